@@ -1,0 +1,156 @@
+"""Sums of outer products over runs of frames, on whichever kernel suits the CPU and the width."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from . import tiles
+from .jit import frozen
+from .tiles import CROSS, DRIFT, SQUARE, STEP
+
+__all__ = ["CROSS", "DRIFT", "SQUARE", "STEP", "TILES", "Products", "Tile", "Total", "host_tile"]
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A register tile of `rows` × 3·`rows` sums in vectors of `lanes`, and where BLAS takes over."""
+
+    name: str
+    lanes: int
+    rows: int
+    block: int  # frames packed at a time, so that three strips fit the level-1 cache
+    blas_from: int  # features; fixed here and never timed, so that equal jobs give equal bits
+
+
+TILES = {
+    tile.name: tile
+    for tile in (
+        Tile("avx512", lanes=8, rows=8, block=128, blas_from=2048),
+        Tile("avx2", lanes=4, rows=4, block=192, blas_from=8192),
+        Tile("neon", lanes=2, rows=4, block=256, blas_from=2048),
+        Tile("generic", lanes=2, rows=2, block=256, blas_from=64),
+    )
+}
+_BLAS_BLOCK = 512
+_NO_WEIGHTS = frozen(np.zeros(0))
+
+
+@cache
+def host_tile() -> Tile:
+    """Choose the tile for the instructions that Numba compiles for."""
+    from numba.core.registry import cpu_target
+
+    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
+    enabled = set(features.split(","))
+    if "+avx512f" in enabled:
+        return TILES["avx512"]
+    if {"+avx2", "+fma"} <= enabled:
+        return TILES["avx2"]
+    return TILES["neon" if triple.startswith(("aarch64", "arm64")) else "generic"]
+
+
+def _aligned_zeros(size: int) -> np.ndarray:
+    raw = np.zeros(size + 8)
+    return raw[-raw.ctypes.data % 64 // 8 :][:size]
+
+
+@dataclass
+class Total:
+    """A running sum of products, with the sum of their left factors. Both are padded."""
+
+    matrix: np.ndarray
+    vector: np.ndarray
+
+
+class Products:
+    """Adds up products of the rows of `frames`, about a shift that starts at zero.
+
+    `team` threads share each product by splitting its tiles. That leaves the bits unchanged.
+    """
+
+    def __init__(self, frames: np.ndarray, team: int = 1) -> None:
+        narrow = frames.dtype.itemsize <= 2 or frames.dtype == np.float32
+        self.frames = frozen(frames, np.float32 if narrow else np.float64)
+        self.tile, self.team, self.n = host_tile(), team, frames.shape[1]
+        self.use_blas = self.n >= self.tile.blas_from
+        self.width = self.n if self.use_blas else -(-self.n // self.tile.rows) * self.tile.rows
+        self.shift = np.zeros(self.width)
+        self.block = min(self.tile.block, 128) if self.n <= 64 else self.tile.block
+        # The extra cache line keeps the strips from competing for one set of the cache.
+        size = 2 * (self.width // self.tile.rows) * (self.block * self.tile.rows + 8)
+        self.packed = [] if self.use_blas else [_aligned_zeros(size) for _ in range(team)]
+
+    def centre_on(self, shift: np.ndarray) -> None:
+        self.shift[: self.n] = shift
+
+    def zeros(self) -> Total:
+        return Total(_aligned_zeros(self.width**2).reshape(self.width, self.width), np.zeros(self.width))
+
+    def copy(self, total: Total) -> Total:
+        twin = self.zeros()
+        twin.matrix[:], twin.vector[:] = total.matrix, total.vector
+        return twin
+
+    def add(self, total: Total, kind: int, runs: np.ndarray, weights: np.ndarray | None = None) -> Total:
+        """Add the products of `kind` over `runs`: rows of (first x row, first y row, first weight, count)."""
+        if not runs[:, 3].any():
+            return total
+        runs = frozen(runs, np.int64)
+        weights = _NO_WEIGHTS if weights is None else frozen(weights, np.float64)
+        add = self._add_with_blas if self.use_blas else self._add_with_tiles
+        if self.team == 1:
+            add(total, kind, runs, weights, 0)
+        else:
+            with ThreadPoolExecutor(self.team) as pool:
+                list(pool.map(lambda member: add(total, kind, runs, weights, member), range(self.team)))
+        return total
+
+    def finish(self, total: Total, kind: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the whole matrix and the vector, as views of `total`."""
+        if kind in (SQUARE, STEP):
+            tiles.mirror(total.matrix)
+        return total.matrix[: self.n, : self.n], total.vector[: self.n]
+
+    def _add_with_tiles(self, total: Total, kind: int, runs: np.ndarray, weights: np.ndarray, member: int) -> None:
+        shape, spare = ((0,) * self.tile.lanes,) * self.tile.rows, np.zeros(self.width)
+        tiles.add_products(
+            shape,
+            kind,
+            self.frames,
+            runs,
+            self.shift,
+            weights,
+            self.block,
+            self.packed[member],
+            total.matrix,
+            spare if member else total.vector,
+            spare,
+            member,
+            self.team,
+        )
+
+    def _add_with_blas(self, total: Total, kind: int, runs: np.ndarray, weights: np.ndarray, member: int) -> None:
+        counts = runs[:, 3]
+        within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        rows = np.repeat(runs[:, :3], counts, axis=0) + within[:, None]
+        for first in range(0, len(rows), _BLAS_BLOCK):
+            x, y, w = rows[first : first + _BLAS_BLOCK].T
+            with np.errstate(invalid="ignore", over="ignore"):  # the caller checks the sums
+                left, right = self._factors(kind, x, y)
+                if len(weights):
+                    left = left * weights[w, None]
+                if member == 0:
+                    total.vector += left.sum(axis=0)
+                # Bands of the result need no full-size temporary and skip most of the lower triangle.
+                for top in range(member * 256, self.n, self.team * 256):
+                    start = top if kind in (SQUARE, STEP) else 0
+                    total.matrix[top : top + 256, start:] += left[:, top : top + 256].T @ right[:, start:]
+
+    def _factors(self, kind: int, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if kind in (STEP, DRIFT):
+            step = np.subtract(self.frames[y], self.frames[x], dtype=np.float64)
+            return step if kind == STEP else self.frames[x] - self.shift, step
+        left = self.frames[x] - self.shift
+        return left, left if kind == SQUARE else self.frames[y] - self.shift

@@ -1,0 +1,326 @@
+"""Register-tiled sums of outer products.
+
+A block of frames is converted, centred or differenced, weighted and packed into *strips*: `rows`
+neighbouring features, frame after frame. A *tile* multiplies one strip by up to three, holding
+the sums in vector registers. LLVM's own vectoriser does not find this, so both loops are written
+with explicit vector types.
+
+The tile shape is an argument whose *type* carries it (a `rows` × `lanes` nested tuple). Each shape
+is thereby its own cached compilation, and any shape runs on any CPU.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .jit import kernel
+
+STRIPS_PER_TILE = 3
+# What is summed for each pair of rows x and y, with s the shift.
+SQUARE = 0  # (x − s)(x − s)ᵀ, upper triangle
+STEP = 1  # (y − x)(y − x)ᵀ, upper triangle
+CROSS = 2  # (x − s)(y − s)ᵀ
+DRIFT = 3  # (x − s)(y − x)ᵀ
+
+_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+
+
+class _Emitter:
+    """Vector instructions of one width, on top of an LLVM builder."""
+
+    def __init__(self, context: Any, build: Any, lanes: int) -> None:
+        self.context, self.build, self.lanes = context, build, lanes
+        self.vector = ir.VectorType(_DOUBLE, lanes)
+
+    def data(self, array_type: Any, array: Any) -> Any:
+        return self.context.make_array(array_type)(self.context, self.build, array).data
+
+    def at(self, pointer: Any, *offsets: Any) -> Any:
+        for offset in offsets:
+            pointer = self.build.gep(pointer, [_INT64(offset) if isinstance(offset, int) else offset])
+        return pointer
+
+    def times(self, value: Any, factor: int) -> Any:
+        return self.build.mul(value, _INT64(factor))
+
+    def call(self, name: str, result: Any, *arguments: Any) -> Any:
+        signature = ir.FunctionType(result, [argument.type for argument in arguments])
+        return self.build.call(cgutils.get_or_insert_function(self.build.module, signature, name), arguments)
+
+    def load(self, pointer: Any, element: Any = _DOUBLE, mask: Any = None) -> Any:
+        """Load a vector as doubles; lanes outside `mask` are zero and their memory is not touched."""
+        vector = ir.VectorType(element, self.lanes)
+        pointer = self.build.bitcast(pointer, vector.as_pointer())
+        if mask is None:
+            value = self.build.load(pointer, align=1)
+        else:
+            name = f"llvm.masked.load.v{self.lanes}{element.intrinsic_name}.p0"
+            value = self.call(name, vector, pointer, _INT32(1), mask, vector(None))
+        return value if element == _DOUBLE else self.build.fpext(value, self.vector)
+
+    def store(self, value: Any, pointer: Any) -> None:
+        self.build.store(value, self.build.bitcast(pointer, self.vector.as_pointer()), align=8)
+
+    def add_to(self, value: Any, pointer: Any) -> None:
+        self.store(self.build.fadd(self.load(pointer), value), pointer)
+
+    def broadcast(self, scalar: Any) -> Any:
+        value = self.build.insert_element(ir.VectorType(scalar.type, self.lanes)(None), scalar, _INT32(0))
+        return self.build.shuffle_vector(value, value, ir.VectorType(_INT32, self.lanes)(None))
+
+    def register(self) -> Any:
+        return cgutils.alloca_once_value(self.build, self.vector(None))
+
+    def multiply_add(self, left: Any, right: Any, register: Any) -> None:
+        total = self.call(f"llvm.fmuladd.v{self.lanes}f64", self.vector, left, right, self.build.load(register))
+        self.build.store(total, register)
+
+    def prefetch(self, pointer: Any) -> None:
+        pointer = self.build.bitcast(pointer, cgutils.voidptr_t)
+        self.call("llvm.prefetch.p0", ir.VoidType(), pointer, _INT32(0), _INT32(3), _INT32(1))
+
+
+def _emit_tile(
+    emit: _Emitter, rows: int, strips: int, left: Any, right: Any, stride: Any, frames: Any, out: Any, width: Any
+) -> None:
+    """Emit the loop that adds a `rows` × (`strips` · `rows`) tile to `out`."""
+    build = emit.build
+    lanes = range(0, rows, emit.lanes)
+    sources = [emit.at(right, emit.times(stride, strip), lane) for strip in range(strips) for lane in lanes]
+    targets = [emit.at(out, emit.times(width, row)) for row in range(rows)]
+    for target in targets:
+        for offset in (*range(0, strips * rows, 8), strips * rows - 1):
+            emit.prefetch(emit.at(target, offset))
+    # Two frames a turn. A narrow tile gives each its own sums, or it would wait on the adder's latency.
+    banks = 2 if rows * len(sources) < 8 else 1
+    sums = [[[emit.register() for _ in sources] for _ in targets] for _ in range(banks)]
+    with cgutils.for_range(build, build.lshr(frames, _INT64(1))) as loop:
+        for turn in range(2):
+            frame = build.add(emit.times(loop.index, 2 * rows), _INT64(turn * rows))
+            columns = [emit.load(emit.at(source, frame)) for source in sources]
+            for row, registers in enumerate(sums[turn % banks]):
+                value = emit.broadcast(build.load(emit.at(left, frame, row)))
+                for column, register in zip(columns, registers, strict=True):
+                    emit.multiply_add(value, column, register)
+    for row, target in enumerate(targets):
+        for column in range(len(sources)):
+            total = build.load(sums[0][row][column])
+            if banks == 2:
+                total = build.fadd(total, build.load(sums[1][row][column]))
+            emit.add_to(total, emit.at(target, column * emit.lanes))
+
+
+@intrinsic
+def _add_tile(
+    _: Any,
+    tile: Any,
+    strips: Any,
+    packed: Any,
+    left: Any,
+    right: Any,
+    stride: Any,
+    frames: Any,
+    out: Any,
+    corner: Any,
+    width: Any,
+) -> Any:
+    """Multiply the strip at `packed[left]` by `strips` strips from `packed[right]`; `frames` is even."""
+    index = numba.int64
+
+    def generate(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
+        _, count, packed_value, left, right, stride, frames, out_value, corner, width = arguments
+        emit = _Emitter(context, build, tile.dtype.count)
+        start = emit.data(packed, packed_value)
+        left, right, corner = emit.at(start, left), emit.at(start, right), emit.at(emit.data(out, out_value), corner)
+        for strips in range(1, STRIPS_PER_TILE + 1):
+            with build.if_then(build.icmp_signed("==", count, _INT64(strips))):
+                _emit_tile(emit, tile.count, strips, left, right, stride, frames, corner, width)
+        return context.get_dummy_value()
+
+    return numba.void(tile, index, packed, index, index, index, index, out, index, index), generate
+
+
+def _either(build: Any, condition: Any, body: Any) -> None:
+    """Emit `body(True)` and `body(False)` on the two branches, so that no loop tests the condition."""
+    with build.if_else(condition) as (yes, no):
+        with yes:
+            body(True)
+        with no:
+            body(False)
+
+
+@intrinsic
+def _pack_strip(
+    _: Any,
+    tile: Any,
+    frames: Any,
+    width: Any,
+    column: Any,
+    row: Any,
+    minus: Any,
+    count: Any,
+    shift: Any,
+    weights: Any,
+    weight_row: Any,
+    packed: Any,
+    place: Any,
+    sums: Any,
+) -> Any:
+    """Pack `count` frames from `row` on, less those from `minus` on (or less the shift, if that is −1).
+
+    They are weighted unless `weight_row` is −1, and also added to `sums`.
+    """
+    index = numba.int64
+
+    def generate(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
+        _, source, width, column, row, minus, count, centre, factors, weight_row, target, place, total = arguments
+        rows = tile.count
+        emit = _Emitter(context, build, rows)
+        element = context.get_data_type(frames.dtype)
+        source = emit.at(emit.data(frames, source), column)
+        minuend, subtrahend = (emit.at(source, build.mul(first, width)) for first in (row, minus))
+        centre = emit.load(emit.at(emit.data(shift, centre), column))
+        factors = emit.at(emit.data(weights, factors), weight_row)
+        target = emit.at(emit.data(packed, target), place)
+        left_over = build.sub(width, column)
+        lane_numbers = ir.Constant(ir.VectorType(_INT64, rows), list(range(rows)))
+        inside = build.icmp_signed("<", lane_numbers, emit.broadcast(left_over))
+        running = emit.register()
+
+        def sweep(ragged: bool, differenced: bool, weighted: bool) -> None:
+            mask = inside if ragged else None
+            with cgutils.for_range(build, count) as loop:
+                offset = build.mul(loop.index, width)
+                less = emit.load(emit.at(subtrahend, offset), element, mask) if differenced else centre
+                value = build.fsub(emit.load(emit.at(minuend, offset), element, mask), less)
+                if weighted:
+                    value = build.fmul(value, emit.broadcast(build.load(emit.at(factors, loop.index))))
+                emit.store(value, emit.at(target, emit.times(loop.index, rows)))
+                build.store(build.fadd(build.load(running), value), running)
+
+        is_ragged = build.icmp_signed("<", left_over, _INT64(rows))
+        is_step, has_weights = (build.icmp_signed(">=", first, _INT64(0)) for first in (minus, weight_row))
+        _either(
+            build,
+            is_ragged,
+            lambda a: _either(build, is_step, lambda b: _either(build, has_weights, lambda c: sweep(a, b, c))),
+        )
+        emit.add_to(build.load(running), emit.at(emit.data(sums, total), column))
+        return context.get_dummy_value()
+
+    signature = numba.void(tile, frames, *[index] * 5, shift, weights, index, packed, index, sums)
+    return signature, generate
+
+
+@kernel
+def _multiply(
+    tile: Any,
+    packed: np.ndarray,
+    right: int,
+    stride: int,
+    frames: int,
+    triangle: bool,
+    out: np.ndarray,
+    member: int,
+    team: int,
+) -> None:
+    """Add the product of a packed block to `out`; of `team` threads, this is number `member`."""
+    rows, width = len(tile), out.shape[1]
+    strips = width // rows
+    if frames % 2:
+        for strip in range(strips):
+            for lane in range(frames * rows, (frames + 1) * rows):
+                packed[strip * stride + lane] = packed[right + strip * stride + lane] = 0.0
+        frames += 1
+    # Left strips are taken a level-2 cache's worth at a time; three right strips stay in level 1.
+    band = max(1, 32768 // stride)
+    # The narrow group of strips comes first, where the triangle has the fewest tiles.
+    origin = -(-strips % STRIPS_PER_TILE)
+    for top in range(0, strips, band):
+        for group in range(origin + member * STRIPS_PER_TILE, strips, team * STRIPS_PER_TILE):
+            end = group + STRIPS_PER_TILE
+            for i in range(top, min(top + band, end if triangle else strips)):
+                j = max(group, i if triangle else 0)
+                corner = (i * width + j) * rows
+                _add_tile(tile, end - j, packed, i * stride, right + j * stride, stride, frames, out, corner, width)
+
+
+@kernel
+def add_products(
+    tile: Any,
+    kind: int,
+    frames: np.ndarray,
+    runs: np.ndarray,
+    shift: np.ndarray,
+    weights: np.ndarray,
+    block: int,
+    packed: np.ndarray,
+    out: np.ndarray,
+    sums: np.ndarray,
+    spare: np.ndarray,
+    member: int,
+    team: int,
+) -> None:
+    """Add the products of `kind` to `out`, and their weighted left factors to `sums`.
+
+    Each row of `runs` is (first x row, first y row, first weight, count). `weights` is empty for
+    none. `shift`, `sums`, `spare` and `out` are padded to whole strips. `packed` is scratch space for
+    two blocks of `block` frames. A non-finite value shows as a non-finite sum.
+    """
+    rows, n = len(tile), frames.shape[1]
+    strips = out.shape[1] // rows
+    stride = len(packed) // (2 * strips)
+    weighted, triangle = len(weights) > 0, kind <= STEP
+    right = strips * stride if weighted or not triangle else 0
+    # Few frames at a time, so that their cache lines last through all the strips.
+    sweep = max(8, 1024 // n)
+    filled = np.int64(0)
+    for run in range(len(runs)):
+        done = 0
+        while done < runs[run, 3]:
+            count = min(runs[run, 3] - done, block - filled, sweep)
+            x, y = runs[run, 0] + done, runs[run, 1] + done
+            for side in range(2 if right else 1):
+                differenced = kind == STEP or (side == 1 and kind == DRIFT)
+                row = y if differenced or (side == 1 and kind == CROSS) else x
+                minus = x if differenced else -1
+                weight = runs[run, 2] + done if weighted and side == 0 else -1
+                place = side * right + filled * rows
+                total = spare if side else sums
+                for strip in range(strips):
+                    _pack_strip(
+                        tile,
+                        frames,
+                        n,
+                        strip * rows,
+                        row,
+                        minus,
+                        count,
+                        shift,
+                        weights,
+                        weight,
+                        packed,
+                        place + strip * stride,
+                        total,
+                    )
+            done += count
+            filled += count
+            if filled == block:
+                _multiply(tile, packed, right, stride, filled, triangle, out, member, team)
+                filled = np.int64(0)
+    if filled:
+        _multiply(tile, packed, right, stride, filled, triangle, out, member, team)
+
+
+@kernel
+def mirror(matrix: np.ndarray) -> None:
+    """Copy the upper triangle of a square matrix to the lower, in blocks that fit the cache."""
+    n = len(matrix)
+    for top in range(0, n, 8):
+        for j in range(top, n):
+            for i in range(top, min(top + 8, j)):
+                matrix[j, i] = matrix[i, j]

@@ -1,0 +1,1 @@
+"""What every room needs: errors, checks of options, threads, progress and safe writes."""

@@ -1,0 +1,81 @@
+"""The one error and the one warning, and helpers for their wording."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType, ModuleType
+
+
+class InputError(ValueError):
+    """Something the user can fix. The message names the cause and the cure."""
+
+    __module__ = "koopstream"
+
+
+class DataWarning(UserWarning):
+    """A result that stands but deserves a look."""
+
+    __module__ = "koopstream"
+
+
+_notes: ContextVar[tuple[list[str], ...]] = ContextVar("notes", default=())
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
+
+
+@contextmanager
+def noting(mute: bool = False) -> Iterator[list[str]]:
+    """Collect the warnings given in the block, to be kept with a result. With `mute`, only collect them."""
+    notes: list[str] = []
+    outer, was_muted = _notes.get(), _muted.get()
+    _notes.set((notes,) if mute else (*outer, notes))
+    _muted.set(mute or was_muted)
+    try:
+        yield notes
+    finally:
+        _notes.set(outer)
+        _muted.set(was_muted)
+
+
+def warn(message: str) -> None:
+    """Issue a `DataWarning` that points at the user's line."""
+    for notes in _notes.get():
+        notes.append(message)
+    if _muted.get():
+        return
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("koopstream."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def listing(items: Sequence[object], most: int = 6) -> str:
+    """Join the first few items and count the rest."""
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    """Return "1 frame", "2,000 frames" or "3 trajectories"."""
+    plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
+    return f"{number:,} {noun if number == 1 else plural}"
+
+
+def size_text(n_bytes: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if n_bytes < 999.5:
+            return f"{n_bytes:.3g} {unit}"
+        n_bytes /= 1000
+    return f"{n_bytes:,.1f} TB"
+
+
+def optional(module: str, purpose: str, package: str | None = None) -> ModuleType:
+    """Import an optional package, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = package or module.partition(".")[0]
+        raise InputError(f"{purpose} needs {package}. Install it with: pip install '{package}'") from error

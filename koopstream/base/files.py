@@ -1,0 +1,153 @@
+"""Writing files so that nothing half-made looks whole and nothing of the user's is touched."""
+
+import errno
+import io
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def output_path(path: PathLike, inputs: Iterable[str] = ()) -> Path:
+    """Resolve where to write, refusing a missing folder and any of the files in `inputs`."""
+    if not isinstance(path, str | os.PathLike) or "://" in str(path):
+        raise InputError(f"Output goes to a local path; got {path!r}.")
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
+    enclosing = {str(folder) for folder in (target, *target.parents)}
+    for source in inputs:
+        if source in enclosing or source.startswith(f"{target}{os.sep}"):
+            raise InputError(f"Cannot write {path}: that would change the input {source}. Choose another path.")
+    return target
+
+
+def beside(target: Path, role: str) -> Path:
+    """Name a hidden working file of `target`; globs and folder listings pass over it."""
+    return target.with_name(f".{target.name}.{role}")
+
+
+def remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def sync(path: PathLike) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def publish(draft: Path, target: Path) -> None:
+    """Give a finished file or folder its name, in one step."""
+    sync(draft)
+    old = beside(target, "old")
+    if target.is_dir():  # a folder cannot be renamed over another
+        remove(old)
+        target.rename(old)
+    os.replace(draft, target)
+    with suppress(OSError):  # some file systems cannot sync a folder
+        sync(target.parent)
+    remove(old)
+
+
+@contextmanager
+def writing(target: Path) -> Iterator[None]:
+    """Turn a failure of the file system into a message."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        kept = " What was there before is unchanged." if target.exists() else ""
+        raise InputError(f"Cannot write {target}: {cause}.{kept} Free some space or choose another path.") from error
+
+
+class _Patient(io.FileIO):
+    """A file that holds back its first failure. HDF5 cannot close a file once a write has failed."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while len(rest) and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
+@contextmanager
+def new_hdf5(path: Path, **options: Any) -> Iterator[Any]:
+    """Create an HDF5 file; a full disk shows as a plain `OSError`."""
+    import h5py
+
+    with _Patient(path, "w+") as stream:
+        try:
+            with h5py.File(stream, "w", **options) as file:
+                yield file
+        finally:
+            if stream.failure:
+                raise stream.failure
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """Yield a draft to write; it becomes `target` only if the block ends well. Hold the target's lock."""
+    draft = beside(target, "draft")
+    try:
+        with writing(target):
+            yield draft
+            publish(draft, target)
+    finally:
+        with suppress(OSError):
+            remove(draft)
+
+
+@contextmanager
+def locked(target: Path) -> Iterator[None]:
+    """Keep other jobs off `target`. The system frees the lock when its holder dies, however it dies."""
+    import fcntl
+
+    path = beside(target, "lock")
+    while True:
+        try:
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError:  # where nothing can be written there is nothing to guard, and a write will say so
+            yield
+            return
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:  # other errors mean a file system without locks
+                if error.errno in (errno.EAGAIN, errno.EACCES):
+                    raise InputError(
+                        f"{target} is in use: another job is writing it. Wait for that job, or choose another path."
+                    ) from None
+            # The last holder removes the file, perhaps between our opening and locking it.
+            if path.exists() and os.path.samestat(os.fstat(descriptor), path.stat()):
+                try:
+                    yield
+                finally:
+                    path.unlink(missing_ok=True)
+                return
+        finally:
+            os.close(descriptor)

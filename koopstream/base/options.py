@@ -1,0 +1,57 @@
+"""Checks of options, made once where they enter."""
+
+import math
+import numbers
+import re
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+
+_UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def real(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False) -> float:
+    """Return `value` as a finite number between `low` and `high`, which count only if `closed`."""
+    if not isinstance(value, bool) and isinstance(value, numbers.Real) and math.isfinite(value):
+        number = float(value)
+        if low < number < high or (closed and number in (low, high)):
+            return number
+    if high == math.inf:
+        allowed = f"of at least {low:g}" if closed else f"above {low:g}"
+    else:
+        allowed = f"from {low:g} to {high:g}" if closed else f"between {low:g} and {high:g}"
+    raise InputError(f"{name} must be a number {allowed}; got {value!r}.")
+
+
+def one_of(name: str, value: Any, allowed: Collection[Any]) -> Any:
+    if not (value is None or np.isscalar(value)) or value not in allowed:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+    return value
+
+
+def lag_list(lags: Any, least: int = 1) -> tuple[int, ...]:
+    """Return one lag or several as a sorted tuple without repeats."""
+    several = isinstance(lags, Iterable) and not isinstance(lags, str) and getattr(lags, "ndim", 1) > 0
+    values = sorted({whole("A lag, which counts frames,", lag, least) for lag in (lags if several else [lags])})
+    if not values:
+        raise InputError("lags is empty. Give at least one, such as lags=[1, 10].")
+    return tuple(values)
+
+
+def byte_count(memory: Any) -> int:
+    """Return a size such as "512MB", "2 GiB" or 1e9 in bytes."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?\s*", str(memory).lower())
+    size = int(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]]) if match else 0
+    if size < 1000:
+        raise InputError(f"memory must be a size with its unit, such as '512MB' or '4GB'; got {memory!r}.")
+    return size

@@ -1,0 +1,42 @@
+"""Choosing columns by name, pattern or number."""
+
+import fnmatch
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError, listing
+
+
+def find_columns(wanted: Any, names: Sequence[str], option: str = "columns") -> np.ndarray:
+    """Return the numbers of the columns that `wanted` picks, in its order."""
+    if isinstance(wanted, slice):
+        wanted = range(len(names))[wanted]
+    items = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        if len(items) != len(names):
+            raise InputError(f"{option} is a mask of {len(items)} values, but there are {len(names)} features.")
+        items = np.flatnonzero(items).tolist()
+    by_name: dict[str, list[int]] = {}
+    for index, name in enumerate(names):
+        by_name.setdefault(name, []).append(index)
+    chosen: list[int] = []
+    for item in items:
+        if isinstance(item, str):
+            found = by_name.get(item) or [i for i, name in enumerate(names) if fnmatch.fnmatchcase(name, item)]
+            if not found:
+                raise InputError(f"{option}: no feature matches {item!r}. The features are {listing(names, 20)}.")
+            taken = set(chosen)
+            chosen += [index for index in found if item in by_name or index not in taken]
+        elif isinstance(item, numbers.Integral) and -len(names) <= int(item) < len(names):
+            chosen.append(int(item) % len(names))
+        else:
+            raise InputError(
+                f"{option} takes names, patterns, or numbers from 0 to {len(names) - 1}; got {item!r}. "
+                f"The features are {listing(names, 20)}."
+            )
+    if not chosen:
+        raise InputError(f"{option} picks no feature. The features are {listing(names, 20)}.")
+    return np.array(chosen, np.int64)

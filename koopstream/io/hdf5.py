@@ -1,0 +1,232 @@
+"""HDF5 datasets.
+
+h5py has one lock for all files, so contiguous data and plain or gzipped chunks are read at
+their offsets instead. h5py reads the rest, and any file that has changed since it was opened.
+"""
+
+import contextlib
+import errno
+import math
+import os
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError, optional
+from . import raw
+from .chunks import Cell, ChunkedReader, Region
+from .handles import borrow
+from .layout import LABELS, Choice, Entry, choose
+from .reader import Reader
+from .virtual import check_sources
+
+_DEFLATE, _SHUFFLE = 1, 2
+_SMALLEST_DIRECT_CHUNK = 8192  # bytes; below this, h5py's loop over chunks beats ours
+
+
+def open_file(path: str, name: str) -> Any:
+    """Open for reading, waiting a little for a writer and doing without locks where there are none."""
+    import h5py
+
+    options: dict[str, Any] = {}
+    for pause in (0.0, 0.1, 0.4, 1.5, None):
+        try:
+            return h5py.File(path, "r", **options)
+        except OSError as error:
+            busy = error.errno == errno.EAGAIN or "already open for write" in str(error)
+            if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524) and not options:
+                options = {"locking": False}
+            elif busy and pause is not None:
+                with contextlib.suppress(OSError):
+                    return h5py.File(path, "r", swmr=True)
+                time.sleep(pause)
+            elif busy:
+                raise InputError(f"{name} is held by a program that writes it. Wait, or read a copy.") from error
+            else:
+                raise InputError(f"Cannot read {name} as HDF5 ({error}). Copy or write it again.") from error
+    raise AssertionError("unreachable")
+
+
+class _Changed(Exception):
+    """The file is no longer the one whose offsets we hold."""
+
+
+class Hdf5Reader(ChunkedReader):
+    def __init__(self, dataset: Any, path: str, name: str, allow_missing: bool, key: str | None = None) -> None:
+        self.name, self.path, self.member = name, path, key or dataset.name.lstrip("/")
+        self._take_shape(dataset.shape, dataset.dtype)
+        self.stored_type, self.chunks = dataset.dtype, dataset.chunks or (1, *self.shape[1:])
+        self.chunk, self.version = self.chunks[0], raw.version(path)
+        self.contiguous: raw.Contiguous | None = None
+        self.table: np.ndarray | None = None
+        properties = dataset.id.get_create_plist()
+        self.filters = [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
+        self._load_plugins()
+        if not allow_missing:
+            check_written(dataset, name)
+        if self.length and self.width and _is_plain(dataset, path):
+            self._locate(dataset)
+
+    def _load_plugins(self) -> None:
+        from h5py import h5z
+
+        for number in self.filters:
+            if not h5z.filter_avail(number):
+                optional("hdf5plugin", f"{self.name} uses HDF5 compression filter {number}, which")
+            if not h5z.filter_avail(number):
+                raise InputError(
+                    f"{self.name} uses HDF5 filter {number}, which is not installed. Rewrite it with h5repack."
+                )
+
+    def _locate(self, dataset: Any) -> None:
+        if dataset.chunks is None:
+            if (offset := dataset.id.get_offset()) is not None:
+                self.contiguous = raw.Contiguous(offset, self.shape, self.stored_type)
+        elif (
+            self.filters in ([], [_DEFLATE], [_SHUFFLE], [_SHUFFLE, _DEFLATE])
+            and self.chunk_bytes() >= _SMALLEST_DIRECT_CHUNK
+        ):
+            found: list[Any] = []
+            dataset.id.chunk_iter(found.append)
+            if len(found) == math.prod(self.grid()) and not any(chunk.filter_mask for chunk in found):
+                cells = np.array([chunk.chunk_offset for chunk in found]) // self.chunks
+                self.table = np.empty((*self.grid(), 2), np.int64)
+                self.table[tuple(cells.T)] = [(chunk.byte_offset, chunk.size) for chunk in found]
+
+    def read_region(self, region: Region) -> np.ndarray:
+        with contextlib.suppress(_Changed):
+            if self.table is not None:
+                return super().read_region(region)
+            if self.contiguous is not None:
+                return self._read_contiguous(self.contiguous, region)
+        return self._read_with_h5py(region)
+
+    def _read_contiguous(self, array: raw.Contiguous, region: Region) -> np.ndarray:
+        rows = region[0]
+        if len(region) == 3 and region[1] != (0, self.shape[1]):
+            array, rows = array.slab(rows[0]), region[1]
+        with raw.opened(self.path, self.name) as descriptor:
+            frames = array.read(descriptor, *rows)
+            if frames is None or raw.version(descriptor) != self.version:
+                raise _Changed
+        return frames.reshape([stop - start for start, stop in region])
+
+    def decode(self, cells: list[Cell]) -> Iterator[np.ndarray]:
+        assert self.table is not None
+        with raw.opened(self.path, self.name) as descriptor:
+            for cell in cells:
+                offset, size = self.table[cell].tolist()
+                data = os.pread(descriptor, size, offset)
+                if raw.version(descriptor) != self.version:
+                    raise _Changed
+                yield self._unfilter(data, cell)
+
+    def _unfilter(self, data: bytes | bytearray, cell: Cell) -> np.ndarray:
+        import deflate
+
+        try:
+            if _DEFLATE in self.filters:
+                data = deflate.zlib_decompress(data, self.chunk_bytes())
+            values = np.frombuffer(data, np.uint8)
+            if _SHUFFLE in self.filters and self.dtype.itemsize > 1:
+                from koopstream_kernels.bytes import unshuffle
+
+                values = unshuffle(values, self.dtype.itemsize)
+            return values.view(self.stored_type).reshape(self.chunks)
+        except (deflate.DeflateError, ValueError) as error:
+            raise self._damaged(cell, error) from error
+
+    def _read_with_h5py(self, region: Region) -> np.ndarray:
+        self._load_plugins()  # this may be another process
+        opener = partial(open_file, self.path, self.name)
+        with raw.opened(self.path, self.name) as descriptor:
+            changed = raw.version(descriptor) != self.version
+        # A file that someone is writing is held no longer than needed.
+        with opener() if changed else borrow((self.path, self.version), opener) as file:
+            dataset = file.get(self.member)
+            if dataset is None or dataset.shape[1:] != self.shape[1:] or dataset.shape[0] < self.length:
+                raise self._shortened()
+            try:
+                return dataset[tuple(slice(*limits) for limits in region)]
+            except OSError as error:
+                first, end = region[0]
+                raise InputError(
+                    f"{self.name} is damaged within frames {first:,} to {end - 1:,} ({error}). Copy or write it again."
+                ) from error
+
+
+def _is_plain(dataset: Any, path: str) -> bool:
+    """Tell whether the bytes at the dataset's offsets in `path` are just what NumPy would hold."""
+    from h5py import h5f, h5i, h5t
+
+    file = h5i.get_file_id(dataset.id)
+    return (
+        file.get_intent() == h5f.ACC_RDONLY
+        and os.fsdecode(file.name) == path
+        and not file.get_create_plist().get_userblock()
+        and not dataset.id.get_create_plist().get_external_count()
+        and dataset.id.get_type().equal(h5t.py_create(dataset.dtype, logical=True))
+    )
+
+
+def check_written(dataset: Any, name: str) -> None:
+    """Refuse a dataset with parts that HDF5 would read as its fill value."""
+    cure = "Restore it, or pass allow_missing=True if the fill value is meant there."
+    if not dataset.size:
+        return
+    if dataset.is_virtual:
+        check_sources(dataset, name, cure, check_written)
+    elif dataset.chunks is None:
+        if not dataset.id.get_storage_size():
+            raise InputError(f"{name} was created, but its frames were never written. {cure}")
+    else:
+        grid = [-(-length // size) for length, size in zip(dataset.shape, dataset.chunks, strict=True)]
+        if dataset.id.get_num_chunks() < math.prod(grid):
+            written: set[Cell] = set()
+            dataset.id.chunk_iter(lambda chunk: written.add(chunk.chunk_offset))
+            corners = (tuple(np.multiply(cell, dataset.chunks).tolist()) for cell in np.ndindex(*grid))
+            first = next(corner for corner in corners if corner not in written)[0]
+            raise InputError(
+                f"{name} has {math.prod(grid) - len(written):,} chunks that were never written, the first at "
+                f"frame {first:,}. {cure}"
+            )
+
+
+def _entries(
+    group: Any, prefix: str, path: str, name: str, choice: Choice, root: int, above: tuple[Any, ...] = ()
+) -> Iterator[Entry]:
+    """List the datasets under a group, following links, which h5py's own walk passes over."""
+    import h5py
+
+    for key in group:
+        try:
+            item = group[key]
+        except KeyError as error:
+            raise InputError(
+                f"{name}:{prefix}{key} is a link to something missing ({error}). Restore its target."
+            ) from error
+        if isinstance(item, h5py.Group) and item.id not in above:
+            yield from _entries(item, f"{prefix}{key}/", path, name, choice, root, (*above, group.id))
+        elif isinstance(item, h5py.Dataset):
+            make = partial(_reader, group, key, prefix + key, path, name, choice)
+            yield Entry((prefix + key)[root:], item.shape or (), item.dtype, make)
+
+
+def _reader(group: Any, key: str, full_key: str, path: str, name: str, choice: Choice) -> Reader:
+    return Hdf5Reader(group[key], path, f"{name}:{full_key}", choice.allow_missing, full_key)
+
+
+def open_hdf5(path: str, name: str, choice: Choice, item: Any = None) -> list[Reader]:
+    """Return the trajectories of a file, or of a group or dataset in it that is already open."""
+    with open_file(path, name) if item is None else contextlib.nullcontext(item) as item:
+        if hasattr(item, "shape"):
+            return choice.arrange(Hdf5Reader(item, path, f"{name}:{item.name[1:]}", choice.allow_missing))
+        if "koopstream" in item.attrs:
+            raise InputError(f"{name} holds results, not frames. Open it with koopstream.load.")
+        if choice.datasets is None and "coordinates" in item and ("topology" in item or "spatial" in item):
+            raise InputError(f"{name} is an MD file, which needs features=, such as features='torsions'.")
+        root = f"{item.name}/".lstrip("/")
+        return choose(list(_entries(item, root, path, name, choice, len(root))), name, choice, item.attrs.get(LABELS))

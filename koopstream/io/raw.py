@@ -1,0 +1,74 @@
+"""Reading bytes at known places in a file, with no library lock and nothing left open."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.errors import InputError
+
+
+@contextmanager
+def opened(path: str, name: str) -> Iterator[int]:
+    """Yield a file descriptor; failures of the file system become messages."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {name}: {error.strerror or error}. Check that it is there and readable."
+        ) from error
+
+
+def version(file: int | str) -> tuple[int, int]:
+    """Return what changes when a file is written to, so that remembered offsets are never used on new bytes."""
+    status = os.stat(file)
+    return status.st_size, status.st_mtime_ns
+
+
+def read_into(descriptor: int, out: np.ndarray, offset: int) -> bool:
+    """Fill a C-ordered array from the file, and tell whether the file was long enough."""
+    view = memoryview(out.reshape(-1).view(np.uint8))  # type: ignore[arg-type]
+    while len(view):
+        count = os.preadv(descriptor, [view[: 1 << 30]], offset)
+        if not count:
+            return False
+        view, offset = view[count:], offset + count
+    return True
+
+
+@dataclass(frozen=True)
+class Contiguous:
+    """Where a whole, uncompressed array lies in a file."""
+
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fortran: bool = False
+
+    def slab(self, index: int) -> "Contiguous":
+        """Locate `array[index]` of a C-ordered array."""
+        size = math.prod(self.shape[1:]) * self.dtype.itemsize
+        return Contiguous(self.offset + index * size, self.shape[1:], self.dtype)
+
+    def read(self, descriptor: int, start: int, stop: int, columns: np.ndarray | None = None) -> np.ndarray | None:
+        """Return rows as a 2-D array, or None if the file ends first."""
+        width, size = math.prod(self.shape[1:]), self.dtype.itemsize
+        if not self.fortran:
+            out = np.empty((stop - start, width), self.dtype)
+            if not read_into(descriptor, out, self.offset + start * width * size):
+                return None
+            return out if columns is None else out[:, columns]
+        stored = np.arange(width).reshape(self.shape[1:], order="F").ravel()
+        stored = stored if columns is None else stored[columns]
+        out = np.empty((len(stored), stop - start), self.dtype)
+        for row, column in zip(out, stored.tolist(), strict=True):
+            if not read_into(descriptor, row, self.offset + (column * self.shape[0] + start) * size):
+                return None
+        return out.T

@@ -1,0 +1,1 @@
+"""Text tables: PLUMED, GROMACS, Colvars, cpptraj, OpenMM, CSV and TSV."""

@@ -1,0 +1,104 @@
+"""What our functions of frames share: they take an array or any data, and they can be saved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..base.errors import InputError, listing
+from ..base.files import PathLike
+from ..io.columns import find_columns
+from ..io.functions import Builtin, as_frames
+from ..io.sources import default_names
+from ..io.trajectories import Trajectories
+from ..moments import store
+from ..opening import as_trajectories, open
+
+
+class FrameFunction(Builtin):
+    """Called on an array it returns an array; on anything else that `open` takes, lazy `Trajectories`."""
+
+    @property
+    def _inputs(self) -> Sequence[str] | None:
+        """The names of the features that it was made for, if it was fitted to some."""
+        return None
+
+    def __call__(self, data: Any) -> Any:
+        if isinstance(data, np.ndarray):
+            return self.evaluate(as_frames(data, self._inputs and len(self._inputs), self._label))  # type: ignore[arg-type]
+        return self._over(as_trajectories(data))
+
+    @property
+    def _label(self) -> str:
+        return f"This {type(self).__name__.lower()}"
+
+    def _over(self, data: Trajectories) -> Trajectories:
+        return with_features(data, self._inputs, self._label).map(self)
+
+    def bind(self, inputs: Sequence[str]) -> Builtin:
+        if self._inputs is not None:
+            check_features(inputs, self._inputs, self._label)
+        return self
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a file that `koopstream.load` opens."""
+        if not store.is_storable(self):
+            raise InputError(
+                "This function is built on a function of your own, which cannot be saved. Write its values instead."
+            )
+        store.save(path, self, overwrite)
+
+
+def _named(names: Sequence[str]) -> bool:
+    return tuple(names) != default_names(len(names))
+
+
+def check_features(found: Sequence[str], wanted: Sequence[str], owner: str) -> None:
+    if len(found) != len(wanted) or (tuple(found) != tuple(wanted) and _named(found) and _named(wanted)):
+        raise InputError(
+            f"{owner} was made for {len(wanted):,} features ({listing(wanted)}), but the data has {len(found):,} "
+            f"({listing(found)}). Open the data with the same features and columns."
+        )
+
+
+def with_features(data: Trajectories, wanted: Sequence[str] | None, owner: str) -> Trajectories:
+    """Return the data with just the features `wanted`, picked by name where it has others besides."""
+    found = data.feature_names
+    if wanted is None:
+        return data
+    if found != list(wanted) and _named(wanted) and set(wanted) <= set(found) and len(set(found)) == len(found):
+        return open(data, columns=list(wanted))
+    check_features(found, wanted, owner)
+    return data
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnColumns(FrameFunction):
+    """A function of some of the features: `columns` takes names, patterns or numbers."""
+
+    columns: Any = None
+
+    def bind(self, inputs: Sequence[str]) -> Self:
+        super().bind(inputs)
+        return self if self.columns is None else replace(self, columns=find_columns(self.columns, inputs))
+
+    def _pick(self, frames: np.ndarray, width: int | None = None) -> np.ndarray:
+        if self.columns is not None:
+            bound = (
+                isinstance(self.columns, np.ndarray)
+                and self.columns.dtype.kind == "i"
+                and self.columns.max() < frames.shape[1]
+            )
+            frames = frames[:, self.columns if bound else find_columns(self.columns, default_names(frames.shape[1]))]
+        if width not in (None, frames.shape[1]):
+            raise InputError(
+                f"{self._label} is defined on {width} features and was given {frames.shape[1]}. Choose them with "
+                "columns=."
+            )
+        return np.asarray(frames, float)
+
+    def _picked_names(self, inputs: Sequence[str]) -> list[str]:
+        return (
+            list(inputs) if self.columns is None else [inputs[column] for column in find_columns(self.columns, inputs)]
+        )

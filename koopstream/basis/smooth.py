@@ -1,0 +1,147 @@
+"""Smooth bases: Gaussians, windows on angles, and polynomials."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..base.options import real, whole
+from ..moments.store import stored
+from .function import OnColumns
+
+_MOST_FUNCTIONS = 100_000
+
+
+def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Return (points, centres) by one matrix product, about the centres' mean so that an offset costs no digits."""
+    origin = centres.mean(axis=0)
+    points, centres = points - origin, centres - origin
+    left = np.column_stack([points, np.einsum("ij,ij->i", points, points), np.ones(len(points))])
+    right = np.column_stack([-2 * centres, np.ones(len(centres)), np.einsum("ij,ij->i", centres, centres)])
+    out = left @ right.T
+    return np.maximum(out, 0, out=out)
+
+
+def as_points(values: Any, option: str) -> np.ndarray:
+    points = np.asarray(values, float)
+    if points.ndim not in (1, 2) or not points.size or not np.isfinite(points).all():
+        raise InputError(f"{option} must be a (points, features) array of finite numbers; got shape {points.shape}.")
+    return points.reshape(len(points), -1)
+
+
+@stored("gaussians")
+@dataclass(frozen=True, eq=False)
+class Gaussians(OnColumns):
+    """exp(−|x − centre|² / (2 width²)) for each row of `centres`; `width` is one number, or one for each feature."""
+
+    centres: Any
+    width: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "centres", as_points(self.centres, "centres"))
+        widths = [real("width", width) for width in np.ravel(self.width)]
+        if len(widths) not in (1, self.centres.shape[1]):
+            raise InputError(f"width must be one number, or one for each of the {self.centres.shape[1]} features.")
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        scale = np.sqrt(2) * np.asarray(self.width, float)
+        values = squared_distances(self._pick(frames, self.centres.shape[1]) / scale, self.centres / scale)
+        # Far tails would be subnormal in the products, which some processors take very slowly.
+        np.minimum(values, 300, out=values)
+        return np.exp(np.negative(values, out=values), out=values)
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str]:
+        return [f"gaussian {index}" for index in range(len(self.centres))]
+
+
+@stored("random_gaussians")
+@dataclass(frozen=True, eq=False)
+class RidgeGaussians(OnColumns):
+    """exp(−(w · x + b)²) for each column w of `slopes` and entry b of `offsets`."""
+
+    slopes: np.ndarray
+    offsets: np.ndarray
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        values = self._pick(frames, len(self.slopes)) @ self.slopes + self.offsets
+        return np.exp(-np.square(values, out=values), out=values)
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str]:
+        return [f"gaussian {index}" for index in range(len(self.offsets))]
+
+
+def random_gaussians(n: int, n_features: int, *, seed: int = 0) -> RidgeGaussians:
+    """Return the basis of Wu et al. (2017): exp(−(w · x + b)²), with w uniform in [−1, 1] and b in [0, 1]."""
+    random = np.random.default_rng(seed)
+    return RidgeGaussians(
+        random.uniform(-1, 1, (whole("n_features", n_features), whole("n", n))), random.uniform(0, 1, n)
+    )
+
+
+@stored("von_mises")
+@dataclass(frozen=True, eq=False)
+class VonMises(OnColumns):
+    """`n` evenly spaced windows exp(kappa · (cos(angle − centre) − 1)) on each angle.
+
+    Angles are in radians unless `period` says otherwise. By default, neighbouring windows cross at half height.
+    """
+
+    n: int = 12
+    kappa: float | None = None
+    period: float = 2 * math.pi
+
+    def __post_init__(self) -> None:
+        whole("n", self.n, 2), real("period", self.period), self.kappa is None or real("kappa", self.kappa)
+
+    @property
+    def _centres(self) -> np.ndarray:
+        return 2 * np.pi * np.arange(self.n) / self.n - np.pi
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        kappa = self.kappa or math.log(2) / (1 - math.cos(math.pi / self.n))
+        angles = self._pick(frames)[:, :, None] * (2 * np.pi / self.period)
+        cosines = np.cos(angles) * np.cos(self._centres) + np.sin(angles) * np.sin(self._centres)
+        return np.exp(kappa * (cosines - 1)).reshape(len(frames), angles.shape[1] * self.n)
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str]:
+        return [
+            f"{name} near {degrees:.4g}°"
+            for name in self._picked_names(inputs)
+            for degrees in np.degrees(self._centres).round(6)
+        ]
+
+
+@stored("polynomials")
+@dataclass(frozen=True, eq=False)
+class Polynomials(OnColumns):
+    """All products of 1 to `degree` features. Centre and scale those first, or high powers lose digits."""
+
+    degree: int = 2
+
+    def __post_init__(self) -> None:
+        whole("degree", self.degree)
+
+    def _factors(self, width: int) -> list[tuple[int, ...]]:
+        if (count := math.comb(width + self.degree, width) - 1) > _MOST_FUNCTIONS:
+            raise InputError(
+                f"Polynomials of degree {self.degree} in {width} features are {count:,} functions. Lower the degree."
+            )
+        return [f for d in range(1, self.degree + 1) for f in itertools.combinations_with_replacement(range(width), d)]
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        values = self._pick(frames).T
+        rows = {factors: row for row, factors in enumerate(self._factors(len(values)))}
+        out = np.empty((len(rows), len(frames)))
+        for factors, row in rows.items():
+            out[row] = values[factors[-1]] * (out[rows[factors[:-1]]] if len(factors) > 1 else 1)
+        return out.T
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str]:
+        names = self._picked_names(inputs)
+        powers = (Counter(factors).items() for factors in self._factors(len(names)))
+        return [" × ".join(names[c] if p == 1 else f"{names[c]}^{p}" for c, p in term) for term in powers]

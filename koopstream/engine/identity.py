@@ -1,0 +1,223 @@
+"""Knowing a job again: its settings, its functions by their output, and its inputs by sampled content."""
+
+import os
+import warnings
+from collections import defaultdict, deque
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError, listing
+from ..io.functions import Builtin, agree, apply
+from ..io.md.frames import EXTRAS
+from ..io.reader import Reader
+from ..io.sources import Delayed, Mapped, Selected, Source, Strided, ViewReader
+from ..io.spans import spans_at
+from ..moments.ledger import InputTable
+from ..moments.record import SAME_OUTPUT, Identity, Probe
+
+_HEAD = 16  # frames
+_SAMPLED_WHOLE = 1 << 15  # bytes
+
+
+def _own_layers(role: str, sources: Mapping[str, Source]) -> list[Source]:
+    """Return the layers of a source that no earlier source of the job has."""
+    earlier = [layer for other in list(sources.values())[: list(sources).index(role)] for layer in other.layers()]
+    return [layer for layer in sources[role].layers() if not any(layer is other for other in earlier)]
+
+
+def _made_up_outputs(layer: Mapped) -> tuple[np.ndarray | None, ...]:
+    """Apply a function to fixed frames: some in (0, 1), where most functions are defined, and some wider."""
+    width = layer.inner.width
+    count = max(2, min(24, 16384 // max(width, layer.width)))
+    # A formula and not a random generator, whose stream NumPy may change.
+    unit = ((np.arange(1, count * width + 1) ** 2 * 0.6180339887498949) % 1).reshape(count, width) * 0.98 + 0.01
+    outputs: list[np.ndarray | None] = []
+    for frames in (unit, 7 * unit - 3.5):
+        frames = frames.astype(np.float32).astype(np.float32 if layer.role == "features" else float)
+        if layer.role == "features":
+            frames[:, -EXTRAS:] = 0
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                outputs.append(apply(layer.function, frames, layer.role))
+        except Exception:  # made-up frames need not be valid input
+            outputs.append(None)
+    return tuple(outputs)
+
+
+def describe(kind: str, sources: Mapping[str, Source], settings: Mapping[str, Any]) -> Identity:
+    data = sources["data"]
+    layers = list(data.layers())
+    described = {
+        **settings,
+        "n_features": data.width,
+        "skip": int(data.stored_frame(0)),
+        "stride": int(np.prod([layer.stride for layer in layers if isinstance(layer, Strided)])),
+        "delay": sum(layer.n for layer in layers if isinstance(layer, Delayed)),
+        "columns": tuple(c for layer in layers if isinstance(layer, Selected) for c in layer.columns.tolist()) or None,
+        "weights": "weights" in sources,
+    }
+    functions: dict[str, tuple[np.ndarray | None, ...]] = {}
+    for role in sources:
+        for layer in _own_layers(role, sources):
+            if isinstance(layer, Mapped):
+                name = layer.role if role in ("data", layer.role) else f"{role} {layer.role}"
+                functions[name] = functions.get(name, ()) + _made_up_outputs(layer)
+                if isinstance(layer.function, Builtin) and (extra := layer.function.identity()):
+                    described[f"{name} function"] = extra
+    described["functions"] = tuple(f"{name} × {len(outputs) // 2}" for name, outputs in functions.items())
+    return Identity(kind, described, data.feature_names, functions)
+
+
+def take_probe(sources: Mapping[str, Source], rows: np.ndarray) -> Probe | None:
+    """Record a few frames, spread over the trajectories `rows`, of each source that applies a function."""
+    mapped = {role: s for role, s in sources.items() if any(isinstance(x, Mapped) for x in _own_layers(role, sources))}
+    lengths = sources["data"].lengths[rows]
+    if not mapped or not lengths.any():
+        return None
+    run = max(2, min(16, (1 << 16) // max(source.effort for source in mapped.values())))
+    spans = spans_at(lengths, np.unique(np.arange(4) * int(lengths.sum()) // 4))
+    spans[:, 2] = np.minimum(spans[:, 1] + run, lengths[spans[:, 0]])
+    return Probe(spans, {role: source.read(_renumbered(spans, rows)) for role, source in mapped.items()})
+
+
+def _renumbered(spans: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.column_stack([rows[spans[:, 0]], spans[:, 1:]])
+
+
+def probe_differences(probe: Probe | None, sources: Mapping[str, Source], rows: np.ndarray) -> list[str]:
+    return [
+        f"the {'map or features' if role == 'data' else role} function, whose output differs"
+        for role, output in (probe.outputs if probe else {}).items()
+        if probe and not agree(output, sources[role].read(_renumbered(probe.spans, rows)), SAME_OUTPUT)
+    ]
+
+
+def _sample(reader: Reader, length: int) -> list[np.ndarray]:
+    """Read the first frames of a trajectory and others up to `length`; of a small one, all."""
+    if length <= 2 * _HEAD or length * reader.width * 4 <= _SAMPLED_WHOLE:
+        return [reader.read(0, length)]
+    middle = (_HEAD + length) // 2 - 4
+    return [reader.read(0, _HEAD), reader.read(middle, middle + 4), reader.read(length - 4, length)]
+
+
+def _fingerprint(reader: Reader, length: int, digest: Callable[[Any], int]) -> tuple[int, int, bool]:
+    """Return digests of a trajectory's head and of its first `length` frames, and if the head is distinctive."""
+    if not length:
+        return 0, 0, False
+    parts = _sample(reader, length)
+    frames = np.ascontiguousarray(parts[0] if len(parts) == 1 else np.concatenate(parts), reader.dtype)
+    if frames.dtype.itemsize > 8:  # long doubles are padded with arbitrary bytes
+        frames = frames.astype(float)
+    head = frames[:_HEAD]
+    return digest(head), digest(frames), len(set(head[:, (reader.width - 1) // 3].tolist())) >= 12
+
+
+def _weight_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
+    """Digest the weights of each trajectory, where they are data of their own."""
+    import xxhash
+
+    weights = sources.get("weights")
+    if weights is None or weights.readers is sources["data"].readers:
+        return np.zeros(len(rows), np.uint64)
+    # Functions may round differently on another machine, so the digest is of what lies under them.
+    plain = next((layer.inner for layer in weights.layers() if isinstance(layer, Mapped | Delayed)), weights)
+    readers = (
+        [plain.readers[row] for row in rows]
+        if plain is next(weights.layers())
+        else [ViewReader(plain, row) for row in rows]
+    )
+    found = (
+        _fingerprint(reader, length, xxhash.xxh3_64_intdigest)[1]
+        for reader, length in zip(readers, lengths, strict=True)
+    )
+    return np.fromiter(found, np.uint64, len(rows))
+
+
+def input_table(sources: Mapping[str, Source], rows: np.ndarray) -> InputTable:
+    import xxhash
+
+    data = sources["data"]
+    readers = [data.readers[row] for row in rows.tolist()]
+    prints = np.array([_fingerprint(r, r.length, xxhash.xxh3_64_intdigest) for r in readers], np.uint64).reshape(-1, 3)
+    return InputTable(
+        tuple([reader.name for reader in readers]),
+        tuple([reader.path for reader in readers]),
+        tuple([reader.member for reader in readers]),
+        data.lengths[rows],
+        np.array([reader.length for reader in readers], np.int64),
+        prints[:, 0],
+        prints[:, 1],
+        prints[:, 2] > 0,
+        _weight_digests(sources, rows.tolist(), data.lengths[rows].tolist()),
+    )
+
+
+def find_inputs(known: InputTable, sources: Mapping[str, Source]) -> np.ndarray:
+    """Return the trajectory that each known input now is, wherever it has moved; refuse any that is gone."""
+    import xxhash
+
+    readers, digest = sources["data"].readers, xxhash.xxh3_64_intdigest
+    rows, taken = np.full(len(known), -1), np.zeros(len(readers), bool)
+
+    def claim(entry: int, candidates: deque[int]) -> None:
+        length = int(known.stored_lengths[entry])
+        while candidates and taken[candidates[0]]:
+            candidates.popleft()
+        for row in candidates:
+            if (
+                not taken[row]
+                and readers[row].length >= length
+                and _fingerprint(readers[row], length, digest)[1] == int(known.bodies[entry])
+            ):
+                rows[entry], taken[row] = row, True
+                return
+
+    def tail(path: str, parts: int) -> tuple[str, ...]:
+        return tuple(path.split(os.sep)[-parts:])
+
+    # From the surest sign to the weakest: the same place, the same name in a moved folder, the same first frames.
+    signs: list[tuple[Callable[[int], object], Callable[[Reader], object]]] = [
+        (lambda e: (known.paths[e] or known.names[e], known.members[e]), lambda r: (r.path or r.name, r.member)),
+        (
+            lambda e: (tail(known.paths[e], 2), known.members[e]),
+            lambda r: (tail(r.path, 2), r.member) if r.path else None,
+        ),
+        (lambda e: int(known.heads[e]) or None, lambda r: _fingerprint(r, min(r.length, _HEAD), digest)[0]),
+        (
+            lambda e: (tail(known.paths[e], 1), known.members[e]) if known.stored_lengths[e] < _HEAD else None,
+            lambda r: (tail(r.path, 1), r.member),
+        ),
+    ]
+    for of_entry, of_reader in signs:
+        if (rows >= 0).all():
+            break
+        index: dict[object, deque[int]] = defaultdict(deque)
+        for row in np.flatnonzero(~taken).tolist():
+            index[of_reader(readers[row])].append(row)
+        for entry in np.flatnonzero(rows < 0).tolist():
+            if (sign := of_entry(entry)) is not None:
+                claim(entry, index[sign])
+    if lost := np.flatnonzero(rows < 0).tolist():
+        raise InputError(
+            listing([_fate(known, entry, readers, taken) for entry in lost[:4]] + [""] * (len(lost) - 4), 4)
+        )
+    changed = _weight_digests(sources, rows.tolist(), known.lengths.tolist()) != known.weights
+    if changed.any():
+        raise InputError(f"the weights of {listing([known.names[e] for e in np.flatnonzero(changed)])} have changed")
+    return rows
+
+
+def _fate(known: InputTable, entry: int, readers: Sequence[Reader], taken: np.ndarray) -> str:
+    name, length = known.names[entry], int(known.stored_lengths[entry])
+    for reader, is_taken in zip(readers, taken, strict=True):
+        if not is_taken and (
+            reader.name == name
+            or (reader.path and (reader.path, reader.member) == (known.paths[entry], known.members[entry]))
+        ):
+            if reader.length < length:
+                return f"{name} was shortened from {length:,} frames to {reader.length:,}"
+            return f"{name} was rewritten, and its frames have changed"
+    return f"{name} is missing from the inputs"

@@ -1,0 +1,1 @@
+"""The mergeable value that a pass produces, and its file."""

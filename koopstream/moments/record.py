@@ -1,0 +1,161 @@
+"""A record is all that a store holds: what was asked, what was read, how far it got, and the sums."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError, listing, warn
+from ..io.functions import agree
+from ..io.sources import default_names
+from .ledger import Ledger
+from .store import stored
+from .terms import Terms, summed
+
+# Outputs of one function on two machines differ by about the rounding of float32.
+SAME_OUTPUT = 4e-6
+
+
+@stored("identity")
+@dataclass(frozen=True, eq=False)
+class Identity:
+    """Everything but the inputs that changes the answer."""
+
+    kind: str
+    settings: Mapping[str, Any]
+    feature_names: tuple[str, ...]
+    # Each function's output on made-up frames, which unlike real ones are the same for every job.
+    functions: Mapping[str, tuple[np.ndarray | None, ...]]
+
+    def differences(self, other: "Identity") -> list[str]:
+        if self.kind != other.kind:
+            return [f"one holds {self.kind} and the other {other.kind}"]
+        found = [
+            f"{key} ({_show(self.settings.get(key))} against {_show(other.settings.get(key))})"
+            for key in {**self.settings, **other.settings}
+            if self.settings.get(key) != other.settings.get(key)
+        ]
+        names = (self.feature_names, other.feature_names)
+        if len(names[0]) == len(names[1]) and names[0] != names[1] and default_names(len(names[0])) not in names:
+            first, second = next(pair for pair in zip(*names, strict=True) if pair[0] != pair[1])
+            found.append(f"feature names ({first!r} against {second!r})")
+        for role, outputs in self.functions.items():
+            both = zip(outputs, other.functions.get(role, ()), strict=False)
+            if not found and any(a is not None and b is not None and not agree(a, b, SAME_OUTPUT) for a, b in both):
+                found.append(f"the {role} function, whose output differs")
+        return found
+
+
+def _show(value: Any) -> str:
+    return f"[{listing(value)}]" if isinstance(value, tuple) else repr(value)
+
+
+@stored("progress")
+@dataclass(frozen=True, eq=False)
+class Progress:
+    stage: int  # the pass under way, from 0
+    n_stages: int
+    done: np.ndarray  # for each stretch, the frame up to which this pass has summed
+
+
+@stored("probe")
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A few real frames as the job saw them, after all its functions."""
+
+    spans: np.ndarray
+    outputs: Mapping[str, np.ndarray]
+
+
+@stored("record")
+@dataclass(frozen=True, eq=False)
+class Record:
+    identity: Identity
+    ledger: Ledger
+    folds: tuple[Terms, ...]
+    dt: float | None = None
+    unit: str | None = None
+    notes: tuple[str, ...] = ()
+    probe: Probe | None = None
+    shards: tuple[tuple[int, int], ...] = ()  # the (i, n) that are in; empty for a whole job
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # what a pass took from the one before
+    attachments: Mapping[str, Any] = field(default_factory=dict)  # built-in bases and regions
+    total: Terms | None = None  # the sum of the folds, if there are several and the job is finished
+    progress: Progress | None = None  # None once finished
+    earlier: "Record | None" = None  # while a store grows, the finished result that it grew from
+
+    @property
+    def terms(self) -> Terms:
+        if self.total is not None:
+            return self.total
+        return self.folds[0] if len(self.folds) == 1 else summed(self.folds, remember=False)
+
+    def fraction_done(self) -> float:
+        if self.progress is None:
+            return 1.0
+        done = int((self.progress.done - self.ledger.stretches[:, 1]).sum()) / max(1, self.ledger.n_frames)
+        return (self.progress.stage + done) / self.progress.n_stages
+
+
+def merged(records: Sequence[Record], names: Sequence[str] = ()) -> Record:
+    """Combine finished records of unlike frames and like settings, fold by fold."""
+    first, ledger = records[0], records[0].ledger
+    for index, other in enumerate(records[1:], start=1):
+        parts = f"{names[0]} and {names[index]}" if names else "The parts"
+        found = first.identity.differences(other.identity)
+        if len(first.folds) != len(other.folds):
+            found.append(f"folds ({len(first.folds)} against {len(other.folds)})")
+        if first.unit != other.unit or not math.isclose(first.dt or 0, other.dt or 0):
+            found.append(f"dt ({first.dt} {first.unit or ''} against {other.dt} {other.unit or ''})")
+        if found:
+            raise InputError(
+                f"{parts} cannot be merged, because they differ in {'; '.join(found)}. Accumulate them with the "
+                "same settings."
+            )
+        if not same_parameters(first.parameters, other.parameters):
+            raise InputError(
+                f"{parts} were reweighted with different estimated weights, so they cannot be merged. Accumulate "
+                "the parts without reweight, merge them, and accumulate the parts again with reweight=merged."
+            )
+        try:
+            ledger += other.ledger
+        except InputError as error:
+            raise InputError(f"{names[index]}: {error}" if names else str(error)) from None
+    shards = tuple(sorted({shard for record in records for shard in record.shards}))
+    folds = tuple(summed(parts, remember=False) for parts in zip(*(record.folds for record in records), strict=True))
+    return replace(
+        first,
+        ledger=ledger,
+        folds=folds,
+        total=summed([record.terms for record in records]) if len(folds) > 1 else None,
+        notes=tuple(dict.fromkeys(note for record in records for note in record.notes)),
+        shards=() if shards and not missing_shards(shards) else shards,
+    )
+
+
+def missing_shards(shards: Sequence[tuple[int, int]]) -> list[str]:
+    return [f"{i}/{n}" for n in sorted({n for _, n in shards}) for i in range(n) if (i, n) not in shards]
+
+
+def warn_of_gaps(record: Record) -> None:
+    """Say so if a merged result is only part of the job that was split."""
+    if missing := missing_shards(record.shards):
+        warn(f"The shards {listing(missing)} are missing, so this is only part of the job.")
+    elif unread := record.ledger.unread():
+        warn(
+            f"No part has read all the frames of {listing(unread)}; they grew while the shards ran. Run the shards "
+            "again."
+        )
+
+
+def same_parameters(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """Tell whether two passes used the same estimates; each holds a digest of the sums it solved."""
+    return first.get("source") == second.get("source")
+
+
+def in_memory(record: Record) -> Record:
+    """Work out any lazy sums now, so that the result does not keep its parts alive."""
+    total = None if record.total is None else dict(record.total)
+    return replace(record, folds=tuple(dict(fold) for fold in record.folds), total=total)

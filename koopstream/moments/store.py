@@ -1,0 +1,188 @@
+"""The file format of everything that is saved; docs/store-format.md describes it.
+
+One HDF5 file holds a JSON header and the arrays that it points to. A checksum of all its bytes
+stands in the user block. Only the classes marked `@stored` are ever built from a file.
+"""
+
+import dataclasses
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import numpy as np
+
+from ..base import files
+from ..base.errors import InputError
+from ..io.paths import RESULT_MAGIC, is_result
+from .terms import LazyTerms
+
+FORMAT_VERSION = 1
+LOADED_WHOLE = 256_000_000  # bytes; a larger file keeps its folds until they are needed
+_USER_BLOCK = 512
+_CLASSES: dict[str, type] = {}
+_NAMES: dict[type, str] = {}
+Class = TypeVar("Class", bound=type)
+
+
+def stored(name: str) -> Callable[[Class], Class]:
+    """Let a dataclass be saved. `name` and the names of its fields become part of the format."""
+
+    def register(cls: Class) -> Class:
+        _CLASSES[name], _NAMES[cls] = cls, name
+        return cls
+
+    return register
+
+
+def is_storable(value: object) -> bool:
+    """Tell whether a function of frames is ours all the way down, and so can be saved."""
+    if isinstance(value, list | tuple):
+        return all(map(is_storable, value))
+    if type(value) in _NAMES:
+        return all(is_storable(getattr(value, field.name)) for field in dataclasses.fields(value))  # type: ignore[arg-type]
+    return not callable(value)
+
+
+def _digest(array: np.ndarray) -> str:
+    import xxhash
+
+    return xxhash.xxh3_64_hexdigest(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+
+
+def _seal(stream: IO[bytes]) -> bytes:
+    """Return the user block that belongs to the rest of the file."""
+    import xxhash
+
+    digest = xxhash.xxh3_128()
+    stream.seek(_USER_BLOCK)
+    while block := stream.read(1 << 20):
+        digest.update(block)
+    return (RESULT_MAGIC + f"xxh3-128 {digest.hexdigest()}\n".encode()).ljust(_USER_BLOCK, b"\0")
+
+
+def _encode(value: Any, file: Any, path: str) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, np.ndarray):
+        file.create_dataset(path, data=value)
+        return {"type": "array", "dataset": path, "xxh3": _digest(value)}
+    if isinstance(value, list | tuple):
+        return [item if type(item) is str else _encode(item, file, f"{path}/{i}") for i, item in enumerate(value)]
+    if isinstance(value, Mapping):
+        return {"type": "map", "items": {key: _encode(value[key], file, f"{path}/{key}") for key in value}}
+    fields = {f.name: _encode(getattr(value, f.name), file, f"{path}/{f.name}") for f in dataclasses.fields(value)}
+    return {"type": _NAMES[type(value)], "fields": fields}
+
+
+class _Decoder:
+    def __init__(self, path: Path, lazy: bool) -> None:
+        self.path, self.lazy = path, lazy
+
+    def decode(self, node: Any, file: Any, in_folds: bool = False) -> Any:
+        if isinstance(node, list):
+            return tuple(item if type(item) is str else self.decode(item, file, in_folds) for item in node)
+        if not isinstance(node, dict):
+            return node
+        if node["type"] == "array":
+            array = np.asarray(file[node["dataset"]][()]) if node["dataset"] in file else None
+            if array is None or _digest(array) != node["xxh3"]:
+                raise InputError(
+                    f"{self.path} has changed since it was loaded, and its folds stay in it. Load it again."
+                )
+            return array
+        if node["type"] == "map" and in_folds and self.lazy:
+            return LazyTerms(node["items"], lambda key: self._fetch(node["items"][key]), remember=False)
+        if node["type"] == "map":
+            return {key: self.decode(item, file) for key, item in node["items"].items()}
+        cls = _CLASSES.get(node["type"])
+        if cls is None or not set(node["fields"]) <= {field.name for field in dataclasses.fields(cls)}:
+            raise InputError(f"{self.path} holds a {node['type']} from a newer koopstream. Upgrade to read it.")
+        return cls(**{key: self.decode(item, file, key == "folds") for key, item in node["fields"].items()})
+
+    def _fetch(self, node: Any) -> Any:
+        with _open(self.path) as file:
+            return self.decode(node, file)
+
+
+def _open(path: Path) -> Any:
+    import h5py
+
+    try:
+        return h5py.File(path, "r", locking=False)  # a store is replaced, never changed in place
+    except OSError as error:
+        if "locking" in str(error):  # this process has it open with other settings
+            return h5py.File(path, "r")
+        raise InputError(f"Cannot read {path} ({error}). Restore it from a copy.") from error
+
+
+def write(target: Path, value: Any) -> None:
+    """Replace `target`, whose lock the caller holds, in one step."""
+    with files.replacing(target) as draft:
+        # From format 1.10 on, HDF5 checks its own metadata.
+        with files.new_hdf5(draft, userblock_size=_USER_BLOCK, libver=("v110", "v110")) as file:
+            file.attrs["koopstream"] = np.bytes_(_NAMES[type(value)])
+            file.attrs["format_version"] = FORMAT_VERSION
+            file["header"] = np.bytes_(json.dumps(_encode(value, file, "")))
+        with open(draft, "r+b") as stream:
+            seal = _seal(stream)
+            stream.seek(0)
+            stream.write(seal)
+
+
+def save(path: files.PathLike, value: Any, overwrite: bool, inputs: Any = ()) -> None:
+    """Save a model or a result. Only an older file of the same kind is replaced unasked."""
+    target = files.output_path(path, inputs)
+    with files.locked(target):
+        if target.is_dir() or (target.exists() and not overwrite and not _same_kind(target, value)):
+            raise InputError(
+                f"{path} already exists and holds something else. Choose another name, or pass overwrite=True."
+            )
+        write(target, value)
+
+
+def _same_kind(target: Path, value: Any) -> bool:
+    if not is_result(target):
+        return not target.stat().st_size
+    with _open(target) as file:
+        # A result is the work of a long pass and a model is not, so neither replaces the other.
+        return (
+            bool((file.attrs["koopstream"] == b"record") == (_NAMES[type(value)] == "record"))
+            and "progress" not in file
+        )
+
+
+def _attributes(path: Path) -> dict[str, Any]:
+    try:
+        with _open(path) as file:
+            return {key: file.attrs[key] for key in ("koopstream", "format_version") if key in file.attrs}
+    except Exception:  # only the wording of a refusal depends on this
+        return {}
+
+
+def read(path: files.PathLike, lazy: bool | None = None) -> Any:
+    """Return what a file holds, after checking every byte."""
+    target = Path(path).expanduser().absolute()
+    try:
+        with open(target, "rb") as stream:
+            first, seal = stream.read(_USER_BLOCK), _seal(stream)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    attributes = _attributes(target)
+    if attributes.get("format_version", 0) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {attributes['format_version']}, which is newer than this koopstream reads "
+            f"({FORMAT_VERSION}). Upgrade koopstream."
+        )
+    if first != seal:
+        if not first.startswith(RESULT_MAGIC) and "koopstream" not in attributes:
+            raise InputError(f"{path} is not a koopstream store or model. For frames, use koopstream.open.")
+        raise InputError(
+            f"{path} is damaged: it was cut short or changed, and its checksum does not match. Restore it from a "
+            "copy, or compute it again with overwrite=True."
+        )
+    with _open(target) as file:
+        lazy = target.stat().st_size > LOADED_WHOLE if lazy is None else lazy
+        return _Decoder(target, lazy).decode(json.loads(file["header"][()]), file)

@@ -1,0 +1,66 @@
+"""Terms: what a pass sums, by name. Any value with `+` and `*` by a number can be one."""
+
+import operator
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+Terms = Mapping[str, Any]
+
+
+class LazyTerms(Mapping[str, Any]):
+    """Terms that are made when asked for, so that only the lags in use are loaded or added up."""
+
+    def __init__(self, keys: Iterable[str], make: Callable[[str], Any], remember: bool) -> None:
+        self._keys, self._make, self._remember = dict.fromkeys(keys), make, remember
+        self._made: dict[str, Any] = {}
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self._keys:
+            raise KeyError(key)
+        value = self._made[key] if key in self._made else self._make(key)
+        if self._remember:
+            self._made[key] = value
+        return value
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (list(self.items()),)
+
+
+def added(total: Terms, partial: Terms) -> Terms:
+    """Return `total` plus `partial`; terms that the partial lacks are not touched, or loaded."""
+    new = {key: total[key] + value if key in total else value for key, value in partial.items()}
+    if isinstance(total, dict):
+        return total | new
+    if isinstance(total, ChainMap):
+        return ChainMap(total.maps[0] | new, *total.maps[1:])  # type: ignore[operator]
+    return ChainMap(new, total)  # type: ignore[arg-type]
+
+
+def summed(parts: Sequence[Terms], counts: Sequence[float] | None = None, remember: bool = True) -> Terms:
+    """Return the sum of `parts`, in order, each taken `counts` times."""
+    taken = [
+        (part, count)
+        for part, count in zip(parts, [1] * len(parts) if counts is None else counts, strict=True)
+        if count
+    ]
+
+    def make(key: str) -> Any:
+        return reduce(operator.add, (p[key] if count == 1 else p[key] * count for p, count in taken if key in p))
+
+    return LazyTerms((key for part, _ in taken for key in part), make, remember)
+
+
+def only(terms: Terms, keep: Callable[[str], bool]) -> Terms:
+    keys = [key for key in terms if keep(key)]
+    return {key: terms[key] for key in keys} if isinstance(terms, dict) else LazyTerms(keys, terms.__getitem__, False)

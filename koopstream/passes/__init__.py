@@ -1,0 +1,1 @@
+"""The passes that users run: each states a reduction and hands it to the engine."""

@@ -1,0 +1,162 @@
+"""`koopstream.accumulate`: from data to moments."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError, noting, warn
+from ..base.files import PathLike
+from ..base.options import lag_list
+from ..basis.function import check_features
+from ..engine.job import Job, Stage
+from ..engine.options import DEFAULT_CHECKPOINT, Run
+from ..engine.runner import check_fits, execute
+from ..io.handles import files_kept_open
+from ..io.trajectories import Trajectories
+from ..models.checks import negative_weights
+from ..models.koopman import plain_digest
+from ..moments import third
+from ..moments.moments import Moments
+from ..moments.record import Record
+from ..moments.whitening import Regression
+from ..opening import as_trajectories
+from .reduction import MomentsReduction
+from .setup import check_lags, suggest_featurizing, weights_source
+
+
+def accumulate(
+    data: Any,
+    lags: int | Sequence[int],
+    *,
+    weights: Any = None,
+    symmetric: bool = False,
+    reweight: bool | str | Moments = False,
+    folds: int = 1,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float = DEFAULT_CHECKPOINT,
+    shard: str | tuple[int, int] | None = None,
+    skip_nonfinite: bool = False,
+    threads: int | None = None,
+    memory: str | int = "1GB",
+    client: Any = None,
+    progress: bool | None = None,
+) -> Moments:
+    """Read the data and return the moments of the pairs (frame t, frame t + lag) within each trajectory.
+
+    Parameters
+    ----------
+    data
+        Anything that `open` takes.
+    lags : int or list of int
+        In frames after the stride. All are summed in one read.
+    weights : data or function of frames
+        One value for each frame; a pair has the weight of its earlier frame. Zero and negative are legal.
+    symmetric : bool
+        Count each pair half forwards and half backwards. It is cheaper, and serves only reversible models.
+    reweight : bool, "one-pass" or Moments
+        Also sum under the Koopman weights, as `moments.equilibrium`. True reads the data twice. "one-pass"
+        keeps third moments, for up to 128 features. Other moments lend their weights, as shards need.
+    folds : int
+        Also keep this many disjoint parts, for cross-validation and error bars.
+    store : path
+        Keep the result and checkpoints here. The same call resumes it, or adds what is new in the data.
+    overwrite : bool
+        Start again, whatever the store holds.
+    checkpoint_every : float
+        Seconds between checkpoints. The default stretches if they would cost over 4 % of the time.
+    shard : "i/n"
+        Sum only this share of the job; the results of all n add up to the whole.
+    skip_nonfinite : bool
+        Drop the pairs that touch a NaN or an infinity, where those are otherwise refused.
+    threads : int
+        By default, the cores that this process may use.
+    memory : str or int
+        The budget for buffers and partial sums; with a client, for each worker.
+    client : dask.distributed.Client
+        Run the pieces on its workers.
+    progress : bool
+        Show a progress bar; by default, on a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> moments = accumulate(np.arange(5.0), lags=[1, 2])
+    >>> moments[2].n_pairs, moments[2].mean_0, moments[2].mean_t
+    (3, array([1.]), array([3.]))
+    """
+    run = Run(folds, store, overwrite, checkpoint_every, shard, skip_nonfinite, threads, memory, client, progress)
+    with files_kept_open:
+        job = moments_job(as_trajectories(data), lag_list(lags), weights, bool(symmetric), reweight)
+        if len(job.stages) > 1:
+            if run.shard:
+                raise InputError(
+                    "A shard cannot estimate the weights of the whole job. Run the shards without reweight, merge "
+                    "them, and run them again with reweight=merged (--reweight-from merged.h5)."
+                )
+            suggest_featurizing(job.data)
+        whole = MomentsReduction(
+            lag_list(lags), job.data.n_features, "symmetric" if symmetric and not reweight else "plain"
+        )
+        extra = MomentsReduction(
+            whole.lags, whole.n_features, None, {"": 0} if reweight else None, reweight == "one-pass"
+        )
+        check_fits(whole.partial_bytes() + extra.partial_bytes(), whole.n_features, run)
+        return Moments(execute(job, run))
+
+
+def moments_job(data: Trajectories, lags: Sequence[int], weights: Any, symmetric: bool, reweight: Any) -> Job:
+    if not (isinstance(reweight, bool | np.bool_ | Moments) or (isinstance(reweight, str) and reweight == "one-pass")):
+        raise InputError(f"reweight must be True, False, 'one-pass' or other moments; got {reweight!r}.")
+    one_pass, n = isinstance(reweight, str), data.n_features
+    if one_pass and n > third.MOST_FEATURES:
+        raise InputError(
+            f"reweight='one-pass' costs features³ and is limited to {third.MOST_FEATURES} features; there are {n:,}. "
+            "Use reweight=True."
+        )
+    extras = weights_source(weights, data)
+    with noting() as notes:
+        check_lags(data, lags)
+    given = _borrowed_weights(reweight, data, lags) if isinstance(reweight, Moments) else {}
+    first = MomentsReduction(lags, n, "symmetric" if symmetric and not reweight else "plain", given, one_pass)
+    stages = [Stage("Moments", lambda _: first)]
+    if reweight and not (one_pass or given):
+        stages.append(
+            Stage(
+                "Reweighting",
+                lambda found: MomentsReduction(lags, n, None, found),
+                lambda record: koopman_parameters(Moments(record), lags),
+                ("equilibrium/",),
+            )
+        )
+    settings = {"lags": tuple(lags), "symmetric": symmetric, "reweight": reweight if one_pass else bool(reweight)}
+    return Job("moments", data, stages, settings, extras, given, notes=tuple(notes), review=_review)
+
+
+def koopman_parameters(moments: Moments, lags: Sequence[int]) -> Mapping[str, Any]:
+    """Solve for the Koopman weights of each lag."""
+    means, slopes = [], []
+    for lag in lags:
+        pairs = moments._plain(lag, "reweight=")
+        regression = Regression.of(pairs)
+        means.append(pairs.mean_0)
+        slopes.append(regression.whitening.matrix @ regression.stationary(lag))
+    return {"source": plain_digest(moments), "means": np.array(means), "slopes": np.array(slopes)}
+
+
+def _borrowed_weights(other: Moments, data: Trajectories, lags: Sequence[int]) -> Mapping[str, Any]:
+    check_features(data.feature_names, other.feature_names, "What was given as reweight=")
+    if other._settings["stride"] != data._stride:
+        raise InputError(
+            f"The moments given as reweight= have stride {other._settings['stride']}, and the data has "
+            f"{data._stride}. Use the same."
+        )
+    return {**koopman_parameters(other, lags), "given": True}
+
+
+def _review(record: Record) -> None:
+    terms = record.terms
+    found = [(terms[key], lag) for lag in record.identity.settings["lags"] if (key := f"equilibrium/{lag}") in terms]
+    if negative := [(pairs.n_negative / pairs.n_pairs, lag, pairs) for pairs, lag in found if pairs.n_negative]:
+        _, lag, pairs = max(negative, key=lambda item: item[:2])
+        warn(negative_weights(pairs, lag) + (" The other lags have no more." if len(found) > 1 else ""))

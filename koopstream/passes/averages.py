@@ -1,0 +1,238 @@
+"""Averages, time correlations and free-energy surfaces of any observable, counted or reweighted."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..base.options import lag_list, real, whole
+from ..engine.batch import Batch, rows_of
+from ..engine.job import Job, Stage
+from ..engine.options import Run, StreamOptions
+from ..engine.runner import execute
+from ..io.sources import Source
+from ..io.trajectories import Trajectories
+from ..models.koopman import EquilibriumWeights
+from ..moments.terms import Terms
+from ..opening import as_trajectories
+from .setup import check_lags, per_frame, weights_source
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A reduction whose partial is small: `summary(batch, runs, weights of those pairs)` for each lag."""
+
+    lags: Sequence[int]
+    summary: Callable[[Batch, np.ndarray, np.ndarray], Any]
+    whole_windows: bool = False
+
+    def partial_bytes(self) -> int:
+        return 1 << 16
+
+    def frame_bytes(self) -> int:
+        return 128
+
+    def __call__(self, batch: Batch) -> Terms:
+        batch.screen()
+        terms = dict(batch.dropped())
+        for lag in self.lags:
+            runs = batch.pairs(lag)
+            weights = np.ones(runs[:, 3].sum())
+            for role in {"weights", "reweight"} & set(batch.sources):
+                weights *= batch.values(role)[rows_of(runs, 0), 0]
+            terms |= {f"sum/{lag}": self.summary(batch, runs, weights), f"weight/{lag}": weights.sum()}
+        return terms
+
+
+def stream(data: Trajectories, extras: Mapping[str, Source], tally: Tally, label: str, options: StreamOptions) -> Terms:
+    if tally.lags[-1] or not any(data.lengths):
+        check_lags(data, tally.lags)
+    job = Job("tally", data, [Stage(label, lambda _: tally)], {"lags": tuple(tally.lags)}, extras)
+    return execute(job, Run(**options)).terms
+
+
+def _mean(terms: Terms, lag: int) -> Any:
+    if not terms[f"weight/{lag}"]:
+        raise InputError("The weights sum to zero, so there is no average. Check the weights.")
+    return terms[f"sum/{lag}"] / terms[f"weight/{lag}"]
+
+
+def _weighting(data: Trajectories, weights: Any, reweight: EquilibriumWeights | None) -> tuple[dict[str, Source], int]:
+    """Return the sources of the weights, and the lag whose earlier frames the weights are meant for."""
+    if isinstance(weights, EquilibriumWeights) and reweight is None:
+        weights, reweight = None, weights
+    extras = weights_source(weights, data)
+    if reweight is None:
+        return extras, 0
+    if not isinstance(reweight, EquilibriumWeights):
+        raise InputError(f"reweight takes koopstream.equilibrium_weights(moments, lag); got {type(reweight).__name__}.")
+    if reweight.on_top_of_weights != (weights is not None):
+        raise InputError(
+            "Koopman weights multiply the weights of the moments they came from. Pass the same weights= here."
+        )
+    return {**extras, "reweight": per_frame(reweight, data, "reweight")}, reweight.lag
+
+
+def _observed(values: Any, data: Trajectories, role: str) -> Source:
+    return per_frame((lambda frames: frames) if values is None else values, data, role)
+
+
+def average(
+    data: Any,
+    observable: Any = None,
+    *,
+    weights: Any = None,
+    reweight: EquilibriumWeights | None = None,
+    **options: Unpack[StreamOptions],
+) -> Any:
+    """Return the mean of an observable: a number, or an array if it has several columns.
+
+    Parameters
+    ----------
+    data
+        Anything that `open` takes.
+    observable : function of frames, or data of the same lengths
+        By default, the features.
+    weights
+        As for `accumulate`.
+    reweight : the result of `equilibrium_weights`
+        Give the equilibrium average, over the earlier frames of the pairs at the weights' lag.
+    **options
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `accumulate`.
+    """
+    data = as_trajectories(data)
+    extras, lag = _weighting(data, weights, reweight)
+    tally = Tally([lag], lambda batch, runs, w: w @ batch.values("observable")[rows_of(runs, 0)])
+    mean = _mean(
+        stream(data, {**extras, "observable": _observed(observable, data, "observable")}, tally, "Average", options),
+        lag,
+    )
+    return float(mean[0]) if len(mean) == 1 else mean
+
+
+def correlation(
+    data: Any,
+    first: Any,
+    second: Any = None,
+    *,
+    lags: int | Sequence[int],
+    weights: Any = None,
+    reweight: EquilibriumWeights | None = None,
+    **options: Unpack[StreamOptions],
+) -> np.ndarray:
+    """Return the mean of first(t) · second(t + lag), not centred: one value, or row of values, for each lag.
+
+    `second` is `first` unless given, and a lag may be 0. The other options are as for `average`.
+    """
+    data, wanted = as_trajectories(data), lag_list(lags, 0)
+    extras, _ = _weighting(data, weights, reweight)
+    extras["first"] = _observed(first, data, "first")
+    if second is not None:
+        extras["second"] = per_frame(second, data, "second", extras["first"].width)
+
+    def summary(batch: Batch, runs: np.ndarray, w: np.ndarray) -> np.ndarray:
+        later = batch.values("first" if second is None else "second")[rows_of(runs, 1)]
+        return w @ np.multiply(batch.values("first")[rows_of(runs, 0)], later, dtype=float)
+
+    terms = stream(data, extras, Tally(wanted, summary), "Correlation", options)
+    values = np.array([_mean(terms, lag) for lag in np.ravel(lags)])
+    values = values[:, 0] if values.shape[1] == 1 else values
+    return values if np.ndim(lags) else values[0]
+
+
+@dataclass(frozen=True)
+class _Extent:
+    low: np.ndarray
+    high: np.ndarray
+
+    def __add__(self, other: "_Extent") -> "_Extent":
+        return _Extent(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
+
+def bin_edges(
+    data: Trajectories, coordinates: Source, bins: Any, limits: Any, options: StreamOptions
+) -> list[np.ndarray]:
+    """Return the edges on each coordinate. Without limits, a pass finds them."""
+    width = coordinates.width
+    if width > 3:
+        raise InputError(f"A surface has 1 to 3 coordinates, and these are {width}. Choose them with coordinates=.")
+    if width == 1 and np.ndim(bins[0] if isinstance(bins, list | tuple) else 0) == 0 and np.size(bins) > 1:
+        bins = [bins]
+    axes = [bins] * width if np.isscalar(bins) else list(bins)
+    if len(axes) != width:
+        raise InputError(f"bins is a count, or a count or edges for each of the {width} coordinates; got {bins!r}.")
+    if limits is None and any(np.ndim(axis) == 0 for axis in axes):
+
+        def extent(batch: Batch, runs: np.ndarray, _: np.ndarray) -> _Extent:
+            values = batch.values("coordinates")[rows_of(runs, 0)].astype(float)
+            return _Extent(values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf))
+
+        found = stream(data, {"coordinates": coordinates}, Tally([0], extent), "Range", options)["sum/0"]
+        limits = np.column_stack([found.low, found.high]) + np.outer(found.low == found.high, [-0.5, 0.5])
+    if limits is not None and np.size(limits) != 2 * width:
+        raise InputError(f"range is (low, high) for each of the {width} coordinates; got {limits!r}.")
+    bounds = np.zeros((width, 2)) if limits is None else np.reshape(limits, (width, 2))
+    edges = [
+        np.asarray(axis, float) if np.ndim(axis) else np.linspace(low, high, whole("bins", axis) + 1)
+        for axis, (low, high) in zip(axes, bounds.tolist(), strict=True)
+    ]
+    if not all(len(axis) > 1 and (np.diff(axis) > 0).all() for axis in edges):
+        raise InputError("The edges of the bins must rise. Check bins= and range=.")
+    return edges
+
+
+@dataclass(frozen=True, eq=False)
+class FreeEnergy:
+    """A histogram and its free energy.
+
+    Attributes
+    ----------
+    edges : tuple of ndarray
+        The edges of the bins on each coordinate.
+    probability : ndarray
+        The share of the weight in each bin.
+    values : ndarray
+        −kT ln(density), with its least at 0: infinite in an empty bin, and NaN where the weight is negative.
+    """
+
+    edges: tuple[np.ndarray, ...]
+    probability: np.ndarray
+    names: tuple[str, ...]
+    kT: float
+
+    @property
+    def values(self) -> np.ndarray:
+        density = self.probability / np.prod(np.meshgrid(*map(np.diff, self.edges), indexing="ij"), axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.kT * np.log(density.max() / density)
+
+
+def free_energy(
+    data: Any,
+    coordinates: Any = None,
+    *,
+    bins: Any = 50,
+    range: Any = None,
+    kT: float = 1.0,
+    weights: Any = None,
+    reweight: EquilibriumWeights | None = None,
+    **options: Unpack[StreamOptions],
+) -> FreeEnergy:
+    """Return the free-energy surface on one to three coordinates, from a streamed histogram.
+
+    `coordinates` is a function of frames or data of the same lengths. `bins` and `range` are as for
+    `numpy.histogramdd`; without `range`, a first pass finds it. The other options are as for `average`.
+    """
+    data = as_trajectories(data)
+    extras, lag = _weighting(data, weights, reweight)
+    source = _observed(coordinates, data, "coordinates")
+    edges = bin_edges(data, source, bins, range, options)
+    tally = Tally(
+        [lag], lambda batch, runs, w: np.histogramdd(batch.values("coordinates")[rows_of(runs, 0)], edges, weights=w)[0]
+    )
+    probability = _mean(stream(data, {**extras, "coordinates": source}, tally, "Histogram", options), lag)
+    return FreeEnergy(
+        tuple(edges), probability, (data._source if coordinates is None else source).feature_names, real("kT", kT)
+    )

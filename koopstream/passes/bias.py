@@ -1,0 +1,57 @@
+"""Weights from a bias potential."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..base.options import real
+from ..io.functions import Builtin
+from ..io.trajectories import Trajectories
+from ..opening import mapped, open
+from .averages import bin_edges
+
+_OFFSET_STEP = 200.0
+
+
+@dataclass(frozen=True)
+class _Boltzmann(Builtin):
+    kT: float
+    offset: float
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):  # only for an infinite bias, which the pass then names
+            return np.exp(frames.sum(axis=1, dtype=float) / self.kT - self.offset)
+
+    def identity(self) -> str:
+        return f"exp(bias / {self.kT:g} − {self.offset:g})"
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str]:
+        return ["weight"]
+
+
+def bias_weights(data: Any, columns: Any = None, *, kT: float) -> Trajectories:
+    """Return the weights exp(bias / kT), for `weights=`. They correct averages; biased dynamics stay biased.
+
+    Parameters
+    ----------
+    data
+        Anything that `open` takes, with the skip and stride of the features.
+    columns
+        The bias column; several are added up.
+    kT : float
+        In the unit of the bias: 2.494 for kJ/mol at 300 K.
+
+    Notes
+    -----
+    One pass finds the largest bias, and a multiple of 200 kT is taken off so that nothing overflows. Being
+    coarse, that multiple stays the same as a run grows, and between shards.
+    """
+    bias, kT = open(data, columns=columns), real("kT", kT)
+    if columns is None and bias.n_features > 1:
+        raise InputError(f"The data has {bias.n_features} columns. Name the bias among them, such as 'metad.bias'.")
+    total = bias.map(lambda frames: np.nan_to_num(frames.sum(axis=1, dtype=float), nan=-1e300, posinf=-1e300))
+    largest = bin_edges(total, total._source, 1, None, {"progress": False})[0][-1]
+    return mapped(bias, _Boltzmann(kT, _OFFSET_STEP * round(largest / kT / _OFFSET_STEP)), "weights")

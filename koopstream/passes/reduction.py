@@ -1,0 +1,97 @@
+"""The reduction behind `accumulate`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..basis.affine import centred_product
+from ..engine.batch import Batch
+from ..moments.pairs import PairMoments
+from ..moments.terms import Terms
+from ..moments.third import ThirdMoments
+from .sums import typical_frame, unweighted_moments, weighted_moments
+
+if TYPE_CHECKING:
+    from koopstream_kernels.products import Products
+
+
+@dataclass(frozen=True)
+class MomentsReduction:
+    lags: Sequence[int]
+    n_features: int
+    pairs: str | None  # "plain" or "symmetric"
+    # For each lag, the (mean, slope) of its Koopman weights: rows of two arrays.
+    koopman: Mapping[str, Any] | None = None
+    third: bool = False
+    whole_windows = False
+
+    def partial_bytes(self) -> int:
+        matrices = (
+            {None: 0, "symmetric": 2, "plain": 3}[self.pairs]
+            + 2 * bool(self.koopman)
+            + 2 * self.third * (self.n_features + 1)
+        )
+        return 8 * len(self.lags) * matrices * (self.n_features + 2) ** 2
+
+    def frame_bytes(self) -> int:
+        return 64  # weights and row numbers
+
+    def __call__(self, batch: Batch) -> Terms:
+        # A non-finite value shows in the sums, so sound data is not searched for one.
+        terms = self._sums(batch)
+        if not all(map(_is_finite, terms.values())):
+            if not batch.screen() or not all(map(_is_finite, (terms := self._sums(batch)).values())):
+                raise InputError(
+                    f"The frames from {batch.place(0)} on, or their weights, are so large that their products "
+                    "overflow. Rescale them."
+                )
+        return {**terms, **batch.dropped()}
+
+    def _sums(self, batch: Batch) -> dict[str, Any]:
+        products, weights, terms = batch.products(), batch.weights, dict[str, Any]()
+        shared = self.pairs is not None and weights is None and batch.bad is None
+        if shared:
+            products.centre_on(typical_frame(batch.frames, batch.pairs(self.lags[0])))
+            for lag, moments in unweighted_moments(products, batch, self.lags, self.pairs == "symmetric"):
+                terms[f"pairs/{lag}"] = moments
+        for index, lag in enumerate(self.lags):
+            if shared and not (self.koopman or self.third):
+                break
+            runs = batch.pairs(lag)
+            products.centre_on(typical_frame(batch.frames, runs, weights))
+            if self.pairs is not None and not shared:
+                terms[f"pairs/{lag}"] = weighted_moments(products, runs, weights, self.pairs == "symmetric")
+            if self.koopman:
+                factors = 1 + centred_product(batch.frames, self.koopman["means"][index], self.koopman["slopes"][index])
+                terms[f"equilibrium/{lag}"] = weighted_moments(products, runs, _times(factors, weights), True)
+            if self.third:
+                terms[f"third/{lag}"] = _third_moments(products, batch.frames, runs, weights)
+        return terms
+
+
+def _times(factors: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return factors if weights is None else factors * weights
+
+
+def _third_moments(
+    products: "Products", frames: np.ndarray, runs: np.ndarray, weights: np.ndarray | None
+) -> ThirdMoments:
+    shift = products.shift[: products.n].copy()
+    parts = [
+        weighted_moments(products, runs, _times(column - centre, weights), True)
+        for column, centre in zip(frames.T, shift, strict=True)
+    ]
+    parts.append(weighted_moments(products, runs, weights, True))
+    stacks = (np.array([getattr(part, name) for part in parts]) for name in ("weight", "sum_0", "sum_00", "sum_0t"))
+    return ThirdMoments(parts[-1].n_pairs, parts[-1].mass, shift, shift, *stacks)
+
+
+def _is_finite(term: PairMoments | ThirdMoments) -> bool:
+    if isinstance(term, ThirdMoments):
+        return bool(np.isfinite(term.squares).all() and np.isfinite(term.lagged).all())
+    diagonals = (np.diagonal(matrix) for matrix in (term.sum_00, term.sum_0t, term._later))
+    return bool(np.isfinite(term.mass) and all(np.isfinite(diagonal).all() for diagonal in diagonals))

@@ -1,0 +1,127 @@
+"""The pair moments of one piece, with as few products as the lags allow.
+
+In units of n² flops for each frame, L lags cost 1 + L symmetrised, 1 + 2 L plain, and 2 L weighted and
+symmetrised. Shared sums are built by adding only, never by subtracting the edges from a whole, so an
+outlier or a feature that is constant but for the edges costs no digits.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..engine.batch import Batch, rows_of
+from ..io.spans import offsets
+from ..moments.pairs import PairMoments
+
+if TYPE_CHECKING:
+    from koopstream_kernels.products import Products, Total
+
+_SHIFT_SAMPLE = 31
+
+
+def typical_frame(frames: np.ndarray, runs: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Return a shift: each feature's median over a sample of the earlier frames, drawn by absolute weight.
+
+    A median is one of the feature's own values, so a constant feature sums to exactly zero.
+    """
+    counts, fractions = runs[:, 3], (np.arange(_SHIFT_SAMPLE) + 0.5) / _SHIFT_SAMPLE
+    if not counts.any():
+        return np.zeros(frames.shape[1])
+    if weights is None:
+        positions = (fractions * counts.sum()).astype(np.int64)
+    else:
+        mass = np.cumsum(np.abs(weights[rows_of(runs, 2)]))
+        positions = np.minimum(np.searchsorted(mass, fractions * mass[-1]), len(mass) - 1)
+    run = np.searchsorted(np.cumsum(counts), positions, side="right")
+    return np.sort(frames[runs[run, 0] + positions - offsets(counts)[run]], axis=0)[_SHIFT_SAMPLE // 2].astype(float)
+
+
+def _ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """Return runs over single rows, for Gram matrices."""
+    return np.column_stack([starts, starts, starts, np.maximum(stops - starts, 0)])
+
+
+def _later(runs: np.ndarray) -> np.ndarray:
+    return runs[:, [1, 1, 2, 3]]
+
+
+def _assemble(
+    products: "Products", runs: np.ndarray, weights: np.ndarray | None, earlier: "Total", later: "Total | None"
+) -> PairMoments:
+    """Add the lagged product to the Gram matrices. Without `later`, `earlier` is XᵀX + YᵀY."""
+    from koopstream_kernels.products import CROSS, SQUARE, STEP
+
+    count = int(runs[:, 3].sum())
+    tally: tuple[float, float, float, int] = (float(count), float(count), float(count), 0)
+    if weights is not None:
+        used = weights[rows_of(runs, 2)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            tally = (float(used.sum()), float(np.abs(used).sum()), float(used @ used), int((used < 0).sum()))
+    shift, (square, mean) = products.shift[: products.n].copy(), products.finish(earlier, SQUARE)
+    kind = STEP if later is None else CROSS
+    lagged, _ = products.finish(products.add(products.zeros(), kind, runs, weights), kind)
+    if later is not None:
+        square_t, mean_t = products.finish(later, SQUARE)
+        return PairMoments(count, *tally, shift, mean, mean_t, square, lagged, square_t)
+    # XᵀY + YᵀX = XᵀX + YᵀY − DᵀD
+    with np.errstate(invalid="ignore"):
+        np.subtract(square, lagged, out=lagged)
+    for array in (lagged, square, mean):
+        array *= 0.5
+    return PairMoments(count, *tally, shift, mean, mean, square, lagged, None)
+
+
+def weighted_moments(
+    products: "Products", runs: np.ndarray, weights: np.ndarray | None, symmetric: bool
+) -> PairMoments:
+    """Return the moments of any runs of pairs, about the current shift. `weights` has one entry for each row."""
+    from koopstream_kernels.products import SQUARE
+
+    if not symmetric:
+        earlier, later = (products.add(products.zeros(), SQUARE, rows, weights) for rows in (runs, _later(runs)))
+        return _assemble(products, runs, weights, earlier, later)
+    # Frame t carries w(t) + w(t − lag), in one Gram matrix.
+    carried, used = np.zeros(len(products.frames)), np.zeros(len(products.frames) + 2, bool)
+    for rows in (rows_of(runs, 0), rows_of(runs, 1)):
+        carried[rows] += 1.0 if weights is None else weights[rows_of(runs, 2)]
+        used[1:-1][rows] = True
+    edges = np.flatnonzero(used[1:] != used[:-1])
+    both = products.add(products.zeros(), SQUARE, _ranges(edges[::2], edges[1::2]), carried)
+    return _assemble(products, runs, weights, both, None)
+
+
+def unweighted_moments(
+    products: "Products", batch: Batch, lags: Sequence[int], symmetric: bool
+) -> Iterator[tuple[int, PairMoments]]:
+    """Yield the moments of every lag, longest first, sharing one Gram matrix among them all.
+
+    Within a span, the later frames of a lag are its last rows and the earlier frames its first, so each
+    shorter lag adds a few rows to those of the one before. Earlier frames from before the span are each lag's own.
+    """
+    from koopstream_kernels.products import SQUARE
+
+    own = batch.all_pairs(0)
+    first, end = own[:, 0], own[:, 0] + own[:, 3]
+    # The rows that the longest lag has both as earlier and as later frames.
+    core_start = end - batch.all_pairs(max(lags))[:, 3]
+    core_stop = np.maximum(first, end - max(lags))
+    core_start, core_stop = (np.where(core_start < core_stop, edge, end) for edge in (core_start, core_stop))
+    earlier = products.add(products.zeros(), SQUARE, _ranges(core_start, core_stop))
+    if symmetric:
+        earlier.matrix *= 2
+        earlier.vector *= 2
+    later = earlier if symmetric else products.copy(earlier)
+    has_core = core_start < core_stop
+    products.add(earlier, SQUARE, _ranges(first, np.where(has_core, core_start, first)))
+    products.add(later, SQUARE, _ranges(core_stop, end))
+    earlier_stop, later_start = np.where(has_core, core_stop, first), core_start
+    for lag in sorted(lags, reverse=True):
+        runs = batch.all_pairs(lag)
+        stop, start = np.maximum(first, end - lag), end - runs[:, 3]
+        products.add(earlier, SQUARE, _ranges(earlier_stop, stop))
+        products.add(later, SQUARE, _ranges(start, later_start))
+        earlier_stop, later_start = stop, start
+        take = (lambda total: total) if lag == min(lags) else products.copy
+        whole = products.add(take(earlier), SQUARE, _ranges(runs[:, 0], runs[:, 0] + runs[:, 3] - (stop - first)))
+        yield lag, _assemble(products, runs, None, whole, None if symmetric else take(later))

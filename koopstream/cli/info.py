@@ -1,0 +1,68 @@
+"""`koopstream info`."""
+
+from typing import Any
+
+import click
+
+from ..base.display import facts_as_text
+from ..io.paths import is_result
+from ..io.trajectories import Trajectories
+from ..moments import store
+from ..moments.record import Record
+from ..moments.result import record_facts
+from . import options as flags
+
+
+def _for_programs(thing: Any) -> dict[str, Any]:
+    if isinstance(thing, Trajectories):
+        return {
+            "kind": "data",
+            "n_trajectories": len(thing),
+            "n_frames": sum(thing.lengths),
+            "n_features": thing.n_features,
+            "lengths": thing.lengths,
+            "names": thing.names,
+            "feature_names": thing.feature_names,
+            "dt": thing.dt,
+            "unit": thing.unit,
+            "warnings": thing._notes,
+        }
+    if isinstance(thing, Record):
+        return {
+            "kind": thing.identity.kind,
+            "finished": thing.progress is None,
+            "fraction_done": thing.fraction_done(),
+            "n_trajectories": len(thing.ledger.inputs),
+            "n_frames": thing.ledger.n_frames,
+            **thing.identity.settings,
+            "n_features": len(thing.identity.feature_names),
+            "feature_names": thing.identity.feature_names,
+            "names": thing.ledger.inputs.names,
+            "folds": len(thing.folds),
+            "dt": thing.dt,
+            "unit": thing.unit,
+            "warnings": thing.notes,
+        }
+    return {"kind": type(thing).__name__.lower(), **getattr(thing, "_summary", dict)()}
+
+
+def echo_description(thing: Any, title: str, as_json: bool) -> None:
+    if as_json:
+        flags.echo_json(_for_programs(thing))
+    elif isinstance(thing, Record):
+        click.echo(facts_as_text(f"{title}: {thing.identity.kind}", record_facts(thing)))
+    else:
+        click.echo(facts_as_text(title, thing._facts()) if isinstance(thing, Trajectories) else repr(thing))
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True)
+@flags.input_flags
+@flags.json_flag
+def info(inputs: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """Describe data, a store (and how far it is) or a model."""
+    if not all(map(is_result, inputs)):
+        echo_description(flags.open_inputs(inputs, options), "Data", as_json)
+        return
+    for path in inputs:
+        echo_description(store.read(path, lazy=True), path, as_json)

@@ -1,0 +1,192 @@
+"""Flags that several commands share. They carry the names of the Python options."""
+
+import json
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import click
+import numpy as np
+
+from ..base.errors import InputError, optional
+from ..engine.options import DEFAULT_CHECKPOINT
+from ..features.featurizer import NAMED
+from ..io.trajectories import Trajectories
+from ..opening import open
+
+Decorator = Callable[[Any], Any]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def number_or(word: str) -> Callable[[str], float | str]:
+    def convert(text: str) -> float | str:
+        return word if text == word else float(text)
+
+    convert.__name__ = f"number|{word}"
+    return convert
+
+
+def whole_numbers(text: str) -> list[int]:
+    """Read "1,2,5" or "10-100:10"."""
+    numbers: list[int] = []
+    for item in text.split(","):
+        limits, _, step = item.partition(":")
+        first, _, last = limits.partition("-")
+        try:
+            numbers += range(int(first), int(last or first) + 1, int(step or 1))
+        except ValueError:
+            raise ValueError(f"{text!r} is not a list of whole numbers, such as 1,2,5 or 10-100:10.") from None
+    return numbers
+
+
+def column_list(text: str) -> list[int | str]:
+    """Read names, patterns, numbers and ranges of numbers, set apart by commas."""
+    items = [item.strip() for item in text.split(",")]
+    return [
+        c
+        for item in items
+        for c in (whole_numbers(item) if item.replace("-", "", 1).isdigit() and item[0] != "-" else [item])
+    ]
+
+
+input_flags = together(
+    click.option("--datasets", multiple=True, metavar="PATTERN", help="Arrays to take from HDF5, Zarr or NPZ."),
+    click.option(
+        "--columns", type=column_list, metavar="LIST", help="Features to keep: names, patterns or numbers from 0."
+    ),
+    click.option("--top", metavar="FILE", help="Topology of MD files. Default: the only one beside them."),
+    click.option("--select", metavar="ATOMS", help="Atoms to keep, such as 'protein'."),
+    click.option(
+        "--features",
+        multiple=True,
+        metavar="NAMES",
+        help=f"What to compute from MD files: {', '.join(NAMED)}. With options: \"distances select='name CA'\".",
+    ),
+    click.option("--join", is_flag=True, help="Each argument is one trajectory, split over the files it matches."),
+    click.option("--skip", default=0, help="Frames to leave out at the start of each trajectory."),
+    click.option("--stride", default=1, help="Use every n-th frame; lags count those."),
+    click.option("--dt", type=number_or("auto"), help="Time between stored frames."),
+    click.option("--unit", help="Unit of --dt, such as ps."),
+    click.option(
+        "--layout", type=click.Choice(["trajectories", "frames"]), help="What the first axis of a 3-D array counts."
+    ),
+    click.option("--allow-missing", is_flag=True, help="Read unwritten chunks as the fill value."),
+    click.option(
+        "--ignore-time", is_flag=True, help="Take rows and files as evenly spaced, whatever their time stamps."
+    ),
+)
+_INPUT_OPTIONS = (
+    "datasets",
+    "columns",
+    "top",
+    "select",
+    "features",
+    "skip",
+    "stride",
+    "dt",
+    "unit",
+    "layout",
+    "allow_missing",
+    "ignore_time",
+)
+threads_flag = click.option("--threads", type=int, help="Default: the cores this process may use.")
+progress_flag = click.option("--progress/--no-progress", default=None, help="Default: on a terminal.")
+overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what is there.")
+json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
+local_flags = together(
+    overwrite_flag,
+    click.option("--checkpoint-every", default=float(DEFAULT_CHECKPOINT), metavar="SECONDS", show_default=True),
+    threads_flag,
+    click.option(
+        "--memory", default="1GB", show_default=True, metavar="SIZE", help="Budget for buffers and partial sums."
+    ),
+    progress_flag,
+)
+lags_flag = click.option(
+    "--lags", required=True, type=whole_numbers, metavar="LIST", help="In frames: 1,2,5 or 10-100:10."
+)
+run_flags = together(
+    click.option("--folds", default=1, help="Also keep this many parts, for scores and error bars."),
+    click.option("--shard", metavar="I/N", help="Sum one share of the job, for a job array; then merge."),
+    click.option("--skip-nonfinite", is_flag=True, help="Drop the pairs that touch a NaN or an infinity."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),
+    local_flags,
+)
+weight_flags = together(
+    click.option("--weights", metavar="FILES", help="One weight for each stored frame; --skip and --stride apply."),
+    click.option(
+        "--bias", type=column_list, metavar="COLUMN", help="Weigh frames by exp(bias / kT); it is no feature."
+    ),
+    click.option("--kT", "kT", type=float, help="In the unit of the bias: 2.494 for kJ/mol at 300 K."),
+)
+
+
+def open_inputs(inputs: Sequence[str], options: dict[str, Any]) -> Trajectories:
+    """Open the inputs, taking the input flags out of `options`."""
+    given = {name: value for name in _INPUT_OPTIONS if (value := options.pop(name)) != ()}
+    return open([[item] for item in inputs] if options.pop("join") else list(inputs), **given)
+
+
+def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Trajectories, Any]:
+    """Open the inputs and their weights, taking the flags of both out of `options`."""
+    from ..io.columns import find_columns
+    from ..passes.bias import bias_weights
+
+    files, bias, kT = (options.pop(name) for name in ("weights", "bias", "kT"))
+    if (bias is None) != (kT is None) or (bias and files):
+        raise InputError("--bias and --kT go together, and not with --weights.")
+    if bias is None:
+        weights = files and open(files, skip=options["skip"], stride=options["stride"])
+        return open_inputs(inputs, options), weights
+    columns, options["columns"] = options["columns"], None
+    everything = open_inputs(inputs, options)
+    biases = find_columns(bias, everything.feature_names, "--bias")
+    kept = np.setdiff1d(np.arange(everything.n_features), biases) if columns is None else columns
+    return open(everything, columns=kept), bias_weights(everything, biases, kT=kT)
+
+
+@contextmanager
+def dask_client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    distributed = optional("distributed", "--scheduler", "dask[distributed]")
+    try:
+        client = distributed.Client(address)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from error
+    with client:
+        yield client
+
+
+def _plain(value: Any) -> Any:
+    """Convert for strict JSON, which has no NaN or infinity: both become null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def echo_json(value: Any) -> None:
+    click.echo(json.dumps(_plain(value), allow_nan=False))
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """Lay out rows under a header, numbers to six digits."""
+    cells = [list(header), *([cell if isinstance(cell, str) else f"{cell:.6g}" for cell in row] for row in rows)]
+    widths = [max(len(row[column]) for row in cells) for column in range(len(header))]
+    return "\n".join(
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells
+    )

@@ -1,0 +1,72 @@
+"""The commands that read frames or combine stores."""
+
+import glob
+from typing import Any
+
+import click
+
+from ..base.errors import InputError
+from ..io.layout import natural_key
+from ..moments.result import load
+from ..passes import accumulate as accumulating
+from ..passes import featurize as featurizing
+from ..passes.merge import merge_stores
+from . import options as flags
+from .info import echo_description
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True)
+@flags.lags_flag
+@click.option("--store", "-o", required=True, metavar="FILE", help="Where the moments and checkpoints go.")
+@click.option("--symmetric", is_flag=True, help="Symmetrise: cheaper, and enough for TICA.")
+@click.option("--reweight", is_flag=True, help="Also sum under the Koopman weights, in a second pass.")
+@click.option("--one-pass", is_flag=True, help="Reweight through third moments instead (up to 128 features).")
+@click.option("--reweight-from", metavar="STORE", help="Reweight with the weights of this store, as shards must.")
+@flags.weight_flags
+@flags.input_flags
+@flags.run_flags
+@flags.json_flag
+def accumulate(
+    inputs: tuple[str, ...],
+    reweight: Any,
+    one_pass: bool,
+    reweight_from: str | None,
+    scheduler: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Read INPUTS (files, folders or patterns) into a store of moments.
+
+    Run the same command again to resume after an interruption, or to add what is new in the inputs.
+    """
+    if one_pass and reweight_from:
+        raise InputError("--one-pass and --reweight-from exclude each other. Choose one.")
+    reweight = load(reweight_from) if reweight_from else "one-pass" if one_pass else reweight
+    data, weights = flags.open_weighted(inputs, options)
+    with flags.dask_client(scheduler) as client:
+        moments = accumulating.accumulate(data, weights=weights, reweight=reweight, client=client, **options)
+    echo_description(moments._record, options["store"], as_json)
+
+
+@click.command()
+@click.argument("stores", nargs=-1, required=True)
+@click.option("--output", "-o", "--store", "output", required=True, metavar="FILE", help="The merged store.")
+@flags.overwrite_flag
+@flags.json_flag
+def merge(stores: tuple[str, ...], output: str, overwrite: bool, as_json: bool) -> None:
+    """Add up STORES: the shards of a job, or separate jobs with the same settings."""
+    paths = [path for pattern in stores for path in sorted(glob.glob(pattern), key=natural_key) or [pattern]]
+    echo_description(merge_stores(paths, output, overwrite), output, as_json)
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True)
+@click.option("--output", "-o", required=True, metavar="FILE", help="The feature store: .h5 or .zarr.")
+@flags.input_flags
+@flags.local_flags
+def featurize(inputs: tuple[str, ...], output: str, **options: Any) -> None:
+    """Compute features once and write them, with their names and dt. Run it again to resume."""
+    data = flags.open_inputs(inputs, options)
+    featurizing.featurize(data, output, **options)
+    echo_description(data, output, as_json=False)

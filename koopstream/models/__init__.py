@@ -1,0 +1,1 @@
+"""Dense algebra: moments in, a frozen model out."""

@@ -1,0 +1,57 @@
+"""The warnings that go with a model, and the labels that it takes from its moments."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import counted, warn
+from ..moments.pairs import PairMoments
+from ..moments.result import Result
+from ..moments.whitening import Whitening
+
+
+def labels(moments: Result, lag: int) -> dict[str, Any]:
+    return {
+        "lag": lag,
+        "feature_names": tuple(moments.feature_names),
+        "time_step": moments._time_step,
+        "unit": moments._time_unit,
+    }
+
+
+def check_sampling(pairs: PairMoments, lag: int) -> None:
+    if pairs.n_pairs < len(pairs.shift):
+        warn(
+            f"At lag {lag} there are fewer pairs ({pairs.n_pairs:,}) than features ({len(pairs.shift):,}), so the "
+            "model "
+            "fits noise. Use more data or fewer features."
+        )
+
+
+def check_definite(whitening: Whitening, lag: int) -> None:
+    if whitening.n_negative:
+        warn(
+            f"At lag {lag} negative weights make the covariance indefinite: {counted(whitening.n_negative, 'feature')} "
+            "of negative variance had to be dropped. More data, a longer lag or fewer features can help."
+        )
+    if whitening.most_negative:
+        warn(
+            f"At lag {lag} negative weights make the covariance indefinite (its correlation matrix has the eigenvalue "
+            f"{whitening.most_negative:.2g}). Directions of smaller variance than that were dropped, and the "
+            "eigenvalues depend on this cut. More data, a longer lag or fewer features can help."
+        )
+
+
+def negative_weights(pairs: PairMoments, lag: int) -> str:
+    return (
+        f"At lag {lag}, {100 * pairs.n_negative / pairs.n_pairs:.2g} % of the Koopman weights are negative. They are "
+        f"not clipped; the effective sample size is {pairs.effective_size:,.0f} of {pairs.n_pairs:,} pairs."
+    )
+
+
+def check_eigenvalues(timescales: np.ndarray, lag: int) -> None:
+    if count := int(np.isinf(timescales).sum()):
+        warn(
+            f"At lag {lag}, {counted(count, 'eigenvalue')} at or above 1 in modulus: the timescale is infinite. The "
+            "data may be disconnected or too short for this many features."
+        )

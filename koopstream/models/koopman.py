@@ -1,0 +1,149 @@
+"""Algorithms 1* and 2* of Wu et al. (2017): the Koopman model and its equilibrium weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.errors import InputError, noting, warn
+from ..base.options import real
+from ..basis.affine import Affine
+from ..moments.moments import Moments, require_moments
+from ..moments.pairs import PairMoments
+from ..moments.store import stored
+from ..moments.whitening import EPSILON, Regression, whiten
+from . import checks
+from .model import Model, Propagator, check_dim, implied, signs
+
+
+def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None, epsilon: float = EPSILON) -> Model:
+    """Estimate the nonreversible Koopman model, which holds for data that is out of equilibrium.
+
+    Parameters
+    ----------
+    moments : Moments
+        Plain, not symmetrised.
+    lag : int
+        A stored lag; it may be left out if there is only one.
+    dim : int
+        The number of modes to keep; by default, all.
+    epsilon : float
+        Directions with less variance than this in the correlation matrix are dropped.
+
+    Returns
+    -------
+    Model
+        Its `mean` is the estimated equilibrium mean.
+    """
+    lag = require_moments(moments, "koopman")._lag(lag)
+    pairs = moments._plain(lag, "koopman")
+    with noting() as notes:
+        checks.check_sampling(pairs, lag)
+        regression = Regression.of(pairs, real("epsilon", epsilon, 0, 1, closed=True))
+        checks.check_definite(regression.whitening, lag)
+        basis, rank = regression.whitening.matrix, regression.whitening.rank
+        values, vectors = np.linalg.eig(regression.operator)
+        # Of a conjugate pair, the one with the positive imaginary part comes first.
+        order = np.lexsort((-values.imag, -values.real, -np.abs(values)))[: check_dim(dim, rank, rank)]
+        values, vectors = values[order], basis @ vectors[:, order]
+        vectors = vectors * signs(vectors)
+        if not values.imag.any():
+            values, vectors = values.real, vectors.real
+        timescales = implied(values, lag * moments._time_step, reversible=False)
+        checks.check_eigenvalues(timescales, lag)
+        colouring = pairs.cov_00 @ basis
+        mean = pairs.mean_0 + colouring @ regression.stationary(lag, strict=False)
+    return Model(
+        method="koopman",
+        eigenvalues=values,
+        timescales=timescales,
+        eigenvectors=vectors,
+        mean=mean,
+        rank=rank,
+        reversible=False,
+        warnings=tuple(notes),
+        **checks.labels(moments, lag),
+        propagator=Propagator(pairs.mean_0, basis, colouring, regression.operator, regression.drift),
+    )
+
+
+@stored("equilibrium_weights")
+@dataclass(frozen=True, eq=False, repr=False)
+class EquilibriumWeights(Affine):
+    """A function of frames that turns the sampled distribution into the equilibrium. It can be negative.
+
+    Attributes
+    ----------
+    effective_size : float
+        The number of equilibrium samples that the reweighted pairs are worth.
+    negative_share : float or None
+        The share of pairs of negative weight; known only after a pass with `reweight=True`.
+    """
+
+    lag: int
+    effective_size: float
+    negative_share: float | None
+    on_top_of_weights: bool  # whether the moments had weights of the user's, which these multiply
+
+    def __repr__(self) -> str:
+        return f"<equilibrium weights at lag {self.lag}, effective sample size {self.effective_size:,.0f}>"
+
+
+def equilibrium_weights(
+    moments: Moments, lag: int | None = None, *, epsilon: float = EPSILON, constant: bool = True
+) -> EquilibriumWeights:
+    """Return the Koopman weights, whose mean over the earlier frames of the pairs is 1.
+
+    With `constant=False` the constant function is not added to the basis, and the weights are the
+    least-squares solution, equation (31) of Wu et al. (2017). The other options are as for `koopman`.
+    """
+    lag = require_moments(moments, "equilibrium_weights")._lag(lag)
+    pairs, epsilon = moments._plain(lag, "equilibrium_weights"), real("epsilon", epsilon, 0, 1, closed=True)
+    checks.check_sampling(pairs, lag)
+    if constant:
+        regression = Regression.of(pairs, epsilon)
+        slope = regression.whitening.matrix @ regression.stationary(lag)
+    else:
+        slope = _without_constant(pairs, epsilon)
+    size, share = pairs.effective_size / (1 + slope @ pairs.cov_00 @ slope), None
+    as_in_second_pass = (
+        constant and epsilon == EPSILON and moments._record.parameters.get("source") == plain_digest(moments)
+    )
+    if as_in_second_pass:
+        weighted = moments.equilibrium[lag]
+        size, share = weighted.effective_size, weighted.n_negative / weighted.n_pairs
+        if share:
+            warn(checks.negative_weights(weighted, lag))
+    return EquilibriumWeights(
+        pairs.mean_0,
+        slope,
+        1.0,
+        tuple(moments.feature_names),
+        ("weight",),
+        lag,
+        float(size),
+        share,
+        moments._settings["weights"],
+    )
+
+
+def plain_digest(moments: Moments) -> str:
+    """Identify the sums from which weights are estimated."""
+    import xxhash
+
+    digest = xxhash.xxh3_64()
+    for pairs in (moments._term("pairs", lag) for lag in moments.lags):
+        digest.update(
+            np.concatenate([[pairs.weight], pairs.shift, pairs.sum_0, pairs.sum_t, np.diagonal(pairs.sum_0t)])
+        )
+    return digest.hexdigest()
+
+
+def _without_constant(pairs: PairMoments, epsilon: float) -> np.ndarray:
+    """Minimise |Kᵀu − u| over weights u · x of mean 1, in the whitened basis so that units do not matter."""
+    second = pairs.xtx / pairs.weight
+    basis = whiten(second, np.diagonal(second) > 0, epsilon).matrix
+    residual, mean = basis.T @ (pairs.xty / pairs.weight).T @ basis - np.eye(basis.shape[1]), basis.T @ pairs.mean_0
+    if mean @ mean < 1e-12:
+        raise InputError("The features have mean zero, so no combination of them is a weight. Use constant=True.")
+    system = np.block([[residual.T @ residual, mean[:, None]], [mean, 0.0]])
+    return basis @ np.linalg.lstsq(system, np.r_[np.zeros(len(mean)), 1.0], rcond=None)[0][:-1]

@@ -1,0 +1,207 @@
+"""A linear model: slow modes, their timescales, and what follows from them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base.display import Described
+from ..base.errors import InputError, listing
+from ..base.files import PathLike
+from ..base.options import one_of, whole
+from ..basis.affine import Affine
+from ..io.functions import as_frames
+from ..moments import store
+
+
+@store.stored("propagator")
+@dataclass(frozen=True, eq=False)
+class Propagator:
+    """The Koopman matrix in the whitened basis z = (x − origin) @ whitening, where x ≈ origin + colouring @ z."""
+
+    origin: np.ndarray
+    whitening: np.ndarray
+    colouring: np.ndarray
+    operator: np.ndarray  # its diagonal, where the basis is that of the modes
+    drift: np.ndarray
+
+    def matrix(self, steps: int = 1) -> np.ndarray:
+        """Return K to the power `steps`, with the constant function last."""
+        operator = np.diag(self.operator) if self.operator.ndim == 1 else self.operator
+        matrix = np.block([[operator, np.zeros((len(operator), 1))], [self.drift, 1.0]])
+        return np.linalg.matrix_power(matrix, whole("steps", steps, 0))
+
+
+def implied(eigenvalues: np.ndarray, lag: float, reversible: bool) -> np.ndarray:
+    """Return −lag / ln|λ|: infinite for |λ| ≥ 1, and NaN for a reversible model's λ ≤ 0."""
+    size = np.abs(eigenvalues)
+    with np.errstate(divide="ignore"):
+        times = np.where(size < 1 - 1e-14, -lag / np.log(size), np.inf)
+    return np.where(eigenvalues.real > 0, times, np.nan) if reversible else times
+
+
+@store.stored("model")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Model(Described):
+    """Slow modes at one lag. The constant function is left out.
+
+    Attributes
+    ----------
+    eigenvalues : (modes,) ndarray
+        By signed value for a reversible model; otherwise by modulus, and complex if any is.
+    timescales : (modes,) ndarray
+        In `unit`, or in stored frames without a `dt`.
+    eigenvectors : (features, modes) ndarray
+        They act on `x - mean` and give modes of unit variance.
+    mean : (features,) ndarray
+    rank : int
+        The number of independent directions among the features.
+    """
+
+    method: str
+    lag: int
+    eigenvalues: np.ndarray
+    timescales: np.ndarray
+    eigenvectors: np.ndarray
+    mean: np.ndarray
+    rank: int
+    feature_names: tuple[str, ...]
+    time_step: float  # the time of a lag of 1
+    unit: str
+    reversible: bool
+    reweighted: bool = False
+    shrinkage: float = 0.0
+    warnings: tuple[str, ...] = ()
+    propagator: Propagator | None = None
+    later_vectors: np.ndarray | None = None  # VAMP's right singular functions
+    window: tuple[int, ...] = ()  # the lags of IVAC
+
+    def _dim(self, dim: int | None) -> int:
+        return check_dim(dim, len(self.eigenvalues), self.rank)
+
+    def _real_modes(self, dim: int | None) -> np.ndarray:
+        """Return the first modes, a complex pair as the real and imaginary parts of its first."""
+        dim = self._dim(dim)
+        vectors = self.eigenvectors[:, :dim]
+        return np.where(self.eigenvalues[:dim].imag < 0, -vectors.imag, vectors.real)
+
+    def _scales(self, scaling: str | None, dim: int) -> np.ndarray:
+        values = self.eigenvalues[:dim]
+        if self.window:  # the eigenvalues at its first lag that its timescales imply
+            values = np.nan_to_num(np.exp(-self.lag * self.time_step / self.timescales[:dim]))
+        if one_of("scaling", scaling, (None, "kinetic", "commute")) is None:
+            return np.ones(dim)
+        if scaling == "kinetic":
+            return np.where(values.imag == 0, values.real, np.abs(values))
+        times = 1 + implied(values, self.lag, reversible=False)
+        if not np.isfinite(times).all():
+            raise InputError(
+                "scaling='commute' needs finite timescales, and an eigenvalue is at or above 1. Use 'kinetic' or None."
+            )
+        # Timescales below the lag are damped (Noé, Banisch and Clementi 2016).
+        return np.sqrt(times * np.maximum(np.tanh(np.pi * (times - self.lag) / self.lag + 1), 0) / 4)
+
+    def _projection(self, dim: int | None = None, scaling: str | None = None) -> Affine:
+        modes = self._real_modes(dim)
+        names = tuple(f"mode {index + 1}" for index in range(modes.shape[1]))
+        return Affine(self.mean, modes * self._scales(scaling, len(names)), 0.0, self.feature_names, names)
+
+    def transform(self, data: Any, dim: int | None = None, scaling: str | None = None) -> Any:
+        """Project onto the first `dim` modes: an array to an array, other data to lazy `Trajectories`.
+
+        `scaling` is None, "kinetic" (by the eigenvalues) or "commute" (by the root of the timescales).
+        """
+        return self._projection(dim, scaling)(data)
+
+    @property
+    def _propagator(self) -> Propagator:
+        if self.propagator is None:
+            raise InputError(f"A {self.method} model does not propagate. Use koopman, reversible_koopman or tica.")
+        return self.propagator
+
+    @property
+    def koopman_matrix(self) -> np.ndarray:
+        """The (rank + 1) square Koopman matrix in the whitened basis, with the constant function last."""
+        return self._propagator.matrix()
+
+    def _coefficients(self, observable: Any) -> np.ndarray:
+        coefficients = np.eye(len(self.mean)) if observable is None else np.asarray(observable, float)
+        if coefficients.shape[:1] != self.mean.shape or coefficients.ndim > 2:
+            raise InputError(
+                f"An observable is {len(self.mean)} coefficients of the features, or columns of such; got shape "
+                f"{coefficients.shape}."
+            )
+        return coefficients
+
+    def propagate(self, observable: Any = None, steps: int = 1) -> Affine:
+        """Return the function x ↦ E[x(t + steps · lag) @ observable | x(t) = x].
+
+        `observable` holds coefficients of the features, (features,) or (features, k); by default, each feature.
+        """
+        p, coefficients = self._propagator, self._coefficients(observable)
+        moved = p.matrix(steps)[:, :-1] @ (p.colouring.T @ coefficients)
+        names = self.feature_names if observable is None else tuple(f"observable {k}" for k in range(moved[0].size))
+        return Affine(
+            p.origin, p.whitening @ moved[:-1], p.origin @ coefficients + moved[-1], self.feature_names, names
+        )
+
+    def propagate_density(self, start: np.ndarray, steps: int = 1) -> Affine:
+        """Return the density, `steps` lags later, of an ensemble that starts at the frames `start`.
+
+        The result is a function of frames: a weight relative to the distribution that made the model. That is
+        the earlier frames of the pairs for `koopman`, and the equilibrium for the reversible models.
+        """
+        p = self._propagator
+        now = (as_frames(start, len(self.mean), "propagate_density") - p.origin).mean(axis=0) @ p.whitening
+        later = (np.r_[now, 1.0] @ p.matrix(steps))[:-1]
+        return Affine(p.origin, p.whitening @ later, 1.0, self.feature_names, ("density",))
+
+    def correlation(self, first: Any, second: Any = None, steps: Any = 1) -> np.ndarray:
+        """Predict the equilibrium E[(x(t) @ first) (x(t + steps · lag) @ second)] for each number in `steps`."""
+        if not self.reversible:
+            raise InputError(
+                "Equilibrium correlations need a reversible model. Use reversible_koopman, or koopstream.correlation."
+            )
+        p = self._propagator
+        a, b = (self._coefficients(item) for item in (first, first if second is None else second))
+        left, right = (np.concatenate([p.colouring.T @ c, [p.origin @ c]]) for c in (a, b))
+        values = np.array([left.T @ p.matrix(count) @ right for count in np.ravel(steps)])
+        return values if np.ndim(steps) else values[0]
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a file that `koopstream.load` opens. Only another model is replaced unasked."""
+        store.save(path, self, overwrite)
+
+    def _summary(self) -> dict[str, Any]:
+        """Return the model's figures for programs; complex eigenvalues come as two lists."""
+        summary = {key: getattr(self, key) for key in ("method", "lag", "rank", "timescales", "unit", "warnings")}
+        imaginary = {"eigenvalues_imag": self.eigenvalues.imag} if np.iscomplexobj(self.eigenvalues) else {}
+        return {**summary, "eigenvalues": self.eigenvalues.real, **imaginary}
+
+    def _title(self) -> str:
+        return f"Model ({self.method})"
+
+    def _facts(self) -> dict[str, str]:
+        facts = {
+            "lag": f"{self.lag} ({self.lag * self.time_step:g} {self.unit})",
+            "features": f"{len(self.feature_names):,}, of rank {self.rank:,}",
+            "eigenvalues": listing([f"{value if value.imag else value.real:.6g}" for value in self.eigenvalues]),
+            f"timescales ({self.unit})": listing([f"{time:.5g}" for time in self.timescales]),
+        }
+        return facts | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
+
+
+def check_dim(dim: int | None, available: int, rank: int) -> int:
+    if dim is not None and whole("dim", dim) > rank:
+        raise InputError(
+            f"dim={dim} is above the rank: the features have only {rank} independent directions. Use dim ≤ {rank}."
+        )
+    if dim is not None and dim > available:
+        raise InputError(f"dim={dim}, but the model was fitted with {available} modes. Fit it with a larger dim.")
+    return available if dim is None else int(dim)
+
+
+def signs(vectors: np.ndarray) -> np.ndarray:
+    """Return the factors of modulus 1 that make the largest loading of each column positive."""
+    largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
+    return np.conj(largest) / np.abs(largest)

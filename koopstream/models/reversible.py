@@ -1,0 +1,201 @@
+"""Reversible estimators: TICA, Algorithm 3* of Wu et al. (2017), and IVAC (Lorpaiboon et al. 2020)."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import noting, warn
+from ..base.options import lag_list, real
+from ..moments.moments import Moments, require_moments
+from ..moments.pairs import PairMoments
+from ..moments.whitening import EPSILON, whiten
+from . import checks
+from .model import Model, Propagator, check_dim, implied, signs
+
+
+def shrunk(
+    covariance: np.ndarray, varying: np.ndarray, shrinkage: float | str | None, size: float
+) -> tuple[np.ndarray, float]:
+    """Move a covariance towards a multiple of the identity; "auto" is the estimate of Chen et al. (2010)."""
+    count, trace = max(1, int(varying.sum())), np.diagonal(covariance)[varying].sum()
+    if not (isinstance(shrinkage, str) and shrinkage == "auto"):
+        amount = real("shrinkage, unless it is 'auto',", shrinkage or 0, 0, 1, closed=True)
+    elif count > 1 and (spread := count * np.vdot(covariance, covariance) / trace**2 - 1) > 0 and size > 2:
+        amount = float(min(1.0, (size - 2 + ((count + 1) * size - 2) / spread) / (size * (size + 2))))
+    else:
+        amount = float(count > 1)
+    if amount:
+        covariance = (1 - amount) * covariance
+        covariance[np.diag_indices_from(covariance)] += amount * trace / count * varying
+    return covariance, amount
+
+
+@dataclass(frozen=True)
+class _Modes:
+    values: np.ndarray
+    vectors: np.ndarray
+    covariance: np.ndarray
+    shrinkage: float
+
+
+def _solve(pairs: PairMoments, lagged: np.ndarray, lag: int, epsilon: float, shrinkage: Any) -> _Modes:
+    checks.check_sampling(pairs, lag)
+    covariance, varying, epsilon = pairs.cov_00, pairs.varying(), real("epsilon", epsilon, 0, 1, closed=True)
+    whitening = whiten(covariance, varying, epsilon)
+    checks.check_definite(whitening, lag)
+    chooser, amount = shrunk(covariance, varying, shrinkage, pairs.effective_size)
+    basis = whiten(chooser, varying, epsilon).matrix if amount else whitening.matrix
+    values, vectors = np.linalg.eigh(basis.T @ lagged @ basis)
+    vectors = basis @ vectors
+    if amount:
+        # Shrinkage only chooses the modes. Judged on the shrunk matrix, an eigenvalue could exceed 1.
+        variances = np.einsum("ij,ij->j", vectors, covariance @ vectors)
+        real_modes = np.argsort(-variances, kind="stable")[: min(whitening.rank, int((variances > 0).sum()))]
+        values, vectors = (
+            values[real_modes] / variances[real_modes],
+            vectors[:, real_modes] / np.sqrt(variances[real_modes]),
+        )
+    order = np.argsort(-values, kind="stable")
+    return _Modes(values[order], vectors[:, order] * signs(vectors[:, order]), covariance, amount)
+
+
+def _reversible(
+    method: str, moments: Moments, lag: int | None, dim: int | None, epsilon: float, shrinkage: Any
+) -> Model:
+    lag = moments._lag(lag)
+    with noting() as notes:
+        pairs = moments[lag].symmetrised()
+        if moments._is_equilibrium and pairs.n_negative:
+            warn(checks.negative_weights(pairs, lag))
+        modes = _solve(pairs, pairs.cov_0t, lag, epsilon, shrinkage)
+        rank = len(modes.values)
+        dim = check_dim(dim, rank, rank)
+        timescales = implied(modes.values[:dim], lag * moments._time_step, reversible=True)
+        checks.check_eigenvalues(timescales, lag)
+    colouring = modes.covariance @ modes.vectors
+    if modes.shrinkage:  # such modes are not orthogonal
+        colouring = colouring @ np.linalg.pinv(modes.vectors.T @ colouring, hermitian=True)
+    return Model(
+        method=method,
+        eigenvalues=modes.values[:dim],
+        timescales=timescales,
+        eigenvectors=modes.vectors[:, :dim],
+        mean=pairs.mean_0,
+        rank=rank,
+        reversible=True,
+        reweighted=moments._is_equilibrium,
+        shrinkage=modes.shrinkage,
+        propagator=Propagator(pairs.mean_0, modes.vectors, colouring, modes.values, np.zeros(rank)),
+        warnings=tuple(notes),
+        **checks.labels(moments, lag),
+    )
+
+
+def tica(
+    moments: Moments,
+    lag: int | None = None,
+    *,
+    dim: int | None = None,
+    epsilon: float = EPSILON,
+    shrinkage: float | str | None = None,
+) -> Model:
+    """Estimate TICA from symmetrised moments. It is biased where the data is out of equilibrium.
+
+    Parameters
+    ----------
+    moments : Moments
+        Plain or symmetrised.
+    lag : int
+        A stored lag; it may be left out if there is only one.
+    dim : int
+        The number of modes to keep; by default, all.
+    epsilon : float
+        Directions with less variance than this in the correlation matrix are dropped.
+    shrinkage : float or "auto"
+        Choose the modes with a covariance moved this far towards a multiple of the identity. Their
+        eigenvalues are still their autocorrelations in the data.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> frames = np.tile([1.0, 1.0, 1.0, -1.0, -1.0, -1.0], 1000)
+    >>> ks.tica(ks.accumulate(frames, 1)).eigenvalues.round(2)
+    array([0.33])
+    """
+    return _reversible("tica", require_moments(moments, "tica"), lag, dim, epsilon, shrinkage)
+
+
+def reversible_koopman(
+    moments: Moments,
+    lag: int | None = None,
+    *,
+    dim: int | None = None,
+    epsilon: float = EPSILON,
+    shrinkage: float | str | None = None,
+) -> Model:
+    """Estimate the reversible Koopman model: TICA under the equilibrium weights. Options are as for `tica`.
+
+    The moments must have been accumulated with `reweight=`.
+    """
+    equilibrium = require_moments(moments, "reversible_koopman").equilibrium
+    return _reversible("reversible-koopman", equilibrium, lag, dim, epsilon, shrinkage)
+
+
+def window(moments: Moments, lags: Sequence[int]) -> tuple[PairMoments, np.ndarray]:
+    """Return the symmetrised moments of all the lags pooled, and their lagged covariances summed about that mean."""
+    parts = [moments[lag].symmetrised() for lag in lags]
+    pooled = reduce(operator.add, parts)
+    # Each term is the pooled covariance less half the mean squared step, so the lags share one normalisation.
+    return pooled, len(parts) * pooled.cov_00 - sum(part.cov_00 - part.cov_0t for part in parts)
+
+
+def ivac(
+    moments: Moments,
+    lags: Sequence[int] | None = None,
+    *,
+    dim: int | None = None,
+    epsilon: float = EPSILON,
+    shrinkage: float | str | None = None,
+) -> Model:
+    """Find the modes whose autocorrelation, summed over a window of stored lags (by default all), is largest.
+
+    The eigenvalues are those sums, and a timescale t solves Σ exp(−lag / t) = eigenvalue. Pass
+    `moments.equilibrium` for reweighted data. The other options are as for `tica`.
+    """
+    require_moments(moments, "ivac")
+    lags = lag_list(moments.lags if lags is None else lags)
+    with noting() as notes:
+        pooled, lagged = window(moments, lags)
+        modes = _solve(pooled, lagged, lags[0], epsilon, shrinkage)
+        rank = len(modes.values)
+        values = modes.values[: check_dim(dim, rank, rank)]
+        timescales = moments._time_step * _window_timescales(values, np.array(lags))
+        checks.check_eigenvalues(timescales, lags[0])
+    return Model(
+        method="ivac",
+        eigenvalues=values,
+        timescales=timescales,
+        eigenvectors=modes.vectors[:, : len(values)],
+        mean=pooled.mean_0,
+        rank=rank,
+        reversible=True,
+        reweighted=moments._is_equilibrium,
+        shrinkage=modes.shrinkage,
+        window=lags,
+        warnings=tuple(notes),
+        **checks.labels(moments, lags[0]),
+    )
+
+
+def _window_timescales(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Invert Σ exp(−lag / t) by bisection; t lies between what the shortest and the longest lag alone imply."""
+    low, high = (implied(values / len(lags), lag, reversible=True) for lag in (lags[0], lags[-1]))
+    for _ in range(64):
+        middle = np.sqrt(low * high)
+        too_slow = np.exp(-lags[:, None] / middle).sum(axis=0) > values
+        low, high = np.where(too_slow, low, middle), np.where(too_slow, middle, high)
+    return high

@@ -1,0 +1,61 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    max_examples=int(os.environ.get("EXAMPLES", 40)),
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+# No test has any business with a cloud's metadata service.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+
+def _loopback_only(event, arguments):
+    if event == "socket.connect" and isinstance(arguments[1], tuple):
+        assert arguments[1][0] in ("127.0.0.1", "::1", "localhost"), f"a test tried to reach {arguments[1]}"
+
+
+sys.addaudithook(_loopback_only)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real files, which are not part of the repository."""
+    folder = Path(os.environ.get("KOOPSTREAM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (folder / "alanine").is_dir():
+        pytest.skip("the real data is absent; set KOOPSTREAM_DATA to its folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def alanine(real_data):
+    """The alanine dipeptide runs, as mdtraj reads them."""
+    import mdtraj
+
+    folder = real_data / "alanine"
+    return [mdtraj.load(folder / f"trajectory-{i}.dcd", top=str(folder / "ala2.pdb")) for i in range(10)]
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run a command in this process, in an empty folder."""
+    from click.testing import CliRunner
+
+    from koopstream.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return run

@@ -1,0 +1,138 @@
+"""Dask workers and an S3 server, both on loopback."""
+
+import os
+import threading
+import time
+
+import killing
+import numpy as np
+import pytest
+import zarr
+from twins import assert_same, slow_process
+
+import koopstream as ks
+from koopstream.io import zarr_stores
+
+
+@pytest.fixture(scope="module")
+def client():
+    from distributed import Client, LocalCluster
+
+    options = {
+        "host": "127.0.0.1",
+        "processes": True,
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_workers_give_the_local_result(client, tmp_path, cli):
+    expected = killing.make_data(tmp_path)
+    assert_same(ks.accumulate(killing.data(tmp_path), client=client, **killing.OPTIONS), expected)
+    cli(
+        "accumulate",
+        "run*.npy",
+        "--lags",
+        "1,30",
+        "--reweight",
+        "--folds",
+        3,
+        "--store",
+        "s.h5",
+        "--scheduler",
+        client.scheduler.address,
+    )
+    assert_same(ks.load("s.h5"), expected)
+
+
+def test_bad_input_on_a_worker_is_still_named(client):
+    frames = np.ones((500, 2))
+    frames[77, 1] = np.nan
+    with pytest.raises(ks.InputError, match="frame 77, column 1"):
+        ks.accumulate(frames, 1, client=client)
+
+
+def test_a_killed_client_resumes(client, tmp_path):
+    expected = killing.make_data(tmp_path)
+    process = killing.start(tmp_path, client.scheduler.address)
+    while process.poll() is None and not ks.moments.store.read(tmp_path / "store.h5").fraction_done():
+        time.sleep(0.02)
+    process.kill()
+    assert process.wait() != 0
+    assert_same(
+        ks.accumulate(killing.data(tmp_path), store=tmp_path / "store.h5", client=client, **killing.OPTIONS), expected
+    )
+
+
+def test_a_killed_worker_costs_nothing_but_time(client, tmp_path):
+    expected, mark, parent = killing.make_data(tmp_path), tmp_path / "killed", os.getpid()
+    fatal = np.load(tmp_path / "run0.npy")[25_000, 0]
+
+    def dying(frames):
+        if os.getpid() != parent and fatal in frames[:, 0] and not mark.exists():
+            mark.touch()
+            os.kill(os.getpid(), 9)
+        return frames
+
+    assert_same(ks.accumulate(killing.data(tmp_path).map(dying), client=client, **killing.OPTIONS), expected)
+    assert mark.exists()
+
+
+@pytest.fixture
+def bucket(tmp_path):
+    """An S3 server with a Zarr group in it, which fails the next `failures[0]` requests for chunks."""
+    import s3fs
+    from moto.server import DomainDispatcherApplication, create_backend_app
+    from werkzeug.serving import make_server
+
+    backend, failures = DomainDispatcherApplication(create_backend_app), [0]
+
+    def application(environment, respond):
+        if failures[0] > 0 and "/c/" in environment["PATH_INFO"]:
+            failures[0] -= 1
+            respond("409 Conflict", [("Content-Length", "0")])  # one that the S3 client does not retry by itself
+            return [b""]
+        return backend(environment, respond)
+
+    server = make_server("127.0.0.1", 0, application, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    options = {
+        "key": "test",
+        "secret": "test",
+        "endpoint_url": f"http://127.0.0.1:{server.port}",
+        "client_kwargs": {"region_name": "eu-west-1"},
+    }
+    files, runs = s3fs.S3FileSystem(**options), slow_process([900, 500])
+    for index, run in enumerate(runs):
+        zarr.create_array(
+            tmp_path / "x.zarr", name=f"run{index}", data=run, chunks=(100, 3), shards=(300, 3) if index else None
+        )
+    files.mkdir("bucket")
+    for path in (tmp_path / "x.zarr").rglob("*"):
+        if path.is_file():
+            files.pipe(f"bucket/{path.relative_to(tmp_path)}", path.read_bytes())
+    yield files, options, runs, failures
+    server.shutdown()
+
+
+def test_zarr_on_s3(bucket, monkeypatch):
+    files, options, runs, failures = bucket
+    monkeypatch.setattr(zarr_stores, "RETRY_PAUSES", (0.01,) * 4)
+    data = ks.open("s3://bucket/x.zarr", storage_options=options)
+    failures[0] = 3
+    assert_same(ks.accumulate(data, 2), ks.accumulate(runs, 2))
+    assert failures[0] <= 0
+    failures[0] = 10_000
+    with pytest.raises(ks.InputError, match="after 5 tries"):
+        ks.accumulate(data, 2)
+    failures[0] = 0
+    files.rm("bucket/x.zarr/run0/c/3/0")
+    with pytest.raises(ks.InputError, match="lacks chunk run0/c/3/0"):
+        ks.accumulate(data, 2)
+    with pytest.raises(ks.InputError, match="no Zarr array or group"):
+        ks.open("s3://bucket/typo.zarr", storage_options=options)

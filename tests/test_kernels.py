@@ -1,0 +1,91 @@
+"""The tiled products against plain NumPy, in every tile shape and through BLAS."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from twins import assert_moments, pairs, slow_process, two_pass
+
+import koopstream as ks
+from koopstream_kernels import products
+from koopstream_kernels.products import CROSS, DRIFT, SQUARE, STEP, TILES, Products
+
+SHAPES = {
+    **{name: replace(tile, blas_from=10**9) for name, tile in TILES.items()},
+    "blas": replace(TILES["avx2"], blas_from=1),
+}
+
+
+@pytest.fixture(params=SHAPES)
+def tile(request, monkeypatch):
+    monkeypatch.setattr(products, "host_tile", lambda: SHAPES[request.param])
+
+
+@given(
+    n=st.integers(1, 70) | st.sampled_from([223, 300]),
+    kind=st.sampled_from([SQUARE, STEP, CROSS, DRIFT]),
+    counts=st.lists(st.integers(0, 300), min_size=1, max_size=4),
+    weighted=st.booleans(),
+    team=st.integers(1, 3),
+)
+def test_products_equal_numpy(tile, n, kind, counts, weighted, team):
+    random = np.random.default_rng(n)
+    frames, weights, shift = random.normal(size=(400, n)), random.normal(size=400), random.normal(size=n)
+    runs = np.column_stack([random.integers(0, 100, (len(counts), 3)), counts])
+    x, y, w = (np.concatenate([np.arange(run[c], run[c] + run[3]) for run in runs]) for c in range(3))
+    centred, step = frames[x] - shift, frames[y] - frames[x]
+    left = (step if kind == STEP else centred) * (weights[w, None] if weighted else 1)
+    right = {SQUARE: centred, CROSS: frames[y] - shift}.get(kind, step)
+    fast = Products(frames, team)
+    fast.centre_on(shift)
+    matrix, vector = fast.finish(fast.add(fast.zeros(), kind, runs, weights if weighted else None), kind)
+    np.testing.assert_allclose(matrix, left.T @ right, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(vector, left.sum(axis=0), rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_every_tile_keeps_the_digits_under_a_large_offset(tile, symmetric):
+    runs = [run + 1e6 * run.std(axis=0).round() for run in slow_process([900], 27)] * 2
+    moments = ks.accumulate(runs, [1, 40], symmetric=symmetric, memory="300kB")
+    for lag in (1, 40):
+        assert_moments(moments[lag], two_pass(*pairs(runs, lag), symmetric))
+
+
+def test_threads_that_share_a_partial_give_the_bits_of_one():
+    frames, runs = np.random.default_rng(0).normal(size=(500, 130)), np.array([[0, 7, 0, 493]])
+    results = [(p := Products(frames, team)).add(p.zeros(), CROSS, runs).matrix for team in (1, 3)]
+    assert np.array_equal(*results)
+
+
+def python(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code], env={**os.environ, **environment}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_the_tile_follows_the_instructions_that_numba_targets():
+    code = "from koopstream_kernels.products import host_tile; print(host_tile().name)"
+    assert python(code, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="") in ("generic", "neon")
+    if os.uname().machine == "x86_64":
+        assert python(code, NUMBA_CPU_NAME="skylake-avx512", NUMBA_CPU_FEATURES="+avx512f,+avx2,+fma") == "avx512"
+        assert python(code, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="+avx2,+fma") == "avx2"
+
+
+def test_a_damaged_or_missing_cache_only_costs_a_compilation(tmp_path):
+    code = "import numpy as np; from koopstream_kernels.tiles import mirror; "
+    code += "m = np.triu(np.ones((3, 3))); mirror(m); print(m.sum())"
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "9.0"
+    cached = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert cached
+    for path in cached:
+        path.write_bytes(b"torn")
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "9.0"
+    nowhere = "from numba.core.caching import CacheImpl; CacheImpl._locator_classes = []; "
+    assert python(nowhere + code) == "9.0"

@@ -2,7 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -34,6 +34,7 @@ TILES = {
     )
 }
 _BLAS_BLOCK = 512
+_FEWEST_FOR_BITS = 64
 _NO_WEIGHTS = frozen(np.zeros(0))
 
 
@@ -56,6 +57,13 @@ def _aligned_zeros(size: int) -> np.ndarray:
     return raw[-raw.ctypes.data % 64 // 8 :][:size]
 
 
+def _rows(runs: np.ndarray) -> np.ndarray:
+    """Spell runs out as one row of (x, y, weight) for each pair."""
+    counts = runs[:, 3]
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(runs[:, :3], counts, axis=0) + within[:, None]
+
+
 @dataclass
 class Total:
     """A running sum of products, with the sum of their left factors. Both are padded."""
@@ -71,9 +79,7 @@ class Products:
     """
 
     def __init__(self, frames: np.ndarray, team: int = 1) -> None:
-        narrow = frames.dtype.itemsize <= 2 or frames.dtype == np.float32
-        self.frames = frozen(frames, np.float32 if narrow else np.float64)
-        self.tile, self.team, self.n = host_tile(), team, frames.shape[1]
+        self.source, self.tile, self.team, self.n = frames, host_tile(), team, frames.shape[1]
         self.use_blas = self.n >= self.tile.blas_from
         self.width = self.n if self.use_blas else -(-self.n // self.tile.rows) * self.tile.rows
         self.shift = np.zeros(self.width)
@@ -81,6 +87,25 @@ class Products:
         # The extra cache line keeps the strips from competing for one set of the cache.
         size = 2 * (self.width // self.tile.rows) * (self.block * self.tile.rows + 8)
         self.packed = [] if self.use_blas else [_aligned_zeros(size) for _ in range(team)]
+
+    @cached_property
+    def frames(self) -> np.ndarray:
+        """The frames in one of the two types that the kernel is compiled for, with no loss."""
+        narrow = self.source.dtype.itemsize <= 2 or self.source.dtype == np.float32
+        return frozen(self.source, np.float32 if narrow else np.float64)
+
+    @cached_property
+    def bits(self) -> np.ndarray | None:
+        """The frames as bytes, if they hold only 0 and 1 and are wide enough for that to pay."""
+        if self.n < _FEWEST_FOR_BITS:
+            return None
+        if self.source.dtype == bool:
+            return frozen(self.source).view(np.uint8)
+        for part in (self.source[:2], self.source):
+            ones = part == 1
+            if np.count_nonzero(ones) + np.count_nonzero(part == 0) < part.size:
+                return None
+        return frozen(ones).view(np.uint8)
 
     def centre_on(self, shift: np.ndarray) -> None:
         self.shift[: self.n] = shift
@@ -98,6 +123,13 @@ class Products:
         if not runs[:, 3].any():
             return total
         runs = frozen(runs, np.int64)
+        if weights is None and kind != DRIFT and self.bits is not None and (self.shift * (1 - self.shift) == 0).all():
+            from . import bits
+
+            x, y, _ = np.ascontiguousarray(_rows(runs).T)
+            shift = None if kind == STEP else self.shift[: self.n]
+            bits.add_products(self.bits, x, None if kind == SQUARE else y, shift, total.matrix, total.vector)
+            return total
         weights = _NO_WEIGHTS if weights is None else frozen(weights, np.float64)
         add = self._add_with_blas if self.use_blas else self._add_with_tiles
         if self.team == 1:
@@ -132,9 +164,7 @@ class Products:
         )
 
     def _add_with_blas(self, total: Total, kind: int, runs: np.ndarray, weights: np.ndarray, member: int) -> None:
-        counts = runs[:, 3]
-        within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        rows = np.repeat(runs[:, :3], counts, axis=0) + within[:, None]
+        rows = _rows(runs)
         for first in range(0, len(rows), _BLAS_BLOCK):
             x, y, w = rows[first : first + _BLAS_BLOCK].T
             with np.errstate(invalid="ignore", over="ignore"):  # the caller checks the sums

@@ -79,9 +79,9 @@ class _Emitter:
         total = self.call(f"llvm.fmuladd.v{self.lanes}f64", self.vector, left, right, self.build.load(register))
         self.build.store(total, register)
 
-    def prefetch(self, pointer: Any) -> None:
+    def prefetch(self, pointer: Any, level: int = 1) -> None:
         pointer = self.build.bitcast(pointer, cgutils.voidptr_t)
-        self.call("llvm.prefetch.p0", ir.VoidType(), pointer, _INT32(0), _INT32(3), _INT32(1))
+        self.call("llvm.prefetch.p0", ir.VoidType(), pointer, _INT32(0), _INT32(4 - level), _INT32(1))
 
 
 def _emit_tile(
@@ -216,6 +216,17 @@ def _pack_strip(
     return signature, generate
 
 
+@intrinsic
+def _prefetch(_: Any, address: Any) -> Any:
+    """Start loading an address into the level-2 cache; one outside any array does no harm."""
+
+    def generate(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
+        _Emitter(context, build, 1).prefetch(build.inttoptr(arguments[0], cgutils.voidptr_t), level=2)
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64), generate
+
+
 @kernel
 def _multiply(
     tile: Any,
@@ -227,8 +238,13 @@ def _multiply(
     out: np.ndarray,
     member: int,
     team: int,
+    upcoming: int,
+    upcoming_end: int,
 ) -> None:
-    """Add the product of a packed block to `out`; of `team` threads, this is number `member`."""
+    """Add the product of a packed block to `out`; of `team` threads, this is number `member`.
+
+    Between tiles it asks for the addresses `upcoming`, so that the next block waits in the cache.
+    """
     rows, width = len(tile), out.shape[1]
     strips = width // rows
     if frames % 2:
@@ -240,12 +256,16 @@ def _multiply(
     band = max(1, 32768 // stride)
     # The narrow group of strips comes first, where the triangle has the fewest tiles.
     origin = -(-strips % STRIPS_PER_TILE)
+    share = (upcoming_end - upcoming) * (6 if triangle else 3) // (strips * strips + 3 * strips) + 64
     for top in range(0, strips, band):
         for group in range(origin + member * STRIPS_PER_TILE, strips, team * STRIPS_PER_TILE):
             end = group + STRIPS_PER_TILE
             for i in range(top, min(top + band, end if triangle else strips)):
                 j = max(group, i if triangle else 0)
-                corner = (i * width + j) * rows
+                corner, until = (i * width + j) * rows, min(upcoming + share, upcoming_end)
+                while upcoming < until:
+                    _prefetch(upcoming)
+                    upcoming += 64
                 _add_tile(tile, end - j, packed, i * stride, right + j * stride, stride, frames, out, corner, width)
 
 
@@ -310,10 +330,13 @@ def add_products(
             done += count
             filled += count
             if filled == block:
-                _multiply(tile, packed, right, stride, filled, triangle, out, member, team)
+                # A block of very many features would push the packed one out of the cache.
+                upcoming = np.int64(frames.ctypes.data) + ((x if kind == SQUARE else y) + count) * frames.strides[0]
+                end = upcoming + min(block * frames.strides[0], 1 << 18)
+                _multiply(tile, packed, right, stride, filled, triangle, out, member, team, upcoming, end)
                 filled = np.int64(0)
     if filled:
-        _multiply(tile, packed, right, stride, filled, triangle, out, member, team)
+        _multiply(tile, packed, right, stride, filled, triangle, out, member, team, np.int64(0), np.int64(0))
 
 
 @kernel

@@ -131,7 +131,7 @@ def test_growth_reads_only_the_new_frames_and_keeps_the_folds(tmp_path):
     runs, store = slow_process([9000, 9000, 9000, 2000]), tmp_path / "run.h5"
     folder = save_runs(tmp_path / "data", [runs[0], runs[1][:8000], runs[2]])
     ks.accumulate(ks.open(folder).map(Watcher()), 50, folds=2, store=store)
-    save_runs(folder, runs)
+    np.save(folder / "run1.npy", runs[1]), np.save(folder / "run3.npy", runs[3])
     grown = ks.accumulate(ks.open(folder).map(watcher := Watcher()), 50, folds=2, store=store)
     assert 3050 <= watcher.frames < 3350
     assert_same(grown, ks.accumulate(runs, 50, folds=2))
@@ -173,6 +173,14 @@ def test_a_file_that_grows_during_the_job_does_no_harm(tmp_path):
         return frames
 
     assert_same(ks.accumulate(ks.open(path).map(append), 1, memory="200kB", threads=1), ks.accumulate(run, 1))
+
+
+def test_an_edit_that_the_sample_misses_is_at_least_reported(tmp_path):
+    (run,) = slow_process([9000])
+    ks.accumulate(save_runs(tmp_path / "data", [run]), 1, store=tmp_path / "run.h5")
+    run[1234] += 1
+    with pytest.warns(ks.DataWarning, match="modified since the store read them"):
+        ks.accumulate(save_runs(tmp_path / "data", [run]), 1, store=tmp_path / "run.h5")
 
 
 def test_a_moved_or_reordered_folder_is_the_same_data(tmp_path):

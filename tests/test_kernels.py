@@ -89,3 +89,25 @@ def test_a_damaged_or_missing_cache_only_costs_a_compilation(tmp_path):
     assert python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "9.0"
     nowhere = "from numba.core.caching import CacheImpl; CacheImpl._locator_classes = []; "
     assert python(nowhere + code) == "9.0"
+
+
+@given(st.integers(64, 150), st.sampled_from([bool, np.uint8, np.float32]), st.integers(60, 5000), st.booleans())
+def test_contacts_are_counted_exactly(monkeypatch, n, dtype, length, symmetric):
+    random = np.random.default_rng(n)
+    runs = [(random.random((size, n)) < random.random(n)).astype(dtype) for size in (length, 70)]
+    monkeypatch.setattr(Products, "_add_with_tiles", None)
+    found = ks.accumulate(runs, [1, 9], symmetric=symmetric, threads=1)[9]
+    x, y, _ = (values.astype(float) for values in pairs(runs, 9))
+    np.testing.assert_array_equal(found.xty, (x.T @ y + y.T @ x) / 2 if symmetric else x.T @ y)
+    np.testing.assert_array_equal(found.yty, (x.T @ x + y.T @ y) / 2 if symmetric else y.T @ y)
+
+
+@pytest.mark.parametrize("odd", [0.5, 2, np.nan])
+def test_one_other_value_among_contacts_is_not_rounded(odd):
+    frames = (np.random.default_rng(0).random((300, 70)) < 0.3) * 1.0
+    frames[200, 5] = odd
+    if np.isnan(odd):
+        with pytest.raises(ks.InputError, match="frame 200, column 5"):
+            ks.accumulate(frames, 1)
+    else:
+        assert_moments(ks.accumulate(frames, 1)[1], two_pass(*pairs([frames], 1)))

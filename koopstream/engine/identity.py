@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError, listing
+from ..base.errors import InputError, listing, warn
+from ..io import raw
 from ..io.functions import Builtin, agree, apply
 from ..io.md.frames import EXTRAS
 from ..io.reader import Reader
@@ -18,7 +19,7 @@ from ..moments.ledger import InputTable
 from ..moments.record import SAME_OUTPUT, Identity, Probe
 
 _HEAD = 16  # frames
-_SAMPLED_WHOLE = 1 << 15  # bytes
+_SAMPLED_WHOLE = 8192  # values
 
 
 def _own_layers(role: str, sources: Mapping[str, Source]) -> list[Source]:
@@ -95,20 +96,16 @@ def probe_differences(probe: Probe | None, sources: Mapping[str, Source], rows: 
     ]
 
 
-def _sample(reader: Reader, length: int) -> list[np.ndarray]:
-    """Read the first frames of a trajectory and others up to `length`; of a small one, all."""
-    if length <= 2 * _HEAD or length * reader.width * 4 <= _SAMPLED_WHOLE:
-        return [reader.read(0, length)]
-    middle = (_HEAD + length) // 2 - 4
-    return [reader.read(0, _HEAD), reader.read(middle, middle + 4), reader.read(length - 4, length)]
-
-
 def _fingerprint(reader: Reader, length: int, digest: Callable[[Any], int]) -> tuple[int, int, bool]:
     """Return digests of a trajectory's head and of its first `length` frames, and if the head is distinctive."""
     if not length:
         return 0, 0, False
-    parts = _sample(reader, length)
-    frames = np.ascontiguousarray(parts[0] if len(parts) == 1 else np.concatenate(parts), reader.dtype)
+    if length <= 2 * _HEAD or length * reader.width <= _SAMPLED_WHOLE:
+        frames = np.ascontiguousarray(reader.read(0, length), reader.dtype)
+    else:
+        middle = (_HEAD + length) // 2 - 4
+        parts = [reader.read(0, _HEAD), reader.read(middle, middle + 4), reader.read(length - 4, length)]
+        frames = np.ascontiguousarray(np.concatenate(parts), reader.dtype)
     if frames.dtype.itemsize > 8:  # long doubles are padded with arbitrary bytes
         frames = frames.astype(float)
     head = frames[:_HEAD]
@@ -152,7 +149,16 @@ def input_table(sources: Mapping[str, Source], rows: np.ndarray) -> InputTable:
         prints[:, 1],
         prints[:, 2] > 0,
         _weight_digests(sources, rows.tolist(), data.lengths[rows].tolist()),
+        _file_versions(readers),
     )
+
+
+def _file_versions(readers: Sequence[Reader]) -> np.ndarray:
+    """Return the size and modification time of each reader's file; zeros where there is no such file."""
+    versions = np.zeros((len(readers), 2), np.int64)
+    if found := {path: raw.version(path) for path in {reader.path for reader in readers} if os.path.isfile(path)}:
+        versions[:] = [found.get(reader.path, (0, 0)) for reader in readers]
+    return versions
 
 
 def find_inputs(known: InputTable, sources: Mapping[str, Source]) -> np.ndarray:
@@ -207,6 +213,13 @@ def find_inputs(known: InputTable, sources: Mapping[str, Source]) -> np.ndarray:
     changed = _weight_digests(sources, rows.tolist(), known.lengths.tolist()) != known.weights
     if changed.any():
         raise InputError(f"the weights of {listing([known.names[e] for e in np.flatnonzero(changed)])} have changed")
+    now = _file_versions([readers[row] for row in rows.tolist()])
+    touched = np.flatnonzero((now[:, 0] == known.versions[:, 0]) & (now[:, 1] != known.versions[:, 1])).tolist()
+    if names := [known.names[entry] for entry in touched if readers[rows[entry]].path == known.paths[entry]]:
+        warn(
+            f"{listing(names)}: modified since the store read them. The frames that it sampled are unchanged, so its "
+            "sums are kept; if other frames were edited, pass overwrite=True."
+        )
     return rows
 
 

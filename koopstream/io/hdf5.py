@@ -10,7 +10,7 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from .reader import Reader
 from .virtual import check_sources
 
 _DEFLATE, _SHUFFLE = 1, 2
+_DIRECT_FILTERS = ((), (_DEFLATE,), (_SHUFFLE,), (_SHUFFLE, _DEFLATE))
 _SMALLEST_DIRECT_CHUNK = 8192  # bytes; below this, h5py's loop over chunks beats ours
 
 
@@ -54,21 +55,55 @@ class _Changed(Exception):
     """The file is no longer the one whose offsets we hold."""
 
 
+class Container:
+    """What all the datasets of an open file share. h5py's low-level calls keep thousands of them cheap."""
+
+    def __init__(self, item: Any, path: str, allow_missing: bool) -> None:
+        from h5py import h5f
+
+        file = item.file.id
+        self.path, self.allow_missing, self.version, self.number = path, allow_missing, raw.version(path), file.fileno
+        self.at_rest = file.get_intent() == h5f.ACC_RDONLY and not file.get_create_plist().get_userblock()
+
+    def is_plain(self, dataset: Any, dtype: np.dtype) -> bool:
+        """Tell whether the bytes at a dataset's offsets in this file are just what NumPy would hold."""
+        return self.at_rest and dataset.fileno == self.number and dataset.get_type().equal(_native_layout(dtype))
+
+
+@cache
+def _native_layout(dtype: np.dtype) -> Any:
+    from h5py import h5t
+
+    return h5t.py_create(dtype, logical=True)
+
+
 class Hdf5Reader(ChunkedReader):
-    def __init__(self, dataset: Any, path: str, name: str, allow_missing: bool, key: str | None = None) -> None:
-        self.name, self.path, self.member = name, path, key or dataset.name.lstrip("/")
-        self._take_shape(dataset.shape, dataset.dtype)
-        self.stored_type, self.chunks = dataset.dtype, dataset.chunks or (1, *self.shape[1:])
-        self.chunk, self.version = self.chunks[0], raw.version(path)
-        self.contiguous: raw.Contiguous | None = None
-        self.table: np.ndarray | None = None
-        properties = dataset.id.get_create_plist()
-        self.filters = [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
-        self._load_plugins()
-        if not allow_missing:
-            check_written(dataset, name)
-        if self.length and self.width and _is_plain(dataset, path):
-            self._locate(dataset)
+    contiguous: raw.Contiguous | None = None
+    table: np.ndarray | None = None  # the offset and size of each chunk
+    filters: tuple[int, ...] = ()
+
+    def __init__(self, dataset: Any, container: Container, name: str, key: str) -> None:
+        """Describe the h5py `DatasetID` that has the path `key` in its file."""
+        import h5py
+
+        self.name, self.path, self.member, self.version = name, container.path, key, container.version
+        self.stored_type = dataset.dtype
+        self._take_shape(dataset.shape, self.stored_type)
+        self.chunks = (1, *self.shape[1:])
+        plain = self.length and self.width and container.is_plain(dataset, self.stored_type)
+        if plain and (offset := dataset.get_offset()) is not None:
+            self.contiguous = raw.Contiguous(offset, self.shape, self.stored_type)
+            return
+        properties = dataset.get_create_plist()
+        if properties.get_layout() == h5py.h5d.CHUNKED:
+            self.chunks = properties.get_chunk()
+            self.chunk = self.chunks[0]
+            self.filters = tuple(properties.get_filter(index)[0] for index in range(properties.get_nfilters()))
+            self._load_plugins()
+            if plain and self.filters in _DIRECT_FILTERS and self.chunk_bytes() >= _SMALLEST_DIRECT_CHUNK:
+                self._locate_chunks(dataset)
+        if self.table is None and not container.allow_missing:
+            check_written(h5py.Dataset(dataset), name)
 
     def _load_plugins(self) -> None:
         from h5py import h5z
@@ -81,20 +116,13 @@ class Hdf5Reader(ChunkedReader):
                     f"{self.name} uses HDF5 filter {number}, which is not installed. Rewrite it with h5repack."
                 )
 
-    def _locate(self, dataset: Any) -> None:
-        if dataset.chunks is None:
-            if (offset := dataset.id.get_offset()) is not None:
-                self.contiguous = raw.Contiguous(offset, self.shape, self.stored_type)
-        elif (
-            self.filters in ([], [_DEFLATE], [_SHUFFLE], [_SHUFFLE, _DEFLATE])
-            and self.chunk_bytes() >= _SMALLEST_DIRECT_CHUNK
-        ):
-            found: list[Any] = []
-            dataset.id.chunk_iter(found.append)
-            if len(found) == math.prod(self.grid()) and not any(chunk.filter_mask for chunk in found):
-                cells = np.array([chunk.chunk_offset for chunk in found]) // self.chunks
-                self.table = np.empty((*self.grid(), 2), np.int64)
-                self.table[tuple(cells.T)] = [(chunk.byte_offset, chunk.size) for chunk in found]
+    def _locate_chunks(self, dataset: Any) -> None:
+        found: list[Any] = []
+        dataset.chunk_iter(found.append)
+        if len(found) == math.prod(self.grid()) and not any(chunk.filter_mask for chunk in found):
+            cells = np.array([chunk.chunk_offset for chunk in found]) // self.chunks
+            self.table = np.empty((*self.grid(), 2), np.int64)
+            self.table[tuple(cells.T)] = [(chunk.byte_offset, chunk.size) for chunk in found]
 
     def read_region(self, region: Region) -> np.ndarray:
         with contextlib.suppress(_Changed):
@@ -158,20 +186,6 @@ class Hdf5Reader(ChunkedReader):
                 ) from error
 
 
-def _is_plain(dataset: Any, path: str) -> bool:
-    """Tell whether the bytes at the dataset's offsets in `path` are just what NumPy would hold."""
-    from h5py import h5f, h5i, h5t
-
-    file = h5i.get_file_id(dataset.id)
-    return (
-        file.get_intent() == h5f.ACC_RDONLY
-        and os.fsdecode(file.name) == path
-        and not file.get_create_plist().get_userblock()
-        and not dataset.id.get_create_plist().get_external_count()
-        and dataset.id.get_type().equal(h5t.py_create(dataset.dtype, logical=True))
-    )
-
-
 def check_written(dataset: Any, name: str) -> None:
     """Refuse a dataset with parts that HDF5 would read as its fill value."""
     cure = "Restore it, or pass allow_missing=True if the fill value is meant there."
@@ -195,38 +209,43 @@ def check_written(dataset: Any, name: str) -> None:
             )
 
 
-def _entries(
-    group: Any, prefix: str, path: str, name: str, choice: Choice, root: int, above: tuple[Any, ...] = ()
-) -> Iterator[Entry]:
-    """List the datasets under a group, following links, which h5py's own walk passes over."""
+def _datasets(group: Any, prefix: str, name: str, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """Yield the path and `DatasetID` of all under a `GroupID`, following links, which h5py's own walk passes over."""
     import h5py
 
-    for key in group:
+    keys: list[bytes] = []
+    group.links.iterate(keys.append)
+    for key in keys:
+        path = prefix + key.decode(errors="surrogateescape")
         try:
-            item = group[key]
-        except KeyError as error:
-            raise InputError(
-                f"{name}:{prefix}{key} is a link to something missing ({error}). Restore its target."
-            ) from error
-        if isinstance(item, h5py.Group) and item.id not in above:
-            yield from _entries(item, f"{prefix}{key}/", path, name, choice, root, (*above, group.id))
-        elif isinstance(item, h5py.Dataset):
-            make = partial(_reader, group, key, prefix + key, path, name, choice)
-            yield Entry((prefix + key)[root:], item.shape or (), item.dtype, make)
-
-
-def _reader(group: Any, key: str, full_key: str, path: str, name: str, choice: Choice) -> Reader:
-    return Hdf5Reader(group[key], path, f"{name}:{full_key}", choice.allow_missing, full_key)
+            item = h5py.h5o.open(group, key)
+        except (KeyError, OSError) as error:
+            raise InputError(f"{name}:{path} is a link to something missing ({error}). Restore its target.") from error
+        if isinstance(item, h5py.h5d.DatasetID):
+            yield path, item
+        elif isinstance(item, h5py.h5g.GroupID) and item not in (*above, group):
+            yield from _datasets(item, f"{path}/", name, (*above, group))
 
 
 def open_hdf5(path: str, name: str, choice: Choice, item: Any = None) -> list[Reader]:
     """Return the trajectories of a file, or of a group or dataset in it that is already open."""
+    import h5py
+
     with open_file(path, name) if item is None else contextlib.nullcontext(item) as item:
+        container = Container(item, path, choice.allow_missing)
         if hasattr(item, "shape"):
-            return choice.arrange(Hdf5Reader(item, path, f"{name}:{item.name[1:]}", choice.allow_missing))
+            return choice.arrange(Hdf5Reader(item.id, container, f"{name}:{item.name[1:]}", item.name[1:]))
         if "koopstream" in item.attrs:
             raise InputError(f"{name} holds results, not frames. Open it with koopstream.load.")
         if choice.datasets is None and "coordinates" in item and ("topology" in item or "spatial" in item):
             raise InputError(f"{name} is an MD file, which needs features=, such as features='torsions'.")
         root = f"{item.name}/".lstrip("/")
-        return choose(list(_entries(item, root, path, name, choice, len(root))), name, choice, item.attrs.get(LABELS))
+
+        def reader(key: str) -> Reader:  # opened again, since an open dataset takes tens of kilobytes
+            return Hdf5Reader(h5py.h5d.open(item.id, f"/{key}".encode(errors="surrogateescape")), container, f"{name}:{key}", key)
+
+        entries = [
+            Entry(key.removeprefix(root), dataset.shape or (), dataset.dtype, partial(reader, key))
+            for key, dataset in _datasets(item["."].id, root, name)
+        ]
+        return choose(entries, name, choice, item.attrs.get(LABELS))

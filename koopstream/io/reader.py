@@ -39,7 +39,7 @@ class Reader:
     clock: Clock | None = None  # set only by stores that we wrote
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """Return frames `start` to `stop` as a (frames, width) array, read-only if it is not a copy."""
+        """Return frames `start` to `stop` as a (frames, width) array, which may be a view of the input."""
         raise NotImplementedError
 
     def read_columns(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
@@ -85,7 +85,9 @@ class ArrayReader(Reader):
         self._take_shape(array.shape, array.dtype)
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        frames = self._take(self.array[start:stop], stop - start)
+        frames = self.array[start:stop]
+        if type(frames) is not np.ndarray or len(frames) != stop - start:
+            frames = self._take(frames, stop - start)
         return frames if frames.ndim == 2 else frames.reshape(stop - start, self.width)
 
     def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:
@@ -100,7 +102,6 @@ class ArrayReader(Reader):
             frames = np.asarray(frames)
         if len(frames) != count:
             raise self._shortened()
-        frames.setflags(write=False)
         return frames
 
 

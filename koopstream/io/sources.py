@@ -131,27 +131,21 @@ class Stored(Source):
         filled = [reader for reader in readers if reader.length] or readers
         self._first = filled[0]
         self._dtype = np.result_type(*{reader.dtype for reader in filled})
-        self._chunk = max(min(reader.chunk, reader.length or 1) for reader in filled)
+        self._chunk = max((min(reader.chunk, reader.length or 1) for reader in filled if reader.chunk > 1), default=1)
 
     def read(self, spans: np.ndarray) -> np.ndarray:
-        return self._join(spans, self.width, lambda reader, start, stop: reader.read(start, stop))
+        readers = self.readers
+        return self._join([readers[i].read(a, b) for i, a, b in spans[:, :3].tolist() if a < b], self.width)
 
     def read_columns(self, spans: np.ndarray, columns: np.ndarray) -> np.ndarray:
         def produce(block: np.ndarray) -> np.ndarray:
-            return self._join(block, len(columns), lambda reader, a, b: reader.read_columns(a, b, columns))
+            return self._join([self.readers[i].read_columns(a, b, columns) for i, a, b in block[:, :3].tolist()], len(columns))
 
         return self._gather(spans, self, produce, len(columns))
 
-    def _join(self, spans: np.ndarray, width: int, read: Callable[[Reader, int, int], np.ndarray]) -> np.ndarray:
-        wanted = spans[sizes(spans) > 0, :3].tolist()
-        if len(wanted) == 1:
-            trajectory, start, stop = wanted[0]
-            return np.ascontiguousarray(read(self.readers[trajectory], start, stop), self.dtype)
-        out, row = np.empty((sizes(spans).sum(), width), self.dtype), 0
-        for trajectory, start, stop in wanted:
-            out[row : row + stop - start] = read(self.readers[trajectory], start, stop)
-            row += stop - start
-        return out
+    def _join(self, parts: list[np.ndarray], width: int) -> np.ndarray:
+        frames = parts[0] if len(parts) == 1 else np.concatenate(parts or [np.empty((0, width), self.dtype)])
+        return np.ascontiguousarray(frames, self.dtype)
 
     @property
     def width(self) -> int:
@@ -163,8 +157,8 @@ class Stored(Source):
 
     @cached_property
     def feature_names(self) -> tuple[str, ...]:
-        named = (reader.column_names for reader in self.readers if reader.width == self.width)
-        return next(filter(None, named), None) or default_names(self.width)
+        named = (reader for reader in self.readers if reader.column_names and reader.width == self.width)
+        return next(named, self._first).column_names or default_names(self.width)
 
     @property
     def chunk(self) -> int:

@@ -23,6 +23,7 @@ class InputTable:
     bodies: np.ndarray  # digest of frames from the start to the end
     distinctive: np.ndarray  # whether equal heads can only mean the same run, unlike, say, equal labels
     weights: np.ndarray  # digest of the weights, where those are data
+    versions: np.ndarray  # rows of the file's size and modification time
 
     def __len__(self) -> int:
         return len(self.names)

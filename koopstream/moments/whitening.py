@@ -69,7 +69,10 @@ class Regression:
         sound = sizes > max(1e-11, 1e-3 / self.n_pairs)
         advice = "Check that every region is both entered and left, and that no feature just drifts, as a time does."
         if not sound.all():
-            message = f"At lag {lag} the data is disconnected: some feature never relaxes, so there is no unique equilibrium. {advice}"
+            message = (
+                f"At lag {lag} the data is disconnected: some feature never relaxes, so there is no unique "
+                f"equilibrium. {advice}"
+            )
             if strict:
                 raise InputError(message)
             warn(message)

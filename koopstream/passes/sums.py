@@ -82,7 +82,7 @@ def weighted_moments(
         earlier, later = (products.add(products.zeros(), SQUARE, rows, weights) for rows in (runs, _later(runs)))
         return _assemble(products, runs, weights, earlier, later)
     # Frame t carries w(t) + w(t − lag), in one Gram matrix.
-    carried, used = np.zeros(len(products.frames)), np.zeros(len(products.frames) + 2, bool)
+    carried, used = np.zeros(len(products.source)), np.zeros(len(products.source) + 2, bool)
     for rows in (rows_of(runs, 0), rows_of(runs, 1)):
         carried[rows] += 1.0 if weights is None else weights[rows_of(runs, 2)]
         used[1:-1][rows] = True

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.errors import InputError
 from .. import raw
-from ..hdf5 import Hdf5Reader, open_file
+from ..hdf5 import Container, Hdf5Reader, open_file
 from .frames import EXTRAS, MdReader, box_from_cell, coordinates
 
 _VARIABLES = ("coordinates", "cell_lengths", "cell_angles", "time")
@@ -46,7 +46,8 @@ class Hdf5MdReader(_AmberReader):
             if "coordinates" not in file or file["coordinates"].ndim != 3:
                 raise InputError(f"{name} has no coordinates of shape (frames, atoms, 3). It holds {list(file)}.")
             present = [key for key in _VARIABLES if key in file]
-            self.arrays = {key: Hdf5Reader(file[key], path, f"{name}:{key}", allow_missing) for key in present}
+            container = Container(file, path, allow_missing)
+            self.arrays = {key: Hdf5Reader(file[key].id, container, f"{name}:{key}", key) for key in present}
             self.scale = _to_nm(file["coordinates"].attrs, "nanometers")
         self.has_time, self.chunk = "time" in self.arrays, self.arrays["coordinates"].chunk
         lengths = {array.length for array in self.arrays.values()}

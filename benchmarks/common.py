@@ -1,0 +1,107 @@
+"""Timing, reporting, and the baselines that several benchmarks share."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+CHUNKS = (500, 2000, 10_000, 50_000)  # deeptime is timed at its best
+
+
+@dataclass(frozen=True)
+class Row:
+    case: str
+    measured: str
+    figure: str
+    target: str = ""
+    met: bool | None = None
+    point: tuple[str, float, float] | None = None  # for the roofline: series, flops per byte, GFLOP/s
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Full size, or the toy size at which the tests run every benchmark."""
+
+    toy: bool
+
+    def __call__(self, full: Any, toy: Any) -> Any:
+        return toy if self.toy else full
+
+    def seconds(self, *actions: Callable[[], object], repeats: int = 3) -> list[float]:
+        """Return the best time of each action. They take turns, so that a slow spell hits all alike."""
+        times = np.zeros((self(repeats, 1), len(actions)))
+        for row in times:
+            for index, action in enumerate(actions):
+                time.sleep(self(0.15, 0))  # idle BLAS threads spin for a while
+                started = time.perf_counter()
+                action()
+                row[index] = time.perf_counter() - started
+        return times.min(axis=0).tolist()
+
+
+def faster(case: str, ours: float, theirs: float, peer: str, target: float | None = None, **more: Any) -> Row:
+    figure, measured = f"**{theirs / ours:.2f}×** {peer}", f"{ours:.3g} s; {peer} {theirs:.3g} s"
+    return Row(case, measured, figure, f"≥ {target:g}×" if target else "", theirs / ours >= target if target else None, **more)
+
+
+def at_most(case: str, measured: str, value: float, unit: str, target: float | None = None) -> Row:
+    return Row(case, measured, f"**{value:.3g}{unit}**", f"≤ {target:g}{unit}" if target else "", value <= target if target else None)
+
+
+def noise(frames: int, features: int, seed: int = 0) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal((frames, features), dtype=np.float32)
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="koopstream-benchmark-") as folder:
+        yield Path(folder)
+
+
+def deeptime_covariances(data: Any, lag: int, chunk: int, reversible: bool = True, weights: Any = None) -> Any:
+    """Feed deeptime the pairs of an array, or of anything that slices like one, reading each frame once."""
+    from deeptime.covariance import Covariance
+
+    estimator = Covariance(
+        lag, compute_c0t=True, compute_ctt=False, remove_data_mean=True, reversible=reversible, bessels_correction=False
+    )
+    tail = data[0:0]
+    for start in range(0, data.shape[0], chunk):
+        if isinstance(data, np.ndarray):
+            frames = data[max(0, start - lag) : start + chunk]
+        else:
+            frames = np.concatenate([tail, data[start : start + chunk]])
+            tail = frames[-lag:]
+        if len(frames) > lag:
+            estimator.partial_fit((frames[:-lag], frames[lag:]), weights=weights and weights(frames[:-lag]))
+    return estimator.fetch_model()
+
+
+def best_chunk(scale: Scale, run: Callable[[int], object], chunks: Sequence[int] = CHUNKS) -> int:
+    times = scale.seconds(*(lambda chunk=chunk: run(chunk) for chunk in scale(chunks, chunks[:1])), repeats=1)
+    return chunks[int(np.argmin(times))]
+
+
+def dgemm_peak(scale: Scale) -> float:
+    """Return the GFLOP/s of a large matrix product on all cores."""
+    n = scale(3000, 100)
+    a, b, out = np.ones((n, n)), np.ones((n, n)), np.empty((n, n))
+    return 2 * n**3 / scale.seconds(lambda: np.matmul(a, b, out=out), repeats=5)[0] / 1e9
+
+
+def in_new_process(code: str, **environment: str) -> dict[str, Any]:
+    """Run code that may fill the dict `report`; its wall time and peak memory are added."""
+    peak = "int(next(l for l in open('/proc/self/status') if 'VmHWM' in l).split()[1]) * 1.024e-3"
+    script = f"import json, time\nreport = {{}}\n{code}\nprint(json.dumps({{**report, 'MB': {peak}}}))"
+    started = time.perf_counter()
+    done = subprocess.run([sys.executable, "-c", script], env={**os.environ, **environment}, stdout=subprocess.PIPE, check=True)
+    return {"wall": time.perf_counter() - started, **json.loads(done.stdout.splitlines()[-1])}

@@ -1,0 +1,141 @@
+"""Moments of float32 frames in memory, with the kernels compiled already."""
+
+import os
+import subprocess
+from collections.abc import Iterator
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+
+import koopstream as ks
+from koopstream_kernels import products
+
+from .common import Row, Scale, at_most, best_chunk, deeptime_covariances, dgemm_peak, faster, noise, scratch
+
+LAG = 10
+TEN_LAGS = [1, 2, 3, 5, 8, 10, 20, 30, 50, 100]
+_MSMBUILDER = """
+import sys, time, numpy as np
+from msmbuilder.decomposition import tICA
+data, times = np.load(sys.argv[1]), []
+for chunk in (2000, 10000, 50000) * 2:
+    started, model = time.perf_counter(), tICA(lag_time=10, shrinkage=0)
+    for start in range(0, len(data) - 10, chunk):
+        model.partial_fit(data[start : start + chunk + 10])
+    times.append(time.perf_counter() - started)
+print(min(times))
+"""
+
+
+def _numpy_loop(data: np.ndarray, chunk: int = 4096) -> None:
+    sums = np.zeros((3, data.shape[1], data.shape[1]))
+    for start in range(0, len(data) - LAG, chunk):
+        frames = data[start : start + chunk + LAG].astype(float)
+        x, y = frames[:-LAG], frames[LAG:]
+        for total, (left, right) in zip(sums, ((x, x), (x, y), (y, y)), strict=True):
+            total += left.T @ right
+
+
+def _against_deeptime(scale: Scale, data: np.ndarray, lags: list[int], *others: object) -> list[float]:
+    chunk = best_chunk(scale, lambda chunk: deeptime_covariances(data, LAG, chunk))
+    ours = ks.accumulate(data, lags, symmetric=True)[LAG].cov_0t
+    np.testing.assert_allclose(ours, deeptime_covariances(data, LAG, chunk).cov_0t, atol=1e-5)
+    return scale.seconds(
+        lambda: ks.accumulate(data, lags, symmetric=True),
+        lambda: [deeptime_covariances(data, lag, chunk) for lag in lags],
+        *others,
+        repeats=5 if len(lags) == 1 else 3,
+    )
+
+
+def one_lag(scale: Scale) -> Iterator[Row]:
+    """Symmetrised, one lag"""
+    for n, frames, target in ((16, 8_000_000, 8), (64, 2_000_000, 8), (256, 400_000, 4.5), (1024, 60_000, 2.8)):
+        data = noise(scale(frames, 1100), n)
+        ours, peer, loop = _against_deeptime(scale, data, [LAG], lambda: _numpy_loop(data))
+        row = faster(f"{n:,} features", ours, peer, "deeptime", target)
+        measured = f"{row.measured}; NumPy loop {loop:.3g} s"
+        if python := os.environ.get("MSMBUILDER_PYTHON"):
+            with scratch() as folder:
+                np.save(folder / "x.npy", data)
+                printed = subprocess.check_output([python, "-W", "ignore", "-c", _MSMBUILDER, folder / "x.npy"])
+            measured += f"; MSMBuilder {float(printed):.3g} s"
+        yield replace(row, measured=measured, point=("deeptime", n / 2, 2 * n * n * len(data) / peer / 1e9))
+
+
+def narrow(scale: Scale) -> Iterator[Row]:
+    """Few features, symmetrised"""
+    for n in (2, 4, 8, 16):
+        data = noise(scale(96_000_000 // (n + 4), 500), n)
+        ours, peer, read = _against_deeptime(scale, data, [LAG], data.ravel().view(np.uint32).max)
+        row = faster(f"{n} features", ours, peer, "deeptime", 6, point=("symmetrised", n / 2, 2 * n * n * len(data) / ours / 1e9))
+        yield replace(row, measured=f"{row.measured}; {100 * read / ours:.0f} % of the rate of a bare read")
+
+
+def share_of_peak(scale: Scale) -> Iterator[Row]:
+    """Useful flops against the machine's dgemm rate"""
+    for n in scale((64, 223, 256, 512, 1001, 1024, 2048, 4096), (64, 223)):
+        data = noise(scale(max(24_000, 30_000_000_000 // n**2), 300), n)
+        peak = dgemm_peak(scale)
+        times = scale.seconds(*(lambda flag=flag: ks.accumulate(data, LAG, symmetric=flag, memory="4GB") for flag in (True, False)))
+        for series, units, seconds in zip(("symmetrised", "plain"), (2, 3), times, strict=True):
+            rate, judged = units * n * n * len(data) / seconds / 1e9, n > 64
+            yield Row(
+                f"{n:,} features, {series}", f"{rate:.1f} GFLOP/s; dgemm {peak:.1f}", f"**{100 * rate / peak:.0f} %**",
+                "≥ 80 %" * judged, rate >= 0.8 * peak if judged else None, (series, units * n / 4, rate),
+            )
+
+
+def tiles_or_blas(scale: Scale) -> Iterator[Row]:
+    """This CPU's tile against the same engine on BLAS, symmetrised"""
+    for n in scale((64, 256, 1024, 4096), (64,)):
+        data = noise(scale(max(12_000, 10_000_000_000 // n**2), 300), n)
+
+        def run(blas_from: int) -> None:
+            with mock.patch.object(products, "host_tile", return_value=replace(products.host_tile(), blas_from=blas_from)):
+                ks.accumulate(data, LAG, symmetric=True, memory="4GB")
+
+        yield faster(f"{n:,} features, {products.host_tile().name}", *scale.seconds(lambda: run(10**9), lambda: run(0)), "BLAS")
+
+
+def many_lags(scale: Scale) -> Iterator[Row]:
+    """Ten lags, symmetrised"""
+    for n, frames, target in ((64, 500_000, 12), (256, 100_000, 7)):
+        yield faster(f"{n} features", *_against_deeptime(scale, noise(scale(frames, 600), n), TEN_LAGS), "deeptime", target)
+
+
+def reweighting(scale: Scale) -> Iterator[Row]:
+    """Algorithm 3*, both passes"""
+    from deeptime.covariance import KoopmanWeightingEstimator
+
+    data = noise(scale(300_000, 3000), scale(256, 4))
+
+    def peer(chunk: int) -> None:
+        estimator = KoopmanWeightingEstimator(LAG)
+        for start in range(0, len(data) - LAG, chunk):
+            frames = data[start : start + chunk + LAG]
+            estimator.partial_fit((frames[:-LAG], frames[LAG:]))
+        deeptime_covariances(data, LAG, chunk, weights=estimator.fetch_model().weights)
+
+    chunk = best_chunk(scale, peer)
+    yield faster("256 features", *scale.seconds(lambda: ks.accumulate(data, LAG, reweight=True), lambda: peer(chunk)), "deeptime", 4)
+
+
+def shapes_of_data(scale: Scale) -> Iterator[Row]:
+    """Short runs, contacts and threads"""
+    data = noise(25 * scale(100_000, 50), 64)
+    runs = list(data.reshape(-1, 25, 64))
+    many, one = scale.seconds(lambda: ks.accumulate(runs, 2), lambda: ks.accumulate(data, 2))
+    yield at_most("100,000 runs of 25 frames, 64 features", f"{many:.3g} s; as one run {one:.3g} s", many / one, "× the time", 3)
+    contacts = noise(scale(60_000, 300), scale(1024, 200)) > 0.5
+    dense = contacts * np.float32(1.5)
+    times = scale.seconds(lambda: ks.accumulate(contacts, LAG, symmetric=True), lambda: ks.accumulate(dense, LAG, symmetric=True))
+    yield faster("0/1 contacts, 1,024 features", *times, "dense", 4)
+    for n in (64, 256):
+        data = noise(scale(20_000_000_000 // n**2, 300), n)
+        times = scale.seconds(*(lambda t=t: ks.accumulate(data, LAG, symmetric=True, threads=t) for t in (2, 1)), repeats=5)
+        yield faster(f"Two threads, {n} features", *times, "one thread", 1.8)
+
+
+BENCHMARKS = [one_lag, narrow, share_of_peak, tiles_or_blas, many_lags, reweighting, shapes_of_data]

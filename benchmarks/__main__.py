@@ -12,7 +12,9 @@ from .common import Row, Scale
 from .page import describe_machine, draw_roofline
 
 SUITES = ["engine", "files", "footprint", "endurance"]
-BENCHMARKS = {run.__name__: run for suite in SUITES for run in importlib.import_module(f"benchmarks.{suite}").BENCHMARKS}
+BENCHMARKS = {
+    run.__name__: run for suite in SUITES for run in importlib.import_module(f"benchmarks.{suite}").BENCHMARKS
+}
 
 
 def _line(row: Row) -> str:
@@ -30,7 +32,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(BENCHMARKS)}")
     parser.add_argument("--toy", action="store_true", help="run at a size that only shows that they work")
-    parser.add_argument("--write", nargs="?", type=Path, const=Path(__file__).parents[1] / "docs" / "performance.md", metavar="PAGE")
+    parser.add_argument(
+        "--write", nargs="?", type=Path, const=Path(__file__).parents[1] / "docs" / "performance.md", metavar="PAGE"
+    )
     options, points = parser.parse_args(arguments), []
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"unknown benchmarks: {', '.join(unknown)}")

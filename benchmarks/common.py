@@ -50,11 +50,19 @@ class Scale:
 
 def faster(case: str, ours: float, theirs: float, peer: str, target: float | None = None, **more: Any) -> Row:
     figure, measured = f"**{theirs / ours:.2f}×** {peer}", f"{ours:.3g} s; {peer} {theirs:.3g} s"
-    return Row(case, measured, figure, f"≥ {target:g}×" if target else "", theirs / ours >= target if target else None, **more)
+    return Row(
+        case, measured, figure, f"≥ {target:g}×" if target else "", theirs / ours >= target if target else None, **more
+    )
 
 
 def at_most(case: str, measured: str, value: float, unit: str, target: float | None = None) -> Row:
-    return Row(case, measured, f"**{value:.3g}{unit}**", f"≤ {target:g}{unit}" if target else "", value <= target if target else None)
+    return Row(
+        case,
+        measured,
+        f"**{value:.3g}{unit}**",
+        f"≤ {target:g}{unit}" if target else "",
+        value <= target if target else None,
+    )
 
 
 def noise(frames: int, features: int, seed: int = 0) -> np.ndarray:
@@ -103,5 +111,7 @@ def in_new_process(code: str, **environment: str) -> dict[str, Any]:
     peak = "int(next(l for l in open('/proc/self/status') if 'VmHWM' in l).split()[1]) * 1.024e-3"
     script = f"import json, time\nreport = {{}}\n{code}\nprint(json.dumps({{**report, 'MB': {peak}}}))"
     started = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", script], env={**os.environ, **environment}, stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], env={**os.environ, **environment}, stdout=subprocess.PIPE, check=True
+    )
     return {"wall": time.perf_counter() - started, **json.loads(done.stdout.splitlines()[-1])}

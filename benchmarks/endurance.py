@@ -22,7 +22,9 @@ def _evict(path: Path) -> None:
 
 
 def _job(path: Path, store: Path) -> dict[str, float]:
-    return in_new_process(f"import koopstream as ks\nks.accumulate({str(path)!r}, 1, symmetric=True, store={str(store)!r})")
+    return in_new_process(
+        f"import koopstream as ks\nks.accumulate({str(path)!r}, 1, symmetric=True, store={str(store)!r})"
+    )
 
 
 def _check_repeats(store: Path, block: np.ndarray, copies: int) -> float:
@@ -75,7 +77,11 @@ def terabyte(scale: Scale) -> Iterator[Row]:
         report = _job(folder / "x.h5", folder / "run.h5")
         error, size = _check_repeats(folder / "run.h5", block, copies), copies * block.nbytes / 1e9
     measured = f"{report['wall']:.0f} s, {report['MB']:.0f} MB; error {error:.0e}"
-    yield Row(f"{size:,.0f} GB, {copies * len(block):,} frames of 16 features", measured, f"**{size / report['wall']:.2f} GB/s**")
+    yield Row(
+        f"{size:,.0f} GB, {copies * len(block):,} frames of 16 features",
+        measured,
+        f"**{size / report['wall']:.2f} GB/s**",
+    )
 
 
 def planning(scale: Scale) -> Iterator[Row]:
@@ -87,7 +93,9 @@ def planning(scale: Scale) -> Iterator[Row]:
                 np.save(folder / f"run{index}.npy", run)
             ks.accumulate(folder, 1, store=folder / "run.h5", overwrite=True)
             times += scale.seconds(lambda: ks.accumulate(folder, 1, store=folder / "run.h5"), repeats=1)
-    yield at_most("10,000 files, then 100,000", f"{times[0]:.3g} s; {times[1]:.3g} s", times[1] / times[0], "× the time")
+    yield at_most(
+        "10,000 files, then 100,000", f"{times[0]:.3g} s; {times[1]:.3g} s", times[1] / times[0], "× the time"
+    )
 
 
 def kills(scale: Scale) -> Iterator[Row]:
@@ -104,7 +112,9 @@ def kills(scale: Scale) -> Iterator[Row]:
             killed, writing = killed + running, writing + (running and in_checkpoint)
             assert_same(ks.accumulate(killing.data(folder), store=folder / "store.h5", **killing.OPTIONS), expected, 0)
             (folder / "store.h5").unlink()
-    yield Row(f"{killed} kills", f"{writing} of them during a checkpoint", f"**{killed}** resumed to equal bits", "all", True)
+    yield Row(
+        f"{killed} kills", f"{writing} of them during a checkpoint", f"**{killed}** resumed to equal bits", "all", True
+    )
 
 
 BENCHMARKS = [larger_than_memory, terabyte, planning, kills]

@@ -69,7 +69,9 @@ def narrow(scale: Scale) -> Iterator[Row]:
     for n in (2, 4, 8, 16):
         data = noise(scale(96_000_000 // (n + 4), 500), n)
         ours, peer, read = _against_deeptime(scale, data, [LAG], data.ravel().view(np.uint32).max)
-        row = faster(f"{n} features", ours, peer, "deeptime", 6, point=("symmetrised", n / 2, 2 * n * n * len(data) / ours / 1e9))
+        row = faster(
+            f"{n} features", ours, peer, "deeptime", 6, point=("symmetrised", n / 2, 2 * n * n * len(data) / ours / 1e9)
+        )
         yield replace(row, measured=f"{row.measured}; {100 * read / ours:.0f} % of the rate of a bare read")
 
 
@@ -78,12 +80,18 @@ def share_of_peak(scale: Scale) -> Iterator[Row]:
     for n in scale((64, 223, 256, 512, 1001, 1024, 2048, 4096), (64, 223)):
         data = noise(scale(max(24_000, 30_000_000_000 // n**2), 300), n)
         peak = dgemm_peak(scale)
-        times = scale.seconds(*(lambda flag=flag: ks.accumulate(data, LAG, symmetric=flag, memory="4GB") for flag in (True, False)))
+        times = scale.seconds(
+            *(lambda flag=flag: ks.accumulate(data, LAG, symmetric=flag, memory="4GB") for flag in (True, False))
+        )
         for series, units, seconds in zip(("symmetrised", "plain"), (2, 3), times, strict=True):
             rate, judged = units * n * n * len(data) / seconds / 1e9, n > 64
             yield Row(
-                f"{n:,} features, {series}", f"{rate:.1f} GFLOP/s; dgemm {peak:.1f}", f"**{100 * rate / peak:.0f} %**",
-                "≥ 80 %" * judged, rate >= 0.8 * peak if judged else None, (series, units * n / 4, rate),
+                f"{n:,} features, {series}",
+                f"{rate:.1f} GFLOP/s; dgemm {peak:.1f}",
+                f"**{100 * rate / peak:.0f} %**",
+                "≥ 80 %" * judged,
+                rate >= 0.8 * peak if judged else None,
+                (series, units * n / 4, rate),
             )
 
 
@@ -93,16 +101,22 @@ def tiles_or_blas(scale: Scale) -> Iterator[Row]:
         data = noise(scale(max(12_000, 10_000_000_000 // n**2), 300), n)
 
         def run(blas_from: int) -> None:
-            with mock.patch.object(products, "host_tile", return_value=replace(products.host_tile(), blas_from=blas_from)):
+            with mock.patch.object(
+                products, "host_tile", return_value=replace(products.host_tile(), blas_from=blas_from)
+            ):
                 ks.accumulate(data, LAG, symmetric=True, memory="4GB")
 
-        yield faster(f"{n:,} features, {products.host_tile().name}", *scale.seconds(lambda: run(10**9), lambda: run(0)), "BLAS")
+        yield faster(
+            f"{n:,} features, {products.host_tile().name}", *scale.seconds(lambda: run(10**9), lambda: run(0)), "BLAS"
+        )
 
 
 def many_lags(scale: Scale) -> Iterator[Row]:
     """Ten lags, symmetrised"""
     for n, frames, target in ((64, 500_000, 12), (256, 100_000, 7)):
-        yield faster(f"{n} features", *_against_deeptime(scale, noise(scale(frames, 600), n), TEN_LAGS), "deeptime", target)
+        yield faster(
+            f"{n} features", *_against_deeptime(scale, noise(scale(frames, 600), n), TEN_LAGS), "deeptime", target
+        )
 
 
 def reweighting(scale: Scale) -> Iterator[Row]:
@@ -119,7 +133,12 @@ def reweighting(scale: Scale) -> Iterator[Row]:
         deeptime_covariances(data, LAG, chunk, weights=estimator.fetch_model().weights)
 
     chunk = best_chunk(scale, peer)
-    yield faster("256 features", *scale.seconds(lambda: ks.accumulate(data, LAG, reweight=True), lambda: peer(chunk)), "deeptime", 4)
+    yield faster(
+        "256 features",
+        *scale.seconds(lambda: ks.accumulate(data, LAG, reweight=True), lambda: peer(chunk)),
+        "deeptime",
+        4,
+    )
 
 
 def shapes_of_data(scale: Scale) -> Iterator[Row]:
@@ -127,14 +146,20 @@ def shapes_of_data(scale: Scale) -> Iterator[Row]:
     data = noise(25 * scale(100_000, 50), 64)
     runs = list(data.reshape(-1, 25, 64))
     many, one = scale.seconds(lambda: ks.accumulate(runs, 2), lambda: ks.accumulate(data, 2))
-    yield at_most("100,000 runs of 25 frames, 64 features", f"{many:.3g} s; as one run {one:.3g} s", many / one, "× the time", 3)
+    yield at_most(
+        "100,000 runs of 25 frames, 64 features", f"{many:.3g} s; as one run {one:.3g} s", many / one, "× the time", 3
+    )
     contacts = noise(scale(60_000, 300), scale(1024, 200)) > 0.5
     dense = contacts * np.float32(1.5)
-    times = scale.seconds(lambda: ks.accumulate(contacts, LAG, symmetric=True), lambda: ks.accumulate(dense, LAG, symmetric=True))
+    times = scale.seconds(
+        lambda: ks.accumulate(contacts, LAG, symmetric=True), lambda: ks.accumulate(dense, LAG, symmetric=True)
+    )
     yield faster("0/1 contacts, 1,024 features", *times, "dense", 4)
     for n in (64, 256):
         data = noise(scale(20_000_000_000 // n**2, 300), n)
-        times = scale.seconds(*(lambda t=t: ks.accumulate(data, LAG, symmetric=True, threads=t) for t in (2, 1)), repeats=5)
+        times = scale.seconds(
+            *(lambda t=t: ks.accumulate(data, LAG, symmetric=True, threads=t) for t in (2, 1)), repeats=5
+        )
         yield faster(f"Two threads, {n} features", *times, "one thread", 1.8)
 
 

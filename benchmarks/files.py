@@ -52,13 +52,20 @@ def feature_stores(scale: Scale) -> Iterator[Row]:
                 rows = (array.chunks or (1024,))[0]
                 chunk = best_chunk(scale, partial(deeptime_covariances, array, LAG), [rows * k for k in (1, 4, 16)])
                 ours, decoding, computing, peer = scale.seconds(
-                    partial(ks.accumulate, path, LAG, symmetric=True), partial(_decode, path),
-                    partial(ks.accumulate, data, LAG, symmetric=True), partial(deeptime_covariances, array, LAG, chunk),
+                    partial(ks.accumulate, path, LAG, symmetric=True),
+                    partial(_decode, path),
+                    partial(ks.accumulate, data, LAG, symmetric=True),
+                    partial(deeptime_covariances, array, LAG, chunk),
                 )
-            row, overhead = faster(f"{form}, {n} features", ours, peer, "a loop into deeptime", 3), ours / (decoding + computing)
+            row, overhead = (
+                faster(f"{form}, {n} features", ours, peer, "a loop into deeptime", 3),
+                ours / (decoding + computing),
+            )
             yield replace(
-                row, measured=f"{ours:.3g} s; decoding {decoding:.3g} s, computing {computing:.3g} s; loop {peer:.3g} s",
-                figure=f"**{overhead:.2f}×** the sum; **{peer / ours:.1f}×** the loop", target="≤ 1.15×; ≥ 3×",
+                row,
+                measured=f"{ours:.3g} s; decoding {decoding:.3g} s, computing {computing:.3g} s; loop {peer:.3g} s",
+                figure=f"**{overhead:.2f}×** the sum; **{peer / ours:.1f}×** the loop",
+                target="≤ 1.15×; ≥ 3×",
                 met=bool(row.met) and overhead <= 1.15,
             )
 
@@ -79,7 +86,10 @@ def _mdtraj_loop(path: Path, topology: Any, chunk: int) -> Any:
     from deeptime.covariance import Covariance
 
     indices = np.vstack([mdtraj.geometry.indices_phi(topology), mdtraj.geometry.indices_psi(topology)])
-    estimator, tail = Covariance(LAG, compute_c0t=True, remove_data_mean=True, reversible=True), np.zeros((0, 2 * len(indices)))
+    estimator, tail = (
+        Covariance(LAG, compute_c0t=True, remove_data_mean=True, reversible=True),
+        np.zeros((0, 2 * len(indices))),
+    )
     with mdtraj.open(str(path)) as file:
         while len(frames := file.read_as_traj(topology, n_frames=chunk)):
             angles = mdtraj.compute_dihedrals(frames, indices)
@@ -92,7 +102,8 @@ def _mdtraj_loop(path: Path, topology: Any, chunk: int) -> Any:
 def _tenfold(case: str, path: Path, repeated: bytes, options: str) -> Row:
     """Time a file, and one with ten times its frames, each in a process of its own."""
     job = f"ks.accumulate(ks.open({str(path)!r}, {options}), {LAG}, symmetric=True)"
-    code = f"import koopstream as ks\n{job}\nstarted = time.perf_counter()\n{job}\nreport['s'] = time.perf_counter() - started"
+    timed = f"started = time.perf_counter()\n{job}\nreport['s'] = time.perf_counter() - started"
+    code = f"import koopstream as ks\n{job}\n{timed}"
     small = in_new_process(code)
     with open(path, "ab") as file:
         for _ in range(9):

@@ -21,7 +21,9 @@ def peak_memory(scale: Scale) -> Iterator[Row]:
                 for copy in range(copies):
                     dataset[copy * len(block) : (copy + 1) * len(block)] = block
             for memory in scale(("128MB", "1GB"), ("128MB",)):
-                job = f"import koopstream as ks\nks.accumulate({str(folder / 'x.h5')!r}, [1, 10, 100], memory={memory!r})"
+                job = (
+                    f"import koopstream as ks\nks.accumulate({str(folder / 'x.h5')!r}, [1, 10, 100], memory={memory!r})"
+                )
                 report = in_new_process(job)
                 case = f'{copies * 0.2:g} GB, memory="{memory}"'
                 yield at_most(case, f"{report['wall']:.1f} s", report["MB"], " MB", 500 if memory == "128MB" else None)
@@ -31,19 +33,33 @@ def start_up(scale: Scale) -> Iterator[Row]:
     """Start-up, as wall time of a new process"""
 
     def command(*arguments: str) -> float:
-        return scale.seconds(lambda: subprocess.run([sys.executable, *arguments], capture_output=True, check=True), repeats=5)[0]
+        return scale.seconds(
+            lambda: subprocess.run([sys.executable, *arguments], capture_output=True, check=True), repeats=5
+        )[0]
 
     yield at_most("import koopstream", "", command("-c", "import koopstream"), " s", 0.5)
     yield at_most("koopstream --help", "", command("-m", "koopstream", "--help"), " s", 0.5)
     with scratch() as cache:
         environment = scale({"NUMBA_CACHE_DIR": str(cache)}, {})
-        yield at_most("First result ever, compilation included", "", in_new_process(_FIRST_RESULT, **environment)["wall"], " s", 10)
+        yield at_most(
+            "First result ever, compilation included",
+            "",
+            in_new_process(_FIRST_RESULT, **environment)["wall"],
+            " s",
+            10,
+        )
         again = min(in_new_process(_FIRST_RESULT, **environment)["wall"] for _ in range(scale(3, 1)))
         yield at_most("First result of a second process", "", again, " s", 2)
     if not scale.toy:
         with scratch() as folder:
             demo = f"from koopstream.cli import main\nmain(['demo', '-o', {str(folder)!r}], standalone_mode=False)"
-            yield at_most("koopstream demo, compilation included", "", in_new_process(demo, NUMBA_CACHE_DIR=str(folder))["wall"], " s", 30)
+            yield at_most(
+                "koopstream demo, compilation included",
+                "",
+                in_new_process(demo, NUMBA_CACHE_DIR=str(folder))["wall"],
+                " s",
+                30,
+            )
 
 
 BENCHMARKS = [peak_memory, start_up]

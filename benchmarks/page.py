@@ -19,7 +19,9 @@ def describe_machine() -> str:
     listed = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = match[1] if (match := re.search(r"model name\s*: (.*)", listed)) else platform.machine()
     blas = next((pool for pool in threadpool_info() if pool["user_api"] == "blas"), {})
-    packages = ", ".join(f"{package} {version(package)}" for package in ("numpy", "numba", "deeptime", "h5py", "zarr", "mdtraj"))
+    packages = ", ".join(
+        f"{package} {version(package)}" for package in ("numpy", "numba", "deeptime", "h5py", "zarr", "mdtraj")
+    )
     return (
         f"{name}, {thread_count()} cores, {memory_limit() / 2**30:.0f} GiB. Tile: {host_tile().name}. BLAS: "
         f"{blas.get('internal_api')} {blas.get('version')}, on its {blas.get('architecture')} kernel.\n"
@@ -38,8 +40,17 @@ def draw_roofline(points: list[tuple[str, float, float]], scale: Scale, path: Pa
     axes = figure.subplots()
     roof = f"roof: reads at {bandwidth:.0f} GB/s, dgemm at {peak:.0f} GFLOP/s"
     axes.loglog(intensity, np.minimum(peak, bandwidth * intensity), color="0.3", label=roof)
-    for series, label in (("symmetrised", "koopstream, symmetrised"), ("plain", "koopstream, plain"), ("deeptime", "deeptime, symmetrised")):
-        axes.plot(*zip(*sorted(point[1:] for point in points if point[0] == series), strict=True), "o-", markersize=4, label=label)
+    for series, label in (
+        ("symmetrised", "koopstream, symmetrised"),
+        ("plain", "koopstream, plain"),
+        ("deeptime", "deeptime, symmetrised"),
+    ):
+        axes.plot(
+            *zip(*sorted(point[1:] for point in points if point[0] == series), strict=True),
+            "o-",
+            markersize=4,
+            label=label,
+        )
     axes.set(xlabel="useful flops per byte of float32 input", ylabel="useful GFLOP/s")
     axes.legend(frameon=False, loc="lower right")
     figure.savefig(path, dpi=110)

@@ -1,21 +1,31 @@
 """Kinetics from molecular-dynamics data of any size: read once, keep small matrices, ask them everything."""
 
-from . import basis, features, systems
+from . import basis, dga, features, interop, plots, systems
 from .base.errors import DataWarning, InputError
 from .io.trajectories import Trajectories
 from .models.koopman import equilibrium_weights, koopman
 from .models.model import Model
+from .models.msm import msm
 from .models.reversible import ivac, reversible_koopman, tica
+from .models.sparse import sparse_tica, sparse_tica_path
+from .models.vamp import vamp
+from .moments.counts import Counts
 from .moments.moments import Moments
 from .moments.result import load
 from .opening import open
 from .passes.accumulate import accumulate
 from .passes.averages import average, correlation, free_energy
 from .passes.bias import bias_weights
+from .passes.count import count
 from .passes.featurize import featurize
+from .selection.cross_validation import cross_validate, cross_validate_states
+from .selection.resampling import bootstrap
+from .selection.scores import gmrq, vamp_score
+from .selection.validation import ck_test, implied_timescales
 
 __version__ = "0.1.0"
 __all__ = [
+    "Counts",
     "DataWarning",
     "InputError",
     "Model",
@@ -25,16 +35,31 @@ __all__ = [
     "average",
     "basis",
     "bias_weights",
+    "bootstrap",
+    "ck_test",
     "correlation",
+    "count",
+    "cross_validate",
+    "cross_validate_states",
+    "dga",
     "equilibrium_weights",
     "features",
     "featurize",
     "free_energy",
+    "gmrq",
+    "implied_timescales",
+    "interop",
     "ivac",
     "koopman",
     "load",
+    "msm",
     "open",
+    "plots",
     "reversible_koopman",
+    "sparse_tica",
+    "sparse_tica_path",
     "systems",
     "tica",
+    "vamp",
+    "vamp_score",
 ]

@@ -1,5 +1,17 @@
-"""Functions of frames, for `Trajectories.map` and as bases. All can be saved."""
+"""Functions of frames, for `Trajectories.map`, as states for `count`, and as bases for `dga`. All can be saved."""
 
+from .diffusion import DiffusionMap
 from .smooth import Gaussians, Polynomials, VonMises, random_gaussians
+from .states import UPGMA, Bins, KCenters, KMeans
 
-__all__ = ["Gaussians", "Polynomials", "VonMises", "random_gaussians"]
+__all__ = [
+    "UPGMA",
+    "Bins",
+    "DiffusionMap",
+    "Gaussians",
+    "KCenters",
+    "KMeans",
+    "Polynomials",
+    "VonMises",
+    "random_gaussians",
+]

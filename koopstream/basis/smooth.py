@@ -96,7 +96,10 @@ class VonMises(OnColumns):
     period: float = 2 * math.pi
 
     def __post_init__(self) -> None:
-        whole("n", self.n, 2), real("period", self.period), self.kappa is None or real("kappa", self.kappa)
+        whole("n", self.n, 2)
+        real("period", self.period)
+        if self.kappa is not None:
+            real("kappa", self.kappa)
 
     @property
     def _centres(self) -> np.ndarray:

@@ -10,7 +10,7 @@ import click
 from .. import __version__
 from ..base.display import printable
 from ..base.errors import DataWarning, InputError
-from . import demo, fit, info, passes
+from . import demo, fit, info, passes, report
 
 
 def _in_flags(message: str, flags: set[str]) -> str:
@@ -65,5 +65,14 @@ def main() -> None:
     """
 
 
-for _command in (demo.demo, info.info, passes.accumulate, passes.merge, fit.fit, fit.project, passes.featurize):
+for _command in (
+    demo.demo,
+    info.info,
+    passes.accumulate,
+    passes.merge,
+    fit.fit,
+    fit.project,
+    passes.featurize,
+    report.report,
+):
     main.add_command(_command)

@@ -13,6 +13,7 @@ from ..models.reversible import reversible_koopman, tica
 from ..opening import open
 from ..passes.accumulate import accumulate
 from ..passes.averages import average
+from ..report import write_report
 from ..systems import three_wells
 from .options import table
 
@@ -52,4 +53,7 @@ def demo(output: str | None, seed: int) -> None:
     counted, reweighted = average(data, left), average(data, left, reweight=weights)
     click.echo(f"\nProbability of x < 0: exact 0.500, counted {counted:.3f}, reweighted {reweighted:.3f}.")
     click.echo("TICA and counting take the data for equilibrium; the Koopman estimators correct for its start.")
-    click.echo(f"\nDone in {time.monotonic() - started:.0f} s. Try: koopstream fit {store} --lag {lag}")
+    page = folder / f"three-wells-{seed}-report.html"
+    write_report(moments, page, title="Three wells", lag=lag, overwrite=True)
+    click.echo(f"\nReport: {page}")
+    click.echo(f"Done in {time.monotonic() - started:.0f} s. Try: koopstream fit {store} --lag {lag}")

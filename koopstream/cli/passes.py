@@ -8,9 +8,9 @@ import click
 from ..base.errors import InputError
 from ..io.layout import natural_key
 from ..moments.result import load
-from ..passes import accumulate as accumulating
 from ..passes import featurize as featurizing
 from ..passes.merge import merge_stores
+from . import bases
 from . import options as flags
 from .info import echo_description
 
@@ -23,6 +23,7 @@ from .info import echo_description
 @click.option("--reweight", is_flag=True, help="Also sum under the Koopman weights, in a second pass.")
 @click.option("--one-pass", is_flag=True, help="Reweight through third moments instead (up to 128 features).")
 @click.option("--reweight-from", metavar="STORE", help="Reweight with the weights of this store, as shards must.")
+@bases.basis_flags
 @flags.weight_flags
 @flags.input_flags
 @flags.run_flags
@@ -38,6 +39,7 @@ def accumulate(
 ) -> None:
     """Read INPUTS (files, folders or patterns) into a store of moments.
 
+    With --states it counts transitions; with --A and --B it sums for committors and rates.
     Run the same command again to resume after an interruption, or to add what is new in the inputs.
     """
     if one_pass and reweight_from:
@@ -45,7 +47,7 @@ def accumulate(
     reweight = load(reweight_from) if reweight_from else "one-pass" if one_pass else reweight
     data, weights = flags.open_weighted(inputs, options)
     with flags.dask_client(scheduler) as client:
-        moments = accumulating.accumulate(data, weights=weights, reweight=reweight, client=client, **options)
+        moments = bases.run_job(data, weights=weights, reweight=reweight, client=client, **options)
     echo_description(moments._record, options["store"], as_json)
 
 

@@ -148,11 +148,15 @@ class Batch:
         self.bad = np.any(list(found.values()), axis=0)
         return True
 
-    def place(self, row: int, role: str = "data") -> str:
-        """Name the file and stored frame of a row."""
+    def locate(self, row: int) -> tuple[int, int]:
+        """Return the trajectory and the frame of a row."""
         starts = offsets(sizes(self.read))
         span = int(np.searchsorted(starts, row, side="right")) - 1
-        return self.sources[role].place(int(self.read[span, 0]), int(self.read[span, 1] + row - starts[span]))
+        return int(self.read[span, 0]), int(self.read[span, 1] + row - starts[span])
+
+    def place(self, row: int, role: str = "data") -> str:
+        """Name the file and stored frame of a row."""
+        return self.sources[role].place(*self.locate(row))
 
     def _refusal(self, role: str, row: int) -> InputError:
         source, values = self.sources[role], self.values(role)[row]

@@ -28,7 +28,7 @@ def _own_layers(role: str, sources: Mapping[str, Source]) -> list[Source]:
     return [layer for layer in sources[role].layers() if not any(layer is other for other in earlier)]
 
 
-def _made_up_outputs(layer: Mapped) -> tuple[np.ndarray | None, ...]:
+def made_up_outputs(layer: Mapped) -> tuple[np.ndarray | None, ...]:
     """Apply a function to fixed frames: some in (0, 1), where most functions are defined, and some wider."""
     width = layer.inner.width
     count = max(2, min(24, 16384 // max(width, layer.width)))
@@ -65,7 +65,7 @@ def describe(kind: str, sources: Mapping[str, Source], settings: Mapping[str, An
         for layer in _own_layers(role, sources):
             if isinstance(layer, Mapped):
                 name = layer.role if role in ("data", layer.role) else f"{role} {layer.role}"
-                functions[name] = functions.get(name, ()) + _made_up_outputs(layer)
+                functions[name] = functions.get(name, ()) + made_up_outputs(layer)
                 if isinstance(layer.function, Builtin) and (extra := layer.function.identity()):
                     described[f"{name} function"] = extra
     described["functions"] = tuple(f"{name} × {len(outputs) // 2}" for name, outputs in functions.items())

@@ -16,7 +16,7 @@ from ..io.handles import files_kept_open
 from ..io.spans import sizes
 from ..moments import store
 from ..moments.record import Progress, Record
-from ..moments.terms import added, summed
+from ..moments.terms import Terms, added, summed
 from .batch import Reduction
 from .interrupts import Interrupts
 from .job import Job
@@ -65,6 +65,15 @@ def execute(job: Job, run: Run) -> Record:
         return runner.finish()
 
 
+def sum_again(job: Job, record: Record, rows: np.ndarray, reduction: Reduction, run: Run) -> Terms:
+    """Run another reduction over the stretches of a finished record, into one total; a batch knows its fold."""
+    progress = Progress(0, 1, record.ledger.stretches[:, 1].copy())
+    runner = _Runner(job, run, None, replace(record, folds=({},), total=None, progress=progress), rows)
+    with files_kept_open:
+        runner.run_pass("Resampling", reduction, progress)
+    return runner.record.folds[0]
+
+
 @contextmanager
 def _refusing(name: object) -> Iterator[None]:
     try:
@@ -89,7 +98,7 @@ class _Runner:
         with self.interrupts if self.target else ExitStack():
             while (progress := self.record.progress) is not None:
                 stage = self.job.stages[progress.stage]
-                self._pass(stage.label, stage.reduction(self.record.parameters), progress)
+                self.run_pass(stage.label, stage.reduction(self.record.parameters), progress)
                 with self._saving_on_failure():
                     self._next_stage(progress)
             self.checkpoint()
@@ -106,7 +115,7 @@ class _Runner:
                     self.checkpoint()
             raise
 
-    def _pass(self, label: str, reduction: Reduction, progress: Progress) -> None:
+    def run_pass(self, label: str, reduction: Reduction, progress: Progress) -> None:
         run, ledger, sources = self.run, self.record.ledger, self.job.sources
         stretches = np.column_stack([self.rows[ledger.stretches[:, 0]], ledger.stretches[:, 1:]])
         threads = run.threads if run.client is None else max(1, sum(run.client.nthreads().values()))
@@ -123,7 +132,8 @@ class _Runner:
             self._saving_on_failure(),  # innermost, so that the checkpoint does not wait for pieces under way
         ):
             for piece, partial in results:
-                fold, folds = int(piece[0, 3]), self.record.folds
+                folds = self.record.folds
+                fold = int(piece[0, 3]) if len(folds) > 1 else 0
                 with self.interrupts.held():
                     self.record = replace(
                         self.record, folds=(*folds[:fold], added(folds[fold], partial), *folds[fold + 1 :])

@@ -242,7 +242,9 @@ def open_hdf5(path: str, name: str, choice: Choice, item: Any = None) -> list[Re
         root = f"{item.name}/".lstrip("/")
 
         def reader(key: str) -> Reader:  # opened again, since an open dataset takes tens of kilobytes
-            return Hdf5Reader(h5py.h5d.open(item.id, f"/{key}".encode(errors="surrogateescape")), container, f"{name}:{key}", key)
+            return Hdf5Reader(
+                h5py.h5d.open(item.id, f"/{key}".encode(errors="surrogateescape")), container, f"{name}:{key}", key
+            )
 
         entries = [
             Entry(key.removeprefix(root), dataset.shape or (), dataset.dtype, partial(reader, key))

@@ -14,7 +14,7 @@ from .spans import cut, expand, offsets, single_frames, sizes, spans_at, spans_o
 
 # A view reads what lies under it this much at a time, so its memory is its output and a constant.
 BLOCK_BYTES = 4 << 20
-_WORTH_A_SEEK = 1 << 16  # bytes between wanted frames
+WORTH_A_SEEK = 1 << 16  # bytes between wanted frames
 
 
 class Source:
@@ -139,7 +139,9 @@ class Stored(Source):
 
     def read_columns(self, spans: np.ndarray, columns: np.ndarray) -> np.ndarray:
         def produce(block: np.ndarray) -> np.ndarray:
-            return self._join([self.readers[i].read_columns(a, b, columns) for i, a, b in block[:, :3].tolist()], len(columns))
+            return self._join(
+                [self.readers[i].read_columns(a, b, columns) for i, a, b in block[:, :3].tolist()], len(columns)
+            )
 
         return self._gather(spans, self, produce, len(columns))
 
@@ -206,7 +208,7 @@ class Strided(Source):
 
         if self.stride == 1:
             return read(under(spans))
-        if self.stride >= self.inner.chunk and self.stride * self.inner.effort > _WORTH_A_SEEK:
+        if self.stride >= self.inner.chunk and self.stride * self.inner.effort > WORTH_A_SEEK:
             return read(single_frames(under(spans), self.stride))
         out, row = np.empty((sizes(spans).sum(), width), self.dtype), 0
         for block in cut(spans, max(1, self.inner.block // self.stride), self.boundary):
@@ -222,7 +224,7 @@ class Strided(Source):
 
     @property
     def effort(self) -> int:
-        return self.inner.effort + min((self.stride - 1) * self.inner.effort, _WORTH_A_SEEK)
+        return self.inner.effort + min((self.stride - 1) * self.inner.effort, WORTH_A_SEEK)
 
     def bytes_to_read(self, frames: int) -> int:
         return frames * self.frame_bytes + self.inner.bytes_to_read(min(frames * self.stride, self.inner.block))
@@ -349,6 +351,20 @@ class Delayed(Source):
     def feature_names(self) -> tuple[str, ...]:
         names = self.inner.feature_names
         return tuple(f"{name} (t+{k})" if k else name for k in range(self.n + 1) for name in names)
+
+
+class Central(Source):
+    """The central frame of each frame of a `Delayed` view; of two, the later."""
+
+    def __init__(self, inner: Source, n: int) -> None:
+        super().__init__(inner)
+        self.offset, self.lengths = n - n // 2, np.maximum(0, inner.lengths - n)
+
+    def read(self, spans: np.ndarray) -> np.ndarray:
+        return self.inner.read(spans[:, :3] + np.array([0, self.offset, self.offset]))
+
+    def stored_frame(self, frame: Any) -> Any:
+        return self.inner.stored_frame(frame + self.offset)
 
 
 class ViewReader(Reader):

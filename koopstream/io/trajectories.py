@@ -17,8 +17,8 @@ from ..base.progress import progress_bar
 from .handles import files_kept_open
 from .reader import Clock, Reader
 from .sinks import writing_frames
-from .sources import Delayed, Mapped, Source, Strided, ViewReader
-from .spans import cut, sizes, spans_of, whole_spans
+from .sources import WORTH_A_SEEK, Delayed, Mapped, Source, Strided, ViewReader
+from .spans import cut, sizes, spans_at, spans_of, whole_spans
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,6 +126,23 @@ class Trajectories(Described):
         with files_kept_open:
             groups = cut(whole_spans(source.lengths), source.natural_block, source.boundary)
             yield from in_order(lambda spans: (spans, source.read(spans)), groups, thread_count(threads))
+
+    def _sample(self, count: int, seed: int = 0) -> np.ndarray:
+        """Return up to `count` frames, one at random from each of as many equal stretches of the data."""
+        source, total = self._source, int(self._source.lengths.sum())
+        if total <= count:
+            return np.concatenate(self.load())
+        edges = np.linspace(0, total, count + 1).astype(np.int64)
+        positions = np.random.default_rng(seed).integers(edges[:-1], edges[1:])
+        if total // count >= source.chunk and total // count * source.effort > WORTH_A_SEEK:
+            with files_kept_open:
+                return source.read(spans_at(source.lengths, positions))
+        picked, row = [], 0
+        with closing(self._blocks(None)) as blocks:
+            for _, frames in blocks:
+                picked.append(frames[positions[slice(*np.searchsorted(positions, [row, row + len(frames)]))] - row])
+                row += len(frames)
+        return np.concatenate(picked)
 
     def _facts(self) -> dict[str, str]:
         lengths = self._source.lengths

@@ -10,6 +10,7 @@ from ..basis.affine import Affine
 from ..moments.moments import Moments, require_moments
 from ..moments.pairs import PairMoments
 from ..moments.store import stored
+from ..moments.terms import term_digest
 from ..moments.whitening import EPSILON, Regression, whiten
 from . import checks
 from .model import Model, Propagator, check_dim, implied, signs
@@ -127,15 +128,8 @@ def equilibrium_weights(
 
 
 def plain_digest(moments: Moments) -> str:
-    """Identify the sums from which weights are estimated."""
-    import xxhash
-
-    digest = xxhash.xxh3_64()
-    for pairs in (moments._term("pairs", lag) for lag in moments.lags):
-        digest.update(
-            np.concatenate([[pairs.weight], pairs.shift, pairs.sum_0, pairs.sum_t, np.diagonal(pairs.sum_0t)])
-        )
-    return digest.hexdigest()
+    every_lag = (moments._term("pairs", lag) for lag in moments.lags)
+    return term_digest(a for p in every_lag for a in (p.weight, p.shift, p.sum_0, p.sum_t, np.diagonal(p.sum_0t)))
 
 
 def _without_constant(pairs: PairMoments, epsilon: float) -> np.ndarray:

@@ -74,6 +74,7 @@ class Model(Described):
     warnings: tuple[str, ...] = ()
     propagator: Propagator | None = None
     later_vectors: np.ndarray | None = None  # VAMP's right singular functions
+    later_mean: np.ndarray | None = None
     window: tuple[int, ...] = ()  # the lags of IVAC
 
     def _dim(self, dim: int | None) -> int:

@@ -42,7 +42,7 @@ class _Modes:
     shrinkage: float
 
 
-def _solve(pairs: PairMoments, lagged: np.ndarray, lag: int, epsilon: float, shrinkage: Any) -> _Modes:
+def _solve(pairs: PairMoments, lagged: np.ndarray, lag: int, dim: int | None, epsilon: float, shrinkage: Any) -> _Modes:
     checks.check_sampling(pairs, lag)
     covariance, varying, epsilon = pairs.cov_00, pairs.varying(), real("epsilon", epsilon, 0, 1, closed=True)
     whitening = whiten(covariance, varying, epsilon)
@@ -59,7 +59,10 @@ def _solve(pairs: PairMoments, lagged: np.ndarray, lag: int, epsilon: float, shr
             values[real_modes] / variances[real_modes],
             vectors[:, real_modes] / np.sqrt(variances[real_modes]),
         )
-    order = np.argsort(-values, kind="stable")
+        choice = values * variances[real_modes]
+    first = np.argsort(-(choice if amount else values), kind="stable")
+    dim = check_dim(dim, len(values), len(values))
+    order = np.r_[first[:dim][np.argsort(-values[first[:dim]], kind="stable")], first[dim:]]
     return _Modes(values[order], vectors[:, order] * signs(vectors[:, order]), covariance, amount)
 
 
@@ -71,9 +74,8 @@ def _reversible(
         pairs = moments[lag].symmetrised()
         if moments._is_equilibrium and pairs.n_negative:
             warn(checks.negative_weights(pairs, lag))
-        modes = _solve(pairs, pairs.cov_0t, lag, epsilon, shrinkage)
+        modes = _solve(pairs, pairs.cov_0t, lag, dim, epsilon, shrinkage)
         rank = len(modes.values)
-        dim = check_dim(dim, rank, rank)
         timescales = implied(modes.values[:dim], lag * moments._time_step, reversible=True)
         checks.check_eigenvalues(timescales, lag)
     colouring = modes.covariance @ modes.vectors
@@ -170,9 +172,9 @@ def ivac(
     lags = lag_list(moments.lags if lags is None else lags)
     with noting() as notes:
         pooled, lagged = window(moments, lags)
-        modes = _solve(pooled, lagged, lags[0], epsilon, shrinkage)
+        modes = _solve(pooled, lagged, lags[0], dim, epsilon, shrinkage)
         rank = len(modes.values)
-        values = modes.values[: check_dim(dim, rank, rank)]
+        values = modes.values[:dim]
         timescales = moments._time_step * _window_timescales(values, np.array(lags))
         checks.check_eigenvalues(timescales, lags[0])
     return Model(

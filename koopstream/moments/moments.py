@@ -37,6 +37,11 @@ class Moments(Result):
         pairs = self._term("pairs", lag)
         return pairs.symmetrised() if self.symmetric else pairs
 
+    def _nothing(self, group: str) -> PairMoments:
+        vector, matrix = np.zeros(self.n_features), np.zeros((self.n_features,) * 2)
+        plain = group != "equilibrium" and (self._settings["reweight"] or not self._settings["symmetric"])
+        return PairMoments(0, 0.0, 0.0, 0.0, 0, vector, vector, vector, matrix, matrix, matrix if plain else None)
+
     def __iter__(self) -> Any:
         return iter(self.lags)
 

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from ..base.display import Described, spacing_text
 from ..base.errors import InputError, counted, listing
 from ..base.files import PathLike
@@ -87,6 +89,21 @@ class Result(Described):
         terms = summed(self._record.folds, counts)
         return self._like(replace(self._record, folds=(terms,), total=None), terms, resampled)
 
+    def _check_folds(self, purpose: str, lag: int | None = None) -> int:
+        """Return the number of folds, if there are several and each holds pairs (by default, at every lag)."""
+        count, (_, start, stop, fold) = len(self._record.folds), self._record.ledger.stretches.T
+        if count < 2:
+            raise InputError(f"{purpose} needs folds, and none are stored. Accumulate with folds=, such as folds=20.")
+        lag = lag or max(self.lags)
+        pairs = np.bincount(fold, np.maximum(stop - np.maximum(start, lag), 0), count)
+        if not pairs.all():
+            raise InputError(
+                f"Fold {listing(np.flatnonzero(pairs == 0).tolist())} of {count} is empty at lag {lag}: its "
+                "trajectories "
+                "are too short. Accumulate with fewer folds, or leave those trajectories out."
+            )
+        return count
+
     def _lag(self, lag: int | None) -> int:
         """Check a lag, which may be left out if only one is stored."""
         if lag is None and len(self.lags) > 1:
@@ -100,10 +117,7 @@ class Result(Described):
     def _term(self, group: str, lag: int | None) -> Any:
         key = f"{group}/{self._lag(lag)}"
         if key not in self._terms:
-            raise InputError(
-                f"These moments hold no pairs at lag {self._lag(lag)}: this part of the data is empty. Use fewer "
-                "folds or shards."
-            )
+            return self._nothing(group)
         if self._resampled and group.startswith(self._estimated):
             raise NeedsOwnWeights(
                 "This statistic uses weights that were estimated from all the data. A resample must solve its own, or "
@@ -111,6 +125,10 @@ class Result(Described):
                 "reweight='one-pass' (third moments), or use state counts (koopstream.count)."
             )
         return self._terms[key]
+
+    def _nothing(self, group: str) -> Any:
+        """Return the term of a fold or shard that got no frames."""
+        raise InputError("This part of the data is empty. Use fewer folds or shards.")
 
     def __add__(self, other: Self) -> Self:
         if not isinstance(other, Result):

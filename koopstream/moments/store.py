@@ -37,8 +37,8 @@ def stored(name: str) -> Callable[[Class], Class]:
 
 def is_storable(value: object) -> bool:
     """Tell whether a function of frames is ours all the way down, and so can be saved."""
-    if isinstance(value, list | tuple):
-        return all(map(is_storable, value))
+    if isinstance(value, list | tuple | Mapping):
+        return all(map(is_storable, value.values() if isinstance(value, Mapping) else value))
     if type(value) in _NAMES:
         return all(is_storable(getattr(value, field.name)) for field in dataclasses.fields(value))  # type: ignore[arg-type]
     return not callable(value)

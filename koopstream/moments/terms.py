@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
+import numpy as np
+
 Terms = Mapping[str, Any]
 
 
@@ -64,3 +66,10 @@ def summed(parts: Sequence[Terms], counts: Sequence[float] | None = None, rememb
 def only(terms: Terms, keep: Callable[[str], bool]) -> Terms:
     keys = [key for key in terms if keep(key)]
     return {key: terms[key] for key in keys} if isinstance(terms, dict) else LazyTerms(keys, terms.__getitem__, False)
+
+
+def term_digest(arrays: Iterable[Any]) -> str:
+    """Identify the sums from which weights were estimated."""
+    import xxhash
+
+    return xxhash.xxh3_64_hexdigest(np.concatenate([np.zeros(0), *(np.ravel(array) for array in arrays)]))

@@ -1,0 +1,1 @@
+"""Choosing and checking models from stored folds."""

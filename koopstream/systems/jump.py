@@ -10,8 +10,11 @@ import numpy as np
 from ..base.options import whole
 
 
-def grid_generator(energy: np.ndarray, spacing: Sequence[float], diffusion: float) -> Any:
-    """Return the sparse generator of jumps between neighbours, at the rate D · exp(−ΔE / 2) / h², with E in kT."""
+def grid_generator(energy: np.ndarray, spacing: Sequence[float], diffusion: float, heat_bath: bool = False) -> Any:
+    """Return the sparse generator of jumps between neighbours, with energies in kT.
+
+    The rate is D / h² times exp(−ΔE / 2), or with `heat_bath` times 2 / (1 + exp ΔE).
+    """
     from scipy import sparse
 
     cells, flat = np.arange(energy.size).reshape(energy.shape), energy.ravel()
@@ -19,9 +22,9 @@ def grid_generator(energy: np.ndarray, spacing: Sequence[float], diffusion: floa
     for axis, step in enumerate(spacing):
         lower, upper = (np.moveaxis(cells, axis, 0)[part].ravel() for part in (slice(-1), slice(1, None)))
         start, end = np.r_[lower, upper], np.r_[upper, lower]
-        rates += sparse.csr_array(
-            (diffusion / step**2 * np.exp((flat[start] - flat[end]) / 2), (start, end)), rates.shape
-        )
+        rise = flat[end] - flat[start]
+        factors = 1 - np.tanh(rise / 2) if heat_bath else np.exp(-rise / 2)
+        rates += sparse.csr_array((diffusion / step**2 * factors, (start, end)), rates.shape)
     return rates - sparse.diags_array(rates.sum(axis=1))
 
 

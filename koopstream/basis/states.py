@@ -1,0 +1,231 @@
+"""Indicator bases: functions from frames to the labels 0, 1, 2, ... Clusters are fitted on a bounded sample."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..base.machine import serial_blas
+from ..base.options import one_of, whole
+from ..features.fitted import least_rmsd
+from ..moments.store import stored
+from ..opening import as_trajectories, open
+from .function import OnColumns
+from .smooth import squared_distances
+
+_SAMPLE_BYTES = 200_000_000
+
+
+def sample_of(data: Any, columns: Any, most: int, seed: int) -> tuple[np.ndarray, Sequence[str]]:
+    """Return finite frames from all over the data, and the names of all its features."""
+    data = as_trajectories(data)
+    picked = open(data, columns=columns)
+    frames = np.asarray(
+        picked._sample(min(whole("sample", most), _SAMPLE_BYTES // (8 * picked.n_features)), seed), float
+    )
+    return frames[np.isfinite(frames).all(axis=1)], data.feature_names
+
+
+def signature(*arrays: Any) -> str:
+    """Sum up fitted numbers in a few digits, which rounding on another machine leaves alone."""
+    values = np.concatenate([np.ravel(array) for array in arrays]).astype(float)
+    values = values[np.isfinite(values)]
+    return f"{np.abs(values) @ np.linspace(1, 2, len(values)):.7g}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class States(OnColumns):
+    """A function from frames to labels; a frame that is not finite gets NaN."""
+
+    @property
+    def n_states(self) -> int:
+        raise NotImplementedError
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str]:
+        return ["state"]
+
+    def __call__(self, data: Any) -> Any:
+        labels = super().__call__(data)
+        return labels.astype(np.int64) if isinstance(labels, np.ndarray) and not np.isnan(labels).any() else labels
+
+    def _unfitted(self) -> InputError:
+        return InputError(f"{self._label} has not been fitted. Use what its fit(data) returns.")
+
+
+@stored("bins")
+@dataclass(frozen=True, eq=False)
+class Bins(States):
+    """The cells of a regular grid; the outermost reach to infinity.
+
+    `n` is the number of bins on each feature, or one number for each. `range` is (low, high), or one
+    such pair for each feature; without it, `fit(data)` takes it from a sample.
+    """
+
+    n: Any
+    range: Any = None
+
+    def fit(self, data: Any) -> Self:
+        if self.range is not None:
+            width = open(data, columns=self.columns).n_features
+            return replace(self, range=np.broadcast_to(self._grid(width)[1], (width, 2)).copy())
+        frames, names = sample_of(data, self.columns, 100_000, 0)
+        return replace(self.bind(names), range=np.column_stack([frames.min(axis=0), frames.max(axis=0)]))
+
+    def _grid(self, width: int | None = None) -> tuple[list[int], np.ndarray]:
+        if self.range is None:
+            raise self._unfitted()
+        limits = np.asarray(self.range, float).reshape(-1, 2)
+        width = width or max(len(limits), np.size(self.n))
+        if {len(limits), np.size(self.n)} - {1, width} or not (limits[:, 0] <= limits[:, 1]).all():
+            raise InputError(
+                f"Bins needs a count and a (low, high) for each of its {width} features. Choose them with columns=."
+            )
+        counts = [whole("n", count) for count in np.broadcast_to(self.n, width)]
+        if math.prod(counts) >= 2**24:
+            raise InputError(f"That grid has {math.prod(counts):,} cells. Use fewer columns=, or KMeans.")
+        return counts, np.broadcast_to(limits, (width, 2))
+
+    @property
+    def n_states(self) -> int:
+        return math.prod(self._grid()[0])
+
+    def identity(self) -> str:
+        return f"bins {np.ravel(self.n).tolist()} on {np.unique(self._grid()[1]).tolist()}"
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        values, labels = self._pick(frames), np.zeros(len(frames))
+        for column, count, (low, high) in zip(values.T, *self._grid(values.shape[1]), strict=True):
+            labels = labels * count + np.clip(np.floor((column - low) * (count / (high - low or 1))), 0, count - 1)
+        return np.where(np.isfinite(values).all(axis=1), labels, np.nan)
+
+
+def _distances(metric: str) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    def rmsd(frames: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        if frames.shape[1] % 3:
+            raise InputError(
+                f"metric='rmsd' needs x, y and z of each atom; there are {frames.shape[1]} features. Use "
+                "features='coordinates'."
+            )
+        return least_rmsd(*(points.reshape(len(points), -1, 3) for points in (frames, centres)))
+
+    one_of("metric", metric, ("euclidean", "rmsd"))
+    return rmsd if metric == "rmsd" else lambda frames, centres: np.sqrt(squared_distances(frames, centres))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Clusters(States):
+    n: int
+    _: KW_ONLY
+    sample: int = 50_000
+    seed: int = 0
+    centres: np.ndarray | None = field(default=None, repr=False)
+
+    def fit(self, data: Any) -> Self:
+        """Return these states, fitted to at most `sample` frames of the data."""
+        frames, names = sample_of(data, self.columns, self.sample, self.seed)
+        # Frames that differ along one generic direction are distinct, which is much cheaper to count.
+        distinct = len(np.unique(frames @ np.sqrt(np.arange(2, frames.shape[1] + 2))))
+        if distinct < whole("n", self.n):
+            raise InputError(
+                f"{self.n} states were asked for, but the sample has only {distinct} distinct frames. Use fewer states."
+            )
+        with serial_blas:
+            return replace(self.bind(names), **self._fit(frames))
+
+    def _fit(self, frames: np.ndarray) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @property
+    def n_states(self) -> int:
+        return self.n
+
+    @property
+    def _points(self) -> np.ndarray:
+        if self.centres is None:
+            raise self._unfitted()
+        return self.centres
+
+    def identity(self) -> str:
+        return f"{type(self).__name__} of {self.n} states ({signature(self._points)})"
+
+    def _costs(self, frames: np.ndarray) -> np.ndarray:
+        """Return (frames, states); a frame belongs to the state of least cost."""
+        return squared_distances(frames, self._points)
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        values, step = self._pick(frames, self._points.shape[1]), max(16, (1 << 17) // len(self._points))
+        with np.errstate(invalid="ignore"):
+            labels = [self._costs(values[first : first + step]).argmin(axis=1) for first in range(0, len(values), step)]
+        return np.where(np.isfinite(values).all(axis=1), np.concatenate([np.zeros(0), *labels]), np.nan)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.n} states{', not fitted' if self.centres is None else ''}>"
+
+
+@stored("k_means")
+@dataclass(frozen=True, eq=False, repr=False)
+class KMeans(_Clusters):
+    """`n` states by k-means, from scikit-learn."""
+
+    def _fit(self, frames: np.ndarray) -> dict[str, Any]:
+        from sklearn.cluster import KMeans as Fitter
+        from threadpoolctl import threadpool_limits
+
+        with threadpool_limits(1):  # or the centres would differ from run to run, and so would a store's identity
+            return {"centres": Fitter(self.n, n_init=1, random_state=self.seed).fit(frames).cluster_centers_}
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        if self._points.shape[1] > 8:  # from about here, a matrix product is faster
+            return super().evaluate(frames)
+        from koopstream_kernels.jit import frozen
+        from koopstream_kernels.neighbours import nearest
+
+        nearest(
+            frozen(self._pick(frames, self._points.shape[1]).T), frozen(self._points), labels := np.empty(len(frames))
+        )
+        return labels
+
+
+@stored("k_centers")
+@dataclass(frozen=True, eq=False, repr=False)
+class KCenters(_Clusters):
+    """`n` states whose centres are each the frame farthest from those before. `metric` is "euclidean" or "rmsd"."""
+
+    metric: str = field(default="euclidean", kw_only=True)
+
+    def _fit(self, frames: np.ndarray) -> dict[str, Any]:
+        chosen, nearest = [int(np.random.default_rng(self.seed).integers(len(frames)))], np.full(len(frames), np.inf)
+        for _ in range(self.n - 1):
+            nearest = np.minimum(nearest, _distances(self.metric)(frames, frames[chosen[-1:]])[:, 0])
+            chosen.append(int(nearest.argmax()))
+        return {"centres": frames[chosen]}
+
+    def _costs(self, frames: np.ndarray) -> np.ndarray:
+        return _distances(self.metric)(frames, self._points)
+
+
+@stored("upgma")
+@dataclass(frozen=True, eq=False, repr=False)
+class UPGMA(_Clusters):
+    """`n` states by average linkage of `sample` landmarks; a frame joins the state nearest on average."""
+
+    _: KW_ONLY
+    sample: int = 2000
+    metric: str = "euclidean"
+    sizes: np.ndarray | None = None  # `centres` holds the landmarks, state by state
+
+    def _fit(self, frames: np.ndarray) -> dict[str, Any]:
+        from scipy.cluster.hierarchy import linkage
+
+        distances, labels = _distances(self.metric)(frames, frames), np.arange(len(frames))
+        merges = linkage(distances[np.triu_indices(len(frames), 1)], "average")[: len(frames) - self.n]
+        for step, (first, second, _, _) in enumerate(merges):  # cutting by height gives too few where heights tie
+            labels[(labels == first) | (labels == second)] = len(frames) + step
+        return {"centres": frames[np.argsort(labels, kind="stable")], "sizes": np.unique(labels, return_counts=True)[1]}
+
+    def _costs(self, frames: np.ndarray) -> np.ndarray:
+        distances, sizes = _distances(self.metric)(frames, self._points), np.asarray(self.sizes)
+        return np.add.reduceat(distances, np.cumsum(sizes) - sizes, axis=1) / sizes

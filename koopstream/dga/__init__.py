@@ -1,0 +1,33 @@
+"""Committors, passage times and rates by the Dynamical Galerkin Approximation (Thiede et al. 2019)."""
+
+from .accumulate import accumulate
+from .costs import cost
+from .pathways import pathways
+from .quantities import (
+    autocorrelation_time,
+    backward_committor,
+    committor,
+    mfpt,
+    rate,
+    solve,
+    solve_adjoint,
+    stationary,
+)
+from .regions import Ball, Box, Range
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Range",
+    "accumulate",
+    "autocorrelation_time",
+    "backward_committor",
+    "committor",
+    "cost",
+    "mfpt",
+    "pathways",
+    "rate",
+    "solve",
+    "solve_adjoint",
+    "stationary",
+]

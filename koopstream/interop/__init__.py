@@ -1,0 +1,22 @@
+"""Hand-over to other tools: scikit-learn, deeptime, PLUMED and molecular viewers."""
+
+from typing import Any
+
+from .deeptime import to_deeptime
+from .plumed import to_plumed
+from .structures import save_frames
+
+_TRANSFORMERS = ("IVAC", "MSM", "TICA", "VAMP", "Koopman", "ReversibleKoopman", "SparseTICA")
+__all__ = ["save_frames", "to_deeptime", "to_plumed"]
+__all__ += _TRANSFORMERS
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _TRANSFORMERS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from ..base.errors import optional
+
+    optional("sklearn", f"interop.{name}", "scikit-learn")  # a second of import time, so not before it is wanted
+    from . import transformers
+
+    return getattr(transformers, name)

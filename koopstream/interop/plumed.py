@@ -1,0 +1,85 @@
+"""Slow modes as PLUMED input, so that they can be biased."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..basis.function import with_features
+from ..features.featurizer import Featurizer
+from ..io.sources import Mapped, Selected, Source, Stored, Strided, default_names
+from ..models.model import Model
+from ..models.msm import MarkovModel
+from ..opening import as_trajectories
+
+_LABEL = re.compile(r"[A-Za-z_][A-Za-z0-9_-]*")
+_ARGUMENT = re.compile(rf"{_LABEL.pattern}(\.[A-Za-z0-9_-]+)*")
+
+
+def _comment(text: str) -> str:
+    """Braces and dots join lines in PLUMED, so a name keeps only what is harmless."""
+    return "# " + re.sub(r"[^A-Za-z0-9 _:().=,;+-]|\.{2,}", "_", text)
+
+
+def _origin(source: Source, column: int) -> tuple[str, Any, bool]:
+    """Follow a feature down to its atoms, as (kind, atoms, periodic), or to its column of a table."""
+    name = source.feature_names[column]
+    while isinstance(source, Selected | Strided):
+        source, column = source.inner, int(source.columns[column]) if isinstance(source, Selected) else column
+    if (
+        isinstance(source, Mapped)
+        and isinstance(source.function, Featurizer)
+        and (found := source.function.definition(column))
+    ):
+        return found
+    if isinstance(source, Stored) and source.feature_names != default_names(source.width) and _ARGUMENT.fullmatch(name):
+        return "column", name, False
+    raise InputError(
+        f"The feature {name!r} cannot be written for PLUMED. Pass the MD files with their distances, angles or "
+        "torsions, "
+        "or a COLVAR file whose columns are PLUMED labels."
+    )
+
+
+def to_plumed(model: Model, data: Any, dim: int = 1, *, scaling: str | None = None, label: str = "mode") -> str:
+    """Return PLUMED input that defines the first `dim` modes as `mode1`, `mode2`, ... Write it to a file yourself.
+
+    `data` says what the features are: the MD files as opened for the model, or its COLVAR file. Atoms are
+    numbered from 1 in the topology's order, and lengths are in nm. For COLVAR columns, the text goes
+    after the actions that made those columns.
+    """
+    if not isinstance(model, Model) or isinstance(model, MarkovModel):
+        raise InputError("to_plumed takes a linear model, such as one from tica or sparse_tica.")
+    if not _LABEL.fullmatch(label):
+        raise InputError(f"label must be letters, digits and underscores; got {label!r}.")
+    source = with_features(as_trajectories(data), model.feature_names, "This model")._source
+    matrix, geometry, arguments = model._projection(dim, scaling).matrix, dict[str, str](), {}
+    lines = [
+        _comment(f"{model.method} at lag {model.lag}, from koopstream; lengths in nm, angles in radians, atoms from 1")
+    ]
+    for column in np.flatnonzero(matrix.any(axis=1)).tolist():
+        kind, what, periodic = _origin(source, column)
+        function, _, action = kind.rpartition(" ")
+        lines.append(_comment(model.feature_names[column]))
+        if kind != "column":
+            definition = (
+                f"{action.upper()} ATOMS={','.join(str(atom + 1) for atom in what)}{'' if periodic else ' NOPBC'}"
+            )
+            if definition not in geometry:
+                geometry[definition] = f"{label}_g{len(geometry) + 1}"
+                lines.append(f"{geometry[definition]}: {definition}")
+            what = geometry[definition]
+        # COMBINE wraps the differences of a periodic argument, which the model does not; CUSTOM drops the period.
+        if function or action in ("torsion", "column"):
+            lines.append(
+                f"{label}_f{column + 1}: CUSTOM ARG={what} FUNC={f'{function}(x)' if function else 'x'} PERIODIC=NO"
+            )
+            what = f"{label}_f{column + 1}"
+        arguments[column] = what
+    for mode, loadings in enumerate(matrix.T, start=1):
+        used = np.flatnonzero(loadings)
+        coefficients, means = (",".join(f"{value:.12g}" for value in values[used]) for values in (loadings, model.mean))
+        names = ",".join(arguments[column] for column in used.tolist())
+        lines.append(f"{label}{mode}: COMBINE ARG={names} COEFFICIENTS={coefficients} PARAMETERS={means} PERIODIC=NO")
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,94 @@
+"""The frames at given values of a coordinate, as a structure file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..base import files
+from ..base.errors import InputError
+from ..engine.batch import Batch, rows_of
+from ..engine.options import StreamOptions
+from ..features.featurizer import Featurizer
+from ..io.md.frames import MdReader, as_trajectory
+from ..io.reader import SplicedReader
+from ..opening import as_trajectories
+from ..passes.averages import Tally, stream
+from ..passes.setup import per_frame
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A frame that was saved: its file, its number there from 0, and its value of the coordinate."""
+
+    file: str
+    frame: int
+    value: float
+
+
+@dataclass(frozen=True)
+class _Nearest:
+    rows: np.ndarray  # for each wanted value: distance, value, trajectory, frame
+
+    def __add__(self, other: "_Nearest") -> "_Nearest":
+        return _Nearest(np.where(other.rows[:, :1] < self.rows[:, :1], other.rows, self.rows))
+
+
+def save_frames(
+    data: Any,
+    coordinate: Any,
+    values: Sequence[float],
+    path: files.PathLike,
+    *,
+    overwrite: bool = False,
+    **options: Unpack[StreamOptions],
+) -> list[Frame]:
+    """Save the frame nearest to each of `values`, fitted onto the first, and say which frames those are.
+
+    Parameters
+    ----------
+    data : Trajectories
+        MD files, as opened with `features=`. All the atoms of `select=` are saved.
+    coordinate : function of frames, or data of the same lengths
+        One value for each frame, such as `model.transform(data, dim=1)` or a committor.
+    path
+        In any format that mdtraj writes, such as .pdb.
+    """
+    data, wanted = as_trajectories(data), np.ravel(values).astype(float)
+    source, target = data._source, files.output_path(path, data._source.paths())
+    featurizer = next(
+        (f for layer in source.layers() if isinstance(f := getattr(layer, "function", None), Featurizer)), None
+    )
+    if featurizer is None:
+        raise InputError("save_frames needs the MD files, opened with features=. A feature store holds no atoms.")
+    if not len(wanted) or not np.isfinite(wanted).all():
+        raise InputError(f"values must be one or more finite numbers; got {values!r}.")
+    if target.exists() and not overwrite:
+        raise InputError(f"{path} already exists. Choose another name, or pass overwrite=True to replace it.")
+
+    def nearest(batch: Batch, runs: np.ndarray, _: np.ndarray) -> _Nearest:
+        rows, found = np.arange(len(batch.frames))[rows_of(runs, 0)], batch.values("coordinate")[:, 0]
+        best = [rows[np.abs(found[rows] - value).argmin()] if len(rows) else None for value in wanted]
+        table = [
+            (np.inf,) * 4 if row is None else (abs(found[row] - value), found[row], *batch.locate(row))
+            for row, value in zip(best, wanted, strict=True)
+        ]
+        return _Nearest(np.array(table))
+
+    extras = {"coordinate": per_frame(coordinate, data, "coordinate", 1)}
+    saved, frames = [], []
+    for _, value, trajectory, frame in stream(data, extras, Tally([0], nearest), "Searching", options)["sum/0"].rows:
+        reader, frame = source.readers[int(trajectory)], int(source.stored_frame(int(frame)))
+        while isinstance(reader, SplicedReader):
+            reader, frame, _ = reader._find(frame)
+        assert isinstance(reader, MdReader)
+        frames.append(reader.of_atoms(featurizer.system.atoms).read(frame, frame + 1))
+        saved.append(Frame(reader.name, frame, float(value)))
+    structures = as_trajectory(np.concatenate(frames), featurizer.system.topology)
+    structures.superpose(structures[0], atom_indices=np.searchsorted(featurizer.system.atoms, featurizer.atoms))
+    if target.suffix not in (savers := structures._savers()):
+        raise InputError(f"mdtraj cannot write {path}. End its name in .pdb, .gro, .xtc or .dcd.")
+    with files.locked(target), files.replacing(target) as draft:
+        savers[target.suffix](str(draft))
+    return saved

@@ -1,0 +1,83 @@
+"""Algebra on sparse count matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import warn
+
+
+def largest_connected(counts: Any) -> np.ndarray:
+    """Return the largest set of states that all reach one another; of equal sets, the most visited."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, sets = connected_components(counts, connection="strong")
+    entries = counts.tocoo()
+    within = sets[entries.row] == sets[entries.col]
+    visits = np.bincount(sets[entries.row[within]], entries.data[within], sets.max() + 1)
+    return np.flatnonzero(sets == np.lexsort((visits, np.bincount(sets)))[-1])
+
+
+def reaching(counts: Any, targets: np.ndarray) -> np.ndarray:
+    """Tell which states have a path to one of the states marked in `targets`."""
+    from scipy.sparse.csgraph import dijkstra
+
+    if not targets.any():
+        return targets
+    return np.isfinite(dijkstra(abs(counts).T.tocsr(), indices=np.flatnonzero(targets), unweighted=True, min_only=True))
+
+
+def solve(matrix: Any, right: np.ndarray) -> np.ndarray:
+    """Solve a sparse system, densely where fill-in would make that faster."""
+    from scipy.sparse.linalg import spsolve
+
+    if matrix.shape[0] <= 4000 and matrix.nnz * 100 > matrix.shape[0] ** 2:
+        return np.linalg.solve(matrix.toarray(), right)
+    return spsolve(matrix.tocsc(), right).reshape(right.shape) if len(right) else right
+
+
+def laplacian(counts: Any) -> Any:
+    """Return diag(row sums) − counts, with the diagonal left out of both so that it cannot cancel."""
+    from scipy.sparse import diags_array
+
+    moves = counts - diags_array(counts.diagonal())
+    return (diags_array(moves.sum(axis=1)) - moves).tocsr()
+
+
+def stationary_ratio(counts: Any) -> np.ndarray:
+    """Return the stationary distribution of connected counts over their row sums, scaled to a mean of 1."""
+    system, sums = laplacian(counts).T.tocsr(), counts.sum(axis=1)
+    free, ratio = np.flatnonzero(np.arange(len(sums)) != sums.argmax()), np.ones(len(sums))
+    ratio[free] = solve(system[free][:, free], -system[free][:, [sums.argmax()]].toarray().ravel())
+    return ratio * (sums.sum() / (ratio @ sums))
+
+
+def reversible_flows(counts: Any) -> Any:
+    """Return the symmetric flows πᵢ Pᵢⱼ of the reversible maximum-likelihood estimate, up to a factor.
+
+    They are (cᵢⱼ + cⱼᵢ) / (exp uᵢ + exp uⱼ), where u minimises a convex function. Newton's method takes
+    a few steps where the usual fixed-point iteration takes about as many as the slowest timescale is long.
+    """
+    from scipy.sparse import csr_array
+    from scipy.special import expit
+
+    both, sums = (counts + counts.T).tocoo(), counts.sum(axis=1)
+    i, j, entries = both.row, both.col, counts.tocoo()
+
+    def gradient(u: np.ndarray) -> np.ndarray:
+        moved = entries.data * expit(u[entries.col] - u[entries.row])
+        return np.bincount(entries.col, moved) - np.bincount(entries.row, moved)
+
+    u = np.log(sums / both.sum(axis=1))
+    for _ in range(200):
+        slope, step = gradient(u), np.zeros(len(u))
+        hessian = laplacian(csr_array((both.data * expit(u[i] - u[j]) * expit(u[j] - u[i]), (i, j))))
+        step[1:] = solve(hessian[1:, 1:], -slope[1:])
+        size = float(np.abs(step[i] - step[j]).max())
+        # The curvature changes at most as exp(size), so a step shortened like this is sure to descend.
+        u = u + step * (np.log1p(size) / size if size > 1e-3 else 1)
+        if size < 1e-8:  # and the next would be its square
+            break
+    else:
+        warn(f"The reversible estimate did not converge; its residual is {np.abs(slope / sums).max():.1e}.")
+    return csr_array((both.data * np.exp(-np.logaddexp(u[i], u[j])), (i, j)))

@@ -1,0 +1,80 @@
+"""`Counts`: the moments of an indicator basis, which are sparse."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .record import Record
+from .result import Result
+from .store import stored
+
+
+@stored("sparse_sums")
+@dataclass(frozen=True, eq=False)
+class SparseSums:
+    """Sums by (row, column), in the order of the key row << 32 | column."""
+
+    keys: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of_columns(cls, columns: np.ndarray) -> "SparseSums":
+        rows, places = np.nonzero(columns)
+        return cls((rows << 32) | places, columns[rows, places])
+
+    @property
+    def size(self) -> int:
+        """The side of the smallest square matrix that holds them."""
+        return int(max(self.keys.max(initial=0) >> 32, (self.keys & 0xFFFFFFFF).max(initial=0))) + 1
+
+    def matrix(self, rows: int, columns: int | None = None) -> Any:
+        from scipy.sparse import csr_array
+
+        return csr_array((self.values, (self.keys >> 32, self.keys & 0xFFFFFFFF)), shape=(rows, columns or rows))
+
+    def __add__(self, other: "SparseSums") -> "SparseSums":
+        keys, values = np.r_[self.keys, other.keys], np.r_[self.values, other.values]
+        order = np.argsort(keys, kind="stable")  # merges the two sorted runs in linear time
+        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        return SparseSums(keys[order[firsts]], np.add.reduceat(values[order], firsts) if len(keys) else values)
+
+    def __mul__(self, times: int) -> "SparseSums":
+        return SparseSums(self.keys, self.values * times)
+
+
+class Counts(Result):
+    """Transition counts at each lag: `counts[lag]` is a sparse (states, states) array. Add two to merge them."""
+
+    _kind = "counts"
+
+    def __init__(self, record: Record) -> None:
+        super().__init__(record)
+        self._least_states = self._settings["n_states"] or 0
+        self._least_states = self.n_states  # folds inherit this, so that their matrices have one shape
+
+    @property
+    def n_states(self) -> int:
+        """One more than the largest label."""
+        return max(self._least_states, *(self._terms[key].size for key in self._terms if key.startswith("counts/")), 1)
+
+    @property
+    def states(self) -> Any:
+        """The function from frames to labels, if it is a built-in one."""
+        return self._record.attachments.get("states")
+
+    def __getitem__(self, lag: int | None) -> Any:
+        sums = self._term("counts", lag)
+        return sums.matrix(max(self._least_states, sums.size))
+
+    def _nothing(self, group: str) -> SparseSums:
+        return SparseSums(np.zeros(0, np.int64), np.zeros(0))
+
+    def __add__(self, other: "Counts") -> "Counts":
+        total = super().__add__(other)
+        if total is not NotImplemented:
+            total._least_states = max(self.n_states, other.n_states)
+        return total
+
+    def _facts(self) -> dict[str, str]:
+        return {"states": f"{self.n_states:,}", **super()._facts()}

@@ -1,0 +1,126 @@
+"""`koopstream.count`: `accumulate` for an indicator basis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..base.errors import InputError, noting
+from ..base.options import lag_list
+from ..basis.states import States
+from ..engine.batch import Batch
+from ..engine.job import Job, Stage
+from ..engine.options import Run, RunOptions
+from ..engine.runner import execute
+from ..io.handles import files_kept_open
+from ..moments.counts import Counts, SparseSums
+from ..moments.store import is_storable
+from ..moments.terms import Terms
+from ..opening import as_trajectories
+from .setup import check_lags, per_frame, weights_source
+
+MOST_STATES = 2**24
+
+
+def labels_of(batch: Batch, role: str) -> np.ndarray:
+    """Return the checked labels of a screened batch; rows that are in no pair get 0."""
+    values = batch.values(role)[:, 0]
+    if batch.bad is not None:
+        values = np.where(batch.bad, 0, values)
+    with np.errstate(invalid="ignore"):
+        labels = values.astype(np.int32, copy=False)
+    if (
+        values.min(initial=0) < 0
+        or values.max(initial=0) >= MOST_STATES
+        or (values.dtype.kind == "f" and (labels != values).any())
+    ):
+        row = int(((labels != values) | (values < 0) | (values >= MOST_STATES)).argmax())
+        raise InputError(
+            f"The state of {batch.place(row)} is {values[row]}. Labels must be whole numbers from 0 to "
+            f"{MOST_STATES - 1:,}; "
+            "for a frame in no state, give NaN and pass skip_nonfinite=True."
+        )
+    return labels
+
+
+def count_pairs(labels: np.ndarray, runs: np.ndarray, weights: np.ndarray | None) -> SparseSums:
+    from koopstream_kernels import counts
+
+    return SparseSums(*counts.count_pairs(labels, runs, weights))
+
+
+@dataclass(frozen=True)
+class _Counting:
+    lags: Sequence[int]
+    role: str
+    whole_windows = False
+
+    def partial_bytes(self) -> int:
+        return 0
+
+    def frame_bytes(self) -> int:
+        return 56 + 4 * len(self.lags)  # the table, and the keys that come out of it
+
+    def __call__(self, batch: Batch) -> Terms:
+        batch.screen()
+        labels = labels_of(batch, self.role)
+        return {
+            **batch.dropped(),
+            **{f"counts/{lag}": count_pairs(labels, batch.pairs(lag), batch.weights) for lag in self.lags},
+        }
+
+
+def count(
+    data: Any, states: Any, lags: int | Sequence[int], *, weights: Any = None, **options: Unpack[RunOptions]
+) -> Counts:
+    """Count the transitions between states at each lag, in constant time for each frame.
+
+    Parameters
+    ----------
+    data
+        Anything that `open` takes.
+    states : function of frames, data, or None
+        Labels from 0: a fitted `koopstream.basis` of states, a function, labels for each frame of the
+        data, or None if the data are the labels.
+    lags, weights, **options
+        As for `accumulate`.
+
+    Examples
+    --------
+    >>> count(np.array([0, 0, 1, 1, 1]), None, 1)[1].toarray()
+    array([[1., 1.],
+           [0., 2.]])
+    """
+    run, lags = Run(**options), lag_list(lags)
+    with files_kept_open, noting() as notes:
+        data = as_trajectories(data)
+        if states is None and data.n_features != 1:
+            raise InputError(
+                f"The data has {data.n_features} features, so it is not labels. Pass states, such as "
+                "basis.KMeans(100).fit(data)."
+            )
+        extras = weights_source(weights, data) | (
+            {} if states is None else {"states": per_frame(states, data, "states", 1)}
+        )
+        check_lags(data, lags)
+    reduction = _Counting(lags, "data" if states is None else "states")
+    settings = {"lags": lags, "n_states": states.n_states if isinstance(states, States) else None}
+    attachments = (
+        {"states": states.bind(data.feature_names)} if isinstance(states, States) and is_storable(states) else {}
+    )
+    return Counts(
+        execute(
+            Job(
+                "counts",
+                data,
+                [Stage("Counting", lambda _: reduction)],
+                settings,
+                extras,
+                {},
+                attachments,
+                tuple(notes),
+            ),
+            run,
+        )
+    )

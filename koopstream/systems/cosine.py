@@ -1,0 +1,48 @@
+"""The double well of McGibbon and Pande (2015): Brownian dynamics in V(x) = 1 + cos 2x, between walls at ±π."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..base.options import whole
+
+_STEP, _DIFFUSION, _CELLS = 1e-3, 1e3, 500
+_NOISE = np.sqrt(2 * _DIFFUSION) * _STEP
+
+
+@dataclass(frozen=True)
+class CosineWell:
+    """Times count integration steps; `dt` of them lie between frames."""
+
+    dt: int = 100
+
+    @cached_property
+    def timescales(self) -> np.ndarray:
+        """The slowest relaxation times of the one-step propagator on 500 cells."""
+        x, jumps = np.linspace(-np.pi, np.pi, _CELLS), np.arange(-_CELLS + 1, _CELLS)
+        density = np.exp(-(((jumps * (x[1] - x[0]) - 2 * _STEP * np.sin(2 * x)[:, None]) / _NOISE) ** 2) / 2)
+        ends, matrix = np.abs(np.arange(_CELLS)[:, None] + jumps), np.zeros((_CELLS, _CELLS))
+        np.add.at(matrix, (np.arange(_CELLS)[:, None], np.minimum(ends, 2 * (_CELLS - 1) - ends)), density)
+        values = np.sort(np.linalg.eigvals(matrix / matrix.sum(axis=1, keepdims=True)).real)[::-1]
+        return -1 / np.log(values[1:11])
+
+    def gmrq(self, lag: int = 1, dim: int = 1) -> float:
+        """Return the exact score of the first `dim` modes and the constant, at a lag in frames."""
+        return 1 + float(np.exp(-lag * self.dt / self.timescales[:dim]).sum())
+
+    def simulate(self, n_runs: int = 10, n_frames: int = 1000, *, seed: int = 0) -> list[np.ndarray]:
+        """Return runs that start at x = 0."""
+        random, x = np.random.default_rng(seed), np.zeros(whole("n_runs", n_runs))
+        frames = np.empty((n_runs, whole("n_frames", n_frames), 1))
+        for frame in range(n_frames):
+            frames[:, frame, 0] = x
+            for kick in _NOISE * random.standard_normal((self.dt, n_runs)):
+                x = x + 2 * _STEP * np.sin(2 * x) + kick
+                x = 2 * x.clip(-np.pi, np.pi) - x
+        return list(frames)
+
+
+def cosine_well() -> CosineWell:
+    """Return the double well of the GMRQ paper. Its slowest timescale is 7115.3 steps."""
+    return CosineWell()

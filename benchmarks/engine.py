@@ -9,6 +9,7 @@ from unittest import mock
 import numpy as np
 
 import koopstream as ks
+from koopstream.passes import sums
 from koopstream_kernels import products
 
 from .common import Row, Scale, at_most, best_chunk, deeptime_covariances, dgemm_peak, faster, noise, scratch
@@ -119,6 +120,23 @@ def many_lags(scale: Scale) -> Iterator[Row]:
         )
 
 
+def dozens_of_lags(scale: Scale) -> Iterator[Row]:
+    """Evenly spaced lags by block cross-spectra, against one tiled product for each lag"""
+    for n, count, symmetric in scale(
+        ((256, 32, True), (256, 64, True), (256, 32, False), (64, 64, True)), ((40, 64, False),)
+    ):
+        data, lags = noise(scale(12_800_000 // n, 3000), n), range(5, 5 * count + 1, 5)
+
+        def run(fewest: int) -> np.ndarray:
+            with mock.patch.object(sums, "FEWEST_SPECTRAL_LAGS", fewest):
+                return ks.accumulate(data, lags, symmetric=symmetric)[lags[-1]].cov_0t
+
+        usual = sums.FEWEST_SPECTRAL_LAGS
+        case = f"{count} lags, {n} features, {'symmetrised' if symmetric else 'plain'}"
+        row = faster(case, *scale.seconds(lambda: run(usual), lambda: run(10**9), repeats=2), "direct", 1)
+        yield replace(row, measured=f"{row.measured}; they differ by {np.abs(run(usual) - run(10**9)).max():.0e}")
+
+
 def reweighting(scale: Scale) -> Iterator[Row]:
     """Algorithm 3*, both passes"""
     from deeptime.covariance import KoopmanWeightingEstimator
@@ -163,4 +181,4 @@ def shapes_of_data(scale: Scale) -> Iterator[Row]:
         yield faster(f"Two threads, {n} features", *times, "one thread", 1.8)
 
 
-BENCHMARKS = [one_lag, narrow, share_of_peak, tiles_or_blas, many_lags, reweighting, shapes_of_data]
+BENCHMARKS = [one_lag, narrow, share_of_peak, tiles_or_blas, many_lags, dozens_of_lags, reweighting, shapes_of_data]

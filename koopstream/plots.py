@@ -56,7 +56,7 @@ def implied_timescales(results: ImpliedTimescales | Mapping[str, ImpliedTimescal
                 (label if mode == 0 else None) if label else f"mode {mode + 1}",
             )
             ax.plot(found.lag_times, times, "o", linestyle=_STYLES[index % 4], color=colour, markersize=3, label=name)
-            if found.low is not None:
+            if found.low is not None and found.high is not None:
                 low, high = np.maximum(found.low[:, mode], times / 30), np.minimum(found.high[:, mode], times * 30)
                 ax.fill_between(found.lag_times, low, high, color=colour, alpha=0.2, linewidth=0)
     ax.set(yscale="log", xlabel=f"lag ({_literal(found.unit)})", ylabel=f"timescale ({_literal(found.unit)})")

@@ -5,13 +5,14 @@ import threading
 import numpy as np
 import pytest
 import threadpoolctl
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from twins import assert_moments, assert_same, pairs, quietly, slow_process, two_pass
 
 import koopstream as ks
 from koopstream.io.spans import cut, sizes, whole_spans
 from koopstream_kernels.products import Products
+from koopstream_kernels.spectra import Spectra
 
 
 @st.composite
@@ -236,3 +237,26 @@ def test_short_trajectories_are_counted_in_one_warning():
 def test_bad_input_names_its_cause(data, options, message):
     with pytest.raises(ks.InputError, match=message):
         ks.accumulate(data, **{"lags": 1, **options})
+
+
+@settings(max_examples=15)
+@given(
+    st.integers(1, 4),
+    st.integers(16, 25),
+    st.sampled_from([3, 70]),
+    st.booleans(),
+    st.sampled_from(["4MB", "1GB"]),
+    st.booleans(),
+)
+def test_cross_spectra_are_as_exact_as_direct_products(monkeypatch, spacing, count, n, symmetric, memory, outlier):
+    runs = [run + 1e6 for run in slow_process([1500, 0, 7, 333], n)]
+    runs[0][:, 1], runs[3][0, 2] = 1e6, 1e15 if outlier else 1e6
+    runs[2][:, 1] = runs[3][:, 1] = 1e6
+    lags, used, products = range(spacing, spacing * count + 1, spacing), [], Spectra.products
+    with monkeypatch.context() as patch, quietly():
+        patch.setattr(Spectra, "beats", lambda *_: True)
+        patch.setattr(Spectra, "products", lambda *arguments: used.append(1) or products(*arguments))
+        moments = ks.accumulate(runs, lags, symmetric=symmetric, memory=memory, threads=1)
+    for lag in (lags[0], lags[7], lags[-1]):
+        assert_moments(moments[lag], two_pass(*pairs(runs, lag), symmetric))
+    assert outlier or used or (n, memory) == (70, "4MB")

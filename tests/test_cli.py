@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from twins import assert_same, slow_process
+from twins import assert_same, quietly, slow_process
 
 import koopstream as ks
 
@@ -103,3 +103,71 @@ def test_featurize_then_accumulate(cli, real_data):
 def test_errors_are_one_message_in_the_commands_own_words(cli, store, command, message):
     result = cli(*command.split(), status=1)
     assert message in result.stderr and result.stderr.count("\n") == 1 and not result.stdout
+
+
+def test_fit_gives_scores_and_intervals(cli, store):
+    printed = json.loads(
+        cli(
+            "fit", "run.h5", "--method", "vamp", "--lag", 4, "--dim", 2, "--score", "vamp2", "--bootstrap", 9, "--json"
+        ).stdout
+    )
+    assert printed["scores"]["test"] == ks.cross_validate(ks.vamp, store, 4, dim=2, score="vamp2").test.tolist()
+    with quietly():
+        expected = ks.bootstrap(lambda m: ks.vamp(m, 4).timescales[:2], store, n=9).interval(0.95)
+    np.testing.assert_allclose(np.transpose(printed["intervals"]), expected)
+    assert "Pass data=" in cli("fit", "run.h5", "--lag", 4, "--bootstrap", 9, status=1).stderr
+    assert "95 % interval" in cli("fit", "run.h5", "data.h5", "--lag", 4, "--bootstrap", 9).stdout
+    assert (
+        json.loads(cli("fit", "run.h5", "--method", "ivac", "--json").stdout)["eigenvalues"]
+        == ks.ivac(store).eigenvalues.tolist()
+    )
+    sparse = json.loads(
+        cli("fit", "run.h5", "--method", "sparse-tica", "--lag", 1, "--n-nonzero", 2, "--equilibrium", "--json").stdout
+    )
+    assert (
+        sparse["eigenvalues"] == ks.sparse_tica(store.equilibrium, 1, n_nonzero=2).eigenvalues.tolist()
+        and len(sparse["loadings"][0]) == 2
+    )
+
+
+def test_states_stay_the_same_as_the_data_grows(cli):
+    ks.open(RUNS[:3]).write("a.h5"), ks.open(RUNS[3:]).write("b.h5")
+    for inputs in (["a.h5"], ["a.h5", "b.h5"]):
+        cli("accumulate", *inputs, "--lags", 2, "--states", "kmeans:5", "--store", "run.h5")
+    states = ks.basis.KMeans(5).fit(RUNS[:3])
+    model = ks.msm(ks.count(RUNS, states, 2))
+    np.testing.assert_allclose(json.loads(cli("fit", "run.h5", "--json").stdout)["eigenvalues"], model.eigenvalues)
+    cli("project", "run.h5", "b.h5", "--dim", 1, "-o", "slow.h5")
+    np.testing.assert_allclose(ks.open("slow.h5")[0], model.transform(states(RUNS[3]), 1))
+
+
+@pytest.mark.parametrize("basis", ["kmeans:12", "diffusion:10"])
+def test_from_a_colvar_file_to_a_rate(cli, basis):
+    run = RUNS[0].round(5)
+    np.savetxt(
+        "COLVAR", np.column_stack([0.2 * np.arange(900), run]), header="! FIELDS time d.x phi other", comments="#"
+    )
+    job = (
+        "COLVAR",
+        "--dt",
+        "auto",
+        "--lags",
+        2,
+        "--A",
+        "d.x < -2",
+        "--B",
+        "d.x > 2 and phi < 99",
+        "--basis",
+        basis,
+        "--basis-columns",
+        "d.x,phi",
+    )
+    cli("accumulate", *job, "--store", "run.h5"), cli("accumulate", *job, "--store", "run.h5")
+    fitted = ks.load("run.h5").basis
+    expected = ks.dga.accumulate(ks.open(run, dt=0.2), fitted, 2, A=lambda x: x[:, 0] < -2, B=lambda x: x[:, 0] > 2)
+    printed = json.loads(cli("fit", "run.h5", "--json").stdout)
+    assert (printed["rate"], printed["mfpt_B_to_A"]) == pytest.approx(
+        (ks.dga.rate(expected).rate, ks.dga.mfpt(expected, start="B"))
+    )
+    cli("project", "run.h5", "COLVAR", "-o", "q.npy")
+    np.testing.assert_allclose(np.load("q.npy")[:, 0], ks.dga.committor(expected)(run), atol=1e-9)

@@ -88,6 +88,7 @@ def test_eigenvalues_ignore_units_duplicates_and_constants(runs, moments, seed):
     changed = [
         np.column_stack([np.full(200, 0.1), (run + offset) * scale, run[:, seed % 4], np.zeros(200)]) for run in runs
     ]
+    changed = [np.column_stack([run, np.cos(run[:, 1]) ** 2 + np.sin(run[:, 1]) ** 2]) for run in changed]
     other = ks.accumulate(changed, 3, reweight=True, memory="500kB")
     for estimator in ESTIMATORS:
         assert estimator(other).rank == 4

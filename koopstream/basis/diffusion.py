@@ -173,6 +173,7 @@ class DiffusionMap(OnColumns):
         within, root = rows[np.ix_(inside, inside)], np.exp(log_sums[inside] / 2)
         values, vectors = linalg.eigh(root[:, None] * within / root, subset_by_index=(max(0, size - self.n), size - 1))
         vectors = (vectors / root[:, None] / values)[:, values > 1e-8][:, ::-1]
+        vectors[:, np.ptp(vectors, axis=0) < 1e-7 * np.abs(vectors[0])] = size**-0.5  # or its noise would be a function
         columns = np.zeros((len(inside), vectors.shape[1] + sourced + 1))
         columns[inside, : vectors.shape[1]] = (
             vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]) * np.sqrt(size)

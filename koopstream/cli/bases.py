@@ -96,7 +96,9 @@ def run_job(
         if states.startswith("diffusion"):
             raise InputError("A diffusion map has no states to count. Use kmeans, kcenters, upgma or bins.")
         return count(data, None if states == "labels" else _fitted(states, basis_columns, data, stored), **options)
-    regions = {name: parse(text).bind(data.feature_names) for name, text in (("A", A), ("B", B)) if text}
+    regions: dict[str, Any] = {
+        name: parse(text).bind(data.feature_names) for name, text in (("A", A), ("B", B)) if text
+    }
     fitted = _fitted(basis or "kmeans:100", basis_columns, data.delay(delay), stored)
     wanted = quantities.replace("-", "_").split(",") if quantities else None
     return dga.accumulate(data, fitted, quantities=wanted, delay=delay, reweight=reweight or None, **regions, **options)

@@ -39,7 +39,7 @@ def demo(output: str | None, seed: int) -> None:
     positions = open(runs)
     data, lag = positions.map(random_gaussians(100, 2, seed=seed)), system.lag
     with noting(mute=True):  # a few negative weights are expected here
-        moments = accumulate(data, [1, lag, 3, 4, 6], reweight=True, folds=20, store=store)
+        moments = accumulate(data, [1, lag, 4], reweight=True, folds=20, store=store)
         models = {
             "TICA": tica(moments, lag),
             "Koopman": koopman(moments, lag),

@@ -121,7 +121,7 @@ def _model_text(model: Model, shown: int, summary: dict[str, Any]) -> str:
 
 def _rates_text(found: dict[str, float], summary: dict[str, Any]) -> str:
     rows: list[list[Any]] = [
-        [name.replace("_", " "), value, ("per " if name in ("flux", "rate") else "") + summary["unit"]]
+        [name.replace("_", " "), value, ("1 / " if name in ("flux", "rate") else "") + summary["unit"]]
         for name, value in found.items()
     ]
     for row, (low, high) in zip(rows, summary.get("intervals", ()), strict=False):

@@ -32,6 +32,7 @@ class _Transformer(TransformerMixin, BaseEstimator):
     lag: Any
     dim: Any
     scaling: str | None
+    _model: Model | None
 
     def _sums(self, X: Any, mergeable: bool = False) -> Any:
         return accumulate(X, self.lag, symmetric=True)
@@ -41,11 +42,12 @@ class _Transformer(TransformerMixin, BaseEstimator):
 
     def _keep(self, moments: Any) -> Self:
         self.moments_, self.n_features_in_ = moments, moments.n_features
-        self._model: Model | None = None
+        self._model = None
         return self
 
     def fit(self, X: Any, y: None = None) -> Self:
-        self._keep(self._sums(X))._model = self._estimate(self.moments_)
+        self._keep(self._sums(X))
+        self._model = self._estimate(self.moments_)
         return self
 
     def partial_fit(self, X: Any, y: None = None) -> Self:

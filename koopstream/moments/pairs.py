@@ -1,5 +1,6 @@
 """The moments of the pairs at one lag, summed about a shift that lies near the data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +10,10 @@ from ..base.errors import InputError
 from .store import stored
 
 
-def common_shift(first: Any, second: Any) -> np.ndarray:
-    """Return the shift for a merge: nearer the part of more absolute weight, and exact where the two agree."""
-    if not second.mass or not first.mass:
-        return second.shift if second.mass else first.shift
-    return first.shift + (second.shift - first.shift) * (second.mass / (first.mass + second.mass))
+def common_shift(parts: Sequence[Any]) -> np.ndarray:
+    """Return the shift for a merge: the parts' mean by absolute weight, and exact where they agree."""
+    heaviest, mass = max(parts, key=lambda part: part.mass), sum(part.mass for part in parts)
+    return heaviest.shift + sum((part.shift - heaviest.shift) * (part.mass / mass) for part in parts if part.mass)
 
 
 def _correction(parts: list[tuple[float, np.ndarray, np.ndarray, np.ndarray]]) -> np.ndarray:
@@ -126,30 +126,36 @@ class PairMoments:
         """Tell which features vary by more than rounding, over the earlier frames or the later."""
         square = np.diagonal(self._later if later else self.sum_00) / self._divisor
         offset = (self.sum_t if later else self.sum_0) / self._divisor
-        return np.abs(square - offset**2) > 1e-13 * np.abs(square) + (1e-15 * self.shift) ** 2
+        return np.abs(square - offset**2) > 1e-13 * np.abs(square) + (1e-12 * self.shift) ** 2
 
     def __add__(self, other: "PairMoments") -> "PairMoments":
-        if self.symmetric != other.symmetric:
+        return self.plus([other])
+
+    def plus(self, others: Sequence["PairMoments"]) -> "PairMoments":
+        """Merge with several at once, which shifts each only once."""
+        if any(self.symmetric != other.symmetric for other in others):
             raise InputError("Symmetrised and plain moments do not merge. Accumulate both with the same symmetric=.")
-        shift = common_shift(self, other)
-        parts = [(part, part.shift - shift) for part in (self, other)]
+        shift = common_shift([self, *others])
+        parts = [(part, part.shift - shift) for part in (self, *others)]
+
+        def total(name: str) -> Any:
+            return sum(getattr(part, name) for part, _ in parts)
 
         def vector(name: str) -> np.ndarray:
-            first, second = (getattr(part, name) + part.weight * delta for part, delta in parts)
-            return first + second
+            return total(name) + sum(part.weight * delta for part, delta in parts)
 
         def matrix(name: str, left: str, right: str) -> np.ndarray:
             out = _correction([(p.weight, getattr(p, left), getattr(p, right), delta) for p, delta in parts])
-            out += getattr(other, name)
-            out += getattr(self, name)
+            for part, _ in reversed(parts):
+                out += getattr(part, name)
             return out
 
         return PairMoments(
-            self.n_pairs + other.n_pairs,
-            self.weight + other.weight,
-            self.mass + other.mass,
-            self.weight_squares + other.weight_squares,
-            self.n_negative + other.n_negative,
+            total("n_pairs"),
+            total("weight"),
+            total("mass"),
+            total("weight_squares"),
+            total("n_negative"),
             shift,
             vector("sum_0"),
             vector("sum_t"),

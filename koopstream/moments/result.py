@@ -73,7 +73,7 @@ class Result(Described):
 
     @property
     def _time_unit(self) -> str:
-        return self.unit or ("time units" if self.dt else "frames")
+        return self.unit or ("units of dt" if self.dt else "frames")
 
     @property
     def folds(self) -> list[Self]:

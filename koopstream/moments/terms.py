@@ -1,5 +1,6 @@
 """Terms: what a pass sums, by name. Any value with `+` and `*` by a number can be one."""
 
+import itertools
 import operator
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 Terms = Mapping[str, Any]
+_AT_ONCE = 7  # terms in one merge; each may have been loaded for it
 
 
 class LazyTerms(Mapping[str, Any]):
@@ -58,7 +60,11 @@ def summed(parts: Sequence[Terms], counts: Sequence[float] | None = None, rememb
     ]
 
     def make(key: str) -> Any:
-        return reduce(operator.add, (p[key] if count == 1 else p[key] * count for p, count in taken if key in p))
+        terms = (part[key] if count == 1 else part[key] * count for part, count in taken if key in part)
+        total = next(terms)
+        while more := list(itertools.islice(terms, _AT_ONCE)):
+            total = total.plus(more) if hasattr(total, "plus") else reduce(operator.add, more, total)
+        return total
 
     return LazyTerms((key for part, _ in taken for key in part), make, remember)
 

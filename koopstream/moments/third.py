@@ -32,8 +32,8 @@ class ThirdMoments:
         return [array + np.multiply.outer(gain, array[-1]) for array in arrays]
 
     def __add__(self, other: "ThirdMoments") -> "ThirdMoments":
-        shift = common_shift(self, other)
-        origin = common_shift(replace(self, shift=self.origin), replace(other, shift=other.origin))
+        shift = common_shift([self, other])
+        origin = common_shift([replace(part, shift=part.origin) for part in (self, other)])
         arrays = map(np.add, self._moved(origin, shift), other._moved(origin, shift))
         return ThirdMoments(self.n_pairs + other.n_pairs, self.mass + other.mass, origin, shift, *arrays)
 

@@ -12,7 +12,7 @@ from ..engine.batch import Batch
 from ..moments.pairs import PairMoments
 from ..moments.terms import Terms
 from ..moments.third import ThirdMoments
-from .sums import typical_frame, unweighted_moments, weighted_moments
+from .sums import FEWEST_SPECTRAL_LAGS, typical_frame, unweighted_moments, weighted_moments
 
 if TYPE_CHECKING:
     from koopstream_kernels.products import Products
@@ -37,7 +37,8 @@ class MomentsReduction:
         return 8 * len(self.lags) * matrices * (self.n_features + 2) ** 2
 
     def frame_bytes(self) -> int:
-        return 64  # weights and row numbers
+        spectra = 64 * self.n_features * (self.pairs is not None and len(self.lags) >= FEWEST_SPECTRAL_LAGS)
+        return 64 + spectra  # the first is for weights and row numbers
 
     def __call__(self, batch: Batch) -> Terms:
         # A non-finite value shows in the sums, so sound data is not searched for one.

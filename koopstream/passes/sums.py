@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from koopstream_kernels.products import Products, Total
 
 _SHIFT_SAMPLE = 31
+FEWEST_SPECTRAL_LAGS = 16
 
 
 def typical_frame(frames: np.ndarray, runs: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -47,9 +48,14 @@ def _later(runs: np.ndarray) -> np.ndarray:
 
 
 def _assemble(
-    products: "Products", runs: np.ndarray, weights: np.ndarray | None, earlier: "Total", later: "Total | None"
+    products: "Products",
+    runs: np.ndarray,
+    weights: np.ndarray | None,
+    earlier: "Total",
+    later: "Total | None",
+    cross: np.ndarray | None = None,
 ) -> PairMoments:
-    """Add the lagged product to the Gram matrices. Without `later`, `earlier` is XᵀX + YᵀY."""
+    """Add the lagged product, unless it is given as `cross`. Without `later`, `earlier` is XᵀX + YᵀY."""
     from koopstream_kernels.products import CROSS, SQUARE, STEP
 
     count = int(runs[:, 3].sum())
@@ -60,13 +66,12 @@ def _assemble(
             tally = (float(used.sum()), float(np.abs(used).sum()), float(used @ used), int((used < 0).sum()))
     shift, (square, mean) = products.shift[: products.n].copy(), products.finish(earlier, SQUARE)
     kind = STEP if later is None else CROSS
-    lagged, _ = products.finish(products.add(products.zeros(), kind, runs, weights), kind)
+    lagged = products.finish(products.add(products.zeros(), kind, runs, weights), kind)[0] if cross is None else cross
     if later is not None:
         square_t, mean_t = products.finish(later, SQUARE)
         return PairMoments(count, *tally, shift, mean, mean_t, square, lagged, square_t)
-    # XᵀY + YᵀX = XᵀX + YᵀY − DᵀD
-    with np.errstate(invalid="ignore"):
-        np.subtract(square, lagged, out=lagged)
+    with np.errstate(invalid="ignore"):  # XᵀY + YᵀX = XᵀX + YᵀY − DᵀD
+        lagged = np.subtract(square, lagged, out=lagged) if cross is None else cross + cross.T
     for array in (lagged, square, mean):
         array *= 0.5
     return PairMoments(count, *tally, shift, mean, mean, square, lagged, None)
@@ -91,6 +96,27 @@ def weighted_moments(
     return _assemble(products, runs, weights, both, None)
 
 
+def _from_spectra(
+    products: "Products", batch: Batch, lags: Sequence[int], symmetric: bool, core: "Total"
+) -> dict[int, np.ndarray]:
+    """Return XᵀY at every lag where cross-spectra are both cheaper and as accurate, and else nothing."""
+    if len(lags) < FEWEST_SPECTRAL_LAGS or products.bits is not None:
+        return {}
+    from koopstream_kernels.spectra import Spectra
+
+    spectra, (_, start, stop), own = Spectra.plan(lags), batch.spans.T, batch.all_pairs(0)
+    unbroken = ((start == 0) | (stop - start >= max(lags))).all()
+    if not (unbroken and spectra.beats(products.n, stop - start, 1 if symmetric else 2)):
+        return {}
+    # A transform spreads the rounding of a value over all lags, so none may tower over the frames that all lags use.
+    shift = products.shift[: products.n]
+    largest = np.maximum(products.frames.max(axis=0) - shift, shift - products.frames.min(axis=0))
+    if not (largest <= 10 * np.sqrt(np.diagonal(core.matrix)[: products.n])).all():
+        return {}
+    spans = np.column_stack([own[:, 0] - np.minimum(start, max(lags)), own[:, 0], own[:, 0] + own[:, 3]])
+    return dict(zip(lags, spectra.products(products.frames, shift, spans), strict=True))
+
+
 def unweighted_moments(
     products: "Products", batch: Batch, lags: Sequence[int], symmetric: bool
 ) -> Iterator[tuple[int, PairMoments]]:
@@ -108,6 +134,7 @@ def unweighted_moments(
     core_stop = np.maximum(first, end - max(lags))
     core_start, core_stop = (np.where(core_start < core_stop, edge, end) for edge in (core_start, core_stop))
     earlier = products.add(products.zeros(), SQUARE, _ranges(core_start, core_stop))
+    crosses = _from_spectra(products, batch, lags, symmetric, earlier)
     if symmetric:
         earlier.matrix *= 2
         earlier.vector *= 2
@@ -124,4 +151,4 @@ def unweighted_moments(
         earlier_stop, later_start = stop, start
         take = (lambda total: total) if lag == min(lags) else products.copy
         whole = products.add(take(earlier), SQUARE, _ranges(runs[:, 0], runs[:, 0] + runs[:, 3] - (stop - first)))
-        yield lag, _assemble(products, runs, None, whole, None if symmetric else take(later))
+        yield lag, _assemble(products, runs, None, whole, None if symmetric else take(later), crosses.get(lag))

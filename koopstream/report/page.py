@@ -54,13 +54,12 @@ class Page:
         table = "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
         self._parts.append(f"<details><summary>{_text(folded_as)}</summary>{table}</details>" if folded_as else table)
 
-    def picture(self, draw: Callable[[Any], object], description: str) -> None:
+    def picture(self, draw: Callable[..., object], description: str) -> None:
         figure = optional("matplotlib.figure", "A report").Figure(figsize=(5.4, 3.6), layout="constrained")
-        draw(figure.subplots())
+        draw(ax=figure.subplots())
         figure.savefig(pixels := io.BytesIO(), format="png", dpi=140, metadata={"Software": None})
-        self._parts.append(
-            f'<img alt="{_text(description)}" src="data:image/png;base64,{base64.b64encode(pixels.getvalue()).decode()}">'
-        )
+        encoded = base64.b64encode(pixels.getvalue()).decode()
+        self._parts.append(f'<img alt="{_text(description)}" src="data:image/png;base64,{encoded}">')
 
     def render(self, title: str, warnings: Sequence[str]) -> str:
         policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

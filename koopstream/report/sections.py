@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import plots
-from ..base.errors import InputError, listing, warn
+from ..base.errors import InputError, counted, listing, warn
 from ..dga.moments import DgaMoments
 from ..dga.quantities import scalars
 from ..models.koopman import equilibrium_weights, koopman
@@ -48,7 +48,7 @@ def what_was_read(page: Page, moments: Result) -> None:
 def _resamples(moments: Result) -> int:
     """Keep the intervals to some seconds, however many the features."""
     size = moments.n_states if isinstance(moments, Counts) else moments.n_features
-    count = min(100, int(2e9 / (len(moments.lags) * (size + 50) ** 3)))
+    count = min(100, int(7e8 / (len(moments.lags) * (size + 50) ** 3)))
     return count if count >= 20 else 0
 
 
@@ -68,25 +68,25 @@ def _estimators(moments: Result) -> dict[str, Any]:
     )
 
 
-def _converged_from(values: np.ndarray) -> int | None:
-    """Return the first index from which all later values stay close, if there are later ones."""
+def _converged_from(lags: np.ndarray, values: np.ndarray) -> int | None:
+    """Return the first index from which the values stay close while the lag at least doubles."""
     with np.errstate(invalid="ignore"):
-        steady = [
-            bool((np.abs(values[index + 1 :] / values[index] - 1) < _CONVERGED).all())
-            for index in range(len(values) - 1)
-        ]
-    return steady.index(True) if any(steady) else None
+        for index in np.flatnonzero(2 * lags <= lags[-1]).tolist():
+            if (np.abs(values[index + 1 :] / values[index] - 1) < _CONVERGED).all():
+                return index
+    return None
 
 
 def _verdict(what: str, lags: np.ndarray, values: np.ndarray, unit: str) -> str:
-    if len(lags) == 1:
-        return f"Only one lag is stored, so it is not known whether {what} has converged. Accumulate with several."
-    if (index := _converged_from(values)) is not None:
-        return f"{what.capitalize()} has converged: from lag {lags[index]} to lag {lags[-1]} it changes by less than {100 * _CONVERGED:g} %."
+    if 2 * lags[0] > lags[-1]:
+        return f"It is not known whether {what} has converged: that takes lags that differ at least twofold."
+    if (index := _converged_from(lags, values)) is not None:
+        change = f"from lag {lags[index]} to lag {lags[-1]} it changes by less than {100 * _CONVERGED:g} %"
+        return f"{what.capitalize()} has converged: {change}."
+    index = int(np.flatnonzero(2 * lags <= lags[-1])[-1])
     return (
-        f"{what.capitalize()} has not converged: it goes from {values[-2]:.4g} {unit} at lag {lags[-2]} to "
-        f"{values[-1]:.4g} at lag "
-        f"{lags[-1]}. Use longer lags or better features."
+        f"{what.capitalize()} has not converged: it is {values[index]:.4g} {unit} at lag {lags[index]} and "
+        f"{values[-1]:.4g} at lag {lags[-1]}. Use longer lags or better features."
     )
 
 
@@ -101,16 +101,15 @@ def slow_processes(page: Page, moments: Result, lag: int | None, dim: int | None
     if not curves:
         return
     name, main = next(iter(curves.items()))
-    lag = moments._lag(
-        lag or moments.lags[index if (index := _converged_from(main.timescales[:, 0])) is not None else -1]
-    )
-    estimator, dim = _estimators(moments)[name], main.timescales.shape[1]
-    _modes(page, moments, estimator(moments, lag, dim=dim), name, curves)
+    index = _converged_from(main.lags, main.timescales[:, 0])
+    lag = lag or moments.lags[-1 if index is None else index]
+    # Modes that are faster than the lag are noise at that lag.
+    dim = dim or max(1, int((main.timescales[moments.lags.index(lag)] >= lag * moments._time_step).sum()))
+    _modes(page, moments, _estimators(moments)[name](moments, lag, dim=dim), name, curves)
     page.heading("Have they converged with the lag?")
     page.paragraph(_verdict("the slowest timescale", main.lags, main.timescales[:, 0], main.unit), finding=True)
     page.picture(
-        lambda ax: plots.implied_timescales(curves if len(curves) > 1 else main, ax=ax),
-        "Implied timescales against the lag",
+        partial(plots.implied_timescales, curves if len(curves) > 1 else main), "Implied timescales against the lag"
     )
     _checks(page, moments, lag, dim)
     page.heading("How far is the data from equilibrium?")
@@ -118,7 +117,7 @@ def slow_processes(page: Page, moments: Result, lag: int | None, dim: int | None
         _equilibrium(page, moments, lag)
 
 
-def _modes(page: Page, moments: Result, model: Any, name: str, curves: dict[str, ImpliedTimescales]) -> None:
+def _modes(page: Page, moments: Any, model: Any, name: str, curves: dict[str, ImpliedTimescales]) -> None:
     page.heading("The slow processes")
     row, dim = moments.lags.index(model.lag), len(model.eigenvalues)
     slowest = f"The slowest process takes {model.timescales[0]:.4g} {model.unit} ({name}, lag {model.lag})."
@@ -152,19 +151,14 @@ def _modes(page: Page, moments: Result, model: Any, name: str, curves: dict[str,
         header, [[mode + 1, *(cell(curve, mode) for curve in curves.values()), what[mode]] for mode in range(dim)]
     )
     if any(curve.low is not None for curve in curves.values()):
-        shared = " Those of the reversible Koopman model need the data: see koopstream fit --bootstrap." * (
-            curves[name].low is None
-        )
+        shared = "" if curves[name].low is not None else f" For the {name} model they need koopstream fit --bootstrap."
         page.paragraph(f"In brackets are 95 % intervals from resampling the folds.{shared}")
     else:
         page.paragraph(
             "There are no intervals here. They need --folds, and with many features koopstream fit --bootstrap."
         )
     for mode in range(0 if isinstance(model, MarkovModel) else min(dim, 2)):
-        page.picture(
-            partial(lambda mode, ax: plots.correlations(model, moments, mode, most=10, ax=ax), mode),
-            f"Features of mode {mode + 1}",
-        )  # type: ignore[arg-type]
+        page.picture(partial(plots.correlations, model, moments, mode, most=10), f"Features of mode {mode + 1}")
 
 
 def _checks(page: Page, moments: Result, lag: int, dim: int) -> None:
@@ -178,19 +172,18 @@ def _checks(page: Page, moments: Result, lag: int, dim: int) -> None:
                 dim=dim,
                 n=0 if moments._settings.get("reweight") is True else _resamples(moments),
             )
-            page.picture(lambda ax: plots.ck_test(test, ax=ax), "Chapman–Kolmogorov test")
+            page.picture(partial(plots.ck_test, test), "Chapman–Kolmogorov test")
             page.paragraph(
-                f"Right: the model at lag {lag} predicts the correlations of its modes at longer lags to within "
+                f"The model at lag {lag} predicts the correlations of its modes at longer lags to within "
                 f"{np.abs(test.observed - test.predicted).max():.2g}."
             )
     if len(moments._record.folds) > 1:
         with _attempt("Cross-validation"):
             scores = cross_validate(estimator, moments, lag, dim=dim, splits=min(5, len(moments._record.folds)))
             page.paragraph(
-                f"The GMRQ of {dim} modes is {scores.train.mean():.4f} on training data and {scores.test.mean():.4f} ± "
-                f"{scores.test.std():.4f} on data held out. A gap well beyond that spread means overfitting."
-                + " The folds share their Koopman weights, which flatters the second a little."
-                * scores.shared_weights
+                f"The GMRQ of {counted(dim, 'mode')} is {scores.train.mean():.4f} on training data and "
+                f"{scores.test.mean():.4f} ± {scores.test.std():.4f} on data held out. A gap well beyond that spread "
+                f"means overfitting. {scores._facts().get('note', '')}"
             )
 
 

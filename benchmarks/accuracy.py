@@ -1,0 +1,179 @@
+"""Accuracy at full size: the studies that are too long for the tests."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy.signal import lfilter
+
+import koopstream as ks
+
+from .common import Row, Scale
+
+ALANINE = Path(os.environ.get("KOOPSTREAM_DATA", Path(__file__).parents[2] / "shared" / "data")) / "alanine"
+
+
+def koopman_systems(scale: Scale) -> Iterator[Row]:
+    """The two systems of Wu et al. (2017): medians over 30 simulations"""
+    for name, system, border in (
+        ("Double well", ks.systems.double_well(), 1),
+        ("Three wells", ks.systems.three_wells(), 0),
+    ):
+        found = []
+        for seed in range(scale(30, 1)):
+            runs = system.simulate(scale(None, 300), seed=seed)
+            data = ks.open(runs, dt=system.dt).map(
+                ks.basis.random_gaussians(scale(100, 9), runs[0].shape[1], seed=seed)
+            )
+            moments, left = ks.accumulate(data, system.lag, reweight=True), [run[:, 0] < border for run in runs]
+            times = [estimator(moments).timescales[0] for estimator in (ks.tica, ks.koopman, ks.reversible_koopman)]
+            found.append(times + [ks.average(data, left, reweight=w) for w in (None, ks.equilibrium_weights(moments))])
+        tica, koopman, reversible, counted, reweighted = np.median(found, axis=0)
+        share = system.stationary[system.centres[:, 0] < border].sum()
+        yield Row(
+            f"{name}, slowest timescale",
+            f"Koopman {koopman:.3f}, TICA {tica:.3f}",
+            f"reversible Koopman **{reversible:.3f}**",
+            f"exact {system.timescales[0]:.4f}",
+        )
+        yield Row(
+            f"{name}, P(x < {border})",
+            f"counted {counted:.3f}",
+            f"reweighted **{reweighted:.3f}**",
+            f"exact {share:.3f}",
+        )
+
+
+def coverage(scale: Scale) -> Iterator[Row]:
+    """How often 90 % intervals from 20 folds hold the truth, over 200 repeats of a linear process"""
+    decays, repeats = np.array([0.9, 0.5]), scale(200, 2)
+    for case, estimator, start, options in (
+        ("TICA, runs in equilibrium", ks.tica, 0, {"symmetric": True}),
+        ("Reversible Koopman, runs started one deviation out", ks.reversible_koopman, 1, {"reweight": "one-pass"}),
+    ):
+        held = 0
+        for seed in range(repeats):
+            kicks = np.random.default_rng(seed).normal(size=(2, 400, 40))
+            kicks[:, :, 1:] *= np.sqrt(1 - decays**2)[:, None, None]
+            kicks[0, :, 0] += start
+            runs = np.stack([lfilter([1], [1, -a], e) for a, e in zip(decays, kicks, strict=True)], axis=2) @ [
+                [1, 0.5],
+                [0.3, 1],
+            ]
+            moments = ks.accumulate(list(runs), 2, folds=20, **options)
+            low, high = ks.bootstrap(
+                lambda m: estimator(m).timescales[0], moments, n=scale(100, 5), seed=seed
+            ).interval(0.9)
+            held += low < -1 / np.log(decays[0]) < high
+        yield Row(
+            case,
+            f"{held} of {repeats}",
+            f"**{100 * held / repeats:.1f} %**",
+            "85 to 95 %",
+            0.85 <= held / repeats <= 0.95,
+        )
+
+
+def mueller_brown(scale: Scale) -> Iterator[Row]:
+    """Müller–Brown at lag 1 with 500 functions, against the grid: committor RMSE outside A and B"""
+    reference, size = ks.systems.mueller_brown().reference(scale(0.01, 0.1)), scale(500, 20)
+    for dimensions, target in scale(((2, 0.035), (20, 0.13)), ((2, 1),)):
+        system = ks.systems.mueller_brown(dimensions)
+        data = ks.open(system.simulate(scale(10_000, 1500)), dt=1)
+        frames = np.concatenate(data.load())
+        frames = frames[~(system.A(frames) | system.B(frames))]
+        for name, basis in (
+            ("diffusion map", ks.basis.DiffusionMap(size, landmarks=scale(4000, 200))),
+            ("k-means", ks.basis.KMeans(size)),
+        ):
+            wanted = None if dimensions == 2 else "rate"
+            moments = ks.dga.accumulate(data, basis.fit(data), 1, A=system.A, B=system.B, quantities=wanted)
+            error, flux = (
+                np.sqrt(np.mean((ks.dga.committor(moments)(frames) - reference.committor(frames)) ** 2)),
+                ks.dga.rate(moments).flux,
+            )
+            measured = f"flux {flux:.2e} (grid {reference.flux:.2e})"
+            if dimensions == 2:
+                measured += f"; passage from B to A {ks.dga.mfpt(moments, start='B'):.1f} (grid {reference.mfpt:.1f})"
+            judged = name == "diffusion map"
+            yield Row(
+                f"{dimensions} dimensions, {name}",
+                measured,
+                f"**{error:.3f}**",
+                f"≤ {target}" * judged,
+                error <= target if judged else None,
+            )
+
+
+def delay_embedding(scale: Scale) -> Iterator[Row]:
+    """Müller–Brown with only y observed: the passage time from y < 0.15 to y > 1.15, by delay length"""
+    system, a, b = ks.systems.mueller_brown(), ks.dga.Range(-1, low=1.15), ks.dga.Range(-1, high=0.15)
+    exact = system.reference(scale(0.01, 0.1), A=a, B=b).mfpt
+    runs = system.simulate(scale(2000, 300), scale(3000, 1000))
+    data = ks.open(runs, dt=1, columns=[1])
+    both = ks.dga.accumulate(ks.open(runs, dt=1), ks.basis.KMeans(scale(200, 10)).fit(runs), 1, A=a, B=b)
+    for delay in scale((0, 1, 2, 4, 6, 8), (0, 1)):
+        basis = ks.basis.KMeans(scale(200, 10)).fit(data.delay(delay))
+        moments = ks.dga.accumulate(data, basis, 1, A=a, B=b, delay=delay, quantities=["mfpt", "stationary"])
+        measured = f"with x and y {ks.dga.mfpt(both, start='B'):.1f}; grid {exact:.1f}" * (delay == 0)
+        yield Row(f"delay={delay}", measured, f"**{ks.dga.mfpt(moments, start='B'):.1f}**")
+
+
+def alanine(scale: Scale) -> Iterator[Row]:
+    """Alanine dipeptide (data by the MSMBuilder developers, CC-BY), at a lag of 10 ps"""
+    if not ALANINE.is_dir():
+        yield Row("Alanine", "", "not run: set KOOPSTREAM_DATA")
+        return
+
+    def opened(features: object) -> ks.Trajectories:
+        return ks.open(ks.open(ALANINE, features=features, dt=1, unit="ps")[: scale(10, 2)].load(), dt=1, unit="ps")
+
+    kinds = {"k-means": ks.basis.KMeans, "k-centers": ks.basis.KCenters, "UPGMA": ks.basis.UPGMA}
+    for metric, features in scale(
+        (("torsions", "torsions"), ("DRID", "drid"), ("RMSD", "coordinates")), (("torsions", "torsions"),)
+    ):
+        data, options = opened(features), {"metric": "rmsd"} if metric == "RMSD" else {}
+        for name, kind in list(kinds.items())[metric == "RMSD" :]:
+            sample = scale(500 if name == "UPGMA" else 10_000, 100)
+            states = {n: kind(n, sample=sample, **options) for n in scale((10, 30, 100, 300), (4,))}
+            scores = ks.cross_validate_states(data, states, 10, dim=2, folds=scale(5, 2))
+            train, test = (" / ".join(f"{value:.3f}" for value in s.mean(axis=1)) for s in (scores.train, scores.test))
+            yield Row(
+                f"GMRQ of 2 modes, {metric}, {name}",
+                f"10 / 30 / 100 / 300 states: test {test}; training {train}",
+                f"**{scores.ranking[0][1]:.3f}** at {scores.best} states",
+            )
+    yield _rate_of_psi(opened(ks.features.Torsions(trig=False)), scale)
+    moments = ks.accumulate(
+        ks.open(ALANINE, features="distances,angles,dihedrals", dt=1, unit="ps"), 10, symmetric=True
+    )
+    model = ks.sparse_tica(moments, rho=3e-3, standardize=True)
+    yield Row(
+        f"Sparse tICA of {moments.n_features} features",
+        model.formula(),
+        f"**{model.timescales[0]:.0f} ps**",
+        f"dense {model.dense_timescales[0]:.0f} ps",
+    )
+
+
+def _rate_of_psi(data: ks.Trajectories, scale: Scale) -> Row:
+    a, b, crossings, time_from_a = ks.dga.Range(1, 2.0, -2.9, period=2 * np.pi), ks.dga.Range(1, -1.0, 0.2), 0, 0
+    for run in data.load():
+        visits = np.flatnonzero(a(run) | b(run))
+        crossings += (np.diff(b(run)[visits].astype(int)) == 1).sum()
+        time_from_a += np.diff(visits, append=len(run))[a(run)[visits]].sum()
+    moments = ks.dga.accumulate(
+        data, ks.basis.KMeans(scale(100, 9)).fit(data), 10, A=a, B=b, quantities="rate", folds=20
+    )
+    rate = ks.bootstrap(lambda m: 1000 * ks.dga.rate(m).rate, moments, n=scale(200, 3), data=data)
+    measured = "95 % interval {:.2f} to {:.2f}; {} transitions".format(*rate.interval(0.95), crossings)
+    return Row(
+        "Rate from β to α, states on ψ",
+        measured,
+        f"**{rate.estimate:.2f} / ns**",
+        f"counted {1000 * crossings / time_from_a:.2f}",
+    )
+
+
+BENCHMARKS = [koopman_systems, coverage, mueller_brown, delay_embedding, alanine]

@@ -1,0 +1,138 @@
+"""Plots, displays and the report: the right numbers, labelled, and users' names as plain text."""
+
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from twins import quietly, slow_process
+
+import koopstream as ks
+
+NAMES = ["<script>alert(1)</script>", r"$\frac{$ cost", "_hidden & 'q'"]
+
+
+class Parsed(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("named")
+    for index, run in enumerate(slow_process([600] * 20 + [3])):
+        np.savetxt(folder / f"<b>{index}.csv", run, delimiter=",", header=",".join(NAMES), comments="")
+    return ks.open(folder, dt=2, unit="<i>ps")
+
+
+@pytest.fixture(scope="module")
+def moments(data):
+    with quietly():
+        return ks.accumulate(data, [1, 2, 4], reweight="one-pass", folds=20)
+
+
+def drawn(plot, *arguments, **options):
+    ax = Figure().subplots()
+    assert plot(*arguments, ax=ax, **options) is ax
+    ax.figure.draw_without_rendering()
+    assert ax.get_xlabel()
+    return ax
+
+
+def test_plots_show_the_results(data, moments):
+    timescales, model = ks.implied_timescales(moments, dim=2, n=10), ks.tica(moments, 2)
+    ax = drawn(ks.plots.implied_timescales, timescales)
+    assert (
+        np.array_equal(ax.lines[0].get_xydata(), np.column_stack([[2, 4, 8], timescales.timescales[:, 0]]))
+        and "ps" in ax.get_ylabel()
+    )
+    assert len(drawn(ks.plots.implied_timescales, {"a": timescales, "_b": timescales}).get_legend().texts) == 3
+    test = ks.ck_test(moments, n=10)
+    assert np.array_equal(drawn(ks.plots.ck_test, test).lines[1].get_ydata(), test.observed[:, 0])
+    for over in (None, {"shrinkage": [1e-3, 0.5]}, {"columns": {NAMES[1]: [0], "rest": [1, 2]}}):
+        scores = ks.cross_validate(ks.tica, moments, 1, dim=1, splits=4, over=over)
+        assert np.isclose(drawn(ks.plots.scores, scores).lines[0].get_ydata().mean(), scores.train.mean())
+    assert sorted(bar.get_width() for bar in drawn(ks.plots.loadings, model).patches) == sorted(
+        model.eigenvectors[:, 0]
+    )
+    frames = np.concatenate(data.load())
+    expected = np.corrcoef(frames.T, model.transform(frames, 1).T)[-1, :-1]
+    np.testing.assert_allclose(
+        sorted(bar.get_width() for bar in drawn(ks.plots.correlations, model, moments).patches),
+        sorted(expected),
+        atol=0.005,
+    )
+    path = ks.sparse_tica_path(moments, 1)
+    assert np.array_equal(drawn(ks.plots.sparse_path, path).lines[0].get_ydata(), path.eigenvalues[:, 0])
+
+
+@pytest.mark.parametrize("columns", [[1], [1, 0]])
+def test_surfaces_and_pathways(data, moments, columns):
+    coordinates = ks.open(data, columns=columns)
+    with quietly():
+        surfaces = {
+            name: ks.free_energy(data, coordinates, bins=12, reweight=w)
+            for name, w in (("counted", None), ("reweighted", ks.equilibrium_weights(moments, 1)))
+        }
+        sums = ks.dga.accumulate(
+            data, ks.basis.Bins(8, columns=[1]).fit(data), 1, A=ks.dga.Range(1, high=-2), B=ks.dga.Range(1, low=2)
+        )
+        pathways = ks.dga.pathways(sums, data, coordinates, bins=12)
+    for plot, result in (
+        (ks.plots.free_energy, surfaces),
+        (ks.plots.committor, pathways),
+        (ks.plots.current, pathways),
+    ):
+        assert "cost" in drawn(plot, result).get_xlabel()
+
+
+def test_notebook_displays_keep_names_as_text(data, moments):
+    for thing in (data, moments, ks.sparse_tica(moments, 1, n_nonzero=3)):
+        page = Parsed(thing._repr_html_())
+        assert NAMES[0] in page.text and {tag for tag, _ in page.tags} == {"strong", "table", "tr", "th", "td"}
+        assert NAMES[0] in repr(thing) and len(repr(thing).splitlines()) < 14
+
+
+def test_the_report_is_self_contained_and_says_what_matters(cli, moments):
+    moments.save("run.h5")
+    cli("report", "run.h5", "-o", "report.html", "--lag", 2)
+    page = Parsed(Path("report.html").read_text())
+    assert not {tag for tag, _ in page.tags} & {"script", "b", "i", "link", "a"}
+    assert all(attributes["src"].startswith("data:") for tag, attributes in page.tags if tag == "img")
+    slowest = f"{ks.reversible_koopman(moments, 2).timescales[0]:.4g} <i>ps"
+    for expected in (
+        NAMES[0],
+        "<b>19.csv",
+        slowest,
+        "has converged",
+        "close to equilibrium",
+        "too short to add a pair",
+        "95 % intervals",
+    ):
+        assert expected in page.text
+    assert "is not a report" in cli("report", "run.h5", "-o", "run.h5", status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--lags 3 --symmetric", "Symmetrised moments cannot tell"),
+        ("--lags 1,8 --columns 1", "has not converged"),
+        ("--lags 1,2 --states kmeans:6 --folds 3", "from states"),
+        ("--lags 1,2 --A x0<-2 --B x0>2 --basis bins:3", "mfpt B to A"),
+    ],
+)
+def test_every_kind_of_store_has_a_report(cli, flags, expected):
+    ks.open(slow_process([5000] * 3, 2)).write("x.h5")
+    cli("accumulate", "x.h5", *flags.split(), "--store", "run.h5")
+    cli("report", "run.h5")
+    assert expected in Parsed(Path("report.html").read_text()).text

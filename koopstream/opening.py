@@ -76,6 +76,8 @@ def open(
     step = None if dt is None or (isinstance(dt, str) and dt == "auto") else real("dt, unless it is 'auto',", dt)
     one_of("layout", layout, (None, "trajectories", "frames"))
     patterns = [datasets] if isinstance(datasets, str) else datasets
+    if patterns is not None and not (isinstance(patterns, Sequence) and all(isinstance(p, str) for p in patterns)):
+        raise InputError(f"datasets takes names or patterns, such as 'run*'; got {datasets!r}.")
     choice = Choice(patterns, layout, allow_missing, ignore_time, storage_options)
     molecule = _Molecule(top, select, features) if any(x is not None for x in (top, select, features)) else None
     with files_kept_open, noting() as notes:
@@ -87,6 +89,9 @@ def open(
             if columns is not None and molecule is None and len({r.column_names for r in readers if r.length}) > 1:
                 readers, columns = [_own_columns(reader, columns) for reader in readers], None
             check_alike(readers)
+            views = [reader.source for reader in readers if isinstance(reader, ViewReader)]
+            if dt is not None and any(view.stored_frame(1) - view.stored_frame(0) > 1 for view in views):
+                raise InputError("dt cannot be set on a list of strided views. Pass it where each one is opened.")
             source, clock = Stored(readers), None if dt is not None else stored_clock(readers, unit)
         if dt is not None:
             clock = stamped_clock(source.readers, unit) if step is None else Clock(step, unit)

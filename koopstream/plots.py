@@ -202,7 +202,10 @@ def sparse_path(path: SparsePath, mode: int = 0, *, ax: Any = None) -> Any:
                 fontsize="small",
             )
     ax.set(xlabel="penalty ρ", ylabel=f"pseudo-eigenvalue of mode {mode + 1}")
-    ax.set_xscale("symlog", linthresh=path.rho[path.rho > 0].min(initial=1))
+    if path.rho[0] > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=path.rho[path.rho > 0].min(initial=1))
     ax.margins(y=0.12)
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -217,10 +217,11 @@ def test_delay_takes_the_states_at_the_central_frame(delay):
         B=dga.Range(centre, low=2),
         weights=weights[0][centre:][: 2000 - delay],
     )
-    np.testing.assert_allclose(
-        dga.committor(found).raw(runs).load()[0][:, 0], dga.committor(by_hand).raw(embedded[0][:]), atol=1e-10
-    )
-    assert dga.rate(found).rate == pytest.approx(dga.rate(by_hand).rate)
+    with quietly():  # the basis is a poor one
+        np.testing.assert_allclose(
+            dga.committor(found).raw(runs).load()[0][:, 0], dga.committor(by_hand).raw(embedded[0][:]), atol=1e-10
+        )
+        assert dga.rate(found).rate == pytest.approx(dga.rate(by_hand).rate)
 
 
 def test_the_current_through_any_dividing_surface_is_the_flux():
@@ -345,9 +346,10 @@ def test_a_dead_end_is_reported_and_undefined():
 
 def test_much_clipping_is_reported():
     (run,) = slow_process([3000], 1)
-    solution = dga.committor(
-        dga.accumulate(run, lambda x: x, 1, A=dga.Range(0, high=-3), B=dga.Range(0, low=3), quantities="committor")
-    )
+    with pytest.warns(ks.DataWarning, match="constant function"):
+        solution = dga.committor(
+            dga.accumulate(run, lambda x: x, 1, A=dga.Range(0, high=-3), B=dga.Range(0, low=3), quantities="committor")
+        )
     with pytest.warns(ks.DataWarning, match="had to be clipped"):
         assert solution(run).min() == 0 > solution.raw(run).min()
 

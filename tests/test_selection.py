@@ -130,7 +130,7 @@ def test_streaming_again_gives_each_resample_its_own_weights():
     runs = slow_process([60] * 100, 2, start=0.5)
     with quietly():
         two, one = (ks.accumulate(runs, [1, 2], reweight=how, folds=20) for how in (True, "one-pass"))
-    with pytest.raises(ks.InputError, match="data=.*one-pass.*count"):
+    with pytest.raises(ks.InputError, match="data=.*count.*one-pass"):
         ks.bootstrap(reweighted_timescale, two, n=5)
     with pytest.raises(ks.InputError, match="not what these moments were made from"):
         ks.bootstrap(reweighted_timescale, two, n=5, data=[run + 1 for run in runs])

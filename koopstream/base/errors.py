@@ -47,7 +47,7 @@ def warn(message: str) -> None:
         return
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("koopstream."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("koopstream.", "contextlib")):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, DataWarning, stacklevel=level)
 

@@ -122,9 +122,13 @@ class VonMises(OnColumns):
 @stored("polynomials")
 @dataclass(frozen=True, eq=False)
 class Polynomials(OnColumns):
-    """All products of 1 to `degree` features. Centre and scale those first, or high powers lose digits."""
+    """All products of 1 to `degree` features. Centre and scale those first, or high powers lose digits.
+
+    `constant` adds the function 1, which DGA needs; the Koopman models add it themselves.
+    """
 
     degree: int = 2
+    constant: bool = False
 
     def __post_init__(self) -> None:
         whole("degree", self.degree)
@@ -134,17 +138,21 @@ class Polynomials(OnColumns):
             raise InputError(
                 f"Polynomials of degree {self.degree} in {width} features are {count:,} functions. Lower the degree."
             )
-        return [f for d in range(1, self.degree + 1) for f in itertools.combinations_with_replacement(range(width), d)]
+        return [
+            f
+            for d in range(not self.constant, self.degree + 1)
+            for f in itertools.combinations_with_replacement(range(width), d)
+        ]
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         values = self._pick(frames).T
         rows = {factors: row for row, factors in enumerate(self._factors(len(values)))}
         out = np.empty((len(rows), len(frames)))
         for factors, row in rows.items():
-            out[row] = values[factors[-1]] * (out[rows[factors[:-1]]] if len(factors) > 1 else 1)
+            out[row] = values[factors[-1]] * (out[rows[factors[:-1]]] if len(factors) > 1 else 1) if factors else 1
         return out.T
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
         names = self._picked_names(inputs)
         powers = (Counter(factors).items() for factors in self._factors(len(names)))
-        return [" × ".join(names[c] if p == 1 else f"{names[c]}^{p}" for c, p in term) for term in powers]
+        return [" × ".join(names[c] if p == 1 else f"{names[c]}^{p}" for c, p in term) or "1" for term in powers]

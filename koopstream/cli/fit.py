@@ -59,7 +59,7 @@ model_flags = flags.together(
     click.option(
         "--lag", "--lags", "lag", type=flags.whole_numbers, metavar="N", help="A stored lag; for ivac, a list."
     ),
-    click.option("--dim", type=int, help="The number of modes."),
+    click.option("--dim", type=click.IntRange(1), help="The number of modes."),
     click.option("--keep", type=flags.column_list, metavar="LIST", help="Use only these features of the store."),
     click.option("--equilibrium", is_flag=True, help="Use the reweighted moments, for ivac or sparse-tica."),
     click.option("--epsilon", type=float, help="Drop directions of less variance than this. Default: 1e-10."),

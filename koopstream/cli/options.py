@@ -42,7 +42,9 @@ def whole_numbers(text: str) -> list[int]:
         limits, _, step = item.partition(":")
         first, _, last = limits.partition("-")
         try:
-            numbers += range(int(first), int(last or first) + 1, int(step or 1))
+            if not (found := range(int(first), int(last or first) + 1, int(step or 1))):
+                raise ValueError
+            numbers += found
         except ValueError:
             raise ValueError(f"{text!r} is not a list of whole numbers, such as 1,2,5 or 10-100:10.") from None
     return numbers
@@ -54,7 +56,9 @@ def column_list(text: str) -> list[int | str]:
     return [
         c
         for item in items
-        for c in (whole_numbers(item) if item.replace("-", "", 1).isdigit() and item[0] != "-" else [item])
+        for c in (
+            [item] if not item.replace("-", "", 1).isdigit() else [int(item)] if item[0] == "-" else whole_numbers(item)
+        )
     ]
 
 
@@ -122,7 +126,9 @@ run_flags = together(
     local_flags,
 )
 weight_flags = together(
-    click.option("--weights", metavar="FILES", help="One weight for each stored frame; --skip and --stride apply."),
+    click.option(
+        "--weights", multiple=True, metavar="FILES", help="One weight for each stored frame; --skip and --stride apply."
+    ),
     click.option(
         "--bias", type=column_list, metavar="COLUMN", help="Weigh frames by exp(bias / kT); it is no feature."
     ),
@@ -145,7 +151,7 @@ def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Traje
     if (bias is None) != (kT is None) or (bias and files):
         raise InputError("--bias and --kT go together, and not with --weights.")
     if bias is None:
-        weights = files and open(files, skip=options["skip"], stride=options["stride"])
+        weights = None if not files else open(list(files), skip=options["skip"], stride=options["stride"])
         return open_inputs(inputs, options), weights
     columns, options["columns"] = options["columns"], None
     everything = open_inputs(inputs, options)

@@ -134,6 +134,15 @@ def _setup(data: Trajectories, basis: Any, given: dict[str, Any], wanted: Any, d
     indicator = isinstance(basis, States) or (
         not isinstance(basis, DiffusionMap) and layer.width == 1 and layer.dtype.kind in "iu"
     )
+    if (
+        not indicator
+        and not isinstance(basis, DiffusionMap)
+        and layer.width == 1
+        and layer.dtype.kind == "f"
+        and len(seen := np.unique(layer.sample())) > 1
+        and not (seen % 1).any()
+    ):
+        warn("The basis is one column of whole numbers, taken as one function. If they label states, return integers.")
     for role in set(functions) - {"basis", "observables"}:
         is_state = role in ("A", "B", "domain")
         if functions[role].width != 1 or (is_state and not np.isin(functions[role].sample(), (0, 1)).all()):

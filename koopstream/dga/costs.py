@@ -23,6 +23,10 @@ def cost(solution: Solution, data: Any, *, threads: int | None = None) -> float:
     if not isinstance(solution, Solution) or solution.problem not in ("committor", "mfpt_A", "mfpt_B"):
         raise InputError("cost takes the function from dga.committor or dga.mfpt.")
     data = as_trajectories(data)
+    if solution.problem != "committor" and tuple(solution.clock) != (data.dt is not None, data.unit):
+        raise InputError(
+            "The passage time and this data count time in unlike units. Open both with the same dt and unit."
+        )
     source, step, problem = solution(data)._source.inner, data._clock.dt, solution.problem
 
     def read(span: np.ndarray) -> tuple[Any, ...]:

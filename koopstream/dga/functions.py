@@ -46,6 +46,7 @@ class Solution(FrameFunction):
     mean: np.ndarray | None = None
     low: float = -math.inf
     high: float = math.inf
+    clock: tuple[bool, str | None] = (False, None)  # whether the data had a dt, and its unit
 
     @property
     def raw(self) -> "Solution":

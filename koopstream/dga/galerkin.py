@@ -57,6 +57,17 @@ def _solve_dense(sums: Bundle, problem: str, lag: int, time_step: float) -> np.n
     return basis @ (right.T @ (left.T @ (basis.T @ (time_step * drift[:, -1] - drift[:, -2])) / sizes))
 
 
+def check_span(sums: Bundle, lag: int) -> None:
+    """Warn if a smooth basis cannot make the constant, and so cannot lift the solution from the guess of 0."""
+    basis = whiten(sums["gram"] / sums["mass"], np.diagonal(sums["gram"]) > 0).matrix
+    if (share := np.sum((basis.T @ sums["totals"] / sums["mass"]) ** 2)) < 0.9:
+        warn(
+            f"At lag {lag} the basis makes only {100 * share:.0f} % of the constant function on the domain, so the "
+            "solution is pulled towards 0. Add a constant column, as Polynomials(constant=True) does, or more "
+            "functions."
+        )
+
+
 def _state_names(split_labels: np.ndarray) -> str:
     return listing(np.unique(split_labels // 3).tolist())
 

@@ -63,6 +63,10 @@ def pathways(
     data, lag, setup = as_trajectories(data), moments._lag(lag), moments._setup.complete()
     if moments._settings["weights"] != (weights is not None):
         raise InputError("π multiplies the weights of the moments. Pass the same weights= here.")
+    if moments._settings["stride"] != data._stride:
+        raise InputError(
+            f"The moments have stride {moments._settings['stride']}, and the data has {data._stride}. Use the same."
+        )
     axes = per_frame((lambda frames: frames) if coordinates is None else coordinates, data, "coordinates")
     edges = bin_edges(data, axes, bins, range, options)
     periods = np.array([item or 0.0 for item in np.broadcast_to(np.array(period, object), len(edges))])

@@ -21,11 +21,14 @@ def _weighted(moments: DgaMoments, name: str, lag: int) -> Any:
     return moments._term(f"weighted {name}", lag)
 
 
-def _solve(moments: DgaMoments, problem: str, lag: int, **limits: float) -> Solution:
+def _solve(moments: DgaMoments, problem: str, lag: int, **limits: Any) -> Solution:
     backwards = problem in ("backward", "adjoint")
     sums = _weighted(moments, problem, lag) if backwards else moments._term(problem, lag)
+    setup, coefficients = moments._setup, galerkin.solve_stopped(sums, problem, lag, moments._time_step)
+    if not (backwards or setup.indicator or "guess" in setup.roles) and "basis" in setup.roles:
+        galerkin.check_span(sums, lag)
     return Solution(
-        moments._setup, problem, galerkin.solve_stopped(sums, problem, lag, moments._time_step), None, **limits
+        setup, problem, coefficients, None, **limits, clock=(moments._record.dt is not None, moments._record.unit)
     )
 
 

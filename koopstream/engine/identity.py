@@ -20,6 +20,8 @@ from ..moments.record import SAME_OUTPUT, Identity, Probe
 
 _HEAD = 16  # frames
 _SAMPLED_WHOLE = 8192  # values
+_WEIGHTS_WHOLE = 1 << 20  # values; weights are narrow, and are often edited in a few places
+_LONG = 1 << 16  # frames
 
 
 def _own_layers(role: str, sources: Mapping[str, Source]) -> list[Source]:
@@ -29,13 +31,13 @@ def _own_layers(role: str, sources: Mapping[str, Source]) -> list[Source]:
 
 
 def made_up_outputs(layer: Mapped) -> tuple[np.ndarray | None, ...]:
-    """Apply a function to fixed frames: some in (0, 1), where most functions are defined, and some wider."""
+    """Apply a function to fixed frames: some in (0, 1), where most functions are defined, and two wider sets."""
     width = layer.inner.width
     count = max(2, min(24, 16384 // max(width, layer.width)))
     # A formula and not a random generator, whose stream NumPy may change.
     unit = ((np.arange(1, count * width + 1) ** 2 * 0.6180339887498949) % 1).reshape(count, width) * 0.98 + 0.01
     outputs: list[np.ndarray | None] = []
-    for frames in (unit, 7 * unit - 3.5):
+    for frames in (unit, 7 * unit - 3.5, 400 * (2 * unit - 1) ** 3):
         frames = frames.astype(np.float32).astype(np.float32 if layer.role == "features" else float)
         if layer.role == "features":
             frames[:, -EXTRAS:] = 0
@@ -60,15 +62,20 @@ def describe(kind: str, sources: Mapping[str, Source], settings: Mapping[str, An
         "columns": tuple(c for layer in layers if isinstance(layer, Selected) for c in layer.columns.tolist()) or None,
         "weights": "weights" in sources,
     }
+    if described["delay"]:  # a stride before the delay spreads the embedded frames, and one after it does not
+        delayed = [layer.inner for layer in layers if isinstance(layer, Delayed)]
+        described["delay spacing"] = tuple(int(inner.stored_frame(1) - inner.stored_frame(0)) for inner in delayed)
     functions: dict[str, tuple[np.ndarray | None, ...]] = {}
     for role in sources:
         for layer in _own_layers(role, sources):
+            if isinstance(layer, Selected) and role != "data":
+                described[f"{role} columns"] = (*described.get(f"{role} columns", ()), *layer.columns.tolist())
             if isinstance(layer, Mapped):
                 name = layer.role if role in ("data", layer.role) else f"{role} {layer.role}"
                 functions[name] = functions.get(name, ()) + made_up_outputs(layer)
                 if isinstance(layer.function, Builtin) and (extra := layer.function.identity()):
                     described[f"{name} function"] = extra
-    described["functions"] = tuple(f"{name} × {len(outputs) // 2}" for name, outputs in functions.items())
+    described["functions"] = tuple(f"{name} × {len(outputs) // 3}" for name, outputs in functions.items())
     return Identity(kind, described, data.feature_names, functions)
 
 
@@ -96,20 +103,26 @@ def probe_differences(probe: Probe | None, sources: Mapping[str, Source], rows: 
     ]
 
 
-def _fingerprint(reader: Reader, length: int, digest: Callable[[Any], int]) -> tuple[int, int, bool]:
+def _fingerprint(
+    reader: Reader, length: int, digest: Callable[[Any], int], whole: int = _SAMPLED_WHOLE
+) -> tuple[int, int, bool]:
     """Return digests of a trajectory's head and of its first `length` frames, and if the head is distinctive."""
     if not length:
         return 0, 0, False
-    if length <= 2 * _HEAD or length * reader.width <= _SAMPLED_WHOLE:
+    if length <= 2 * _HEAD or length * reader.width <= whole:
         frames = np.ascontiguousarray(reader.read(0, length), reader.dtype)
     else:
-        middle = (_HEAD + length) // 2 - 4
-        parts = [reader.read(0, _HEAD), reader.read(middle, middle + 4), reader.read(length - 4, length)]
+        spots = 8 if length > _LONG else 2
+        ends = [_HEAD + (length - _HEAD) * spot // spots for spot in range(1, spots + 1)]
+        parts = [reader.read(0, _HEAD), *(reader.read(end - 4, end) for end in ends)]
         frames = np.ascontiguousarray(np.concatenate(parts), reader.dtype)
     if frames.dtype.itemsize > 8:  # long doubles are padded with arbitrary bytes
         frames = frames.astype(float)
     head = frames[:_HEAD]
-    return digest(head), digest(frames), len(set(head[:, (reader.width - 1) // 3].tolist())) >= 12
+    for column in ((reader.width - 1) // 3, 0, 2 * reader.width // 3):
+        if distinctive := len(set(head[:, column].tolist())) >= 12:
+            break
+    return digest(head), digest(frames), distinctive
 
 
 def _weight_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
@@ -127,7 +140,7 @@ def _weight_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths:
         else [ViewReader(plain, row) for row in rows]
     )
     found = (
-        _fingerprint(reader, length, xxhash.xxh3_64_intdigest)[1]
+        _fingerprint(reader, length, xxhash.xxh3_64_intdigest, _WEIGHTS_WHOLE)[1]
         for reader, length in zip(readers, lengths, strict=True)
     )
     return np.fromiter(found, np.uint64, len(rows))
@@ -151,6 +164,19 @@ def input_table(sources: Mapping[str, Source], rows: np.ndarray) -> InputTable:
         _weight_digests(sources, rows.tolist(), data.lengths[rows].tolist()),
         _file_versions(readers),
     )
+
+
+def origin(sources: Mapping[str, Source]) -> str:
+    """Digest what some frames are made from: the settings, the functions and the inputs."""
+    import xxhash
+
+    rows = np.arange(len(sources["data"].lengths))
+    identity, inputs, probe = describe("", sources, {}), input_table(sources, rows), take_probe(sources, rows)
+    digest = xxhash.xxh3_128(repr((identity.settings, identity.feature_names)).encode())
+    outputs = [output for outputs in identity.functions.values() for output in outputs if output is not None]
+    for array in (inputs.lengths, inputs.bodies, *outputs, *(probe.outputs.values() if probe else ())):
+        digest.update(array.tobytes())
+    return digest.hexdigest()
 
 
 def _file_versions(readers: Sequence[Reader]) -> np.ndarray:

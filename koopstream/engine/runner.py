@@ -51,7 +51,7 @@ def execute(job: Job, run: Run) -> Record:
         stored = (
             store.read(target) if target and target.exists() and target.stat().st_size and not run.overwrite else None
         )
-        if stored is None:
+        if stored is None or _only_begun(stored, job):
             record, rows = job.begin(run)
         else:
             with _refusing(run.store):
@@ -63,6 +63,12 @@ def execute(job: Job, run: Run) -> Record:
             runner.checkpoint()
         del stored, record
         return runner.finish()
+
+
+def _only_begun(stored: object, job: Job) -> bool:
+    """Tell whether this job failed on its first piece, so that mending that input loses nothing."""
+    untouched = isinstance(stored, Record) and stored.earlier is None and stored.fraction_done() == 0
+    return untouched and isinstance(stored, Record) and not stored.identity.differences(job.identity)
 
 
 def sum_again(job: Job, record: Record, rows: np.ndarray, reduction: Reduction, run: Run) -> Terms:
@@ -109,7 +115,7 @@ class _Runner:
         try:
             yield
         except BaseException as error:
-            # With overwrite, a job that fails on its input must not cost the result that is already there.
+            # With overwrite, a job that fails before its first checkpoint leaves the old result in place.
             if self.unsaved and not (self.run.overwrite and isinstance(error, Exception)):
                 with suppress(InputError):
                     self.checkpoint()

@@ -18,7 +18,7 @@ _ARGUMENT = re.compile(rf"{_LABEL.pattern}(\.[A-Za-z0-9_-]+)*")
 
 
 def _comment(text: str) -> str:
-    """Braces and dots join lines in PLUMED, so a name keeps only what is harmless."""
+    """A name keeps only characters that mean nothing to PLUMED's parser."""
     return "# " + re.sub(r"[^A-Za-z0-9 _:().=,;+-]|\.{2,}", "_", text)
 
 
@@ -78,7 +78,10 @@ def to_plumed(model: Model, data: Any, dim: int = 1, *, scaling: str | None = No
             what = f"{label}_f{column + 1}"
         arguments[column] = what
     for mode, loadings in enumerate(matrix.T, start=1):
-        used = np.flatnonzero(loadings)
+        if not len(used := np.flatnonzero(loadings)):
+            raise InputError(
+                f"Mode {mode} is faster than the lag, so scaling={scaling!r} makes it zero. Use a smaller dim."
+            )
         coefficients, means = (",".join(f"{value:.12g}" for value in values[used]) for values in (loadings, model.mean))
         names = ",".join(arguments[column] for column in used.tolist())
         lines.append(f"{label}{mode}: COMBINE ARG={names} COEFFICIENTS={coefficients} PARAMETERS={means} PERIODIC=NO")

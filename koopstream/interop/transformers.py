@@ -76,7 +76,7 @@ class _Transformer(TransformerMixin, BaseEstimator):
         if not isinstance(projected, Trajectories) or isinstance(X, Trajectories) or projected._source.paths():
             return projected
         arrays = projected.load()
-        return arrays if isinstance(X, list | tuple) and hasattr(X[0], "shape") else arrays[0]
+        return arrays if len(arrays) > 1 or (isinstance(X, list | tuple) and hasattr(X[0], "shape")) else arrays[0]
 
     def score(self, X: Any, y: None = None) -> float:
         """Return the GMRQ of the fitted modes on X."""

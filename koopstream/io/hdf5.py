@@ -227,6 +227,16 @@ def _datasets(group: Any, prefix: str, name: str, above: tuple[Any, ...] = ()) -
             yield from _datasets(item, f"{path}/", name, (*above, group))
 
 
+def _is_alias(file: Any, key: str) -> bool:
+    import h5py
+
+    parts, root = key.encode(errors="surrogateescape").split(b"/"), h5py.h5o.open(file, b"/")
+    for depth in range(1, len(parts) + 1):
+        if (kind := root.links.get_info(b"/".join(parts[:depth])).type) != h5py.h5l.TYPE_HARD:
+            return bool(kind == h5py.h5l.TYPE_SOFT)
+    return False
+
+
 def open_hdf5(path: str, name: str, choice: Choice, item: Any = None) -> list[Reader]:
     """Return the trajectories of a file, or of a group or dataset in it that is already open."""
     import h5py
@@ -250,4 +260,6 @@ def open_hdf5(path: str, name: str, choice: Choice, item: Any = None) -> list[Re
             Entry(key.removeprefix(root), dataset.shape or (), dataset.dtype, partial(reader, key))
             for key, dataset in _datasets(item["."].id, root, name)
         ]
+        if choice.datasets is None and not root:  # a soft link is a second name for something else in the file
+            entries = [entry for entry in entries if not _is_alias(item.id, entry.key)]
         return choose(entries, name, choice, item.attrs.get(LABELS))

@@ -20,7 +20,7 @@ from .md.pdb import LoadedReader, PdbReader
 from .md.system import System
 from .numpy_files import open_npy, open_npz
 from .reader import ArrayReader, Reader
-from .restarts import join
+from .restarts import check_even, join
 from .text.table import open_table
 from .trajectories import Trajectories, Trajectory
 from .zarr_arrays import from_zarr_object, open_zarr
@@ -116,7 +116,10 @@ class Inputs:
         else:
             reader = _OF_ATOMS[kind](path, name) if kind in _OF_ATOMS else LoadedReader(path, name, system.whole)
         system.check([reader])
-        return [reader.of_atoms(atoms)]
+        reader = reader.of_atoms(atoms)
+        if not self.choice.ignore_time:
+            check_even(reader)
+        return [reader]
 
     def _h5py_object(self, item: Any) -> list[Reader]:
         """Read through the file's path, so that the result can travel to other processes and outlive the object."""

@@ -17,7 +17,8 @@ LABELS = "koopstream_features"
 LABELS_VERSION = 1
 _SIDE_DATA = re.compile(
     r"(^|[^a-z])(t|w|times?|timestamps?|steps?|weights?|logw|bias|energy|energies|lengths?|labels?|index|indices"
-    r"|forces?|velocities|box|mean|std)([^a-z]|$)"
+    r"|forces?|velocities|box|mean|std|dist|distances?|angles?|dihedrals?|torsions?|contacts?|phi|psi|chi"
+    r"|positions?|coordinates|coords|momenta|rmsd)([^a-z]|$)"
 )
 
 
@@ -161,6 +162,7 @@ def _label(readers: Sequence[Reader], labels: dict[str, Any], name: str) -> None
         raise InputError(f"{name} was written by a newer koopstream. Upgrade to read it.")
     names = tuple(labels["feature_names"])
     for reader in readers:
+        reader.origin = labels.get("origin")
         if reader.width == len(names):
             reader.column_names = names
         if labels["dt"] is not None:

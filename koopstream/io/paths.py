@@ -33,6 +33,11 @@ def is_result(path: str | os.PathLike[str]) -> bool:
         return False
 
 
+def _file_order(path: str) -> list[list[tuple[int, str]]]:
+    """Sort `md.xtc` before its continuation `md.part0002.xtc`."""
+    return [natural_key(part) for part in os.path.splitext(path)]
+
+
 def expand(pattern: str) -> list[str]:
     """Return the files and Zarr stores that a path, folder or glob stands for, in natural order."""
     if is_url(pattern):
@@ -45,7 +50,7 @@ def expand(pattern: str) -> list[str]:
         close = difflib.get_close_matches(name, os.listdir(folder or "."), 1) if os.path.isdir(folder or ".") else []
         hint = f"Did you mean {os.path.join(folder, close[0])}?" if close else "Check the path."
         raise InputError(f"There is no file or folder {pattern}. {hint}")
-    matches = [match for match in sorted(glob.glob(path, recursive=True), key=natural_key) if not is_result(match)]
+    matches = [match for match in sorted(glob.glob(path, recursive=True), key=_file_order) if not is_result(match)]
     if not matches:
         raise InputError(f"No files match {pattern}. Check the pattern and the working folder.")
     return [file for match in matches for file in expand(match)]
@@ -76,7 +81,7 @@ def _in_folder(folder: str) -> list[str]:
                 f"'{os.path.join(folder, '**', '*' + found[0])}'."
             )
         if found:
-            return sorted(by_ending[found[0]], key=natural_key)
+            return sorted(by_ending[found[0]], key=_file_order)
     raise InputError(f"The folder {folder} holds no files of frames. Name them, or give a pattern such as 'run*/*.h5'.")
 
 

@@ -37,6 +37,7 @@ class Reader:
     stored_bytes: int = 0  # of one frame, where the file holds more than is returned
     column_names: tuple[str, ...] | None = None
     clock: Clock | None = None  # set only by stores that we wrote
+    origin: str | None = None  # a digest of what `featurize` made these frames from
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return frames `start` to `stop` as a (frames, width) array, which may be a view of the input."""

@@ -23,6 +23,19 @@ def _step(reader: Reader) -> float | None:
     return None if first is None or last is None or last <= first else (last - first) / (reader.length - 1)
 
 
+def check_even(reader: Reader) -> None:
+    """Warn if the last stamp is not where the first step leads, as in files that were concatenated."""
+    if reader.length < 3 or (first := _time(reader, 0)) is None:
+        return
+    second, last, steps = _time(reader, 1) or first, _time(reader, reader.length - 1) or 0.0, reader.length - 1
+    rounding = 2.4e-7 * (abs(second) * steps + abs(last))  # of float32
+    if second > first and abs(last - first - (second - first) * steps) > (second - first) / 2 + rounding:
+        warn(
+            f"The time stamps of {reader.name} do not rise evenly, so it may hold repeated frames, a gap or several "
+            "runs. It is read as one even trajectory. Open its parts instead, or pass ignore_time=True."
+        )
+
+
 def _repeats(earlier: Reader, frame: int, later: Reader, by_time: bool) -> bool:
     """Tell whether the first frame of `later` is `frame` of `earlier` again."""
     old, new = earlier.read(frame, frame + 1), later.read(0, 1)
@@ -35,6 +48,12 @@ def _repeats(earlier: Reader, frame: int, later: Reader, by_time: bool) -> bool:
 def _junction(earlier: Reader, later: Reader, use_time: bool) -> int | None:
     """Return how many frames of `earlier` to keep, or None if `later` does not continue it."""
     end, start, step = _time(earlier, earlier.length - 1), _time(later, 0), _step(earlier) or _step(later)
+    steps = [reader.clock.dt if reader.clock else _step(reader) for reader in (earlier, later)]
+    if use_time and steps[0] and steps[1] and not math.isclose(steps[0], steps[1], rel_tol=0.15):
+        raise InputError(
+            f"Frames are {steps[0]:g} apart in {earlier.name} and {steps[1]:g} in {later.name}, so they cannot be "
+            "one trajectory. If the stamps are wrong, pass ignore_time=True."
+        )
     if use_time and end is not None and start is not None:
         if step and is_one_step(start - end, step):
             return earlier.length
@@ -45,8 +64,8 @@ def _junction(earlier: Reader, later: Reader, use_time: bool) -> int | None:
                     f"{later.name} restarts at frame {frame} of {earlier.name}; the frames after that one are replaced."
                 )
             return frame
-        # MD programs often start each file's clock afresh, so there only a later time says anything.
-        clock_reset = isinstance(later, MdReader) and start <= (_time(earlier, 0) or 0.0)
+        # MD programs often start each file's clock afresh, so an equal start says nothing.
+        clock_reset = isinstance(later, MdReader) and start == _time(earlier, 0)
         if step and not clock_reset:
             warn(
                 f"The time jumps from {end:.10g} in {earlier.name} to {start:.10g} in {later.name}. They are read as "

@@ -22,15 +22,13 @@ class Sink:
     def __init__(self, target: Path, source: Source, clock: Clock | None) -> None:
         self.target, self.draft = target, files.beside(target, "draft")
         self.lengths, self.width, self.dtype = source.lengths.tolist(), source.width, source.dtype
-        self.labels = json.dumps(
-            {
-                "version": LABELS_VERSION,
-                "feature_names": source.feature_names,
-                "dt": clock and clock.dt,
-                "unit": clock and clock.unit,
-                "sources": [reader.name for reader in source.readers],
-            }
-        )
+        self.labels: dict[str, Any] = {
+            "version": LABELS_VERSION,
+            "feature_names": source.feature_names,
+            "dt": clock and clock.dt,
+            "unit": clock and clock.unit,
+            "sources": [reader.name for reader in source.readers],
+        }
 
     @property
     def layout(self) -> str:
@@ -80,7 +78,7 @@ class _Hdf5Sink(_FlatSink):
         properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
         stored_type = h5py.h5t.py_create(self.dtype, logical=True)
         with files.new_hdf5(self.draft) as file:
-            file.attrs[LABELS] = self.labels
+            file.attrs[LABELS] = json.dumps(self.labels)
             for index, length in enumerate(self.lengths):
                 space = h5py.h5s.create_simple((length, self.width))
                 h5py.h5d.create(file.id, str(index).encode(), stored_type, space, dcpl=properties)
@@ -115,7 +113,7 @@ class _ZarrSink(Sink):
     def _lay_out(self) -> None:
         import zarr
 
-        group = zarr.open_group(os.fspath(self.draft), mode="w", attributes={LABELS: self.labels})
+        group = zarr.open_group(os.fspath(self.draft), mode="w", attributes={LABELS: json.dumps(self.labels)})
         rows = max(1, (1 << 20) // (self.width * self.dtype.itemsize))
         for index, length in enumerate(self.lengths):
             chunks = (max(1, min(rows, length)), self.width)

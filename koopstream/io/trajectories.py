@@ -9,7 +9,7 @@ from typing import Any, overload
 import numpy as np
 
 from ..base.display import Described, spacing_text
-from ..base.errors import counted, listing
+from ..base.errors import InputError, counted, listing
 from ..base.files import PathLike
 from ..base.machine import in_order, thread_count
 from ..base.options import whole
@@ -76,7 +76,9 @@ class Trajectories(Described):
         """Return one trajectory, or several for a slice or a list."""
         if isinstance(index, int | np.integer):
             return Trajectory(self, range(len(self))[index])
-        return replace(self, _source=self._source.subset(np.arange(len(self))[index]))
+        if not len(chosen := np.arange(len(self))[index]):
+            raise InputError(f"That index selects none of the {counted(len(self), 'trajectory')}.")
+        return replace(self, _source=self._source.subset(chosen))
 
     def __iter__(self) -> Iterator["Trajectory"]:
         return (Trajectory(self, index) for index in range(len(self)))

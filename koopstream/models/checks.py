@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ..base.errors import counted, warn
+from ..base.errors import counted, listing, warn
 from ..moments.pairs import PairMoments
+from ..moments.record import missing_shards
 from ..moments.result import Result
 from ..moments.whitening import Whitening
 
 
 def labels(moments: Result, lag: int) -> dict[str, Any]:
+    if missing := missing_shards(moments._record.shards):
+        warn(f"The shards {listing(missing)} are not in these moments, so the model sees only part of the data.")
     return {
         "lag": lag,
         "feature_names": tuple(moments.feature_names),

@@ -107,7 +107,10 @@ def equilibrium_weights(
         slope = _without_constant(pairs, epsilon)
     size, share = pairs.effective_size / (1 + slope @ pairs.cov_00 @ slope), None
     as_in_second_pass = (
-        constant and epsilon == EPSILON and moments._record.parameters.get("source") == plain_digest(moments)
+        constant
+        and epsilon == EPSILON
+        and not moments._resampled
+        and moments._record.parameters.get("source") == plain_digest(moments)
     )
     if as_in_second_pass:
         weighted = moments.equilibrium[lag]

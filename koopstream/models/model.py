@@ -117,7 +117,10 @@ class Model(Described):
     @property
     def _propagator(self) -> Propagator:
         if self.propagator is None:
-            raise InputError(f"A {self.method} model does not propagate. Use koopman, reversible_koopman or tica.")
+            raise InputError(
+                f"This {self.method} model does not propagate. Use koopman, reversible_koopman or tica, without "
+                "shrinkage."
+            )
         return self.propagator
 
     @property

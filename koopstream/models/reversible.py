@@ -91,7 +91,9 @@ def _reversible(
         reversible=True,
         reweighted=moments._is_equilibrium,
         shrinkage=modes.shrinkage,
-        propagator=Propagator(pairs.mean_0, modes.vectors, colouring, modes.values, np.zeros(rank)),
+        propagator=None
+        if modes.shrinkage
+        else Propagator(pairs.mean_0, modes.vectors, colouring, modes.values, np.zeros(rank)),
         warnings=tuple(notes),
         **checks.labels(moments, lag),
     )

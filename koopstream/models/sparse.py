@@ -99,6 +99,12 @@ class _Fitter:
             order, step = np.argsort(-values, kind="stable"), self.lag * self.moments._time_step
             timescales = implied(values[order], step, reversible=True)
             checks.check_eigenvalues(timescales, self.lag)
+            overlap = np.abs(np.triu(vectors.T @ self.pairs.cov_00 @ vectors, 1)).max() if self.dim > 1 else 0.0
+            if overlap > 0.5:
+                warn(
+                    f"Two sparse modes have a correlation of {overlap:.2f}, so they may be one process. Use a "
+                    "smaller dim, or allow more features."
+                )
         return SparseModel(
             method="sparse-tica",
             eigenvalues=values[order],
@@ -202,7 +208,8 @@ def sparse_tica(
 
         def find(problem: SparseProblem, start: np.ndarray, mode: int) -> tuple[np.ndarray, float]:
             if penalty is None:
-                return _with_size(problem, start, sizes[mode], advance)
+                support, used = _with_size(problem, start, sizes[mode], advance)
+                return (problem.better_or_same(support) if used else support), used
             return np.flatnonzero(_climb(problem, start, penalty, mode, advance)), penalty
 
         return _Fitter(moments, lag, dim, shrinkage, standardize).fit(find)
@@ -245,7 +252,7 @@ def sparse_tica_path(
 ) -> SparsePath:
     """Fit `sparse_tica` at each `rho` (by default, 10⁻⁵ to 10⁻¹), each from the solution at the one before."""
     penalties = sorted(
-        real("rho", value, closed=True) for value in (np.geomspace(1e-5, 0.1, 17) if rho is None else rho)
+        real("rho", value, closed=True) for value in (np.geomspace(1e-5, 0.1, 17) if rho is None else np.ravel(rho))
     )
     fitter, models, warm = _Fitter(moments, lag, dim, shrinkage, standardize), [], dict[int, np.ndarray]()
     with progress_bar("Sparse tICA", None, progress, unit="steps") as advance:

@@ -12,6 +12,7 @@ from .reversible import shrunk
 from .sparse_solver import PENALTY_WIDTH, Ascent, ascend
 
 _ALL_MODES_UP_TO = 400  # features; above this, Lanczos finds just the leading ones
+_GREEDY_UP_TO = 20  # features in a mode
 
 
 def _pivoted_cholesky(correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -137,6 +138,28 @@ class SparseProblem:
             unique = 1 / np.diagonal(np.linalg.inv(self.covariance[np.ix_(support, support)]))
             support = np.sort(support[np.argsort(-(mode[support] ** 2) * unique)[: max(size, int(0.9 * len(support)))]])
         return support
+
+    def better_or_same(self, support: np.ndarray) -> np.ndarray:
+        """Return as many features, added greedily, if they make a slower mode. The climb finds only a local best."""
+        if len(support) > _GREEDY_UP_TO:
+            return support
+        own = np.diagonal(self.lagged)
+        chosen = [int(np.argmax(np.where(self.candidates, own, -np.inf)))]
+        while len(chosen) < len(support):
+            mode = self.refit(np.array(chosen))
+            value, among = mode @ (image := self.lagged @ mode), np.ix_(chosen, chosen)
+            # Pair the mode with the part of each feature that the chosen ones do not explain.
+            fits = np.linalg.solve(self.covariance[among], self.covariance[chosen])
+            left = 1 - (fits * self.covariance[chosen]).sum(axis=0)
+            if not (usable := self.candidates & (left > 1e-8)).any():
+                return support
+            left = np.where(usable, left, 1)
+            alone = (own + (fits * (self.lagged[among] @ fits - 2 * self.lagged[chosen])).sum(axis=0)) / left
+            coupling = (image - value * (self.covariance @ mode)) ** 2 / left
+            gains = (alone - value) / 2 + np.sqrt((alone - value) ** 2 / 4 + coupling)
+            chosen.append(int(np.argmax(np.where(usable, gains, -np.inf))))
+        climbed, greedy = (mode @ self.lagged @ mode for mode in map(self.refit, (support, np.array(chosen))))
+        return np.sort(chosen) if greedy > climbed + 1e-12 else support
 
     def deflated(self, mode: np.ndarray) -> "SparseProblem":
         """Remove a mode by the Schur complement (Mackey 2009)."""

@@ -121,8 +121,8 @@ class Result(Described):
         if self._resampled and group.startswith(self._estimated):
             raise NeedsOwnWeights(
                 "This statistic uses weights that were estimated from all the data. A resample must solve its own, or "
-                "the interval comes out too narrow. Pass data= to stream again, or accumulate with "
-                "reweight='one-pass' (third moments), or use state counts (koopstream.count)."
+                "the interval comes out too narrow. Pass data= to bootstrap, to stream again, or use state counts. For "
+                "Koopman models, reweight='one-pass' (third moments) also serves."
             )
         return self._terms[key]
 

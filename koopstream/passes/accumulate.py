@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError, noting, warn
+from ..base.errors import InputError, listing, noting, warn
 from ..base.files import PathLike
 from ..base.options import lag_list
 from ..basis.function import check_features
@@ -18,7 +18,7 @@ from ..models.checks import negative_weights
 from ..models.koopman import plain_digest
 from ..moments import third
 from ..moments.moments import Moments
-from ..moments.record import Record
+from ..moments.record import Record, missing_shards
 from ..moments.whitening import Regression
 from ..opening import as_trajectories
 from .reduction import MomentsReduction
@@ -146,6 +146,8 @@ def koopman_parameters(moments: Moments, lags: Sequence[int]) -> Mapping[str, An
 
 def _borrowed_weights(other: Moments, data: Trajectories, lags: Sequence[int]) -> Mapping[str, Any]:
     check_features(data.feature_names, other.feature_names, "What was given as reweight=")
+    if missing := missing_shards(other._record.shards):
+        raise InputError(f"The moments given as reweight= lack the shards {listing(missing)}. Merge all of them first.")
     if other._settings["stride"] != data._stride:
         raise InputError(
             f"The moments given as reweight= have stride {other._settings['stride']}, and the data has "

@@ -14,6 +14,7 @@ from ..opening import mapped, open
 from .averages import bin_edges
 
 _OFFSET_STEP = 200.0
+_SAFE = 300.0  # the square of such a weight is still finite
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,13 @@ def bias_weights(data: Any, columns: Any = None, *, kT: float) -> Trajectories:
 
     Notes
     -----
-    One pass finds the largest bias, and a multiple of 200 kT is taken off so that nothing overflows. Being
-    coarse, that multiple stays the same as a run grows, and between shards.
+    One pass finds the largest bias. Beyond 300 kT, a multiple of 200 kT is taken off so that nothing overflows.
+    Stores with unlike multiples refuse to merge or grow.
     """
     bias, kT = open(data, columns=columns), real("kT", kT)
     if columns is None and bias.n_features > 1:
         raise InputError(f"The data has {bias.n_features} columns. Name the bias among them, such as 'metad.bias'.")
     total = bias.map(lambda frames: np.nan_to_num(frames.sum(axis=1, dtype=float), nan=-1e300, posinf=-1e300))
     largest = bin_edges(total, total._source, 1, None, {"progress": False})[0][-1]
-    return mapped(bias, _Boltzmann(kT, _OFFSET_STEP * round(largest / kT / _OFFSET_STEP)), "weights")
+    offset = _OFFSET_STEP * round(largest / kT / _OFFSET_STEP) if abs(largest / kT) > _SAFE else 0.0
+    return mapped(bias, _Boltzmann(kT, offset), "weights")

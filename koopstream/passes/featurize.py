@@ -8,14 +8,14 @@ from typing import Any
 from ..base import files
 from ..base.errors import InputError
 from ..engine.batch import Batch
+from ..engine.identity import origin
 from ..engine.job import Job, Stage
 from ..engine.options import DEFAULT_CHECKPOINT, Run
 from ..engine.runner import execute
-from ..io.functions import agree
+from ..io.handles import files_kept_open
 from ..io.sinks import Sink, writing_frames
 from ..io.trajectories import Trajectories
 from ..moments import store
-from ..moments.record import SAME_OUTPUT
 from ..moments.terms import Terms
 from ..opening import as_trajectories, open
 
@@ -54,7 +54,9 @@ def featurize(
     """
     data, target = as_trajectories(data), files.output_path(path)
     journal = files.beside(target, "progress")
-    if target.exists() and not overwrite and _holds(target, data):
+    with files_kept_open:
+        made_from = origin({"data": data._source})
+    if target.exists() and not overwrite and _holds(target, data, made_from):
         return target
     resuming = journal.exists() and files.beside(target, "draft").exists() and not overwrite
     if resuming:
@@ -64,6 +66,7 @@ def featurize(
     ) as sink:
         if not resuming:
             journal.unlink(missing_ok=True)
+            sink.labels["origin"] = made_from
             sink.create()
         job = Job(
             "features",
@@ -87,12 +90,10 @@ def _as_planned(data: Trajectories, journal: Path) -> Trajectories:
     return replace(data, _source=source)
 
 
-def _holds(target: Path, data: Trajectories) -> bool:
+def _holds(target: Path, data: Trajectories, made_from: str) -> bool:
     try:
         found = open(target)
     except InputError:
         return False
-    if (found.lengths, found.feature_names, found.dt) != (data.lengths, data.feature_names, data.dt and data._clock.dt):
-        return False
-    ends = ((old[row], new[row]) for old, new in zip(found, data, strict=True) for row in (slice(1), slice(-1, None)))
-    return all(agree(old, new, SAME_OUTPUT) for old, new in ends)
+    same_clock = (found.dt, found.unit) == (data.dt and data._clock.dt, data.unit)
+    return same_clock and all(reader.origin == made_from for reader in found._source.readers)

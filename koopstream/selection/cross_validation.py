@@ -104,9 +104,13 @@ def _candidates(over: Mapping[str, Any] | None) -> tuple[str, dict[Any, Any]]:
     if not isinstance(over, Mapping) or len(over) != 1:
         raise InputError("over takes one option with its values, such as over={'shrinkage': [0, 0.1]}.")
     ((option, values),) = over.items()
+    if option in ("lag", "dim"):
+        raise InputError(f"Scores at unlike values of {option} do not compare. Choose it with implied_timescales.")
     if isinstance(values, Mapping):
         return option, dict(values)
-    return option, {tuple(value) if isinstance(value, list) else value: value for value in values}
+    return option, {
+        tuple(np.ravel(value).tolist()) if isinstance(value, list | np.ndarray) else value: value for value in values
+    }
 
 
 def cross_validate(
@@ -147,6 +151,8 @@ def cross_validate(
     )
     test_sets = _test_sets(moments._check_folds("Cross-validation", longest), splits, test_fraction, seed)
     option, candidates = _candidates(over)
+    if option == "columns" and not hasattr(moments, "select"):
+        raise InputError("Counts have no columns to choose among. Compare states with cross_validate_states.")
     rows = []
     with warning_once("cross-validation"):
         for value in candidates.values():

@@ -22,7 +22,11 @@ def default_estimator(moments: Result) -> Estimator:
 
 def fit(estimator: Estimator, moments: Result, lag: Any, dim: int | None, **options: Any) -> Any:
     """Call an estimator, with `dim` if it takes one and has not been given its own."""
-    if "dim" in inspect.signature(estimator).parameters and "dim" not in getattr(estimator, "keywords", {}):
+    if (
+        dim is not None
+        and "dim" in inspect.signature(estimator).parameters
+        and "dim" not in getattr(estimator, "keywords", {})
+    ):
         options["dim"] = dim
     return estimator(moments, lag, **options)
 

@@ -1,7 +1,7 @@
 """Error bars from resampled folds. Each resample solves its own weights."""
 
 from collections import ChainMap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
@@ -47,12 +47,13 @@ class Bootstrap(Described):
     failures: tuple[str, ...]
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Return (low, high): percentiles, widened about the median by Student's t for the number of folds."""
+        """Return (low, high): percentiles moved to the estimate, and widened by Student's t for the folds."""
         from scipy.special import ndtri, stdtrit
 
         tail, k = (1 + real("level", level, 0, 1)) / 2, self.n_folds
         widening = stdtrit(k - 1, tail) / ndtri(tail) * np.sqrt(k / (k - 1))
-        ends = np.array([_widened(column, tail, widening) for column in self.samples.reshape(len(self.samples), -1).T])
+        columns = zip(self.samples.reshape(len(self.samples), -1).T, self.estimate.ravel(), strict=True)
+        ends = np.array([_widened(column, estimate, tail, widening) for column, estimate in columns])
         low, high = ends.T.reshape(2, *self.estimate.shape)
         return low, high
 
@@ -65,17 +66,17 @@ class Bootstrap(Described):
         }
 
 
-def _widened(samples: np.ndarray, tail: float, widening: float) -> tuple[float, float]:
+def _widened(samples: np.ndarray, estimate: float, tail: float, widening: float) -> tuple[float, float]:
     kept = samples[~np.isnan(samples)]
     if not len(kept):
         return np.nan, np.nan
     # Interpolating towards an infinite timescale would give NaN.
     low, middle, high = np.quantile(
-        kept, [1 - tail, 0.5, tail], method="linear" if np.isfinite(kept).all() else "nearest"
+        kept, [1 - tail, 0.5, tail], method="weibull" if np.isfinite(kept).all() else "nearest"
     )
-    return (
-        (low, high) if np.isinf(middle) else (middle + widening * (low - middle), middle + widening * (high - middle))
-    )
+    if not np.isfinite([middle, estimate]).all():
+        return low, high
+    return estimate + widening * (low - middle), estimate + widening * (high - middle)
 
 
 @dataclass(frozen=True)
@@ -163,6 +164,14 @@ def _streamed(moments: Result, draws: np.ndarray, job: Job, rows: np.ndarray, ru
             waiting = []
 
 
+def check_options(options: Mapping[str, Any]) -> None:
+    if unknown := sorted(set(options) - {*StreamOptions.__annotations__, "seed", "data", "weights"}):
+        raise InputError(
+            f"There is no option {listing(unknown)} here. An estimator's options go with the estimator, as in "
+            "functools.partial(tica, shrinkage=0.1)."
+        )
+
+
 def bootstrap(
     statistic: Callable[[Any], Any],
     moments: Result,
@@ -187,6 +196,7 @@ def bootstrap(
     """
     if not isinstance(moments, Result):
         raise InputError(f"bootstrap takes a statistic and then moments or counts; got {type(moments).__name__}.")
+    check_options(options)
     used: set[str] = set()
 
     def watched(key: str) -> Any:

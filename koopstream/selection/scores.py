@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError
+from ..base.errors import InputError, listing
 from ..base.options import one_of
 from ..basis.function import check_features
 from ..io.columns import find_columns
@@ -21,11 +21,21 @@ def covariances(
     """Return cov_00, cov_0t and cov_tt of two sets of modes, about the moments' own means."""
     if isinstance(model, MarkovModel) != isinstance(moments, Counts):
         raise InputError("A Markov state model is scored on counts, and any other model on moments.")
+    if model.unit == moments._time_unit and not np.isclose(model.time_step, moments._time_step, rtol=1e-6, atol=0):
+        raise InputError(
+            f"A lag of 1 is {model.time_step:g} {model.unit} for the model and {moments._time_step:g} for these "
+            "moments. Accumulate them with the same stride and dt."
+        )
     if isinstance(moments, Counts):
         return _of_counts(moments[lag or model.lag], left, right, symmetric)
     names = require_moments(moments, "A score").feature_names
-    if len(names) > len(model.feature_names) and set(model.feature_names) <= set(names):
+    if names != list(model.feature_names) and set(model.feature_names) <= set(names):
         moments = moments.select([names.index(name) for name in model.feature_names])
+    elif names != list(model.feature_names) and "selected" in moments._settings:
+        raise InputError(
+            f"The model has the features {listing(model.feature_names)}, but {listing(names)} were selected. "
+            "Select the same."
+        )
     check_features(moments.feature_names, model.feature_names, "The model")
     if model.reweighted and moments._settings["reweight"]:
         moments = moments.equilibrium
@@ -98,7 +108,10 @@ def feature_correlations(model: Model, moments: Any, dim: int | None) -> np.ndar
     pairs = (moments.equilibrium if model.reweighted and moments._settings["reweight"] else moments)[
         model.lag
     ].symmetrised()
-    used = slice(None) if len(names) == len(model.feature_names) else find_columns(list(model.feature_names), names)
+    in_place = len(names) == len(model.feature_names) and (
+        names == list(model.feature_names) or set(names) != set(model.feature_names)
+    )
+    used = slice(None) if in_place else find_columns(list(model.feature_names), names)
     covariance, modes = pairs.cov_00, model._real_modes(dim)
     products = covariance[:, used] @ modes
     variances = np.outer(

@@ -11,13 +11,14 @@ from ..base.errors import InputError, listing
 from ..base.options import lag_list, whole
 from ..moments.result import Result
 from .estimators import Estimator, default_estimator, fit, warning_once
-from .resampling import bootstrap
+from .resampling import bootstrap, check_options
 from .scores import covariances
 
 
 def _with_interval(
     statistic: Callable[[Any], np.ndarray], moments: Result, n: int, level: float, options: Any
 ) -> list[Any]:
+    check_options(options)
     if len(moments._record.folds) < 2 or not whole("n", n, 0):
         return [statistic(moments), None, None]
     resampled = bootstrap(statistic, moments, n=n, **options)

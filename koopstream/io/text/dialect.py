@@ -12,7 +12,9 @@ MOST_COLUMNS = 200_000
 _SAMPLE_ROWS = 200
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|na|inf|infinity)", re.IGNORECASE | re.ASCII)
 _CLOCK = re.compile(
-    r"(time ?steps?|time|steps?|frames?)(?:[ _/]*[(\[]?\s*(fs|ps|ns|[uµμ]s|ms|s)\s*[)\]]?)?", re.IGNORECASE
+    r"(?:sim(?:ulation)?[ _]?|md[ _])?(time[ _]?steps?|time|steps?|frames?)(?:[ _](?:idx|index|id|no|number))?"
+    r"(?:[ _/]*[(\[]?\s*(fs|ps|ns|[uµμ]s|ms|s)\s*[)\]]?)?",
+    re.IGNORECASE,
 )
 _OPENMM_BOOKKEEPING = ("Progress (%)", "Speed (ns/day)", "Elapsed Time (s)", "Time Remaining")
 
@@ -121,9 +123,10 @@ def _header(above: Sequence[str], delimiter: str | None, width: int) -> tuple[st
         names = _split(line.strip(" \r\n").lstrip("#"), delimiter, False)
         if delimiter is None and len(names) != width:  # names such as "Time (ps)", or ones set apart by tabs
             names = [name.strip('"') for name in re.findall(r'"[^"]*"|[^\s(]+(?:\s*\([^)]*\))?', line.lstrip("# "))]
-        if delimiter == "\t" and len(names) != width:
+        if delimiter and (delimiter == "\t" or (_is_comment(line) and delimiter not in line)) and len(names) != width:
             names = line.lstrip("# ").split()
-        if len(names) == width or (len(names) == width - 1 and delimiter and line.rstrip()[-1:] != delimiter):
+        unnamed_index = delimiter and not _is_comment(line) and line.rstrip()[-1:] != delimiter
+        if len(names) == width or (len(names) == width - 1 and unnamed_index):
             return tuple(names)
     return None
 

@@ -34,6 +34,8 @@ class Timeline:
             typical = np.quantile(forward, 0.5, method="lower")
             self.step = float(forward[forward < 2.1 * typical].mean() if len(forward) > 20 else typical)
         odd = np.flatnonzero(~is_one_step(elapsed, self.step)).tolist()
+        if not odd and len(times) > 20:
+            self._check_pace(times)
         for index in odd:
             row = first + index + 1 - self.length
             before = rows[row - 1] if row else self.last
@@ -47,6 +49,16 @@ class Timeline:
                 f"The time column of {self.name} does not rise evenly: it repeats or jumps at "
                 f"{len(self.jumps) + len(self.repeats):,} of its first {self.length:,} rows. If the rows are evenly "
                 "spaced and the times only rounded, pass ignore_time=True."
+            )
+
+    def _check_pace(self, times: np.ndarray) -> None:
+        """Steps that each pass for rounding must not add up, as they do when the spacing changes."""
+        wander = np.abs(times - np.linspace(times[0], times[-1], len(times))).max()
+        pace = (times[-1] - times[0]) / (len(times) - 1)
+        if wander > 2 * self.step or abs(pace - self.step) > 0.15 * self.step:
+            raise InputError(
+                f"The spacing of the times in {self.name} changes, so a lag would not be one time. Split the file "
+                "where it does, or pass ignore_time=True if the rows are evenly spaced."
             )
 
     def stretches(self) -> list[list[tuple[int, int]]]:

@@ -1,0 +1,85 @@
+"""The examples of the manual run, page by page, on data made here."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from molecules import peptide
+from twins import quietly, slow_process
+
+import koopstream as ks
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- not run -->\n)?```(python|sh)\n(.*?)```", re.DOTALL)
+# Runs each job at once, where the queue would run it later.
+SBATCH = """sbatch() {
+    tasks=0
+    while :; do case $1 in
+        --wrap) sh -c "$2" >&2; return;;
+        --array=0-*) tasks=$(seq 0 "${1#--array=0-}"); shift;;
+        --*) shift;;
+        *) break;;
+    esac; done
+    for task in $tasks; do SLURM_ARRAY_TASK_ID=$task sh "$@" >&2 || return; done
+}
+"""
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    """A folder like the one that the manual assumes."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    matplotlib.use("Agg")
+    for index in range(4):
+        Path(f"run{index}").mkdir()
+        run = peptide(100, seed=index)
+        run = run[np.repeat(np.arange(100), 8)]  # frames that last, so that there are slow modes
+        run.time = 2.0 * np.arange(len(run))
+        run.save(f"run{index}/md.xtc")
+    run[0].save("system.pdb")
+    angles = slow_process([8000], 2)[0]
+    angles = (angles - angles.mean(axis=0)) / angles.std(axis=0)
+    table = np.column_stack([0.5 * np.arange(len(angles)), angles, np.cos(angles[:, 0])])
+    np.savetxt("COLVAR", table, header="! FIELDS time phi psi metad.bias", comments="#")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "koopstream as ks" in page.read_text()], ids=lambda p: p.name
+)
+def test_examples_run(page, project):
+    names = {}
+    for skipped, language, code in BLOCK.findall(page.read_text()):
+        if skipped or "pip install" in code:
+            continue
+        if language == "python":
+            with quietly():
+                exec(compile(code, page.name, "exec"), names)
+        elif code.startswith("#!"):
+            Path("shard.sh").write_text(code)
+        else:
+            done = subprocess.run(["sh", "-ec", SBATCH + code], capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+    assert "ks" in names
+    if page.name == "jobs.md":
+        with quietly():
+            whole = ks.accumulate(names["data"], [1, 2, 5], reweight=True)
+        np.testing.assert_allclose(ks.load("weighted.h5").equilibrium[5].cov_0t, whole.equilibrium[5].cov_0t, atol=1e-8)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_api_page_names_everything_public():
+    text = "".join((ROOT / "docs" / name).read_text() for name in ("api.md", "inputs.md"))
+    for module in (ks, ks.basis, ks.dga, ks.features, ks.interop, ks.plots, ks.systems):
+        assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", text)] == []

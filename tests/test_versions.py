@@ -1,0 +1,45 @@
+"""Files of every released format version open whole, resume and grow."""
+
+import shutil
+
+import numpy as np
+import pytest
+import samples
+from twins import assert_same, quietly
+
+import koopstream as ks
+from koopstream.moments.store import FORMAT_VERSION
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def folder(request, tmp_path):
+    with quietly():
+        yield shutil.copytree(samples.FOLDER / f"version{request.param}", tmp_path / "stores")
+
+
+def test_results_open_with_their_numbers(folder):
+    fresh, frames = samples.results(), samples.frames().load()[0]
+    stored = {name: ks.load(folder / f"{name}.h5") for name in fresh}
+    for name in ("moments", "third"):
+        assert_same(stored[name], fresh[name], 1e-9)
+    assert (stored["counts"][1] != fresh["counts"][1]).nnz == 0
+    for name in ("rates", "smooth_rates"):
+        assert ks.dga.rate(stored[name]).rate == pytest.approx(ks.dga.rate(fresh[name]).rate)
+        assert ks.dga.committor(stored[name])(frames) == pytest.approx(ks.dga.committor(fresh[name])(frames))
+    for name in ("model", "sparse_model", "markov_model"):
+        assert stored[name].unit == "ps"
+        assert stored[name].timescales == pytest.approx(fresh[name].timescales, nan_ok=True)
+        assert stored[name].eigenvectors == pytest.approx(fresh[name].eigenvectors)
+
+
+@pytest.mark.parametrize(("name", "n_runs"), [("unfinished", 2), ("moments", 3)])
+def test_stores_resume_and_grow(folder, name, n_runs):
+    resumed = ks.accumulate(samples.frames(n_runs), store=folder / f"{name}.h5", **samples.MOMENTS)
+    whole = ks.accumulate(samples.frames(n_runs), **samples.MOMENTS)
+    assert resumed.equilibrium[3].cov_0t == pytest.approx(whole.equilibrium[3].cov_0t)
+
+
+def test_a_feature_store_opens_with_its_clock(folder):
+    data = ks.open(folder / "features.h5")
+    assert (data.dt, data.unit) == (0.5, "ps")
+    np.testing.assert_array_equal(data.load(), samples.frames().load())

@@ -63,7 +63,7 @@ def coverage(scale: Scale) -> Iterator[Row]:
             ]
             moments = ks.accumulate(list(runs), 2, folds=20, **options)
             low, high = ks.bootstrap(
-                lambda m: estimator(m).timescales[0], moments, n=scale(100, 5), seed=seed
+                lambda m: estimator(m).timescales[0], moments, n=scale(200, 5), seed=seed
             ).interval(0.9)
             held += low < -1 / np.log(decays[0]) < high
         yield Row(

@@ -65,20 +65,20 @@ def larger_than_memory(scale: Scale) -> Iterator[Row]:
 
 def terabyte(scale: Scale) -> Iterator[Row]:
     """One terabyte through a virtual dataset that repeats a small file: cached reads, not a disk's rate"""
-    block, copies = noise(scale(1 << 21, 500), 16), scale(7451, 3)
+    block, copies = noise(scale(1 << 20, 500), 16).astype(float), scale(7451, 3)
     with scratch() as folder:
         with h5py.File(folder / "small.h5", "w") as file:
             file["x"] = block
-        layout = h5py.VirtualLayout((copies * len(block), 16), "f4")
+        layout = h5py.VirtualLayout((copies * len(block), 16), "f8")
         for copy in range(copies):
-            layout[copy * len(block) : (copy + 1) * len(block)] = h5py.VirtualSource("small.h5", "x", block.shape, "f4")
+            layout[copy * len(block) : (copy + 1) * len(block)] = h5py.VirtualSource("small.h5", "x", block.shape, "f8")
         with h5py.File(folder / "x.h5", "w") as file:
             file.create_virtual_dataset("x", layout)
         report = _job(folder / "x.h5", folder / "run.h5")
         error, size = _check_repeats(folder / "run.h5", block, copies), copies * block.nbytes / 1e9
     measured = f"{report['wall']:.0f} s, {report['MB']:.0f} MB; error {error:.0e}"
     yield Row(
-        f"{size:,.0f} GB, {copies * len(block):,} frames of 16 features",
+        f"{size:,.0f} GB, {copies * len(block):,} frames of 16 float64 features",
         measured,
         f"**{size / report['wall']:.2f} GB/s**",
     )

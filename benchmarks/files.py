@@ -45,7 +45,7 @@ def feature_stores(scale: Scale) -> Iterator[Row]:
     """HDF5 and Zarr, symmetrised, one lag"""
     forms = ["contiguous", "chunked", "chunks=True", "gzip and shuffle"]
     for n in scale((64, 256), (8,)):
-        data = lfilter([0.1], [1, -0.99], noise(scale(128_000_000 // n, 3000), n), axis=0).astype(np.float32) + 3
+        data = lfilter([0.1], [1, -0.99], noise(scale(64_000_000 // n, 3000), n), axis=0).astype(np.float32) + 3
         for form in [*(f"HDF5, {form}" for form in forms), "Zarr, zstd", "Zarr, sharded"]:
             with scratch() as folder, ExitStack() as stack:
                 path, array = _write(folder, form, data, stack)
@@ -116,7 +116,7 @@ def _tenfold(case: str, path: Path, repeated: bytes, options: str) -> Row:
 def simulation_output(scale: Scale) -> Iterator[Row]:
     """XTC and text"""
     with scratch() as folder:
-        trajectory, path = _chain(scale(60, 4), scale(60_000, 300)), folder / "x.xtc"
+        trajectory, path = _chain(scale(60, 4), scale(30_000, 300)), folder / "x.xtc"
         trajectory.save(path), trajectory[0].save(folder / "top.pdb")
         chunk = best_chunk(scale, partial(_mdtraj_loop, path, trajectory.topology), (200, 1000, 5000))
         times = scale.seconds(
@@ -128,7 +128,7 @@ def simulation_output(scale: Scale) -> Iterator[Row]:
         for form in ("%.18e", "%.6f"):
             path = folder / "COLVAR"
             header = "! FIELDS " + " ".join(f"d{column}" for column in range(20))
-            np.savetxt(path, noise(scale(500_000, 300), 20), form, header=header, comments="#")
+            np.savetxt(path, noise(scale(200_000, 300), 20), form, header=header, comments="#")
             times = scale.seconds(lambda: ks.accumulate(path, LAG, symmetric=True), lambda: np.loadtxt(path))
             yield faster(f"Text of 20 columns as {form}, to moments", *times, "numpy.loadtxt", 1)
         yield _tenfold("Text", path, path.read_bytes(), "")

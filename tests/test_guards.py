@@ -139,3 +139,56 @@ def test_dga_flags_a_basis_without_the_constant():
         ks.dga.committor(ks.dga.accumulate(walk, ks.basis.Polynomials(1), 1, **states))
     committor = ks.dga.committor(ks.dga.accumulate(walk, ks.basis.Polynomials(1, constant=True), 1, **states))
     assert committor(np.zeros((1, 1))) == pytest.approx(0.5, abs=0.07)
+
+
+def test_a_broken_link_matters_only_if_it_could_be_chosen(tmp_path):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file["run0/x"], file["run1"], file["notes"] = RUNS[0], h5py.SoftLink("/gone"), h5py.SoftLink("/gone")
+    assert ks.open(tmp_path / "x.h5", datasets="run0").lengths == [600]
+    for datasets in (None, "run*/x", "*/x", "run1/x"):
+        with pytest.raises(ks.InputError, match="link to something missing"):
+            ks.open(tmp_path / "x.h5", datasets=datasets)
+
+
+def test_weights_are_joined_like_the_frames(cli):
+    weights = np.linspace(1, 2, 600)
+    for part, rows in enumerate((slice(250), slice(250, None))):
+        np.save(f"x{part}.npy", RUNS[0][rows]), np.save(f"w{part}.npy", weights[rows])
+    cli("accumulate", "x*.npy", "--join", "--weights", "w*.npy", "--lags", 2, "-o", "run.h5")
+    np.testing.assert_allclose(ks.load("run.h5")[2].xty, (RUNS[0][:-2].T * weights[:-2]) @ RUNS[0][2:])
+
+
+def test_a_region_does_not_combine_with_a_function():
+    for combine in (lambda a, b: a & b, lambda a, b: b | a):
+        with pytest.raises(ks.InputError, match="calls both"):
+            combine(ks.dga.Range(0, high=1), lambda x: x[:, 0] > 0)
+
+
+def test_a_function_in_which_no_pair_starts_is_flagged():
+    walk = np.r_[np.tile([0, 1, 2, 3, 2, 1], 20), 4.0]
+    moments = ks.dga.accumulate(
+        walk,
+        lambda x: x == np.arange(5),
+        1,
+        A=lambda x: x[:, 0] == 0,
+        B=lambda x: x[:, 0] == 3,
+        quantities=["committor"],
+    )
+    with pytest.warns(ks.DataWarning, match="basis function 4 is not zero"):
+        ks.dga.committor(moments)
+
+
+def test_a_markov_model_transforms_no_labels():
+    with quietly():
+        model = ks.msm(ks.count(np.tile([0, 0, 1, 1, 1, 2, 2, 1], 9), None, 1))
+    assert model.transform(np.zeros(0, int)).shape == (0, 2)
+
+
+def test_the_default_solution_is_one_that_was_accumulated(cli):
+    np.save("x.npy", RUNS[0][:, 0])
+    cli("accumulate", "x.npy", "--lags", 1, "--A", "x0 < -1", "--basis", "bins:4", "--quantities", "mfpt", "-o", "a.h5")
+    assert "quantity" not in cli("fit", "a.h5").stdout
+    cli("project", "a.h5", "x.npy", "-o", "time.npy")
+    np.testing.assert_allclose(
+        np.load("time.npy").ravel(), ks.dga.mfpt(ks.load("a.h5"), to="A")(RUNS[0][:, :1]).ravel()
+    )

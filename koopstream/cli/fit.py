@@ -54,7 +54,7 @@ model_flags = flags.together(
         type=lambda text: text.replace("_", "-"),
         metavar="NAME",
         help=f"{', '.join(MODELS)}; for a store with states A and B: {', '.join(SOLUTIONS)}. Default: "
-        "reversible-koopman if reweighted, else tica; msm for counts; committor.",
+        "reversible-koopman if reweighted, else tica; msm for counts; the first that was accumulated.",
     ),
     click.option(
         "--lag", "--lags", "lag", type=flags.whole_numbers, metavar="N", help="A stored lag; for ivac, a list."
@@ -70,6 +70,13 @@ model_flags = flags.together(
 )
 
 
+def _default_method(moments: Result) -> Callable[..., Any]:
+    if not isinstance(moments, DgaMoments):
+        return estimators.default_estimator(moments)
+    held = [quantity.replace("_", "-") for quantity in moments.quantities]
+    return next((SOLUTIONS[name] for name in SOLUTIONS if name.startswith(tuple(held))), dga.committor)
+
+
 def _estimator(moments: Result, options: dict[str, Any]) -> Callable[[Any], Any]:
     """Return a function from moments to a model or solution, taking its flags out of `options`."""
     method, lags, dim, keep, equilibrium = (
@@ -78,7 +85,7 @@ def _estimator(moments: Result, options: dict[str, Any]) -> Callable[[Any], Any]
     known = SOLUTIONS if isinstance(moments, DgaMoments) else MODELS
     if method not in (None, *known):
         raise InputError(f"For this store, --method must be one of {', '.join(known)}; got {method!r}.")
-    function = known[method or "committor"] if method or known is SOLUTIONS else estimators.default_estimator(moments)
+    function = known[method] if method else _default_method(moments)
     given = {name: value for name in _MODEL_OPTIONS if (value := options.pop(name)) is not None}
     if foreign := [name for name in given if name not in inspect.signature(function).parameters]:
         raise InputError(
@@ -129,10 +136,8 @@ def _rates_text(found: dict[str, float], summary: dict[str, Any]) -> str:
     header = ["quantity", "value", "unit"] + (
         [f"{100 * summary['level']:g} % interval"] if "intervals" in summary else []
     )
-    return (
-        flags.table(header, rows)
-        + "\nFor values at each frame: koopstream project STORE INPUTS --method committor -o FILE"
-    )
+    hint = "For values at each frame: koopstream project STORE INPUTS -o FILE"
+    return f"{flags.table(header, rows)}\n{hint}" if rows else hint
 
 
 @click.command()
@@ -176,6 +181,8 @@ def fit(
     if isinstance(moments, DgaMoments):
         lag = moments._lag(lags and lags[0])
         found = scalars(moments, lag)
+        if resamples and not found:
+            raise InputError("This store has no rate or passage time to resample. Add rate or mfpt to --quantities.")
         summary: dict[str, Any] = {"lag": lag, "unit": moments._time_unit, **found}
     else:
         summary, shown = model._summary(), dim or min(len(model.eigenvalues), 3 if resamples or score else _SHOWN)

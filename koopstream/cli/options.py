@@ -127,7 +127,10 @@ run_flags = together(
 )
 weight_flags = together(
     click.option(
-        "--weights", multiple=True, metavar="FILES", help="One weight for each stored frame; --skip and --stride apply."
+        "--weights",
+        multiple=True,
+        metavar="FILES",
+        help="One for each stored frame; --join, --skip and --stride apply.",
     ),
     click.option(
         "--bias", type=column_list, metavar="COLUMN", help="Weigh frames by exp(bias / kT); it is no feature."
@@ -136,10 +139,14 @@ weight_flags = together(
 )
 
 
+def _grouped(arguments: Sequence[str], join: bool) -> list[Any]:
+    return [[argument] if join else argument for argument in arguments]
+
+
 def open_inputs(inputs: Sequence[str], options: dict[str, Any]) -> Trajectories:
     """Open the inputs, taking the input flags out of `options`."""
     given = {name: value for name in _INPUT_OPTIONS if (value := options.pop(name)) != ()}
-    return open([[item] for item in inputs] if options.pop("join") else list(inputs), **given)
+    return open(_grouped(inputs, options.pop("join")), **given)
 
 
 def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Trajectories, Any]:
@@ -151,7 +158,8 @@ def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Traje
     if (bias is None) != (kT is None) or (bias and files):
         raise InputError("--bias and --kT go together, and not with --weights.")
     if bias is None:
-        weights = None if not files else open(list(files), skip=options["skip"], stride=options["stride"])
+        view = {name: options[name] for name in ("skip", "stride", "ignore_time")}
+        weights = open(_grouped(files, options["join"]), **view) if files else None
         return open_inputs(inputs, options), weights
     columns, options["columns"] = options["columns"], None
     everything = open_inputs(inputs, options)

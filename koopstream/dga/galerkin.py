@@ -49,6 +49,11 @@ def _solve_dense(sums: Bundle, problem: str, lag: int, time_step: float) -> np.n
             f"{_stranded(problem, lag, how_many)}: the data is disconnected, and the system is singular in "
             f"{counted(int(lost.sum()), 'direction')}. {cure}"
         )
+    if len(dead_ends := np.flatnonzero(~used & drift[:, :-2].any(axis=0))):
+        warn(
+            f"At lag {lag}, some pairs end where basis function {listing(dead_ends.tolist())} is not zero, and none "
+            "starts there. The solution is only the guess in those places. Add runs there, or use fewer functions."
+        )
     if sizes[-1] < lag / n_pairs:
         warn(
             f"{_stranded(problem, lag, 'perhaps some of the frames')}: the system is nearly singular, as if "
@@ -92,7 +97,10 @@ def _solve_counts(sums: Bundle, problem: str, lag: int, time_step: float) -> np.
                 f"{_stranded(problem, lag, how_many)}: the data is disconnected. Add runs that leave those states, "
                 "or use fewer states."
             )
-        warn(f"{_stranded(problem, lag, how_many)}. Their pairs are left out, and the solution is NaN there.")
+        warn(
+            f"{_stranded(problem, lag, how_many)}. Their pairs, {100 * share:.2g} % of all, are left out, and the "
+            "solution is NaN there."
+        )
     coefficients = np.full(size, np.nan)
     system = chains.laplacian(moves[sound][:, sound]) + diags_array(exits[sound])
     coefficients[sound] = chains.solve(system, (guess_gain - time_step * source)[sound])

@@ -16,10 +16,20 @@ from ..moments.store import stored
 
 class Region(FrameFunction):
     def __and__(self, other: "Region") -> "Region":
-        return _Combined("and", (self, other)) if isinstance(other, Region) else NotImplemented
+        return self._with("and", other)
 
     def __or__(self, other: "Region") -> "Region":
-        return _Combined("or", (self, other)) if isinstance(other, Region) else NotImplemented
+        return self._with("or", other)
+
+    __rand__, __ror__ = __and__, __or__
+
+    def _with(self, operation: str, other: "Region") -> "Region":
+        if not isinstance(other, Region):
+            raise InputError(
+                f"A region combines only with regions; got {type(other).__name__}. For a function of your own, "
+                "write one that calls both: lambda x: region(x) & own(x)."
+            )
+        return _Combined(operation, (self, other))
 
     def __invert__(self) -> "Region":
         return _Combined("not", (self,))

@@ -9,7 +9,7 @@ import errno
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
@@ -209,7 +209,9 @@ def check_written(dataset: Any, name: str) -> None:
             )
 
 
-def _datasets(group: Any, prefix: str, name: str, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+def _datasets(
+    group: Any, prefix: str, name: str, wanted: Callable[[str], bool], above: tuple[Any, ...] = ()
+) -> Iterator[tuple[str, Any]]:
     """Yield the path and `DatasetID` of all under a `GroupID`, following links, which h5py's own walk passes over."""
     import h5py
 
@@ -220,11 +222,16 @@ def _datasets(group: Any, prefix: str, name: str, above: tuple[Any, ...] = ()) -
         try:
             item = h5py.h5o.open(group, key)
         except (KeyError, OSError) as error:
-            raise InputError(f"{name}:{path} is a link to something missing ({error}). Restore its target.") from error
+            if not wanted(path):
+                continue
+            raise InputError(
+                f"{name}:{path} is a link to something missing ({error}). Restore its target, or choose the others "
+                "with datasets=."
+            ) from error
         if isinstance(item, h5py.h5d.DatasetID):
             yield path, item
         elif isinstance(item, h5py.h5g.GroupID) and item not in (*above, group):
-            yield from _datasets(item, f"{path}/", name, (*above, group))
+            yield from _datasets(item, f"{path}/", name, wanted, (*above, group))
 
 
 def _is_alias(file: Any, key: str) -> bool:
@@ -258,7 +265,7 @@ def open_hdf5(path: str, name: str, choice: Choice, item: Any = None) -> list[Re
 
         entries = [
             Entry(key.removeprefix(root), dataset.shape or (), dataset.dtype, partial(reader, key))
-            for key, dataset in _datasets(item["."].id, root, name)
+            for key, dataset in _datasets(item["."].id, root, name, lambda key: choice.may_take(key.removeprefix(root)))
         ]
         if choice.datasets is None and not root:  # a soft link is a second name for something else in the file
             entries = [entry for entry in entries if not _is_alias(item.id, entry.key)]

@@ -51,6 +51,11 @@ class Choice:
     ignore_time: bool = False
     storage_options: Mapping[str, Any] | None = None
 
+    def may_take(self, key: str) -> bool:
+        """Tell whether `datasets` could pick what is at this path, or anything under it."""
+        stems = [re.split(r"[*?[]", pattern.strip("/"))[0] for pattern in self.datasets or [""]]
+        return any(key.startswith(stem) or stem.startswith(f"{key}/") for stem in stems)
+
     def arrange(self, reader: Reader) -> list[Reader]:
         """Return the trajectories of one array, whose reader has flattened all axes after the first."""
         shape = reader.shape

@@ -23,7 +23,9 @@ class _ByState(FrameFunction):
     table: np.ndarray
 
     def __call__(self, data: Any) -> Any:
-        return self.evaluate(data.reshape(len(data), -1)) if isinstance(data, np.ndarray) else super().__call__(data)
+        if isinstance(data, np.ndarray):
+            return self.evaluate(data[:, None] if data.ndim == 1 else data)
+        return super().__call__(data)
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         if frames.shape[1] == len(self.table):

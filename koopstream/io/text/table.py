@@ -121,7 +121,10 @@ class TableReader(Reader):
         columns = [*dialect.features, *([] if timeline is None else [dialect.clock])]
         for data, whole in blocks:
             if not whole and self._is_cut(as_text(data)):
-                warn(f"{self.name}, line {line + 1}: the last line is cut short, as after a crash, and is left out.")
+                warn(
+                    f"{self.name}, line {line + 1}: the last line is cut short, as after a crash, and is left out. "
+                    "If it is whole, end it with a newline."
+                )
                 break
             self.marks.append((self.length, offset, line))
             rows, line = self._parse(data if whole else data + b"\n", line, columns, None)

@@ -72,7 +72,9 @@ def parse(
             while kinds[data[at]] == SPACE:
                 at += one
             byte = data[at]
-            if byte == 35 or (column == 0 and (byte == 64 or byte == 38)):  # "#", "@", "&"
+            if (byte == 35 and not delimited) or (
+                column == 0 and (byte == 35 or byte == 64 or byte == 38)
+            ):  # "#", "@", "&"
                 if column == 0:
                     return row, np.int64(line), lines, COMMENT
                 while kinds[data[at]] != NEWLINE:

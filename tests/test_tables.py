@@ -219,3 +219,25 @@ def test_real_tables(real_data, name, frames, features, dt):
     np.testing.assert_array_equal(
         data.load()[0], np.loadtxt(real_data / name, comments=["#", "@"], usecols=columns, ndmin=2)
     )
+
+
+@pytest.mark.parametrize(("units", "unit"), [("-,-,-", None), ("ps,rad,kJ/mol", "ps"), ("[ns],,(nm)", "ns")])
+def test_a_row_of_units_is_not_the_header(table, units, unit):
+    data = table(f"time,a,b\n{units}\n" + lines(between=","), dt="auto")
+    assert (data.feature_names, data.dt, data.unit) == (["a", "b"], 0.5, unit)
+    np.testing.assert_array_equal(data.load()[0], ROWS)
+
+
+@pytest.mark.parametrize("value", ["n/a", "about 0.0", "#DIV/0!"])
+@pytest.mark.parametrize("header", ["", "time,a,b\n"])
+@pytest.mark.parametrize(("row", "column"), [(0, 0), (0, 2), (7, 0)])
+def test_a_bad_value_makes_a_row_neither_header_nor_comment(table, value, header, row, column):
+    rows = [line.split(",") for line in lines(between=",").splitlines()]
+    rows[row][column] = value
+    with pytest.raises(ks.InputError, match=f"line {row + 1 + bool(header)}, column {column + 1}: '{value}'"):
+        table(header + "".join(",".join(fields) + "\n" for fields in rows))
+
+
+def test_names_may_be_numbers_or_letters(table):
+    assert table("time,300.5,310.5\n" + lines(between=",")).feature_names == ["300.5", "310.5"]
+    assert table("Two,angles\nA,K\n1.5,2\n1,3\n").feature_names == ["A", "K"]

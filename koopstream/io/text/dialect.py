@@ -16,6 +16,11 @@ _CLOCK = re.compile(
     r"(?:[ _/]*[(\[]?\s*(fs|ps|ns|[uµμ]s|ms|s)\s*[)\]]?)?",
     re.IGNORECASE,
 )
+_UNIT = re.compile(
+    r"|-+|[(\[].*[)\]]|[fpnuµμm]?s|nm|Å|A|angstroms?|deg(rees?)?|°|rad(ians?)?|K|bar|kT|a\.u\.|k(J|cal)/\S+",
+    re.IGNORECASE,
+)
+_SPREADSHEET_ERRORS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
 _OPENMM_BOOKKEEPING = ("Progress (%)", "Speed (ns/day)", "Elapsed Time (s)", "Time Remaining")
 
 
@@ -80,8 +85,8 @@ def _split(line: str, delimiter: str | None, vectors: bool) -> list[str]:
     return [field.strip() for field in fields]
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "@", "&"))
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "@", "&")) and not line.lstrip().startswith(_SPREADSHEET_ERRORS)
 
 
 def _delimiter(lines: Sequence[str], vectors: bool) -> str | None:
@@ -108,8 +113,28 @@ def _first_row(rows: Sequence[list[str]]) -> int | None:
         if numbered and any(tail_length(field) or not row[0] for later in following for field in later):
             continue
         if any(map(is_number, row)) and (all(mask) or (len(row) > 1 and mask in masks[index + 1 : index + 3])):
-            return index
+            return next(first for first in range(index, -1, -1) if not _is_damaged(rows, first - 1, len(row)))
     return None
+
+
+def _is_damaged(rows: Sequence[list[str]], index: int, width: int) -> bool:
+    """Tell whether a line just above the data is a row with a bad value, which must not pass for the header."""
+    if index < 0 or len(row := rows[index]) != width or _CLOCK.fullmatch(row[0]) or not row[0]:
+        return False
+    numbers = [field for field in row if is_number(field)]
+    has_header = any(len(above) == width and all(above) for above in rows[:index])
+    return any(map(tail_length, numbers)) and 2 * len(numbers) + has_header > width
+
+
+def _without_units(above: list[str], delimiter: str | None, width: int) -> tuple[list[str], list[str]]:
+    """Take a row of units, or a rule, from under the header."""
+    if len(above) > 1:
+        names, units = (_split(line.lstrip("# "), delimiter, False) for line in above[-2:])
+        is_pair = len(names) == len(units) == width and all(names[1:]) and not above[-2].startswith(("#!", "@"))
+        # Single letters are as likely to be names.
+        if is_pair and all(map(_UNIT.fullmatch, units)) and not all(len(u) == 1 and u.isalpha() for u in units):
+            return above[:-1], units
+    return above, []
 
 
 def _header(above: Sequence[str], delimiter: str | None, width: int) -> tuple[str, ...] | None:
@@ -119,13 +144,13 @@ def _header(above: Sequence[str], delimiter: str | None, width: int) -> tuple[st
             return tuple(line.split()[2:])
     if any(line.startswith("@") for line in above):
         return None
-    for line in [line for line in reversed(above) if not _is_comment(line)] + list(reversed(above)):
+    for line in [line for line in reversed(above) if not is_comment(line)] + list(reversed(above)):
         names = _split(line.strip(" \r\n").lstrip("#"), delimiter, False)
         if delimiter is None and len(names) != width:  # names such as "Time (ps)", or ones set apart by tabs
             names = [name.strip('"') for name in re.findall(r'"[^"]*"|[^\s(]+(?:\s*\([^)]*\))?', line.lstrip("# "))]
-        if delimiter and (delimiter == "\t" or (_is_comment(line) and delimiter not in line)) and len(names) != width:
+        if delimiter and (delimiter == "\t" or (is_comment(line) and delimiter not in line)) and len(names) != width:
             names = line.lstrip("# ").split()
-        unnamed_index = delimiter and not _is_comment(line) and line.rstrip()[-1:] != delimiter
+        unnamed_index = delimiter and not is_comment(line) and line.rstrip()[-1:] != delimiter
         if len(names) == width or (len(names) == width - 1 and unnamed_index):
             return tuple(names)
     return None
@@ -187,7 +212,7 @@ def sniff(head: bytes, name: str, is_xvg: bool) -> Dialect | None:
     lines, content = [], []
     for number, line in enumerate(map(as_text, head.splitlines())):
         lines.append(line)
-        if line.strip(' \t,;|"\x1a') and not _is_comment(line):
+        if line.strip(' \t,;|"\x1a') and not is_comment(line):
             content.append(number)
         if len(content) == _SAMPLE_ROWS:
             break
@@ -212,7 +237,8 @@ def sniff(head: bytes, name: str, is_xvg: bool) -> Dialect | None:
         return None
     above, width = [line for line in lines[: content[first]] if line.strip(' \t,;|"')], len(rows[first])
     rows = [row for row in rows[first:] if len(row) == width]
-    header = _header(above, delimiter, len(re.findall(r"\([^)]*\)|\S+", sample[first])) if vectors else width)
+    titles, units = _without_units(above, delimiter, width)
+    header = _header(titles, delimiter, len(re.findall(r"\([^)]*\)|\S+", sample[first])) if vectors else width)
     is_xvg = width > 1 and header is None and (is_xvg or any(line.startswith("@") for line in above))
     names = (
         _xvg_names(above, width) if is_xvg else _vector_names(header, sample[first]) if header and vectors else header
@@ -224,6 +250,8 @@ def sniff(head: bytes, name: str, is_xvg: bool) -> Dialect | None:
             f"{name}, line {content[first] + 1}: {width} columns, but the header names {len(names)}. Mend the file."
         )
     clocks, clock, unit = _clock(names or (), is_xvg)
+    if unit is None and clock is not None and units:
+        unit = _clock([f"time {units[clock]}"], False)[2]
     features, numeric = _feature_columns(rows, names, clocks, name)
     digits = [tail_length(row[-1]) for row in rows[:-1] or rows]
     return Dialect(

@@ -11,7 +11,7 @@ from ..layout import Choice
 from ..reader import Reader, SplicedReader
 from ..streams import STREAM_ERRORS
 from .decoding import TextFile
-from .dialect import Dialect, as_text, is_number, sniff, tail_length
+from .dialect import Dialect, as_text, is_comment, is_number, sniff, tail_length
 from .timeline import Timeline
 
 LONGEST_LINE = 8_000_000
@@ -104,15 +104,16 @@ class TableReader(Reader):
             )
         if line.lstrip().startswith("@") and " legend " in line and '"' in line:
             raise InputError(f"{where}: the columns change ({line.strip()[:80]}). Split the file there.")
-        if status == text.COMMENT:
+        if status == text.COMMENT and is_comment(line):
             return
         if len(fields) != dialect.n_columns or status == text.WRONG_COUNT:
             raise InputError(
                 f"{where} has {counted(len(fields), 'column')} where the lines before it have {dialect.n_columns}: "
                 f"{line.strip()[:60]!r}. Mend that line, or split the file there."
             )
+        column = 0 if status == text.COMMENT else status
         raise InputError(
-            f"{where}, column {status + 1}: {fields[status][:40]!r} is not a number with {dialect.point!r} as its "
+            f"{where}, column {column + 1}: {fields[column][:40]!r} is not a number with {dialect.point!r} as its "
             "decimal mark. Mend that line."
         )
 
@@ -136,7 +137,7 @@ class TableReader(Reader):
     def _is_cut(self, line: str) -> bool:
         """Judge a last line that has no newline."""
         dialect, fields = self.dialect, self.dialect.split(line)
-        if line.lstrip().startswith(("#", "@", "&")) or not any(fields):
+        if is_comment(line) or not any(fields):
             return False
         if len(fields) != dialect.n_columns or dialect.n_columns - 1 not in dialect.features:
             return len(fields) < dialect.n_columns

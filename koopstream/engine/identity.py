@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from ..base.errors import InputError, listing, warn
 from ..io import raw
@@ -103,12 +104,8 @@ def probe_differences(probe: Probe | None, sources: Mapping[str, Source], rows: 
     ]
 
 
-def _fingerprint(
-    reader: Reader, length: int, digest: Callable[[Any], int], whole: int = _SAMPLED_WHOLE
-) -> tuple[int, int, bool]:
-    """Return digests of a trajectory's head and of its first `length` frames, and if the head is distinctive."""
-    if not length:
-        return 0, 0, False
+def _sample(reader: Reader, length: int, whole: int = _SAMPLED_WHOLE) -> np.ndarray:
+    """Return the frames by which the first `length` of a trajectory are known: its head, and some up to the end."""
     if length <= 2 * _HEAD or length * reader.width <= whole:
         frames = np.ascontiguousarray(reader.read(0, length), reader.dtype)
     else:
@@ -116,19 +113,39 @@ def _fingerprint(
         ends = [_HEAD + (length - _HEAD) * spot // spots for spot in range(1, spots + 1)]
         parts = [reader.read(0, _HEAD), *(reader.read(end - 4, end) for end in ends)]
         frames = np.ascontiguousarray(np.concatenate(parts), reader.dtype)
-    if frames.dtype.itemsize > 8:  # long doubles are padded with arbitrary bytes
-        frames = frames.astype(float)
-    head = frames[:_HEAD]
-    for column in ((reader.width - 1) // 3, 0, 2 * reader.width // 3):
-        if distinctive := len(set(head[:, column].tolist())) >= 12:
-            break
-    return digest(head), digest(frames), distinctive
+    return frames.astype(float) if frames.itemsize > 8 else frames  # long doubles are padded with arbitrary bytes
+
+
+def _digest(reader: Reader, length: int, whole: int = _SAMPLED_WHOLE) -> int:
+    return xxhash.xxh3_64_intdigest(_sample(reader, length, whole)) if length else 0
+
+
+def _fingerprints(readers: Sequence[Reader]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return digests of each trajectory's head and of all of it, and whether the head is distinctive."""
+    (heads, bodies), distinctive = np.zeros((2, len(readers)), np.uint64), np.zeros(len(readers), bool)
+    filled = [row for row, reader in enumerate(readers) if reader.length]
+    width = readers[filled[0]].width if filled else 1
+    # In batches that stay in the cache, since there may be very many short trajectories.
+    step = max(1, min(256, (1 << 14) // width))
+    for rows in (np.array(filled[first : first + step]) for first in range(0, len(filled), step)):
+        samples = [_sample(reader, reader.length) for reader in map(readers.__getitem__, rows.tolist())]
+        tops = [frames[:_HEAD] for frames in samples]
+        bodies[rows], heads[rows] = (list(map(xxhash.xxh3_64_intdigest, parts)) for parts in (samples, tops))
+        for column in ((width - 1) // 3, 0, 2 * width // 3):
+            if not distinctive[rows].all():
+                distinctive[rows] |= _n_distinct([frames[:, column] for frames in tops]) >= 12
+    return heads, bodies, distinctive
+
+
+def _n_distinct(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Count the distinct values in each of some columns of at most `_HEAD`."""
+    padded = np.array([values if len(values) == _HEAD else np.resize(values, _HEAD) for values in columns])
+    padded.sort(axis=1)
+    return 1 + (padded[:, 1:] != padded[:, :-1]).sum(axis=1)
 
 
 def _weight_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
     """Digest the weights of each trajectory, where they are data of their own."""
-    import xxhash
-
     weights = sources.get("weights")
     if weights is None or weights.readers is sources["data"].readers:
         return np.zeros(len(rows), np.uint64)
@@ -139,28 +156,20 @@ def _weight_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths:
         if plain is next(weights.layers())
         else [ViewReader(plain, row) for row in rows]
     )
-    found = (
-        _fingerprint(reader, length, xxhash.xxh3_64_intdigest, _WEIGHTS_WHOLE)[1]
-        for reader, length in zip(readers, lengths, strict=True)
-    )
+    found = (_digest(reader, length, _WEIGHTS_WHOLE) for reader, length in zip(readers, lengths, strict=True))
     return np.fromiter(found, np.uint64, len(rows))
 
 
 def input_table(sources: Mapping[str, Source], rows: np.ndarray) -> InputTable:
-    import xxhash
-
     data = sources["data"]
     readers = [data.readers[row] for row in rows.tolist()]
-    prints = np.array([_fingerprint(r, r.length, xxhash.xxh3_64_intdigest) for r in readers], np.uint64).reshape(-1, 3)
     return InputTable(
         tuple([reader.name for reader in readers]),
         tuple([reader.path for reader in readers]),
         tuple([reader.member for reader in readers]),
         data.lengths[rows],
         np.array([reader.length for reader in readers], np.int64),
-        prints[:, 0],
-        prints[:, 1],
-        prints[:, 2] > 0,
+        *_fingerprints(readers),
         _weight_digests(sources, rows.tolist(), data.lengths[rows].tolist()),
         _file_versions(readers),
     )
@@ -168,8 +177,6 @@ def input_table(sources: Mapping[str, Source], rows: np.ndarray) -> InputTable:
 
 def origin(sources: Mapping[str, Source]) -> str:
     """Digest what some frames are made from: the settings, the functions and the inputs."""
-    import xxhash
-
     rows = np.arange(len(sources["data"].lengths))
     identity, inputs, probe = describe("", sources, {}), input_table(sources, rows), take_probe(sources, rows)
     digest = xxhash.xxh3_128(repr((identity.settings, identity.feature_names)).encode())
@@ -189,9 +196,7 @@ def _file_versions(readers: Sequence[Reader]) -> np.ndarray:
 
 def find_inputs(known: InputTable, sources: Mapping[str, Source]) -> np.ndarray:
     """Return the trajectory that each known input now is, wherever it has moved; refuse any that is gone."""
-    import xxhash
-
-    readers, digest = sources["data"].readers, xxhash.xxh3_64_intdigest
+    readers = sources["data"].readers
     rows, taken = np.full(len(known), -1), np.zeros(len(readers), bool)
 
     def claim(entry: int, candidates: deque[int]) -> None:
@@ -202,7 +207,7 @@ def find_inputs(known: InputTable, sources: Mapping[str, Source]) -> np.ndarray:
             if (
                 not taken[row]
                 and readers[row].length >= length
-                and _fingerprint(readers[row], length, digest)[1] == int(known.bodies[entry])
+                and _digest(readers[row], length) == int(known.bodies[entry])
             ):
                 rows[entry], taken[row] = row, True
                 return
@@ -217,7 +222,7 @@ def find_inputs(known: InputTable, sources: Mapping[str, Source]) -> np.ndarray:
             lambda e: (tail(known.paths[e], 2), known.members[e]),
             lambda r: (tail(r.path, 2), r.member) if r.path else None,
         ),
-        (lambda e: int(known.heads[e]) or None, lambda r: _fingerprint(r, min(r.length, _HEAD), digest)[0]),
+        (lambda e: int(known.heads[e]) or None, lambda r: _digest(r, min(r.length, _HEAD))),
         (
             lambda e: (tail(known.paths[e], 1), known.members[e]) if known.stored_lengths[e] < _HEAD else None,
             lambda r: (tail(r.path, 1), r.member),

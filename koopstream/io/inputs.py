@@ -1,5 +1,6 @@
 """From whatever a user passes to one reader for each trajectory."""
 
+import gc
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -46,13 +47,12 @@ class Inputs:
     def readers(self, inputs: Any) -> list[Reader]:
         if not _is_list(inputs):
             found = self._item(inputs, "array 0")
+        elif isinstance(inputs, list | tuple) and all(type(item) is np.ndarray and item.ndim < 3 for item in inputs):
+            found = _array_readers(inputs)
         else:
             found = []
             for index, item in enumerate(inputs):
-                if type(item) is np.ndarray and item.ndim < 3:  # there may be very many of these
-                    found.append(ArrayReader(item, f"array {index}"))
-                else:
-                    found += (self._split if _is_list(item) else self._item)(item, f"array {index}")
+                found += (self._split if _is_list(item) else self._item)(item, f"array {index}")
         if not found:
             raise InputError("There are no files or arrays to read: the input is empty.")
         _warn_of_repeats(found)
@@ -138,6 +138,17 @@ class Inputs:
             return self.choice.arrange(reader(item))
         datasets = [(key, value) for key, value in item.items() if hasattr(value, "shape")]
         return choose([Entry(k, v.shape, v.dtype, lambda v=v: reader(v)) for k, v in datasets], item.name, self.choice)  # type: ignore[misc]
+
+
+def _array_readers(arrays: Sequence[np.ndarray]) -> list[Reader]:
+    """Open what may be very many arrays. That makes no garbage, yet collecting would take most of the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return [ArrayReader(array, f"array {index}") for index, array in enumerate(arrays)]
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def _is_list(inputs: Any) -> bool:

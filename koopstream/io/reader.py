@@ -64,14 +64,14 @@ class Reader:
 
     def _take_shape(self, shape: tuple[int, ...], dtype: Any) -> None:
         """Set the length, width and type from an array's; axes after the first are flattened."""
-        dtype = np.dtype(dtype)
+        dtype = dtype if isinstance(dtype, np.dtype) else np.dtype(dtype)
         if dtype.kind not in "fiub" or not len(shape):
             found = f"{dtype} values" if len(shape) else "a single value"
             raise InputError(
                 f"{self.name} holds {found}. Frames must be a (frames, features) array of real numbers, "
                 "integers or booleans."
             )
-        self.shape, self.length, self.width = shape, shape[0], math.prod(shape[1:])
+        self.shape, self.length, self.width = shape, shape[0], shape[1] if len(shape) == 2 else math.prod(shape[1:])
         self.dtype = dtype if dtype.isnative else dtype.newbyteorder("=")
 
     def _shortened(self) -> InputError:
@@ -86,7 +86,10 @@ class ArrayReader(Reader):
         self._take_shape(array.shape, array.dtype)
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        frames = self.array[start:stop]
+        frames = self.array
+        if type(frames) is np.ndarray and frames.shape == (stop - start, self.width):
+            return frames  # short trajectories are read whole, and a view would cost as much as the rest
+        frames = frames[start:stop]
         if type(frames) is not np.ndarray or len(frames) != stop - start:
             frames = self._take(frames, stop - start)
         return frames if frames.ndim == 2 else frames.reshape(stop - start, self.width)

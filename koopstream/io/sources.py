@@ -134,8 +134,9 @@ class Stored(Source):
         self._chunk = max((min(reader.chunk, reader.length or 1) for reader in filled if reader.chunk > 1), default=1)
 
     def read(self, spans: np.ndarray) -> np.ndarray:
-        readers = self.readers
-        return self._join([readers[i].read(a, b) for i, a, b in spans[:, :3].tolist() if a < b], self.width)
+        # By columns: a list for each of very many spans would keep the garbage collector busy.
+        readers, rows = self.readers, zip(*spans[:, :3].T.tolist(), strict=True)
+        return self._join([readers[i].read(a, b) for i, a, b in rows if a < b], self.width)
 
     def read_columns(self, spans: np.ndarray, columns: np.ndarray) -> np.ndarray:
         def produce(block: np.ndarray) -> np.ndarray:

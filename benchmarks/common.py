@@ -14,6 +14,9 @@ from typing import Any
 
 import numpy as np
 
+# New processes start from cached bytecode, as they do after an install.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 CHUNKS = (500, 2000, 10_000, 50_000)  # deeptime is timed at its best
 
 
@@ -99,11 +102,11 @@ def best_chunk(scale: Scale, run: Callable[[int], object], chunks: Sequence[int]
     return chunks[int(np.argmin(times))]
 
 
-def dgemm_peak(scale: Scale) -> float:
-    """Return the GFLOP/s of a large matrix product on all cores."""
+def dgemm(scale: Scale) -> tuple[Callable[[], object], float]:
+    """Return a large matrix product on all cores, whose rate is the machine's peak, and its GFLOP."""
     n = scale(3000, 100)
     a, b, out = np.ones((n, n)), np.ones((n, n)), np.empty((n, n))
-    return 2 * n**3 / scale.seconds(lambda: np.matmul(a, b, out=out), repeats=5)[0] / 1e9
+    return lambda: np.matmul(a, b, out=out), 2 * n**3 / 1e9
 
 
 def in_new_process(code: str, **environment: str) -> dict[str, Any]:

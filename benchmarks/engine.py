@@ -12,7 +12,7 @@ import koopstream as ks
 from koopstream.passes import sums
 from koopstream_kernels import products
 
-from .common import Row, Scale, at_most, best_chunk, deeptime_covariances, dgemm_peak, faster, noise, scratch
+from .common import Row, Scale, at_most, best_chunk, deeptime_covariances, dgemm, faster, noise, scratch
 
 LAG = 10
 TEN_LAGS = [1, 2, 3, 5, 8, 10, 20, 30, 50, 100]
@@ -46,7 +46,7 @@ def _against_deeptime(scale: Scale, data: np.ndarray, lags: list[int], *others: 
         lambda: ks.accumulate(data, lags, symmetric=True),
         lambda: [deeptime_covariances(data, lag, chunk) for lag in lags],
         *others,
-        repeats=5 if len(lags) == 1 else 3,
+        repeats=7 if len(lags) == 1 else 4,
     )
 
 
@@ -80,10 +80,10 @@ def share_of_peak(scale: Scale) -> Iterator[Row]:
     """Useful flops against the machine's dgemm rate"""
     for n in scale((64, 223, 256, 512, 1001, 1024, 2048, 4096), (64, 223)):
         data = noise(scale(max(24_000, 30_000_000_000 // n**2), 300), n)
-        peak = dgemm_peak(scale)
-        times = scale.seconds(
-            *(lambda flag=flag: ks.accumulate(data, LAG, symmetric=flag, memory="4GB") for flag in (True, False))
-        )
+        product, gflop = dgemm(scale)
+        jobs = (lambda flag=flag: ks.accumulate(data, LAG, symmetric=flag, memory="4GB") for flag in (True, False))
+        *times, product_time = scale.seconds(*jobs, product, repeats=7 if n < 2000 else 3)
+        peak = gflop / product_time
         for series, units, seconds in zip(("symmetrised", "plain"), (2, 3), times, strict=True):
             rate, judged = units * n * n * len(data) / seconds / 1e9, n > 64
             yield Row(
@@ -153,7 +153,7 @@ def reweighting(scale: Scale) -> Iterator[Row]:
     chunk = best_chunk(scale, peer)
     yield faster(
         "256 features",
-        *scale.seconds(lambda: ks.accumulate(data, LAG, reweight=True), lambda: peer(chunk)),
+        *scale.seconds(lambda: ks.accumulate(data, LAG, reweight=True), lambda: peer(chunk), repeats=5),
         "deeptime",
         4,
     )
@@ -163,7 +163,7 @@ def shapes_of_data(scale: Scale) -> Iterator[Row]:
     """Short runs, contacts and threads"""
     data = noise(25 * scale(100_000, 50), 64)
     runs = list(data.reshape(-1, 25, 64))
-    many, one = scale.seconds(lambda: ks.accumulate(runs, 2), lambda: ks.accumulate(data, 2))
+    many, one = scale.seconds(lambda: ks.accumulate(runs, 2), lambda: ks.accumulate(data, 2), repeats=7)
     yield at_most(
         "100,000 runs of 25 frames, 64 features", f"{many:.3g} s; as one run {one:.3g} s", many / one, "× the time", 3
     )
@@ -176,7 +176,7 @@ def shapes_of_data(scale: Scale) -> Iterator[Row]:
     for n in (64, 256):
         data = noise(scale(20_000_000_000 // n**2, 300), n)
         times = scale.seconds(
-            *(lambda t=t: ks.accumulate(data, LAG, symmetric=True, threads=t) for t in (2, 1)), repeats=5
+            *(lambda t=t: ks.accumulate(data, LAG, symmetric=True, threads=t) for t in (2, 1)), repeats=9
         )
         yield faster(f"Two threads, {n} features", *times, "one thread", 1.8)
 

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 from koopstream.base.machine import memory_limit, thread_count
 from koopstream_kernels.products import host_tile
 
-from .common import Scale, dgemm_peak, noise
+from .common import Scale, dgemm, noise
 
 
 def describe_machine() -> str:
@@ -35,7 +35,9 @@ def draw_roofline(points: list[tuple[str, float, float]], scale: Scale, path: Pa
     data = noise(scale(8_000_000, 100), 16).view(np.uint32).ravel()
     with ThreadPoolExecutor(thread_count()) as pool:
         (seconds,) = scale.seconds(lambda: list(pool.map(np.max, np.array_split(data, thread_count()))))
-    peak, bandwidth, intensity = dgemm_peak(scale), data.nbytes / seconds / 1e9, np.geomspace(0.5, 5000, 200)
+    product, gflop = dgemm(scale)
+    peak = gflop / scale.seconds(product, repeats=7)[0]
+    bandwidth, intensity = data.nbytes / seconds / 1e9, np.geomspace(0.5, 5000, 200)
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes = figure.subplots()
     roof = f"roof: reads at {bandwidth:.0f} GB/s, dgemm at {peak:.0f} GFLOP/s"

@@ -160,7 +160,7 @@ def reweighting(scale: Scale) -> Iterator[Row]:
 
 
 def shapes_of_data(scale: Scale) -> Iterator[Row]:
-    """Short runs, contacts and threads"""
+    """Short runs, contacts, constants and threads"""
     data = noise(25 * scale(100_000, 50), 64)
     runs = list(data.reshape(-1, 25, 64))
     many, one = scale.seconds(lambda: ks.accumulate(runs, 2), lambda: ks.accumulate(data, 2), repeats=7)
@@ -173,6 +173,9 @@ def shapes_of_data(scale: Scale) -> Iterator[Row]:
         lambda: ks.accumulate(contacts, LAG, symmetric=True), lambda: ks.accumulate(dense, LAG, symmetric=True)
     )
     yield faster("0/1 contacts, 1,024 features", *times, "dense", 4)
+    padded = dense * (np.arange(dense.shape[1]) % 2 == 0)
+    times = scale.seconds(*(lambda x=x: ks.accumulate(x, LAG, symmetric=True) for x in (padded, dense)))
+    yield faster("1,024 features, half of them constant", *times, "none constant")
     for n in (64, 256):
         data = noise(scale(20_000_000_000 // n**2, 300), n)
         times = scale.seconds(

@@ -124,7 +124,7 @@ def simulation_output(scale: Scale) -> Iterator[Row]:
             partial(_mdtraj_loop, path, trajectory.topology, chunk),
         )
         yield faster("XTC of 600 atoms, backbone torsions", *times, "mdtraj into deeptime", 1.5)
-        yield _tenfold("XTC", path, path.read_bytes(), "features='torsions'")
+        yield _tenfold("XTC", path, path.read_bytes(), "features='torsions', ignore_time=True")
         for form in ("%.18e", "%.6f"):
             path = folder / "COLVAR"
             header = "! FIELDS " + " ".join(f"d{column}" for column in range(20))

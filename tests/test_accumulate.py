@@ -260,3 +260,46 @@ def test_cross_spectra_are_as_exact_as_direct_products(monkeypatch, spacing, cou
     for lag in (lags[0], lags[7], lags[-1]):
         assert_moments(moments[lag], two_pass(*pairs(runs, lag), symmetric))
     assert outlier or used or (n, memory) == (70, "4MB")
+
+
+def mostly_constant(dtype):
+    """Of 140 features, 30 vary throughout, some only for a while, and one at a single frame."""
+    random = np.random.default_rng(0)
+    run = np.tile(random.normal(size=140), (900, 1))
+    run[:, 10:130:4], run[300:500, 1:40:4], run[777, 139] = (
+        random.normal(size=(900, 30)),
+        random.normal(size=(200, 10)),
+        -9,
+    )
+    return run > 0 if dtype is bool else (run + 1e3).astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, bool])
+@pytest.mark.parametrize(
+    ("symmetric", "weighted", "memory"), [(0, 0, "1GB"), (1, 0, "300kB"), (0, 1, "300kB"), (1, 1, "1GB")]
+)
+def test_constant_columns_are_left_out_of_the_products(monkeypatch, dtype, symmetric, weighted, memory):
+    run, widths, begin = mostly_constant(dtype), [], Products.__init__
+    monkeypatch.setattr(Products, "__init__", lambda self, x, team: widths.append(x.shape[1]) or begin(self, x, team))
+    weights = [np.linspace(-0.5, 2, 900)] if weighted else None
+    moments = ks.accumulate(run, [1, 7], symmetric=bool(symmetric), weights=weights, memory=memory)
+    assert max(widths) <= 41
+    for lag in (1, 7):
+        assert_moments(moments[lag], two_pass(*pairs([run], lag, weights), symmetric))
+
+
+def test_constant_columns_change_no_reweighted_model():
+    run = mostly_constant(float)
+    with quietly():
+        models = [
+            ks.reversible_koopman(ks.accumulate(x, 1, reweight=True)) for x in (run, run[:, run.std(axis=0) > 1e-9])
+        ]
+    np.testing.assert_allclose(*(model.eigenvalues for model in models), atol=1e-8)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_column_that_is_never_finite_is_not_taken_for_a_constant(value):
+    run = mostly_constant(float)
+    run[:, 3] = value
+    with pytest.raises(ks.InputError, match="frame 0, column 3"):
+        ks.accumulate(run, 1)

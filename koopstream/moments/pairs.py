@@ -180,6 +180,15 @@ class PairMoments:
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, **{name: a[np.ix_(*[columns] * a.ndim)] for name, a in arrays.items()})
 
+    def among_constants(self, columns: np.ndarray, frame: np.ndarray) -> "PairMoments":
+        """Undo `select`, where the other features keep their values in `frame` throughout."""
+        arrays: dict[str, Any] = {}
+        for name, array in vars(self).items():
+            if isinstance(array, np.ndarray):
+                arrays[name] = frame.astype(float) if name == "shift" else np.zeros(frame.shape * array.ndim)
+                arrays[name][np.ix_(*[columns] * array.ndim)] = array
+        return replace(self, **arrays)
+
     def __repr__(self) -> str:
         kind = "symmetrised" if self.symmetric else "plain"
         return f"<{kind} moments of {self.n_pairs:,} pairs of {len(self.shift):,} features, weight {self.weight:.6g}>"

@@ -1,6 +1,6 @@
 """The reduction behind `accumulate`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,14 @@ from ..engine.batch import Batch
 from ..moments.pairs import PairMoments
 from ..moments.terms import Terms
 from ..moments.third import ThirdMoments
-from .sums import FEWEST_SPECTRAL_LAGS, typical_frame, unweighted_moments, weighted_moments
+from .sums import (
+    FEWEST_SPECTRAL_LAGS,
+    FEWEST_TO_SKIP,
+    typical_frame,
+    unweighted_moments,
+    varying_columns,
+    weighted_moments,
+)
 
 if TYPE_CHECKING:
     from koopstream_kernels.products import Products
@@ -38,7 +45,8 @@ class MomentsReduction:
 
     def frame_bytes(self) -> int:
         spectra = 64 * self.n_features * (self.pairs is not None and len(self.lags) >= FEWEST_SPECTRAL_LAGS)
-        return 64 + spectra  # the first is for weights and row numbers
+        varying = 6 * self.n_features * (self.n_features >= FEWEST_TO_SKIP)
+        return 64 + spectra + varying  # the first is for weights and row numbers
 
     def __call__(self, batch: Batch) -> Terms:
         # A non-finite value shows in the sums, so sound data is not searched for one.
@@ -52,25 +60,31 @@ class MomentsReduction:
         return {**terms, **batch.dropped()}
 
     def _sums(self, batch: Batch) -> dict[str, Any]:
-        products, weights, terms = batch.products(), batch.weights, dict[str, Any]()
+        frames = batch.frames
+        if self.third or (columns := varying_columns(frames)) is None:
+            return dict(self._terms(batch, batch.products()))
+        terms = self._terms(batch, batch.products(frames.take(columns, axis=1)))
+        return {key: moments.among_constants(columns, frames[0]) for key, moments in terms}
+
+    def _terms(self, batch: Batch, products: "Products") -> Iterator[tuple[str, Any]]:
+        weights = batch.weights
         shared = self.pairs is not None and weights is None and batch.bad is None
         if shared:
-            products.centre_on(typical_frame(batch.frames, batch.pairs(self.lags[0])))
+            products.centre_on(typical_frame(products.source, batch.pairs(self.lags[0])))
             for lag, moments in unweighted_moments(products, batch, self.lags, self.pairs == "symmetric"):
-                terms[f"pairs/{lag}"] = moments
+                yield f"pairs/{lag}", moments
+            if not (self.koopman or self.third):
+                return
         for index, lag in enumerate(self.lags):
-            if shared and not (self.koopman or self.third):
-                break
             runs = batch.pairs(lag)
-            products.centre_on(typical_frame(batch.frames, runs, weights))
+            products.centre_on(typical_frame(products.source, runs, weights))
             if self.pairs is not None and not shared:
-                terms[f"pairs/{lag}"] = weighted_moments(products, runs, weights, self.pairs == "symmetric")
+                yield f"pairs/{lag}", weighted_moments(products, runs, weights, self.pairs == "symmetric")
             if self.koopman:
                 factors = 1 + centred_product(batch.frames, self.koopman["means"][index], self.koopman["slopes"][index])
-                terms[f"equilibrium/{lag}"] = weighted_moments(products, runs, _times(factors, weights), True)
+                yield f"equilibrium/{lag}", weighted_moments(products, runs, _times(factors, weights), True)
             if self.third:
-                terms[f"third/{lag}"] = _third_moments(products, batch.frames, runs, weights)
-        return terms
+                yield f"third/{lag}", _third_moments(products, batch.frames, runs, weights)
 
 
 def _times(factors: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

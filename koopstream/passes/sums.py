@@ -19,6 +19,19 @@ if TYPE_CHECKING:
 
 _SHIFT_SAMPLE = 31
 FEWEST_SPECTRAL_LAGS = 16
+FEWEST_TO_SKIP = 128  # features; with fewer, finding the constant ones costs as much as their products
+
+
+def varying_columns(frames: np.ndarray) -> np.ndarray | None:
+    """Return the columns that are not one finite value throughout, if leaving out the others would pay."""
+    if frames.shape[1] < FEWEST_TO_SKIP or not len(frames):
+        return None
+    for rows in (frames[:: 1 + len(frames) // _SHIFT_SAMPLE], frames):
+        low = rows.min(axis=0)
+        varying = (low != rows.max(axis=0)) | ~np.isfinite(low)
+        if not 0 < varying.mean() <= 0.75:
+            return None
+    return np.flatnonzero(varying)
 
 
 def typical_frame(frames: np.ndarray, runs: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:

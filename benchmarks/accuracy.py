@@ -46,13 +46,13 @@ def koopman_systems(scale: Scale) -> Iterator[Row]:
 
 
 def coverage(scale: Scale) -> Iterator[Row]:
-    """How often 90 % intervals from 20 folds hold the truth, over 200 repeats of a linear process"""
-    decays, repeats = np.array([0.9, 0.5]), scale(200, 2)
+    """How often 90 % intervals from 20 folds hold the truth, over repeats of a linear process"""
+    decays, repeats = np.array([0.9, 0.5]), scale(1000, 2)
     for case, estimator, start, options in (
         ("TICA, runs in equilibrium", ks.tica, 0, {"symmetric": True}),
         ("Reversible Koopman, runs started one deviation out", ks.reversible_koopman, 1, {"reweight": "one-pass"}),
     ):
-        held = 0
+        held = []
         for seed in range(repeats):
             kicks = np.random.default_rng(seed).normal(size=(2, 400, 40))
             kicks[:, :, 1:] *= np.sqrt(1 - decays**2)[:, None, None]
@@ -65,13 +65,15 @@ def coverage(scale: Scale) -> Iterator[Row]:
             low, high = ks.bootstrap(
                 lambda m: estimator(m).timescales[0], moments, n=scale(200, 5), seed=seed
             ).interval(0.9)
-            held += low < -1 / np.log(decays[0]) < high
+            held.append(low < -1 / np.log(decays[0]) < high)
+        blocks = " / ".join(f"{100 * np.mean(held[first : first + 200]):.1f}" for first in range(0, repeats, 200))
+        share = np.mean(held)
         yield Row(
             case,
-            f"{held} of {repeats}",
-            f"**{100 * held / repeats:.1f} %**",
+            f"by 200 repeats: {blocks} %",
+            f"**{100 * share:.1f} %** of {repeats:,}",
             "85 to 95 %",
-            0.85 <= held / repeats <= 0.95,
+            0.85 <= share <= 0.95,
         )
 
 

@@ -54,5 +54,7 @@ def draw_roofline(points: list[tuple[str, float, float]], scale: Scale, path: Pa
             label=label,
         )
     axes.set(xlabel="useful flops per byte of float32 input", ylabel="useful GFLOP/s")
-    axes.legend(frameon=False, loc="lower right")
+    axes.set_yticks([1, 3, 10, 30, 100], ["1", "3", "10", "30", "100"])
+    axes.tick_params(axis="y", which="minor", labelleft=False)
+    figure.legend(frameon=False, loc="outside lower center", ncols=2, fontsize="small")
     figure.savefig(path, dpi=110)

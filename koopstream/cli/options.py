@@ -52,14 +52,13 @@ def whole_numbers(text: str) -> list[int]:
 
 def column_list(text: str) -> list[int | str]:
     """Read names, patterns, numbers and ranges of numbers, set apart by commas."""
-    items = [item.strip() for item in text.split(",")]
-    return [
-        c
-        for item in items
-        for c in (
-            [item] if not item.replace("-", "", 1).isdigit() else [int(item)] if item[0] == "-" else whole_numbers(item)
-        )
-    ]
+    columns: list[int | str] = []
+    for item in map(str.strip, text.split(",")):
+        if not item.replace("-", "", 1).isdigit():
+            columns.append(item)
+        else:
+            columns += [int(item)] if item[0] == "-" else whole_numbers(item)
+    return columns
 
 
 input_flags = together(

@@ -26,12 +26,14 @@ def _stranded(problem: str, lag: int, how_many: str) -> str:
     return f"At lag {lag}, {how_many} can reach {target}{' backwards' if problem in ('backward', 'adjoint') else ''}"
 
 
-def solve_stopped(sums: Bundle, problem: str, lag: int, time_step: float) -> np.ndarray:
-    """Return the coefficients that correct the guess."""
-    return (_solve_counts if "moves" in sums.parts else _solve_dense)(sums, problem, lag, time_step)
+def solve_stopped(sums: Bundle, problem: str, lag: int, time_step: float, needs_constant: bool = False) -> np.ndarray:
+    """Return the coefficients that correct the guess. With `needs_constant`, a smooth basis should span 1."""
+    if "moves" in sums.parts:
+        return _solve_counts(sums, problem, lag, time_step)
+    return _solve_dense(sums, problem, lag, time_step, needs_constant)
 
 
-def _solve_dense(sums: Bundle, problem: str, lag: int, time_step: float) -> np.ndarray:
+def _solve_dense(sums: Bundle, problem: str, lag: int, time_step: float, needs_constant: bool) -> np.ndarray:
     n_pairs, used = sums["n_pairs"], np.diagonal(sums["gram"]) > 0
     if not used.any():
         raise InputError(
@@ -59,12 +61,13 @@ def _solve_dense(sums: Bundle, problem: str, lag: int, time_step: float) -> np.n
             f"{_stranded(problem, lag, 'perhaps some of the frames')}: the system is nearly singular, as if "
             f"leaving a region took longer than all the data. {cure}"
         )
+    if needs_constant:
+        _check_span(basis, sums, lag)
     return basis @ (right.T @ (left.T @ (basis.T @ (time_step * drift[:, -1] - drift[:, -2])) / sizes))
 
 
-def check_span(sums: Bundle, lag: int) -> None:
+def _check_span(basis: np.ndarray, sums: Bundle, lag: int) -> None:
     """Warn if a smooth basis cannot make the constant, and so cannot lift the solution from the guess of 0."""
-    basis = whiten(sums["gram"] / sums["mass"], np.diagonal(sums["gram"]) > 0).matrix
     if (share := np.sum((basis.T @ sums["totals"] / sums["mass"]) ** 2)) < 0.9:
         warn(
             f"At lag {lag} the basis makes only {100 * share:.0f} % of the constant function on the domain, so the "

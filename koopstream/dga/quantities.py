@@ -24,9 +24,9 @@ def _weighted(moments: DgaMoments, name: str, lag: int) -> Any:
 def _solve(moments: DgaMoments, problem: str, lag: int, **limits: Any) -> Solution:
     backwards = problem in ("backward", "adjoint")
     sums = _weighted(moments, problem, lag) if backwards else moments._term(problem, lag)
-    setup, coefficients = moments._setup, galerkin.solve_stopped(sums, problem, lag, moments._time_step)
-    if not (backwards or setup.indicator or "guess" in setup.roles) and "basis" in setup.roles:
-        galerkin.check_span(sums, lag)
+    setup = moments._setup
+    needs_constant = "basis" in setup.roles and not (backwards or "guess" in setup.roles)
+    coefficients = galerkin.solve_stopped(sums, problem, lag, moments._time_step, needs_constant)
     return Solution(
         setup, problem, coefficients, None, **limits, clock=(moments._record.dt is not None, moments._record.unit)
     )

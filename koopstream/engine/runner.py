@@ -67,8 +67,12 @@ def execute(job: Job, run: Run) -> Record:
 
 def _only_begun(stored: object, job: Job) -> bool:
     """Tell whether this job failed on its first piece, so that mending that input loses nothing."""
-    untouched = isinstance(stored, Record) and stored.earlier is None and stored.fraction_done() == 0
-    return untouched and isinstance(stored, Record) and not stored.identity.differences(job.identity)
+    return (
+        isinstance(stored, Record)
+        and stored.earlier is None
+        and stored.fraction_done() == 0
+        and not stored.identity.differences(job.identity)
+    )
 
 
 def sum_again(job: Job, record: Record, rows: np.ndarray, reduction: Reduction, run: Run) -> Terms:

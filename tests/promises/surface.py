@@ -1,0 +1,94 @@
+"""The public surface as plain data. Run this at a release, to add what is new to released.json."""
+
+import dataclasses
+import importlib
+import inspect
+import json
+import pkgutil
+from pathlib import Path
+
+import koopstream as ks
+from koopstream.cli import main
+
+RELEASED = Path(__file__).with_name("released.json")
+MODULES = [ks, ks.basis, ks.dga, ks.features, ks.interop, ks.plots, ks.systems]
+# Users get these from public functions, and never by name.
+RETURNED = [
+    *("Affine", "Bootstrap", "ChapmanKolmogorov", "CosineWell", "DgaMoments", "EquilibriumWeights", "Frame"),
+    *("FreeEnergy", "ImpliedTimescales", "JumpProcess", "MarkovModel", "MuellerBrown", "PairMoments", "Pathways"),
+    *("Rate", "Reference", "RidgeGaussians", "Scores", "Solution", "SparseModel", "SparsePath", "Trajectory"),
+]
+_OPERATORS = {f"__{name}__" for name in "add radd mul and or invert call getitem iter len array".split()}  # noqa: SIM905
+
+
+def _is_ours(thing):
+    return getattr(thing, "__module__", "").startswith("koopstream")
+
+
+def _parameters(function):
+    """Write each parameter as `name=default`; a leading * marks those that are passed by keyword only."""
+    written = []
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.kind is parameter.VAR_KEYWORD and hasattr(parameter.annotation, "__args__"):
+            written += [f"*{name}=..." for name in sorted(parameter.annotation.__args__[0].__annotations__)]
+        elif parameter.kind is parameter.VAR_KEYWORD:
+            written.append(f"*{parameter.name}=...")
+        elif parameter.name != "self" and not parameter.name.startswith("_"):
+            default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+            written.append("*" * (parameter.kind is parameter.KEYWORD_ONLY) + parameter.name + default)
+    return written
+
+
+def _members(label, cls):
+    found = {}
+    for base in filter(_is_ours, reversed(cls.__mro__)):
+        for name, member in vars(base).items():
+            if not name.startswith("_") or name in _OPERATORS:
+                found[f"{label}.{name}"] = (
+                    _parameters(member) if inspect.isfunction(member) and _is_ours(member) else []
+                )
+    if dataclasses.is_dataclass(cls):
+        found |= {f"{label}.{field.name}": [] for field in dataclasses.fields(cls) if not field.name.startswith("_")}
+    return found
+
+
+def _returned_classes():
+    for info in pkgutil.walk_packages(ks.__path__, "koopstream."):
+        if not info.name.endswith("__main__"):
+            for name, thing in vars(importlib.import_module(info.name)).items():
+                if name in RETURNED and getattr(thing, "__module__", None) == info.name:
+                    yield name, thing
+
+
+def _flags(command):
+    found = {f"$ {command.name}": [p.name + "=..." * (not p.required) for p in command.params if p.opts[0][0] != "-"]}
+    for parameter in command.params:
+        described = parameter.to_info_dict()
+        for flag in parameter.opts + parameter.secondary_opts:
+            if flag.startswith("-"):
+                value = "" if parameter.required else f"={described['default']!r}"
+                found[f"$ {command.name} {flag}"] = [("switch" if described["is_flag"] else "value") + value]
+                found |= {f"$ {command.name} {flag} {choice}": [] for choice in described["type"].get("choices", ())}
+    return found
+
+
+def surface():
+    """Return the parameters of each public name, member, command and flag."""
+    found = {}
+    for module in MODULES:
+        for name in module.__all__:
+            thing, label = getattr(module, name), f"{module.__name__}.{name}"
+            is_made_by_users = callable(thing) and name not in ("InputError", "DataWarning", "Moments", "Counts")
+            found[label] = _parameters(thing) if is_made_by_users else []
+            if inspect.isclass(thing):
+                found |= _members(label, thing)
+    for name, cls in _returned_classes():
+        found |= _members(name, cls)
+    for command in main.commands.values():
+        found |= _flags(command)
+    return dict(sorted(found.items()))
+
+
+if __name__ == "__main__":
+    lines = (f"{json.dumps(name)}: {json.dumps(parameters)}" for name, parameters in surface().items())
+    RELEASED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

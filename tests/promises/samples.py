@@ -9,7 +9,7 @@ from twins import quietly
 import koopstream as ks
 from koopstream.moments.store import FORMAT_VERSION
 
-FOLDER = Path(__file__).parent / "stores"
+FOLDER = Path(__file__).parents[1] / "stores"
 MOMENTS = {"lags": [1, 3], "reweight": True, "folds": 2}
 
 

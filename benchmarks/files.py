@@ -14,6 +14,7 @@ import zarr
 from scipy.signal import lfilter
 
 import koopstream as ks
+from koopstream.data.trajectories import source_of
 
 from .common import Row, Scale, at_most, best_chunk, deeptime_covariances, faster, in_new_process, noise, scratch
 
@@ -37,7 +38,7 @@ def _write(folder: Path, form: str, data: np.ndarray, stack: ExitStack) -> tuple
 
 
 def _decode(path: Path) -> None:
-    for _ in ks.open(path)._blocks(None):
+    for _ in source_of(ks.open(path)).blocks():
         pass
 
 

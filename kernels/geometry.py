@@ -1,6 +1,6 @@
 """Distances, angles and fits of atoms, without the GIL.
 
-A frame is a row of coordinates followed by nine box numbers (all zero for none) and a time.
+A frame is a row that starts with x, y and z of each atom. Its box is three vectors, all zero for none.
 """
 
 import numpy as np
@@ -14,10 +14,10 @@ Box = tuple[float, float, float, float, float, float, float]
 
 
 @kernel
-def _box(row: np.ndarray, periodic: bool) -> Box:
-    at = len(row) - 10
-    ax, bx, by = np.float64(row[at]), np.float64(row[at + 3]), np.float64(row[at + 4])
-    cx, cy, cz = np.float64(row[at + 6]), np.float64(row[at + 7]), np.float64(row[at + 8])
+def _box(vectors: np.ndarray, periodic: bool) -> Box:
+    a, b, c = vectors[0], vectors[1], vectors[2]
+    ax, bx, by = np.float64(a[0]), np.float64(b[0]), np.float64(b[1])
+    cx, cy, cz = np.float64(c[0]), np.float64(c[1]), np.float64(c[2])
     if not periodic or ax <= 0 or by <= 0 or cz <= 0:
         return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     turns = np.rint(cy / by)
@@ -77,12 +77,12 @@ def _bond(row: np.ndarray, first: int, second: int, box: Box) -> Vector:
 
 @kernel
 def closest_distances(
-    frames: np.ndarray, atoms: np.ndarray, ranges: np.ndarray, periodic: bool, out: np.ndarray
+    frames: np.ndarray, boxes: np.ndarray, atoms: np.ndarray, ranges: np.ndarray, periodic: bool, out: np.ndarray
 ) -> None:
     """For each row (a, b, c, d) of `ranges`: the least distance from `atoms[a:b]` to `atoms[c:d]`."""
     for t in range(len(frames)):
         row = frames[t]
-        box = _box(row, periodic)
+        box = _box(boxes[t], periodic)
         for k in range(len(ranges)):
             least = np.inf
             for i in range(ranges[k, 0], ranges[k, 1]):
@@ -95,11 +95,11 @@ def closest_distances(
 
 
 @kernel
-def angles(frames: np.ndarray, atoms: np.ndarray, periodic: bool, out: np.ndarray) -> None:
+def angles(frames: np.ndarray, boxes: np.ndarray, atoms: np.ndarray, periodic: bool, out: np.ndarray) -> None:
     """Fill `out[frame, angle]` with (cos, sin) of the angles of three atoms or the torsions of four."""
     for t in range(len(frames)):
         row = frames[t]
-        box = _box(row, periodic)
+        box = _box(boxes[t], periodic)
         for k in range(len(atoms)):
             first, second = _bond(row, atoms[k, 0], atoms[k, 1], box), _bond(row, atoms[k, 1], atoms[k, 2], box)
             normal = _cross(first, second)

@@ -156,8 +156,17 @@ def _unpack(data: np.ndarray, at: int, n_atoms: int, needed: int, grid: np.ndarr
 
 
 @kernel
-def decode(data: np.ndarray, size: int, skip: int, n_atoms: int, atoms: np.ndarray, out: np.ndarray) -> int:
-    """Pass `skip` frames, then fill rows of (coordinates of `atoms`, box, time). Return how many were sound."""
+def decode(
+    data: np.ndarray,
+    size: int,
+    skip: int,
+    n_atoms: int,
+    atoms: np.ndarray,
+    out: np.ndarray,
+    box: np.ndarray,
+    time: np.ndarray,
+) -> int:
+    """Pass `skip` frames, then start each row of `out` with the coordinates of `atoms`. Count the sound frames."""
     needed, width = atoms.max() + 1, 3 * len(atoms)
     grid = np.empty((min(n_atoms, needed + 12), 3), np.int32)
     at = 0
@@ -168,8 +177,8 @@ def decode(data: np.ndarray, size: int, skip: int, n_atoms: int, atoms: np.ndarr
         if frame >= 0:
             row = out[frame]
             for index in range(9):
-                row[width + index] = _real(data, at + 16 + 4 * index)
-            row[width + 9] = _real(data, at + 12)
+                box[frame, index] = _real(data, at + 16 + 4 * index)
+            time[frame] = _real(data, at + 12)
             if n_atoms <= 9:
                 for index in range(width):
                     row[index] = _real(data, at + 56 + 12 * atoms[index // 3] + 4 * (index % 3))

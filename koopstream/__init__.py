@@ -2,7 +2,7 @@
 
 from . import basis, dga, features, interop, plots, systems
 from .base.errors import DataWarning, InputError
-from .io.trajectories import Trajectories
+from .data.trajectories import Trajectories
 from .models.koopman import equilibrium_weights, koopman
 from .models.model import Model
 from .models.msm import msm

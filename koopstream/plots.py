@@ -7,7 +7,7 @@ import numpy as np
 
 from .base.errors import InputError, optional
 from .dga.pathways import Pathways
-from .models.model import Model
+from .models.model import Model, real_modes
 from .models.sparse import SparsePath
 from .moments.moments import Moments
 from .passes.averages import FreeEnergy
@@ -172,7 +172,7 @@ def _bars(ax: Any, names: Sequence[str], values: np.ndarray, most: int, label: s
 
 def loadings(model: Model, mode: int = 0, *, most: int = 15, ax: Any = None) -> Any:
     """Draw the `most` largest loadings of a mode (from 0), in the features' own units."""
-    values = model._real_modes(mode + 1)[:, mode]
+    values = real_modes(model, mode + 1)[:, mode]
     return _bars(_axes(ax), model.feature_names, values, most, f"loading in mode {mode + 1}")
 
 

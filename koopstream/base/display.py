@@ -37,3 +37,7 @@ def spacing_text(stride: int, dt: float | None, unit: str | None) -> str:
     return (
         f"{stride * dt:g} {unit or ''}".strip() if dt else f"{stride} (no dt was given, so times count stored frames)"
     )
+
+
+def facts_of(thing: Described) -> dict[str, str]:
+    return thing._facts()

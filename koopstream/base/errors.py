@@ -52,10 +52,10 @@ def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
-def listing(items: Sequence[object], most: int = 6) -> str:
-    """Join the first few items and count the rest."""
-    shown = ", ".join(str(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+def listing(items: Sequence[object], most: int = 6, total: int | None = None) -> str:
+    """Join the first few items and count the rest. With `total`, only those few need be given."""
+    shown, total = ", ".join(str(item) for item in items[:most]), total or len(items)
+    return shown if total <= most else f"{shown} and {total - most:,} more"
 
 
 def counted(number: int, noun: str) -> str:

@@ -7,9 +7,13 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .errors import InputError
+
+if TYPE_CHECKING:
+    import h5py
+    from typing_extensions import Buffer
 
 PathLike = str | os.PathLike[str]
 
@@ -77,7 +81,7 @@ class _Patient(io.FileIO):
 
     failure: OSError | None = None
 
-    def write(self, data: Any) -> int:
+    def write(self, data: "Buffer") -> int:
         rest = memoryview(data).cast("B")
         size = len(rest)
         try:
@@ -96,7 +100,7 @@ class _Patient(io.FileIO):
 
 
 @contextmanager
-def new_hdf5(path: Path, **options: Any) -> Iterator[Any]:
+def new_hdf5(path: Path, **options: object) -> Iterator["h5py.File"]:
     """Create an HDF5 file; a full disk shows as a plain `OSError`."""
     import h5py
 

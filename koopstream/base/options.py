@@ -4,23 +4,24 @@ import math
 import numbers
 import re
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .errors import InputError
 
+Value = TypeVar("Value")
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: object, least: int = 1) -> int:
     """Return `value` as an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     return int(value)
 
 
-def real(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False) -> float:
+def real(name: str, value: object, low: float = 0.0, high: float = math.inf, *, closed: bool = False) -> float:
     """Return `value` as a finite number between `low` and `high`, which count only if `closed`."""
     if not isinstance(value, bool) and isinstance(value, numbers.Real) and math.isfinite(value):
         number = float(value)
@@ -33,7 +34,7 @@ def real(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, clo
     raise InputError(f"{name} must be a number {allowed}; got {value!r}.")
 
 
-def one_of(name: str, value: Any, allowed: Collection[Any]) -> Any:
+def one_of(name: str, value: Value, allowed: Collection[object]) -> Value:
     if not (value is None or np.isscalar(value)) or value not in allowed:
         raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
     return value
@@ -48,7 +49,7 @@ def lag_list(lags: Any, least: int = 1) -> tuple[int, ...]:
     return tuple(values)
 
 
-def byte_count(memory: Any) -> int:
+def byte_count(memory: object) -> int:
     """Return a size such as "512MB", "2 GiB" or 1e9 in bytes."""
     match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?\s*", str(memory).lower())
     size = int(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]]) if match else 0

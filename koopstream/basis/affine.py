@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..io.trajectories import Trajectories
+from ..data.trajectories import Trajectories
 from ..moments.store import stored
 from ..opening import open
 from .function import FrameFunction, with_features

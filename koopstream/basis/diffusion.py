@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..base.errors import InputError
 from ..base.machine import serial_blas
 from ..base.options import whole
 from ..moments.store import stored
+from ..opening.inputs import DataLike
 from .function import OnColumns
 from .smooth import squared_distances
 from .states import sample_of, signature
@@ -123,7 +124,7 @@ class DiffusionMap(OnColumns):
     kernel: _Kernel | None = None
     frames: np.ndarray | None = field(default=None, repr=False)  # the landmarks, with all the features
 
-    def fit(self, data: Any) -> Self:
+    def fit(self, data: DataLike) -> Self:
         """Return this basis with landmarks drawn from the data; bandwidth and dimension are found from them."""
         frames, names = sample_of(data, None, whole("landmarks", self.landmarks, 16), self.seed)
         bound = self.bind(names)
@@ -201,3 +202,8 @@ class DiffusionMap(OnColumns):
             else f"{len(self.kernel.points):,} landmarks, dimension {self.dimension:.1f}"
         )
         return f"<DiffusionMap of {self.n} functions, {fitted}>"
+
+
+def landmarks_of(basis: DiffusionMap) -> np.ndarray:
+    """Return the landmarks of a fitted basis, with all their features."""
+    return basis._fitted[1]

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..base.errors import InputError, listing
 from ..base.files import PathLike
-from ..io.columns import find_columns
-from ..io.functions import Builtin, as_frames
-from ..io.sources import default_names
-from ..io.trajectories import Trajectories
+from ..data.columns import ColumnsLike, default_names, find_columns
+from ..data.functions import Builtin, as_frames
+from ..data.trajectories import Trajectories
 from ..moments import store
 from ..opening import as_trajectories, open
 
@@ -77,20 +76,18 @@ def with_features(data: Trajectories, wanted: Sequence[str] | None, owner: str) 
 class OnColumns(FrameFunction):
     """A function of some of the features: `columns` takes names, patterns or numbers."""
 
-    columns: Any = None
+    columns: ColumnsLike | None = None
 
     def bind(self, inputs: Sequence[str]) -> Self:
         super().bind(inputs)
         return self if self.columns is None else replace(self, columns=find_columns(self.columns, inputs))
 
     def _pick(self, frames: np.ndarray, width: int | None = None) -> np.ndarray:
-        if self.columns is not None:
-            bound = (
-                isinstance(self.columns, np.ndarray)
-                and self.columns.dtype.kind == "i"
-                and self.columns.max() < frames.shape[1]
-            )
-            frames = frames[:, self.columns if bound else find_columns(self.columns, default_names(frames.shape[1]))]
+        if (columns := self.columns) is not None:
+            # `bind` leaves plain numbers, which need no search.
+            if not (isinstance(columns, np.ndarray) and columns.dtype.kind == "i" and columns.max() < frames.shape[1]):
+                columns = find_columns(columns, default_names(frames.shape[1]))
+            frames = frames[:, columns]
         if width not in (None, frames.shape[1]):
             raise InputError(
                 f"{self._label} is defined on {width} features and was given {frames.shape[1]}. Choose them with "

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
 from ..base.options import real, whole
@@ -27,7 +28,7 @@ def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return np.maximum(out, 0, out=out)
 
 
-def as_points(values: Any, option: str) -> np.ndarray:
+def as_points(values: ArrayLike, option: str) -> np.ndarray:
     points = np.asarray(values, float)
     if points.ndim not in (1, 2) or not points.size or not np.isfinite(points).all():
         raise InputError(f"{option} must be a (points, features) array of finite numbers; got shape {points.shape}.")
@@ -40,7 +41,7 @@ class Gaussians(OnColumns):
     """exp(−|x − centre|² / (2 width²)) for each row of `centres`; `width` is one number, or one for each feature."""
 
     centres: Any
-    width: Any
+    width: ArrayLike
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "centres", as_points(self.centres, "centres"))

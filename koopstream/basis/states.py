@@ -6,30 +6,34 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
 from ..base.machine import serial_blas
 from ..base.options import one_of, whole
+from ..data.columns import ColumnsLike
+from ..data.sampling import sample_frames
 from ..features.fitted import least_rmsd
 from ..moments.store import stored
 from ..opening import as_trajectories, open
+from ..opening.inputs import DataLike
 from .function import OnColumns
 from .smooth import squared_distances
 
 _SAMPLE_BYTES = 200_000_000
 
 
-def sample_of(data: Any, columns: Any, most: int, seed: int) -> tuple[np.ndarray, Sequence[str]]:
+def sample_of(data: DataLike, columns: ColumnsLike | None, most: int, seed: int) -> tuple[np.ndarray, Sequence[str]]:
     """Return finite frames from all over the data, and the names of all its features."""
     data = as_trajectories(data)
     picked = open(data, columns=columns)
     frames = np.asarray(
-        picked._sample(min(whole("sample", most), _SAMPLE_BYTES // (8 * picked.n_features)), seed), float
+        sample_frames(picked, min(whole("sample", most), _SAMPLE_BYTES // (8 * picked.n_features)), seed), float
     )
     return frames[np.isfinite(frames).all(axis=1)], data.feature_names
 
 
-def signature(*arrays: Any) -> str:
+def signature(*arrays: ArrayLike) -> str:
     """Sum up fitted numbers in a few digits, which rounding on another machine leaves alone."""
     values = np.concatenate([np.ravel(array) for array in arrays]).astype(float)
     values = values[np.isfinite(values)]
@@ -64,10 +68,10 @@ class Bins(States):
     such pair for each feature; without it, `fit(data)` takes it from a sample.
     """
 
-    n: Any
-    range: Any = None
+    n: int | Sequence[int]
+    range: ArrayLike | None = None
 
-    def fit(self, data: Any) -> Self:
+    def fit(self, data: DataLike) -> Self:
         if self.range is not None:
             width = open(data, columns=self.columns).n_features
             return replace(self, range=np.broadcast_to(self._grid(width)[1], (width, 2)).copy())
@@ -123,7 +127,7 @@ class _Clusters(States):
     seed: int = 0
     centres: np.ndarray | None = field(default=None, repr=False)
 
-    def fit(self, data: Any) -> Self:
+    def fit(self, data: DataLike) -> Self:
         """Return these states, fitted to at most `sample` frames of the data."""
         frames, names = sample_of(data, self.columns, self.sample, self.seed)
         # Frames that differ along one generic direction are distinct, which is much cheaper to count.

@@ -7,12 +7,12 @@ import click
 from .. import basis as bases
 from .. import dga
 from ..base.errors import InputError
+from ..data.trajectories import Trajectories
 from ..dga.regions import parse
-from ..io.paths import is_result
-from ..io.trajectories import Trajectories
+from ..formats.results import is_result
 from ..moments import store
 from ..moments.record import Record
-from ..moments.result import Result
+from ..moments.result import Result, record_of
 from ..passes.accumulate import accumulate
 from ..passes.count import count
 from . import options as flags
@@ -50,7 +50,7 @@ basis_flags = flags.together(
 
 def _stored_basis(options: dict[str, Any], reweight: Any) -> Any:
     """Return what a store was started with: fitted anew to data that has grown, it would be another job."""
-    record = reweight._record if isinstance(reweight, Result) else None
+    record = record_of(reweight) if isinstance(reweight, Result) else None
     if record is None and is_result(options["store"]) and not options["overwrite"]:
         record = store.read(options["store"], lazy=True)
     attached = record.attachments if isinstance(record, Record) else {}

@@ -8,18 +8,19 @@ from typing import Any
 import click
 
 from .. import dga
+from ..base.display import facts_of
 from ..base.errors import InputError
 from ..dga.moments import DgaMoments
 from ..dga.quantities import scalars
 from ..models.koopman import koopman
-from ..models.model import Model
+from ..models.model import Model, summary_of
 from ..models.msm import msm
 from ..models.reversible import ivac, reversible_koopman, tica
 from ..models.sparse import SparseModel, sparse_tica
 from ..models.vamp import vamp
 from ..moments.counts import Counts
 from ..moments.moments import require_moments
-from ..moments.result import Result, load
+from ..moments.result import Result, load, stored_lag, time_unit_of
 from ..selection import estimators
 from ..selection.cross_validation import cross_validate
 from ..selection.resampling import bootstrap
@@ -123,7 +124,7 @@ def _model_text(model: Model, shown: int, summary: dict[str, Any]) -> str:
         f"{model.method} at lag {model.lag} ({model.lag * model.time_step:g} {model.unit}), rank {model.rank}",
         flags.table(header, list(zip(*columns, strict=False))),
     ]
-    return "\n".join(lines + ([f"Loadings {model._facts()['loadings']}."] if isinstance(model, SparseModel) else []))
+    return "\n".join(lines + ([f"Loadings {facts_of(model)['loadings']}."] if isinstance(model, SparseModel) else []))
 
 
 def _rates_text(found: dict[str, float], summary: dict[str, Any]) -> str:
@@ -179,13 +180,13 @@ def fit(
     if output:
         model.save(output, overwrite=overwrite)
     if isinstance(moments, DgaMoments):
-        lag = moments._lag(lags and lags[0])
+        lag = stored_lag(moments, lags and lags[0])
         found = scalars(moments, lag)
         if resamples and not found:
             raise InputError("This store has no rate or passage time to resample. Add rate or mfpt to --quantities.")
-        summary: dict[str, Any] = {"lag": lag, "unit": moments._time_unit, **found}
+        summary: dict[str, Any] = {"lag": lag, "unit": time_unit_of(moments), **found}
     else:
-        summary, shown = model._summary(), dim or min(len(model.eigenvalues), 3 if resamples or score else _SHOWN)
+        summary, shown = summary_of(model), dim or min(len(model.eigenvalues), 3 if resamples or score else _SHOWN)
 
     def statistic(sample: Any) -> Any:
         return (

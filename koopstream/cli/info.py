@@ -4,9 +4,10 @@ from typing import Any
 
 import click
 
-from ..base.display import facts_as_text
-from ..io.paths import is_result
-from ..io.trajectories import Trajectories
+from ..base.display import facts_as_text, facts_of
+from ..data.trajectories import Trajectories, notes_of
+from ..formats.results import is_result
+from ..models.model import Model, summary_of
 from ..moments import store
 from ..moments.record import Record
 from ..moments.result import record_facts
@@ -25,7 +26,7 @@ def _for_programs(thing: Any) -> dict[str, Any]:
             "feature_names": thing.feature_names,
             "dt": thing.dt,
             "unit": thing.unit,
-            "warnings": thing._notes,
+            "warnings": notes_of(thing),
         }
     if isinstance(thing, Record):
         return {
@@ -34,7 +35,7 @@ def _for_programs(thing: Any) -> dict[str, Any]:
             "fraction_done": thing.fraction_done(),
             "n_trajectories": len(thing.ledger.inputs),
             "n_frames": thing.ledger.n_frames,
-            **thing.identity.settings,
+            **thing.identity.named_settings,
             "n_features": len(thing.identity.feature_names),
             "feature_names": thing.identity.feature_names,
             "names": thing.ledger.inputs.names,
@@ -43,7 +44,7 @@ def _for_programs(thing: Any) -> dict[str, Any]:
             "unit": thing.unit,
             "warnings": thing.notes,
         }
-    return {"kind": type(thing).__name__.lower(), **getattr(thing, "_summary", dict)()}
+    return {"kind": type(thing).__name__.lower(), **(summary_of(thing) if isinstance(thing, Model) else {})}
 
 
 def echo_description(thing: Any, title: str, as_json: bool) -> None:
@@ -52,7 +53,7 @@ def echo_description(thing: Any, title: str, as_json: bool) -> None:
     elif isinstance(thing, Record):
         click.echo(facts_as_text(f"{title}: {thing.identity.kind}", record_facts(thing)))
     else:
-        click.echo(facts_as_text(title, thing._facts()) if isinstance(thing, Trajectories) else repr(thing))
+        click.echo(facts_as_text(title, facts_of(thing)) if isinstance(thing, Trajectories) else repr(thing))
 
 
 @click.command()

@@ -10,10 +10,12 @@ import click
 import numpy as np
 
 from ..base.errors import InputError, optional
+from ..data.columns import find_columns
+from ..data.trajectories import Trajectories
 from ..engine.options import DEFAULT_CHECKPOINT
 from ..features.featurizer import NAMED
-from ..io.trajectories import Trajectories
 from ..opening import open
+from ..passes.bias import bias_weights
 
 Decorator = Callable[[Any], Any]
 
@@ -150,9 +152,6 @@ def open_inputs(inputs: Sequence[str], options: dict[str, Any]) -> Trajectories:
 
 def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Trajectories, Any]:
     """Open the inputs and their weights, taking the flags of both out of `options`."""
-    from ..io.columns import find_columns
-    from ..passes.bias import bias_weights
-
     files, bias, kT = (options.pop(name) for name in ("weights", "bias", "kT"))
     if (bias is None) != (kT is None) or (bias and files):
         raise InputError("--bias and --kT go together, and not with --weights.")

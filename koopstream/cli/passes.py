@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
-from ..io.layout import natural_key
-from ..moments.result import load
+from ..base.ordering import natural_key
+from ..moments.result import load, record_of
 from ..passes import featurize as featurizing
 from ..passes.merge import merge_stores
 from . import bases
@@ -48,7 +48,7 @@ def accumulate(
     data, weights = flags.open_weighted(inputs, options)
     with flags.dask_client(scheduler) as client:
         moments = bases.run_job(data, weights=weights, reweight=reweight, client=client, **options)
-    echo_description(moments._record, options["store"], as_json)
+    echo_description(record_of(moments), options["store"], as_json)
 
 
 @click.command()

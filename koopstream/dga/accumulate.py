@@ -9,20 +9,25 @@ import numpy as np
 
 from ..base.errors import InputError, listing, noting, warn
 from ..base.options import lag_list, one_of, whole
-from ..basis.diffusion import DiffusionMap
+from ..basis.diffusion import DiffusionMap, landmarks_of
 from ..basis.function import check_features
 from ..basis.states import States
+from ..data.trajectories import Trajectories, source_of
+from ..data.views.delayed import Central
+from ..data.views.mapped import Mapped
+from ..data.views.source import Source
 from ..engine.job import Job, Stage
 from ..engine.options import Run, RunOptions
 from ..engine.runner import check_fits, execute
-from ..io.handles import files_kept_open
-from ..io.sources import Central, Mapped, Source
-from ..io.trajectories import Trajectories
+from ..formats.handles import files_kept_open
 from ..moments.record import Record
+from ..moments.result import like, record_of, stored_lag, terms_of
+from ..moments.settings import Settings
 from ..moments.store import is_storable
 from ..moments.terms import term_digest
 from ..opening import as_trajectories
-from ..passes.setup import check_lags, suggest_featurizing, weights_source
+from ..opening.inputs import DataLike
+from ..passes.setup import PerFrame, check_lags, suggest_featurizing, weights_source
 from .moments import DgaMoments, require_dga
 from .quantities import estimates
 from .setup import QUANTITIES, Constant, Setup
@@ -30,7 +35,7 @@ from .sums import DgaReduction
 
 
 def accumulate(
-    data: Any,
+    data: DataLike,
     basis: Any,
     lags: int | Sequence[int],
     *,
@@ -43,7 +48,7 @@ def accumulate(
     source: Any = None,
     boundary: Any = None,
     delay: int = 0,
-    weights: Any = None,
+    weights: PerFrame | None = None,
     reweight: DgaMoments | None = None,
     **options: Unpack[RunOptions],
 ) -> DgaMoments:
@@ -129,7 +134,7 @@ def _setup(data: Trajectories, basis: Any, given: dict[str, Any], wanted: Any, d
     embedded, functions = data.delay(delay), {}
     for role, function in {"basis": basis, **given}.items():
         function = Constant(float(function)) if isinstance(function, Real) and role != "basis" else function
-        functions[role] = Mapped((embedded if role in ("basis", "guess") else data)._source, function, role)
+        functions[role] = Mapped(source_of(embedded if role in ("basis", "guess") else data), function, role)
     layer = functions["basis"]
     indicator = isinstance(basis, States) or (
         not isinstance(basis, DiffusionMap) and layer.width == 1 and layer.dtype.kind in "iu"
@@ -157,7 +162,7 @@ def _setup(data: Trajectories, basis: Any, given: dict[str, Any], wanted: Any, d
 
 def _on_each_domain(setup: Setup, basis: DiffusionMap) -> Setup:
     """Replace a diffusion map by the basis and guess that it makes for each problem."""
-    landmarks = basis._fitted[1]
+    landmarks = landmarks_of(basis)
     if landmarks.shape[1] != len(setup.feature_names):
         raise InputError(
             f"The diffusion map was fitted on {landmarks.shape[1]} features, and the basis sees "
@@ -174,18 +179,18 @@ def _on_each_domain(setup: Setup, basis: DiffusionMap) -> Setup:
 
 
 def dga_sources(
-    data: Trajectories, setup: Setup, weights: Any, others: Mapping[str, Source] | None = None
+    data: Trajectories, setup: Setup, weights: PerFrame | None, others: Mapping[str, Source] | None = None
 ) -> tuple[Trajectories, dict[str, Source]]:
     """Return the data as the basis sees it, and a source for each function. `others` have the lengths of `data`."""
     embedded = data.delay(setup.delay)
     check_features(embedded.feature_names, setup.feature_names, "This DGA job")
-    centre, extras = embedded._source, {**weights_source(weights, data), **(others or {})}
+    centre, extras = source_of(embedded), {**weights_source(weights, data), **(others or {})}
     if setup.delay:
-        centre = Central(data._source, setup.delay)
+        centre = Central(source_of(data), setup.delay)
         extras = {"centre": centre, **{role: Central(source, setup.delay) for role, source in extras.items()}}
     for role in setup.roles:
         extras[role] = Mapped(
-            embedded._source if role.startswith(("basis", "guess")) else centre, setup.functions[role], role
+            source_of(embedded) if role.startswith(("basis", "guess")) else centre, setup.functions[role], role
         )
     return embedded, extras
 
@@ -194,7 +199,9 @@ def _width(sources: Mapping[str, Source], setup: Setup) -> int:
     return 0 if setup.indicator else max(source.width for role, source in sources.items() if role.startswith("basis"))
 
 
-def dga_job(data: Trajectories, setup: Setup, lags: Sequence[int], weights: Any, reweight: DgaMoments | None) -> Job:
+def dga_job(
+    data: Trajectories, setup: Setup, lags: Sequence[int], weights: PerFrame | None, reweight: DgaMoments | None
+) -> Job:
     embedded, extras = dga_sources(data, setup, weights)
     with noting() as notes:
         check_lags(embedded, lags)
@@ -210,11 +217,16 @@ def dga_job(data: Trajectories, setup: Setup, lags: Sequence[int], weights: Any,
             )
         )
     kept = replace(setup, functions={role: f for role, f in setup.functions.items() if is_storable(f)})
-    settings = {"lags": tuple(lags), "quantities": setup.quantities, "indicator": setup.indicator}
+    settings = Settings(lags=tuple(lags), quantities=setup.quantities, indicator=setup.indicator)
     job = Job("dga", embedded, stages, settings, extras, given, {"setup": kept}, tuple(notes), _review)
     if reweight is not None:
-        theirs = reweight._record.identity
-        if found := replace(theirs, settings={**theirs.settings, **settings}).differences(job.identity):
+        theirs = record_of(reweight).identity
+        if found := replace(
+            theirs,
+            settings=replace(
+                theirs.settings, lags=settings.lags, quantities=settings.quantities, indicator=settings.indicator
+            ),
+        ).differences(job.identity):
             raise InputError(
                 f"The moments given as reweight= differ in {'; '.join(found)}. Make them with the same functions."
             )
@@ -241,13 +253,13 @@ def _borrowed(other: DgaMoments, setup: Setup, lags: Sequence[int]) -> dict[str,
     needed = {"stationary"} | ({"committor"} if "rate" in setup.quantities else set())
     if missing := sorted(needed - set(other.quantities)):
         raise InputError(f"The moments given as reweight= lack {listing(missing)}. Add that to their quantities=.")
-    lender = other._like(other._record, other._terms)
+    lender = like(other, record_of(other), terms_of(other))
     lender._setup = setup
-    return {**_parameters(lender, [other._lag(lag) for lag in lags]), "given": True}
+    return {**_parameters(lender, [stored_lag(other, lag) for lag in lags]), "given": True}
 
 
 def _review(record: Record) -> None:
-    visits = record.terms.get(f"visits/{record.identity.settings['lags'][0]}")
+    visits = record.terms.get(f"visits/{record.settings.lags[0]}")
     for state in "AB":
         if visits and state in record.attachments["setup"].roles and not visits[state] and not record.shards:
             warn(f"State {state} is never visited: it holds 0 of the {visits['frames']:,} frames.")

@@ -7,14 +7,16 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.machine import in_order, thread_count
-from ..io.handles import files_kept_open
-from ..io.spans import cut, whole_spans
+from ..data.spans import Spans, whole_spans
+from ..data.trajectories import source_of, view_clock
+from ..formats.handles import files_kept_open
 from ..opening import as_trajectories
+from ..opening.inputs import DataLike
 from .functions import Solution
 from .sums import stops
 
 
-def cost(solution: Solution, data: Any, *, threads: int | None = None) -> float:
+def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> float:
     """Return the mean squared difference from what really followed each frame: (64) and (65) of Thiede et al. (2019).
 
     `solution` is a `committor` or an `mfpt`, and `data` holds long trajectories that were not used for it.
@@ -27,16 +29,15 @@ def cost(solution: Solution, data: Any, *, threads: int | None = None) -> float:
         raise InputError(
             "The passage time and this data count time in unlike units. Open both with the same dt and unit."
         )
-    source, step, problem = solution(data)._source.inner, data._clock.dt, solution.problem
+    source, step, problem = source_of(solution(data)).inner, view_clock(data).dt, solution.problem
 
-    def read(span: np.ndarray) -> tuple[Any, ...]:
-        values = solution.setup.on(frames := source.read(span[None]))
-        return span.tolist(), solution.evaluate(frames), values.inside(problem), values.boundary(problem)
+    def read(span: Spans) -> tuple[Any, ...]:
+        values = solution.setup.on(frames := source.read(span))
+        return next(iter(span)), solution.evaluate(frames), values.inside(problem), values.boundary(problem)
 
     # Backwards, so that each block learns from the one after it where the next visit is.
-    spans = np.concatenate(list(cut(whole_spans(source.lengths), min(source.natural_block, 16384), source.boundary)))[
-        ::-1
-    ]
+    cut = Spans.joined(list(whole_spans(source.lengths).cut(min(source.natural_block, 16384), source.boundary)))
+    spans = (cut[index : index + 1] for index in reversed(range(len(cut))))
     total, count, visit, outcome = 0.0, 0, np.nan, np.nan
     with files_kept_open, closing(in_order(read, spans, thread_count(threads))) as blocks:
         for (trajectory, start, stop), predicted, inside, boundary in blocks:

@@ -12,7 +12,7 @@ from ..base.errors import warn
 from ..basis.affine import centred_product
 from ..basis.diffusion import Extension
 from ..basis.function import FrameFunction
-from ..io.trajectories import Trajectories
+from ..data.trajectories import Trajectories
 from ..moments.store import stored
 from .setup import Setup, Values
 

@@ -6,12 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from ..base.errors import InputError, listing
+from ..data.functions import agree
+from ..data.views.mapped import Mapped
+from ..data.views.stored import Stored
 from ..engine.identity import made_up_outputs
-from ..io.functions import agree
-from ..io.reader import ArrayReader
-from ..io.sources import Mapped, Stored
+from ..formats.arrays.memory import ArrayReader
 from ..moments.record import SAME_OUTPUT, Record
-from ..moments.result import Result
+from ..moments.result import Result, like, stored_lag, term_of
 from .setup import Setup
 
 
@@ -56,7 +57,7 @@ class DgaMoments(Result):
                     "differs."
                 )
             bound[role] = layer.function
-        twin = self._like(self._record, self._terms)
+        twin = like(self, self._record, self._terms)
         twin._setup = replace(setup, functions={**setup.functions, **bound})
         return twin
 
@@ -67,7 +68,7 @@ class DgaMoments(Result):
                 f"{quantity} was not accumulated; these moments have {listing(self.quantities, 9)}. Add it to "
                 "quantities=."
             )
-        visits = self._term("visits", lag)
+        visits = term_of(self, "visits", lag)
         for state in states:
             if state not in self._setup.roles:
                 raise InputError(f"These moments have no state {state}. Accumulate with {state}=.")
@@ -76,7 +77,7 @@ class DgaMoments(Result):
                     f"State {state} is never visited: it holds 0 of the {visits['frames']:,} frames. Check its "
                     "definition."
                 )
-        return self._lag(lag)
+        return stored_lag(self, lag)
 
     def _title(self) -> str:
         return "DGA moments"
@@ -91,3 +92,7 @@ def require_dga(moments: Any) -> DgaMoments:
     if not isinstance(moments, DgaMoments):
         raise InputError(f"This takes the moments from koopstream.dga.accumulate; got {type(moments).__name__}.")
     return moments
+
+
+def setup_of(moments: DgaMoments) -> Setup:
+    return moments._setup

@@ -6,11 +6,14 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..base.errors import InputError
+from ..data.trajectories import source_of
 from ..engine.batch import Batch
 from ..engine.options import StreamOptions
+from ..moments.result import check_stride, settings_of, stored_lag, time_step_of, time_unit_of
 from ..opening import as_trajectories
+from ..opening.inputs import DataLike
 from ..passes.averages import Tally, bin_edges, stream
-from ..passes.setup import per_frame
+from ..passes.setup import PerFrame, per_frame
 from .accumulate import dga_sources
 from .functions import combine
 from .moments import DgaMoments
@@ -44,14 +47,14 @@ class Pathways:
 
 def pathways(
     moments: DgaMoments,
-    data: Any,
+    data: DataLike,
     coordinates: Any = None,
     lag: int | None = None,
     *,
     bins: Any = 30,
     range: Any = None,
     period: Any = None,
-    weights: Any = None,
+    weights: PerFrame | None = None,
     **options: Unpack[StreamOptions],
 ) -> Pathways:
     """Stream the data once more, and project the reactive density and current on one to three coordinates.
@@ -60,19 +63,16 @@ def pathways(
     `free_energy`. `period` is that of the coordinates: one number, or a number or None for each.
     """
     forward, backward, density = (function(moments, lag) for function in (committor, backward_committor, stationary))
-    data, lag, setup = as_trajectories(data), moments._lag(lag), moments._setup.complete()
-    if moments._settings["weights"] != (weights is not None):
+    data, lag, setup = as_trajectories(data), stored_lag(moments, lag), moments._setup.complete()
+    if settings_of(moments).weights != (weights is not None):
         raise InputError("π multiplies the weights of the moments. Pass the same weights= here.")
-    if moments._settings["stride"] != data._stride:
-        raise InputError(
-            f"The moments have stride {moments._settings['stride']}, and the data has {data._stride}. Use the same."
-        )
+    check_stride(moments, data, "The moments")
     axes = per_frame((lambda frames: frames) if coordinates is None else coordinates, data, "coordinates")
     edges = bin_edges(data, axes, bins, range, options)
     periods = np.array([item or 0.0 for item in np.broadcast_to(np.array(period, object), len(edges))])
     embedded, extras = dga_sources(data, setup, weights, {"coordinates": axes})
 
-    def summary(batch: Batch, *_: np.ndarray) -> np.ndarray:
+    def summary(batch: Batch, *_: object) -> np.ndarray:
         values = values_of(batch, setup)
         plus, minus, pi = (
             np.nan_to_num(combine(values, s.problem, s.coefficients, s.mean)) for s in (forward, backward, density)
@@ -103,8 +103,8 @@ def pathways(
     return Pathways(
         tuple(edges),
         scaled[..., 0],
-        scaled[..., 1:] / moments._time_step,
+        scaled[..., 1:] / time_step_of(moments),
         mean,
-        (data._source if coordinates is None else axes).feature_names,
-        moments._time_unit,
+        (source_of(data) if coordinates is None else axes).feature_names,
+        time_unit_of(moments),
     )

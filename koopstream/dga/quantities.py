@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.errors import InputError, noting
 from ..base.options import one_of
+from ..moments.result import record_of, term_of, terms_of, time_step_of
 from . import galerkin
 from .functions import Solution
 from .moments import DgaMoments, require_dga
@@ -14,21 +15,21 @@ from .moments import DgaMoments, require_dga
 
 def _weighted(moments: DgaMoments, name: str, lag: int) -> Any:
     """Return a sum of the second pass. If that pass was skipped, solving for what it lacked tells why."""
-    if f"weighted {name}/{lag}" not in moments._terms:
+    if f"weighted {name}/{lag}" not in terms_of(moments):
         stationary(moments, lag)
         if name == "flux":
             committor(moments, lag)
-    return moments._term(f"weighted {name}", lag)
+    return term_of(moments, f"weighted {name}", lag)
 
 
 def _solve(moments: DgaMoments, problem: str, lag: int, **limits: Any) -> Solution:
     backwards = problem in ("backward", "adjoint")
-    sums = _weighted(moments, problem, lag) if backwards else moments._term(problem, lag)
+    sums = _weighted(moments, problem, lag) if backwards else term_of(moments, problem, lag)
     setup = moments._setup
     needs_constant = "basis" in setup.roles and not (backwards or "guess" in setup.roles)
-    coefficients = galerkin.solve_stopped(sums, problem, lag, moments._time_step, needs_constant)
+    coefficients = galerkin.solve_stopped(sums, problem, lag, time_step_of(moments), needs_constant)
     return Solution(
-        setup, problem, coefficients, None, **limits, clock=(moments._record.dt is not None, moments._record.unit)
+        setup, problem, coefficients, None, **limits, clock=(record_of(moments).dt is not None, record_of(moments).unit)
     )
 
 
@@ -62,7 +63,7 @@ def mfpt(moments: DgaMoments, lag: int | None = None, *, to: str = "A", start: s
 def stationary(moments: DgaMoments, lag: int | None = None) -> Solution:
     """Return the weight that turns the sampled distribution into the stationary one, as a function of frames."""
     lag = require_dga(moments)._require("stationary", lag)
-    return Solution(moments._setup, "whole", *galerkin.stationary(moments._term("whole", lag), lag))
+    return Solution(moments._setup, "whole", *galerkin.stationary(term_of(moments, "whole", lag), lag))
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def rate(moments: DgaMoments, lag: int | None = None) -> Rate:
     flux, origin = (_weighted(moments, name, lag) for name in ("flux", "origin"))
     backward = backward_committor(moments, lag).coefficients
     transitions, time_from_a = (
-        galerkin.evaluate(flux, backward) / moments._time_step,
+        galerkin.evaluate(flux, backward) / time_step_of(moments),
         galerkin.evaluate(origin, backward),
     )
     if not (transitions > 0 and time_from_a > 0):
@@ -95,7 +96,7 @@ def autocorrelation_time(moments: DgaMoments, lag: int | None = None) -> np.ndar
     """Return the integrated autocorrelation time, dt · (1 + 2 Σ correlation), of each observable."""
     lag = require_dga(moments)._require("autocorrelation_time", lag)
     sums = _weighted(moments, "observables", lag)
-    return moments._time_step * galerkin.integrated_times(moments._term("whole", lag), sums, lag)
+    return time_step_of(moments) * galerkin.integrated_times(term_of(moments, "whole", lag), sums, lag)
 
 
 def solve(moments: DgaMoments, lag: int | None = None) -> Solution:
@@ -116,7 +117,7 @@ def estimates(moments: DgaMoments, lag: int) -> tuple[dict[str, Any], list[str]]
             density = stationary(moments, lag)
             found |= {"stationary": density.coefficients, "mean": density.mean}
             if "autocorrelation_time" in moments.quantities:
-                visits = moments._term("visits", lag)
+                visits = term_of(moments, "visits", lag)
                 found["offsets"] = visits["observables"] / visits["frames"]
             if "rate" in moments.quantities:
                 found["committor"] = committor(moments, lag).coefficients

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError, listing
-from ..io.functions import Builtin, apply
+from ..data.functions import Builtin, apply
 from ..moments.store import stored
 
 # What each quantity needs to be given, and the quantities that it rests on.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError
-from ..engine.batch import Batch, runs_of
-from ..io.spans import expand
+from ..engine.batch import Batch
+from ..engine.pair_runs import PairRuns
 from ..moments.counts import SparseSums
 from ..moments.store import stored
 from ..moments.terms import Terms
@@ -73,7 +73,7 @@ class Windows:
     @classmethod
     def of(cls, batch: Batch, values: Values, lag: int) -> "Windows":
         runs = batch.pairs(lag)
-        starts = expand(runs[:, 0], runs[:, 3])
+        starts = runs.earlier_rows()
         return cls(batch, values, lag, starts, np.ones(len(starts)) if batch.weights is None else batch.weights[starts])
 
     def stopped(self, problem: str, backwards: bool) -> Bundle:
@@ -114,10 +114,15 @@ class Windows:
         n, columns = basis.shape[1], np.concatenate([basis, extras], axis=1, dtype=float)
         columns[~inside, :n] = 0
         products, numbers, plain = self.batch.products(columns), np.arange(len(origins)), (weights == 1).all()
-        drift = products.add(products.zeros(), DRIFT, runs_of(origins, ends, numbers), None if plain else weights)
+        drift = products.add(
+            products.zeros(), DRIFT, PairRuns.of_pairs(origins, ends, numbers).table, None if plain else weights
+        )
         # The Gram matrix only tells which functions are independent, so it is kept positive.
         gram = products.add(
-            products.zeros(), SQUARE, runs_of(origins, origins, numbers), None if plain else np.abs(weights)
+            products.zeros(),
+            SQUARE,
+            PairRuns.of_pairs(origins, origins, numbers).table,
+            None if plain else np.abs(weights),
         )
         square, totals = products.finish(gram, SQUARE)
         return Bundle(
@@ -159,7 +164,9 @@ def _counted(
 ) -> Bundle:
     stay, first = inside[ends], labels[origins]
     count = int(stay.sum())
-    moves = count_pairs(np.r_[first[stay], labels[ends[stay]]], np.array([[0, count, 0, count]]), weights[stay])
+    moves = count_pairs(
+        np.r_[first[stay], labels[ends[stay]]], PairRuns(*np.array([[0], [count], [0], [count]])), weights[stay]
+    )
     per_pair = (weights * ~stay, *(weights * (column[ends] - column[origins]) for column in extras.T), None)
     return Bundle(
         {
@@ -205,7 +212,7 @@ class DgaReduction:
 
     def _forward(self, windows: Windows) -> dict[str, Any]:
         batch, values, setup = windows.batch, windows.values, self.setup
-        own = expand(batch.all_pairs(0)[:, 0], batch.all_pairs(0)[:, 3])
+        own = batch.all_pairs(0).earlier_rows()
         visits: dict[str, Any] = {"frames": len(own), **{state: int(values.state(state)[own].sum()) for state in "AB"}}
         sums: dict[str, Any] = {problem: windows.stopped(problem, backwards=False) for problem in setup.forward}
         if "stationary" in setup.quantities:

@@ -2,15 +2,14 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any
 
 
 class Interrupts:
     def __init__(self) -> None:
-        self._previous: dict[int, Any] = {}
+        self._previous: dict[int, Callable[[int, FrameType | None], object] | int | None] = {}
         self._held = 0
         self._waiting: int | None = None
 
@@ -28,8 +27,8 @@ class Interrupts:
     def _handle(self, number: int, frame: FrameType | None) -> None:
         if self._held:
             self._waiting = number
-        elif callable(self._previous[number]):
-            self._previous[number](number, frame)
+        elif callable(previous := self._previous[number]):
+            previous(number, frame)
         else:
             raise SystemExit(128 + number)
 

@@ -3,20 +3,26 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..base.errors import InputError, listing
-from ..io.sources import Source
-from ..io.trajectories import Trajectories
-from ..moments.ledger import Ledger
+from ..data.trajectories import Trajectories, notes_of, source_of
+from ..data.views.source import Source
+from ..moments.ledger import Ledger, Stretches
 from ..moments.record import Identity, Progress, Record, missing_shards
+from ..moments.settings import Settings
 from ..moments.terms import only
-from .batch import Reduction
-from .identity import describe, find_inputs, input_table, probe_differences, take_probe
-from .options import Run
+from .fingerprints import input_table
+from .identity import describe, probe_differences, take_probe
+from .options import Run, Shard
 from .plan import new_stretches
+from .recognition import find_inputs
+from .reduction import Reduction
+
+# What a pass takes from the one before it, such as weights that were solved from its sums.
+Parameters: TypeAlias = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -24,9 +30,17 @@ class Stage:
     """One pass over the data."""
 
     label: str
-    reduction: Callable[[Mapping[str, Any]], Reduction]  # given the parameters
-    solve: Callable[[Record], Mapping[str, Any]] | None = None  # the parameters, from the passes before
+    reduction: Callable[[Parameters], Reduction]  # given the parameters
+    solve: Callable[[Record], Parameters] | None = None  # the parameters, from the passes before
     groups: tuple[str, ...] = ()  # the terms it makes, which growth of the data makes obsolete
+
+
+@dataclass(frozen=True)
+class Start:
+    """The record that a run starts from."""
+
+    record: Record
+    trajectories: np.ndarray  # for each input of its ledger, the trajectory of the data that it is today
 
 
 @dataclass(frozen=True)
@@ -34,103 +48,114 @@ class Job:
     kind: str
     data: Trajectories
     stages: Sequence[Stage]
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    settings: Settings
     extras: Mapping[str, Source] = field(default_factory=dict)  # weights and the like, frame for frame with the data
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-    attachments: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Parameters = field(default_factory=dict)  # borrowed from another job, for the first stage
+    attachments: Mapping[str, object] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     review: Callable[[Record], None] = lambda _: None  # gives the warnings that are kept with the result
 
     @cached_property
     def sources(self) -> Mapping[str, Source]:
-        return {"data": self.data._source, **self.extras}
+        return {"data": source_of(self.data), **self.extras}
 
     @cached_property
     def identity(self) -> Identity:
         return describe(self.kind, self.sources, self.settings)
 
-    @property
-    def _lead(self) -> int:
-        return min(self.settings.get("lags") or [0])
-
-    def begin(self, run: Run) -> tuple[Record, np.ndarray]:
-        """Return an empty record, and the trajectory of each of its inputs."""
-        nothing = np.zeros((0, 4), np.int64)
-        empty = Ledger(input_table(self.sources, nothing[:, 0]), nothing)
+    def begin(self, run: Run) -> Start:
+        """Return a record with all still to do: an empty one, grown by the data."""
+        none = np.zeros(0, np.int64)
+        ledger = Ledger(input_table(self.sources, none), Stretches(none, none, none, none))
         shards = (run.shard,) if run.shard else ()
-        record = Record(self.identity, empty, ({},) * run.folds, shards=shards, parameters=self.parameters)
-        record, rows = self._extended(record, nothing[:, 0], run)
-        progress = Progress(0, len(self.stages), record.ledger.stretches[:, 1].copy())
-        return replace(record, progress=progress, earlier=None, probe=take_probe(self.sources, rows)), rows
+        empty = Record(self.identity, ledger, ({},) * run.folds, shards=shards, parameters=self.parameters)
+        start = self._grown(Start(empty, none), run)
+        progress = Progress(0, len(self.stages), start.record.ledger.stretches.start.copy())
+        probe = take_probe(self.sources, start.trajectories)
+        return replace(start, record=replace(start.record, progress=progress, earlier=None, probe=probe))
 
     def recognise(self, record: Record, differences: Sequence[str] = ()) -> np.ndarray:
         """Return the trajectory of each input of a record, or refuse with the difference."""
         found = [*record.identity.differences(self.identity), *differences]
         if not found:
-            rows = find_inputs(record.ledger.inputs, self.sources)
-            if not (found := probe_differences(record.probe, self.sources, rows)):
-                return rows
-        raise InputError(f"it differs in {'; '.join(found)}")
+            trajectories = find_inputs(record.ledger.inputs, self.sources)
+            found = probe_differences(record.probe, self.sources, trajectories)
+        if found:
+            raise InputError(f"it differs in {'; '.join(found)}")
+        return trajectories
 
-    def resume(self, record: Record, run: Run) -> tuple[Record, np.ndarray]:
+    def resume(self, record: Record, run: Run) -> Start:
         """Return a stored record with whatever has been added to the inputs still to do."""
-        found = []
-        if len(record.folds) != run.folds:
-            found.append(f"folds ({len(record.folds)} against {run.folds})")
-        if record.shards != ((run.shard,) if run.shard else ()) and (run.shard or len(record.shards) == 1):
-            stored = listing([f"{i}/{n}" for i, n in record.shards]) or "none"
-            found.append(f"shard ({stored} against {'{}/{}'.format(*run.shard) if run.shard else 'none'})")
-        if "given" in {**record.parameters, **self.parameters} and any(
-            record.parameters.get(key) != self.parameters.get(key) for key in ("given", "source")
-        ):
-            found.append("the moments given as reweight=")
-        if not run.skip_nonfinite and any(key.startswith("dropped/") for fold in record.folds for key in fold):
-            found.append("skip_nonfinite (True against False)")
         try:
-            rows = self.recognise(record, found)
+            trajectories = self.recognise(record, self._run_differences(record, run))
         except InputError:
             if record.earlier is None:
                 raise
             return self.resume(record.earlier, run)  # the new inputs were withdrawn or mended
         if run.shard is None and missing_shards(record.shards):
-            record = replace(record, shards=())
-        return self._extended(record, rows, run)
+            record = replace(record, shards=())  # this run does what they left
+        return self._grown(Start(record, trajectories), run)
 
-    def _extended(self, record: Record, rows: np.ndarray, run: Run) -> tuple[Record, np.ndarray]:
-        lengths, old = self.data._source.lengths, record.ledger
+    def _run_differences(self, record: Record, run: Run) -> list[str]:
+        """Name the options of a run that do not go with a record."""
+        found = []
+        if len(record.folds) != run.folds:
+            found.append(f"folds ({len(record.folds)} against {run.folds})")
+        # A whole job may take over a merge of several shards, but not the store of one.
+        fits_shards = record.shards == (run.shard,) if run.shard else len(record.shards) != 1
+        if not fits_shards:
+            stored = listing([Shard(*shard) for shard in record.shards]) or "none"
+            found.append(f"shard ({stored} against {run.shard or 'none'})")
+        if "given" in record.parameters or "given" in self.parameters:
+            if any(record.parameters.get(key) != self.parameters.get(key) for key in ("given", "source")):
+                found.append("the moments given as reweight=")
+        if not run.skip_nonfinite and any(key.startswith("dropped/") for fold in record.folds for key in fold):
+            found.append("skip_nonfinite (True against False)")
+        return found
+
+    def _grown(self, start: Start, run: Run) -> Start:
+        """Add the trajectories and frames that the record does not know."""
+        record, known = start.record, start.trajectories
+        lengths, old = self.sources["data"].lengths, record.ledger
         known_lengths = np.full(len(lengths), -1)
-        known_lengths[rows] = old.inputs.lengths
-        known = np.column_stack([rows[old.stretches[:, 0]], old.stretches[:, 1:]])
-        new = new_stretches(lengths, known, known_lengths, run.folds, run.shard, self._lead)
-        # A shard of whole trajectories knows only its own, so that it need not sample the others.
-        fresh = known_lengths < 0
-        if run.shard and len(lengths) >= run.shard[1]:
-            fresh &= np.arange(len(lengths)) % run.shard[1] == run.shard[0]
-        grown = len(new) or fresh.any() or (lengths[rows] != old.inputs.lengths).any()
-        labels: dict[str, Any] = {"dt": self.data.dt, "unit": self.data.unit} if self.data.dt or not len(rows) else {}
-        if not grown and len(rows):
-            same = all(getattr(record, key) == value for key, value in labels.items())
-            return (record if same else replace(record, **labels)), rows
-        rows = np.r_[rows, np.flatnonzero(fresh)]
-        entry = np.zeros(len(lengths), np.int64)
-        entry[rows] = np.arange(len(rows))
-        new[:, 0] = entry[new[:, 0]]
-        ledger = Ledger(input_table(self.sources, rows), np.concatenate([old.stretches, new]))
-        updated = replace(
-            record, ledger=ledger, attachments=self.attachments, notes=(*self.data._notes, *self.notes), **labels
-        )
-        return (self._reopened(record, updated, new) if len(new) else updated), rows
+        known_lengths[known] = old.inputs.lengths
+        lead = min(self.settings.lags, default=0)
+        new = new_stretches(lengths, old.stretches.renumbered(known), known_lengths, run.folds, run.shard, lead)
+        is_new = known_lengths < 0
+        if run.shard and len(lengths) >= run.shard.total:  # it need not sample the trajectories of other shards
+            is_new &= np.arange(len(lengths)) % run.shard.total == run.shard.number
+        has_grown = len(new) or is_new.any() or (lengths[known] != old.inputs.lengths).any()
 
-    def _reopened(self, before: Record, record: Record, new: np.ndarray) -> Record:
+        clock = (self.data.dt, self.data.unit)
+        if (self.data.dt or not len(known)) and clock != (record.dt, record.unit):
+            record = replace(record, dt=self.data.dt, unit=self.data.unit)
+        if len(known) and not has_grown:
+            return Start(record, known)
+
+        trajectories = np.r_[known, np.flatnonzero(is_new)]
+        entry_of = np.zeros(len(lengths), np.int64)
+        entry_of[trajectories] = np.arange(len(trajectories))
+        stretches = Stretches.joined([old.stretches, new.renumbered(entry_of)])
+        record = replace(
+            record,
+            ledger=Ledger(input_table(self.sources, trajectories), stretches),
+            attachments=self.attachments,
+            notes=(*notes_of(self.data), *self.notes),
+        )
+        return Start(self._reopened(start.record, record, new) if len(new) else record, trajectories)
+
+    def _reopened(self, before: Record, record: Record, new: Stretches) -> Record:
         """Go back to the first pass, whose sums stay. Later passes depend on all the data, so theirs go."""
-        in_first = before.progress is not None and before.progress.stage == 0
-        done = before.progress.done if before.progress and in_first else before.ledger.stretches[:, 2]
+        if before.progress is not None and before.progress.stage == 0:
+            done = before.progress.done
+        else:
+            done = before.ledger.stretches.stop
         obsolete = tuple(group for stage in self.stages[1:] for group in stage.groups)
         return replace(
             record,
             total=None,
             parameters=self.parameters,
             folds=tuple(only(fold, lambda key: not key.startswith(obsolete)) for fold in record.folds),
-            progress=Progress(0, len(self.stages), np.r_[done, new[:, 1]]),
+            progress=Progress(0, len(self.stages), np.r_[done, new.start]),
             earlier=before if before.progress is None else before.earlier,
         )

@@ -1,8 +1,8 @@
 """Running a job to its end: merging in plan order, and keeping the store up to date."""
 
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,24 +12,26 @@ from ..base import files
 from ..base.errors import InputError, listing, noting, size_text, warn
 from ..base.machine import memory_limit, serial_blas
 from ..base.progress import progress_bar
-from ..io.handles import files_kept_open
-from ..io.spans import sizes
+from ..formats.handles import files_kept_open
 from ..moments import store
 from ..moments.record import Progress, Record
 from ..moments.terms import Terms, added, summed
-from .batch import Reduction
 from .interrupts import Interrupts
-from .job import Job
+from .job import Job, Start
 from .options import DEFAULT_CHECKPOINT, Run
-from .plan import pieces, size_pieces
-from .schedulers import Task, on_dask, on_threads
+from .pieces import Piece, pieces, size_pieces
+from .reduction import Reduction
+from .schedulers import Done, Task, on_dask, on_threads
 
 _RUN_PER_CHECKPOINT = 25  # by default, work at least this many times as long as a checkpoint takes
 
 
 def check_fits(fold_bytes: int, n_features: int, run: Run) -> None:
     """Refuse, before the long pass, a result that this machine cannot hold."""
-    held = 1 if run.folds == 1 else 2 if run.store is not None else run.folds + 1
+    if run.folds == 1:
+        held = 1
+    else:  # the total, with the fold under way or, without a store, all of them
+        held = 1 + (1 if run.store is not None else run.folds)
     needed, limit = (held + 2) * fold_bytes, memory_limit()  # a partial and a merge come on top
     if needed > limit:
         cure = "pass store= to keep the folds on disk, or use" if 4 * fold_bytes < limit else "use"
@@ -39,30 +41,40 @@ def check_fits(fold_bytes: int, n_features: int, run: Run) -> None:
         )
 
 
-def execute(job: Job, run: Run) -> Record:
-    """Return the finished record of a job, resuming or growing its store if there is one."""
-    with files_kept_open, ExitStack() as stack:
-        target = None
-        if run.store is not None:
-            target = files.output_path(run.store, {path for source in job.sources.values() for path in source.paths()})
-            if target.is_dir():
-                raise InputError(f"store={run.store} is a folder. Name a file, such as 'run.h5'.")
-            stack.enter_context(files.locked(target))
-        stored = (
-            store.read(target) if target and target.exists() and target.stat().st_size and not run.overwrite else None
-        )
+def execute(job: Job, run: Run, begun: Start | None = None) -> Record:
+    """Return the finished record of a job, resuming or growing its store if there is one.
+
+    `begun` is `job.begin(run)`, if the caller has needed that already.
+    """
+    with files_kept_open, _holding_store(job, run) as target:
+        has_store = target is not None and target.exists() and target.stat().st_size > 0
+        stored = store.read(target) if target and has_store and not run.overwrite else None
         if stored is None or _only_begun(stored, job):
-            record, rows = job.begin(run)
+            start = begun or job.begin(run)
         else:
             with _refusing(run.store):
                 if not isinstance(stored, Record):
                     raise InputError("it holds a model")
-                record, rows = job.resume(stored, run)
-        runner = _Runner(job, run, target, record, rows)
-        if target and (not target.exists() or (record is not stored and record.progress is None)):
+                start = job.resume(stored, run)
+        runner = _Runner(job, run, target, start)
+        is_relabelled = start.record is not stored and start.record.progress is None
+        if target and (is_relabelled or not target.exists()):
             runner.checkpoint()
-        del stored, record
+        del stored, start  # or the old sums would stay in memory beside the new
         return runner.finish()
+
+
+@contextmanager
+def _holding_store(job: Job, run: Run) -> Iterator[Path | None]:
+    """Yield the path of the job's store, if it has one, and keep other jobs off it."""
+    if run.store is None:
+        yield None
+        return
+    target = files.output_path(run.store, {path for source in job.sources.values() for path in source.paths()})
+    if target.is_dir():
+        raise InputError(f"store={run.store} is a folder. Name a file, such as 'run.h5'.")
+    with files.locked(target):
+        yield target
 
 
 def _only_begun(stored: object, job: Job) -> bool:
@@ -75,10 +87,11 @@ def _only_begun(stored: object, job: Job) -> bool:
     )
 
 
-def sum_again(job: Job, record: Record, rows: np.ndarray, reduction: Reduction, run: Run) -> Terms:
+def sum_again(job: Job, record: Record, trajectories: np.ndarray, reduction: Reduction, run: Run) -> Terms:
     """Run another reduction over the stretches of a finished record, into one total; a batch knows its fold."""
-    progress = Progress(0, 1, record.ledger.stretches[:, 1].copy())
-    runner = _Runner(job, run, None, replace(record, folds=({},), total=None, progress=progress), rows)
+    progress = Progress(0, 1, record.ledger.stretches.start.copy())
+    empty = replace(record, folds=({},), total=None, progress=progress)
+    runner = _Runner(job, run, None, Start(empty, trajectories))
     with files_kept_open:
         runner.run_pass("Resampling", reduction, progress)
     return runner.record.folds[0]
@@ -96,8 +109,9 @@ def _refusing(name: object) -> Iterator[None]:
 
 
 class _Runner:
-    def __init__(self, job: Job, run: Run, target: Path | None, record: Record, rows: np.ndarray) -> None:
-        self.job, self.run, self.target, self.record, self.rows = job, run, target, record, rows
+    def __init__(self, job: Job, run: Run, target: Path | None, start: Start) -> None:
+        self.job, self.run, self.target = job, run, target
+        self.record, self.trajectories = start.record, start.trajectories
         self.interrupts = Interrupts()
         self.unsaved, self.due = False, time.monotonic() + run.checkpoint_every
         self.resident: dict[int, int] = {}  # bytes of the folds that were changed since they were last set down
@@ -105,7 +119,7 @@ class _Runner:
     def finish(self) -> Record:
         if self.record.progress is None:
             return self.record
-        with self.interrupts if self.target else ExitStack():
+        with self.interrupts if self.target else nullcontext():
             while (progress := self.record.progress) is not None:
                 stage = self.job.stages[progress.stage]
                 self.run_pass(stage.label, stage.reduction(self.record.parameters), progress)
@@ -126,36 +140,47 @@ class _Runner:
             raise
 
     def run_pass(self, label: str, reduction: Reduction, progress: Progress) -> None:
-        run, ledger, sources = self.run, self.record.ledger, self.job.sources
-        stretches = np.column_stack([self.rows[ledger.stretches[:, 0]], ledger.stretches[:, 1:]])
-        threads = run.threads if run.client is None else max(1, sum(run.client.nthreads().values()))
-        memory = run.memory if run.client is None else run.memory * max(1, len(run.client.nthreads()))
-        sizing = size_pieces(sources, reduction, ledger.n_frames, threads, memory)
-        todo = pieces(sources["data"], stretches, progress.done.copy(), sizing.frames, reduction)
-        task = Task(sources, reduction, sizing.team if run.client is None else 1, run.skip_nonfinite)
-        results = on_threads(task, todo, sizing.workers) if run.client is None else on_dask(task, todo, run.client)
-        already = int((progress.done - stretches[:, 1]).sum())
+        ledger = self.record.ledger
+        results = self._start_pieces(reduction, progress)
+        already = int((progress.done - ledger.stretches.start).sum())
         with (
             serial_blas,
-            progress_bar(label, ledger.n_frames, run.progress, done=already) as advance,
+            progress_bar(label, ledger.n_frames, self.run.progress, done=already) as advance,
             closing(results),
             self._saving_on_failure(),  # innermost, so that the checkpoint does not wait for pieces under way
         ):
             for piece, partial in results:
-                folds = self.record.folds
-                fold = int(piece[0, 3]) if len(folds) > 1 else 0
-                with self.interrupts.held():
-                    self.record = replace(
-                        self.record, folds=(*folds[:fold], added(folds[fold], partial), *folds[fold + 1 :])
-                    )
-                    np.maximum.at(progress.done, piece[:, 4], piece[:, 2])
-                    self.unsaved = True
-                del partial, folds
-                advance(int(sizes(piece).sum()))
+                fold = int(piece.fold[0]) if len(self.record.folds) > 1 else 0
+                self._merge(piece, partial, fold, progress)
+                del partial
+                advance(piece.n_frames)
                 self.resident[fold] = reduction.partial_bytes()
-                crowded = sum(self.resident.values()) - self.resident[fold] > max(run.memory, store.LOADED_WHOLE)
-                if self.target and (crowded or time.monotonic() >= self.due):
+                other_folds = sum(self.resident.values()) - self.resident[fold]
+                if other_folds > max(self.run.memory, store.LOADED_WHOLE) or time.monotonic() >= self.due:
                     self.checkpoint()
+
+    def _start_pieces(self, reduction: Reduction, progress: Progress) -> Generator[Done, None, None]:
+        """Yield the partial of each piece that is left, in plan order."""
+        run, ledger, sources = self.run, self.record.ledger, self.job.sources
+        threads, memory = run.threads, run.memory
+        if run.client is not None:
+            workers = run.client.nthreads()
+            threads, memory = max(1, sum(workers.values())), run.memory * max(1, len(workers))
+        sizing = size_pieces(sources, reduction, ledger.n_frames, threads, memory)
+        stretches = ledger.stretches.renumbered(self.trajectories)
+        left = pieces(sources["data"], stretches, progress.done.copy(), sizing.frames, reduction)
+        if run.client is None:
+            return on_threads(Task(sources, reduction, sizing.team, run.skip_nonfinite), left, sizing.workers)
+        return on_dask(Task(sources, reduction, 1, run.skip_nonfinite), left, run.client)
+
+    def _merge(self, piece: Piece, partial: Terms, fold: int, progress: Progress) -> None:
+        """Add a partial and mark its frames as done, both or neither."""
+        with self.interrupts.held():
+            folds = list(self.record.folds)
+            folds[fold] = added(folds[fold], partial)
+            self.record = replace(self.record, folds=tuple(folds))
+            np.maximum.at(progress.done, piece.stretch, piece.stop)
+            self.unsaved = True
 
     def _next_stage(self, progress: Progress) -> None:
         record, following = self.record, progress.stage + 1
@@ -164,7 +189,7 @@ class _Runner:
             if following < progress.n_stages:
                 solve = self.job.stages[following].solve
                 parameters = solve(replace(record, total=total)) if solve else record.parameters
-                progress = Progress(following, progress.n_stages, record.ledger.stretches[:, 1].copy())
+                progress = Progress(following, progress.n_stages, record.ledger.stretches.start.copy())
                 record = replace(record, parameters=parameters, progress=progress)
             else:
                 record = replace(record, total=total and dict(total), progress=None, earlier=None)
@@ -180,18 +205,19 @@ class _Runner:
             store.write(self.target, self.record)
             self.unsaved = False
             if self.target.stat().st_size > store.LOADED_WHOLE and (len(self.record.folds) > 1 or self.record.earlier):
-                stored = store.read(self.target, lazy=True)
+                stored = store.read(self.target, lazy=True)  # large folds stay in the file from here on
                 self.record, self.resident = replace(self.record, folds=stored.folds, earlier=stored.earlier), {}
             ended, interval = time.monotonic(), self.run.checkpoint_every
-            self.due = ended + max(interval, _RUN_PER_CHECKPOINT * (ended - started) * (interval == DEFAULT_CHECKPOINT))
+            if interval == DEFAULT_CHECKPOINT:
+                interval = max(interval, _RUN_PER_CHECKPOINT * (ended - started))
+            self.due = ended + interval
 
 
 def _report_dropped(record: Record) -> None:
     terms = record.terms
-    counts = {key.removeprefix("dropped/"): terms[key] for key in terms if key.startswith("dropped/") and terms[key]}
-    if counts:
-        lost = [
-            f"{count} pairs at lag {lag}" if lag != "0" else f"{count} frames"
-            for lag, count in sorted(counts.items(), key=lambda item: int(item[0]))
-        ]
+    by_lag = {int(key.removeprefix("dropped/")): terms[key] for key in terms if key.startswith("dropped/")}
+    lost = [
+        f"{count} pairs at lag {lag}" if lag else f"{count} frames" for lag, count in sorted(by_lag.items()) if count
+    ]
+    if lost:
         warn(f"Non-finite values were skipped, which dropped {listing(lost, 20)}.")

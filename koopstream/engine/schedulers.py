@@ -6,18 +6,21 @@ from collections import deque
 from collections.abc import Generator, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from ..base.machine import in_order, serial_blas
-from ..io.handles import files_kept_open
-from ..io.sources import Source
+from ..data.views.source import Source
+from ..formats.handles import files_kept_open
 from ..moments.terms import Terms, added
-from .batch import Batch, Reduction
+from .batch import Batch
+from .pieces import Piece
+from .reduction import Reduction
 
-# The rows of the pieces that a partial covers, and the partial.
-Done = tuple[np.ndarray, Terms]
+if TYPE_CHECKING:
+    import distributed
+
+# What a partial covers, and the partial.
+Done = tuple[Piece, Terms]
 _FAN_IN = 4
 
 
@@ -28,15 +31,15 @@ class Task:
     team: int
     skip_nonfinite: bool
 
-    def __call__(self, piece: np.ndarray) -> Terms:
+    def __call__(self, piece: Piece) -> Terms:
         return self.reduction(Batch(self.sources, piece, self.reduction, self.team, self.skip_nonfinite))
 
 
-def on_threads(task: Task, pieces: Iterable[np.ndarray], workers: int) -> Generator[Done, None, None]:
+def on_threads(task: Task, pieces: Iterable[Piece], workers: int) -> Generator[Done, None, None]:
     return in_order(lambda piece: (piece, task(piece)), pieces, workers)
 
 
-def _run_on_worker(task: Task, piece: np.ndarray) -> Terms:
+def _run_on_worker(task: Task, piece: Piece) -> Terms:
     with serial_blas, files_kept_open:
         return task(piece)
 
@@ -46,7 +49,7 @@ def _merge_on_worker(*partials: Terms) -> Terms:
         return reduce(added, partials)
 
 
-def on_dask(task: Task, pieces: Iterable[np.ndarray], client: Any) -> Generator[Done, None, None]:
+def on_dask(task: Task, pieces: Iterable[Piece], client: "distributed.Client") -> Generator[Done, None, None]:
     """Workers read and merge; the client receives one partial for each group of pieces.
 
     Only a group that has come back whole counts as done, so Dask may recompute lost work freely.
@@ -55,19 +58,24 @@ def on_dask(task: Task, pieces: Iterable[np.ndarray], client: Any) -> Generator[
 
     # Sent once, as a task and not as scattered data, which would be lost with its worker.
     shared = client.submit(pickle.loads, cloudpickle.dumps(task), pure=False)
-    pending: deque[tuple[np.ndarray, Any]] = deque()
+    pending: deque[tuple[Piece, distributed.Future]] = deque()
+
+    def oldest() -> Done:
+        covered, future = pending.popleft()
+        return covered, future.result()
+
     try:
-        for _, of_fold in itertools.groupby(pieces, key=lambda piece: piece[0, 3]):
+        for _, of_fold in itertools.groupby(pieces, key=lambda piece: piece.fold[0]):
             while group := list(itertools.islice(of_fold, 2 * max(1, sum(client.nthreads().values())))):
                 futures = [client.submit(_run_on_worker, shared, piece, pure=False) for piece in group]
                 while len(futures) > 1:
                     sets = (futures[first : first + _FAN_IN] for first in range(0, len(futures), _FAN_IN))
                     futures = [client.submit(_merge_on_worker, *parts, pure=False) for parts in sets]
-                pending.append((np.concatenate(group), futures[0]))
+                pending.append((Piece.joined(group), futures[0]))
                 if len(pending) > 2:
-                    yield pending[0][0], pending.popleft()[1].result()
+                    yield oldest()
         while pending:
-            yield pending[0][0], pending.popleft()[1].result()
+            yield oldest()
     finally:
         for future in (shared, *(future for _, future in pending)):
             future.release()

@@ -2,13 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.options import one_of
-from ..io.md.system import System, select_atoms
-from .feature import HEAVY, Columns, Feature, atom_names, atom_rows, residue_names
+from ..molecules.frames import Frames
+from ..molecules.names import atom_names, residue_names
+from ..molecules.selections import Selection, atom_rows, select_atoms
+from ..molecules.system import System
+from .feature import HEAVY, Columns, Feature
+
+if TYPE_CHECKING:
+    import mdtraj
 
 SIDE_CHAIN = ("chi1", "chi2", "chi3", "chi4", "chi5")
 _FORMS = ("cos ", "sin ", "")
@@ -21,13 +28,13 @@ class _AngleColumns(Columns):
     forms: np.ndarray  # for each column, its place in _FORMS
     periodic: bool
 
-    def compute(self, frames: np.ndarray, place: np.ndarray) -> np.ndarray:
+    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
         from koopstream_kernels.geometry import angles
 
         first = np.r_[True, (self.atoms[1:] != self.atoms[:-1]).any(axis=1)]
         angle = np.cumsum(first) - 1
         pairs = np.empty((len(frames), int(first.sum()), 2), np.float32)
-        angles(frames, place[self.atoms[first]], self.periodic, pairs)
+        angles(frames.rows, np.ascontiguousarray(frames.box), place[self.atoms[first]], self.periodic, pairs)
         if (self.forms == 2).all():
             return np.arctan2(pairs[:, angle, 1], pairs[:, angle, 0])
         return pairs.reshape(len(frames), -1).take(2 * angle + self.forms, axis=1)
@@ -39,7 +46,7 @@ class _AngleColumns(Columns):
         return _FORMS[self.forms[column]] + ("angle" if self.atoms.shape[1] == 3 else "torsion"), self.atoms[column]
 
 
-def _columns(labels: Sequence[str], atoms: Any, trig: bool, periodic: bool) -> Columns:
+def _columns(labels: Sequence[str], atoms: ArrayLike, trig: bool, periodic: bool) -> Columns:
     forms = (0, 1) if trig else (2,)
     names = [_FORMS[form] + label for label in labels for form in forms]
     return _AngleColumns(
@@ -47,7 +54,7 @@ def _columns(labels: Sequence[str], atoms: Any, trig: bool, periodic: bool) -> C
     )
 
 
-def _bonded_chains(topology: Any, select: Any, length: int) -> list[tuple[int, ...]]:
+def _bonded_chains(topology: "mdtraj.Topology", select: Selection, length: int) -> list[tuple[int, ...]]:
     """Return every chain of `length` bonded atoms within a selection, once."""
     neighbours: dict[int, set[int]] = {atom: set() for atom in select_atoms(topology, select).tolist()}
     for first, second in ((bond[0].index, bond[1].index) for bond in topology.bonds):
@@ -78,7 +85,7 @@ class Torsions(Feature):
 
     kinds: str | Sequence[str] = ("phi", "psi")
     _: KW_ONLY
-    select: Any = "all"
+    select: Selection = "all"
     trig: bool = True
     periodic: bool = True
 
@@ -102,7 +109,7 @@ class Torsions(Feature):
 def _chain_columns(feature: "Angles | Dihedrals", system: System, word: str, length: int) -> Columns:
     topology = system.topology
     if feature.atoms is None:
-        rows: Any = _bonded_chains(topology, feature.select, length)
+        rows: Sequence[Sequence[int]] = _bonded_chains(topology, feature.select, length)
     else:
         rows = atom_rows(topology, feature.atoms, length, "atoms").tolist()
     if not rows:
@@ -116,9 +123,9 @@ def _chain_columns(feature: "Angles | Dihedrals", system: System, word: str, len
 class Angles(Feature):
     """All bond angles within `select`, or those of the rows of `atoms`. Other options are as for `Torsions`."""
 
-    select: Any = HEAVY
+    select: Selection = HEAVY
     _: KW_ONLY
-    atoms: Any = None
+    atoms: ArrayLike | None = None
     trig: bool = False
     periodic: bool = True
 
@@ -130,9 +137,9 @@ class Angles(Feature):
 class Dihedrals(Feature):
     """The torsions of all bonded chains within `select`, or of the rows of `atoms`. See `Torsions`."""
 
-    select: Any = HEAVY
+    select: Selection = HEAVY
     _: KW_ONLY
-    atoms: Any = None
+    atoms: ArrayLike | None = None
     trig: bool = True
     periodic: bool = True
 

@@ -2,14 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
 from ..base.options import real, whole
-from ..io.md.system import System, select_atoms
-from .feature import HEAVY, Columns, Feature, atom_names, atom_rows, residue_names
+from ..molecules.frames import Frames
+from ..molecules.names import atom_names, residue_names
+from ..molecules.selections import Selection, atom_rows, select_atoms
+from ..molecules.system import System
+from .feature import HEAVY, Columns, Feature
+
+if TYPE_CHECKING:
+    import mdtraj
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +27,13 @@ class _DistanceColumns(Columns):
     periodic: bool
     cutoff: float | None = None
 
-    def compute(self, frames: np.ndarray, place: np.ndarray) -> np.ndarray:
+    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
         from koopstream_kernels.geometry import closest_distances
 
         out = np.empty((len(frames), len(self.ranges)), np.float32)
-        closest_distances(frames, place[self.atoms], self.ranges, self.periodic, out)
+        closest_distances(
+            frames.rows, np.ascontiguousarray(frames.box), place[self.atoms], self.ranges, self.periodic, out
+        )
         # Contacts stay floats, so that a damaged frame is a NaN and not "no contact".
         return out if self.cutoff is None else np.where(np.isfinite(out), out < self.cutoff, out)
 
@@ -54,10 +63,10 @@ class Distances(Feature):
     With `periodic`, the nearest image is used where the frames have a box.
     """
 
-    select: Any = HEAVY
-    other: Any = None
+    select: Selection = HEAVY
+    other: Selection | None = None
     _: KW_ONLY
-    atoms: Any = None
+    atoms: ArrayLike | None = None
     periodic: bool = True
 
     def resolve(self, system: System) -> Columns:
@@ -91,8 +100,8 @@ class ResidueDistances(Feature):
         Use the nearest image, where the frames have a box.
     """
 
-    select: Any = "protein"
-    other: Any = None
+    select: Selection = "protein"
+    other: Selection | None = None
     _: KW_ONLY
     separation: int = 3
     periodic: bool = True
@@ -100,7 +109,7 @@ class ResidueDistances(Feature):
     def resolve(self, system: System) -> Columns:
         return self._columns(system.topology, "closest", None)
 
-    def _columns(self, topology: Any, word: str, cutoff: float | None) -> Columns:
+    def _columns(self, topology: "mdtraj.Topology", word: str, cutoff: float | None) -> Columns:
         first = _heavy_atoms_by_residue(topology, self.select, "select")
         if self.other is None:
             second, pairs = first, _pairs(self, np.array(list(first), np.int64), None)
@@ -124,7 +133,7 @@ class ResidueDistances(Feature):
         return _DistanceColumns(names, np.array(atoms, np.int64), table, self.periodic, cutoff)
 
 
-def _heavy_atoms_by_residue(topology: Any, selection: Any, option: str) -> dict[int, list[int]]:
+def _heavy_atoms_by_residue(topology: "mdtraj.Topology", selection: Selection, option: str) -> dict[int, list[int]]:
     groups: dict[int, list[int]] = {}
     for atom in map(topology.atom, np.unique(select_atoms(topology, selection, option)).tolist()):
         if atom.element is None or atom.element.atomic_number != 1:
@@ -149,11 +158,11 @@ class _DridColumns(Columns):
     atoms: np.ndarray
     partners: np.ndarray
 
-    def compute(self, frames: np.ndarray, place: np.ndarray) -> np.ndarray:
+    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
         from koopstream_kernels.geometry import drid
 
         out = np.empty((len(frames), len(self.atoms), 3), np.float32)
-        drid(frames, place[self.atoms], self.partners, out)
+        drid(frames.rows, place[self.atoms], self.partners, out)
         return out.reshape(len(frames), -1)
 
 
@@ -161,7 +170,7 @@ class _DridColumns(Columns):
 class DRID(Feature):
     """Three moments of each atom's reciprocal distances to the others not bonded to it (Zhou and Caflisch 2012)."""
 
-    select: Any = HEAVY
+    select: Selection = HEAVY
 
     def resolve(self, system: System) -> Columns:
         atoms, labels = np.unique(select_atoms(system.topology, self.select)), atom_names(system.topology)

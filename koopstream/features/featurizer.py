@@ -4,19 +4,25 @@ import ast
 import shlex
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
-from ..io.functions import Builtin, apply
-from ..io.md.frames import as_trajectory
-from ..io.md.system import System
+from ..data.functions import Builtin, apply
+from ..molecules.frames import Frames
+from ..molecules.system import System
 from .angles import SIDE_CHAIN, Angles, Dihedrals, Torsions
 from .distances import DRID, Contacts, Distances, ResidueDistances
 from .feature import Columns, Feature
 from .fitted import RMSD, Coordinates
 
+if TYPE_CHECKING:
+    import mdtraj
+
+_OneFeature: TypeAlias = "str | Feature | Callable[[mdtraj.Trajectory], ArrayLike]"
+FeaturesLike: TypeAlias = "_OneFeature | Sequence[_OneFeature]"
 NAMED: dict[str, Callable[..., Feature]] = {
     "torsions": Torsions,
     "sidechain-torsions": partial(Torsions, kinds=SIDE_CHAIN),
@@ -58,13 +64,13 @@ def _literal(text: str) -> Any:
 class _UserColumns(Columns):
     """A user's function of an `mdtraj.Trajectory`; its width is known once it has been called."""
 
-    def __init__(self, function: Callable[[Any], Any], system: System) -> None:
+    def __init__(self, function: Callable[["mdtraj.Trajectory"], ArrayLike], system: System) -> None:
         self.function, self.topology, self.atoms = function, system.topology, np.arange(len(system.atoms))
         self.names = ()
 
-    def compute(self, frames: np.ndarray, place: np.ndarray) -> np.ndarray:
+    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
         def of_rows(rows: np.ndarray) -> np.ndarray:
-            values = self.function(as_trajectory(rows, self.topology))
+            values = self.function(Frames(rows).to_mdtraj(self.topology))
             if isinstance(values, tuple):
                 raise InputError(
                     "The features function returned a tuple. Return just the values, as in "
@@ -73,7 +79,7 @@ class _UserColumns(Columns):
             values = np.asarray(values)
             return values.reshape(len(values), -1) if values.ndim > 2 else values
 
-        values = apply(of_rows, frames, "features")
+        values = apply(of_rows, frames.rows, "features")
         self.names = self.names or ("",) * values.shape[1]
         return values
 
@@ -81,7 +87,7 @@ class _UserColumns(Columns):
 class Featurizer(Builtin):
     """Several features side by side. The readers give it only `atoms`, the ones that some feature uses."""
 
-    def __init__(self, features: Any, system: System) -> None:
+    def __init__(self, features: "FeaturesLike | None", system: System) -> None:
         self.system, self.parts = system, list[Columns]()
         for item in features if isinstance(features, list | tuple) else [features]:
             if isinstance(item, str | Feature):
@@ -108,7 +114,7 @@ class Featurizer(Builtin):
     def _compute(self, parts: Sequence[Columns], frames: np.ndarray) -> np.ndarray:
         from koopstream_kernels.jit import frozen
 
-        values = [part.compute(frozen(frames, np.float32), self.place) for part in parts]
+        values = [part.compute(Frames(frozen(frames, np.float32)), self.place) for part in parts]
         return values[0] if len(values) == 1 else np.concatenate(values, axis=1)
 
     def identity(self) -> str:

@@ -2,14 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from ..base.errors import InputError
-from ..io.md.frames import coordinates
-from ..io.md.system import System, load_structure, select_atoms
-from .feature import HEAVY, Columns, Feature, atom_names
+from ..formats.md.topologies import TopologyLike, load_structure
+from ..molecules.frames import Frames
+from ..molecules.names import atom_names
+from ..molecules.selections import Selection, select_atoms
+from ..molecules.system import System
+from .feature import HEAVY, Columns, Feature
+
+Reference: TypeAlias = "TopologyLike | np.ndarray | Sequence[TopologyLike | np.ndarray]"
 
 
 def centred(xyz: np.ndarray) -> np.ndarray:
@@ -25,9 +30,9 @@ def least_rmsd(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return out
 
 
-def _references(reference: Any, system: System) -> np.ndarray:
+def _references(reference: "Reference | None", system: System) -> np.ndarray:
     """Return (structures, chosen atoms, 3) from structures of the stored atoms or of the chosen ones."""
-    if isinstance(reference, list | tuple):
+    if isinstance(reference, Sequence) and not isinstance(reference, str):
         return np.concatenate([_references(item, system) for item in reference])
     if reference is None:
         xyz = None if system.structure is None else system.structure[None]
@@ -35,7 +40,7 @@ def _references(reference: Any, system: System) -> np.ndarray:
         xyz = (
             reference.reshape(-1, *reference.shape[-2:])
             if isinstance(reference, np.ndarray)
-            else load_structure(reference)[1]
+            else load_structure(reference).xyz
         )
     if xyz is None:
         raise InputError("The topology has no coordinates to fit to. Pass reference=, such as reference='native.pdb'.")
@@ -50,8 +55,8 @@ class _AlignedColumns(Columns):
     atoms: np.ndarray  # those to give, then those to fit
     reference: np.ndarray  # (atoms to fit, 3)
 
-    def compute(self, frames: np.ndarray, place: np.ndarray) -> np.ndarray:
-        xyz, count = coordinates(frames)[:, place[self.atoms]].astype(float), len(self.reference)
+    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
+        xyz, count = frames.xyz[:, place[self.atoms]].astype(float), len(self.reference)
         xyz -= xyz[:, -count:].mean(axis=1, keepdims=True)
         centre = self.reference.mean(axis=0)
         overlap = xyz[:, -count:].transpose(0, 2, 1) @ (self.reference - centre)
@@ -67,10 +72,10 @@ class Coordinates(Feature):
     `reference` is a structure file, an `mdtraj.Trajectory` or an array; by default, the topology's structure.
     """
 
-    select: Any = HEAVY
+    select: Selection = HEAVY
     _: KW_ONLY
-    reference: Any = None
-    fit: Any = None
+    reference: "Reference | None" = None
+    fit: Selection | None = None
 
     def resolve(self, system: System) -> Columns:
         atoms, labels = select_atoms(system.topology, self.select), atom_names(system.topology)
@@ -87,8 +92,8 @@ class _RmsdColumns(Columns):
     atoms: np.ndarray
     references: np.ndarray
 
-    def compute(self, frames: np.ndarray, place: np.ndarray) -> np.ndarray:
-        return least_rmsd(coordinates(frames)[:, place[self.atoms]], self.references).astype(np.float32)
+    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
+        return least_rmsd(frames.xyz[:, place[self.atoms]], self.references).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -98,9 +103,9 @@ class RMSD(Feature):
     `reference` is as for `Coordinates`, or a list of such; each frame of a Trajectory is one reference.
     """
 
-    select: Any = HEAVY
+    select: Selection = HEAVY
     _: KW_ONLY
-    reference: Any = None
+    reference: "Reference | None" = None
 
     def resolve(self, system: System) -> Columns:
         atoms = select_atoms(system.topology, self.select)

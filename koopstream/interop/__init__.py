@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..base.errors import optional
 from .deeptime import to_deeptime
 from .plumed import to_plumed
 from .structures import save_frames
@@ -14,8 +15,6 @@ __all__ += _TRANSFORMERS
 def __getattr__(name: str) -> Any:
     if name not in _TRANSFORMERS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from ..base.errors import optional
-
     optional("sklearn", f"interop.{name}", "scikit-learn")  # a second of import time, so not before it is wanted
     from . import transformers
 

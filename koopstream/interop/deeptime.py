@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..base.errors import InputError, optional
-from ..models.model import Model
+from ..models.model import Model, mode_scales, projection_of
 from ..models.msm import MarkovModel
 
 
@@ -24,9 +24,9 @@ def to_deeptime(model: Model, dim: int | None = None, scaling: str | None = None
         return MarkovStateModel(
             model.transition_matrix, model.stationary, reversible=model.reversible, lagtime=model.lag
         )
-    modes = model._projection(dim, scaling).matrix
+    modes = projection_of(model, dim, scaling).matrix
     dim = modes.shape[1]
-    later = modes if model.later_vectors is None else model.later_vectors[:, :dim] * model._scales(scaling, dim)
+    later = modes if model.later_vectors is None else model.later_vectors[:, :dim] * mode_scales(model, scaling, dim)
     matrices = {}
     if model.reversible and (p := model.propagator) is not None:
         instant = p.colouring @ p.colouring.T
@@ -40,5 +40,5 @@ def to_deeptime(model: Model, dim: int | None = None, scaling: str | None = None
         lagtime=model.lag,
         data_mean_removed=True,
     )
-    values = model._scales("kinetic", dim)
+    values = mode_scales(model, "kinetic", dim)
     return CovarianceKoopmanModel(modes, values, later, covariances, rank_0=dim, rank_t=dim, dim=dim, epsilon=0)

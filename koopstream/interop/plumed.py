@@ -7,11 +7,18 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..basis.function import with_features
+from ..data.columns import default_names
+from ..data.trajectories import source_of
+from ..data.views.mapped import Mapped
+from ..data.views.selected import Selected
+from ..data.views.source import Source
+from ..data.views.stored import Stored
+from ..data.views.strided import Strided
 from ..features.featurizer import Featurizer
-from ..io.sources import Mapped, Selected, Source, Stored, Strided, default_names
-from ..models.model import Model
+from ..models.model import Model, projection_of
 from ..models.msm import MarkovModel
 from ..opening import as_trajectories
+from ..opening.inputs import DataLike
 
 _LABEL = re.compile(r"[A-Za-z_][A-Za-z0-9_-]*")
 _ARGUMENT = re.compile(rf"{_LABEL.pattern}(\.[A-Za-z0-9_-]+)*")
@@ -37,12 +44,11 @@ def _origin(source: Source, column: int) -> tuple[str, Any, bool]:
         return "column", name, False
     raise InputError(
         f"The feature {name!r} cannot be written for PLUMED. Pass the MD files with their distances, angles or "
-        "torsions, "
-        "or a COLVAR file whose columns are PLUMED labels."
+        "torsions, or a COLVAR file whose columns are PLUMED labels."
     )
 
 
-def to_plumed(model: Model, data: Any, dim: int = 1, *, scaling: str | None = None, label: str = "mode") -> str:
+def to_plumed(model: Model, data: DataLike, dim: int = 1, *, scaling: str | None = None, label: str = "mode") -> str:
     """Return PLUMED input that defines the first `dim` modes as `mode1`, `mode2`, ... Write it to a file yourself.
 
     `data` says what the features are: the MD files as opened for the model, or its COLVAR file. Atoms are
@@ -53,8 +59,8 @@ def to_plumed(model: Model, data: Any, dim: int = 1, *, scaling: str | None = No
         raise InputError("to_plumed takes a linear model, such as one from tica or sparse_tica.")
     if not _LABEL.fullmatch(label):
         raise InputError(f"label must be letters, digits and underscores; got {label!r}.")
-    source = with_features(as_trajectories(data), model.feature_names, "This model")._source
-    matrix, geometry, arguments = model._projection(dim, scaling).matrix, dict[str, str](), {}
+    source = source_of(with_features(as_trajectories(data), model.feature_names, "This model"))
+    matrix, geometry, arguments = projection_of(model, dim, scaling).matrix, dict[str, str](), {}
     lines = [
         _comment(f"{model.method} at lag {model.lag}, from koopstream; lengths in nm, angles in radians, atoms from 1")
     ]

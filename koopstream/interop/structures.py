@@ -8,12 +8,16 @@ import numpy as np
 
 from ..base import files
 from ..base.errors import InputError
-from ..engine.batch import Batch, rows_of
+from ..data.trajectories import source_of
+from ..engine.batch import Batch
 from ..engine.options import StreamOptions
+from ..engine.pair_runs import PairRuns
 from ..features.featurizer import Featurizer
-from ..io.md.frames import MdReader, as_trajectory
-from ..io.reader import SplicedReader
+from ..formats.md.reader import MdReader
+from ..formats.md.saving import save_structures
+from ..molecules.frames import Frames
 from ..opening import as_trajectories
+from ..opening.inputs import DataLike
 from ..passes.averages import Tally, stream
 from ..passes.setup import per_frame
 
@@ -36,7 +40,7 @@ class _Nearest:
 
 
 def save_frames(
-    data: Any,
+    data: DataLike,
     coordinate: Any,
     values: Sequence[float],
     path: files.PathLike,
@@ -56,7 +60,7 @@ def save_frames(
         In any format that mdtraj writes, such as .pdb.
     """
     data, wanted = as_trajectories(data), np.ravel(values).astype(float)
-    source, target = data._source, files.output_path(path, data._source.paths())
+    source, target = source_of(data), files.output_path(path, source_of(data).paths())
     featurizer = next(
         (f for layer in source.layers() if isinstance(f := getattr(layer, "function", None), Featurizer)), None
     )
@@ -67,8 +71,8 @@ def save_frames(
     if target.exists() and not overwrite:
         raise InputError(f"{path} already exists. Choose another name, or pass overwrite=True to replace it.")
 
-    def nearest(batch: Batch, runs: np.ndarray, _: np.ndarray) -> _Nearest:
-        rows, found = np.arange(len(batch.frames))[rows_of(runs, 0)], batch.values("coordinate")[:, 0]
+    def nearest(batch: Batch, runs: PairRuns, _: np.ndarray) -> _Nearest:
+        rows, found = runs.earlier_rows(), batch.values("coordinate")[:, 0]
         best = [rows[np.abs(found[rows] - value).argmin()] if len(rows) else None for value in wanted]
         table = [
             (np.inf,) * 4 if row is None else (abs(found[row] - value), found[row], *batch.locate(row))
@@ -79,16 +83,11 @@ def save_frames(
     extras = {"coordinate": per_frame(coordinate, data, "coordinate", 1)}
     saved, frames = [], []
     for _, value, trajectory, frame in stream(data, extras, Tally([0], nearest), "Searching", options)["sum/0"].rows:
-        reader, frame = source.readers[int(trajectory)], int(source.stored_frame(int(frame)))
-        while isinstance(reader, SplicedReader):
-            reader, frame, _ = reader._find(frame)
+        reader, frame = source.readers[int(trajectory)].locate(source.stored_frame(int(frame)))
         assert isinstance(reader, MdReader)
         frames.append(reader.of_atoms(featurizer.system.atoms).read(frame, frame + 1))
         saved.append(Frame(reader.name, frame, float(value)))
-    structures = as_trajectory(np.concatenate(frames), featurizer.system.topology)
+    structures = Frames(np.concatenate(frames)).to_mdtraj(featurizer.system.topology)
     structures.superpose(structures[0], atom_indices=np.searchsorted(featurizer.system.atoms, featurizer.atoms))
-    if target.suffix not in (savers := structures._savers()):
-        raise InputError(f"mdtraj cannot write {path}. End its name in .pdb, .gro, .xtc or .dcd.")
-    with files.locked(target), files.replacing(target) as draft:
-        savers[target.suffix](str(draft))
+    save_structures(structures, target)
     return saved

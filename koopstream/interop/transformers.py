@@ -13,13 +13,14 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..base.errors import InputError
-from ..io.trajectories import Trajectories
+from ..data.trajectories import Trajectories, source_of
 from ..models.koopman import koopman
-from ..models.model import Model
+from ..models.model import Model, real_modes
 from ..models.msm import msm
 from ..models.reversible import ivac, reversible_koopman, tica
 from ..models.sparse import sparse_tica
 from ..models.vamp import vamp
+from ..moments.result import settings_of
 from ..moments.whitening import EPSILON
 from ..passes.accumulate import accumulate
 from ..passes.count import count
@@ -73,7 +74,7 @@ class _Transformer(TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         """Return an array for an array, a list for a list of arrays, and lazy `Trajectories` for files."""
         projected = self.model_.transform(X, self.dim, self.scaling)
-        if not isinstance(projected, Trajectories) or isinstance(X, Trajectories) or projected._source.paths():
+        if not isinstance(projected, Trajectories) or isinstance(X, Trajectories) or source_of(projected).paths():
             return projected
         arrays = projected.load()
         return arrays if len(arrays) > 1 or (isinstance(X, list | tuple) and hasattr(X[0], "shape")) else arrays[0]
@@ -83,7 +84,10 @@ class _Transformer(TransformerMixin, BaseEstimator):
         return gmrq(self.model_, self._sums(X), self.dim)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        return np.array([f"{type(self).__name__.lower()}{mode}" for mode in range(self.model_._dim(self.dim))], object)
+        return np.array(
+            [f"{type(self).__name__.lower()}{mode}" for mode in range(real_modes(self.model_, self.dim).shape[1])],
+            object,
+        )
 
 
 class TICA(_Transformer):
@@ -108,7 +112,7 @@ class ReversibleKoopman(TICA):
     """`koopstream.reversible_koopman`. `partial_fit` keeps third moments, and so takes at most 128 features."""
 
     def _sums(self, X: Any, mergeable: bool = False) -> Any:
-        if mergeable and hasattr(self, "moments_") and self.moments_._settings["reweight"] is True:
+        if mergeable and hasattr(self, "moments_") and settings_of(self.moments_).reweight is True:
             raise InputError("partial_fit cannot follow fit, whose weights are final. Use partial_fit for every part.")
         return accumulate(X, self.lag, reweight="one-pass" if mergeable else True)
 

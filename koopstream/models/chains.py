@@ -1,13 +1,16 @@
 """Algebra on sparse count matrices."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..base.errors import warn
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-def largest_connected(counts: Any) -> np.ndarray:
+
+def largest_connected(counts: "csr_array") -> np.ndarray:
     """Return the largest set of states that all reach one another; of equal sets, the most visited."""
     from scipy.sparse.csgraph import connected_components
 
@@ -18,7 +21,7 @@ def largest_connected(counts: Any) -> np.ndarray:
     return np.flatnonzero(sets == np.lexsort((visits, np.bincount(sets)))[-1])
 
 
-def reaching(counts: Any, targets: np.ndarray) -> np.ndarray:
+def reaching(counts: "csr_array", targets: np.ndarray) -> np.ndarray:
     """Tell which states have a path to one of the states marked in `targets`."""
     from scipy.sparse.csgraph import dijkstra
 
@@ -27,7 +30,7 @@ def reaching(counts: Any, targets: np.ndarray) -> np.ndarray:
     return np.isfinite(dijkstra(abs(counts).T.tocsr(), indices=np.flatnonzero(targets), unweighted=True, min_only=True))
 
 
-def solve(matrix: Any, right: np.ndarray) -> np.ndarray:
+def solve(matrix: "csr_array", right: np.ndarray) -> np.ndarray:
     """Solve a sparse system, densely where fill-in would make that faster."""
     from scipy.sparse.linalg import spsolve
 
@@ -36,7 +39,7 @@ def solve(matrix: Any, right: np.ndarray) -> np.ndarray:
     return spsolve(matrix.tocsc(), right).reshape(right.shape) if len(right) else right
 
 
-def laplacian(counts: Any) -> Any:
+def laplacian(counts: "csr_array") -> "csr_array":
     """Return diag(row sums) − counts, with the diagonal left out of both so that it cannot cancel."""
     from scipy.sparse import diags_array
 
@@ -44,7 +47,7 @@ def laplacian(counts: Any) -> Any:
     return (diags_array(moves.sum(axis=1)) - moves).tocsr()
 
 
-def stationary_ratio(counts: Any) -> np.ndarray:
+def stationary_ratio(counts: "csr_array") -> np.ndarray:
     """Return the stationary distribution of connected counts over their row sums, scaled to a mean of 1."""
     system, sums = laplacian(counts).T.tocsr(), counts.sum(axis=1)
     free, ratio = np.flatnonzero(np.arange(len(sums)) != sums.argmax()), np.ones(len(sums))
@@ -52,7 +55,7 @@ def stationary_ratio(counts: Any) -> np.ndarray:
     return ratio * (sums.sum() / (ratio @ sums))
 
 
-def reversible_flows(counts: Any) -> Any:
+def reversible_flows(counts: "csr_array") -> "csr_array":
     """Return the symmetric flows πᵢ Pᵢⱼ of the reversible maximum-likelihood estimate, up to a factor.
 
     They are (cᵢⱼ + cⱼᵢ) / (exp uᵢ + exp uⱼ), where u minimises a convex function. Newton's method takes

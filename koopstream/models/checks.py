@@ -7,18 +7,18 @@ import numpy as np
 from ..base.errors import counted, listing, warn
 from ..moments.pairs import PairMoments
 from ..moments.record import missing_shards
-from ..moments.result import Result
+from ..moments.result import Result, record_of, time_step_of, time_unit_of
 from ..moments.whitening import Whitening
 
 
 def labels(moments: Result, lag: int) -> dict[str, Any]:
-    if missing := missing_shards(moments._record.shards):
+    if missing := missing_shards(record_of(moments).shards):
         warn(f"The shards {listing(missing)} are not in these moments, so the model sees only part of the data.")
     return {
         "lag": lag,
         "feature_names": tuple(moments.feature_names),
-        "time_step": moments._time_step,
-        "unit": moments._time_unit,
+        "time_step": time_step_of(moments),
+        "unit": time_unit_of(moments),
     }
 
 
@@ -26,8 +26,7 @@ def check_sampling(pairs: PairMoments, lag: int) -> None:
     if pairs.n_pairs < len(pairs.shift):
         warn(
             f"At lag {lag} there are fewer pairs ({pairs.n_pairs:,}) than features ({len(pairs.shift):,}), so the "
-            "model "
-            "fits noise. Use more data or fewer features."
+            "model fits noise. Use more data or fewer features."
         )
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from ..base.errors import InputError, noting, warn
 from ..base.options import real
 from ..basis.affine import Affine
-from ..moments.moments import Moments, require_moments
+from ..moments.moments import Moments, plain_pairs, require_moments
 from ..moments.pairs import PairMoments
+from ..moments.result import is_resample, record_of, settings_of, stored_lag, term_of, time_step_of
 from ..moments.store import stored
 from ..moments.terms import term_digest
 from ..moments.whitening import EPSILON, Regression, whiten
@@ -35,8 +36,8 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
     Model
         Its `mean` is the estimated equilibrium mean.
     """
-    lag = require_moments(moments, "koopman")._lag(lag)
-    pairs = moments._plain(lag, "koopman")
+    lag = stored_lag(require_moments(moments, "koopman"), lag)
+    pairs = plain_pairs(moments, lag, "koopman")
     with noting() as notes:
         checks.check_sampling(pairs, lag)
         regression = Regression.of(pairs, real("epsilon", epsilon, 0, 1, closed=True))
@@ -49,7 +50,7 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
         vectors = vectors * signs(vectors)
         if not values.imag.any():
             values, vectors = values.real, vectors.real
-        timescales = implied(values, lag * moments._time_step, reversible=False)
+        timescales = implied(values, lag * time_step_of(moments), reversible=False)
         checks.check_eigenvalues(timescales, lag)
         colouring = pairs.cov_00 @ basis
         mean = pairs.mean_0 + colouring @ regression.stationary(lag, strict=False)
@@ -97,8 +98,8 @@ def equilibrium_weights(
     With `constant=False` the constant function is not added to the basis, and the weights are the
     least-squares solution, equation (31) of Wu et al. (2017). The other options are as for `koopman`.
     """
-    lag = require_moments(moments, "equilibrium_weights")._lag(lag)
-    pairs, epsilon = moments._plain(lag, "equilibrium_weights"), real("epsilon", epsilon, 0, 1, closed=True)
+    lag = stored_lag(require_moments(moments, "equilibrium_weights"), lag)
+    pairs, epsilon = plain_pairs(moments, lag, "equilibrium_weights"), real("epsilon", epsilon, 0, 1, closed=True)
     checks.check_sampling(pairs, lag)
     if constant:
         regression = Regression.of(pairs, epsilon)
@@ -109,8 +110,8 @@ def equilibrium_weights(
     as_in_second_pass = (
         constant
         and epsilon == EPSILON
-        and not moments._resampled
-        and moments._record.parameters.get("source") == plain_digest(moments)
+        and not is_resample(moments)
+        and record_of(moments).parameters.get("source") == plain_digest(moments)
     )
     if as_in_second_pass:
         weighted = moments.equilibrium[lag]
@@ -126,12 +127,12 @@ def equilibrium_weights(
         lag,
         float(size),
         share,
-        moments._settings["weights"],
+        settings_of(moments).weights,
     )
 
 
 def plain_digest(moments: Moments) -> str:
-    every_lag = (moments._term("pairs", lag) for lag in moments.lags)
+    every_lag = (term_of(moments, "pairs", lag) for lag in moments.lags)
     return term_digest(a for p in every_lag for a in (p.weight, p.shift, p.sum_0, p.sum_t, np.diagonal(p.sum_0t)))
 
 

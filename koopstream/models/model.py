@@ -4,14 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.display import Described
 from ..base.errors import InputError, listing
 from ..base.files import PathLike
 from ..base.options import one_of, whole
 from ..basis.affine import Affine
-from ..io.functions import as_frames
+from ..data.functions import as_frames
 from ..moments import store
+from ..opening.inputs import DataLike
 
 
 @store.stored("propagator")
@@ -77,15 +79,6 @@ class Model(Described):
     later_mean: np.ndarray | None = None
     window: tuple[int, ...] = ()  # the lags of IVAC
 
-    def _dim(self, dim: int | None) -> int:
-        return check_dim(dim, len(self.eigenvalues), self.rank)
-
-    def _real_modes(self, dim: int | None) -> np.ndarray:
-        """Return the first modes, a complex pair as the real and imaginary parts of its first."""
-        dim = self._dim(dim)
-        vectors = self.eigenvectors[:, :dim]
-        return np.where(self.eigenvalues[:dim].imag < 0, -vectors.imag, vectors.real)
-
     def _scales(self, scaling: str | None, dim: int) -> np.ndarray:
         values = self.eigenvalues[:dim]
         if self.window:  # the eigenvalues at its first lag that its timescales imply
@@ -103,11 +96,11 @@ class Model(Described):
         return np.sqrt(times * np.maximum(np.tanh(np.pi * (times - self.lag) / self.lag + 1), 0) / 4)
 
     def _projection(self, dim: int | None = None, scaling: str | None = None) -> Affine:
-        modes = self._real_modes(dim)
+        modes = real_modes(self, dim)
         names = tuple(f"mode {index + 1}" for index in range(modes.shape[1]))
         return Affine(self.mean, modes * self._scales(scaling, len(names)), 0.0, self.feature_names, names)
 
-    def transform(self, data: Any, dim: int | None = None, scaling: str | None = None) -> Any:
+    def transform(self, data: DataLike, dim: int | None = None, scaling: str | None = None) -> Any:
         """Project onto the first `dim` modes: an array to an array, other data to lazy `Trajectories`.
 
         `scaling` is None, "kinetic" (by the eigenvalues) or "commute" (by the root of the timescales).
@@ -128,7 +121,7 @@ class Model(Described):
         """The (rank + 1) square Koopman matrix in the whitened basis, with the constant function last."""
         return self._propagator.matrix()
 
-    def _coefficients(self, observable: Any) -> np.ndarray:
+    def _coefficients(self, observable: ArrayLike | None) -> np.ndarray:
         coefficients = np.eye(len(self.mean)) if observable is None else np.asarray(observable, float)
         if coefficients.shape[:1] != self.mean.shape or coefficients.ndim > 2:
             raise InputError(
@@ -137,7 +130,7 @@ class Model(Described):
             )
         return coefficients
 
-    def propagate(self, observable: Any = None, steps: int = 1) -> Affine:
+    def propagate(self, observable: ArrayLike | None = None, steps: int = 1) -> Affine:
         """Return the function x ↦ E[x(t + steps · lag) @ observable | x(t) = x].
 
         `observable` holds coefficients of the features, (features,) or (features, k); by default, each feature.
@@ -160,7 +153,7 @@ class Model(Described):
         later = (np.r_[now, 1.0] @ p.matrix(steps))[:-1]
         return Affine(p.origin, p.whitening @ later, 1.0, self.feature_names, ("density",))
 
-    def correlation(self, first: Any, second: Any = None, steps: Any = 1) -> np.ndarray:
+    def correlation(self, first: ArrayLike, second: ArrayLike | None = None, steps: ArrayLike = 1) -> np.ndarray:
         """Predict the equilibrium E[(x(t) @ first) (x(t + steps · lag) @ second)] for each number in `steps`."""
         if not self.reversible:
             raise InputError(
@@ -209,3 +202,28 @@ def signs(vectors: np.ndarray) -> np.ndarray:
     """Return the factors of modulus 1 that make the largest loading of each column positive."""
     largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
     return np.conj(largest) / np.abs(largest)
+
+
+# What follows is for the other rooms. As functions, they stay out of the users' interface.
+
+
+def real_modes(model: Model, dim: int | None) -> np.ndarray:
+    """Return the first modes as (features, modes); a complex pair as the real and imaginary parts of its first."""
+    dim = check_dim(dim, len(model.eigenvalues), model.rank)
+    vectors = model.eigenvectors[:, :dim]
+    return np.where(model.eigenvalues[:dim].imag < 0, -vectors.imag, vectors.real)
+
+
+def mode_scales(model: Model, scaling: str | None, dim: int) -> np.ndarray:
+    """Return the factor by which `transform` multiplies each mode."""
+    return model._scales(scaling, dim)
+
+
+def projection_of(model: Model, dim: int | None, scaling: str | None) -> Affine:
+    """Return `transform` as a function of frames."""
+    return model._projection(dim, scaling)
+
+
+def summary_of(model: Model) -> dict[str, Any]:
+    """Return the model's figures for programs."""
+    return model._summary()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,9 +10,13 @@ from ..base.errors import InputError, counted, listing, noting, warn
 from ..base.options import one_of
 from ..basis.function import FrameFunction
 from ..moments.counts import Counts, SparseSums
+from ..moments.result import stored_lag, time_step_of
 from ..moments.store import stored
 from . import chains, checks
 from .model import Model, check_dim, implied, signs
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _DENSE = 2000  # states; above this, only the leading modes are found
 _ITERATIVE_MODES = 10
@@ -91,7 +95,10 @@ def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, metho
 
     if not isinstance(counts, Counts):
         raise InputError(f"msm takes the counts from koopstream.count; got {type(counts).__name__}.")
-    lag, reversible = counts._lag(lag), one_of("method", method, ("reversible", "direct", "symmetrised")) != "direct"
+    lag, reversible = (
+        stored_lag(counts, lag),
+        one_of("method", method, ("reversible", "direct", "symmetrised")) != "direct",
+    )
     with noting() as notes:
         everything = counts[lag]
         states, left_out = _connected(everything, lag)
@@ -104,7 +111,7 @@ def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, metho
         rank = len(states) - 1
         dim = check_dim(_ITERATIVE_MODES if dim is None and rank >= _DENSE else dim, rank, rank)
         values, modes = _modes(matrix, stationary, dim, reversible)
-        timescales = implied(values, lag * counts._time_step, reversible)
+        timescales = implied(values, lag * time_step_of(counts), reversible)
         checks.check_eigenvalues(timescales, lag)
     vectors, mean = np.zeros((everything.shape[0], dim), modes.dtype), np.zeros(everything.shape[0])
     vectors[states], mean[states], entries = modes * signs(modes), stationary, matrix.sorted_indices().tocoo()
@@ -124,7 +131,7 @@ def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, metho
     )
 
 
-def _connected(counts: Any, lag: int) -> tuple[np.ndarray, np.ndarray]:
+def _connected(counts: "csr_array", lag: int) -> tuple[np.ndarray, np.ndarray]:
     if (counts.data < 0).any():
         raise InputError(
             "Some counts are negative, so they are no transition probabilities. Use weights of at least 0."
@@ -138,14 +145,13 @@ def _connected(counts: Any, lag: int) -> tuple[np.ndarray, np.ndarray]:
     if len(left_out):
         share = 1 - counts[states][:, states].sum() / counts.sum()
         warn(
-            f"At lag {lag}, {counted(len(left_out), 'state')} ({listing(left_out.tolist())}) and {100 * share:.2g} "
-            "% of the "
-            f"pairs were left out: they are not connected both ways to the other {len(states):,}."
+            f"At lag {lag}, {counted(len(left_out), 'state')} ({listing(left_out.tolist())}) and {100 * share:.2g} % "
+            f"of the pairs were left out: they are not connected both ways to the other {len(states):,}."
         )
     return states, left_out
 
 
-def _modes(matrix: Any, stationary: np.ndarray, dim: int, reversible: bool) -> tuple[np.ndarray, np.ndarray]:
+def _modes(matrix: "csr_array", stationary: np.ndarray, dim: int, reversible: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the leading eigenpairs but for the constant, of unit variance in equilibrium."""
     from scipy.sparse import diags_array, linalg
 

@@ -4,7 +4,6 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from ..base.errors import noting, warn
 from ..base.options import lag_list, real
 from ..moments.moments import Moments, require_moments
 from ..moments.pairs import PairMoments
+from ..moments.result import settings_of, stored_lag, time_step_of
 from ..moments.whitening import EPSILON, whiten
 from . import checks
 from .model import Model, Propagator, check_dim, implied, signs
@@ -42,7 +42,9 @@ class _Modes:
     shrinkage: float
 
 
-def _solve(pairs: PairMoments, lagged: np.ndarray, lag: int, dim: int | None, epsilon: float, shrinkage: Any) -> _Modes:
+def _solve(
+    pairs: PairMoments, lagged: np.ndarray, lag: int, dim: int | None, epsilon: float, shrinkage: float | str | None
+) -> _Modes:
     checks.check_sampling(pairs, lag)
     covariance, varying, epsilon = pairs.cov_00, pairs.varying(), real("epsilon", epsilon, 0, 1, closed=True)
     whitening = whiten(covariance, varying, epsilon)
@@ -67,16 +69,16 @@ def _solve(pairs: PairMoments, lagged: np.ndarray, lag: int, dim: int | None, ep
 
 
 def _reversible(
-    method: str, moments: Moments, lag: int | None, dim: int | None, epsilon: float, shrinkage: Any
+    method: str, moments: Moments, lag: int | None, dim: int | None, epsilon: float, shrinkage: float | str | None
 ) -> Model:
-    lag = moments._lag(lag)
+    lag = stored_lag(moments, lag)
     with noting() as notes:
         pairs = moments[lag].symmetrised()
-        if moments._is_equilibrium and pairs.n_negative:
+        if settings_of(moments).equilibrium and pairs.n_negative:
             warn(checks.negative_weights(pairs, lag))
         modes = _solve(pairs, pairs.cov_0t, lag, dim, epsilon, shrinkage)
         rank = len(modes.values)
-        timescales = implied(modes.values[:dim], lag * moments._time_step, reversible=True)
+        timescales = implied(modes.values[:dim], lag * time_step_of(moments), reversible=True)
         checks.check_eigenvalues(timescales, lag)
     colouring = modes.covariance @ modes.vectors
     if modes.shrinkage:  # such modes are not orthogonal
@@ -89,7 +91,7 @@ def _reversible(
         mean=pairs.mean_0,
         rank=rank,
         reversible=True,
-        reweighted=moments._is_equilibrium,
+        reweighted=settings_of(moments).equilibrium,
         shrinkage=modes.shrinkage,
         propagator=None
         if modes.shrinkage
@@ -177,7 +179,7 @@ def ivac(
         modes = _solve(pooled, lagged, lags[0], dim, epsilon, shrinkage)
         rank = len(modes.values)
         values = modes.values[:dim]
-        timescales = moments._time_step * _window_timescales(values, np.array(lags))
+        timescales = time_step_of(moments) * _window_timescales(values, np.array(lags))
         checks.check_eigenvalues(timescales, lags[0])
     return Model(
         method="ivac",
@@ -187,7 +189,7 @@ def ivac(
         mean=pooled.mean_0,
         rank=rank,
         reversible=True,
-        reweighted=moments._is_equilibrium,
+        reweighted=settings_of(moments).equilibrium,
         shrinkage=modes.shrinkage,
         window=lags,
         warnings=tuple(notes),

@@ -11,6 +11,7 @@ from ..base.errors import InputError, listing, noting, warn
 from ..base.options import real, whole
 from ..base.progress import progress_bar
 from ..moments.moments import Moments, require_moments
+from ..moments.result import settings_of, stored_lag, time_step_of
 from ..moments.store import stored
 from . import checks
 from .model import Model, check_dim, implied, signs
@@ -77,8 +78,10 @@ class SparseModel(Model):
 
 
 class _Fitter:
-    def __init__(self, moments: Moments, lag: int | None, dim: int, shrinkage: Any, standardize: bool) -> None:
-        self.moments, self.lag = moments, require_moments(moments, "sparse_tica")._lag(lag)
+    def __init__(
+        self, moments: Moments, lag: int | None, dim: int, shrinkage: float | str | None, standardize: bool
+    ) -> None:
+        self.moments, self.lag = moments, stored_lag(require_moments(moments, "sparse_tica"), lag)
         with noting() as self.notes:
             self.pairs = moments[self.lag].symmetrised()
             checks.check_sampling(self.pairs, self.lag)
@@ -96,7 +99,7 @@ class _Fitter:
                 penalties.append(rho)
                 problem = problem.deflated(modes[-1]) if mode + 1 < self.dim else problem
             values, vectors = self.problem.judged(np.column_stack(modes))
-            order, step = np.argsort(-values, kind="stable"), self.lag * self.moments._time_step
+            order, step = np.argsort(-values, kind="stable"), self.lag * time_step_of(self.moments)
             timescales = implied(values[order], step, reversible=True)
             checks.check_eigenvalues(timescales, self.lag)
             overlap = np.abs(np.triu(vectors.T @ self.pairs.cov_00 @ vectors, 1)).max() if self.dim > 1 else 0.0
@@ -113,7 +116,7 @@ class _Fitter:
             mean=self.pairs.mean_0,
             rank=self.problem.rank,
             reversible=True,
-            reweighted=self.moments._is_equilibrium,
+            reweighted=settings_of(self.moments).equilibrium,
             shrinkage=self.problem.shrinkage,
             warnings=(*self.notes, *notes),
             rho=np.array(penalties)[order],
@@ -133,7 +136,9 @@ def _checked(ascent: Ascent, rho: float) -> np.ndarray:
     return ascent.x
 
 
-def _climb(problem: SparseProblem, start: np.ndarray, rho: float, mode: int, advance: Any) -> np.ndarray:
+def _climb(
+    problem: SparseProblem, start: np.ndarray, rho: float, mode: int, advance: Callable[[int], object]
+) -> np.ndarray:
     if rho == 0 or (x := _checked(problem.ascend(start, rho, advance), rho)).any():
         return start if rho == 0 else x
     largest = next(
@@ -147,7 +152,9 @@ def _climb(problem: SparseProblem, start: np.ndarray, rho: float, mode: int, adv
     )
 
 
-def _with_size(problem: SparseProblem, start: np.ndarray, size: int, advance: Any) -> tuple[np.ndarray, float]:
+def _with_size(
+    problem: SparseProblem, start: np.ndarray, size: int, advance: Callable[[int], object]
+) -> tuple[np.ndarray, float]:
     """Raise the penalty, each time from the last solution that was too large, until `size` features are left."""
     if size >= np.count_nonzero(start):
         return np.flatnonzero(start), 0.0

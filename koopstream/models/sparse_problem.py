@@ -1,7 +1,7 @@
 """The matrices of sparse tICA, and the dense algebra around its solver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class SparseProblem:
     whitened: np.ndarray  # the lower triangle of the lagged matrix, in the basis that `factor` whitens
 
     @classmethod
-    def of(cls, pairs: PairMoments, lag: int, shrinkage: Any, standardize: bool) -> "SparseProblem":
+    def of(cls, pairs: PairMoments, lag: int, shrinkage: float | str | None, standardize: bool) -> "SparseProblem":
         from scipy.linalg import lapack
 
         covariance, lagged, varying = pairs.cov_00, pairs.cov_0t, pairs.varying()
@@ -116,7 +116,7 @@ class SparseProblem:
         )
         return modes
 
-    def ascend(self, start: np.ndarray, rho: float, advance: Any) -> Ascent:
+    def ascend(self, start: np.ndarray, rho: float, advance: Callable[[int], object]) -> Ascent:
         if not self.candidates.all() and start[~self.candidates].any():
             start = self.refit(np.flatnonzero(self.candidates))
         return ascend(self.lagged, self.covariance, start, rho, self.widths, advance)

@@ -4,7 +4,8 @@ import numpy as np
 
 from ..base.errors import noting
 from ..base.options import real
-from ..moments.moments import Moments, require_moments
+from ..moments.moments import Moments, plain_pairs, require_moments
+from ..moments.result import stored_lag, time_step_of
 from ..moments.whitening import EPSILON, whiten
 from . import checks
 from .model import Model, check_dim, implied, signs
@@ -15,8 +16,8 @@ def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, ep
 
     `eigenvectors` are the left singular functions, of the earlier frames, and `later_vectors` the right.
     """
-    lag = require_moments(moments, "vamp")._lag(lag)
-    pairs, epsilon = moments._plain(lag, "vamp"), real("epsilon", epsilon, 0, 1, closed=True)
+    lag = stored_lag(require_moments(moments, "vamp"), lag)
+    pairs, epsilon = plain_pairs(moments, lag, "vamp"), real("epsilon", epsilon, 0, 1, closed=True)
     with noting() as notes:
         checks.check_sampling(pairs, lag)
         earlier, later = (
@@ -28,7 +29,7 @@ def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, ep
         dim = check_dim(dim, len(values), len(values))
         vectors, timescales = (
             earlier.matrix @ left[:, :dim],
-            implied(values[:dim], lag * moments._time_step, reversible=False),
+            implied(values[:dim], lag * time_step_of(moments), reversible=False),
         )
         checks.check_eigenvalues(timescales, lag)
     return Model(

@@ -1,13 +1,16 @@
 """`Counts`: the moments of an indicator basis, which are sparse."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .record import Record
-from .result import Result
+from .result import Result, settings_of, term_of
 from .store import stored
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @stored("sparse_sums")
@@ -28,7 +31,7 @@ class SparseSums:
         """The side of the smallest square matrix that holds them."""
         return int(max(self.keys.max(initial=0) >> 32, (self.keys & 0xFFFFFFFF).max(initial=0))) + 1
 
-    def matrix(self, rows: int, columns: int | None = None) -> Any:
+    def matrix(self, rows: int, columns: int | None = None) -> "csr_array":
         from scipy.sparse import csr_array
 
         return csr_array((self.values, (self.keys >> 32, self.keys & 0xFFFFFFFF)), shape=(rows, columns or rows))
@@ -50,7 +53,7 @@ class Counts(Result):
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
-        self._least_states = self._settings["n_states"] or 0
+        self._least_states = settings_of(self).n_states or 0
         self._least_states = self.n_states  # folds inherit this, so that their matrices have one shape
 
     @property
@@ -63,8 +66,8 @@ class Counts(Result):
         """The function from frames to labels, if it is a built-in one."""
         return self._record.attachments.get("states")
 
-    def __getitem__(self, lag: int | None) -> Any:
-        sums = self._term("counts", lag)
+    def __getitem__(self, lag: int | None) -> "csr_array":
+        sums = term_of(self, "counts", lag)
         return sums.matrix(max(self._least_states, sums.size))
 
     def _nothing(self, group: str) -> SparseSums:

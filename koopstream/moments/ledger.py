@@ -1,11 +1,12 @@
 """The ledger: which trajectories a result has read, and which of their frames went to which fold."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..base.errors import InputError, listing
+from ..data.spans import Spans
 from .store import stored
 
 
@@ -54,32 +55,62 @@ class InputTable:
         return keys
 
 
+@dataclass(frozen=True, eq=False)
+class Stretches(Spans):
+    """Spans that are each given to a fold.
+
+    A stretch owns the pairs whose *later* frame lies in it, so a trajectory that grows only adds stretches.
+    """
+
+    fold: np.ndarray
+
+    @classmethod
+    def in_folds(cls, spans: Spans, fold: np.ndarray) -> "Stretches":
+        return Stretches(spans.trajectory, spans.start, spans.stop, fold)
+
+    def in_order(self) -> Self:
+        """Sort them by trajectory, and within each by time."""
+        return self[np.lexsort((self.start, self.trajectory))]
+
+
 @stored("ledger")
 @dataclass(frozen=True, eq=False)
 class Ledger:
     inputs: InputTable
-    # Rows of (input, start, stop, fold). A stretch owns the pairs whose *later* frame lies in it,
-    # so a trajectory that grows only adds stretches.
-    stretches: np.ndarray
+    stretches: Stretches  # their `trajectory` is an entry of `inputs`
+
+    def to_stored(self) -> dict[str, object]:
+        return {"stretches": self.stretches.as_table()}
+
+    @classmethod
+    def from_stored(cls, inputs: InputTable, stretches: np.ndarray) -> "Ledger":
+        return cls(inputs, Stretches.from_table(stretches))
 
     @property
     def n_frames(self) -> int:
-        return int((self.stretches[:, 2] - self.stretches[:, 1]).sum())
+        return self.stretches.n_frames
+
+    @property
+    def paths(self) -> set[str]:
+        """The files that were read, which nothing may be written over."""
+        return set(self.inputs.paths) - {""}
 
     def of_fold(self, fold: int) -> "Ledger":
-        return replace(self, stretches=self.stretches[self.stretches[:, 3] == fold] * np.array([1, 1, 1, 0]))
+        """Return the ledger of one fold, as a result of its own."""
+        own = self.stretches[self.stretches.fold == fold]
+        return Ledger(self.inputs, replace(own, fold=np.zeros_like(own.fold)))
 
     def __add__(self, other: "Ledger") -> "Ledger":
         """Join two ledgers, refusing frames that both have counted."""
-        inputs, theirs = self.inputs, other.stretches.copy()
+        inputs, theirs = self.inputs, other.stretches
         if other.inputs is not inputs:
-            inputs, rows = _united(self.inputs, other.inputs)
-            theirs[:, 0] = rows[theirs[:, 0]]
-        stretches = np.concatenate([self.stretches, theirs])
-        stretches = stretches[np.lexsort((stretches[:, 1], stretches[:, 0]))]
-        twice = (stretches[1:, 0] == stretches[:-1, 0]) & (stretches[1:, 1] < stretches[:-1, 2])
+            inputs, entries = _united(self.inputs, other.inputs)
+            theirs = theirs.renumbered(entries)
+        stretches = Stretches.joined([self.stretches, theirs]).in_order()
+        earlier, later = stretches[:-1], stretches[1:]
+        twice = (later.trajectory == earlier.trajectory) & (later.start < earlier.stop)
         if twice.any():
-            names = [inputs.names[row] for row in np.unique(stretches[1:][twice, 0]).tolist()]
+            names = [inputs.names[entry] for entry in np.unique(later.trajectory[twice]).tolist()]
             raise InputError(
                 f"Merging would count frames twice: both parts have read {listing(names)}. Leave out the repeated part."
             )
@@ -87,8 +118,8 @@ class Ledger:
 
     def unread(self) -> list[str]:
         """Name the inputs of which some frames are in no stretch."""
-        covered = np.bincount(self.stretches[:, 0], self.stretches[:, 2] - self.stretches[:, 1], len(self.inputs))
-        return [self.inputs.names[row] for row in np.flatnonzero(covered < self.inputs.lengths).tolist()]
+        covered = np.bincount(self.stretches.trajectory, self.stretches.sizes, len(self.inputs))
+        return [self.inputs.names[entry] for entry in np.flatnonzero(covered < self.inputs.lengths).tolist()]
 
 
 def _united(mine: InputTable, theirs: InputTable) -> tuple[InputTable, np.ndarray]:

@@ -1,14 +1,15 @@
 """`Moments`: what `koopstream.accumulate` returns."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError, warn
-from ..io.columns import find_columns
+from ..data.columns import ColumnsLike, find_columns
 from .pairs import PairMoments
-from .result import Result
+from .result import Result, like, settings_of, stored_lag, term_of
 from .terms import LazyTerms, Terms
 from .whitening import Regression, whiten
 
@@ -25,63 +26,49 @@ class Moments(Result):
 
     @property
     def symmetric(self) -> bool:
-        return bool(self._settings["symmetric"] or self._is_equilibrium)
-
-    @property
-    def _is_equilibrium(self) -> bool:
-        return "view" in self._settings
+        return bool(settings_of(self).symmetric or settings_of(self).equilibrium)
 
     def __getitem__(self, lag: int | None) -> PairMoments:
-        if self._is_equilibrium:
-            return self._one_pass(lag) if self._settings["reweight"] == "one-pass" else self._term("equilibrium", lag)
-        pairs = self._term("pairs", lag)
+        if settings_of(self).equilibrium:
+            return (
+                self._one_pass(lag) if settings_of(self).reweight == "one-pass" else term_of(self, "equilibrium", lag)
+            )
+        pairs = term_of(self, "pairs", lag)
         return pairs.symmetrised() if self.symmetric else pairs
 
     def _nothing(self, group: str) -> PairMoments:
         vector, matrix = np.zeros(self.n_features), np.zeros((self.n_features,) * 2)
-        plain = group != "equilibrium" and (self._settings["reweight"] or not self._settings["symmetric"])
+        plain = group != "equilibrium" and (settings_of(self).reweight or not settings_of(self).symmetric)
         return PairMoments(0, 0.0, 0.0, 0.0, 0, vector, vector, vector, matrix, matrix, matrix if plain else None)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[int]:
         return iter(self.lags)
-
-    def _plain(self, lag: int | None, purpose: str) -> PairMoments:
-        if self._is_equilibrium or (pairs := self._term("pairs", lag)).symmetric:
-            cure = "Pass the moments themselves" if self._is_equilibrium else "Accumulate with symmetric=False"
-            raise InputError(
-                f"{purpose} needs plain moments, and these are symmetrised, which hides the direction of time. {cure}."
-            )
-        return pairs
 
     @property
     def equilibrium(self) -> "Moments":
         """The symmetrised moments under the Koopman weights of each lag."""
-        if not self._settings["reweight"]:
+        if not settings_of(self).reweight:
             raise InputError("These moments were not reweighted. Accumulate with reweight=True.")
-        return self._with_settings(self._record, self._terms, view="equilibrium")
-
-    def _with_settings(self, record: Any, terms: Terms, **settings: Any) -> "Moments":
-        identity = replace(record.identity, settings={**self._settings, **settings})
-        return self._like(replace(record, identity=identity), terms)
+        return like(self, self._record.with_settings(replace(settings_of(self), equilibrium=True)), self._terms)
 
     def _one_pass(self, lag: int | None) -> PairMoments:
-        plain = self._term("basis" if "selected" in self._settings else "pairs", lag)
+        plain = term_of(self, "basis" if settings_of(self).selected else "pairs", lag)
         regression = Regression.of(plain)
-        slope = regression.stationary(self._lag(lag))
+        slope = regression.stationary(stored_lag(self, lag))
         size = plain.effective_size / (1 + slope @ slope)
-        pairs, rounding = self._term("third", lag).weighted(plain.mean_0, regression.whitening.matrix @ slope, size)
+        pairs, rounding = term_of(self, "third", lag).weighted(plain.mean_0, regression.whitening.matrix @ slope, size)
         # Rounding in the contraction is magnified by the whitening that follows.
         if (error := rounding / whiten(pairs.cov_00, pairs.varying()).smallest) > 1e-6:
             warn(
-                f"At lag {self._lag(lag)} the features are so ill-conditioned that reweight='one-pass' loses accuracy: "
-                f"eigenvalues may be off by {min(error, 1):.0e}. Use reweight=True, or fewer features."
+                f"At lag {stored_lag(self, lag)} the features are so ill-conditioned that reweight='one-pass' loses "
+                f"accuracy: eigenvalues may be off by {min(error, 1):.0e}. Use reweight=True, or fewer features."
             )
         return pairs
 
-    def select(self, columns: Any) -> "Moments":
+    def select(self, columns: ColumnsLike) -> "Moments":
         """Keep some features, by name, pattern or number. Reweighted moments keep the weights of the full basis."""
         chosen = find_columns(columns, self.feature_names)
-        keep_basis = self._settings["reweight"] == "one-pass" and "selected" not in self._settings
+        keep_basis = settings_of(self).reweight == "one-pass" and settings_of(self).selected is None
 
         def narrow(terms: Terms, remember: bool) -> Terms:
             def make(key: str) -> Any:
@@ -101,16 +88,28 @@ class Moments(Result):
             folds=folds,
             total=total if len(folds) > 1 else None,
         )
-        original = np.array(self._settings.get("selected", range(self.n_features)))
-        return self._with_settings(record, total, selected=tuple(original[chosen].tolist()))
+        original = np.array(record.settings.selected or range(self.n_features))
+        settings = replace(record.settings, selected=tuple(original[chosen].tolist()))
+        return like(self, record.with_settings(settings), total)
 
     def _title(self) -> str:
-        return "Equilibrium moments" if self._is_equilibrium else "Moments"
+        return "Equilibrium moments" if settings_of(self).equilibrium else "Moments"
 
 
-def require_moments(moments: Any, purpose: str) -> Moments:
+def require_moments(moments: object, purpose: str) -> Moments:
     if not isinstance(moments, Moments):
         raise InputError(
             f"{purpose} takes the moments from koopstream.accumulate or koopstream.load; got {type(moments).__name__}."
         )
     return moments
+
+
+def plain_pairs(moments: Moments, lag: int | None, purpose: str) -> PairMoments:
+    """Return the moments at a lag that still know the direction of time."""
+    is_equilibrium = settings_of(moments).equilibrium
+    if is_equilibrium or (pairs := term_of(moments, "pairs", lag)).symmetric:
+        cure = "Pass the moments themselves" if is_equilibrium else "Accumulate with symmetric=False"
+        raise InputError(
+            f"{purpose} needs plain moments, and these are symmetrised, which hides the direction of time. {cure}."
+        )
+    return pairs

@@ -192,3 +192,9 @@ class PairMoments:
     def __repr__(self) -> str:
         kind = "symmetrised" if self.symmetric else "plain"
         return f"<{kind} moments of {self.n_pairs:,} pairs of {len(self.shift):,} features, weight {self.weight:.6g}>"
+
+
+def has_finite_sums(pairs: PairMoments) -> bool:
+    """A value that is not finite shows on a diagonal."""
+    diagonals = (np.diagonal(matrix) for matrix in (pairs.sum_00, pairs.sum_0t, pairs._later))
+    return bool(np.isfinite(pairs.mass) and all(np.isfinite(diagonal).all() for diagonal in diagonals))

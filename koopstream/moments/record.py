@@ -3,19 +3,23 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..base.errors import InputError, listing, warn
-from ..io.functions import agree
-from ..io.sources import default_names
+from ..data.columns import default_names
+from ..data.functions import agree
+from ..data.spans import Spans
 from .ledger import Ledger
+from .settings import Settings, StoredSetting
 from .store import stored
 from .terms import Terms, summed
 
 # Outputs of one function on two machines differ by about the rounding of float32.
 SAME_OUTPUT = 4e-6
+# What a function returned for each set of made-up frames; None where it failed.
+Outputs: TypeAlias = tuple[np.ndarray | None, ...]
 
 
 @stored("identity")
@@ -24,31 +28,55 @@ class Identity:
     """Everything but the inputs that changes the answer."""
 
     kind: str
-    settings: Mapping[str, Any]
+    settings: Settings
     feature_names: tuple[str, ...]
     # Each function's output on made-up frames, which unlike real ones are the same for every job.
-    functions: Mapping[str, tuple[np.ndarray | None, ...]]
+    functions: Mapping[str, Outputs]
+
+    def to_stored(self) -> dict[str, object]:
+        return {"settings": self.named_settings}
+
+    @classmethod
+    def from_stored(cls, settings: Mapping[str, StoredSetting], **others: Any) -> "Identity":
+        return cls(settings=Settings.from_mapping(settings), **others)
+
+    @property
+    def named_settings(self) -> dict[str, StoredSetting]:
+        return self.settings.as_mapping(self.kind)
 
     def differences(self, other: "Identity") -> list[str]:
         if self.kind != other.kind:
             return [f"one holds {self.kind} and the other {other.kind}"]
+        mine, theirs = self.named_settings, other.named_settings
         found = [
-            f"{key} ({_show(self.settings.get(key))} against {_show(other.settings.get(key))})"
-            for key in {**self.settings, **other.settings}
-            if self.settings.get(key) != other.settings.get(key)
+            f"{key} ({_show(mine.get(key))} against {_show(theirs.get(key))})"
+            for key in mine | theirs
+            if mine.get(key) != theirs.get(key)
         ]
-        names = (self.feature_names, other.feature_names)
-        if len(names[0]) == len(names[1]) and names[0] != names[1] and default_names(len(names[0])) not in names:
-            first, second = next(pair for pair in zip(*names, strict=True) if pair[0] != pair[1])
-            found.append(f"feature names ({first!r} against {second!r})")
+        found += _name_differences(self.feature_names, other.feature_names)
+        if found:
+            return found
         for role, outputs in self.functions.items():
-            both = zip(outputs, other.functions.get(role, ()), strict=False)
-            if not found and any(a is not None and b is not None and not agree(a, b, SAME_OUTPUT) for a, b in both):
-                found.append(f"the {role} function, whose output differs")
-        return found
+            if not same_outputs(outputs, other.functions.get(role, ())):
+                return [f"the {role} function, whose output differs"]
+        return []
 
 
-def _show(value: Any) -> str:
+def same_outputs(first: Outputs, second: Outputs) -> bool:
+    """Compare what two functions made of the made-up frames, where both gave anything."""
+    both = zip(first, second, strict=False)
+    return all(a is None or b is None or agree(a, b, SAME_OUTPUT) for a, b in both)
+
+
+def _name_differences(mine: tuple[str, ...], theirs: tuple[str, ...]) -> list[str]:
+    """Name the first pair of features whose names differ. Features without names agree with any."""
+    if len(mine) != len(theirs) or mine == theirs or default_names(len(mine)) in (mine, theirs):
+        return []
+    first, second = next((a, b) for a, b in zip(mine, theirs, strict=True) if a != b)
+    return [f"feature names ({first!r} against {second!r})"]
+
+
+def _show(value: StoredSetting) -> str:
     return f"[{listing(value)}]" if isinstance(value, tuple) else repr(value)
 
 
@@ -65,8 +93,15 @@ class Progress:
 class Probe:
     """A few real frames as the job saw them, after all its functions."""
 
-    spans: np.ndarray
+    spans: Spans
     outputs: Mapping[str, np.ndarray]
+
+    def to_stored(self) -> dict[str, object]:
+        return {"spans": self.spans.as_table()}
+
+    @classmethod
+    def from_stored(cls, spans: np.ndarray, outputs: Mapping[str, np.ndarray]) -> "Probe":
+        return cls(Spans.from_table(spans), outputs)
 
 
 @stored("record")
@@ -87,6 +122,13 @@ class Record:
     earlier: "Record | None" = None  # while a store grows, the finished result that it grew from
 
     @property
+    def settings(self) -> Settings:
+        return self.identity.settings
+
+    def with_settings(self, settings: Settings) -> "Record":
+        return replace(self, identity=replace(self.identity, settings=settings))
+
+    @property
     def terms(self) -> Terms:
         if self.total is not None:
             return self.total
@@ -95,7 +137,7 @@ class Record:
     def fraction_done(self) -> float:
         if self.progress is None:
             return 1.0
-        done = int((self.progress.done - self.ledger.stretches[:, 1]).sum()) / max(1, self.ledger.n_frames)
+        done = int((self.progress.done - self.ledger.stretches.start).sum()) / max(1, self.ledger.n_frames)
         return (self.progress.stage + done) / self.progress.n_stages
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from ..base.display import Described, spacing_text
 from ..base.errors import InputError, counted, listing
 from ..base.files import PathLike
 from ..base.options import whole
+from ..data.trajectories import Trajectories, source_of
 from . import store
 from .record import Record, in_memory, merged, missing_shards
+from .settings import Settings
 from .terms import LazyTerms, Terms, summed
 
 
@@ -20,6 +22,8 @@ class NeedsOwnWeights(InputError):
 
 
 class Result(Described):
+    """The base of what a pass returns. Other rooms reach its insides through the functions of this module."""
+
     _kind: ClassVar[str]
     _kinds: ClassVar[dict[str, type["Result"]]] = {}
     # The groups of terms that a second pass makes, with weights estimated in the first.
@@ -33,21 +37,10 @@ class Result(Described):
         self._terms = terms if isinstance(terms, dict) else LazyTerms(terms, terms.__getitem__, remember=True)
         self._record, self._resampled = record, resampled
 
-    def _like(self, record: Record, terms: Terms | None = None, resampled: bool | None = None) -> Self:
-        """Return another result of this kind, which keeps whatever a subclass holds besides."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        Result.__init__(twin, record, terms, self._resampled if resampled is None else resampled)
-        return twin
-
-    @property
-    def _settings(self) -> Any:
-        return self._record.identity.settings
-
     @property
     def lags(self) -> list[int]:
         """The stored lags, in frames after the stride."""
-        return list(self._settings["lags"])
+        return list(self._record.settings.lags)
 
     @property
     def feature_names(self) -> list[str]:
@@ -67,64 +60,13 @@ class Result(Described):
         return self._record.unit
 
     @property
-    def _time_step(self) -> float:
-        """The time of a lag of 1."""
-        return self._settings["stride"] * (self.dt or 1.0)
-
-    @property
-    def _time_unit(self) -> str:
-        return self.unit or ("units of dt" if self.dt else "frames")
-
-    @property
     def folds(self) -> list[Self]:
         """The disjoint parts, which add up to the whole."""
         record = self._record
         return [
-            self._like(replace(record, ledger=record.ledger.of_fold(index), folds=(fold,), total=None))
+            like(self, replace(record, ledger=record.ledger.of_fold(index), folds=(fold,), total=None))
             for index, fold in enumerate(record.folds)
         ]
-
-    def _resample(self, counts: Sequence[int], resampled: bool = False) -> Self:
-        """Return the sum of the folds, each taken `counts` times."""
-        terms = summed(self._record.folds, counts)
-        return self._like(replace(self._record, folds=(terms,), total=None), terms, resampled)
-
-    def _check_folds(self, purpose: str, lag: int | None = None) -> int:
-        """Return the number of folds, if there are several and each holds pairs (by default, at every lag)."""
-        count, (_, start, stop, fold) = len(self._record.folds), self._record.ledger.stretches.T
-        if count < 2:
-            raise InputError(f"{purpose} needs folds, and none are stored. Accumulate with folds=, such as folds=20.")
-        lag = lag or max(self.lags)
-        pairs = np.bincount(fold, np.maximum(stop - np.maximum(start, lag), 0), count)
-        if not pairs.all():
-            raise InputError(
-                f"Fold {listing(np.flatnonzero(pairs == 0).tolist())} of {count} is empty at lag {lag}: its "
-                "trajectories "
-                "are too short. Accumulate with fewer folds, or leave those trajectories out."
-            )
-        return count
-
-    def _lag(self, lag: int | None) -> int:
-        """Check a lag, which may be left out if only one is stored."""
-        if lag is None and len(self.lags) > 1:
-            raise InputError(f"Several lags are stored ({listing(self.lags, 20)}). Choose one with lag=.")
-        if lag is not None and whole("lag", lag) not in self.lags:
-            raise InputError(
-                f"Lag {lag} was not accumulated; the stored lags are {listing(self.lags, 20)}. Add it to lags=."
-            )
-        return self.lags[0] if lag is None else int(lag)
-
-    def _term(self, group: str, lag: int | None) -> Any:
-        key = f"{group}/{self._lag(lag)}"
-        if key not in self._terms:
-            return self._nothing(group)
-        if self._resampled and group.startswith(self._estimated):
-            raise NeedsOwnWeights(
-                "This statistic uses weights that were estimated from all the data. A resample must solve its own, or "
-                "the interval comes out too narrow. Pass data= to bootstrap, to stream again, or use state counts. For "
-                "Koopman models, reweight='one-pass' (third moments) also serves."
-            )
-        return self._terms[key]
 
     def _nothing(self, group: str) -> Any:
         """Return the term of a fold or shard that got no frames."""
@@ -134,7 +76,7 @@ class Result(Described):
         if not isinstance(other, Result):
             return NotImplemented
         record = merged([self._record, other._record])
-        return self._like(in_memory(record) if all(isinstance(f, dict) for f in self._record.folds) else record)
+        return like(self, in_memory(record) if all(isinstance(f, dict) for f in self._record.folds) else record)
 
     def __radd__(self, other: int) -> Self:
         return self if other == 0 else NotImplemented  # so that `sum` works
@@ -142,24 +84,120 @@ class Result(Described):
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a store that `koopstream.load` opens. Only other saved moments are replaced unasked."""
         record = self._record if len(self._record.folds) == 1 else replace(self._record, total=self._terms)
-        store.save(path, record, overwrite, set(record.ledger.inputs.paths) - {""})
+        store.save(path, record, overwrite, record.ledger.paths)
 
     def _facts(self) -> dict[str, str]:
         return record_facts(self._record)
 
 
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+def record_of(result: Result) -> Record:
+    return result._record
+
+
+def settings_of(result: Result) -> Settings:
+    return result._record.settings
+
+
+def terms_of(result: Result) -> Terms:
+    """Return the sums over all folds, by "<group>/<lag>"."""
+    return result._terms
+
+
+def time_step_of(result: Result) -> float:
+    """Return the time of a lag of 1."""
+    return settings_of(result).stride * (result.dt or 1.0)
+
+
+def time_unit_of(result: Result) -> str:
+    return result.unit or ("units of dt" if result.dt else "frames")
+
+
+def is_resample(result: Result) -> bool:
+    return result._resampled
+
+
+def is_from_second_pass(result: Result, key: str) -> bool:
+    """Tell whether a term was summed with weights that were estimated from all the data."""
+    return key.startswith(result._estimated)
+
+
+def like(result: AnyResult, record: Record, terms: Terms | None = None, resampled: bool | None = None) -> AnyResult:
+    """Return another result of the same kind, which keeps whatever a subclass holds besides."""
+    twin = object.__new__(type(result))
+    vars(twin).update(vars(result))
+    Result.__init__(twin, record, terms, result._resampled if resampled is None else resampled)
+    return twin
+
+
+def sum_of_folds(result: AnyResult, counts: Sequence[int], resampled: bool = False) -> AnyResult:
+    """Return the sum of the folds, each taken `counts` times. A resample refuses the terms of a second pass."""
+    terms = summed(result._record.folds, counts)
+    return like(result, replace(result._record, folds=(terms,), total=None), terms, resampled)
+
+
+def check_folds(result: Result, purpose: str, lag: int | None = None) -> int:
+    """Return the number of folds, if there are several and each holds pairs (by default, at every lag)."""
+    count, stretches = len(result._record.folds), result._record.ledger.stretches
+    if count < 2:
+        raise InputError(f"{purpose} needs folds, and none are stored. Accumulate with folds=, such as folds=20.")
+    lag = lag or max(result.lags)
+    pairs_in_stretch = np.maximum(stretches.stop - np.maximum(stretches.start, lag), 0)
+    if empty := np.flatnonzero(np.bincount(stretches.fold, pairs_in_stretch, count) == 0).tolist():
+        raise InputError(
+            f"Fold {listing(empty)} of {count} is empty at lag {lag}: its trajectories are too short. "
+            "Accumulate with fewer folds, or leave those trajectories out."
+        )
+    return count
+
+
+def check_stride(result: Result, data: Trajectories, described_as: str) -> None:
+    """Refuse data in which a lag is another number of stored frames than in the result."""
+    stored, given = settings_of(result).stride, source_of(data).spacing
+    if stored != given:
+        raise InputError(f"{described_as} have stride {stored}, and the data has {given}. Use the same.")
+
+
+def stored_lag(result: Result, lag: int | None) -> int:
+    """Check a lag, which may be left out if only one is stored."""
+    lags = result.lags
+    if lag is None and len(lags) > 1:
+        raise InputError(f"Several lags are stored ({listing(lags, 20)}). Choose one with lag=.")
+    if lag is not None and whole("lag", lag) not in lags:
+        raise InputError(f"Lag {lag} was not accumulated; the stored lags are {listing(lags, 20)}. Add it to lags=.")
+    return lags[0] if lag is None else int(lag)
+
+
+def term_of(result: Result, group: str, lag: int | None) -> Any:
+    """Return one sum, whose type depends on its group."""
+    key = f"{group}/{stored_lag(result, lag)}"
+    if key not in result._terms:
+        return result._nothing(group)
+    if result._resampled and is_from_second_pass(result, key):
+        raise NeedsOwnWeights(
+            "This statistic uses weights that were estimated from all the data. A resample must solve its own, or "
+            "the interval comes out too narrow. Pass data= to bootstrap, to stream again, or use state counts. For "
+            "Koopman models, reweight='one-pass' (third moments) also serves."
+        )
+    return result._terms[key]
+
+
 def record_facts(record: Record) -> dict[str, str]:
     """Describe a record, finished or not."""
-    settings, inputs, names = record.identity.settings, record.ledger.inputs, record.identity.feature_names
+    settings, inputs, names = record.settings, record.ledger.inputs, record.identity.feature_names
     facts = {
         "trajectories": f"{len(inputs):,} ({listing(inputs.names, 3)})",
         "frames": f"{record.ledger.n_frames:,}",
         "features": f"{len(names):,} ({listing(names)})",
-        "lags": listing(settings.get("lags", ()), 20),
-        "frame spacing": spacing_text(settings["stride"], record.dt, record.unit),
+        "lags": listing(settings.lags, 20),
+        "frame spacing": spacing_text(settings.stride, record.dt, record.unit),
         "folds": str(len(record.folds)),
     }
-    facts |= {key: str(settings[key]) for key in ("symmetric", "reweight", "weights", "skip") if settings.get(key)}
+    for name in ("symmetric", "reweight", "weights", "skip"):
+        if value := getattr(settings, name):
+            facts[name] = str(value)
     if record.shards:
         facts["shards missing"] = listing(missing_shards(record.shards))
     if record.progress is not None:

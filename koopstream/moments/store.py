@@ -6,16 +6,19 @@ stands in the user block. Only the classes marked `@stored` are ever built from 
 
 import dataclasses
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from ..base import files
 from ..base.errors import InputError
-from ..io.paths import RESULT_MAGIC, is_result
+from ..formats.results import RESULT_MAGIC, is_result
 from .terms import LazyTerms
+
+if TYPE_CHECKING:
+    import h5py
 
 FORMAT_VERSION = 1
 LOADED_WHOLE = 256_000_000  # bytes; a larger file keeps its folds until they are needed
@@ -26,7 +29,11 @@ Class = TypeVar("Class", bound=type)
 
 
 def stored(name: str) -> Callable[[Class], Class]:
-    """Let a dataclass be saved. `name` and the names of its fields become part of the format."""
+    """Let a dataclass be saved. `name` and the names of its fields become part of the format.
+
+    Where a field is kept in a plainer form than it has in memory, the class converts: its `to_stored()` returns
+    those fields by name, and its `from_stored(**fields)` builds it from all of them.
+    """
 
     def register(cls: Class) -> Class:
         _CLASSES[name], _NAMES[cls] = cls, name
@@ -61,7 +68,7 @@ def _seal(stream: IO[bytes]) -> bytes:
     return (RESULT_MAGIC + f"xxh3-128 {digest.hexdigest()}\n".encode()).ljust(_USER_BLOCK, b"\0")
 
 
-def _encode(value: Any, file: Any, path: str) -> Any:
+def _encode(value: Any, file: "h5py.File", path: str) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, str | int | float):
@@ -73,15 +80,18 @@ def _encode(value: Any, file: Any, path: str) -> Any:
         return [item if type(item) is str else _encode(item, file, f"{path}/{i}") for i, item in enumerate(value)]
     if isinstance(value, Mapping):
         return {"type": "map", "items": {key: _encode(value[key], file, f"{path}/{key}") for key in value}}
-    fields = {f.name: _encode(getattr(value, f.name), file, f"{path}/{f.name}") for f in dataclasses.fields(value)}
-    return {"type": _NAMES[type(value)], "fields": fields}
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if hasattr(value, "to_stored"):
+        fields |= value.to_stored()
+    encoded = {name: _encode(item, file, f"{path}/{name}") for name, item in fields.items()}
+    return {"type": _NAMES[type(value)], "fields": encoded}
 
 
 class _Decoder:
     def __init__(self, path: Path, lazy: bool) -> None:
         self.path, self.lazy = path, lazy
 
-    def decode(self, node: Any, file: Any, in_folds: bool = False) -> Any:
+    def decode(self, node: Any, file: "h5py.File", in_folds: bool = False) -> Any:
         if isinstance(node, list):
             return tuple(item if type(item) is str else self.decode(item, file, in_folds) for item in node)
         if not isinstance(node, dict):
@@ -100,14 +110,15 @@ class _Decoder:
         cls = _CLASSES.get(node["type"])
         if cls is None or not set(node["fields"]) <= {field.name for field in dataclasses.fields(cls)}:
             raise InputError(f"{self.path} holds a {node['type']} from a newer koopstream. Upgrade to read it.")
-        return cls(**{key: self.decode(item, file, key == "folds") for key, item in node["fields"].items()})
+        fields = {key: self.decode(item, file, key == "folds") for key, item in node["fields"].items()}
+        return getattr(cls, "from_stored", cls)(**fields)
 
     def _fetch(self, node: Any) -> Any:
         with _open(self.path) as file:
             return self.decode(node, file)
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path) -> "h5py.File":
     import h5py
 
     try:
@@ -118,7 +129,7 @@ def _open(path: Path) -> Any:
         raise InputError(f"Cannot read {path} ({error}). Restore it from a copy.") from error
 
 
-def write(target: Path, value: Any) -> None:
+def write(target: Path, value: object) -> None:
     """Replace `target`, whose lock the caller holds, in one step."""
     with files.replacing(target) as draft:
         # From format 1.10 on, HDF5 checks its own metadata.
@@ -132,7 +143,7 @@ def write(target: Path, value: Any) -> None:
             stream.write(seal)
 
 
-def save(path: files.PathLike, value: Any, overwrite: bool, inputs: Any = ()) -> None:
+def save(path: files.PathLike, value: object, overwrite: bool, inputs: Iterable[str] = ()) -> None:
     """Save a model or a result. Only an older file of the same kind is replaced unasked."""
     target = files.output_path(path, inputs)
     with files.locked(target):
@@ -143,7 +154,7 @@ def save(path: files.PathLike, value: Any, overwrite: bool, inputs: Any = ()) ->
         write(target, value)
 
 
-def _same_kind(target: Path, value: Any) -> bool:
+def _same_kind(target: Path, value: object) -> bool:
     if not is_result(target):
         return not target.stat().st_size
     with _open(target) as file:

@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Terms = Mapping[str, Any]
 _AT_ONCE = 7  # terms in one merge; each may have been loaded for it
@@ -74,7 +75,7 @@ def only(terms: Terms, keep: Callable[[str], bool]) -> Terms:
     return {key: terms[key] for key in keys} if isinstance(terms, dict) else LazyTerms(keys, terms.__getitem__, False)
 
 
-def term_digest(arrays: Iterable[Any]) -> str:
+def term_digest(arrays: Iterable[ArrayLike]) -> str:
     """Identify the sums from which weights were estimated."""
     import xxhash
 

@@ -1,7 +1,7 @@
 """`koopstream.accumulate`: from data to moments."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,27 +9,33 @@ from ..base.errors import InputError, listing, noting, warn
 from ..base.files import PathLike
 from ..base.options import lag_list
 from ..basis.function import check_features
+from ..data.trajectories import Trajectories
 from ..engine.job import Job, Stage
 from ..engine.options import DEFAULT_CHECKPOINT, Run
 from ..engine.runner import check_fits, execute
-from ..io.handles import files_kept_open
-from ..io.trajectories import Trajectories
+from ..formats.handles import files_kept_open
 from ..models.checks import negative_weights
 from ..models.koopman import plain_digest
 from ..moments import third
-from ..moments.moments import Moments
+from ..moments.moments import Moments, plain_pairs
 from ..moments.record import Record, missing_shards
+from ..moments.result import check_stride, record_of
+from ..moments.settings import Settings
 from ..moments.whitening import Regression
 from ..opening import as_trajectories
+from ..opening.inputs import DataLike
 from .reduction import MomentsReduction
-from .setup import check_lags, suggest_featurizing, weights_source
+from .setup import PerFrame, check_lags, suggest_featurizing, weights_source
+
+if TYPE_CHECKING:
+    import distributed
 
 
 def accumulate(
-    data: Any,
+    data: DataLike,
     lags: int | Sequence[int],
     *,
-    weights: Any = None,
+    weights: PerFrame | None = None,
     symmetric: bool = False,
     reweight: bool | str | Moments = False,
     folds: int = 1,
@@ -40,7 +46,7 @@ def accumulate(
     skip_nonfinite: bool = False,
     threads: int | None = None,
     memory: str | int = "1GB",
-    client: Any = None,
+    client: "distributed.Client | None" = None,
     progress: bool | None = None,
 ) -> Moments:
     """Read the data and return the moments of the pairs (frame t, frame t + lag) within each trajectory.
@@ -105,7 +111,9 @@ def accumulate(
         return Moments(execute(job, run))
 
 
-def moments_job(data: Trajectories, lags: Sequence[int], weights: Any, symmetric: bool, reweight: Any) -> Job:
+def moments_job(
+    data: Trajectories, lags: Sequence[int], weights: PerFrame | None, symmetric: bool, reweight: bool | str | Moments
+) -> Job:
     if not (isinstance(reweight, bool | np.bool_ | Moments) or (isinstance(reweight, str) and reweight == "one-pass")):
         raise InputError(f"reweight must be True, False, 'one-pass' or other moments; got {reweight!r}.")
     one_pass, n = isinstance(reweight, str), data.n_features
@@ -129,7 +137,7 @@ def moments_job(data: Trajectories, lags: Sequence[int], weights: Any, symmetric
                 ("equilibrium/",),
             )
         )
-    settings = {"lags": tuple(lags), "symmetric": symmetric, "reweight": reweight if one_pass else bool(reweight)}
+    settings = Settings(lags=tuple(lags), symmetric=symmetric, reweight="one-pass" if one_pass else bool(reweight))
     return Job("moments", data, stages, settings, extras, given, notes=tuple(notes), review=_review)
 
 
@@ -137,7 +145,7 @@ def koopman_parameters(moments: Moments, lags: Sequence[int]) -> Mapping[str, An
     """Solve for the Koopman weights of each lag."""
     means, slopes = [], []
     for lag in lags:
-        pairs = moments._plain(lag, "reweight=")
+        pairs = plain_pairs(moments, lag, "reweight=")
         regression = Regression.of(pairs)
         means.append(pairs.mean_0)
         slopes.append(regression.whitening.matrix @ regression.stationary(lag))
@@ -146,19 +154,16 @@ def koopman_parameters(moments: Moments, lags: Sequence[int]) -> Mapping[str, An
 
 def _borrowed_weights(other: Moments, data: Trajectories, lags: Sequence[int]) -> Mapping[str, Any]:
     check_features(data.feature_names, other.feature_names, "What was given as reweight=")
-    if missing := missing_shards(other._record.shards):
+    if missing := missing_shards(record_of(other).shards):
         raise InputError(f"The moments given as reweight= lack the shards {listing(missing)}. Merge all of them first.")
-    if other._settings["stride"] != data._stride:
-        raise InputError(
-            f"The moments given as reweight= have stride {other._settings['stride']}, and the data has "
-            f"{data._stride}. Use the same."
-        )
+    check_stride(other, data, "The moments given as reweight=")
     return {**koopman_parameters(other, lags), "given": True}
 
 
 def _review(record: Record) -> None:
+    """Warn once of negative weights, at the lag that has most."""
     terms = record.terms
-    found = [(terms[key], lag) for lag in record.identity.settings["lags"] if (key := f"equilibrium/{lag}") in terms]
-    if negative := [(pairs.n_negative / pairs.n_pairs, lag, pairs) for pairs, lag in found if pairs.n_negative]:
-        _, lag, pairs = max(negative, key=lambda item: item[:2])
-        warn(negative_weights(pairs, lag) + (" The other lags have no more." if len(found) > 1 else ""))
+    by_lag = {lag: terms[key] for lag in record.settings.lags if (key := f"equilibrium/{lag}") in terms}
+    if shares := [(pairs.n_negative / pairs.n_pairs, lag) for lag, pairs in by_lag.items() if pairs.n_negative]:
+        _, lag = max(shares)
+        warn(negative_weights(by_lag[lag], lag) + (" The other lags have no more." if len(by_lag) > 1 else ""))

@@ -8,16 +8,19 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.options import lag_list, real, whole
-from ..engine.batch import Batch, rows_of
+from ..data.trajectories import Trajectories, source_of
+from ..data.views.source import Source
+from ..engine.batch import Batch
 from ..engine.job import Job, Stage
 from ..engine.options import Run, StreamOptions
+from ..engine.pair_runs import PairRuns
 from ..engine.runner import execute
-from ..io.sources import Source
-from ..io.trajectories import Trajectories
 from ..models.koopman import EquilibriumWeights
+from ..moments.settings import Settings
 from ..moments.terms import Terms
 from ..opening import as_trajectories
-from .setup import check_lags, per_frame, weights_source
+from ..opening.inputs import DataLike
+from .setup import PerFrame, check_lags, per_frame, weights_source
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Tally:
     """A reduction whose partial is small: `summary(batch, runs, weights of those pairs)` for each lag."""
 
     lags: Sequence[int]
-    summary: Callable[[Batch, np.ndarray, np.ndarray], Any]
+    summary: Callable[[Batch, PairRuns, np.ndarray], Any]
     whole_windows: bool = False
 
     def partial_bytes(self) -> int:
@@ -39,9 +42,9 @@ class Tally:
         terms = dict(batch.dropped())
         for lag in self.lags:
             runs = batch.pairs(lag)
-            weights = np.ones(runs[:, 3].sum())
+            weights = np.ones(runs.n_pairs)
             for role in {"weights", "reweight"} & set(batch.sources):
-                weights *= batch.values(role)[rows_of(runs, 0), 0]
+                weights *= runs.at_earlier(batch.values(role)[:, 0])
             terms |= {f"sum/{lag}": self.summary(batch, runs, weights), f"weight/{lag}": weights.sum()}
         return terms
 
@@ -49,7 +52,7 @@ class Tally:
 def stream(data: Trajectories, extras: Mapping[str, Source], tally: Tally, label: str, options: StreamOptions) -> Terms:
     if tally.lags[-1] or not any(data.lengths):
         check_lags(data, tally.lags)
-    job = Job("tally", data, [Stage(label, lambda _: tally)], {"lags": tuple(tally.lags)}, extras)
+    job = Job("tally", data, [Stage(label, lambda _: tally)], Settings(lags=tuple(tally.lags)), extras)
     return execute(job, Run(**options)).terms
 
 
@@ -59,7 +62,9 @@ def _mean(terms: Terms, lag: int) -> Any:
     return terms[f"sum/{lag}"] / terms[f"weight/{lag}"]
 
 
-def _weighting(data: Trajectories, weights: Any, reweight: EquilibriumWeights | None) -> tuple[dict[str, Source], int]:
+def _weighting(
+    data: Trajectories, weights: PerFrame | None, reweight: EquilibriumWeights | None
+) -> tuple[dict[str, Source], int]:
     """Return the sources of the weights, and the lag whose earlier frames the weights are meant for."""
     if isinstance(weights, EquilibriumWeights) and reweight is None:
         weights, reweight = None, weights
@@ -75,15 +80,15 @@ def _weighting(data: Trajectories, weights: Any, reweight: EquilibriumWeights | 
     return {**extras, "reweight": per_frame(reweight, data, "reweight")}, reweight.lag
 
 
-def _observed(values: Any, data: Trajectories, role: str) -> Source:
+def _observed(values: PerFrame | None, data: Trajectories, role: str) -> Source:
     return per_frame((lambda frames: frames) if values is None else values, data, role)
 
 
 def average(
-    data: Any,
-    observable: Any = None,
+    data: DataLike,
+    observable: PerFrame | None = None,
     *,
-    weights: Any = None,
+    weights: PerFrame | None = None,
     reweight: EquilibriumWeights | None = None,
     **options: Unpack[StreamOptions],
 ) -> Any:
@@ -104,7 +109,7 @@ def average(
     """
     data = as_trajectories(data)
     extras, lag = _weighting(data, weights, reweight)
-    tally = Tally([lag], lambda batch, runs, w: w @ batch.values("observable")[rows_of(runs, 0)])
+    tally = Tally([lag], lambda batch, runs, w: w @ runs.at_earlier(batch.values("observable")))
     mean = _mean(
         stream(data, {**extras, "observable": _observed(observable, data, "observable")}, tally, "Average", options),
         lag,
@@ -113,12 +118,12 @@ def average(
 
 
 def correlation(
-    data: Any,
-    first: Any,
-    second: Any = None,
+    data: DataLike,
+    first: PerFrame,
+    second: PerFrame | None = None,
     *,
     lags: int | Sequence[int],
-    weights: Any = None,
+    weights: PerFrame | None = None,
     reweight: EquilibriumWeights | None = None,
     **options: Unpack[StreamOptions],
 ) -> np.ndarray:
@@ -132,9 +137,9 @@ def correlation(
     if second is not None:
         extras["second"] = per_frame(second, data, "second", extras["first"].width)
 
-    def summary(batch: Batch, runs: np.ndarray, w: np.ndarray) -> np.ndarray:
-        later = batch.values("first" if second is None else "second")[rows_of(runs, 1)]
-        return w @ np.multiply(batch.values("first")[rows_of(runs, 0)], later, dtype=float)
+    def summary(batch: Batch, runs: PairRuns, w: np.ndarray) -> np.ndarray:
+        later = runs.at_later(batch.values("first" if second is None else "second"))
+        return w @ np.multiply(runs.at_earlier(batch.values("first")), later, dtype=float)
 
     terms = stream(data, extras, Tally(wanted, summary), "Correlation", options)
     values = np.array([_mean(terms, lag) for lag in np.ravel(lags)])
@@ -165,8 +170,8 @@ def bin_edges(
         raise InputError(f"bins is a count, or a count or edges for each of the {width} coordinates; got {bins!r}.")
     if limits is None and any(np.ndim(axis) == 0 for axis in axes):
 
-        def extent(batch: Batch, runs: np.ndarray, _: np.ndarray) -> _Extent:
-            values = batch.values("coordinates")[rows_of(runs, 0)].astype(float)
+        def extent(batch: Batch, runs: PairRuns, _: np.ndarray) -> _Extent:
+            values = runs.at_earlier(batch.values("coordinates")).astype(float)
             return _Extent(values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf))
 
         found = stream(data, {"coordinates": coordinates}, Tally([0], extent), "Range", options)["sum/0"]
@@ -210,13 +215,13 @@ class FreeEnergy:
 
 
 def free_energy(
-    data: Any,
-    coordinates: Any = None,
+    data: DataLike,
+    coordinates: PerFrame | None = None,
     *,
     bins: Any = 50,
     range: Any = None,
     kT: float = 1.0,
-    weights: Any = None,
+    weights: PerFrame | None = None,
     reweight: EquilibriumWeights | None = None,
     **options: Unpack[StreamOptions],
 ) -> FreeEnergy:
@@ -230,9 +235,9 @@ def free_energy(
     source = _observed(coordinates, data, "coordinates")
     edges = bin_edges(data, source, bins, range, options)
     tally = Tally(
-        [lag], lambda batch, runs, w: np.histogramdd(batch.values("coordinates")[rows_of(runs, 0)], edges, weights=w)[0]
+        [lag], lambda batch, runs, w: np.histogramdd(runs.at_earlier(batch.values("coordinates")), edges, weights=w)[0]
     )
     probability = _mean(stream(data, {**extras, "coordinates": source}, tally, "Histogram", options), lag)
     return FreeEnergy(
-        tuple(edges), probability, (data._source if coordinates is None else source).feature_names, real("kT", kT)
+        tuple(edges), probability, (source_of(data) if coordinates is None else source).feature_names, real("kT", kT)
     )

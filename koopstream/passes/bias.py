@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError
 from ..base.options import real
-from ..io.functions import Builtin
-from ..io.trajectories import Trajectories
-from ..opening import mapped, open
+from ..data.columns import ColumnsLike
+from ..data.functions import Builtin
+from ..data.trajectories import Trajectories, source_of, with_source
+from ..data.views.mapped import Mapped
+from ..opening import open
+from ..opening.inputs import DataLike
 from .averages import bin_edges
 
 _OFFSET_STEP = 200.0
@@ -33,7 +35,7 @@ class _Boltzmann(Builtin):
         return ["weight"]
 
 
-def bias_weights(data: Any, columns: Any = None, *, kT: float) -> Trajectories:
+def bias_weights(data: DataLike, columns: ColumnsLike | None = None, *, kT: float) -> Trajectories:
     """Return the weights exp(bias / kT), for `weights=`. They correct averages; biased dynamics stay biased.
 
     Parameters
@@ -54,6 +56,6 @@ def bias_weights(data: Any, columns: Any = None, *, kT: float) -> Trajectories:
     if columns is None and bias.n_features > 1:
         raise InputError(f"The data has {bias.n_features} columns. Name the bias among them, such as 'metad.bias'.")
     total = bias.map(lambda frames: np.nan_to_num(frames.sum(axis=1, dtype=float), nan=-1e300, posinf=-1e300))
-    largest = bin_edges(total, total._source, 1, None, {"progress": False})[0][-1]
+    largest = bin_edges(total, source_of(total), 1, None, {"progress": False})[0][-1]
     offset = _OFFSET_STEP * round(largest / kT / _OFFSET_STEP) if abs(largest / kT) > _SAFE else 0.0
-    return mapped(bias, _Boltzmann(kT, offset), "weights")
+    return with_source(bias, Mapped(source_of(bias), _Boltzmann(kT, offset), "weights"))

@@ -1,8 +1,8 @@
 """`koopstream.count`: `accumulate` for an indicator basis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Unpack
+from dataclasses import dataclass, replace
+from typing import Unpack
 
 import numpy as np
 
@@ -12,13 +12,16 @@ from ..basis.states import States
 from ..engine.batch import Batch
 from ..engine.job import Job, Stage
 from ..engine.options import Run, RunOptions
+from ..engine.pair_runs import PairRuns
 from ..engine.runner import execute
-from ..io.handles import files_kept_open
+from ..formats.handles import files_kept_open
 from ..moments.counts import Counts, SparseSums
+from ..moments.settings import Settings
 from ..moments.store import is_storable
 from ..moments.terms import Terms
 from ..opening import as_trajectories
-from .setup import check_lags, per_frame, weights_source
+from ..opening.inputs import DataLike
+from .setup import PerFrame, check_lags, per_frame, weights_source
 
 MOST_STATES = 2**24
 
@@ -38,16 +41,15 @@ def labels_of(batch: Batch, role: str) -> np.ndarray:
         row = int(((labels != values) | (values < 0) | (values >= MOST_STATES)).argmax())
         raise InputError(
             f"The state of {batch.place(row)} is {values[row]}. Labels must be whole numbers from 0 to "
-            f"{MOST_STATES - 1:,}; "
-            "for a frame in no state, give NaN and pass skip_nonfinite=True."
+            f"{MOST_STATES - 1:,}; for a frame in no state, give NaN and pass skip_nonfinite=True."
         )
     return labels
 
 
-def count_pairs(labels: np.ndarray, runs: np.ndarray, weights: np.ndarray | None) -> SparseSums:
+def count_pairs(labels: np.ndarray, runs: PairRuns, weights: np.ndarray | None) -> SparseSums:
     from koopstream_kernels import counts
 
-    return SparseSums(*counts.count_pairs(labels, runs, weights))
+    return SparseSums(*counts.count_pairs(labels, runs.table, weights))
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,12 @@ class _Counting:
 
 
 def count(
-    data: Any, states: Any, lags: int | Sequence[int], *, weights: Any = None, **options: Unpack[RunOptions]
+    data: DataLike,
+    states: PerFrame | None,
+    lags: int | Sequence[int],
+    *,
+    weights: PerFrame | None = None,
+    **options: Unpack[RunOptions],
 ) -> Counts:
     """Count the transitions between states at each lag, in constant time for each frame.
 
@@ -100,27 +107,16 @@ def count(
                 f"The data has {data.n_features} features, so it is not labels. Pass states, such as "
                 "basis.KMeans(100).fit(data)."
             )
-        extras = weights_source(weights, data) | (
-            {} if states is None else {"states": per_frame(states, data, "states", 1)}
-        )
+        extras = weights_source(weights, data)
+        if states is not None:
+            extras["states"] = per_frame(states, data, "states", 1)
         check_lags(data, lags)
     reduction = _Counting(lags, "data" if states is None else "states")
-    settings = {"lags": lags, "n_states": states.n_states if isinstance(states, States) else None}
-    attachments = (
-        {"states": states.bind(data.feature_names)} if isinstance(states, States) and is_storable(states) else {}
-    )
-    return Counts(
-        execute(
-            Job(
-                "counts",
-                data,
-                [Stage("Counting", lambda _: reduction)],
-                settings,
-                extras,
-                {},
-                attachments,
-                tuple(notes),
-            ),
-            run,
-        )
-    )
+    settings, attachments = Settings(lags=lags), {}
+    if isinstance(states, States):
+        settings = replace(settings, n_states=states.n_states)
+        if is_storable(states):
+            attachments["states"] = states.bind(data.feature_names)
+    stages = [Stage("Counting", lambda _: reduction)]
+    job = Job("counts", data, stages, settings, extras, attachments=attachments, notes=tuple(notes))
+    return Counts(execute(job, run))

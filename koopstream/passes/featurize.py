@@ -1,23 +1,26 @@
 """Writing a feature store as a job of the engine, so that it resumes."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from ..base import files
 from ..base.errors import InputError
+from ..data.trajectories import Trajectories, source_of, view_clock, with_source
+from ..data.writing import filling, put_frames, sink_for
 from ..engine.batch import Batch
 from ..engine.identity import origin
 from ..engine.job import Job, Stage
 from ..engine.options import DEFAULT_CHECKPOINT, Run
 from ..engine.runner import execute
-from ..io.handles import files_kept_open
-from ..io.sinks import Sink, writing_frames
-from ..io.trajectories import Trajectories
+from ..formats.arrays.labels import Labels
+from ..formats.arrays.sinks import Sink
+from ..formats.handles import files_kept_open
 from ..moments import store
+from ..moments.settings import Settings
 from ..moments.terms import Terms
 from ..opening import as_trajectories, open
+from ..opening.inputs import DataLike
 
 
 @dataclass(frozen=True)
@@ -33,13 +36,13 @@ class _Writing:
         return 0
 
     def __call__(self, batch: Batch) -> Terms:
-        self.sink.put(batch.spans, batch.frames)
+        put_frames(self.sink, batch.spans, batch.frames)
         files.sync(self.sink.draft)  # before a checkpoint can say that these frames are written
         return {}
 
 
 def featurize(
-    data: Any,
+    data: DataLike,
     path: files.PathLike,
     *,
     overwrite: bool = False,
@@ -54,46 +57,40 @@ def featurize(
     """
     data, target = as_trajectories(data), files.output_path(path)
     journal = files.beside(target, "progress")
-    with files_kept_open:
-        made_from = origin({"data": data._source})
-    if target.exists() and not overwrite and _holds(target, data, made_from):
-        return target
+    run = Run(store=journal, checkpoint_every=checkpoint_every, threads=threads, memory=memory, progress=progress)
     resuming = journal.exists() and files.beside(target, "draft").exists() and not overwrite
     if resuming:
         data = _as_planned(data, journal)
-    with writing_frames(
-        path, data._source, data._clock if data.dt else None, overwrite or resuming, keep_draft=True
-    ) as sink:
+    sink = sink_for(path, source_of(data), view_clock(data) if data.dt else None)
+    settings = Settings(layout=sink.layout, dt=data.dt, unit=data.unit)
+    job = Job("features", data, [Stage("Featurizing", lambda _: _Writing(sink))], settings)
+    with files_kept_open:
+        begun = None if resuming else job.begin(run)
+    if begun is not None:
+        sink.labels.origin = origin(begun.record)
+        if target.exists() and not overwrite and _holds(target, sink.labels):
+            return target
+    with filling(sink, overwrite or resuming, keep_draft=True):
         if not resuming:
             journal.unlink(missing_ok=True)
-            sink.labels["origin"] = made_from
             sink.create()
-        job = Job(
-            "features",
-            data,
-            [Stage("Featurizing", lambda _: _Writing(sink))],
-            {"layout": sink.layout, "dt": data.dt, "unit": data.unit},
-        )
-        execute(
-            job,
-            Run(store=journal, checkpoint_every=checkpoint_every, threads=threads, memory=memory, progress=progress),
-        )
+        execute(job, run, begun)
     journal.unlink()
     return target
 
 
 def _as_planned(data: Trajectories, journal: Path) -> Trajectories:
     """Cut trajectories that have grown back to the lengths for which the draft was laid out."""
-    planned, source = store.read(journal).ledger.inputs.lengths, copy.copy(data._source)
+    planned, source = store.read(journal).ledger.inputs.lengths, copy.copy(source_of(data))
     if len(planned) == len(source.lengths) and (planned <= source.lengths).all():
         source.lengths = planned
-    return replace(data, _source=source)
+    return with_source(data, source)
 
 
-def _holds(target: Path, data: Trajectories, made_from: str) -> bool:
+def _holds(target: Path, labels: Labels) -> bool:
+    """Tell whether a feature store was made from the same inputs and settings."""
     try:
-        found = open(target)
+        readers = source_of(open(target)).readers
     except InputError:
         return False
-    same_clock = (found.dt, found.unit) == (data.dt and data._clock.dt, data.unit)
-    return same_clock and all(reader.origin == made_from for reader in found._source.readers)
+    return all((reader.origin, reader.clock) == (labels.origin, labels.clock) for reader in readers)

@@ -25,5 +25,5 @@ def merge_stores(paths: Sequence[str], output: files.PathLike, overwrite: bool) 
     with noting() as notes:
         warn_of_gaps(record)
     record = replace(record, notes=(*record.notes, *notes))
-    store.save(target, record, overwrite, set(record.ledger.inputs.paths) - {""})
+    store.save(target, record, overwrite, record.ledger.paths)
     return record

@@ -9,7 +9,8 @@ import numpy as np
 from ..base.errors import InputError
 from ..basis.affine import centred_product
 from ..engine.batch import Batch
-from ..moments.pairs import PairMoments
+from ..engine.pair_runs import PairRuns
+from ..moments.pairs import PairMoments, has_finite_sums
 from ..moments.terms import Terms
 from ..moments.third import ThirdMoments
 from .sums import (
@@ -36,11 +37,11 @@ class MomentsReduction:
     whole_windows = False
 
     def partial_bytes(self) -> int:
-        matrices = (
-            {None: 0, "symmetric": 2, "plain": 3}[self.pairs]
-            + 2 * bool(self.koopman)
-            + 2 * self.third * (self.n_features + 1)
-        )
+        matrices = {None: 0, "symmetric": 2, "plain": 3}[self.pairs]
+        if self.koopman:
+            matrices += 2
+        if self.third:
+            matrices += 2 * (self.n_features + 1)
         return 8 * len(self.lags) * matrices * (self.n_features + 2) ** 2
 
     def frame_bytes(self) -> int:
@@ -52,7 +53,9 @@ class MomentsReduction:
         # A non-finite value shows in the sums, so sound data is not searched for one.
         terms = self._sums(batch)
         if not all(map(_is_finite, terms.values())):
-            if not batch.screen() or not all(map(_is_finite, (terms := self._sums(batch)).values())):
+            if batch.screen():
+                terms = self._sums(batch)
+            if not all(map(_is_finite, terms.values())):
                 raise InputError(
                     f"The frames from {batch.place(0)} on, or their weights, are so large that their products "
                     "overflow. Rescale them."
@@ -93,7 +96,7 @@ def _times(factors: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
 
 
 def _third_moments(
-    products: "Products", frames: np.ndarray, runs: np.ndarray, weights: np.ndarray | None
+    products: "Products", frames: np.ndarray, runs: PairRuns, weights: np.ndarray | None
 ) -> ThirdMoments:
     shift = products.shift[: products.n].copy()
     parts = [
@@ -108,5 +111,4 @@ def _third_moments(
 def _is_finite(term: PairMoments | ThirdMoments) -> bool:
     if isinstance(term, ThirdMoments):
         return bool(np.isfinite(term.squares).all() and np.isfinite(term.lagged).all())
-    diagonals = (np.diagonal(matrix) for matrix in (term.sum_00, term.sum_0t, term._later))
-    return bool(np.isfinite(term.mass) and all(np.isfinite(diagonal).all() for diagonal in diagonals))
+    return has_finite_sums(term)

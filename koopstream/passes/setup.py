@@ -2,20 +2,25 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from ..base.errors import InputError, counted, listing, size_text, warn
-from ..io.sources import Mapped, Source
-from ..io.trajectories import Trajectories
+from ..data.functions import FunctionOfFrames
+from ..data.trajectories import Trajectories, source_of
+from ..data.views.mapped import Mapped
+from ..data.views.source import Source
 from ..opening import as_trajectories
+from ..opening.inputs import DataLike
 
+# Values for each frame: a function of frames, or data of the same lengths.
+PerFrame: TypeAlias = FunctionOfFrames | DataLike
 _WORTH_FEATURIZING = 200_000_000  # bytes of coordinates
 
 
 def check_lags(data: Trajectories, lags: Sequence[int]) -> None:
-    lengths = data._source.lengths
+    lengths = source_of(data).lengths
     if lengths.max() <= lags[-1]:
         raise InputError(
             f"No trajectory is longer than the lag {lags[-1]}: the longest has {counted(int(lengths.max()), 'frame')}, "
@@ -25,16 +30,16 @@ def check_lags(data: Trajectories, lags: Sequence[int]) -> None:
     if len(short):
         counts = {lag: int((lengths <= lag).sum()) for lag in lags}
         by_lag = listing([f"{count} at lag {lag}" for lag, count in reversed(counts.items()) if count])
-        names = listing([data._source.readers[index].name for index in short[:3]] + [""] * (len(short) - 3), 3)
+        names = listing([source_of(data).readers[index].name for index in short[:3]], 3, len(short))
         warn(f"{len(short)} of {len(lengths)} trajectories are too short to add a pair ({by_lag}): {names}.")
 
 
-def per_frame(values: Any, data: Trajectories, role: str, width: int | None = None) -> Source:
+def per_frame(values: PerFrame, data: Trajectories, role: str, width: int | None = None) -> Source:
     """Return values for each frame of `data`, given as a function of frames or as data of their own."""
     if callable(values):
-        source: Source = Mapped(data._source, values, role)
+        source: Source = Mapped(source_of(data), values, role)
     else:
-        source, lengths = as_trajectories(values)._source, data._source.lengths
+        source, lengths = source_of(as_trajectories(values)), source_of(data).lengths
         cure = "Give one value for each frame of the data, after its skip and stride."
         if len(source.lengths) != len(lengths):
             raise InputError(
@@ -43,21 +48,21 @@ def per_frame(values: Any, data: Trajectories, role: str, width: int | None = No
         if (wrong := np.flatnonzero(source.lengths != lengths)).size:
             index = wrong[0]
             raise InputError(
-                f"{role} has the wrong length for {data._source.readers[index].name}: {source.lengths[index]} values "
-                f"for {lengths[index]} frames. {cure}"
+                f"{role} has the wrong length for {source_of(data).readers[index].name}: {source.lengths[index]} "
+                f"values for {lengths[index]} frames. {cure}"
             )
     if width is not None and source.width != width:
         raise InputError(f"{role} has {source.width} values for each frame; it must have {width}.")
     return source
 
 
-def weights_source(weights: Any, data: Trajectories) -> dict[str, Source]:
+def weights_source(weights: PerFrame | None, data: Trajectories) -> dict[str, Source]:
     return {} if weights is None else {"weights": per_frame(weights, data, "weights", 1)}
 
 
 def suggest_featurizing(data: Trajectories) -> None:
     """Before two passes over MD files, say if a feature store would be faster."""
-    source = data._source
+    source = source_of(data)
     if any(isinstance(layer, Mapped) and layer.role == "features" for layer in source.layers()):
         read, written = (int(source.lengths.sum()) * size for size in (source.effort, source.frame_bytes))
         if read > _WORTH_FEATURIZING:

@@ -6,12 +6,14 @@ outlier or a feature that is constant but for the edges costs no digits.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..engine.batch import Batch, rows_of
-from ..io.spans import offsets
+from ..data.spans import offsets
+from ..engine.batch import Batch
+from ..engine.pair_runs import PairRuns
 from ..moments.pairs import PairMoments
 
 if TYPE_CHECKING:
@@ -34,35 +36,35 @@ def varying_columns(frames: np.ndarray) -> np.ndarray | None:
     return np.flatnonzero(varying)
 
 
-def typical_frame(frames: np.ndarray, runs: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+def typical_frame(frames: np.ndarray, runs: PairRuns, weights: np.ndarray | None = None) -> np.ndarray:
     """Return a shift: each feature's median over a sample of the earlier frames, drawn by absolute weight.
 
     A median is one of the feature's own values, so a constant feature sums to exactly zero.
     """
-    counts, fractions = runs[:, 3], (np.arange(_SHIFT_SAMPLE) + 0.5) / _SHIFT_SAMPLE
+    counts, fractions = runs.count, (np.arange(_SHIFT_SAMPLE) + 0.5) / _SHIFT_SAMPLE
     if not counts.any():
         return np.zeros(frames.shape[1])
     if weights is None:
         positions = (fractions * counts.sum()).astype(np.int64)
     else:
-        mass = np.cumsum(np.abs(weights[rows_of(runs, 2)]))
+        mass = np.cumsum(np.abs(runs.weights(weights)))
         positions = np.minimum(np.searchsorted(mass, fractions * mass[-1]), len(mass) - 1)
     run = np.searchsorted(np.cumsum(counts), positions, side="right")
-    return np.sort(frames[runs[run, 0] + positions - offsets(counts)[run]], axis=0)[_SHIFT_SAMPLE // 2].astype(float)
+    return np.sort(frames[runs.earlier[run] + positions - offsets(counts)[run]], axis=0)[_SHIFT_SAMPLE // 2].astype(
+        float
+    )
 
 
-def _ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """Return runs over single rows, for Gram matrices."""
-    return np.column_stack([starts, starts, starts, np.maximum(stops - starts, 0)])
+def _add_squares(products: "Products", total: "Total", starts: np.ndarray, stops: np.ndarray) -> "Total":
+    """Add the Gram matrix of some ranges of rows."""
+    from koopstream_kernels.products import SQUARE
 
-
-def _later(runs: np.ndarray) -> np.ndarray:
-    return runs[:, [1, 1, 2, 3]]
+    return products.add(total, SQUARE, PairRuns.of_rows(starts, stops).table)
 
 
 def _assemble(
     products: "Products",
-    runs: np.ndarray,
+    runs: PairRuns,
     weights: np.ndarray | None,
     earlier: "Total",
     later: "Total | None",
@@ -71,15 +73,17 @@ def _assemble(
     """Add the lagged product, unless it is given as `cross`. Without `later`, `earlier` is XᵀX + YᵀY."""
     from koopstream_kernels.products import CROSS, SQUARE, STEP
 
-    count = int(runs[:, 3].sum())
+    count = runs.n_pairs
     tally: tuple[float, float, float, int] = (float(count), float(count), float(count), 0)
     if weights is not None:
-        used = weights[rows_of(runs, 2)]
+        used = runs.weights(weights)
         with np.errstate(over="ignore", invalid="ignore"):
             tally = (float(used.sum()), float(np.abs(used).sum()), float(used @ used), int((used < 0).sum()))
     shift, (square, mean) = products.shift[: products.n].copy(), products.finish(earlier, SQUARE)
     kind = STEP if later is None else CROSS
-    lagged = products.finish(products.add(products.zeros(), kind, runs, weights), kind)[0] if cross is None else cross
+    lagged = (
+        products.finish(products.add(products.zeros(), kind, runs.table, weights), kind)[0] if cross is None else cross
+    )
     if later is not None:
         square_t, mean_t = products.finish(later, SQUARE)
         return PairMoments(count, *tally, shift, mean, mean_t, square, lagged, square_t)
@@ -90,22 +94,21 @@ def _assemble(
     return PairMoments(count, *tally, shift, mean, mean, square, lagged, None)
 
 
-def weighted_moments(
-    products: "Products", runs: np.ndarray, weights: np.ndarray | None, symmetric: bool
-) -> PairMoments:
+def weighted_moments(products: "Products", runs: PairRuns, weights: np.ndarray | None, symmetric: bool) -> PairMoments:
     """Return the moments of any runs of pairs, about the current shift. `weights` has one entry for each row."""
     from koopstream_kernels.products import SQUARE
 
     if not symmetric:
-        earlier, later = (products.add(products.zeros(), SQUARE, rows, weights) for rows in (runs, _later(runs)))
+        earlier = products.add(products.zeros(), SQUARE, runs.table, weights)
+        later = products.add(products.zeros(), SQUARE, replace(runs, earlier=runs.later).table, weights)
         return _assemble(products, runs, weights, earlier, later)
     # Frame t carries w(t) + w(t − lag), in one Gram matrix.
     carried, used = np.zeros(len(products.source)), np.zeros(len(products.source) + 2, bool)
-    for rows in (rows_of(runs, 0), rows_of(runs, 1)):
-        carried[rows] += 1.0 if weights is None else weights[rows_of(runs, 2)]
+    for rows in (runs.index(runs.earlier), runs.index(runs.later)):
+        carried[rows] += 1.0 if weights is None else runs.weights(weights)
         used[1:-1][rows] = True
     edges = np.flatnonzero(used[1:] != used[:-1])
-    both = products.add(products.zeros(), SQUARE, _ranges(edges[::2], edges[1::2]), carried)
+    both = products.add(products.zeros(), SQUARE, PairRuns.of_rows(edges[::2], edges[1::2]).table, carried)
     return _assemble(products, runs, weights, both, None)
 
 
@@ -117,7 +120,8 @@ def _from_spectra(
         return {}
     from koopstream_kernels.spectra import Spectra
 
-    spectra, (_, start, stop), own = Spectra.plan(lags), batch.spans.T, batch.all_pairs(0)
+    spectra, own = Spectra.plan(lags), batch.all_pairs(0)
+    start, stop = batch.spans.start, batch.spans.stop
     unbroken = ((start == 0) | (stop - start >= max(lags))).all()
     if not (unbroken and spectra.beats(products.n, stop - start, 1 if symmetric else 2)):
         return {}
@@ -126,7 +130,7 @@ def _from_spectra(
     largest = np.maximum(products.frames.max(axis=0) - shift, shift - products.frames.min(axis=0))
     if not (largest <= 10 * np.sqrt(np.diagonal(core.matrix)[: products.n])).all():
         return {}
-    spans = np.column_stack([own[:, 0] - np.minimum(start, max(lags)), own[:, 0], own[:, 0] + own[:, 3]])
+    spans = np.column_stack([own.earlier - np.minimum(start, max(lags)), own.earlier, own.earlier + own.count])
     return dict(zip(lags, spectra.products(products.frames, shift, spans), strict=True))
 
 
@@ -138,30 +142,28 @@ def unweighted_moments(
     Within a span, the later frames of a lag are its last rows and the earlier frames its first, so each
     shorter lag adds a few rows to those of the one before. Earlier frames from before the span are each lag's own.
     """
-    from koopstream_kernels.products import SQUARE
-
     own = batch.all_pairs(0)
-    first, end = own[:, 0], own[:, 0] + own[:, 3]
+    first, end = own.earlier, own.earlier + own.count
     # The rows that the longest lag has both as earlier and as later frames.
-    core_start = end - batch.all_pairs(max(lags))[:, 3]
+    core_start = end - batch.all_pairs(max(lags)).count
     core_stop = np.maximum(first, end - max(lags))
     core_start, core_stop = (np.where(core_start < core_stop, edge, end) for edge in (core_start, core_stop))
-    earlier = products.add(products.zeros(), SQUARE, _ranges(core_start, core_stop))
+    earlier = _add_squares(products, products.zeros(), core_start, core_stop)
     crosses = _from_spectra(products, batch, lags, symmetric, earlier)
     if symmetric:
         earlier.matrix *= 2
         earlier.vector *= 2
     later = earlier if symmetric else products.copy(earlier)
     has_core = core_start < core_stop
-    products.add(earlier, SQUARE, _ranges(first, np.where(has_core, core_start, first)))
-    products.add(later, SQUARE, _ranges(core_stop, end))
+    _add_squares(products, earlier, first, np.where(has_core, core_start, first))
+    _add_squares(products, later, core_stop, end)
     earlier_stop, later_start = np.where(has_core, core_stop, first), core_start
     for lag in sorted(lags, reverse=True):
         runs = batch.all_pairs(lag)
-        stop, start = np.maximum(first, end - lag), end - runs[:, 3]
-        products.add(earlier, SQUARE, _ranges(earlier_stop, stop))
-        products.add(later, SQUARE, _ranges(start, later_start))
+        stop, start = np.maximum(first, end - lag), end - runs.count
+        _add_squares(products, earlier, earlier_stop, stop)
+        _add_squares(products, later, start, later_start)
         earlier_stop, later_start = stop, start
         take = (lambda total: total) if lag == min(lags) else products.copy
-        whole = products.add(take(earlier), SQUARE, _ranges(runs[:, 0], runs[:, 0] + runs[:, 3] - (stop - first)))
+        whole = _add_squares(products, take(earlier), runs.earlier, runs.earlier + runs.count - (stop - first))
         yield lag, _assemble(products, runs, None, whole, None if symmetric else take(later), crosses.get(lag))

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from .. import plots
+from ..base.display import facts_of
 from ..base.errors import InputError, counted, listing, warn
 from ..dga.moments import DgaMoments
 from ..dga.quantities import scalars
 from ..models.koopman import equilibrium_weights, koopman
+from ..models.model import real_modes
 from ..models.msm import MarkovModel, msm
 from ..models.reversible import reversible_koopman, tica
 from ..moments.counts import Counts
-from ..moments.result import Result
+from ..moments.moments import plain_pairs
+from ..moments.result import Result, record_of, settings_of, time_step_of, time_unit_of
 from ..selection.cross_validation import cross_validate
 from ..selection.estimators import default_estimator
 from ..selection.scores import feature_correlations
@@ -36,9 +39,9 @@ def _attempt(what: str) -> Iterator[None]:
 
 
 def what_was_read(page: Page, moments: Result) -> None:
-    inputs = moments._record.ledger.inputs
+    inputs = record_of(moments).ledger.inputs
     page.heading("What was read")
-    page.facts({key: value for key, value in moments._facts().items() if key != "warnings"})
+    page.facts({key: value for key, value in facts_of(moments).items() if key != "warnings"})
     rows = [[name, f"{length:,}"] for name, length in zip(inputs.names[:_MOST_INPUTS], inputs.lengths, strict=False)]
     page.table(
         ["input", "frames"], rows, "The inputs" if len(inputs) <= _MOST_INPUTS else f"The first {_MOST_INPUTS} inputs"
@@ -56,13 +59,13 @@ def _estimators(moments: Result) -> dict[str, Any]:
     """Return the estimators to compare; the first is the one to describe."""
     if isinstance(moments, Counts):
         return {"Markov state model": msm}
-    found = {"reversible Koopman": reversible_koopman} if moments._settings["reweight"] else {}
+    found = {"reversible Koopman": reversible_koopman} if settings_of(moments).reweight else {}
     return (
         found
         | {"TICA": tica}
         | (
             {}
-            if (moments._settings["symmetric"] and not found) or "view" in moments._settings
+            if (settings_of(moments).symmetric and not found) or settings_of(moments).equilibrium
             else {"Koopman": koopman}
         )
     )
@@ -93,7 +96,7 @@ def _verdict(what: str, lags: np.ndarray, values: np.ndarray, unit: str) -> str:
 def slow_processes(page: Page, moments: Result, lag: int | None, dim: int | None) -> None:
     curves: dict[str, ImpliedTimescales] = {}
     for name, estimator in _estimators(moments).items():
-        shares_weights = estimator is reversible_koopman and moments._settings["reweight"] is True
+        shares_weights = estimator is reversible_koopman and settings_of(moments).reweight is True
         with _attempt(f"The {name} estimate"):
             curves[name] = implied_timescales(
                 moments, estimator, dim=dim, n=0 if shares_weights else _resamples(moments)
@@ -104,7 +107,7 @@ def slow_processes(page: Page, moments: Result, lag: int | None, dim: int | None
     index = _converged_from(main.lags, main.timescales[:, 0])
     lag = lag or moments.lags[-1 if index is None else index]
     # Modes that are faster than the lag are noise at that lag.
-    dim = dim or max(1, int((main.timescales[moments.lags.index(lag)] >= lag * moments._time_step).sum()))
+    dim = dim or max(1, int((main.timescales[moments.lags.index(lag)] >= lag * time_step_of(moments)).sum()))
     _modes(page, moments, _estimators(moments)[name](moments, lag, dim=dim), name, curves)
     page.heading("Have they converged with the lag?")
     page.paragraph(_verdict("the slowest timescale", main.lags, main.timescales[:, 0], main.unit), finding=True)
@@ -122,7 +125,7 @@ def _modes(page: Page, moments: Any, model: Any, name: str, curves: dict[str, Im
     row, dim = moments.lags.index(model.lag), len(model.eigenvalues)
     slowest = f"The slowest process takes {model.timescales[0]:.4g} {model.unit} ({name}, lag {model.lag})."
     if isinstance(model, MarkovModel):
-        order = (np.argsort(mode) for mode in model._real_modes(dim).T)
+        order = (np.argsort(mode) for mode in real_modes(model, dim).T)
         what = [
             f"from states {listing(states[:3].tolist())} to {listing(states[::-1][:3].tolist())}" for states in order
         ]
@@ -166,24 +169,20 @@ def _checks(page: Page, moments: Result, lag: int, dim: int) -> None:
     if sum(stored % lag == 0 for stored in moments.lags) > 1:
         with _attempt("The Chapman–Kolmogorov test"):
             test = ck_test(
-                moments,
-                lag,
-                estimator,
-                dim=dim,
-                n=0 if moments._settings.get("reweight") is True else _resamples(moments),
+                moments, lag, estimator, dim=dim, n=0 if settings_of(moments).reweight is True else _resamples(moments)
             )
             page.picture(partial(plots.ck_test, test), "Chapman–Kolmogorov test")
             page.paragraph(
                 f"The model at lag {lag} predicts the correlations of its modes at longer lags to within "
                 f"{np.abs(test.observed - test.predicted).max():.2g}."
             )
-    if len(moments._record.folds) > 1:
+    if len(record_of(moments).folds) > 1:
         with _attempt("Cross-validation"):
-            scores = cross_validate(estimator, moments, lag, dim=dim, splits=min(5, len(moments._record.folds)))
+            scores = cross_validate(estimator, moments, lag, dim=dim, splits=min(5, len(record_of(moments).folds)))
             page.paragraph(
                 f"The GMRQ of {counted(dim, 'mode')} is {scores.train.mean():.4f} on training data and "
                 f"{scores.test.mean():.4f} ± {scores.test.std():.4f} on data held out. A gap well beyond that spread "
-                f"means overfitting. {scores._facts().get('note', '')}"
+                f"means overfitting. {facts_of(scores).get('note', '')}"
             )
 
 
@@ -199,7 +198,7 @@ def _equilibrium(page: Page, moments: Any, lag: int) -> None:
         )
         return
     else:
-        pairs = moments._plain(lag, "This")
+        pairs = plain_pairs(moments, lag, "This")
         share = equilibrium_weights(moments, lag).effective_size / pairs.effective_size
     verdict = "close to" if share > 0.9 else "somewhat out of" if share > 0.6 else "far from"
     advice = "" if share > 0.9 else " Counted averages and TICA are biased; use the reweighted or Koopman estimates."
@@ -228,7 +227,7 @@ def rates(page: Page, moments: DgaMoments, lag: int | None) -> None:
             "These moments give functions of frames and no single numbers. Write those with koopstream project."
         )
         return
-    unit, lag = moments._time_unit, lag if lag in found else max(found)
+    unit, lag = time_unit_of(moments), lag if lag in found else max(found)
     names = {key: f"{key.replace('_', ' ')} ({'1 / ' * (key in ('flux', 'rate'))}{unit})" for key in found[lag]}
     page.paragraph(
         f"At lag {lag}: " + "; ".join(f"{names[key]} {value:.4g}" for key, value in found[lag].items()) + ".",

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,15 +10,20 @@ import numpy as np
 from ..base.display import Described
 from ..base.errors import InputError
 from ..base.options import real, whole
+from ..data.sampling import sample_frames
+from ..data.trajectories import Trajectories, source_of, with_source
+from ..data.views.as_reader import ViewReader
+from ..data.views.stored import Stored
 from ..engine.options import StreamOptions
 from ..engine.plan import deal
-from ..io.reader import SplicedReader
-from ..io.sources import Stored, ViewReader
-from ..io.trajectories import Trajectories
+from ..formats.spliced import Part, SplicedReader
 from ..models.msm import msm
-from ..moments.result import Result
+from ..moments.ledger import Stretches
+from ..moments.result import Result, check_folds, settings_of, stored_lag, sum_of_folds
 from ..opening import as_trajectories
+from ..opening.inputs import DataLike
 from ..passes.count import count
+from ..passes.setup import PerFrame
 from .estimators import Estimator, fit, warning_once
 from .scores import SCORES
 
@@ -92,7 +97,7 @@ def _naming(tested: np.ndarray) -> Iterator[None]:
 def _split_scores(
     estimator: Estimator, moments: Result, tested: np.ndarray, lag: Any, dim: int, score: Any, **options: Any
 ) -> tuple[float, float]:
-    train, test = (moments._resample(part.astype(int).tolist()) for part in (~tested, tested))
+    train, test = (sum_of_folds(moments, part.astype(int).tolist()) for part in (~tested, tested))
     with _naming(tested):
         model = fit(estimator, train, lag, dim, **options)
         return _scorer(score)(model, train, dim), _scorer(score)(model, test, dim)
@@ -147,9 +152,11 @@ def cross_validate(
         raise InputError(f"cross_validate takes an estimator and then moments or counts; got {type(moments).__name__}.")
     _scorer(score)
     longest = (
-        max(moments._lag(one) for one in np.ravel(lag).tolist()) if lag is not None or len(moments.lags) == 1 else None
+        max(stored_lag(moments, one) for one in np.ravel(lag).tolist())
+        if lag is not None or len(moments.lags) == 1
+        else None
     )
-    test_sets = _test_sets(moments._check_folds("Cross-validation", longest), splits, test_fraction, seed)
+    test_sets = _test_sets(check_folds(moments, "Cross-validation", longest), splits, test_fraction, seed)
     option, candidates = _candidates(over)
     if option == "columns" and not hasattr(moments, "select"):
         raise InputError("Counts have no columns to choose among. Compare states with cross_validate_states.")
@@ -161,32 +168,28 @@ def cross_validate(
             rows.append([_split_scores(estimator, chosen, tested, lag, dim, score, **given) for tested in test_sets])
     train, test = np.moveaxis(np.array(rows if over else rows[0]), -1, 0)
     name = getattr(score, "__name__", score)
-    return Scores(
-        train, test, name, option, tuple(candidates) if over else (), moments._settings.get("reweight") is True
-    )
+    return Scores(train, test, name, option, tuple(candidates) if over else (), settings_of(moments).reweight is True)
 
 
-def _training_data(data: Trajectories, stretches: np.ndarray) -> Trajectories:
-    source = data._source
-    if (stretches[:, 1] == 0).all() and (stretches[:, 2] == source.lengths[stretches[:, 0]]).all():
-        return data[stretches[:, 0]]
-    readers = [
-        SplicedReader([(ViewReader(source, i), start, stop)], data.names[i]) for i, start, stop, _ in stretches.tolist()
-    ]
-    return replace(data, _source=Stored(readers))
+def _training_data(data: Trajectories, stretches: Stretches) -> Trajectories:
+    source = source_of(data)
+    if (stretches.start == 0).all() and (stretches.stop == source.lengths[stretches.trajectory]).all():
+        return data[stretches.trajectory]
+    readers = [SplicedReader([Part(ViewReader(source, i), start, stop)], data.names[i]) for i, start, stop in stretches]
+    return with_source(data, Stored(readers))
 
 
 def _refitted(states: Any, training: Trajectories) -> Any:
     if hasattr(states, "predict"):  # one of scikit-learn's
         from sklearn.base import clone
 
-        fitted = clone(states).fit(training._sample(50_000).astype(float))
+        fitted = clone(states).fit(sample_frames(training, 50_000).astype(float))
         return lambda frames: fitted.predict(frames.astype(float))
     return states.fit(training) if hasattr(states, "fit") else states
 
 
 def cross_validate_states(
-    data: Any,
+    data: DataLike,
     states: Any,
     lag: int,
     *,
@@ -194,7 +197,7 @@ def cross_validate_states(
     folds: int = 5,
     score: Any = "gmrq",
     method: str = "symmetrised",
-    weights: Any = None,
+    weights: PerFrame | None = None,
     **options: Unpack[StreamOptions],
 ) -> Scores:
     """Cross-validate a way to build states, refitting them on each training set. The data is read for each fold.
@@ -210,15 +213,15 @@ def cross_validate_states(
         As for `cross_validate` and `accumulate`.
     """
     data, candidates = as_trajectories(data), states if isinstance(states, Mapping) else {None: states}
-    stretches, rows = deal(data._source.lengths, whole("folds", folds, 2), whole("lag", lag)), []
+    stretches, rows = deal(source_of(data).lengths, whole("folds", folds, 2), whole("lag", lag)), []
     with warning_once("cross-validation"):
         for candidate in candidates.values():
             row, counts, last = [], None, None
             for fold in range(folds):
-                fitted = _refitted(candidate, _training_data(data, stretches[stretches[:, 3] != fold]))
+                fitted = _refitted(candidate, _training_data(data, stretches[stretches.fold != fold]))
                 if counts is None or fitted is not last or hasattr(fitted, "fit"):
                     counts, last = count(data, fitted, lag, folds=folds, weights=weights, **options), fitted
-                counts._check_folds("Cross-validation")
+                check_folds(counts, "Cross-validation")
                 row.append(_split_scores(msm, counts, np.arange(folds) == fold, lag, dim, score, method=method))
             rows.append(row)
     several = isinstance(states, Mapping)

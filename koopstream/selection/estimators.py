@@ -9,7 +9,7 @@ from ..base.errors import noting, warn
 from ..models.msm import msm
 from ..models.reversible import reversible_koopman, tica
 from ..moments.counts import Counts
-from ..moments.result import Result
+from ..moments.result import Result, settings_of
 
 Estimator = Callable[..., Any]
 
@@ -17,7 +17,7 @@ Estimator = Callable[..., Any]
 def default_estimator(moments: Result) -> Estimator:
     if isinstance(moments, Counts):
         return msm
-    return reversible_koopman if moments._settings.get("reweight") else tica
+    return reversible_koopman if settings_of(moments).reweight else tica
 
 
 def fit(estimator: Estimator, moments: Result, lag: Any, dim: int | None, **options: Any) -> Any:

@@ -13,15 +13,28 @@ from ..base.errors import InputError, listing, noting, warn
 from ..base.machine import serial_blas
 from ..base.options import real, whole
 from ..dga.accumulate import dga_job
-from ..dga.moments import DgaMoments
-from ..engine.batch import Batch, Reduction
+from ..dga.moments import DgaMoments, setup_of
+from ..engine.batch import Batch
 from ..engine.job import Job
 from ..engine.options import Run, StreamOptions
+from ..engine.reduction import Reduction
 from ..engine.runner import sum_again
-from ..moments.result import NeedsOwnWeights, Result
+from ..moments.result import (
+    NeedsOwnWeights,
+    Result,
+    check_folds,
+    is_from_second_pass,
+    like,
+    record_of,
+    settings_of,
+    sum_of_folds,
+    terms_of,
+)
 from ..moments.terms import LazyTerms, Terms
 from ..opening import as_trajectories
+from ..opening.inputs import DataLike
 from ..passes.accumulate import moments_job
+from ..passes.setup import PerFrame
 
 _ENOUGH_FOLDS = 20
 _FAILURES = (InputError, np.linalg.LinAlgError)
@@ -111,23 +124,24 @@ class _Several:
         }
 
 
-def _second_pass(moments: Result, data: Any, weights: Any, lags: Sequence[int]) -> tuple[Job, np.ndarray]:
+def _second_pass(
+    moments: Result, data: DataLike, weights: PerFrame | None, lags: Sequence[int]
+) -> tuple[Job, np.ndarray]:
     """Return the job that made the moments, for the lags in use, after checking that the data is the same."""
-    settings, data = dict(moments._settings), as_trajectories(data)
-    if "selected" in settings:
+    settings, data = settings_of(moments), as_trajectories(data)
+    if settings.selected:
         raise InputError(
             "A selection keeps the weights of the full basis. Bootstrap the full moments, and select within the "
             "statistic."
         )
     with noting(mute=True):
         if isinstance(moments, DgaMoments):
-            job = dga_job(data, moments._setup.complete(), lags, weights, None)
+            job = dga_job(data, setup_of(moments).complete(), lags, weights, None)
         else:
-            job = moments_job(data, lags, weights, settings["symmetric"], True)
-    settings.pop("view", None)
-    identity = replace(moments._record.identity, settings={**settings, "lags": tuple(lags)})
+            job = moments_job(data, lags, weights, settings.symmetric, True)
+    identity = replace(record_of(moments).identity, settings=replace(settings, equilibrium=False, lags=tuple(lags)))
     try:
-        return job, job.recognise(replace(moments._record, identity=identity))
+        return job, job.recognise(replace(record_of(moments), identity=identity))
     except InputError as error:
         raise InputError(
             f"data= is not what these moments were made from: {error}. Pass the same data and weights."
@@ -139,28 +153,28 @@ def _streamed(moments: Result, draws: np.ndarray, job: Job, rows: np.ndarray, ru
     stage, waiting = job.stages[1], list[tuple[np.ndarray, Result, Reduction]]()
     assert stage.solve is not None
     for index, draw in enumerate(draws):
-        resample = moments._resample(draw.tolist())
+        resample = sum_of_folds(moments, draw.tolist())
         try:
             with noting(mute=True), serial_blas:
-                settings = {key: value for key, value in moments._settings.items() if key != "view"}
+                settings = replace(settings_of(moments), equilibrium=False)
                 parameters = stage.solve(
-                    replace(resample._record, identity=replace(resample._record.identity, settings=settings))
+                    replace(record_of(resample), identity=replace(record_of(resample).identity, settings=settings))
                 )
-            record = replace(resample._record, parameters=parameters)
-            waiting.append((draw, resample._like(record, resample._terms), stage.reduction(parameters)))
+            record = replace(record_of(resample), parameters=parameters)
+            waiting.append((draw, like(resample, record, terms_of(resample)), stage.reduction(parameters)))
         except _FAILURES as error:
             yield error
         full = sum(item[2].partial_bytes() for item in waiting) > run.memory // (4 * (run.threads + 2))
         if waiting and (full or index == len(draws) - 1):
             several = _Several([item[2] for item in waiting], np.array([item[0] for item in waiting]))
-            sums = sum_again(job, moments._record, rows, several, run)
+            sums = sum_again(job, record_of(moments), rows, several, run)
             for number, (_, done, _) in enumerate(waiting):
                 own = {key.partition("|")[2]: sums[key] for key in sums if key.startswith(f"{number}|")}
                 shared = LazyTerms(
-                    (k for k in done._terms if not k.startswith(stage.groups)), done._terms.__getitem__, False
+                    (k for k in terms_of(done) if not k.startswith(stage.groups)), terms_of(done).__getitem__, False
                 )
                 terms = ChainMap(own, shared)  # type: ignore[arg-type]
-                yield done._like(replace(done._record, folds=(terms,)), terms)
+                yield like(done, replace(record_of(done), folds=(terms,)), terms)
             waiting = []
 
 
@@ -178,8 +192,8 @@ def bootstrap(
     *,
     n: int = 200,
     seed: int = 0,
-    data: Any = None,
-    weights: Any = None,
+    data: DataLike | None = None,
+    weights: PerFrame | None = None,
     **options: Unpack[StreamOptions],
 ) -> Bootstrap:
     """Evaluate a statistic on `n` resamples of the stored folds, drawn with replacement.
@@ -201,18 +215,18 @@ def bootstrap(
 
     def watched(key: str) -> Any:
         used.add(key)
-        return moments._terms[key]
+        return terms_of(moments)[key]
 
-    estimate = np.asarray(statistic(moments._like(moments._record, LazyTerms(moments._terms, watched, False))))
+    estimate = np.asarray(statistic(like(moments, record_of(moments), LazyTerms(terms_of(moments), watched, False))))
     if estimate.dtype.kind not in "fiub":
         raise InputError(f"The statistic must return real numbers; got {estimate.dtype}. Take .real, or abs().")
-    k = moments._check_folds("The bootstrap", max((int(key.rpartition("/")[2]) for key in used), default=None))
+    k = check_folds(moments, "The bootstrap", max((int(key.rpartition("/")[2]) for key in used), default=None))
     draws = np.random.default_rng(seed).multinomial(k, np.full(k, 1 / k), whole("n", n, 2))
-    weighted_lags = sorted({int(key.rpartition("/")[2]) for key in used if key.startswith(moments._estimated)})
+    weighted_lags = sorted({int(key.rpartition("/")[2]) for key in used if is_from_second_pass(moments, key)})
     if weighted_lags and data is not None:
         resamples = _streamed(moments, draws, *_second_pass(moments, data, weights, weighted_lags), Run(**options))
     else:
-        resamples = (moments._resample(draw.tolist(), resampled=True) for draw in draws)
+        resamples = (sum_of_folds(moments, draw.tolist(), resampled=True) for draw in draws)
     samples, failures = np.full((n, *estimate.shape), np.nan), []
     with noting(mute=True), serial_blas if moments.n_features < 500 else nullcontext():
         for index, resample in enumerate(resamples):

@@ -7,12 +7,13 @@ import numpy as np
 from ..base.errors import InputError, listing
 from ..base.options import one_of
 from ..basis.function import check_features
-from ..io.columns import find_columns
-from ..models.model import Model
+from ..data.columns import find_columns
+from ..models.model import Model, real_modes
 from ..models.msm import MarkovModel
 from ..models.reversible import window
 from ..moments.counts import Counts
 from ..moments.moments import require_moments
+from ..moments.result import settings_of, time_step_of, time_unit_of
 
 
 def covariances(
@@ -21,9 +22,11 @@ def covariances(
     """Return cov_00, cov_0t and cov_tt of two sets of modes, about the moments' own means."""
     if isinstance(model, MarkovModel) != isinstance(moments, Counts):
         raise InputError("A Markov state model is scored on counts, and any other model on moments.")
-    if model.unit == moments._time_unit and not np.isclose(model.time_step, moments._time_step, rtol=1e-6, atol=0):
+    if model.unit == time_unit_of(moments) and not np.isclose(
+        model.time_step, time_step_of(moments), rtol=1e-6, atol=0
+    ):
         raise InputError(
-            f"A lag of 1 is {model.time_step:g} {model.unit} for the model and {moments._time_step:g} for these "
+            f"A lag of 1 is {model.time_step:g} {model.unit} for the model and {time_step_of(moments):g} for these "
             "moments. Accumulate them with the same stride and dt."
         )
     if isinstance(moments, Counts):
@@ -31,13 +34,13 @@ def covariances(
     names = require_moments(moments, "A score").feature_names
     if names != list(model.feature_names) and set(model.feature_names) <= set(names):
         moments = moments.select([names.index(name) for name in model.feature_names])
-    elif names != list(model.feature_names) and "selected" in moments._settings:
+    elif names != list(model.feature_names) and settings_of(moments).selected:
         raise InputError(
             f"The model has the features {listing(model.feature_names)}, but {listing(names)} were selected. "
             "Select the same."
         )
     check_features(moments.feature_names, model.feature_names, "The model")
-    if model.reweighted and moments._settings["reweight"]:
+    if model.reweighted and settings_of(moments).reweight:
         moments = moments.equilibrium
     if model.window:
         pairs, lagged = window(moments, model.window)
@@ -78,7 +81,7 @@ def gmrq(model: Model, moments: Any, dim: int | None = None) -> float:
     C and S are the symmetrised moments at the model's lag. A reweighted model is scored on
     `moments.equilibrium` where there is one, and an IVAC model on the mean over its window.
     """
-    modes = model._real_modes(dim)
+    modes = real_modes(model, dim)
     instant, lagged, _ = covariances(model, moments, modes, modes, symmetric=True)
     basis = _inverse_root(instant)
     return 1 + float(np.trace(basis.T @ lagged @ basis))
@@ -87,7 +90,7 @@ def gmrq(model: Model, moments: Any, dim: int | None = None) -> float:
 def vamp_score(model: Model, moments: Any, dim: int | None = None, r: int | str = 2) -> float:
     """Return the VAMP-1, VAMP-2 or (`r="E"`) VAMP-E score of the first `dim` modes, counting the constant."""
     r = one_of("r", r.upper() if isinstance(r, str) else r, (1, 2, "E"))
-    left = model._real_modes(dim)
+    left = real_modes(model, dim)
     right = left if model.later_vectors is None else model.later_vectors[:, : left.shape[1]]
     instant, lagged, later = covariances(model, moments, left, right, symmetric=False)
     if r == "E":
@@ -105,14 +108,14 @@ def vamp_score(model: Model, moments: Any, dim: int | None = None, r: int | str 
 def feature_correlations(model: Model, moments: Any, dim: int | None) -> np.ndarray:
     """Return the correlation of each feature of the moments with each mode, (features, modes)."""
     names = require_moments(moments, "A correlation").feature_names
-    pairs = (moments.equilibrium if model.reweighted and moments._settings["reweight"] else moments)[
+    pairs = (moments.equilibrium if model.reweighted and settings_of(moments).reweight else moments)[
         model.lag
     ].symmetrised()
     in_place = len(names) == len(model.feature_names) and (
         names == list(model.feature_names) or set(names) != set(model.feature_names)
     )
     used = slice(None) if in_place else find_columns(list(model.feature_names), names)
-    covariance, modes = pairs.cov_00, model._real_modes(dim)
+    covariance, modes = pairs.cov_00, real_modes(model, dim)
     products = covariance[:, used] @ modes
     variances = np.outer(
         np.where(pairs.varying(), np.diagonal(covariance), np.inf), (modes * products[used]).sum(axis=0)

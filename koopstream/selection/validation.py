@@ -9,7 +9,7 @@ import numpy as np
 from ..base.display import Described
 from ..base.errors import InputError, listing
 from ..base.options import lag_list, whole
-from ..moments.result import Result
+from ..moments.result import Result, record_of, stored_lag, time_step_of, time_unit_of
 from .estimators import Estimator, default_estimator, fit, warning_once
 from .resampling import bootstrap, check_options
 from .scores import covariances
@@ -19,7 +19,7 @@ def _with_interval(
     statistic: Callable[[Any], np.ndarray], moments: Result, n: int, level: float, options: Any
 ) -> list[Any]:
     check_options(options)
-    if len(moments._record.folds) < 2 or not whole("n", n, 0):
+    if len(record_of(moments).folds) < 2 or not whole("n", n, 0):
         return [statistic(moments), None, None]
     resampled = bootstrap(statistic, moments, n=n, **options)
     return [resampled.estimate, *resampled.interval(level)]
@@ -95,7 +95,7 @@ def implied_timescales(
     times, low, high = _with_interval(statistic, moments, n, level, options)
     low = None if low is None else np.maximum(low, 0)
     return ImpliedTimescales(
-        np.array(lags), np.array(lags) * moments._time_step, times, low, high, level, moments._time_unit
+        np.array(lags), np.array(lags) * time_step_of(moments), times, low, high, level, time_unit_of(moments)
     )
 
 
@@ -147,7 +147,7 @@ def ck_test(
 
     `lag` is by default the shortest stored. The other options are as for `implied_timescales`.
     """
-    estimator, base = estimator or default_estimator(moments), moments._lag(lag or moments.lags[0])
+    estimator, base = estimator or default_estimator(moments), stored_lag(moments, lag or moments.lags[0])
     lags = np.array([stored for stored in moments.lags if stored % base == 0])
     if len(lags) < 2:
         raise InputError(
@@ -177,5 +177,5 @@ def ck_test(
     values, low, high = _with_interval(statistic, moments, n, level, options)
     low, high = (None, None) if low is None else (low[2], high[2])
     return ChapmanKolmogorov(
-        lags, lags * moments._time_step, values[0], values[1], low, high, level, moments._time_unit
+        lags, lags * time_step_of(moments), values[0], values[1], low, high, level, time_unit_of(moments)
     )

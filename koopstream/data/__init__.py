@@ -1,0 +1,1 @@
+"""`Trajectories`, the views behind them, and writing them. Nothing here knows a format's insides."""

@@ -1,0 +1,49 @@
+"""Choosing columns by name, pattern or number."""
+
+import fnmatch
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from ..base.errors import InputError, listing
+
+# A name, a pattern, a number or a slice; or a list of names, patterns and numbers; or a mask.
+ColumnsLike: TypeAlias = str | int | slice | Iterable[str | int] | np.ndarray
+
+
+def find_columns(wanted: ColumnsLike, names: Sequence[str], option: str = "columns") -> np.ndarray:
+    """Return the numbers of the columns that `wanted` picks, in its order."""
+    if isinstance(wanted, slice):
+        wanted = range(len(names))[wanted]
+    items: Sequence[object] = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        if len(items) != len(names):
+            raise InputError(f"{option} is a mask of {len(items)} values, but there are {len(names)} features.")
+        items = np.flatnonzero(np.array(items)).tolist()
+    by_name: dict[str, list[int]] = {}
+    for index, name in enumerate(names):
+        by_name.setdefault(name, []).append(index)
+    chosen: list[int] = []
+    for item in items:
+        if isinstance(item, str):
+            found = by_name.get(item) or [i for i, name in enumerate(names) if fnmatch.fnmatchcase(name, item)]
+            if not found:
+                raise InputError(f"{option}: no feature matches {item!r}. The features are {listing(names, 20)}.")
+            taken = set(chosen)
+            chosen += [index for index in found if item in by_name or index not in taken]
+        elif isinstance(item, numbers.Integral) and -len(names) <= int(item) < len(names):
+            chosen.append(int(item) % len(names))
+        else:
+            raise InputError(
+                f"{option} takes names, patterns, or numbers from 0 to {len(names) - 1}; got {item!r}. "
+                f"The features are {listing(names, 20)}."
+            )
+    if not chosen:
+        raise InputError(f"{option} picks no feature. The features are {listing(names, 20)}.")
+    return np.array(chosen, np.int64)
+
+
+def default_names(width: int) -> tuple[str, ...]:
+    return tuple(f"x{column}" for column in range(width))

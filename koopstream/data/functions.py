@@ -1,0 +1,96 @@
+"""Calling a function of frames, and checking that it treats each frame alone."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base.errors import InputError
+
+# Takes a (frames, features) array, and returns one row or value for each frame.
+FunctionOfFrames: TypeAlias = Callable[[np.ndarray], ArrayLike]
+
+
+class Builtin:
+    """A function of frames that we wrote: it can name its output and need not be checked."""
+
+    framewise = True
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def __call__(self, frames: Any) -> Any:
+        return self.evaluate(frames)
+
+    def identity(self) -> str:
+        """Describe any setting that the output on made-up frames might not reveal."""
+        return ""
+
+    def bind(self, inputs: Sequence[str]) -> "Builtin":
+        """Return this function for frames whose columns have these names."""
+        return self
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str] | None:
+        """Name the output columns, given the names of the input columns."""
+        return None
+
+    def restricted(self, columns: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Return a cheaper function for some of the output columns, if there is one."""
+        return None
+
+
+def as_frames(frames: ArrayLike, width: int | None, owner: str) -> np.ndarray:
+    """Return a (frames, `width`) array; a 1-D array is one feature, or else one frame."""
+    array = np.asarray(frames)
+    if array.ndim == 1:
+        array = array[:, None] if width in (1, None) else array[None, :]
+    if array.ndim != 2 or array.dtype.kind not in "fiub" or width not in (None, array.shape[1]):
+        raise InputError(
+            f"{owner} takes a (frames, {width or 'features'}) array of numbers; got shape {np.shape(frames)} "
+            f"and type {array.dtype}. Pass the features it was made for."
+        )
+    return array
+
+
+def apply(function: FunctionOfFrames, frames: np.ndarray, role: str) -> np.ndarray:
+    """Call a function and return its output as a (frames, features) array."""
+    # A user's function may work in place, so it never sees frames that someone else still needs.
+    values = np.asarray(function.evaluate(frames) if isinstance(function, Builtin) else function(frames.copy()))
+    if len(frames) == 1 and values.ndim < 2:  # as after a squeeze
+        values = values.reshape(1, -1)
+    if values.ndim not in (1, 2) or len(values) != len(frames) or not values.size:
+        raise InputError(
+            f"The {role} function was given {len(frames)} frames and returned shape {values.shape}. It must "
+            "return one row for each frame, as (frames,) or (frames, features), and treat each frame alone."
+        )
+    if values.dtype.kind not in "fiub":
+        raise InputError(f"The {role} function returned {values.dtype} values. It must return real numbers.")
+    return values.reshape(len(frames), -1)
+
+
+def agree(first: np.ndarray, second: np.ndarray, tolerance: float) -> bool:
+    """Tell whether two outputs of a function differ only by rounding, relative to each column's size."""
+    if first.shape != second.shape:
+        return False
+    first, second = first.astype(float), second.astype(float)
+    size = np.abs(np.where(np.isfinite(first), first, 0)).max(axis=0, initial=0)
+    # A column that is nothing but rounding noise is judged by the size of the others.
+    slack = tolerance * np.maximum(size, 1e-6 * size.max(initial=0))
+    with np.errstate(invalid="ignore"):
+        same = (first == second) | (np.abs(first - second) <= slack) | (np.isnan(first) & np.isnan(second))
+    return bool(same.all())
+
+
+def check_framewise(function: FunctionOfFrames, frames: np.ndarray, role: str) -> np.ndarray:
+    """Return the function's output, after checking that another chunking gives the same."""
+    together = apply(function, frames, role)
+    chunks = np.split(frames[::-1], [len(frames) // 3]) if len(frames) > 2 else np.split(frames[::-1], len(frames))
+    parts = [apply(function, chunk, role) for chunk in chunks]
+    same_width = all(part.shape[1] == together.shape[1] for part in parts)
+    if not (same_width and agree(together, np.concatenate(parts)[::-1], 1e-4)):
+        raise InputError(
+            f"The {role} function gives other values when the same frames come in other chunks. It must treat "
+            "each frame alone: work out means, scales or references beforehand and use them as constants."
+        )
+    return together

@@ -1,0 +1,192 @@
+"""`Trajectories`: what `koopstream.open` returns."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..base.display import Described, spacing_text
+from ..base.errors import InputError, counted, listing
+from ..base.files import PathLike
+from ..base.options import whole
+from ..base.progress import progress_bar
+from ..formats.handles import files_kept_open
+from ..formats.reader import Clock, Reader
+from .functions import FunctionOfFrames
+from .spans import Spans
+from .views.as_reader import ViewReader
+from .views.delayed import Delayed
+from .views.mapped import Mapped
+from .views.source import Source
+from .views.strided import Strided
+from .writing import filling, put_frames, sink_for
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectories(Described):
+    """Trajectories of equal width, read only when frames are asked for.
+
+    Attributes
+    ----------
+    dt : float or None
+        The time between stored frames, before any stride.
+    unit : str or None
+        The unit of `dt`.
+    """
+
+    _source: Source
+    dt: float | None = None
+    unit: str | None = None
+    _notes: tuple[str, ...] = ()  # the warnings given when it was opened
+
+    def __len__(self) -> int:
+        return len(self._source.lengths)
+
+    @property
+    def lengths(self) -> list[int]:
+        """The number of frames in each trajectory, after skip and stride."""
+        return self._source.lengths.tolist()
+
+    @property
+    def names(self) -> list[str]:
+        """The file, dataset or array of each trajectory."""
+        return [reader.name for reader in self._source.readers]
+
+    @property
+    def n_features(self) -> int:
+        return self._source.width
+
+    @property
+    def feature_names(self) -> list[str]:
+        return list(self._source.feature_names)
+
+    @overload
+    def __getitem__(self, index: int) -> "Trajectory": ...
+    @overload
+    def __getitem__(self, index: slice | Sequence[int] | np.ndarray) -> "Trajectories": ...
+    def __getitem__(self, index: int | slice | Sequence[int] | np.ndarray) -> "Trajectory | Trajectories":
+        """Return one trajectory, or several for a slice or a list."""
+        if isinstance(index, int | np.integer):
+            return Trajectory(self, range(len(self))[index])
+        if not len(chosen := np.arange(len(self))[index]):
+            raise InputError(f"That index selects none of the {counted(len(self), 'trajectory')}.")
+        return replace(self, _source=self._source.subset(chosen))
+
+    def __iter__(self) -> Iterator["Trajectory"]:
+        return (Trajectory(self, index) for index in range(len(self)))
+
+    def map(self, function: FunctionOfFrames) -> "Trajectories":
+        """Return a lazy view of `function` applied to the frames.
+
+        `function` takes a (frames, features) array and returns one row or value for each frame. It must
+        treat each frame alone, since it sees them in arbitrary chunks and on several threads.
+        """
+        return replace(self, _source=Mapped(self._source, function))
+
+    def delay(self, n: int) -> "Trajectories":
+        """Return a view in which frame t is frames t, t + 1, ..., t + `n` side by side; `n` frames shorter."""
+        return replace(self, _source=Delayed(self._source, n)) if whole("delay", n, 0) else self
+
+    def load(self) -> list[np.ndarray]:
+        """Read everything: one (frames, features) array for each trajectory."""
+        lengths = self._source.lengths
+        out, row = np.empty((lengths.sum(), self.n_features), self._source.dtype), 0
+        with closing(self._source.blocks()) as blocks:
+            for _, frames in blocks:
+                out[row : row + len(frames)] = frames
+                row += len(frames)
+        return np.split(out, np.cumsum(lengths)[:-1])
+
+    def write(
+        self, path: PathLike, *, overwrite: bool = False, threads: int | None = None, progress: bool | None = None
+    ) -> Path:
+        """Write the frames, with the feature names and `dt`, to `.h5` or `.zarr` (or one trajectory to `.npy`).
+
+        Nothing appears at `path` until all is written. An existing path is refused unless `overwrite`.
+        """
+        total = int(self._source.lengths.sum())
+        sink = sink_for(path, self._source, view_clock(self) if self.dt else None)
+        with (
+            filling(sink, overwrite),
+            progress_bar("Writing", total, progress) as advance,
+            closing(self._source.blocks(threads)) as blocks,
+        ):
+            sink.create()
+            for spans, frames in blocks:
+                put_frames(sink, spans, frames)
+                advance(spans.n_frames)
+        return sink.target
+
+    def _facts(self) -> dict[str, str]:
+        lengths = self._source.lengths
+        spread = f"{lengths.min():,} to {lengths.max():,} each" if len(set(self.lengths)) > 1 else ""
+        return {
+            "trajectories": f"{len(self):,} ({listing(self.names, 3)})",
+            "frames": f"{lengths.sum():,}" + (f" ({spread})" if spread else ""),
+            "features": f"{self.n_features:,} ({listing(self.feature_names)})",
+            "frame spacing": spacing_text(self._source.spacing, self.dt, self.unit),
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory:
+    """One trajectory. Index it like a (frames, features) array."""
+
+    _data: Trajectories
+    _index: int
+
+    def __len__(self) -> int:
+        return int(self._data._source.lengths[self._index])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self._data.n_features
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        rows, columns = index if isinstance(index, tuple) else (index, slice(None))
+        source = self._data._source
+        if isinstance(rows, slice) and (wanted := range(len(self))[rows]).step > 0:
+            view = Strided(source, wanted.start, wanted.step)
+            with files_kept_open:
+                return np.array(view.read(Spans.of(self._index, 0, len(wanted)))[:, columns])
+        chosen = np.array(range(len(self))[rows]) if isinstance(rows, int | np.integer) else np.arange(len(self))[rows]
+        with files_kept_open:
+            frames = source.read(Spans.of(self._index, chosen, chosen + 1))
+        return np.array(frames[0, columns] if chosen.ndim == 0 else frames[:, columns])
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def as_reader(self) -> Reader:
+        reader = ViewReader(self._data._source, self._index)
+        reader.clock = view_clock(self._data) if self._data.dt or reader.source.spacing > 1 else None
+        return reader
+
+    def __repr__(self) -> str:
+        return f"<Trajectory {self._data._source.readers[self._index].name}: {counted(len(self), 'frame')}>"
+
+
+# What follows is for the other rooms. As functions, they stay out of the users' interface.
+
+
+def source_of(data: Trajectories) -> Source:
+    return data._source
+
+
+def with_source(data: Trajectories, source: Source) -> Trajectories:
+    """Return another view with the clock and the warnings of `data`."""
+    return replace(data, _source=source)
+
+
+def notes_of(data: Trajectories) -> tuple[str, ...]:
+    """Return the warnings that were given when the data was opened."""
+    return data._notes
+
+
+def view_clock(data: Trajectories) -> Clock:
+    """Return the time between the frames of a view; without a `dt`, in stored frames."""
+    return Clock(data._source.spacing * (data.dt or 1.0), data.unit)

@@ -1,0 +1,1 @@
+"""Views of stored frames. Skip, stride, columns, functions and delays each exist once, here."""

@@ -1,0 +1,32 @@
+"""A view in the place of a reader."""
+
+import numpy as np
+
+from ...formats.reader import Reader, Stamp
+from ..columns import default_names
+from ..spans import Spans
+from .source import Source
+
+
+class ViewReader(Reader):
+    """One trajectory of a view, so that it can stand in a list beside other inputs."""
+
+    def __init__(self, source: Source, index: int) -> None:
+        under = source.readers[index]
+        self.source, self.index = source, index
+        self.name, self.path, self.member, self.chunk = under.name, under.path, under.member, source.chunk
+        self.length, self.width, self.dtype = int(source.lengths[index]), source.width, source.dtype
+        if source.feature_names != default_names(self.width):
+            self.column_names = source.feature_names
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return self.source.read(Spans.of(self.index, start, stop))
+
+    def stamp(self, frame: int) -> Stamp | None:
+        return self.source.readers[self.index].stamp(self.source.stored_frame(frame))
+
+    def paths(self) -> tuple[str, ...]:
+        return self.source.readers[self.index].paths()
+
+    def locate(self, frame: int) -> tuple[Reader, int]:
+        return self.source.readers[self.index].locate(self.source.stored_frame(frame))

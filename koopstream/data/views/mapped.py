@@ -1,0 +1,79 @@
+"""A function of frames."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...base.errors import InputError
+from ..columns import default_names
+from ..functions import Builtin, FunctionOfFrames, apply, check_framewise
+from ..spans import Spans
+from .source import BLOCK_BYTES, Source
+
+
+class Mapped(Source):
+    """A function of each frame alone."""
+
+    def __init__(self, inner: Source, function: FunctionOfFrames, role: str = "map") -> None:
+        super().__init__(inner)
+        if not callable(function):
+            raise InputError(f"{role} takes a function of a (frames, features) array; got {function!r}.")
+        self.function = function.bind(inner.feature_names) if isinstance(function, Builtin) else function
+        self.role = role
+
+    @cached_property
+    def _example(self) -> np.ndarray:
+        frames = self.inner.sample()
+        if not len(frames):
+            frames = np.ones((1, self.inner.width), self.inner.dtype)
+        if getattr(self.function, "framewise", False):
+            return apply(self.function, frames[:1], self.role)
+        return check_framewise(self.function, frames, self.role)
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        """Apply the function to frames of the view under this one, a bounded number at a time."""
+        step = max(1, BLOCK_BYTES // max(self.frame_bytes, self.inner.frame_bytes))
+        out = np.empty((len(frames), self.width), self.dtype)
+        for first in range(0, len(frames), step):
+            values = apply(self.function, frames[first : first + step], self.role)
+            if values.shape[1] != self.width or not np.can_cast(values.dtype, self.dtype):
+                raise InputError(
+                    f"The {self.role} function returned {self.width} {self.dtype} columns for some frames and "
+                    f"{values.shape[1]} {values.dtype} columns for others. It must always return the same."
+                )
+            if len(values) == len(frames):
+                return np.ascontiguousarray(values, self.dtype)
+            out[first : first + step] = values
+        return out
+
+    def read(self, spans: Spans) -> np.ndarray:
+        if spans.n_frames <= self.inner.block:
+            return self.evaluate(self.inner.read(spans))
+        return self._gather(spans, self.inner, lambda block: self.evaluate(self.inner.read(block)), self.width)
+
+    def read_columns(self, spans: Spans, columns: np.ndarray) -> np.ndarray:
+        part = self.function.restricted(columns) if isinstance(self.function, Builtin) else None
+        if part is None:
+            return super().read_columns(spans, columns)
+        return self._gather(spans, self.inner, lambda block: part(self.inner.read(block)), len(columns))
+
+    @property
+    def width(self) -> int:
+        return self._example.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._example.dtype
+
+    @cached_property
+    def feature_names(self) -> tuple[str, ...]:
+        numbered = default_names(self.width)
+        names = self.function.names(self.inner.feature_names) if isinstance(self.function, Builtin) else None
+        return tuple(names or numbered)
+
+    def bytes_to_read(self, frames: int) -> int:
+        return super().bytes_to_read(frames) + self.bytes_to_evaluate(frames)
+
+    def bytes_to_evaluate(self, frames: int) -> int:
+        """Allow for a few temporaries within the function."""
+        return 3 * min(BLOCK_BYTES, frames * max(self.frame_bytes, self.inner.frame_bytes))

@@ -1,0 +1,127 @@
+"""What every view offers: frames by spans, and what it costs to read them."""
+
+import copy
+from collections.abc import Callable, Generator, Iterator, Sequence
+
+import numpy as np
+
+from ...base.machine import in_order, thread_count
+from ...formats.handles import files_kept_open
+from ...formats.reader import Reader
+from ..spans import Spans, spans_at, whole_spans
+
+# A view reads what lies under it this much at a time, so its memory is its output and a constant.
+BLOCK_BYTES = 4 << 20
+WORTH_A_SEEK = 1 << 16  # bytes between wanted frames
+
+
+class Source:
+    """Trajectories of equal width that give frames by spans.
+
+    Views stack: each but `Stored` has one `inner` under it, and passes on whatever it does not change.
+    """
+
+    def __init__(self, inner: "Source") -> None:
+        self.inner: Source = inner
+        self.readers: Sequence[Reader] = inner.readers
+        self.lengths: np.ndarray = inner.lengths
+
+    def read(self, spans: Spans) -> np.ndarray:
+        """Return the frames of `spans`, end to end."""
+        raise NotImplementedError
+
+    def read_columns(self, spans: Spans, columns: np.ndarray) -> np.ndarray:
+        return self._gather(spans, self, lambda block: self.read(block)[:, columns], len(columns))
+
+    @property
+    def width(self) -> int:
+        return self.inner.width
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.inner.dtype
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        return self.inner.feature_names
+
+    @property
+    def chunk(self) -> int:
+        """Frames that are decoded together."""
+        return self.inner.chunk
+
+    @property
+    def frame_bytes(self) -> int:
+        return max(1, self.width * self.dtype.itemsize)
+
+    @property
+    def block(self) -> int:
+        """Frames that are worth one read."""
+        return self.chunk * max(1, BLOCK_BYTES // (self.frame_bytes * self.chunk))
+
+    @property
+    def natural_block(self) -> int:
+        """Frames for which no layer handles more than about one block."""
+        return min(self.block, self.inner.natural_block)
+
+    @property
+    def effort(self) -> int:
+        """The most bytes that any layer handles for one frame: a measure of the time it takes."""
+        return max(self.frame_bytes, self.inner.effort)
+
+    def bytes_to_read(self, frames: int) -> int:
+        """Return a bound on the memory that reading this many frames takes."""
+        return frames * self.frame_bytes + self.inner.bytes_to_read(min(frames, self.inner.block))
+
+    def boundary(self, trajectory: int, frame: int) -> int:
+        """Move a frame back to the start of its chunk."""
+        return self.inner.boundary(trajectory, frame)
+
+    def stored_frame(self, frame: int) -> int:
+        """Convert a frame number of this view to that of the reader."""
+        return self.inner.stored_frame(frame)
+
+    @property
+    def spacing(self) -> int:
+        """How many stored frames lie from one frame of this view to the next."""
+        return self.stored_frame(1) - self.stored_frame(0)
+
+    def layers(self) -> Iterator["Source"]:
+        """Yield the views from the stored frames up to this one."""
+        yield from self.inner.layers()
+        yield self
+
+    def subset(self, trajectories: np.ndarray) -> "Source":
+        """Return the same view of only some trajectories."""
+        part = copy.copy(self)
+        part.inner = self.inner.subset(trajectories)
+        part.readers, part.lengths = part.inner.readers, self.lengths[trajectories]
+        return part
+
+    def paths(self) -> set[str]:
+        return {path for reader in self.readers if reader.path for path in reader.paths()}
+
+    def place(self, trajectory: int, frame: int) -> str:
+        return self.readers[trajectory].place(self.stored_frame(frame))
+
+    def sample(self, count: int = 24) -> np.ndarray:
+        """Return a few frames: runs from the start, the middle and the end of the data."""
+        total = int(self.lengths.sum())
+        run = max(1, min(count // 3, total // 3, self.block // 3))
+        positions = [0, total // 2, max(0, total - run)][: min(3, total)]
+        return self.read(spans_at(self.lengths, np.array(positions, np.int64), run))
+
+    def blocks(self, threads: int | None = None) -> Generator[tuple[Spans, np.ndarray], None, None]:
+        """Yield all the frames in order, a block at a time, with their spans."""
+        with files_kept_open:
+            groups = whole_spans(self.lengths).cut(self.natural_block, self.boundary)
+            yield from in_order(lambda spans: (spans, self.read(spans)), groups, thread_count(threads))
+
+    def _gather(self, spans: Spans, source: "Source", produce: Callable[[Spans], np.ndarray], width: int) -> np.ndarray:
+        """Fill an array block by block, with blocks that suit `source`."""
+        out, row = np.empty((spans.n_frames, width), self.dtype), 0
+        for block in spans.cut(source.block, source.boundary):
+            frames = produce(block)
+            out[row : row + len(frames)] = frames
+            row += len(frames)
+        return out

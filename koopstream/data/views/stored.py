@@ -1,0 +1,83 @@
+"""The bottom of every stack of views."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...formats.reader import Reader
+from ..columns import default_names
+from ..spans import Spans
+from .source import Source
+
+
+class Stored(Source):
+    """The frames as the readers give them, in their common type."""
+
+    def __init__(self, readers: Sequence[Reader]) -> None:
+        self.readers = readers
+        self.lengths = np.array([reader.length for reader in readers], np.int64)
+        filled = [reader for reader in readers if reader.length] or readers
+        self._first = filled[0]
+        self._dtype = np.result_type(*{reader.dtype for reader in filled})
+        self._chunk = max((min(reader.chunk, reader.length or 1) for reader in filled if reader.chunk > 1), default=1)
+
+    def read(self, spans: Spans) -> np.ndarray:
+        readers = self.readers
+        return self._join(
+            [readers[index].read(start, stop) for index, start, stop in spans if start < stop], self.width
+        )
+
+    def read_columns(self, spans: Spans, columns: np.ndarray) -> np.ndarray:
+        def produce(block: Spans) -> np.ndarray:
+            parts = [self.readers[index].read_columns(start, stop, columns) for index, start, stop in block]
+            return self._join(parts, len(columns))
+
+        return self._gather(spans, self, produce, len(columns))
+
+    def _join(self, parts: list[np.ndarray], width: int) -> np.ndarray:
+        frames = parts[0] if len(parts) == 1 else np.concatenate(parts or [np.empty((0, width), self.dtype)])
+        return np.ascontiguousarray(frames, self.dtype)
+
+    @property
+    def width(self) -> int:
+        return self._first.width
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._dtype
+
+    @cached_property
+    def feature_names(self) -> tuple[str, ...]:
+        named = (reader for reader in self.readers if reader.column_names and reader.width == self.width)
+        return next(named, self._first).column_names or default_names(self.width)
+
+    @property
+    def chunk(self) -> int:
+        return self._chunk
+
+    @property
+    def natural_block(self) -> int:
+        return self.block
+
+    @property
+    def effort(self) -> int:
+        return max(self.frame_bytes, self._first.stored_bytes)
+
+    def bytes_to_read(self, frames: int) -> int:
+        return 2 * (frames + self.chunk) * self.frame_bytes
+
+    def boundary(self, trajectory: int, frame: int) -> int:
+        return frame - frame % self.readers[trajectory].chunk
+
+    def stored_frame(self, frame: int) -> int:
+        return frame
+
+    def layers(self) -> Iterator[Source]:
+        yield self
+
+    def subset(self, trajectories: np.ndarray) -> Source:
+        part = copy.copy(self)
+        part.readers, part.lengths = [self.readers[index] for index in trajectories], self.lengths[trajectories]
+        return part

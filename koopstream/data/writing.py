@@ -1,0 +1,53 @@
+"""Writing frames so that nothing has the target's name until it is whole."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..base import files
+from ..base.errors import InputError
+from ..formats.arrays.labels import Labels
+from ..formats.arrays.sinks import SINKS, Sink
+from ..formats.arrays.zarr_arrays import is_zarr_folder
+from ..formats.reader import Clock
+from .spans import Spans
+from .views.source import Source
+
+
+def put_frames(sink: Sink, spans: Spans, frames: np.ndarray) -> None:
+    """Write the frames of `spans`, which lie end to end in `frames`."""
+    row = 0
+    with files.writing(sink.target):
+        for trajectory, start, stop in spans:
+            sink.put(trajectory, start, frames[row : row + stop - start])
+            row += stop - start
+
+
+def sink_for(path: files.PathLike, source: Source, clock: Clock | None) -> Sink:
+    """Describe the store that the frames of `source` would make. Nothing is written yet."""
+    target = files.output_path(path, source.paths())
+    if target.suffix.lower() not in SINKS:
+        raise InputError(f"Cannot tell the format of {path}. End its name in .h5, .zarr or .npy.")
+    labels = Labels(source.feature_names, clock, [reader.name for reader in source.readers])
+    return SINKS[target.suffix.lower()](target, source.lengths.tolist(), source.dtype, labels)
+
+
+@contextmanager
+def filling(sink: Sink, overwrite: bool, keep_draft: bool = False) -> Iterator[None]:
+    """Keep other jobs off a sink, and give it its name if the block ends well."""
+    target = sink.target
+    with files.locked(target):
+        if target.exists() and not overwrite:
+            raise InputError(f"{target} already exists. Choose another name, or pass overwrite=True to replace it.")
+        if target.is_dir() and not is_zarr_folder(target):
+            raise InputError(
+                f"{target} is a folder that is not a Zarr store, so it is not replaced. Choose another name."
+            )
+        try:
+            yield
+            with files.writing(target):
+                files.publish(sink.draft, target)
+        finally:
+            if not keep_draft:
+                files.remove(sink.draft)

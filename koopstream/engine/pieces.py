@@ -1,0 +1,98 @@
+"""Cutting a job into pieces: how large one is, and how many run at once."""
+
+import bisect
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.views.mapped import Mapped
+from ..data.views.source import Source
+from ..moments.ledger import Stretches
+from .batch import role_under
+from .reduction import Reduction
+
+_PIECE_BYTES = 16 << 20  # enough to hide the interpreter's share
+_LONGEST_PIECE_BYTES = 128 << 20  # of work in the heaviest layer, so that checkpoints can be frequent
+_FRAMES_TO_HIDE_A_MERGE = 12288
+_SMALLEST_WORTH_A_THREAD = 256 << 10  # bytes of work
+_PARTIAL_WORTH_A_TEAM = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Piece(Stretches):
+    """What one thread reads and sums at a time: parts of some stretches of one fold."""
+
+    stretch: np.ndarray  # the number of each in the ledger
+
+
+@dataclass(frozen=True)
+class Sizing:
+    frames: int  # in a piece
+    workers: int  # pieces at once
+    team: int  # threads that share each piece's products
+
+
+def _window_frames(frames: int, reduction: Reduction) -> int:
+    """Return how many frames are read for a piece of `frames` inside a trajectory."""
+    gaps = np.diff([0, *reduction.lags])
+    return frames + int((gaps if reduction.whole_windows else np.minimum(gaps, frames)).sum())
+
+
+def _buffer_bytes(sources: Mapping[str, Source], reduction: Reduction, frames: int) -> int:
+    frames = _window_frames(frames, reduction)
+    total = frames * reduction.frame_bytes()
+    for source in sources.values():
+        if isinstance(source, Mapped) and role_under(source, sources) is not None:
+            total += frames * source.frame_bytes + source.bytes_to_evaluate(frames)
+        else:
+            total += source.bytes_to_read(frames)
+    return total
+
+
+def size_pieces(sources: Mapping[str, Source], reduction: Reduction, total: int, threads: int, memory: int) -> Sizing:
+    """Fit pieces of a job of `total` frames to the memory budget. How much is already done does not matter."""
+    chunk, partial = sources["data"].chunk, reduction.partial_bytes()
+    effort = max(source.effort for source in sources.values())
+    longest_lag = max(reduction.lags, default=0)
+    # A piece should dwarf what it repeats: the merge of its partial, its lag overlap and a shared chunk.
+    to_hide_merge = min(_FRAMES_TO_HIDE_A_MERGE, _LONGEST_PIECE_BYTES // effort)
+    wanted = max(_PIECE_BYTES // effort, to_hide_merge, 16 * longest_lag, 16 * chunk)
+
+    def fitting(workers: int) -> int:
+        """Return the most frames, up to those wanted, for which this many workers stay within the budget."""
+        waiting_partials = (workers + 2) * partial if workers > 1 else 0
+        share = (memory - waiting_partials) // workers
+        return bisect.bisect_right(range(1, wanted + 1), share, key=lambda n: _buffer_bytes(sources, reduction, n))
+
+    work = total * max(effort, partial // 4096)
+    most_workers = max(1, min(threads, work // _SMALLEST_WORTH_A_THREAD))
+    worth_a_worker = min(wanted, max(chunk, min(1024, _PIECE_BYTES // effort)))
+    workers = next((count for count in range(most_workers, 1, -1) if fitting(count) >= worth_a_worker), 1)
+    # A budget too small even for one chunk or window is not met by reading those over and over.
+    smallest = max(chunk, longest_lag if reduction.whole_windows else 0)
+    frames = max(fitting(workers), min(smallest, wanted), 16)
+    team = threads // workers if partial > _PARTIAL_WORTH_A_TEAM else 1
+    return Sizing(_evened(frames, max(total, 1), workers, chunk), workers, team)
+
+
+def _evened(frames: int, total: int, workers: int, chunk: int) -> int:
+    """Shorten pieces until every worker gets as many, in whole chunks if that fits."""
+    n_pieces = workers * math.ceil(total / (frames * workers))
+    even = math.ceil(total / n_pieces)
+    aligned = math.ceil(even / chunk) * chunk
+    return aligned if aligned <= frames else even
+
+
+def pieces(
+    source: Source, stretches: Stretches, done: np.ndarray, frames: int, reduction: Reduction
+) -> Iterator[Piece]:
+    """Yield what is left to do, fold by fold. `done` is the frame that each stretch has reached."""
+    left = Piece(stretches.trajectory, done, stretches.stop, stretches.fold, np.arange(len(stretches)))
+    overlap = np.minimum(stretches.start, max(reduction.lags, default=0))
+    if not reduction.whole_windows:
+        overlap = np.minimum(overlap, len(reduction.lags) * stretches.sizes)
+    by_fold = np.argsort(stretches.fold, kind="stable")
+    for of_fold in np.split(by_fold, np.flatnonzero(np.diff(stretches.fold[by_fold])) + 1):
+        yield from left[of_fold].cut(frames, source.boundary, overlap[of_fold])

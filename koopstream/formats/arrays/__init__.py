@@ -1,0 +1,1 @@
+"""Arrays of features: HDF5, Zarr, NumPy files, and arrays in memory."""

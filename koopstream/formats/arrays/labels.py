@@ -1,0 +1,45 @@
+"""The labels that our own feature stores carry, as JSON in one attribute."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...base.errors import InputError
+from ..reader import Clock, Reader
+
+LABELS = "koopstream_features"
+_VERSION = 1
+
+
+@dataclass
+class Labels:
+    feature_names: tuple[str, ...]
+    clock: Clock | None
+    sources: Sequence[str]
+    origin: str | None = None  # a digest of what `featurize` made the frames from
+
+    def as_json(self) -> str:
+        written: dict[str, object] = {
+            "version": _VERSION,
+            "feature_names": self.feature_names,
+            "dt": self.clock.dt if self.clock else None,
+            "unit": self.clock.unit if self.clock else None,
+            "sources": self.sources,
+        }
+        if self.origin is not None:
+            written["origin"] = self.origin
+        return json.dumps(written)
+
+    @classmethod
+    def from_json(cls, text: str, file_name: str) -> "Labels":
+        written = json.loads(text)
+        if written["version"] > _VERSION:
+            raise InputError(f"{file_name} was written by a newer koopstream. Upgrade to read it.")
+        clock = None if written["dt"] is None else Clock(written["dt"], written["unit"])
+        return cls(tuple(written["feature_names"]), clock, written.get("sources", ()), written.get("origin"))
+
+    def attach_to(self, readers: Sequence[Reader]) -> None:
+        for reader in readers:
+            reader.origin, reader.clock = self.origin, self.clock
+            if reader.width == len(self.feature_names):
+                reader.column_names = self.feature_names

@@ -1,0 +1,139 @@
+"""Which arrays in a container are trajectories. Either that is certain, or the user is asked."""
+
+import fnmatch
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...base.errors import InputError, listing
+from ...base.ordering import natural_key
+from ..file import Choice
+from ..reader import Reader
+from ..spliced import Part, SplicedReader
+from .labels import Labels
+
+_SIDE_DATA = re.compile(
+    r"(^|[^a-z])(t|w|times?|timestamps?|steps?|weights?|logw|bias|energy|energies|lengths?|labels?|index|indices"
+    r"|forces?|velocities|box|mean|std|dist|distances?|angles?|dihedrals?|torsions?|contacts?|phi|psi|chi"
+    r"|positions?|coordinates|coords|momenta|rmsd)([^a-z]|$)"
+)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An array in a container; `reader` is called only for those that are chosen."""
+
+    key: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    reader: Callable[[], Reader]
+
+    def __str__(self) -> str:
+        return f"{self.key} {self.shape}"
+
+
+def arrange(reader: Reader, choice: Choice) -> list[Reader]:
+    """Return the trajectories of one array, whose reader has flattened all axes after the first."""
+    shape = reader.shape
+    if len(shape) <= 2 or choice.layout == "frames":
+        return [reader]
+    if choice.layout == "trajectories" and len(shape) == 3:
+        return [_SlabReader(reader, index) for index in range(shape[0])]
+    raise InputError(
+        f"{reader.name} has shape {tuple(shape)}, and it is not certain which axis is time. Pass "
+        "layout='trajectories' for (trajectories, frames, features), or layout='frames' for "
+        "(frames, atoms, 3) and the like, which is flattened to one row for each frame."
+    )
+
+
+class _SlabReader(Reader):
+    """One trajectory of a (trajectories, frames, features) array."""
+
+    def __init__(self, whole: Reader, index: int) -> None:
+        self.whole, self.index, self.name = whole, index, f"{whole.name}[{index}]"
+        self.path, self.member = whole.path, f"{whole.member}[{index}]"
+        self._take_shape(whole.shape[1:], whole.dtype)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return self.whole.read_slab(self.index, start, stop)
+
+
+def choose(entries: Sequence[Entry], name: str, choice: Choice, labels: str | None = None) -> list[Reader]:
+    """Return the trajectories of a container. `labels` is its `LABELS` attribute, if we wrote it."""
+    entries = sorted(entries, key=lambda entry: natural_key(entry.key))
+    arrays = [entry for entry in entries if entry.shape and entry.dtype.kind in "fiub"]
+    if choice.datasets is not None:
+        arrays = _matching(entries, choice.datasets, name)
+    elif [entry.key for entry in arrays] == ["array", "lengths"]:
+        return _ragged(*arrays)
+    elif not arrays:
+        found = f"only {listing([f'{e} of {e.dtype}' for e in entries])}" if entries else "no arrays"
+        raise InputError(f"{name} holds {found}. Frames must be arrays of real numbers, integers or booleans.")
+    elif not _alike(arrays):
+        example = re.sub(r"[0-9]+", "*", max(arrays, key=lambda entry: np.prod(entry.shape)).key)
+        raise InputError(
+            f"{name} holds {listing(arrays, 12)}, and it is not certain which are trajectories of the same "
+            f"features. Choose them with datasets=, such as datasets={example!r}."
+        )
+    readers = [reader for entry in arrays for reader in arrange(entry.reader(), choice)]
+    if labels is not None:
+        Labels.from_json(labels, name).attach_to(readers)
+    return readers
+
+
+def _matching(entries: Sequence[Entry], patterns: Sequence[str], name: str) -> list[Entry]:
+    """Each pattern picks arrays by their path, or all the arrays in a group."""
+
+    def is_within(key: str, pattern: str) -> bool:
+        return fnmatch.fnmatchcase(key, pattern) or fnmatch.fnmatchcase(key, f"{pattern}/*")
+
+    by_key = {entry.key: entry for entry in entries}
+    chosen: dict[str, Entry] = {}
+    for pattern in (pattern.strip("/") for pattern in patterns):
+        if pattern in by_key:
+            found = [by_key[pattern]]
+        else:
+            found = [entry for entry in entries if is_within(entry.key, pattern)]
+        if not found:
+            raise InputError(f"datasets: nothing in {name} matches {pattern!r}. It holds {listing(entries, 12)}.")
+        chosen.update((entry.key, entry) for entry in found)
+    return list(chosen.values())
+
+
+def _alike(arrays: Sequence[Entry]) -> bool:
+    """Tell whether arrays can only be trajectories of the same features."""
+    filled = [entry for entry in arrays if entry.shape[0]] or arrays
+    if len({entry.shape[1:] or (1,) for entry in filled}) > 1:
+        return False
+    if len({re.sub(r"[0-9]+", "", entry.key) for entry in arrays}) == 1:
+        return True
+    leaves = [entry.key.rpartition("/")[2].lower() for entry in arrays]
+    stems = [re.sub(r"[0-9]+", "", leaf) for leaf in leaves]
+    if len(set(leaves)) == 1:
+        return True
+    if any(_SIDE_DATA.search(stem) for stem in stems):
+        return False
+    # Unlike names over equal lengths, such as phi and psi, may be features of one trajectory.
+    lengths: dict[str, list[int]] = {}
+    for entry in arrays:
+        lengths.setdefault(re.sub(r"[0-9]+", "", entry.key), []).append(entry.shape[0])
+    parallel = len({tuple(group) for group in lengths.values()}) < len(lengths)
+    return not (parallel and (filled[0].shape[1:] in ((), (1,)) or len(lengths) < len(arrays)))
+
+
+def _ragged(frames: Entry, lengths: Entry) -> list[Reader]:
+    """Cut the layout of older enspara: all frames in one array, and the lengths in another."""
+    whole, table = frames.reader(), lengths.reader()
+    counts = table.read(0, table.length).ravel()
+    if counts.dtype.kind not in "iu" or (counts < 0).any() or counts.sum() != whole.length:
+        raise InputError(
+            f"{table.name} adds up to {counts.sum()}, but {whole.name} has {whole.length} frames. Mend the "
+            "lengths, or pass datasets='array' to read the frames as one trajectory."
+        )
+    ends = np.cumsum(counts).tolist()
+    return [
+        SplicedReader([Part(whole, end - count, end)], f"{whole.name}[{index}]", f"[{index}]")
+        for index, (count, end) in enumerate(zip(counts.tolist(), ends, strict=True))
+    ]

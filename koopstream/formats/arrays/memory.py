@@ -1,0 +1,62 @@
+"""Arrays that the user holds."""
+
+import gc
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...base.errors import InputError
+from ..reader import Reader
+
+
+class Sliceable(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
+class ArrayReader(Reader):
+    """A NumPy array, or anything else with a shape, a type and slicing, such as a Dask array."""
+
+    def __init__(self, array: Sliceable, name: str) -> None:
+        self.name, self.array = name, array
+        self._take_shape(array.shape, array.dtype)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        frames = self.array
+        if type(frames) is np.ndarray and frames.shape == (stop - start, self.width):
+            return frames  # short trajectories are read whole, and a view would cost as much as the rest
+        frames = frames[start:stop]
+        if type(frames) is not np.ndarray or len(frames) != stop - start:
+            frames = self._take(frames, stop - start)
+        return frames if frames.ndim == 2 else frames.reshape(stop - start, self.width)
+
+    def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:
+        return self._take(self.array[index, start:stop], stop - start)
+
+    def _take(self, frames: Any, count: int) -> np.ndarray:
+        if type(frames) is not np.ndarray:
+            if hasattr(frames, "dask"):  # we are already one of several threads or workers
+                frames = frames.compute(scheduler="synchronous")
+            if np.ma.is_masked(frames):
+                raise InputError(f"{self.name} has masked values. Fill them, as with array.filled(numpy.nan).")
+            frames = np.asarray(frames)
+        if len(frames) != count:
+            raise self._shortened()
+        return frames
+
+
+def open_arrays(arrays: Sequence[np.ndarray]) -> list[Reader]:
+    """Open what may be very many arrays. That makes no garbage, yet collecting would take most of the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return [ArrayReader(array, f"array {index}") for index, array in enumerate(arrays)]
+    finally:
+        if collecting:
+            gc.enable()

@@ -1,0 +1,116 @@
+"""Writing frames. A sink is laid out once, filled in any order, and named only when it is whole."""
+
+import os
+import threading
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ...base import files
+from ...base.errors import InputError
+from .labels import LABELS, Labels
+
+
+class Sink:
+    """Arrays of known lengths, in a draft beside `target`."""
+
+    def __init__(self, target: Path, lengths: list[int], dtype: np.dtype, labels: Labels) -> None:
+        self.target, self.draft = target, files.beside(target, "draft")
+        self.lengths, self.width, self.dtype = lengths, len(labels.feature_names), dtype
+        self.labels = labels
+
+    @property
+    def layout(self) -> str:
+        """What a resumed job must share with the one that laid the draft out."""
+        import xxhash
+
+        return f"{len(self.lengths)} arrays of {self.dtype}, lengths {xxhash.xxh32_hexdigest(np.array(self.lengths))}"
+
+    def create(self) -> None:
+        files.remove(self.draft)
+        with files.writing(self.target):
+            self._lay_out()
+
+    def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
+        """Write frames of one trajectory from `start` on; safe from several threads."""
+        raise NotImplementedError
+
+    def _lay_out(self) -> None:
+        raise NotImplementedError
+
+
+class _FlatSink(Sink):
+    """A file of contiguous arrays. Filling them changes no metadata, so a killed job cannot damage it."""
+
+    @cached_property
+    def offsets(self) -> list[int]:
+        """Where each array starts in the file."""
+        raise NotImplementedError
+
+    def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
+        offset = self.offsets[trajectory] + start * self.width * self.dtype.itemsize
+        with open(self.draft, "r+b") as file:
+            file.seek(offset)
+            file.write(np.ascontiguousarray(frames, self.dtype).data)
+
+
+class _Hdf5Sink(_FlatSink):
+    def _lay_out(self) -> None:
+        import h5py
+
+        properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+        stored_type = h5py.h5t.py_create(self.dtype, logical=True)
+        with files.new_hdf5(self.draft) as file:
+            file.attrs[LABELS] = self.labels.as_json()
+            for index, length in enumerate(self.lengths):
+                space = h5py.h5s.create_simple((length, self.width))
+                h5py.h5d.create(file.id, str(index).encode(), stored_type, space, dcpl=properties)
+
+    @cached_property
+    def offsets(self) -> list[int]:
+        import h5py
+
+        with h5py.File(self.draft, "r", locking=False) as file:
+            return [h5py.h5d.open(file.id, str(index).encode()).get_offset() for index in range(len(self.lengths))]
+
+
+class _NpySink(_FlatSink):
+    def _lay_out(self) -> None:
+        if len(self.lengths) != 1:
+            raise InputError(
+                f"A .npy file holds one trajectory, and there are {len(self.lengths)}. Write .h5 or .zarr."
+            )
+        header = {"descr": self.dtype.str, "fortran_order": False, "shape": (self.lengths[0], self.width)}
+        with open(self.draft, "wb") as file:
+            np.lib.format.write_array_header_1_0(file, header)
+
+    @cached_property
+    def offsets(self) -> list[int]:
+        with open(self.draft, "rb") as file:
+            return [10 + int.from_bytes(file.read(10)[8:], "little")]
+
+
+class _ZarrSink(Sink):
+    _lock = threading.Lock()  # neighbouring pieces share a chunk
+
+    def _lay_out(self) -> None:
+        import zarr
+
+        group = zarr.open_group(os.fspath(self.draft), mode="w", attributes={LABELS: self.labels.as_json()})
+        rows = max(1, (1 << 20) // (self.width * self.dtype.itemsize))
+        for index, length in enumerate(self.lengths):
+            chunks = (max(1, min(rows, length)), self.width)
+            group.create_array(str(index), shape=(length, self.width), chunks=chunks, dtype=self.dtype)
+
+    def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
+        import zarr
+
+        # Every chunk is written, even one of zeros, so that a missing one always means a loss.
+        with self._lock, zarr.config.set({"array.write_empty_chunks": True}):
+            zarr.open_array(os.fspath(self.draft / str(trajectory)), mode="r+")[start : start + len(frames)] = frames
+
+
+SINKS: dict[str, type[Sink]] = {".h5": _Hdf5Sink, ".hdf5": _Hdf5Sink, ".zarr": _ZarrSink, ".npy": _NpySink}

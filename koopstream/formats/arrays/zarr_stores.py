@@ -1,0 +1,128 @@
+"""Where Zarr keeps its objects: a folder, a zip file, a URL, or a store that the user made."""
+
+import os
+import time
+from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
+
+from ...base.errors import InputError, optional
+from ..handles import borrow
+
+if TYPE_CHECKING:
+    import zarr
+
+Value = TypeVar("Value")
+# A key, and optionally (offset, size); a negative offset counts from the end.
+Request = tuple[str, tuple[int, int] | None]
+RETRY_PAUSES = (0.25, 1.0, 4.0, 10.0)
+
+
+@dataclass(frozen=True)
+class Objects:
+    """A picklable description of a store."""
+
+    path: str
+    name: str
+    options: Mapping[str, object] | None = None
+    given: "zarr.abc.store.Store | None" = None
+
+    @property
+    def is_folder(self) -> bool:
+        return self.given is None and os.path.isdir(self.path)
+
+    @property
+    def is_remote(self) -> bool:
+        return "://" in self.path
+
+    @contextmanager
+    def store(self) -> Iterator["zarr.abc.store.Store"]:
+        if self.given is not None:
+            yield self.given
+        else:
+            with borrow(("zarr", self.path, repr(self.options)), self._open) as store:
+                yield store
+
+    def _open(self) -> "zarr.abc.store.Store":
+        from zarr import storage
+
+        if not self.is_remote:
+            if self.is_folder:
+                return storage.LocalStore(self.path, read_only=True)
+            return run(storage.ZipStore.open(self.path, mode="r"))
+        optional("fsspec", f"Reading {self.name}")
+        try:
+            return storage.FsspecStore.from_url(self.path, dict(self.options or {}), read_only=True)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"Cannot open {self.name}: {error}. For s3:// URLs: pip install s3fs") from error
+
+    def retrying(self, action: Callable[[], Value]) -> Value:
+        """Run `action`, again after a pause if a remote store fails in a way that may pass."""
+        pauses = list(RETRY_PAUSES) if self.is_remote else []
+        while True:
+            try:
+                return action()
+            except (InputError, FileNotFoundError):
+                raise
+            except Exception as error:
+                lasting = (
+                    isinstance(error, PermissionError | ValueError | TypeError) or "Credential" in type(error).__name__
+                )
+                if lasting or not pauses:
+                    tries = f" after {len(RETRY_PAUSES) + 1} tries" if self.is_remote and not lasting else ""
+                    raise InputError(
+                        f"Cannot read {self.name}{tries}: {type(error).__name__}: {error}. Check that it is "
+                        "whole and within reach, then run again."
+                    ) from error
+                time.sleep(pauses.pop(0))
+
+    def fetch(self, requests: Sequence[Request]) -> Iterator[bytes | None]:
+        """Yield the bytes of each request, or None where the object does not exist."""
+        if self.is_folder:
+            for request in requests:
+                yield self.retrying(lambda: self._read_file(*request))  # noqa: B023
+            return
+        for first in range(0, len(requests), 16):
+            yield from self.retrying(lambda: self._get(requests[first : first + 16]))  # noqa: B023
+
+    def _read_file(self, key: str, part: tuple[int, int] | None) -> bytes | None:
+        try:
+            with open(os.path.join(self.path, key), "rb", buffering=0) as file:
+                if part is None:
+                    return file.read()
+                offset = part[0] if part[0] >= 0 else max(0, os.fstat(file.fileno()).st_size + part[0])
+                return os.pread(file.fileno(), part[1], offset)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def _get(self, requests: Sequence[Request]) -> list[bytes | None]:
+        import asyncio
+
+        from zarr.abc.store import RangeByteRequest, SuffixByteRequest
+        from zarr.buffer import default_buffer_prototype
+
+        async def get(store: "zarr.abc.store.Store", key: str, part: tuple[int, int] | None) -> bytes | None:
+            span = part and (SuffixByteRequest(part[1]) if part[0] < 0 else RangeByteRequest(part[0], sum(part)))
+            found = await store.get(key, default_buffer_prototype(), span)
+            return None if found is None else found.to_bytes()
+
+        async def get_all(store: "zarr.abc.store.Store") -> list[bytes | None]:
+            return await asyncio.gather(*(get(store, *request) for request in requests))
+
+        with self.store() as store:
+            return run(get_all(store))
+
+    def children(self, prefix: str) -> list[str]:
+        async def collect(store: "zarr.abc.store.Store") -> list[str]:
+            return [key async for key in store.list_dir(prefix)]
+
+        with self.store() as store:
+            return self.retrying(lambda: run(collect(store)))
+
+
+def run(coroutine: Coroutine[None, None, Value]) -> Value:
+    """Wait for a coroutine on Zarr's own event loop, to which its stores' connections belong."""
+    from zarr.core.sync import sync
+
+    return sync(coroutine)

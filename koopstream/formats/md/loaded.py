@@ -1,0 +1,38 @@
+"""The small text formats that only mdtraj reads, whole."""
+
+import os
+
+from ...base.errors import InputError, size_text
+from ...molecules.frames import Frames
+from ..file import File
+from .reader import MdReader
+
+_LARGEST_LOADED = 500_000_000
+
+
+class LoadedReader(MdReader):
+    """A format that cannot seek, such as GRO or XYZ, held in memory."""
+
+    has_time = False
+
+    def __init__(self, file: File) -> None:
+        import mdtraj
+
+        super().__init__(file)
+        path, name = self.path, self.name
+        if os.path.getsize(path) > _LARGEST_LOADED:
+            raise InputError(
+                f"{name} cannot be read in parts and is larger than {size_text(_LARGEST_LOADED)}. Convert it to "
+                "XTC, DCD or NetCDF."
+            )
+        try:
+            self.frames = Frames.from_mdtraj(
+                mdtraj.load(path) if path.endswith((".gro", ".pdb.gz")) else mdtraj.load(path, top=file.topology)
+            )
+        except Exception as error:  # mdtraj's parsers raise many kinds
+            raise InputError(f"mdtraj cannot read {name} ({error}). Check the file and top=.") from error
+        self._start(self.frames.n_atoms, len(self.frames))
+
+    def fill(self, start: int, out: Frames) -> None:
+        held = self.frames[start : start + len(out)]
+        out.xyz[:], out.box[:], out.time[:] = held.xyz[:, self.atoms], held.box, held.time

@@ -1,0 +1,72 @@
+"""What all MD readers share. Each row that they return is one of `Frames`."""
+
+import copy
+
+import numpy as np
+
+from ...base.errors import InputError, warn
+from ...molecules.frames import Frames, row_width
+from .. import raw
+from ..file import File
+from ..reader import Reader, Stamp
+
+_BLOCK_BYTES = 4 << 20
+
+
+class MdReader(Reader):
+    """A trajectory of atoms. A subclass takes a `File`, calls `_start` with what it finds there, and gives `fill`."""
+
+    dtype = np.dtype(np.float32)
+    n_atoms: int
+    atoms: np.ndarray
+    has_time = True
+
+    def __init__(self, file: File) -> None:
+        self.path, self.name = file.path, file.name
+
+    @classmethod
+    def open(cls, file: File) -> list[Reader]:
+        """The opener, for the table of formats."""
+        return [cls(file)]
+
+    def _start(self, n_atoms: int, length: int, cut_short: bool = False) -> None:
+        self.n_atoms, self.length, self.stored_bytes = n_atoms, length, 12 * n_atoms
+        self.atoms, self.width = np.arange(n_atoms), row_width(n_atoms)
+        if cut_short:
+            warn(
+                f"{self.name} ends in a frame that is cut short, as after a crash. Its {length:,} whole frames are "
+                "used."
+            )
+
+    def of_atoms(self, atoms: np.ndarray) -> "MdReader":
+        """Return a reader that gives only these atoms."""
+        narrowed = copy.copy(self)
+        narrowed.atoms, narrowed.width = atoms, row_width(len(atoms))
+        return narrowed
+
+    def fill(self, start: int, out: Frames) -> None:
+        """Write `self.atoms` of the frames from `start` on into `out`, which is all zero."""
+        raise NotImplementedError
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        out = Frames.zeros(stop - start, len(self.atoms))
+        step = max(1, _BLOCK_BYTES // (12 * self.n_atoms))
+        for first in range(start, stop, step):
+            self.fill(first, out[first - start : first - start + step])
+        return out.rows
+
+    def stamp(self, frame: int) -> Stamp | None:
+        return Stamp(float(Frames(self.read(frame, frame + 1)).time[0]), "ps") if self.has_time else None
+
+    def _bytes(self, offset: int, size: int, padding: int = 0) -> np.ndarray:
+        data = np.empty(size + padding, np.uint8)
+        data[size:] = 0
+        with raw.opened(self.path, self.name) as descriptor:
+            if not raw.read_into(descriptor, data[:size], offset):
+                raise self._shortened()
+        return data
+
+    def _damaged(self, frame: int) -> InputError:
+        return InputError(
+            f"{self.name} is damaged at frame {frame}. Copy it again, or cut it there with your MD package's tools."
+        )

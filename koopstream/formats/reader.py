@@ -1,0 +1,89 @@
+"""The contract that every format meets."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..base.errors import InputError
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The time between stored frames."""
+
+    dt: float
+    unit: str | None
+
+
+class Stamp(NamedTuple):
+    """The time that a file gives to one frame."""
+
+    time: float
+    unit: str | None
+
+
+class Reader:
+    """One stored trajectory: a picklable description that holds no open file.
+
+    Its length is fixed when it is made, so a file that grows later does no harm.
+    """
+
+    name: str  # for messages
+    length: int
+    width: int
+    dtype: np.dtype
+    shape: tuple[int, ...]  # as stored, for the formats that hold arrays
+    path: str = ""  # the resolved file, folder or URL; empty for arrays in memory
+    member: str = ""  # the place within `path`
+    chunk: int = 1  # rows that are decoded together
+    stored_bytes: int = 0  # of one frame, where the file holds more than is returned
+    column_names: tuple[str, ...] | None = None
+    clock: Clock | None = None  # set only by stores that we wrote
+    origin: str | None = None  # a digest of what `featurize` made these frames from
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return frames `start` to `stop` as a (frames, width) array, which may be a view of the input."""
+        raise NotImplementedError
+
+    def read_columns(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
+        """Return some columns; formats that can leave the others unread override this."""
+        return self.read(start, stop)[:, columns]
+
+    def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:
+        """Return `array[index, start:stop]` of a 3-D array, whose rows are whole trajectories."""
+        return self.read(index, index + 1).reshape(self.shape[1:])[start:stop]
+
+    def stamp(self, frame: int) -> Stamp | None:
+        """Return the time stamp of a frame and its unit, if the format has real ones."""
+        return None
+
+    def paths(self) -> tuple[str, ...]:
+        """Return every file that it reads."""
+        return (self.path,) if self.path else ()
+
+    def locate(self, frame: int) -> tuple["Reader", int]:
+        """Return the reader of the file that holds a frame, and the frame's number there."""
+        return self, frame
+
+    def place(self, frame: int) -> str:
+        """Say where a frame is, for a message."""
+        reader, frame = self.locate(frame)
+        return f"{reader.name}, frame {frame}"
+
+    def _take_shape(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        """Set the length, width and type from an array's; axes after the first are flattened."""
+        dtype = dtype if isinstance(dtype, np.dtype) else np.dtype(dtype)
+        if dtype.kind not in "fiub" or not len(shape):
+            found = f"{dtype} values" if len(shape) else "a single value"
+            raise InputError(
+                f"{self.name} holds {found}. Frames must be a (frames, features) array of real numbers, "
+                "integers or booleans."
+            )
+        self.shape, self.length, self.width = shape, shape[0], math.prod(shape[1:])
+        self.dtype = dtype if dtype.isnative else dtype.newbyteorder("=")
+
+    def _shortened(self) -> InputError:
+        return InputError(f"{self.name} was shortened or rewritten after it was opened. Open it again.")

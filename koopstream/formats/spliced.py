@@ -1,0 +1,66 @@
+"""Parts of several readers as one trajectory."""
+
+import bisect
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .reader import Reader, Stamp
+
+
+class Part(NamedTuple):
+    """The frames `start` to `stop` of a reader."""
+
+    reader: Reader
+    start: int
+    stop: int
+
+
+class SplicedReader(Reader):
+    """Parts of other readers, end to end: a trajectory split over files, or one part of a file."""
+
+    def __init__(self, parts: Sequence[Part], name: str, member: str = "") -> None:
+        first = parts[0].reader
+        self.parts, self.name = list(parts), name
+        self.path, self.member = first.path, first.member + member
+        self.width, self.column_names = first.width, first.column_names
+        self.clock, self.stored_bytes = first.clock, first.stored_bytes
+        self.chunk = max(part.reader.chunk for part in parts)
+        self.dtype = np.result_type(*(part.reader.dtype for part in parts))
+        self.starts = [0, *itertools.accumulate(part.stop - part.start for part in parts)]
+        self.length = self.starts[-1]
+
+    def _from(self, frame: int) -> Part:
+        """Return the rest of the part that holds a frame."""
+        index = min(bisect.bisect_right(self.starts, frame), len(self.parts)) - 1
+        part = self.parts[index]
+        return Part(part.reader, part.start + frame - self.starts[index], part.stop)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        blocks = []
+        while start < stop:
+            rest = self._from(start)
+            blocks.append(rest.reader.read(rest.start, min(rest.stop, rest.start + stop - start)))
+            start += len(blocks[-1])
+        if len(blocks) == 1:
+            return blocks[0].astype(self.dtype, copy=False)
+        return np.concatenate([np.empty((0, self.width), self.dtype), *blocks])
+
+    def read_columns(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
+        rest = self._from(start)
+        if rest.start + stop - start <= rest.stop:
+            return rest.reader.read_columns(rest.start, rest.start + stop - start, columns)
+        return super().read_columns(start, stop, columns)
+
+    def stamp(self, frame: int) -> Stamp | None:
+        rest = self._from(frame)
+        return rest.reader.stamp(rest.start)
+
+    def locate(self, frame: int) -> tuple[Reader, int]:
+        rest = self._from(frame)
+        return rest.reader.locate(rest.start)
+
+    def paths(self) -> tuple[str, ...]:
+        return tuple(path for part in self.parts for path in part.reader.paths())

@@ -1,0 +1,1 @@
+"""Topologies, selections and the periodic box. Nothing here knows about files or lags."""

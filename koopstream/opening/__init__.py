@@ -1,0 +1,138 @@
+"""`koopstream.open`: readers, then skip and stride, then features, then columns."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..base.errors import InputError, noting
+from ..base.options import one_of, real, whole
+from ..data.columns import ColumnsLike, find_columns
+from ..data.trajectories import Trajectories, notes_of, source_of
+from ..data.views.as_reader import ViewReader
+from ..data.views.mapped import Mapped
+from ..data.views.selected import Selected
+from ..data.views.source import Source
+from ..data.views.stored import Stored
+from ..data.views.strided import Strided
+from ..features.featurizer import FeaturesLike
+from ..formats.file import Choice
+from ..formats.handles import files_kept_open
+from ..formats.md.topologies import TopologyLike
+from ..formats.reader import Clock, Reader
+from ..molecules.selections import Selection
+from .checks import check_alike
+from .clocks import stamped_clock, stored_clock
+from .inputs import DataLike, Inputs
+from .molecule import Molecule
+
+
+def open(
+    inputs: DataLike,
+    *,
+    datasets: str | Sequence[str] | None = None,
+    columns: ColumnsLike | None = None,
+    top: "TopologyLike | None" = None,
+    select: Selection | None = None,
+    features: "FeaturesLike | None" = None,
+    skip: int = 0,
+    stride: int = 1,
+    dt: float | str | None = None,
+    unit: str | None = None,
+    layout: str | None = None,
+    allow_missing: bool = False,
+    ignore_time: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Trajectories:
+    """Describe trajectories without reading their frames.
+
+    Parameters
+    ----------
+    inputs : path, folder, glob, URL, array, or a list of those
+        An inner list is one trajectory split over files.
+    datasets : str or list of str
+        Paths or patterns of the arrays to take from HDF5, Zarr or NPZ.
+    columns : name, pattern, number, or a list of those
+        The features to keep, in this order. Numbers count from 0; a table's time is not a feature.
+    top, select, features
+        For MD files: the topology, the atoms to keep, and what to compute from them. `features` is a
+        name such as "torsions", a `koopstream.features` object, a function of an `mdtraj.Trajectory`,
+        or a list of those.
+    skip, stride : int
+        Use the view `[skip::stride]` of each trajectory. Lags count frames of that view.
+    dt : float or "auto"
+        The time between stored frames. "auto" takes it from time stamps.
+    unit : str
+        The unit of `dt`, and so of every reported time.
+    layout : {"trajectories", "frames"}
+        What the first axis of a 3-D array counts.
+    allow_missing : bool
+        Read chunks that were never written as the fill value, where they are otherwise refused.
+    ignore_time : bool
+        Take rows and files as evenly spaced, whatever their time stamps say.
+    storage_options : dict
+        Passed to fsspec, for a URL.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> data = open([np.zeros((10, 2)), np.zeros((5, 2))], skip=1, stride=2)
+    >>> data.lengths, data.n_features
+    ([5, 2], 2)
+    """
+    skip, stride = whole("skip", skip, 0), whole("stride", stride)
+    step = None if dt is None or (isinstance(dt, str) and dt == "auto") else real("dt, unless it is 'auto',", dt)
+    one_of("layout", layout, (None, "trajectories", "frames"))
+    choice = Choice(_patterns(datasets), layout, allow_missing, ignore_time, storage_options)
+    is_md = any(option is not None for option in (top, select, features))
+    molecule = Molecule(top, select, features) if is_md else None
+    with files_kept_open, noting() as notes:
+        if isinstance(inputs, Trajectories) and not is_md:
+            source = source_of(inputs)
+            clock = Clock(inputs.dt, inputs.unit) if inputs.dt else None
+            notes += notes_of(inputs)
+        else:
+            readers = Inputs(choice, molecule).readers(inputs)
+            if columns is not None and not is_md and _headers_differ(readers):
+                readers, columns = [_own_columns(reader, columns) for reader in readers], None
+            check_alike(readers)
+            source = Stored(readers)
+            if dt is None:
+                clock = stored_clock(readers, unit)
+            elif any(isinstance(reader, ViewReader) and reader.source.spacing > 1 for reader in readers):
+                raise InputError("dt cannot be set on a list of strided views. Pass it where each one is opened.")
+        if dt is not None:
+            clock = stamped_clock(source.readers, unit) if step is None else Clock(step, unit)
+    if unit is not None and (clock is None or clock.unit != unit):
+        raise InputError(f"unit={unit!r} needs dt, the time between stored frames in that unit.")
+    if (skip, stride) != (0, 1):
+        source = Strided(source, skip, stride)
+    if molecule is not None:
+        source = Mapped(source, molecule.featurizer, "features")
+    if columns is not None:
+        source = Selected(source, find_columns(columns, source.feature_names))
+    return Trajectories(source, clock.dt if clock else None, clock.unit if clock else None, tuple(notes))
+
+
+def as_trajectories(data: DataLike) -> Trajectories:
+    """Accept whatever `open` takes."""
+    return data if isinstance(data, Trajectories) else open(data)
+
+
+def _patterns(datasets: str | Sequence[str] | None) -> Sequence[str] | None:
+    patterns = [datasets] if isinstance(datasets, str) else datasets
+    if patterns is not None and not (isinstance(patterns, Sequence) and all(isinstance(p, str) for p in patterns)):
+        raise InputError(f"datasets takes names or patterns, such as 'run*'; got {datasets!r}.")
+    return patterns
+
+
+def _headers_differ(readers: Sequence[Reader]) -> bool:
+    return len({reader.column_names for reader in readers if reader.length}) > 1
+
+
+def _own_columns(reader: Reader, columns: ColumnsLike) -> Reader:
+    """Pick columns by each file's own header, where the headers differ."""
+    if not reader.length:
+        return reader
+    alone: Source = Stored([reader])
+    view = ViewReader(Selected(alone, find_columns(columns, alone.feature_names, f"columns, in {reader.name}")), 0)
+    view.clock = reader.clock
+    return view

@@ -1,0 +1,62 @@
+"""The time between frames, from time stamps or from the labels of a feature store."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..formats.reader import Clock, Reader
+
+_SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0}
+
+
+def stamped_clock(readers: Sequence[Reader], unit: str | None) -> Clock:
+    """Return the time between frames that the stamps of all trajectories agree on."""
+    clocks = [(reader, reader.clock or _measure(reader)) for reader in readers if reader.length > 1 or reader.clock]
+    if not clocks:
+        raise InputError("dt='auto' needs a trajectory of two frames or more. Pass dt as a number.")
+    first, clock = max(clocks, key=lambda item: item[0].length)
+    for reader, other in clocks:
+        if not math.isclose(
+            _in_unit(other, clock.unit).dt, clock.dt, rel_tol=max(1e-3, min(0.1, 0.5 / max(1, reader.length)))
+        ):
+            raise InputError(
+                f"dt='auto': frames are {clock.dt:g} apart in {first.name} and {other.dt:g} in {reader.name}. "
+                "Use trajectories of one spacing, or pass dt as a number if the stamps are wrong."
+            )
+    return _in_unit(clock, unit or clock.unit)
+
+
+def _measure(reader: Reader) -> Clock:
+    frames = sorted({0, 1, reader.length // 3, 2 * reader.length // 3, reader.length - 1})
+    stamps = [stamp for frame in frames if (stamp := reader.stamp(frame))]
+    if len(stamps) < len(frames):
+        raise InputError(f"dt='auto': {reader.name} has no real time stamps. Pass dt as a number, with its unit.")
+    times = np.array([stamp.time for stamp in stamps])
+    step = (times[-1] - times[0]) / frames[-1]
+    rounding = max(step / 2, 3e-7 * np.abs(times).max())
+    if not step > 0 or np.abs(times[0] + step * np.array(frames) - times).max() > rounding:
+        raise InputError(f"dt='auto': the time stamps of {reader.name} do not rise evenly. Pass dt as a number.")
+    return Clock(float(f"{step:.6g}"), stamps[0].unit)
+
+
+def _in_unit(clock: Clock, unit: str | None) -> Clock:
+    if clock.unit in (unit, None) or unit is None:
+        return Clock(clock.dt, unit)
+    if clock.unit not in _SECONDS or unit not in _SECONDS:
+        raise InputError(f"The stamps count {clock.unit}, which cannot be converted to {unit}. Pass dt as a number.")
+    return Clock(float(f"{clock.dt * _SECONDS[clock.unit] / _SECONDS[unit]:.12g}"), unit)
+
+
+def stored_clock(readers: Sequence[Reader], unit: str | None) -> Clock | None:
+    """Return the clock that we wrote into the stores, if we did."""
+    clocks = {reader.clock: reader for reader in readers}
+    if len(clocks) > 1:
+        found = [
+            f"{reader.name} has {'none' if c is None else f'{c.dt:g} {c.unit or str()}'.strip()}"
+            for c, reader in clocks.items()
+        ]
+        raise InputError(f"The inputs disagree on dt: {'; '.join(found[:3])}. Use inputs of one spacing, or pass dt.")
+    clock = next(iter(clocks))
+    return clock and _in_unit(clock, unit or clock.unit)

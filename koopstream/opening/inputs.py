@@ -1,0 +1,127 @@
+"""From whatever a user passes to one reader for each trajectory."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias, TypeGuard
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base import files
+from ..base.errors import InputError
+from ..data.trajectories import Trajectories, Trajectory
+from ..formats.arrays.hdf5 import from_h5py_object
+from ..formats.arrays.layout import arrange
+from ..formats.arrays.memory import ArrayReader, Sliceable, open_arrays
+from ..formats.arrays.zarr_arrays import from_zarr_object
+from ..formats.file import Choice, File
+from ..formats.reader import Reader
+from ..formats.table import Holds, format_of, open_as
+from ..formats.tables.table import TableReader
+from .checks import warn_of_repeats
+from .molecule import Molecule
+from .paths import files_of
+from .restarts import join
+
+# A path, folder, glob or URL; an array or a library's own object; `Trajectories`; or a list of those.
+DataLike: TypeAlias = files.PathLike | Trajectories | Trajectory | Sliceable | Iterable[Any]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Opens the items of one call. `molecule` is None unless MD files are expected."""
+
+    choice: Choice
+    molecule: Molecule | None
+
+    def readers(self, inputs: Any) -> list[Reader]:
+        if not _is_list(inputs):
+            found = self._item(inputs, "array 0")
+        elif isinstance(inputs, list | tuple) and all(type(item) is np.ndarray and item.ndim < 3 for item in inputs):
+            found = open_arrays(inputs)
+        else:
+            found = []
+            for index, item in enumerate(inputs):
+                name = f"array {index}"
+                found += self._split(item, name) if _is_list(item) else self._item(item, name)
+        if not found:
+            raise InputError("There are no files or arrays to read: the input is empty.")
+        warn_of_repeats(found)
+        return found
+
+    def _split(self, items: Iterable[object], name: str) -> list[Reader]:
+        """Open the files of one trajectory."""
+        parts = [part for item in items for part in (files_of(os.fspath(item)) if _is_path(item) else [item])]
+        if not parts:
+            raise InputError("An inner list of the input is empty. List the files of that trajectory, or leave it out.")
+        opened = [self._item(part, name) for part in parts]
+        for readers in opened:
+            # A table whose time jumps gives several, but those are in order.
+            if len(readers) > 1 and not isinstance(readers[0].locate(0)[0], TableReader):
+                raise InputError(
+                    f"An inner list is one trajectory split over files, but {readers[0].name} is one of "
+                    f"{len(readers)} in its file. Choose one with datasets=, or use a flat list."
+                )
+        warn_of_repeats([readers[0] for readers in opened])
+        return join(opened, self.choice.ignore_time)
+
+    def _item(self, item: Any, name: str) -> list[Reader]:
+        if _is_path(item):
+            return [reader for path in files_of(os.fspath(item)) for reader in self._file(File(path, self.choice))]
+        if isinstance(item, Trajectories):
+            return [trajectory.as_reader() for trajectory in item]
+        if isinstance(item, Trajectory):
+            return [item.as_reader()]
+        library = type(item).__module__.partition(".")[0]
+        if library == "zarr" and hasattr(item, "store"):
+            return from_zarr_object(item, name, self.choice)
+        if library == "h5py":
+            return from_h5py_object(item, self.choice)
+        if library == "mdtraj":
+            raise InputError("An mdtraj.Trajectory is not read directly. Pass its file, or an array of its features.")
+        if library == "pandas" or isinstance(item, list | tuple | range):
+            reader = ArrayReader(_as_array(item, name), name)
+            reader.column_names = tuple(map(str, item.columns)) if hasattr(item, "columns") else None
+            return arrange(reader, self.choice)
+        if hasattr(item, "shape") and hasattr(item, "dtype") and library != "scipy":
+            if not all(isinstance(size, int | np.integer) for size in item.shape):
+                raise InputError(f"{name} has an unknown shape. For a Dask array, call compute_chunk_sizes() first.")
+            return arrange(ArrayReader(item, name), self.choice)
+        raise InputError(
+            f"Cannot read frames from a {type(item).__name__}. Pass a path, a glob, an array, or a list of those."
+        )
+
+    def _file(self, file: File) -> list[Reader]:
+        if self.molecule is not None:
+            return [self.molecule.open(file)]
+        row = format_of(file, Holds.FEATURES)
+        if row.holds is Holds.ATOMS:
+            raise InputError(
+                f"{file.name} is an MD file, which needs features=, such as features='torsions', and top=."
+            )
+        return open_as(row, file)
+
+
+def _is_path(item: object) -> TypeGuard[files.PathLike]:
+    return isinstance(item, str | os.PathLike)
+
+
+def _is_list(inputs: object) -> bool:
+    """Tell a list of inputs from one input, which may be a list of numbers or of rows."""
+    if not isinstance(inputs, list | tuple):
+        return hasattr(inputs, "__next__") or type(inputs).__name__ == "dict_values"
+    first = inputs[0] if inputs else None
+    if isinstance(first, list | tuple) and first:
+        first = first[0]
+    return not isinstance(first, Real | np.bool_)
+
+
+def _as_array(values: ArrayLike, name: str) -> np.ndarray:
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        raise InputError(
+            f"{name} has rows of unequal length. For several trajectories, pass a list of arrays."
+        ) from error

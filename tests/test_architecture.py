@@ -1,14 +1,18 @@
 """Imports point down the table in docs/architecture.md, and heavy libraries load only when used."""
 
 import ast
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "koopstream"
 ROOMS = [
     "base",
-    "io",
+    "molecules",
+    "formats",
+    "data",
     "features",
     "opening",
     "moments",
@@ -55,3 +59,40 @@ def test_importing_loads_no_heavy_library():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     )
     assert not loaded & {"numba", "scipy", "h5py", "zarr", "mdtraj", "sklearn", "matplotlib", "dask", "tqdm"}
+
+
+def private_names(path):
+    """Return the private attributes that a file defines, and those that it uses on another object than its own."""
+    defined, used = set(), set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.FunctionDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+            defined.add(node.target.id)
+        elif isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__"):
+            (defined if ast.unparse(node.value) in ("self", "cls", "super()") else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            assert not [alias.name for alias in node.names if re.match("_[^_]", alias.name)], path
+    return defined, used
+
+
+def test_no_room_reaches_into_another():
+    for room in ROOMS:
+        found = [private_names(path) for path in [*PACKAGE.glob(f"{room}.py"), *PACKAGE.glob(f"{room}/**/*.py")]]
+        defined, used = (set().union(*names) for names in zip(*found, strict=True))
+        assert used - defined - {"_getframe"} == set(), room  # that one is documented by Python
+
+
+def test_only_heavy_modules_of_ours_are_imported_late():
+    for path in PACKAGE.rglob("*.py"):
+        functions = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.FunctionDef)]
+        late = [
+            node for body in functions for node in ast.walk(body) if isinstance(node, ast.ImportFrom) and node.level
+        ]
+        assert [alias.name for node in late for alias in node.names] in ([], ["transformers"]), path
+
+
+def test_every_folder_is_packaged():
+    listed = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {".".join(path.parent.relative_to(PACKAGE.parent).parts) for path in PACKAGE.rglob("*.py")}
+    assert set(listed) == folders | {"koopstream_kernels"}

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
-from molecules import peptide
+from peptides import peptide
 from twins import quietly, slow_process
 
 import koopstream as ks
@@ -83,3 +84,8 @@ def test_the_api_page_names_everything_public():
     text = "".join((ROOT / "docs" / name).read_text() for name in ("api.md", "inputs.md"))
     for module in (ks, ks.basis, ks.dga, ks.features, ks.interop, ks.plots, ks.systems):
         assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", text)] == []
+
+
+def test_the_list_of_formats_is_the_codes():
+    script = runpy.run_path(ROOT / "docs" / "write_formats.py")
+    assert script["updated_page"]() == script["PAGE"].read_text(), "run python docs/write_formats.py"

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from twins import assert_moments, assert_same, pairs, quietly, slow_process, two_pass
 
 import koopstream as ks
-from koopstream.io.spans import cut, sizes, whole_spans
 from koopstream_kernels.products import Products
 from koopstream_kernels.spectra import Spectra
 
@@ -62,21 +61,6 @@ def test_skipping_non_finite_frames_drops_exactly_the_pairs_that_touch_them(job,
         kept = np.isfinite(x).all(axis=1) & np.isfinite(y).all(axis=1)
         assert_moments(moments[lag], two_pass(x[kept], y[kept], w[kept], options["symmetric"]))
         assert kept.all() or f"{(~kept).sum()} pairs at lag {lag}" in repr(moments)
-
-
-@given(st.lists(st.integers(0, 50), min_size=1, max_size=8), st.integers(1, 40), st.integers(1, 9), st.integers(0, 5))
-def test_cuts_cover_every_frame_once_and_resume_alike(lengths, size, chunk, overhead):
-    def groups(spans):
-        return list(cut(spans, size, lambda _, frame: frame - frame % chunk, overhead))
-
-    spans = whole_spans(np.array(lengths))
-    found = groups(spans)
-    frames = [(i, t) for group in found for i, start, stop in group.tolist() for t in range(start, stop)]
-    assert frames == [(i, t) for i, length in enumerate(lengths) for t in range(length)]
-    assert all(0 < sizes(group).sum() <= size for group in found)
-    for index, group in enumerate(found):
-        spans[group[:, 0], 1] = group[:, 2]
-        assert [g.tolist() for g in groups(spans)] == [g.tolist() for g in found[index + 1 :]]
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])

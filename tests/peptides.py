@@ -36,3 +36,11 @@ def peptide(n_frames, box="cubic", seed=0):
 
 def frame_number(trajectory):
     return np.rint(100 * trajectory.xyz[:, 0, :1])
+
+
+TOP = peptide(1)
+
+
+def saved(trajectory, path):
+    trajectory.save(path)
+    return path

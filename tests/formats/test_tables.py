@@ -241,3 +241,10 @@ def test_a_bad_value_makes_a_row_neither_header_nor_comment(table, value, header
 def test_names_may_be_numbers_or_letters(table):
     assert table("time,300.5,310.5\n" + lines(between=",")).feature_names == ["300.5", "310.5"]
     assert table("Two,angles\nA,K\n1.5,2\n1,3\n").feature_names == ["A", "K"]
+
+
+def test_a_table_whose_spacing_changes_is_refused(tmp_path):
+    times = np.r_[np.arange(100), np.arange(100, 300, 2)]
+    np.savetxt(tmp_path / "COLVAR", np.column_stack([times, np.sin(times)]), header="! FIELDS time x", comments="#")
+    with pytest.raises(ks.InputError, match="spacing of the times"):
+        ks.open(tmp_path / "COLVAR")

@@ -9,7 +9,7 @@ from planted import planted
 from twins import quietly, slow_process
 
 import koopstream as ks
-from koopstream.io.reader import ArrayReader
+from koopstream.formats.arrays.memory import ArrayReader
 from koopstream.models import sparse_solver
 from koopstream.models.sparse_problem import SparseProblem
 from koopstream.models.sparse_solver import Ellipsoid, InnerSolver
@@ -167,3 +167,12 @@ def test_alanine_needs_only_a_few_features_for_psi(real_data):
     mode = model.transform(data)[0][:][:, 0]
     explained = 1 - np.linalg.lstsq(np.column_stack([psi, np.ones(len(psi))]), mode)[1][0] / (len(mode) * mode.var())
     assert len(model.supports[0]) <= 8 and explained > 0.9 and model.timescales[0] > 0.75 * model.dense_timescales[0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_feature_is_the_slowest_single_one(seed):
+    mixed = slow_process([3000], 6, seed)[0] @ np.random.default_rng(seed).normal(size=(6, 6))
+    moments = ks.accumulate(mixed, 1)
+    best = max(ks.tica(moments.select([one])).eigenvalues[0] for one in range(6))
+    with quietly():  # without shrinkage the climb itself may stop short
+        assert ks.sparse_tica(moments, n_nonzero=1, shrinkage=0).eigenvalues[0] == pytest.approx(best)

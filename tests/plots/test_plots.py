@@ -1,7 +1,6 @@
-"""Plots, displays and the report: the right numbers, labelled, and users' names as plain text."""
+"""Plots, and displays in notebooks."""
 
 from html.parser import HTMLParser
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -100,39 +99,3 @@ def test_notebook_displays_keep_names_as_text(data, moments):
         page = Parsed(thing._repr_html_())
         assert NAMES[0] in page.text and {tag for tag, _ in page.tags} == {"strong", "table", "tr", "th", "td"}
         assert NAMES[0] in repr(thing) and len(repr(thing).splitlines()) < 14
-
-
-def test_the_report_is_self_contained_and_says_what_matters(cli, moments):
-    moments.save("run.h5")
-    cli("report", "run.h5", "-o", "report.html", "--lag", 2)
-    page = Parsed(Path("report.html").read_text())
-    assert not {tag for tag, _ in page.tags} & {"script", "b", "i", "link", "a"}
-    assert all(attributes["src"].startswith("data:") for tag, attributes in page.tags if tag == "img")
-    slowest = f"{ks.reversible_koopman(moments, 2).timescales[0]:.4g} <i>ps"
-    for expected in (
-        NAMES[0],
-        "<b>19.csv",
-        slowest,
-        "has converged",
-        "close to equilibrium",
-        "too short to add a pair",
-        "95 % intervals",
-    ):
-        assert expected in page.text
-    assert "is not a report" in cli("report", "run.h5", "-o", "run.h5", status=1).stderr
-
-
-@pytest.mark.parametrize(
-    ("flags", "expected"),
-    [
-        ("--lags 3 --symmetric", "Symmetrised moments cannot tell"),
-        ("--lags 1,8 --columns 1", "has not converged"),
-        ("--lags 1,2 --states kmeans:6 --folds 3", "from states"),
-        ("--lags 1,2 --A x0<-2 --B x0>2 --basis bins:3", "mfpt B to A"),
-    ],
-)
-def test_every_kind_of_store_has_a_report(cli, flags, expected):
-    ks.open(slow_process([5000] * 3, 2)).write("x.h5")
-    cli("accumulate", "x.h5", *flags.split(), "--store", "run.h5")
-    cli("report", "run.h5")
-    assert expected in Parsed(Path("report.html").read_text()).text

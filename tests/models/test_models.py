@@ -214,3 +214,11 @@ def test_asking_for_what_is_not_there_names_the_option(runs, moments):
     ]:
         with pytest.raises(ks.InputError, match=message):
             action()
+
+
+def test_a_model_picks_its_features_by_name(tmp_path):
+    data = ks.open(slow_process([300])).map(ks.basis.Polynomials(2))
+    model = ks.tica(ks.accumulate(data, 1).select(["x1^2", "x0"]))
+    np.testing.assert_allclose(model.transform(data).load()[0], model.transform(data.load()[0][:, [6, 0]]))
+    with pytest.raises(ks.InputError, match="made for 2 features"):
+        model.transform(ks.open(data, columns=["x0^2", "x0"]))

@@ -6,7 +6,7 @@ import sys
 import mdtraj
 import numpy as np
 import pytest
-from molecules import frame_number, peptide
+from peptides import frame_number, peptide
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline

@@ -15,10 +15,12 @@ import hdf5plugin
 import numpy as np
 import pytest
 import zarr
-from molecules import FORMATS, frame_number, peptide
+from peptides import FORMATS, frame_number, peptide
 from twins import assert_moments, pairs, two_pass
 
 import koopstream as ks
+from koopstream.formats import table
+from koopstream.formats.file import File
 
 LENGTH = 1301
 FRAMES = (np.arange(LENGTH)[:, None] * np.array([1, -1, 0.5, 2, 3])).astype(np.float32)
@@ -149,6 +151,28 @@ def _(folder, name):
     trajectory = peptide(LENGTH).atom_slice(range(16))
     trajectory.save(folder / f"x.{name[3:]}")
     return folder / f"x.{name[3:]}", {"top": trajectory.topology, "features": lambda t: frame_number(t) * FRAMES[1]}
+
+
+@writer("md gro")
+def _(folder, name):
+    peptide(LENGTH).atom_slice(range(4)).save(folder / "x.gro")
+    return folder / "x.gro", {"features": lambda t: frame_number(t) * FRAMES[1]}
+
+
+@writer("csv")
+def _(folder, name):
+    np.savetxt(folder / "x.csv", FRAMES, delimiter=",", header="a,b,c,d,e", comments="")
+    return folder / "x.csv", {}
+
+
+def test_every_format_has_a_sample(tmp_path_factory):
+    covered = set()
+    for write in WRITERS.values():
+        inputs, options = write(tmp_path_factory.mktemp("sample"))
+        if isinstance(inputs, str | os.PathLike):
+            holds = table.Holds.ATOMS if "features" in options else table.Holds.FEATURES
+            covered.add(table.format_of(File(str(inputs)), holds).name)
+    assert covered == {row.name for row in table.FORMATS}
 
 
 @pytest.fixture(scope="module", params=WRITERS)

@@ -1,0 +1,37 @@
+"""Ways to a wrong committor, each refused or flagged."""
+
+import numpy as np
+import pytest
+from twins import slow_process
+
+import koopstream as ks
+
+
+def test_dga_flags_a_basis_without_the_constant():
+    walk = slow_process([20_000], 1)[0]
+    walk = (walk - walk.mean()) / walk.std()
+    states = {"A": lambda x: x[:, 0] < -1, "B": lambda x: x[:, 0] > 1, "quantities": ["committor"]}
+    with pytest.warns(ks.DataWarning, match="constant function"):
+        ks.dga.committor(ks.dga.accumulate(walk, ks.basis.Polynomials(1), 1, **states))
+    committor = ks.dga.committor(ks.dga.accumulate(walk, ks.basis.Polynomials(1, constant=True), 1, **states))
+    assert committor(np.zeros((1, 1))) == pytest.approx(0.5, abs=0.07)
+
+
+def test_a_region_does_not_combine_with_a_function():
+    for combine in (lambda a, b: a & b, lambda a, b: b | a):
+        with pytest.raises(ks.InputError, match="calls both"):
+            combine(ks.dga.Range(0, high=1), lambda x: x[:, 0] > 0)
+
+
+def test_a_function_in_which_no_pair_starts_is_flagged():
+    walk = np.r_[np.tile([0, 1, 2, 3, 2, 1], 20), 4.0]
+    moments = ks.dga.accumulate(
+        walk,
+        lambda x: x == np.arange(5),
+        1,
+        A=lambda x: x[:, 0] == 0,
+        B=lambda x: x[:, 0] == 3,
+        quantities=["committor"],
+    )
+    with pytest.warns(ks.DataWarning, match="basis function 4 is not zero"):
+        ks.dga.committor(moments)

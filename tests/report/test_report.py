@@ -1,0 +1,75 @@
+"""Plots, displays and the report: the right numbers, labelled, and users' names as plain text."""
+
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from twins import quietly, slow_process
+
+import koopstream as ks
+
+NAMES = ["<script>alert(1)</script>", r"$\frac{$ cost", "_hidden & 'q'"]
+
+
+class Parsed(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("named")
+    for index, run in enumerate(slow_process([600] * 20 + [3])):
+        np.savetxt(folder / f"<b>{index}.csv", run, delimiter=",", header=",".join(NAMES), comments="")
+    return ks.open(folder, dt=2, unit="<i>ps")
+
+
+@pytest.fixture(scope="module")
+def moments(data):
+    with quietly():
+        return ks.accumulate(data, [1, 2, 4], reweight="one-pass", folds=20)
+
+
+def test_the_report_is_self_contained_and_says_what_matters(cli, moments):
+    moments.save("run.h5")
+    cli("report", "run.h5", "-o", "report.html", "--lag", 2)
+    page = Parsed(Path("report.html").read_text())
+    assert not {tag for tag, _ in page.tags} & {"script", "b", "i", "link", "a"}
+    assert all(attributes["src"].startswith("data:") for tag, attributes in page.tags if tag == "img")
+    slowest = f"{ks.reversible_koopman(moments, 2).timescales[0]:.4g} <i>ps"
+    for expected in (
+        NAMES[0],
+        "<b>19.csv",
+        slowest,
+        "has converged",
+        "close to equilibrium",
+        "too short to add a pair",
+        "95 % intervals",
+    ):
+        assert expected in page.text
+    assert "is not a report" in cli("report", "run.h5", "-o", "run.h5", status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--lags 3 --symmetric", "Symmetrised moments cannot tell"),
+        ("--lags 1,8 --columns 1", "has not converged"),
+        ("--lags 1,2 --states kmeans:6 --folds 3", "from states"),
+        ("--lags 1,2 --A x0<-2 --B x0>2 --basis bins:3", "mfpt B to A"),
+    ],
+)
+def test_every_kind_of_store_has_a_report(cli, flags, expected):
+    ks.open(slow_process([5000] * 3, 2)).write("x.h5")
+    cli("accumulate", "x.h5", *flags.split(), "--store", "run.h5")
+    cli("report", "run.h5")
+    assert expected in Parsed(Path("report.html").read_text()).text

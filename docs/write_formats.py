@@ -1,0 +1,19 @@
+"""Rewrite the list of formats in inputs.md from the code's table."""
+
+import re
+from pathlib import Path
+
+from koopstream.formats.table import FORMATS
+
+PAGE = Path(__file__).with_name("inputs.md")
+
+
+def updated_page() -> str:
+    lines = ["<!-- formats -->", "| Format | Holds | Endings |", "|---|---|---|"]
+    for row in sorted(FORMATS, key=lambda row: row.holds.value):
+        lines.append(f"| {row.name} | {row.holds.value} | {' '.join(f'`{ending}`' for ending in row.endings)} |")
+    return re.sub(r"<!-- formats -->.*?(?=\n<!-- end -->)", "\n".join(lines), PAGE.read_text(), flags=re.DOTALL)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(updated_page())

@@ -42,7 +42,11 @@ class Batch:
         self._values: dict[str, np.ndarray] = {}
 
     def _plan_read(self) -> None:
-        """Set `read`, the spans to fetch. The arrays here are (span, lag); the longest lag's window comes first."""
+        """Set `fetched`, the spans to read.
+
+        A span's window at a lag is the span moved back by that lag. The arrays here are (span, lag), with the
+        longest lag first, so that the windows of a span are in order of time.
+        """
         lags = np.array(self.lags)
         starts, stops = np.maximum(self.spans.start[:, None] - lags, 0), np.maximum(self.spans.stop[:, None] - lags, 0)
         # No window reads what the one before it has read.
@@ -53,7 +57,7 @@ class Batch:
         after_gap[:, 1:] = starts[:, 1:] > stops[:, :-1]
         before_gap = np.roll(after_gap, -1, axis=1)
         trajectory = np.broadcast_to(self.spans.trajectory[:, None], stops.shape)
-        self.read = Spans(trajectory[after_gap], starts[after_gap], stops[before_gap])
+        self.fetched = Spans(trajectory[after_gap], starts[after_gap], stops[before_gap])
 
     @property
     def _paired_lags(self) -> list[int]:
@@ -71,7 +75,7 @@ class Batch:
             if isinstance(source, Mapped) and (under := role_under(source, self.sources)) is not None:
                 self._values[role] = source.evaluate(self.values(under))
             else:
-                self._values[role] = source.read(self.read)
+                self._values[role] = source.read(self.fetched)
         return self._values[role]
 
     def products(self, frames: np.ndarray | None = None) -> "Products":
@@ -112,7 +116,7 @@ class Batch:
 
     def rows_in_pairs(self) -> np.ndarray:
         """Mark the rows that some pair or window uses."""
-        used = np.zeros(self.read.n_frames, bool)
+        used = np.zeros(self.fetched.n_frames, bool)
         for runs in map(self.all_pairs, self._paired_lags):
             between = np.where(runs.count > 0, runs.later - runs.earlier, 0) if self.whole_windows else 0
             used[expand(runs.earlier, runs.count + between)] = True
@@ -137,9 +141,9 @@ class Batch:
 
     def locate(self, row: int) -> tuple[int, int]:
         """Return the trajectory and the frame of a row."""
-        starts = offsets(self.read.sizes)
+        starts = offsets(self.fetched.sizes)
         span = int(np.searchsorted(starts, row, side="right")) - 1
-        return int(self.read.trajectory[span]), int(self.read.start[span] + row - starts[span])
+        return int(self.fetched.trajectory[span]), int(self.fetched.start[span] + row - starts[span])
 
     def place(self, row: int, role: str = "data") -> str:
         """Name the file and stored frame of a row."""

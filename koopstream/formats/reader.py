@@ -28,7 +28,9 @@ class Stamp(NamedTuple):
 class Reader:
     """One stored trajectory: a picklable description that holds no open file.
 
-    Its length is fixed when it is made, so a file that grows later does no harm.
+    A subclass sets `name` and `path`, calls `_take_shape`, and gives `read`, which raises `_shortened()` where the
+    file ends too soon. The methods with an underscore are for subclasses. The length is fixed when the reader is
+    made, so a file that grows later does no harm.
     """
 
     name: str  # for messages

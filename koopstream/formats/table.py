@@ -44,8 +44,8 @@ class Format:
     holds: Holds
     endings: tuple[str, ...]
     open: Callable[[File], list[Reader]]  # an `MdReader.open`, for atoms
+    rank: Rank | None  # None for a file that is read only when it is named
     signature: Callable[[File], bool] | None = None  # knows a file by its content, whatever its name
-    rank: Rank | None = None  # without one, a file is read only when it is named
 
     def matches(self, file: File) -> bool:
         return file.name.lower().endswith(self.endings) or (self.signature is not None and self.signature(file))
@@ -54,35 +54,37 @@ class Format:
 _HDF5 = (".h5", ".hdf5", ".hdf")
 _TABLES = (".colvar", ".xvg", ".csv", ".tsv", ".dat", ".traj")
 _LOADED = (".gro", ".pdb.gz", ".xyz", ".xyz.gz", ".lammpstrj", ".mdcrd")
-ZARR = Format("Zarr", Holds.FEATURES, (".zarr", ".zip"), open_zarr, is_zipped_zarr, Rank.ARRAY)
-TEXT = Format("other text tables", Holds.FEATURES, (".txt", ".log"), open_table, rank=Rank.TEXT)
+HDF5 = Format("HDF5", Holds.FEATURES, _HDF5, open_hdf5, Rank.ARRAY, is_hdf5)
+ZARR = Format("Zarr", Holds.FEATURES, (".zarr", ".zip"), open_zarr, Rank.ARRAY, is_zipped_zarr)
+TEXT = Format("other text tables", Holds.FEATURES, (".txt", ".log"), open_table, Rank.TEXT)
 # In the order in which they are tried. What matches none is read as text.
 FORMATS = (
-    Format("HDF5", Holds.FEATURES, _HDF5, open_hdf5, is_hdf5, Rank.ARRAY),
-    Format("mdtraj's HDF5 and NetCDF-4", Holds.ATOMS, _HDF5, Hdf5MdReader.open, is_hdf5),
-    Format("NumPy arrays", Holds.FEATURES, (".npy",), open_npy, is_npy, Rank.ARRAY),
-    Format("NumPy archives", Holds.FEATURES, (".npz",), open_npz, is_npz, Rank.ARRAY),
+    HDF5,
+    Format("mdtraj's HDF5 and NetCDF-4", Holds.ATOMS, _HDF5, Hdf5MdReader.open, None, is_hdf5),
+    Format("NumPy arrays", Holds.FEATURES, (".npy",), open_npy, Rank.ARRAY, is_npy),
+    Format("NumPy archives", Holds.FEATURES, (".npz",), open_npz, Rank.ARRAY, is_npz),
     ZARR,
-    Format("AMBER NetCDF", Holds.ATOMS, (".nc", ".ncdf", ".netcdf"), NetcdfReader.open, is_netcdf, Rank.TRAJECTORY),
-    Format("XTC", Holds.ATOMS, (".xtc",), XtcReader.open, rank=Rank.TRAJECTORY),
-    Format("TRR", Holds.ATOMS, (".trr",), TrrReader.open, rank=Rank.TRAJECTORY),
-    Format("DCD", Holds.ATOMS, (".dcd",), DcdReader.open, rank=Rank.TRAJECTORY),
-    Format("PDB", Holds.ATOMS, (".pdb",), PdbReader.open, rank=Rank.STRUCTURE),
-    Format("text trajectories, loaded whole", Holds.ATOMS, _LOADED, LoadedReader.open),
-    Format("text tables", Holds.FEATURES, _TABLES, open_table, rank=Rank.TABLE),
+    Format("AMBER NetCDF", Holds.ATOMS, (".nc", ".ncdf", ".netcdf"), NetcdfReader.open, Rank.TRAJECTORY, is_netcdf),
+    Format("XTC", Holds.ATOMS, (".xtc",), XtcReader.open, Rank.TRAJECTORY),
+    Format("TRR", Holds.ATOMS, (".trr",), TrrReader.open, Rank.TRAJECTORY),
+    Format("DCD", Holds.ATOMS, (".dcd",), DcdReader.open, Rank.TRAJECTORY),
+    Format("PDB", Holds.ATOMS, (".pdb",), PdbReader.open, Rank.STRUCTURE),
+    Format("text trajectories, loaded whole", Holds.ATOMS, _LOADED, LoadedReader.open, None),
+    Format("text tables", Holds.FEATURES, _TABLES, open_table, Rank.TABLE),
     TEXT,
 )
 
 
 def format_of(file: File, wanted: Holds) -> Format:
-    """Return a file's format. Where its container can hold atoms or features, as HDF5 can, `wanted` decides."""
+    """Return a file's format. HDF5 can hold atoms or features, and there `wanted` decides."""
     if is_url(file.name) or os.path.isdir(file.name):
         return ZARR
     check_not_pickle(file)
-    first = next((row for row in FORMATS if row.matches(file)), TEXT)
-    if first.holds is not wanted and first.signature is not None:
-        return next((row for row in FORMATS if row.holds is wanted and row.signature is first.signature), first)
-    return first
+    matching = (row for row in FORMATS if row.matches(file))
+    first = next(matching, TEXT)
+    if first.holds is wanted or first is not HDF5:
+        return first
+    return next((row for row in matching if row.holds is wanted), first)
 
 
 def open_as(row: Format, file: File) -> list[Reader]:

@@ -22,7 +22,7 @@ from ..molecules.selections import Selection
 from .checks import check_alike
 from .clocks import stamped_clock, stored_clock
 from .inputs import DataLike, Inputs
-from .molecule import Molecule
+from .md_files import MdOpener
 
 
 def open(
@@ -83,14 +83,14 @@ def open(
     one_of("layout", layout, (None, "trajectories", "frames"))
     choice = Choice(_patterns(datasets), layout, allow_missing, ignore_time, storage_options)
     is_md = any(option is not None for option in (top, select, features))
-    molecule = Molecule(top, select, features) if is_md else None
+    md_opener = MdOpener(top, select, features) if is_md else None
     with files_kept_open, noting() as notes:
         if isinstance(inputs, Trajectories) and not is_md:
             source = source_of(inputs)
             clock = Clock(inputs.dt, inputs.unit) if inputs.dt else None
             notes += notes_of(inputs)
         else:
-            readers = Inputs(choice, molecule).readers(inputs)
+            readers = Inputs(choice, md_opener).readers(inputs)
             if columns is not None and not is_md and _headers_differ(readers):
                 readers, columns = [_own_columns(reader, columns) for reader in readers], None
             check_alike(readers)
@@ -105,8 +105,8 @@ def open(
         raise InputError(f"unit={unit!r} needs dt, the time between stored frames in that unit.")
     if (skip, stride) != (0, 1):
         source = Strided(source, skip, stride)
-    if molecule is not None:
-        source = Mapped(source, molecule.featurizer, "features")
+    if md_opener is not None:
+        source = Mapped(source, md_opener.featurizer, "features")
     if columns is not None:
         source = Selected(source, find_columns(columns, source.feature_names))
     return Trajectories(source, clock.dt if clock else None, clock.unit if clock else None, tuple(notes))

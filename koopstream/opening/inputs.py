@@ -21,7 +21,7 @@ from ..formats.reader import Reader
 from ..formats.table import Holds, format_of, open_as
 from ..formats.tables.table import TableReader
 from .checks import warn_of_repeats
-from .molecule import Molecule
+from .md_files import MdOpener
 from .paths import files_of
 from .restarts import join
 
@@ -31,10 +31,10 @@ DataLike: TypeAlias = files.PathLike | Trajectories | Trajectory | Sliceable | I
 
 @dataclass(frozen=True)
 class Inputs:
-    """Opens the items of one call. `molecule` is None unless MD files are expected."""
+    """Opens the items of one call. `md_opener` is None unless MD files are expected."""
 
     choice: Choice
-    molecule: Molecule | None
+    md_opener: MdOpener | None
 
     def readers(self, inputs: Any) -> list[Reader]:
         if not _is_list(inputs):
@@ -94,8 +94,8 @@ class Inputs:
         )
 
     def _file(self, file: File) -> list[Reader]:
-        if self.molecule is not None:
-            return [self.molecule.open(file)]
+        if self.md_opener is not None:
+            return [self.md_opener.open(file)]
         row = format_of(file, Holds.FEATURES)
         if row.holds is Holds.ATOMS:
             raise InputError(

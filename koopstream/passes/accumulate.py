@@ -24,7 +24,7 @@ from ..moments.settings import Settings
 from ..moments.whitening import Regression
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
-from .reduction import MomentsReduction
+from .reduction import MomentsReduction, matrix_bytes
 from .setup import PerFrame, check_lags, suggest_featurizing, weights_source
 
 if TYPE_CHECKING:
@@ -101,14 +101,15 @@ def accumulate(
                     "them, and run them again with reweight=merged (--reweight-from merged.h5)."
                 )
             suggest_featurizing(job.data)
-        whole = MomentsReduction(
-            lag_list(lags), job.data.n_features, "symmetric" if symmetric and not reweight else "plain"
-        )
-        extra = MomentsReduction(
-            whole.lags, whole.n_features, None, {"": 0} if reweight else None, reweight == "one-pass"
-        )
-        check_fits(whole.partial_bytes() + extra.partial_bytes(), whole.n_features, run)
+        check_fits(_fold_bytes(job), job.data.n_features, run)
         return Moments(execute(job, run))
+
+
+def _fold_bytes(job: Job) -> int:
+    """Return the size of one fold's sums when all passes are done."""
+    first, n_features = job.stages[0].reduction(job.parameters), job.data.n_features
+    second = 2 * matrix_bytes(n_features) * len(first.lags) if len(job.stages) > 1 else 0
+    return first.partial_bytes() + second
 
 
 def moments_job(

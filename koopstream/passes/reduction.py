@@ -26,6 +26,11 @@ if TYPE_CHECKING:
     from koopstream_kernels.products import Products
 
 
+def matrix_bytes(n_features: int) -> int:
+    """Return the size of one matrix of sums, with the vectors that go with it."""
+    return 8 * (n_features + 2) ** 2
+
+
 @dataclass(frozen=True)
 class MomentsReduction:
     lags: Sequence[int]
@@ -42,7 +47,7 @@ class MomentsReduction:
             matrices += 2
         if self.third:
             matrices += 2 * (self.n_features + 1)
-        return 8 * len(self.lags) * matrices * (self.n_features + 2) ** 2
+        return len(self.lags) * matrices * matrix_bytes(self.n_features)
 
     def frame_bytes(self) -> int:
         spectra = 64 * self.n_features * (self.pairs is not None and len(self.lags) >= FEWEST_SPECTRAL_LAGS)

@@ -24,10 +24,18 @@ from koopstream.formats.file import File
 
 LENGTH = 1301
 FRAMES = (np.arange(LENGTH)[:, None] * np.array([1, -1, 0.5, 2, 3])).astype(np.float32)
+MOLECULE = peptide(LENGTH, box=None).atom_slice(range(16))
+MOLECULE.unitcell_vectors = np.diag([30, 31, 32]) + np.arange(LENGTH)[:, None, None] % 7 * np.eye(3)
+OF_ATOMS = {"top": MOLECULE.topology, "features": lambda t: frame_number(t) * FRAMES[1]}
 WRITERS = {}
 
 
 def writer(*names):
+    """Register samples. The function writes one into `folder`, and returns the inputs and options of `ks.open`.
+
+    A sample of features holds `FRAMES`. One of atoms holds `MOLECULE`, and its options are `OF_ATOMS`.
+    """
+
     def register(function):
         WRITERS.update({name: lambda folder, name=name: function(folder, name) for name in names})
 
@@ -146,17 +154,10 @@ def _(folder, name):
     return [[folder / "part*.npy"]], {}
 
 
-@writer(*(f"md {form}" for form in FORMATS))
+@writer(*(f"md {form}" for form in [*FORMATS, "gro"]))
 def _(folder, name):
-    trajectory = peptide(LENGTH).atom_slice(range(16))
-    trajectory.save(folder / f"x.{name[3:]}")
-    return folder / f"x.{name[3:]}", {"top": trajectory.topology, "features": lambda t: frame_number(t) * FRAMES[1]}
-
-
-@writer("md gro")
-def _(folder, name):
-    peptide(LENGTH).atom_slice(range(4)).save(folder / "x.gro")
-    return folder / "x.gro", {"features": lambda t: frame_number(t) * FRAMES[1]}
+    MOLECULE.save(folder / f"x.{name[3:]}")
+    return folder / f"x.{name[3:]}", OF_ATOMS
 
 
 @writer("csv")
@@ -195,6 +196,23 @@ def test_reader_contract(stored, skip, stride):
     np.testing.assert_array_equal(stored(skip=skip, stride=stride, columns=[4, 0]).load()[0], expected[:, [4, 0]])
     for memory in ("30kB", "1GB"):
         assert_moments(ks.accumulate(data, [1, 2], memory=memory)[2], two_pass(*pairs([expected], 2)))
+
+
+@pytest.mark.parametrize("name", [name for name in WRITERS if name.startswith("md ")])
+def test_md_readers_give_the_chosen_atoms_the_box_and_the_time(tmp_path, name):
+    (inputs, options), atoms = WRITERS[name](tmp_path), [2, 3, 11]
+
+    def read(function, **more):
+        return ks.open(inputs, **{**options, "select": atoms, "features": function}, **more)
+
+    np.testing.assert_allclose(read(lambda t: t.xyz)[0][5:], MOLECULE.xyz[5:, atoms].reshape(-1, 9), atol=1e-3)
+    # mdtraj writes only the first frame's box into a PDB file.
+    boxes = MOLECULE.unitcell_lengths[[0] * LENGTH if "pdb" in name else slice(None)]
+    np.testing.assert_allclose(read(lambda t: t.unitcell_lengths)[0][:], boxes, atol=1e-3)
+    try:
+        assert read(lambda t: t.time, dt="auto").dt == 2
+    except ks.InputError as error:
+        assert "no real time stamps" in str(error)
 
 
 def test_a_reader_travels_to_another_process(stored):

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...base.errors import InputError, listing
 from ...formats.reader import Reader
 from ..columns import default_names
 from ..spans import Spans
@@ -25,9 +26,12 @@ class Stored(Source):
 
     def read(self, spans: Spans) -> np.ndarray:
         readers = self.readers
-        return self._join(
-            [readers[index].read(start, stop) for index, start, stop in spans if start < stop], self.width
-        )
+        parts = [readers[index].read(start, stop) for index, start, stop in spans if start < stop]
+        frames = self._join(parts, self.width)
+        if len(frames) != spans.n_frames:
+            names = [readers[index].name for index in np.unique(spans.trajectory).tolist()]
+            raise InputError(f"Fewer frames came from {listing(names)} than there were on opening. Open it again.")
+        return frames
 
     def read_columns(self, spans: Spans, columns: np.ndarray) -> np.ndarray:
         def produce(block: Spans) -> np.ndarray:

@@ -29,4 +29,5 @@ class AmberReader(MdReader):
         out.xyz[:] = xyz * self.scale
         if "cell_lengths" in values and "cell_angles" in values:
             out.box[:] = box_from_cell(values["cell_lengths"] * self.scale, values["cell_angles"])
-        out.time[:] = values["time"].ravel() if self.has_time else np.arange(start, start + len(out))
+        if self.has_time:
+            out.time[:] = values["time"].ravel()

@@ -77,4 +77,3 @@ class DcdReader(MdReader):
             cosines = (np.abs(angles) <= 1).all(axis=1, keepdims=True)
             angles = np.where(cosines, 90 - np.degrees(np.arcsin(np.clip(angles, -1, 1))), angles)
             out.box[:] = box_from_cell(0.1 * records["cell"][:, [0, 2, 5]], angles)
-        out.time[:] = np.arange(start, start + len(out))

@@ -2,6 +2,8 @@
 
 import os
 
+import numpy as np
+
 from ...base.errors import InputError, size_text
 from ...molecules.frames import Frames
 from ..file import File
@@ -33,6 +35,11 @@ class LoadedReader(MdReader):
             raise InputError(f"mdtraj cannot read {name} ({error}). Check the file and top=.") from error
         self._start(self.frames.n_atoms, len(self.frames))
 
+    def read(self, start: int, stop: int) -> np.ndarray:
+        out = Frames(super().read(start, stop))
+        out.time[:] = self.frames.time[start:stop]  # a GRO file's own, though they are not trusted as stamps
+        return out.rows
+
     def fill(self, start: int, out: Frames) -> None:
         held = self.frames[start : start + len(out)]
-        out.xyz[:], out.box[:], out.time[:] = held.xyz[:, self.atoms], held.box, held.time
+        out.xyz[:], out.box[:] = held.xyz[:, self.atoms], held.box

@@ -58,4 +58,3 @@ class PdbReader(MdReader):
             # A cell of 1 Å is the format's way to say that there is none.
             if len(cell) and np.prod(cell[0, :3]) > self.n_atoms:
                 out.box[index] = box_from_cell(cell[:, :3] / 10, cell[:, 3:])[0]
-            out.time[index] = frame

@@ -19,7 +19,7 @@ class MdReader(Reader):
     dtype = np.dtype(np.float32)
     n_atoms: int
     atoms: np.ndarray
-    has_time = True
+    has_time = True  # whether `fill` gives real times; if not, frames get their numbers
 
     def __init__(self, file: File) -> None:
         self.path, self.name = file.path, file.name
@@ -30,6 +30,7 @@ class MdReader(Reader):
         return [cls(file)]
 
     def _start(self, n_atoms: int, length: int, cut_short: bool = False) -> None:
+        """Record how many atoms and whole frames the file has, and whether part of a frame follows."""
         self.n_atoms, self.length, self.stored_bytes = n_atoms, length, 12 * n_atoms
         self.atoms, self.width = np.arange(n_atoms), row_width(n_atoms)
         if cut_short:
@@ -53,12 +54,15 @@ class MdReader(Reader):
         step = max(1, _BLOCK_BYTES // (12 * self.n_atoms))
         for first in range(start, stop, step):
             self.fill(first, out[first - start : first - start + step])
+        if not self.has_time:
+            out.time[:] = np.arange(start, stop)
         return out.rows
 
     def stamp(self, frame: int) -> Stamp | None:
         return Stamp(float(Frames(self.read(frame, frame + 1)).time[0]), "ps") if self.has_time else None
 
     def _bytes(self, offset: int, size: int, padding: int = 0) -> np.ndarray:
+        """Return bytes of the file, followed by `padding` zeros."""
         data = np.empty(size + padding, np.uint8)
         data[size:] = 0
         with raw.opened(self.path, self.name) as descriptor:

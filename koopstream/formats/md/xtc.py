@@ -45,7 +45,8 @@ class XtcReader(MdReader):
                 count, end = count - 1, int(starts[count - 1])
             if not count:
                 break
-            marks += (position + starts[-length % self.every : count : self.every]).tolist()
+            first_marked = -length % self.every  # of these frames, the first whose number is a multiple
+            marks += (position + starts[first_marked : count : self.every]).tolist()
             length, position = length + count, position + end
         self.marks = np.array([*marks, position], np.int64)
         return length, position

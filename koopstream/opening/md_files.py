@@ -13,7 +13,7 @@ from ..molecules.system import System
 from .restarts import check_even
 
 
-class Molecule:
+class MdOpener:
     """The topology is loaded, and the features resolved, when the first MD file is met."""
 
     def __init__(self, top: "TopologyLike | None", select: Selection | None, features: "FeaturesLike | None") -> None:

@@ -112,21 +112,28 @@ def accumulate(
 
 
 def _quantities(wanted: str | Sequence[str] | None, roles: set[str]) -> tuple[str, ...]:
-    allowed = {name for name, (needs, _) in QUANTITIES.items() if needs <= roles or (name == "mfpt" and "B" in roles)}
-    names = (
-        allowed
-        if wanted is None
-        else {one_of("A quantity", name, QUANTITIES) for name in ([wanted] if isinstance(wanted, str) else wanted)}
-    )
-    for name in sorted(names - allowed):
-        raise InputError(
-            f"The quantity {name} needs {' and '.join(f'{role}=' for role in sorted(QUANTITIES[name][0] - roles))}."
-        )
-    if not names or (roles & {"source", "boundary"} and "domain" not in roles):
-        raise InputError(
-            "quantities is empty. Name at least one." if not names else "source= and boundary= need domain=."
-        )
-    needed = names.union(*(QUANTITIES[name][1] for name in names))
+    """Return the wanted quantities and those that they rest on. By default, all that the roles allow."""
+    allowed = {name for name, needs in QUANTITIES.items() if roles.issuperset(needs.roles)}
+    if "B" in roles:  # either state serves as a target
+        allowed.add("mfpt")
+    if wanted is None:
+        names = allowed
+    else:
+        listed = [wanted] if isinstance(wanted, str) else wanted
+        names = {one_of("A quantity", name, QUANTITIES) for name in listed}
+
+    if refused := names - allowed:
+        name = min(refused)
+        options = " and ".join(f"{role}=" for role in QUANTITIES[name].roles if role not in roles)
+        raise InputError(f"The quantity {name} needs {options}.")
+    if not names:
+        raise InputError("quantities is empty. Name at least one.")
+    if roles & {"source", "boundary"} and "domain" not in roles:
+        raise InputError("source= and boundary= need domain=.")
+
+    needed = set(names)
+    for name in names:
+        needed.update(QUANTITIES[name].quantities)
     return tuple(name for name in QUANTITIES if name in needed)
 
 

@@ -1,5 +1,7 @@
 """A DGA job's functions, and how each problem is made of them.
 
+A *role* is the option by which a function was given, such as "basis", "A" or "guess".
+
 A *problem* is 𝓛g = h in a domain, with g given outside it. Its name is "committor", "backward",
 "mfpt_A", "mfpt_B", "general", "adjoint", or "whole" for the unmasked basis.
 """
@@ -7,26 +9,60 @@ A *problem* is 𝓛g = h in a domain, with g given outside it. Its name is "comm
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError, listing
-from ..data.functions import Builtin, apply
+from ..data.functions import Builtin, FunctionOfFrames, apply
 from ..moments.store import stored
 
-# What each quantity needs to be given, and the quantities that it rests on.
-QUANTITIES: dict[str, tuple[set[str], set[str]]] = {
-    "committor": ({"A", "B"}, set()),
-    "backward_committor": ({"A", "B"}, {"stationary"}),
-    "mfpt": ({"A"}, set()),
-    "stationary": (set(), set()),
-    "rate": ({"A", "B"}, {"committor", "backward_committor", "stationary"}),
-    "autocorrelation_time": ({"observables"}, {"stationary"}),
-    "solve": ({"domain"}, set()),
-    "solve_adjoint": ({"domain"}, {"stationary"}),
+
+@dataclass(frozen=True)
+class Needs:
+    """The roles that a quantity must be given, and the quantities that it rests on."""
+
+    roles: tuple[str, ...] = ()
+    quantities: tuple[str, ...] = ()
+
+
+QUANTITIES = {
+    "committor": Needs(roles=("A", "B")),
+    "backward_committor": Needs(roles=("A", "B"), quantities=("stationary",)),
+    "mfpt": Needs(roles=("A",)),
+    "stationary": Needs(),
+    "rate": Needs(roles=("A", "B"), quantities=("committor", "backward_committor", "stationary")),
+    "autocorrelation_time": Needs(roles=("observables",), quantities=("stationary",)),
+    "solve": Needs(roles=("domain",)),
+    "solve_adjoint": Needs(roles=("domain",), quantities=("stationary",)),
 }
+BACKWARD_PROBLEMS = ("backward", "adjoint")
+_COMMITTOR_PROBLEMS = ("committor", "backward")
+_GENERAL_PROBLEMS = ("general", "adjoint")
 _SAME_DOMAIN = {"backward": "committor", "adjoint": "general"}
+
+# A cluster may straddle the border of a state, so each has three labels: for its frames in neither, in A and in B.
+_LABELS_PER_CLUSTER = 3
+_OFFSET_IN_A = 1
+_OFFSET_IN_B = 2
+
+
+def _split_labels(clusters: np.ndarray, in_a: np.ndarray, in_b: np.ndarray) -> np.ndarray:
+    return _LABELS_PER_CLUSTER * clusters + _OFFSET_IN_A * in_a + _OFFSET_IN_B * in_b
+
+
+def clusters_of(labels: np.ndarray) -> np.ndarray:
+    """Turn the labels of the sums back into those that the user's basis gave."""
+    return labels // _LABELS_PER_CLUSTER
+
+
+def domain_basis_role(problem: str) -> str:
+    """Return the role of the basis that a diffusion map makes for the domain of a problem."""
+    return f"basis of {_SAME_DOMAIN.get(problem, problem)}"
+
+
+def sees_delays(role: str) -> bool:
+    """Tell whether a function takes the delay-embedded frame. The others take its central frame."""
+    return role.startswith(("basis", "guess"))
 
 
 @stored("constant")
@@ -40,8 +76,9 @@ class Constant(Builtin):
 
 def central_columns(width: int, delay: int) -> np.ndarray:
     """Return the columns of the central frame (63) within a delay-embedded one."""
-    each = width // (delay + 1)
-    return np.arange(each) + each * (delay - delay // 2)
+    per_frame = width // (delay + 1)
+    central_frame = delay - delay // 2
+    return np.arange(per_frame) + per_frame * central_frame
 
 
 @stored("dga_setup")
@@ -50,55 +87,75 @@ class Setup:
     """`roles` names every function of the job; after loading, `functions` lacks those that were the user's own."""
 
     roles: tuple[str, ...]
-    functions: Mapping[str, Any]
+    functions: Mapping[str, FunctionOfFrames]
     quantities: tuple[str, ...]
-    indicator: bool
+    indicator: bool  # whether the basis gives labels of states
     delay: int
     feature_names: tuple[str, ...]  # of the frames that the basis sees
 
     @property
     def forward(self) -> list[str]:
-        targets = [f"mfpt_{state}" for state in "AB" if state in self.roles]
-        return self._problems({"committor": ["committor"], "mfpt": targets, "solve": ["general"]})
+        """The problems that the first pass sums."""
+        problems = []
+        if "committor" in self.quantities:
+            problems.append("committor")
+        if "mfpt" in self.quantities:
+            problems += [f"mfpt_{state}" for state in "AB" if state in self.roles]
+        if "solve" in self.quantities:
+            problems.append("general")
+        return problems
 
     @property
     def backward(self) -> list[str]:
-        return self._problems({"backward_committor": ["backward"], "solve_adjoint": ["adjoint"]})
+        """The problems that are weighted by π, and so wait for the second pass."""
+        problems = []
+        if "backward_committor" in self.quantities:
+            problems.append("backward")
+        if "solve_adjoint" in self.quantities:
+            problems.append("adjoint")
+        return problems
 
-    def _problems(self, by_quantity: Mapping[str, list[str]]) -> list[str]:
-        return [
-            problem for quantity, problems in by_quantity.items() if quantity in self.quantities for problem in problems
-        ]
+    @property
+    def has_both_states(self) -> bool:
+        return "A" in self.roles and "B" in self.roles
+
+    @property
+    def has_one_basis(self) -> bool:
+        """False for a diffusion map, which gives each domain a basis of its own, with the guess as its last column."""
+        return "basis" in self.roles
 
     @property
     def averages_passage(self) -> bool:
-        return {"mfpt", "stationary"} <= set(self.quantities) and {"A", "B"} <= set(self.roles)
+        """Whether the passage time to each state is averaged over the other."""
+        return "mfpt" in self.quantities and "stationary" in self.quantities and self.has_both_states
 
     @property
     def has_second_pass(self) -> bool:
         return bool(self.backward) or self.averages_passage or "autocorrelation_time" in self.quantities
 
     def basis_role(self, problem: str) -> str:
-        """A diffusion map gives each domain a basis of its own, with the guess as its last column."""
-        return "basis" if "basis" in self.roles else f"basis of {_SAME_DOMAIN.get(problem, problem)}"
+        return "basis" if self.has_one_basis else domain_basis_role(problem)
 
     def complete(self, needed: Sequence[str] | None = None) -> "Setup":
-        if missing := [
-            role for role in self.roles if role not in self.functions and (needed is None or role in needed)
-        ]:
+        """Return this setup, or refuse if loading has lost one of the `needed` functions (by default, any)."""
+        missing = [role for role in self.roles if role not in self.functions]
+        if needed is not None:
+            missing = [role for role in missing if role in needed]
+        if missing:
+            arguments = ", ".join(f"{role}=..." for role in missing)
             raise InputError(
-                f"This needs your own functions ({listing(missing)}), which a store cannot hold. Give them again: "
-                f"moments.with_functions({', '.join(f'{role}=...' for role in missing)})."
+                f"This needs your own functions ({listing(missing)}), which a store cannot hold. "
+                f"Give them again: moments.with_functions({arguments})."
             )
         return self
 
     def on(self, frames: np.ndarray) -> "Values":
+        """Return the functions on some delay-embedded frames. Each is evaluated when first asked for."""
         centre = frames[:, central_columns(frames.shape[1], self.delay)] if self.delay else frames
 
         def get(role: str) -> np.ndarray:
-            return apply(
-                self.complete([role]).functions[role], frames if role.startswith(("basis", "guess")) else centre, role
-            )
+            function = self.complete([role]).functions[role]
+            return apply(function, frames if sees_delays(role) else centre, role)
 
         return Values(self, cache(get), len(frames))
 
@@ -108,45 +165,67 @@ class Values:
     """The functions of a job on some frames."""
 
     setup: Setup
-    get: Callable[[str], np.ndarray]
+    get: Callable[[str], np.ndarray]  # from a role to (frames, columns)
     length: int
 
+    def _column(self, role: str) -> np.ndarray:
+        """Return a function that gives one number for each frame."""
+        return self.get(role)[:, 0]
+
     def state(self, role: str) -> np.ndarray:
-        return self.get(role)[:, 0] != 0 if role in self.setup.roles else np.zeros(self.length, bool)
+        """Tell which frames are in "A", "B" or "domain". One that was not given is empty."""
+        if role not in self.setup.roles:
+            return np.zeros(self.length, bool)
+        return self._column(role) != 0
 
     def inside(self, problem: str) -> np.ndarray:
-        if problem in ("general", "adjoint"):
+        """Tell which frames are in the domain of a problem."""
+        if problem in _GENERAL_PROBLEMS:
             return self.state("domain")
-        if problem.startswith("mfpt"):
-            return ~self.state(problem[-1])
-        return np.ones(self.length, bool) if problem == "whole" else ~(self.state("A") | self.state("B"))
+        if problem.startswith("mfpt_"):
+            return ~self.state(problem.removeprefix("mfpt_"))
+        if problem == "whole":
+            return np.ones(self.length, bool)
+        return ~(self.state("A") | self.state("B"))
 
     def boundary(self, problem: str) -> np.ndarray:
-        if problem in ("committor", "backward"):
-            return self.state("B" if problem == "committor" else "A").astype(float)
-        given = problem in ("general", "adjoint") and "boundary" in self.setup.roles
-        return self.get("boundary")[:, 0].astype(float) if given else np.zeros(self.length)
+        """Return the values that the solution takes outside the domain."""
+        if problem == "committor":
+            return self.state("B").astype(float)
+        if problem == "backward":
+            return self.state("A").astype(float)
+        if problem in _GENERAL_PROBLEMS and "boundary" in self.setup.roles:
+            return self._column("boundary").astype(float)
+        return np.zeros(self.length)
 
     def guess(self, problem: str) -> np.ndarray:
         """Return a function that has the boundary values; the basis corrects it within the domain."""
-        setup, within = self.setup, None
-        guessed = ("committor", "backward") if {"A", "B"} <= set(setup.roles) else ("general", "adjoint")
-        if "guess" in setup.roles and problem in guessed:
-            within = self.get("guess")[:, 0].astype(float)
-        elif "basis" not in setup.roles:
-            within = self.get(setup.basis_role(problem))[:, -1]
-        within = np.zeros(1) if within is None else 1 - within if problem == "backward" else within
+        within = self._guess_within(problem)
         return np.where(self.inside(problem), within, self.boundary(problem))
 
+    def _guess_within(self, problem: str) -> np.ndarray:
+        setup = self.setup
+        guessed_by_user = _COMMITTOR_PROBLEMS if setup.has_both_states else _GENERAL_PROBLEMS
+        if "guess" in setup.roles and problem in guessed_by_user:
+            forward = self._column("guess").astype(float)
+        elif not setup.has_one_basis:
+            forward = self.get(domain_basis_role(problem))[:, -1]
+        else:
+            return np.zeros(1)
+        return 1 - forward if problem == "backward" else forward
+
     def source(self, problem: str) -> np.ndarray:
-        if problem in ("general", "adjoint") and "source" in self.setup.roles:
-            return np.where(self.inside(problem), self.get("source")[:, 0], 0.0)
-        return np.full(self.length, -float(problem.startswith("mfpt")))
+        """Return h, which is −1 for a passage time."""
+        if problem in _GENERAL_PROBLEMS and "source" in self.setup.roles:
+            return np.where(self.inside(problem), self._column("source"), 0.0)
+        return np.full(self.length, -1.0 if problem.startswith("mfpt_") else -0.0)
 
     def basis(self, problem: str) -> np.ndarray:
         """Return the basis, not yet masked: (frames, functions), or labels for an indicator basis."""
-        values = self.get(self.setup.basis_role(problem))
-        if not self.setup.indicator:
-            return values if "basis" in self.setup.roles else values[:, :-1]
-        # A cluster that straddles the border of a state counts as two.
-        return 3 * np.nan_to_num(values[:, 0]).astype(np.int64) + self.state("A") + 2 * self.state("B")
+        role = self.setup.basis_role(problem)
+        if self.setup.indicator:
+            clusters = np.nan_to_num(self._column(role)).astype(np.int64)
+            return _split_labels(clusters, self.state("A"), self.state("B"))
+        if self.setup.has_one_basis:
+            return self.get(role)
+        return self.get(role)[:, :-1]  # without the guess

@@ -13,7 +13,7 @@ from ..formats.handles import files_kept_open
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from .functions import Solution
-from .sums import stops
+from .windows import next_stops
 
 
 def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> float:
@@ -43,7 +43,7 @@ def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> f
         for (trajectory, start, stop), predicted, inside, boundary in blocks:
             if stop == source.lengths[trajectory]:
                 visit = outcome = np.nan
-            following = stops(inside)[1]
+            following = next_stops(inside)
             visits, outcomes = np.r_[start:stop, visit][following], np.r_[boundary, outcome][following]
             errors = predicted - (outcomes if problem == "committor" else step * (visits - np.arange(start, stop)))
             total, count = total + np.nansum(errors**2), count + int(np.isfinite(errors).sum())

@@ -9,7 +9,7 @@ from ..models import chains
 from ..moments.counts import SparseSums
 from ..moments.pairs import PairMoments
 from ..moments.whitening import Regression, whiten
-from .sums import Bundle
+from .bundles import Bundle
 
 # Short runs leave a few states that are entered only at a last frame. Up to this share of the pairs is left out.
 _TOLERATED = 0.01

@@ -18,7 +18,7 @@ from .accumulate import dga_sources
 from .functions import combine
 from .moments import DgaMoments
 from .quantities import backward_committor, committor, stationary
-from .sums import Windows, values_of
+from .windows import Windows, values_of
 
 
 @dataclass(frozen=True, eq=False)

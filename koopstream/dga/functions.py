@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,20 +15,36 @@ from ..data.trajectories import Trajectories
 from ..moments.store import stored
 from .setup import Setup, Values
 
+# Clipping is worth a warning if it moves more than this share of enough frames in the domain.
 _MUCH_CLIPPED = 0.1
-_NAMES = {"backward": "backward committor", "mfpt_A": "time to A", "mfpt_B": "time to B", "whole": "stationary weight"}
+_ENOUGH_FRAMES = 50
+_COMMITTOR_SLACK = 0.02  # a committor that overshoots by less does not count as moved
+_NAMES = {
+    "committor": "committor",
+    "backward": "backward committor",
+    "mfpt_A": "time to A",
+    "mfpt_B": "time to B",
+    "whole": "stationary weight",
+}
+
+
+def look_up(coefficients: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return the coefficient of each label; NaN for labels beyond those that the sums have seen."""
+    return np.append(coefficients, np.nan)[np.minimum(labels, len(coefficients))]
 
 
 def combine(values: Values, problem: str, coefficients: np.ndarray, mean: np.ndarray | None = None) -> np.ndarray:
     """Return guess + basis @ coefficients (46). With `mean`, the basis is centred and the guess is 1."""
     basis = values.basis(problem)
     if values.setup.indicator:
-        correction = np.append(coefficients, np.nan)[np.minimum(basis, len(coefficients))]
+        correction = look_up(coefficients, basis)
+    elif mean is None:
+        correction = basis @ coefficients
     else:
-        correction = basis @ coefficients if mean is None else 1 + centred_product(basis, mean, coefficients)
-    return (
-        correction if problem == "whole" else values.guess(problem) + np.where(values.inside(problem), correction, 0.0)
-    )
+        correction = 1 + centred_product(basis, mean, coefficients)
+    if problem == "whole":
+        return correction
+    return values.guess(problem) + np.where(values.inside(problem), correction, 0.0)
 
 
 @stored("dga_solution")
@@ -58,44 +73,56 @@ class Solution(FrameFunction):
         return self.setup.feature_names
 
     @property
+    def _name(self) -> str:
+        return _NAMES.get(self.problem, "solution")
+
+    @property
     def _label(self) -> str:
-        return f"This {self.names(())[0]}"
+        return f"This {self._name}"
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
-        return [_NAMES.get(self.problem, "committor" if self.problem == "committor" else "solution")]
+        return [self._name]
 
     def _over(self, data: Trajectories) -> Trajectories:
-        embedded = data.n_features == len(self._inputs)
-        return super()._over(data if embedded else data.delay(self.setup.delay))
+        is_embedded = data.n_features == len(self._inputs)
+        return super()._over(data if is_embedded else data.delay(self.setup.delay))
 
     @cached_property
     def _reduced(self) -> tuple[Setup, np.ndarray, np.ndarray | None]:
         """On a diffusion map, fold the coefficients into the landmarks' values, so that a frame costs one column."""
         role = self.setup.basis_role(self.problem)
-        basis: Any = self.setup.functions.get(role)
+        basis = self.setup.functions.get(role)
         if not isinstance(basis, Extension):
             return self.setup, self.coefficients, self.mean
-        folded = basis.combined(np.column_stack([np.r_[self.coefficients, 0], np.r_[0 * self.coefficients, 1]]))
+        # The guess is the last column of the basis, and stays the last of the two that are left.
+        to_correction = np.r_[self.coefficients, 0]
+        to_guess = np.r_[0 * self.coefficients, 1]
+        folded = basis.combined(np.column_stack([to_correction, to_guess]))
+        setup = replace(self.setup, functions={**self.setup.functions, role: folded})
         mean = None if self.mean is None else np.array([self.mean @ self.coefficients])
-        return replace(self.setup, functions={**self.setup.functions, role: folded}), np.ones(1), mean
+        return setup, np.ones(1), mean
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         if not len(frames):
             return np.zeros(0)
         setup, coefficients, mean = self._reduced
         values = setup.on(frames)
-        raw = np.where(np.isfinite(frames).all(axis=1), combine(values, self.problem, coefficients, mean), np.nan)
+        is_finite = np.isfinite(frames).all(axis=1)
+        raw = np.where(is_finite, combine(values, self.problem, coefficients, mean), np.nan)
         clipped = np.clip(raw, self.low, self.high)
-        within = values.inside(self.problem)
-        moved = (np.abs(clipped - raw) > 0.02 * (self.high == 1))[within]
-        if len(moved) >= 50 and moved.mean() > _MUCH_CLIPPED and not vars(self).get("_warned"):
-            vars(self)["_warned"] = True
-            warn(
-                f"{self._label} had to be clipped at {moved.sum():,} of {len(moved):,} frames; it ranges from "
-                f"{np.nanmin(raw):.3g} to {np.nanmax(raw):.3g}. The basis fits it poorly. Its .raw gives the "
-                "unclipped values."
-            )
+        self._warn_if_much_clipped(raw, clipped, values.inside(self.problem))
         return clipped
 
+    def _warn_if_much_clipped(self, raw: np.ndarray, clipped: np.ndarray, inside: np.ndarray) -> None:
+        slack = _COMMITTOR_SLACK if self.high == 1 else 0.0
+        moved = (np.abs(clipped - raw) > slack)[inside]
+        if len(moved) >= _ENOUGH_FRAMES and moved.mean() > _MUCH_CLIPPED and not vars(self).get("_warned"):
+            vars(self)["_warned"] = True  # not a field, so it is not stored
+            warn(
+                f"{self._label} had to be clipped at {moved.sum():,} of {len(moved):,} frames; "
+                f"it ranges from {np.nanmin(raw):.3g} to {np.nanmax(raw):.3g}. "
+                "The basis fits it poorly. Its .raw gives the unclipped values."
+            )
+
     def __repr__(self) -> str:
-        return f"<{self.names(())[0]}: a function of {len(self._inputs):,} features>"
+        return f"<{self._name}: a function of {len(self._inputs):,} features>"

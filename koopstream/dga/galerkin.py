@@ -1,6 +1,6 @@
 """Solving the linear systems of DGA, and refusing those that the data does not determine."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,10 +9,20 @@ from ..models import chains
 from ..moments.counts import SparseSums
 from ..moments.pairs import PairMoments
 from ..moments.whitening import Regression, whiten
-from .bundles import Bundle
+from .bundles import Bundle, DriftColumns, ObservableColumns, StateColumns
+from .functions import look_up
+from .setup import BACKWARD_PROBLEMS, clusters_of
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Short runs leave a few states that are entered only at a last frame. Up to this share of the pairs is left out.
 _TOLERATED = 0.01
+# A singular value is the share of pairs that leave a region. It is zero if it is rounding, or far below one pair.
+_ROUNDING = 1e-11
+_NEGLIGIBLE_PAIRS = 1e-3
+_LEAST_OF_CONSTANT = 0.9  # the share of the constant function that a smooth basis should make
+_LEAST_VARIANCE = 1e-12  # relative to the mean square; an observable with less is constant
 _TARGETS = {
     "committor": "neither A nor B",
     "backward": "neither A nor B",
@@ -23,7 +33,8 @@ _TARGETS = {
 
 def _stranded(problem: str, lag: int, how_many: str) -> str:
     target = _TARGETS.get(problem, "no frame outside the domain")
-    return f"At lag {lag}, {how_many} can reach {target}{' backwards' if problem in ('backward', 'adjoint') else ''}"
+    direction = " backwards" if problem in BACKWARD_PROBLEMS else ""
+    return f"At lag {lag}, {how_many} can reach {target}{direction}"
 
 
 def solve_stopped(sums: Bundle, problem: str, lag: int, time_step: float, needs_constant: bool = False) -> np.ndarray:
@@ -34,79 +45,92 @@ def solve_stopped(sums: Bundle, problem: str, lag: int, time_step: float, needs_
 
 
 def _solve_dense(sums: Bundle, problem: str, lag: int, time_step: float, needs_constant: bool) -> np.ndarray:
-    n_pairs, used = sums["n_pairs"], np.diagonal(sums["gram"]) > 0
+    n_pairs = sums["n_pairs"]
+    used = np.diagonal(sums["gram"]) > 0
     if not used.any():
         raise InputError(
-            f"At lag {lag} the basis is zero on all the {n_pairs:,} pairs that start in the domain. Check the "
-            "basis and the states."
+            f"At lag {lag} the basis is zero on all the {n_pairs:,} pairs that start in the domain. "
+            "Check the basis and the states."
         )
-    basis, drift = whiten(sums["gram"] / sums["mass"], used).matrix, sums["drift"] / sums["mass"]
-    left, sizes, right = np.linalg.svd(basis.T @ drift[:, :-2] @ basis)
+    whitening = whiten(sums["gram"] / sums["mass"], used).matrix
+    drift = DriftColumns.split(sums["drift"] / sums["mass"])
+    left, singular_values, right = np.linalg.svd(whitening.T @ drift.basis @ whitening)
+
     cure = "Add runs that leave that region, or make it part of a state."
-    if (lost := sizes <= max(1e-11, 1e-3 / n_pairs)).any():
+    lost = singular_values <= max(_ROUNDING, _NEGLIGIBLE_PAIRS / n_pairs)
+    if lost.any():
         # A function that never changes is the indicator of a closed region, whose share is its overlap with 1.
-        share = np.sum((right[lost] @ basis.T @ sums["totals"] / sums["mass"]) ** 2)
+        share = np.sum((right[lost] @ whitening.T @ sums["totals"] / sums["mass"]) ** 2)
         how_many = f"about {round(share * n_pairs):,} of {n_pairs:,} frames"
         raise InputError(
-            f"{_stranded(problem, lag, how_many)}: the data is disconnected, and the system is singular in "
-            f"{counted(int(lost.sum()), 'direction')}. {cure}"
+            f"{_stranded(problem, lag, how_many)}: the data is disconnected, "
+            f"and the system is singular in {counted(int(lost.sum()), 'direction')}. {cure}"
         )
-    if len(dead_ends := np.flatnonzero(~used & drift[:, :-2].any(axis=0))):
+    dead_ends = np.flatnonzero(~used & drift.basis.any(axis=0))
+    if len(dead_ends):
         warn(
-            f"At lag {lag}, some pairs end where basis function {listing(dead_ends.tolist())} is not zero, and none "
-            "starts there. The solution is only the guess in those places. Add runs there, or use fewer functions."
+            f"At lag {lag}, some pairs end where basis function {listing(dead_ends.tolist())} is not zero, "
+            "and none starts there. The solution is only the guess in those places. "
+            "Add runs there, or use fewer functions."
         )
-    if sizes[-1] < lag / n_pairs:
+    if singular_values.min() < lag / n_pairs:
         warn(
-            f"{_stranded(problem, lag, 'perhaps some of the frames')}: the system is nearly singular, as if "
-            f"leaving a region took longer than all the data. {cure}"
+            f"{_stranded(problem, lag, 'perhaps some of the frames')}: the system is nearly singular, "
+            f"as if leaving a region took longer than all the data. {cure}"
         )
     if needs_constant:
-        _check_span(basis, sums, lag)
-    return basis @ (right.T @ (left.T @ (basis.T @ (time_step * drift[:, -1] - drift[:, -2])) / sizes))
+        _check_span(whitening, sums, lag)
+
+    right_side = whitening.T @ (time_step * drift.source - drift.guess)
+    whitened_solution = right.T @ (left.T @ right_side / singular_values)
+    return whitening @ whitened_solution
 
 
-def _check_span(basis: np.ndarray, sums: Bundle, lag: int) -> None:
+def _check_span(whitening: np.ndarray, sums: Bundle, lag: int) -> None:
     """Warn if a smooth basis cannot make the constant, and so cannot lift the solution from the guess of 0."""
-    if (share := np.sum((basis.T @ sums["totals"] / sums["mass"]) ** 2)) < 0.9:
+    share = np.sum((whitening.T @ sums["totals"] / sums["mass"]) ** 2)
+    if share < _LEAST_OF_CONSTANT:
         warn(
-            f"At lag {lag} the basis makes only {100 * share:.0f} % of the constant function on the domain, so the "
-            "solution is pulled towards 0. Add a constant column, as Polynomials(constant=True) does, or more "
-            "functions."
+            f"At lag {lag} the basis makes only {100 * share:.0f} % of the constant function on the domain, "
+            "so the solution is pulled towards 0. "
+            "Add a constant column, as Polynomials(constant=True) does, or more functions."
         )
 
 
-def _state_names(split_labels: np.ndarray) -> str:
-    return listing(np.unique(split_labels // 3).tolist())
+def _state_names(chosen: np.ndarray) -> str:
+    """List the user's states for a mask over the labels of the sums."""
+    clusters = clusters_of(np.flatnonzero(chosen))
+    return listing(np.unique(clusters).tolist())
 
 
 def _solve_counts(sums: Bundle, problem: str, lag: int, time_step: float) -> np.ndarray:
     from scipy.sparse import diags_array
 
     size = max(sums["moves"].size, sums["columns"].size)
-    moves, (exits, guess_gain, source, n_pairs) = (
-        sums["moves"].matrix(size),
-        sums["columns"].matrix(size, 4).toarray().T,
-    )
-    if not n_pairs.any():
+    moves = sums["moves"].matrix(size)
+    totals = StateColumns.split(sums["columns"], size)
+    if not totals.n_pairs.any():
         raise InputError(f"At lag {lag} no pair starts in the domain. Check the states.")
-    sound = chains.reaching(moves, exits != 0)
-    if (lost := ~sound & ((n_pairs > 0) | (moves.sum(axis=0) != 0))).any():
-        share = (abs(moves[lost]).sum() + abs(moves[sound][:, lost]).sum()) / (abs(moves).sum() + np.abs(exits).sum())
-        count, names = int(np.maximum(n_pairs[lost], 1).sum()), _state_names(np.flatnonzero(lost))
-        how_many = f"{count:,} of {int(n_pairs.sum()):,} frames (states {names})"
+
+    can_exit = chains.reaching(moves, totals.exits != 0)
+    visited = (totals.n_pairs > 0) | (moves.sum(axis=0) != 0)
+    lost = visited & ~can_exit
+    if lost.any():
+        lost_weight = abs(moves[lost]).sum() + abs(moves[can_exit][:, lost]).sum()
+        share = lost_weight / (abs(moves).sum() + np.abs(totals.exits).sum())
+        n_lost = int(np.maximum(totals.n_pairs[lost], 1).sum())  # a state that is only entered still has a frame
+        how_many = f"{n_lost:,} of {int(totals.n_pairs.sum()):,} frames (states {_state_names(lost)})"
+        message = _stranded(problem, lag, how_many)
         if share > _TOLERATED:
             raise InputError(
-                f"{_stranded(problem, lag, how_many)}: the data is disconnected. Add runs that leave those states, "
-                "or use fewer states."
+                f"{message}: the data is disconnected. Add runs that leave those states, or use fewer states."
             )
-        warn(
-            f"{_stranded(problem, lag, how_many)}. Their pairs, {100 * share:.2g} % of all, are left out, and the "
-            "solution is NaN there."
-        )
+        warn(f"{message}. Their pairs, {100 * share:.2g} % of all, are left out, and the solution is NaN there.")
+
+    system = chains.laplacian(moves[can_exit][:, can_exit]) + diags_array(totals.exits[can_exit])
+    right_side = totals.guess_gain - time_step * totals.source
     coefficients = np.full(size, np.nan)
-    system = chains.laplacian(moves[sound][:, sound]) + diags_array(exits[sound])
-    coefficients[sound] = chains.solve(system, (guess_gain - time_step * source)[sound])
+    coefficients[can_exit] = chains.solve(system, right_side[can_exit])
     return coefficients
 
 
@@ -115,62 +139,84 @@ def stationary(sums: PairMoments | SparseSums, lag: int) -> tuple[np.ndarray, np
     if isinstance(sums, PairMoments):
         regression = Regression.of(sums)
         return regression.whitening.matrix @ regression.stationary(lag), sums.mean_0
+    return _stationary_of_counts(sums, lag), None
+
+
+def _stationary_of_counts(sums: SparseSums, lag: int) -> np.ndarray:
     counts = sums.matrix(sums.size)
     if (counts.data < 0).any():
         raise InputError(
             "Some counts are negative, so they have no stationary distribution. Use weights of at least 0."
         )
-    states, ratio = chains.largest_connected(counts), np.zeros(sums.size)
-    lost = ~chains.reaching(counts, np.isin(np.arange(sums.size), states)) & (
-        counts.sum(axis=0) + counts.sum(axis=1) > 0
-    )
+    connected = chains.largest_connected(counts)
+    returns = chains.reaching(counts, np.isin(np.arange(sums.size), connected))
+    visited = counts.sum(axis=0) + counts.sum(axis=1) > 0
+    lost = visited & ~returns
     if lost.any():
         share = (counts[lost].sum() + counts[~lost][:, lost].sum()) / counts.sum()
-        names = _state_names(np.flatnonzero(lost))
+        names = _state_names(lost)
         message = f"At lag {lag}, states {names}, with {100 * share:.2g} % of the pairs, never return to the others"
         if share > _TOLERATED:
             raise InputError(
-                f"{message}: the data is disconnected, so there is no unique equilibrium. Add runs, or use fewer "
-                "states."
+                f"{message}: the data is disconnected, so there is no unique equilibrium. "
+                "Add runs, or use fewer states."
             )
         warn(f"{message}. Their stationary weight is 0.")
-    ratio[states] = chains.stationary_ratio(counts[states][:, states])
-    return ratio * (counts.sum() / (ratio @ counts.sum(axis=1))), None
+    ratio = np.zeros(sums.size)
+    ratio[connected] = chains.stationary_ratio(counts[connected][:, connected])
+    to_mean_of_one = counts.sum() / (ratio @ counts.sum(axis=1))
+    return ratio * to_mean_of_one
 
 
 def evaluate(functional: Bundle, coefficients: np.ndarray) -> float:
     """Return the sum of a solution over the rows of a functional, leaving out states where it is undefined."""
-    basis: Any = functional["basis"]
+    basis: SparseSums | np.ndarray = functional["basis"]
     if isinstance(basis, SparseSums):
-        labels = basis.keys >> 32
-        basis, coefficients = (
-            basis.values,
-            np.nan_to_num(np.append(coefficients, 0)[np.minimum(labels, len(coefficients))]),
-        )
-    return float(basis @ coefficients + functional["guess"])
+        labels = basis.keys >> 32  # the row of each sum
+        correction = basis.values @ np.nan_to_num(look_up(coefficients, labels))
+    else:
+        correction = basis @ coefficients
+    return float(correction + functional["guess"])
 
 
 def integrated_times(whole: PairMoments | SparseSums, sums: Bundle, lag: int) -> np.ndarray:
     """Solve −𝓛ω = f − ⟨f⟩, with f summed over each window, and return 2⟨f ω⟩ / ⟨f²⟩ − 1 in frames."""
-    count, mean = len(sums["first"]), sums["first"] / sums["weight"]
+    n_observables = len(sums["first"])
+    mean = sums["first"] / sums["weight"]
     if isinstance(whole, PairMoments):
-        regression, products = Regression.of(whole), sums["basis"]
-        basis = regression.whitening.matrix
-        # The constant in the source drops out, since the test functions are centred.
-        response = basis @ np.linalg.solve(
-            np.eye(basis.shape[1]) - regression.operator, basis.T @ products[:, :count] / whole.weight
-        )
+        products = ObservableColumns.split(sums["basis"], n_observables)
+        response = _smooth_response(whole, products.over_window)
     else:
-        states = chains.largest_connected(counts := whole.matrix(whole.size))
-        counts, products = counts[states][:, states], sums["basis"].matrix(whole.size, 2 * count + 1).toarray()[states]
-        ratio, totals = chains.stationary_ratio(counts), counts.sum(axis=1)
-        source = products[:, :count] - np.outer(totals, ratio @ products[:, :count] / (ratio @ totals))
-        response = np.vstack([np.zeros(count), chains.solve(chains.laplacian(counts)[1:, 1:], source[1:])])
-    covariance = (response * (products[:, count:-1] - np.outer(products[:, -1], mean))).sum(axis=0) / sums["weight"]
-    variance = sums["squares"] / sums["weight"] - mean**2
-    if (constant := variance <= 1e-12 * np.abs(sums["squares"] / sums["weight"])).any():
-        warn(
-            f"Observable {listing(np.flatnonzero(constant).tolist())} does not vary, so its autocorrelation time "
-            "is NaN."
-        )
+        counts = whole.matrix(whole.size)
+        connected = chains.largest_connected(counts)
+        by_label = sums["basis"].matrix(whole.size, ObservableColumns.width(n_observables)).toarray()
+        products = ObservableColumns.split(by_label[connected], n_observables)
+        response = _counted_response(counts[connected][:, connected], products.over_window)
+
+    centred = products.at_start - np.outer(products.weight, mean)
+    covariance = (response * centred).sum(axis=0) / sums["weight"]
+    mean_square = sums["squares"] / sums["weight"]
+    variance = mean_square - mean**2
+    constant = variance <= _LEAST_VARIANCE * np.abs(mean_square)
+    if constant.any():
+        names = listing(np.flatnonzero(constant).tolist())
+        warn(f"Observable {names} does not vary, so its autocorrelation time is NaN.")
     return 2 * covariance / np.where(constant, np.nan, variance) - 1
+
+
+def _smooth_response(whole: PairMoments, source: np.ndarray) -> np.ndarray:
+    """Return the coefficients of ω. The constant in the source drops out, since the test functions are centred."""
+    regression = Regression.of(whole)
+    whitening = regression.whitening.matrix
+    system = np.eye(whitening.shape[1]) - regression.operator
+    return whitening @ np.linalg.solve(system, whitening.T @ source / whole.weight)
+
+
+def _counted_response(counts: "csr_array", source: np.ndarray) -> np.ndarray:
+    """Return ω on connected states. It is fixed only up to a constant, so it is set to 0 on the first."""
+    ratio = chains.stationary_ratio(counts)
+    totals = counts.sum(axis=1)
+    mean_source = ratio @ source / (ratio @ totals)
+    centred = source - np.outer(totals, mean_source)
+    on_others = chains.solve(chains.laplacian(counts)[1:, 1:], centred[1:])
+    return np.vstack([np.zeros(source.shape[1]), on_others])

@@ -1,9 +1,11 @@
 """Where reactive trajectories go: their density and their current on chosen coordinates."""
 
-from dataclasses import dataclass
-from typing import Any, Unpack
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
 from ..data.trajectories import source_of
@@ -15,9 +17,11 @@ from ..opening.inputs import DataLike
 from ..passes.averages import Tally, bin_edges, stream
 from ..passes.setup import PerFrame, per_frame
 from .accumulate import dga_sources
-from .functions import combine
+from .functions import Solution, combine
 from .moments import DgaMoments
 from .quantities import backward_committor, committor, stationary
+from .regions import PeriodLike
+from .setup import Values
 from .windows import Windows, values_of
 
 
@@ -48,12 +52,12 @@ class Pathways:
 def pathways(
     moments: DgaMoments,
     data: DataLike,
-    coordinates: Any = None,
+    coordinates: PerFrame | None = None,
     lag: int | None = None,
     *,
-    bins: Any = 30,
-    range: Any = None,
-    period: Any = None,
+    bins: ArrayLike | Sequence[ArrayLike] = 30,
+    range: ArrayLike | None = None,
+    period: PeriodLike = None,
     weights: PerFrame | None = None,
     **options: Unpack[StreamOptions],
 ) -> Pathways:
@@ -62,49 +66,92 @@ def pathways(
     `data` and `weights` are those that made the moments. `coordinates`, `bins` and `range` are as for
     `free_energy`. `period` is that of the coordinates: one number, or a number or None for each.
     """
-    forward, backward, density = (function(moments, lag) for function in (committor, backward_committor, stationary))
-    data, lag, setup = as_trajectories(data), stored_lag(moments, lag), moments._setup.complete()
+    solutions = _Solutions(committor(moments, lag), backward_committor(moments, lag), stationary(moments, lag))
+    data = as_trajectories(data)
+    lag = stored_lag(moments, lag)
+    setup = moments._setup.complete()
     if settings_of(moments).weights != (weights is not None):
         raise InputError("π multiplies the weights of the moments. Pass the same weights= here.")
     check_stride(moments, data, "The moments")
+
     axes = per_frame((lambda frames: frames) if coordinates is None else coordinates, data, "coordinates")
     edges = bin_edges(data, axes, bins, range, options)
-    periods = np.array([item or 0.0 for item in np.broadcast_to(np.array(period, object), len(edges))])
+    each_period = np.broadcast_to(np.array(period, object), len(edges))
+    periods = np.array([item or 0.0 for item in each_period])
     embedded, extras = dga_sources(data, setup, weights, {"coordinates": axes})
 
     def summary(batch: Batch, *_: object) -> np.ndarray:
-        values = values_of(batch, setup)
-        plus, minus, pi = (
-            np.nan_to_num(combine(values, s.problem, s.coefficients, s.mean)) for s in (forward, backward, density)
-        )
-        plain, points = Windows.of(batch, values, lag), np.nan_to_num(batch.values("coordinates").astype(float))
-        starts, weighted = plain.starts, plain.weights * pi[plain.starts]
-        by_step = Windows(batch, values, lag, starts, weighted).reactive(plus, minus)[1][:-1]
-        steps = np.diff(points, axis=0)
-        steps -= periods * np.rint(steps / np.where(periods > 0, periods, np.inf))
-
-        def histogram(rows: Any, amounts: np.ndarray) -> np.ndarray:
-            return np.histogramdd(points[rows], edges, weights=amounts)[0]
-
-        # Half of each step counts where it starts and half where it ends.
-        flows = [(histogram(slice(-1), flow) + histogram(slice(1, None), flow)) / 2 for flow in steps.T * by_step]
-        reactive = weighted * (plus.clip(0, 1) * minus.clip(0, 1))[starts]
-        return np.stack(
-            [histogram(starts, amounts) for amounts in (np.ones(len(starts)), plus.clip(0, 1)[starts], reactive)]
-            + flows,
-            axis=-1,
-        )
+        windows = Windows.of(batch, values_of(batch, setup), lag)
+        return _histograms(windows, solutions, edges, periods).joined()
 
     terms = stream(embedded, extras, Tally([lag], summary, whole_windows=True), "Pathways", options)
+    sums = _Histograms.split(terms[f"sum/{lag}"])
     volumes = np.prod(np.meshgrid(*map(np.diff, edges), indexing="ij"), axis=0)
-    sums = terms[f"sum/{lag}"]
-    scaled = sums[..., 2:] / (terms[f"weight/{lag}"] * volumes[..., None])  # π has a mean of 1
-    mean = sums[..., 1] / np.where(sums[..., 0] > 0, sums[..., 0], np.nan)
+    scale = terms[f"weight/{lag}"] * volumes  # π has a mean of 1
+    named = source_of(data) if coordinates is None else axes
     return Pathways(
-        tuple(edges),
-        scaled[..., 0],
-        scaled[..., 1:] / time_step_of(moments),
-        mean,
-        (source_of(data) if coordinates is None else axes).feature_names,
-        time_unit_of(moments),
+        edges=tuple(edges),
+        density=sums.reactive / scale,
+        current=sums.flows / scale[..., None] / time_step_of(moments),
+        committor=sums.committor / np.where(sums.frames > 0, sums.frames, np.nan),
+        names=named.feature_names,
+        unit=time_unit_of(moments),
+    )
+
+
+class _Solutions(NamedTuple):
+    forward: Solution
+    backward: Solution
+    stationary: Solution
+
+
+class _Histograms(NamedTuple):
+    """Sums in each bin. The engine adds them up as one array."""
+
+    frames: np.ndarray
+    committor: np.ndarray
+    reactive: np.ndarray  # π q₋ q₊
+    flows: np.ndarray  # with one more axis, for the coordinates
+
+    def joined(self) -> np.ndarray:
+        scalars = np.stack([self.frames, self.committor, self.reactive], axis=-1)
+        return np.concatenate([scalars, self.flows], axis=-1)
+
+    @classmethod
+    def split(cls, joined: np.ndarray) -> "_Histograms":
+        return cls(frames=joined[..., 0], committor=joined[..., 1], reactive=joined[..., 2], flows=joined[..., 3:])
+
+
+def _unclipped(solution: Solution, values: Values) -> np.ndarray:
+    """Return a solution on each row, with 0 where it is undefined."""
+    return np.nan_to_num(combine(values, solution.problem, solution.coefficients, solution.mean))
+
+
+def _histograms(plain: Windows, solutions: _Solutions, edges: list[np.ndarray], periods: np.ndarray) -> _Histograms:
+    """Bin the windows of one piece. `periods` is 0 for a coordinate that has none."""
+    forward = _unclipped(solutions.forward, plain.values)
+    backward = _unclipped(solutions.backward, plain.values)
+    density = _unclipped(solutions.stationary, plain.values)
+    starts = plain.starts
+    windows = replace(plain, weights=plain.weights * density[starts])
+    points = np.nan_to_num(plain.batch.values("coordinates").astype(float))
+
+    def histogram(places: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        return np.histogramdd(places, edges, weights=amounts)[0]
+
+    step_weights = windows.reactive(forward, backward).by_step[:-1]  # no step starts at the last row
+    steps = np.diff(points, axis=0)
+    turns = np.rint(steps / np.where(periods > 0, periods, np.inf))
+    steps -= periods * turns
+    # Half of each step counts where it starts and half where it ends.
+    flows = [(histogram(points[:-1], flow) + histogram(points[1:], flow)) / 2 for flow in steps.T * step_weights]
+
+    start_points = points[starts]
+    towards_b = forward[starts].clip(0, 1)
+    from_a = backward[starts].clip(0, 1)
+    return _Histograms(
+        frames=histogram(start_points, np.ones(len(starts))),
+        committor=histogram(start_points, towards_b),
+        reactive=histogram(start_points, windows.weights * (towards_b * from_a)),
+        flows=np.stack(flows, axis=-1),
     )

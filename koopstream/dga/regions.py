@@ -4,14 +4,18 @@ import ast
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
 from ..base.options import real
 from ..basis.function import FrameFunction, OnColumns
 from ..moments.store import stored
+
+# One period for all the features, or a number or None for each.
+PeriodLike: TypeAlias = float | Sequence[float | None] | np.ndarray | None
 
 
 class Region(FrameFunction):
@@ -45,7 +49,7 @@ class Region(FrameFunction):
 @dataclass(frozen=True, eq=False)
 class _Combined(Region):
     operation: str
-    parts: tuple[Any, ...]
+    parts: tuple[Region, ...]
 
     def bind(self, inputs: Sequence[str]) -> Region:
         return replace(self, parts=tuple(part.bind(inputs) for part in self.parts))
@@ -58,7 +62,7 @@ class _Combined(Region):
         return f"{self.operation}({', '.join(part.identity() for part in self.parts)})"
 
 
-def _periods(period: Any, width: int) -> np.ndarray:
+def _periods(period: PeriodLike, width: int) -> np.ndarray:
     """Return a period for each feature; infinite where there is none."""
     periods = [math.inf if item is None else real("period", item) for item in np.ravel(np.array(period, object))]
     if len(periods) not in (1, width):
@@ -74,10 +78,10 @@ class Ball(OnColumns, Region):
     `period` is that of the features, such as 2π for angles: one number, or a number or None for each.
     """
 
-    centre: Any
+    centre: ArrayLike
     radius: float
     _: KW_ONLY
-    period: Any = None
+    period: PeriodLike = None
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         offsets = np.abs(self._pick(frames, np.size(self.centre)) - np.asarray(self.centre, float))
@@ -98,10 +102,10 @@ class Box(OnColumns, Region):
     In a periodic feature the box runs upwards from `low` to `high`, around the circle if need be.
     """
 
-    low: Any
-    high: Any
+    low: ArrayLike
+    high: ArrayLike
     _: KW_ONLY
-    period: Any = None
+    period: PeriodLike = None
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         low, high = np.broadcast_arrays(np.ravel(self.low).astype(float), np.ravel(self.high).astype(float))
@@ -126,7 +130,8 @@ def Range(column: str | int, low: float = -math.inf, high: float = math.inf, *, 
     return Box(low, high, period=period, columns=[column])
 
 
-def _listed(values: Any) -> list[Any]:
+def _listed(values: object) -> list[object]:
+    """Return values as a flat list in which 1 and 1.0 read the same, for an identity."""
     return [float(item) if isinstance(item, int) else item for item in np.ravel(np.array(values, object)).tolist()]
 
 

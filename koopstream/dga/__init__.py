@@ -13,7 +13,7 @@ from .quantities import (
     solve_adjoint,
     stationary,
 )
-from .regions import Ball, Box, Range
+from .shapes import Ball, Box, Range
 
 __all__ = [
     "Ball",

@@ -20,8 +20,8 @@ from .accumulate import dga_sources
 from .functions import Solution, combine
 from .moments import DgaMoments
 from .quantities import backward_committor, committor, stationary
-from .regions import PeriodLike
 from .setup import Values
+from .shapes import PeriodLike
 from .windows import Windows, values_of
 
 

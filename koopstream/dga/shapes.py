@@ -1,0 +1,145 @@
+"""Regions of feature space: functions of frames that give booleans, and can be saved. Combine them with &, | and ~."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base.errors import InputError
+from ..base.options import real
+from ..basis.function import FrameFunction, OnColumns
+from ..moments.store import stored
+
+# One period for all the features, or a number or None for each.
+PeriodLike: TypeAlias = float | Sequence[float | None] | np.ndarray | None
+
+
+class Region(FrameFunction):
+    def __and__(self, other: "Region") -> "Region":
+        return self._with("and", other)
+
+    def __or__(self, other: "Region") -> "Region":
+        return self._with("or", other)
+
+    __rand__, __ror__ = __and__, __or__
+
+    def _with(self, operation: str, other: "Region") -> "Region":
+        if not isinstance(other, Region):
+            raise InputError(
+                f"A region combines only with regions; got {type(other).__name__}. "
+                "For a function of your own, write one that calls both: lambda x: region(x) & own(x)."
+            )
+        return _Combined(operation, (self, other))
+
+    def __invert__(self) -> "Region":
+        return _Combined("not", (self,))
+
+    def __bool__(self) -> bool:
+        raise InputError("Regions combine with &, | and ~, not with and, or and not.")
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str]:
+        return ["inside"]
+
+
+@stored("combined_region")
+@dataclass(frozen=True, eq=False)
+class _Combined(Region):
+    operation: str  # "and", "or" or "not"
+    parts: tuple[Region, ...]
+
+    def bind(self, inputs: Sequence[str]) -> Region:
+        return replace(self, parts=tuple(part.bind(inputs) for part in self.parts))
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        inside = np.array([part.evaluate(frames) for part in self.parts])
+        if self.operation == "and":
+            return np.all(inside, axis=0)
+        in_any = np.any(inside, axis=0)
+        return ~in_any if self.operation == "not" else in_any
+
+    def identity(self) -> str:
+        return f"{self.operation}({', '.join(part.identity() for part in self.parts)})"
+
+
+def joined(operation: str, parts: Sequence[Region]) -> Region:
+    """Join any number of regions by "and" or by "or", without the nesting that & and | give."""
+    return _Combined(operation, tuple(parts))
+
+
+def _periods(period: PeriodLike, width: int) -> np.ndarray:
+    """Return a period for each feature; infinite where there is none."""
+    periods = [math.inf if item is None else real("period", item) for item in np.ravel(np.array(period, object))]
+    if len(periods) not in (1, width):
+        raise InputError(f"period must be one number, or a number or None for each of the {width} features.")
+    return np.broadcast_to(periods, width)
+
+
+@stored("ball")
+@dataclass(frozen=True, eq=False)
+class Ball(OnColumns, Region):
+    """The frames within `radius` of `centre`, in the features `columns` (by default, all).
+
+    `period` is that of the features, such as 2π for angles: one number, or a number or None for each.
+    """
+
+    centre: ArrayLike
+    radius: float
+    _: KW_ONLY
+    period: PeriodLike = None
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        values = self._pick(frames, np.size(self.centre))
+        offsets = np.abs(values - np.asarray(self.centre, float))
+        if self.period is not None:
+            periods = _periods(self.period, offsets.shape[1])
+            wrapped = offsets % periods
+            offsets = np.minimum(wrapped, periods - wrapped)
+        return np.einsum("ij,ij->i", offsets, offsets) < real("radius", self.radius) ** 2
+
+    def identity(self) -> str:
+        return f"ball {_listed(self.centre)} {self.radius} on {_listed(self.columns)} period {_listed(self.period)}"
+
+
+@stored("box")
+@dataclass(frozen=True, eq=False)
+class Box(OnColumns, Region):
+    """The frames with `low` ≤ x < `high` in each of the features `columns`; options are as for `Ball`.
+
+    In a periodic feature the box runs upwards from `low` to `high`, around the circle if need be.
+    """
+
+    low: ArrayLike
+    high: ArrayLike
+    _: KW_ONLY
+    period: PeriodLike = None
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        lows, highs = np.broadcast_arrays(np.ravel(self.low).astype(float), np.ravel(self.high).astype(float))
+        width = len(lows) if len(lows) > 1 else None  # one pair of limits serves any number of features
+        values = self._pick(frames, width)
+        lows, highs, periods = np.broadcast_arrays(lows, highs, _periods(self.period, values.shape[1]))
+        inside = np.ones(len(frames), bool)
+        for column, low, high, period in zip(values.T, lows, highs, periods, strict=True):
+            if period == math.inf:
+                if low > high:
+                    raise InputError(f"A box runs from {low:g} down to {high:g}. Swap them, or give its period.")
+                inside &= (low <= column) & (column < high)
+            elif high - low < period:  # a longer box covers the circle
+                inside &= (column - low) % period < (high - low) % period
+        return inside
+
+    def identity(self) -> str:
+        return f"box {_listed(self.low)} {_listed(self.high)} on {_listed(self.columns)} period {_listed(self.period)}"
+
+
+def Range(column: str | int, low: float = -math.inf, high: float = math.inf, *, period: float | None = None) -> Box:
+    """Return the frames with `low` ≤ x < `high` in one feature: a `Box` on that column."""
+    return Box(low, high, period=period, columns=[column])
+
+
+def _listed(values: object) -> list[object]:
+    """Return values as a flat list in which 1 and 1.0 read the same, for an identity."""
+    return [float(item) if isinstance(item, int) else item for item in np.ravel(np.array(values, object)).tolist()]

@@ -1,7 +1,7 @@
 """Judging a committor or a passage time on trajectories that it has not seen."""
 
 from contextlib import closing
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,19 @@ from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from .functions import Solution
 from .windows import next_stops
+
+_MOST_FRAMES_IN_BLOCK = 16384
+
+
+class _Block(NamedTuple):
+    """Consecutive frames of one trajectory. The arrays have one entry for each."""
+
+    trajectory: int
+    start: int
+    stop: int
+    predicted: np.ndarray
+    inside: np.ndarray
+    boundary: np.ndarray
 
 
 def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> float:
@@ -29,25 +42,38 @@ def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> f
         raise InputError(
             "The passage time and this data count time in unlike units. Open both with the same dt and unit."
         )
-    source, step, problem = source_of(solution(data)).inner, view_clock(data).dt, solution.problem
+    source = source_of(solution(data)).inner  # the frames as the solution sees them, with any delay
+    time_step = view_clock(data).dt
+    problem = solution.problem
 
-    def read(span: Spans) -> tuple[Any, ...]:
-        values = solution.setup.on(frames := source.read(span))
-        return next(iter(span)), solution.evaluate(frames), values.inside(problem), values.boundary(problem)
+    def read(span: Spans) -> _Block:
+        frames = source.read(span)
+        values = solution.setup.on(frames)
+        trajectory, start, stop = next(iter(span))
+        predicted = solution.evaluate(frames)
+        return _Block(trajectory, start, stop, predicted, values.inside(problem), values.boundary(problem))
 
+    block_length = min(source.natural_block, _MOST_FRAMES_IN_BLOCK)
+    spans = Spans.joined(list(whole_spans(source.lengths).cut(block_length, source.boundary)))
     # Backwards, so that each block learns from the one after it where the next visit is.
-    cut = Spans.joined(list(whole_spans(source.lengths).cut(min(source.natural_block, 16384), source.boundary)))
-    spans = (cut[index : index + 1] for index in reversed(range(len(cut))))
-    total, count, visit, outcome = 0.0, 0, np.nan, np.nan
-    with files_kept_open, closing(in_order(read, spans, thread_count(threads))) as blocks:
-        for (trajectory, start, stop), predicted, inside, boundary in blocks:
-            if stop == source.lengths[trajectory]:
-                visit = outcome = np.nan
-            following = next_stops(inside)
-            visits, outcomes = np.r_[start:stop, visit][following], np.r_[boundary, outcome][following]
-            errors = predicted - (outcomes if problem == "committor" else step * (visits - np.arange(start, stop)))
-            total, count = total + np.nansum(errors**2), count + int(np.isfinite(errors).sum())
-            visit, outcome = visits[0], outcomes[0]
+    last_to_first = (spans[index : index + 1] for index in reversed(range(len(spans))))
+    total = 0.0
+    count = 0
+    later_visit = later_outcome = np.nan  # the frame and the boundary value of the first visit after the block
+    with files_kept_open, closing(in_order(read, last_to_first, thread_count(threads))) as blocks:
+        for block in blocks:
+            if block.stop == source.lengths[block.trajectory]:
+                later_visit = later_outcome = np.nan
+            frame_numbers = np.arange(block.start, block.stop)
+            following = next_stops(block.inside)  # one past the end picks the later visit
+            visits = np.append(frame_numbers, later_visit)[following]
+            outcomes = np.append(block.boundary, later_outcome)[following]
+            observed = outcomes if problem == "committor" else time_step * (visits - frame_numbers)
+            errors = block.predicted - observed
+            total += np.nansum(errors**2)
+            count += int(np.isfinite(errors).sum())
+            later_visit = visits[0]
+            later_outcome = outcomes[0]
     if not count:
         raise InputError(
             "No trajectory of this data visits a state, so no frame has an outcome. Use longer trajectories."

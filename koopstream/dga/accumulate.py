@@ -2,21 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
-from typing import Any, Unpack
-
-import numpy as np
+from typing import Unpack
 
 from ..base.errors import InputError, listing, noting, warn
-from ..base.options import lag_list, one_of, whole
-from ..basis.diffusion import DiffusionMap, landmarks_of
+from ..base.options import lag_list, whole
+from ..basis.diffusion import DiffusionMap
 from ..basis.function import check_features
-from ..basis.states import States
+from ..data.functions import FunctionOfFrames
 from ..data.trajectories import Trajectories, source_of
 from ..data.views.delayed import Central
 from ..data.views.mapped import Mapped
 from ..data.views.source import Source
-from ..engine.job import Job, Stage
+from ..engine.job import Job, Parameters, Stage
 from ..engine.options import Run, RunOptions
 from ..engine.runner import check_fits, execute
 from ..formats.handles import files_kept_open
@@ -28,25 +25,26 @@ from ..moments.terms import term_digest
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from ..passes.setup import PerFrame, check_lags, suggest_featurizing, weights_source
+from .arguments import make_setup
 from .moments import DgaMoments, require_dga
 from .quantities import estimates
-from .setup import QUANTITIES, Constant, Setup
+from .setup import Setup, sees_delays
 from .sums import DgaReduction
 
 
 def accumulate(
     data: DataLike,
-    basis: Any,
+    basis: FunctionOfFrames,
     lags: int | Sequence[int],
     *,
-    A: Any = None,
-    B: Any = None,
-    observables: Any = None,
+    A: FunctionOfFrames | None = None,
+    B: FunctionOfFrames | None = None,
+    observables: FunctionOfFrames | None = None,
     quantities: str | Sequence[str] | None = None,
-    guess: Any = None,
-    domain: Any = None,
-    source: Any = None,
-    boundary: Any = None,
+    guess: FunctionOfFrames | None = None,
+    domain: FunctionOfFrames | None = None,
+    source: FunctionOfFrames | float | None = None,
+    boundary: FunctionOfFrames | float | None = None,
     delay: int = 0,
     weights: PerFrame | None = None,
     reweight: DgaMoments | None = None,
@@ -80,8 +78,9 @@ def accumulate(
     weights, **options
         As for `koopstream.accumulate`.
     """
-    run, lags = Run(**options), lag_list(lags)
-    given = {
+    run = Run(**options)
+    lags = lag_list(lags)
+    by_role = {
         "A": A,
         "B": B,
         "observables": observables,
@@ -90,99 +89,24 @@ def accumulate(
         "source": source,
         "boundary": boundary,
     }
+    given = {role: function for role, function in by_role.items() if function is not None}
     with files_kept_open:
         data = as_trajectories(data)
-        setup = _setup(
-            data, basis, {role: f for role, f in given.items() if f is not None}, quantities, whole("delay", delay, 0)
-        )
+        setup = make_setup(data, basis, given, quantities, whole("delay", delay, 0))
         job = dga_job(data, setup, lags, weights, reweight)
         if isinstance(basis, DiffusionMap):  # the setup has only what was made from it
             job = replace(job, attachments={**job.attachments, "basis": basis})
         if len(job.stages) > 1:
             if run.shard:
                 raise InputError(
-                    "A shard cannot estimate π for the whole job. Run the shards with quantities=['committor', "
-                    "'stationary'], "
+                    "A shard cannot estimate π for the whole job. "
+                    "Run the shards with quantities=['committor', 'stationary'], "
                     "merge them, and run them again with reweight=merged."
                 )
             suggest_featurizing(data)
-        first = job.stages[0].reduction({})
-        check_fits(2 * first.partial_bytes(), _width(job.sources, setup), run)
+        first_pass = job.stages[0].reduction({})
+        check_fits(2 * first_pass.partial_bytes(), _width(job.sources, setup), run)
         return DgaMoments(execute(job, run), setup)
-
-
-def _quantities(wanted: str | Sequence[str] | None, roles: set[str]) -> tuple[str, ...]:
-    """Return the wanted quantities and those that they rest on. By default, all that the roles allow."""
-    allowed = {name for name, needs in QUANTITIES.items() if roles.issuperset(needs.roles)}
-    if "B" in roles:  # either state serves as a target
-        allowed.add("mfpt")
-    if wanted is None:
-        names = allowed
-    else:
-        listed = [wanted] if isinstance(wanted, str) else wanted
-        names = {one_of("A quantity", name, QUANTITIES) for name in listed}
-
-    if refused := names - allowed:
-        name = min(refused)
-        options = " and ".join(f"{role}=" for role in QUANTITIES[name].roles if role not in roles)
-        raise InputError(f"The quantity {name} needs {options}.")
-    if not names:
-        raise InputError("quantities is empty. Name at least one.")
-    if roles & {"source", "boundary"} and "domain" not in roles:
-        raise InputError("source= and boundary= need domain=.")
-
-    needed = set(names)
-    for name in names:
-        needed.update(QUANTITIES[name].quantities)
-    return tuple(name for name in QUANTITIES if name in needed)
-
-
-def _setup(data: Trajectories, basis: Any, given: dict[str, Any], wanted: Any, delay: int) -> Setup:
-    embedded, functions = data.delay(delay), {}
-    for role, function in {"basis": basis, **given}.items():
-        function = Constant(float(function)) if isinstance(function, Real) and role != "basis" else function
-        functions[role] = Mapped(source_of(embedded if role in ("basis", "guess") else data), function, role)
-    layer = functions["basis"]
-    indicator = isinstance(basis, States) or (
-        not isinstance(basis, DiffusionMap) and layer.width == 1 and layer.dtype.kind in "iu"
-    )
-    if (
-        not indicator
-        and not isinstance(basis, DiffusionMap)
-        and layer.width == 1
-        and layer.dtype.kind == "f"
-        and len(seen := np.unique(layer.sample())) > 1
-        and not (seen % 1).any()
-    ):
-        warn("The basis is one column of whole numbers, taken as one function. If they label states, return integers.")
-    for role in set(functions) - {"basis", "observables"}:
-        is_state = role in ("A", "B", "domain")
-        if functions[role].width != 1 or (is_state and not np.isin(functions[role].sample(), (0, 1)).all()):
-            raise InputError(
-                f"{role} must give one {'boolean' if is_state else 'number'} for each frame; it gives "
-                f"{functions[role].width} of {functions[role].dtype}."
-            )
-    bound = {role: layer.function for role, layer in functions.items()}
-    setup = Setup(tuple(bound), bound, _quantities(wanted, set(given)), indicator, delay, tuple(embedded.feature_names))
-    return _on_each_domain(setup, basis) if isinstance(basis, DiffusionMap) else setup
-
-
-def _on_each_domain(setup: Setup, basis: DiffusionMap) -> Setup:
-    """Replace a diffusion map by the basis and guess that it makes for each problem."""
-    landmarks = landmarks_of(basis)
-    if landmarks.shape[1] != len(setup.feature_names):
-        raise InputError(
-            f"The diffusion map was fitted on {landmarks.shape[1]} features, and the basis sees "
-            f"{len(setup.feature_names)}. "
-            "Fit it on the same data; with delay=n, on data.delay(n)."
-        )
-    values, functions = setup.on(landmarks), {role: f for role, f in setup.functions.items() if role != "basis"}
-    without = replace(setup, roles=tuple(functions))
-    for problem in (*setup.forward, *setup.backward, *["whole"] * ("stationary" in setup.quantities)):
-        posed = "committor" if problem == "backward" else problem
-        boundary, sourced = None if problem == "whole" else values.boundary(posed), bool(values.source(posed).any())
-        functions[without.basis_role(problem)] = basis.on_domain(values.inside(posed), boundary, sourced)
-    return replace(setup, roles=tuple(functions), functions=functions)
 
 
 def dga_sources(
@@ -191,82 +115,107 @@ def dga_sources(
     """Return the data as the basis sees it, and a source for each function. `others` have the lengths of `data`."""
     embedded = data.delay(setup.delay)
     check_features(embedded.feature_names, setup.feature_names, "This DGA job")
-    centre, extras = source_of(embedded), {**weights_source(weights, data), **(others or {})}
+    centre = source_of(embedded)
+    extras = {**weights_source(weights, data), **(others or {})}
     if setup.delay:
         centre = Central(source_of(data), setup.delay)
-        extras = {"centre": centre, **{role: Central(source, setup.delay) for role, source in extras.items()}}
+        centred = {role: Central(source, setup.delay) for role, source in extras.items()}
+        extras = {"centre": centre, **centred}
     for role in setup.roles:
-        extras[role] = Mapped(
-            source_of(embedded) if role.startswith(("basis", "guess")) else centre, setup.functions[role], role
-        )
+        frames = source_of(embedded) if sees_delays(role) else centre
+        extras[role] = Mapped(frames, setup.functions[role], role)
     return embedded, extras
 
 
 def _width(sources: Mapping[str, Source], setup: Setup) -> int:
-    return 0 if setup.indicator else max(source.width for role, source in sources.items() if role.startswith("basis"))
+    """Return the size of the widest basis. An indicator basis has no dense matrices, and counts as 0."""
+    if setup.indicator:
+        return 0
+    return max(source.width for role, source in sources.items() if role.startswith("basis"))
 
 
 def dga_job(
     data: Trajectories, setup: Setup, lags: Sequence[int], weights: PerFrame | None, reweight: DgaMoments | None
 ) -> Job:
+    """State the passes: a second one for what is weighted by π, unless `reweight` supplies π to the first."""
     embedded, extras = dga_sources(data, setup, weights)
     with noting() as notes:
         check_lags(embedded, lags)
-    width, given = _width(extras, setup), {} if reweight is None else _borrowed(require_dga(reweight), setup, lags)
-    stages = [Stage("DGA", lambda _: DgaReduction(setup, lags, width, True, given.get("estimates", {})))]
-    if setup.has_second_pass and not given:
-        stages.append(
-            Stage(
-                "DGA, weighted by π",
-                lambda found: DgaReduction(setup, lags, width, False, found["estimates"]),
-                lambda record: _parameters(DgaMoments(record, setup), lags),
-                ("weighted",),
-            )
-        )
-    kept = replace(setup, functions={role: f for role, f in setup.functions.items() if is_storable(f)})
-    settings = Settings(lags=tuple(lags), quantities=setup.quantities, indicator=setup.indicator)
-    job = Job("dga", embedded, stages, settings, extras, given, {"setup": kept}, tuple(notes), _review)
+    width = _width(extras, setup)
+    borrowed = {} if reweight is None else _borrowed(require_dga(reweight), setup, lags)
+
+    def first_pass(_: Parameters) -> DgaReduction:
+        return DgaReduction(setup, lags, width, first=True, estimates=borrowed.get("estimates", {}))
+
+    def solve_first_pass(record: Record) -> Parameters:
+        return _parameters(DgaMoments(record, setup), lags)
+
+    def second_pass(parameters: Parameters) -> DgaReduction:
+        return DgaReduction(setup, lags, width, first=False, estimates=parameters["estimates"])
+
+    stages = [Stage("DGA", first_pass)]
+    if setup.has_second_pass and not borrowed:
+        stages.append(Stage("DGA, weighted by π", second_pass, solve_first_pass, groups=("weighted",)))
+    storable = {role: function for role, function in setup.functions.items() if is_storable(function)}
+    job = Job(
+        kind="dga",
+        data=embedded,
+        stages=stages,
+        settings=Settings(lags=tuple(lags), quantities=setup.quantities, indicator=setup.indicator),
+        extras=extras,
+        parameters=borrowed,
+        attachments={"setup": replace(setup, functions=storable)},
+        notes=tuple(notes),
+        review=_review,
+    )
     if reweight is not None:
-        theirs = record_of(reweight).identity
-        if found := replace(
-            theirs,
-            settings=replace(
-                theirs.settings, lags=settings.lags, quantities=settings.quantities, indicator=settings.indicator
-            ),
-        ).differences(job.identity):
-            raise InputError(
-                f"The moments given as reweight= differ in {'; '.join(found)}. Make them with the same functions."
-            )
+        _check_same_functions(reweight, job)
     return job
 
 
-def _parameters(moments: DgaMoments, lags: Sequence[int]) -> dict[str, Any]:
+def _check_same_functions(reweight: DgaMoments, job: Job) -> None:
+    """Refuse moments that differ from the job in more than their lags, quantities and kind of basis."""
+    theirs = record_of(reweight).identity
+    ours = job.settings
+    settings = replace(theirs.settings, lags=ours.lags, quantities=ours.quantities, indicator=ours.indicator)
+    differences = replace(theirs, settings=settings).differences(job.identity)
+    if differences:
+        raise InputError(
+            f"The moments given as reweight= differ in {'; '.join(differences)}. Make them with the same functions."
+        )
+
+
+def _parameters(moments: DgaMoments, lags: Sequence[int]) -> Parameters:
+    """Solve the forward sums for what the π-weighted sums need, and add a digest that tells if that has changed."""
     if {"rate", "backward_committor"} & set(moments.quantities):
-        moments._require("stationary", lags[0], "AB")
-    found = {}
+        moments._require("stationary", lags[0], states="AB")
+    by_lag = {}
     for lag in lags:
         solved, reasons = estimates(moments, lag)
         for reason in reasons:
             warn(f"{reason} What is weighted by π cannot all be given at this lag.")
         if solved:
-            found[str(lag)] = solved
-    return {
-        "source": term_digest(a for solved in found.values() for a in solved.values() if a is not None),
-        "estimates": found,
-    }
+            by_lag[str(lag)] = solved
+    arrays = (array for solved in by_lag.values() for array in solved.values() if array is not None)
+    return {"source": term_digest(arrays), "estimates": by_lag}
 
 
-def _borrowed(other: DgaMoments, setup: Setup, lags: Sequence[int]) -> dict[str, Any]:
-    needed = {"stationary"} | ({"committor"} if "rate" in setup.quantities else set())
+def _borrowed(other: DgaMoments, setup: Setup, lags: Sequence[int]) -> Parameters:
+    """Return the parameters that the moments given as `reweight` lend to a job."""
+    needed = {"stationary", "committor"} if "rate" in setup.quantities else {"stationary"}
     if missing := sorted(needed - set(other.quantities)):
         raise InputError(f"The moments given as reweight= lack {listing(missing)}. Add that to their quantities=.")
+    # Their sums under our setup, so that what is solved is what our quantities need.
     lender = like(other, record_of(other), terms_of(other))
     lender._setup = setup
-    return {**_parameters(lender, [stored_lag(other, lag) for lag in lags]), "given": True}
+    stored_lags = [stored_lag(other, lag) for lag in lags]
+    return {**_parameters(lender, stored_lags), "given": True}
 
 
 def _review(record: Record) -> None:
     visits = record.terms.get(f"visits/{record.settings.lags[0]}")
+    if not visits or record.shards:  # another shard may visit the state
+        return
     for state in "AB":
-        if visits and state in record.attachments["setup"].roles and not visits[state] and not record.shards:
+        if state in record.attachments["setup"].roles and not visits[state]:
             warn(f"State {state} is never visited: it holds 0 of the {visits['frames']:,} frames.")

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..base.errors import InputError
 from ..base.options import real
 from ..basis.function import FrameFunction, OnColumns
+from ..data.functions import Builtin
 from ..moments.store import stored
 
 # One period for all the features, or a number or None for each.
@@ -48,7 +49,7 @@ class Region(FrameFunction):
 @dataclass(frozen=True, eq=False)
 class _Combined(Region):
     operation: str  # "and", "or" or "not"
-    parts: tuple[Region, ...]
+    parts: tuple[Builtin, ...]  # regions, which `bind` returns under this wider type
 
     def bind(self, inputs: Sequence[str]) -> Region:
         return replace(self, parts=tuple(part.bind(inputs) for part in self.parts))

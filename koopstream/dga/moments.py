@@ -1,7 +1,7 @@
 """`DgaMoments`: what `koopstream.dga.accumulate` returns."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class DgaMoments(Result):
         """The basis, unless it was a function of your own and these moments were loaded."""
         return self._record.attachments.get("basis") or self._setup.functions.get("basis")
 
-    def with_functions(self, **functions: FunctionOfFrames) -> Self:
+    def with_functions(self, **functions: Any) -> Self:
         """Return loaded moments with your own functions given again, by the names of their options."""
         bound = {role: self._recognised(role, function) for role, function in functions.items()}
         twin = like(self, self._record, self._terms)

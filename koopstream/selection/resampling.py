@@ -1,24 +1,18 @@
 """Error bars from resampled folds. Each resample solves its own weights."""
 
-from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.display import Described
 from ..base.errors import InputError, listing, noting, warn
 from ..base.machine import serial_blas
 from ..base.options import real, whole
-from ..dga.accumulate import dga_job
-from ..dga.moments import DgaMoments, setup_of
-from ..engine.batch import Batch
-from ..engine.job import Job
 from ..engine.options import Run, StreamOptions
-from ..engine.reduction import Reduction
-from ..engine.runner import sum_again
 from ..moments.result import (
     NeedsOwnWeights,
     Result,
@@ -26,18 +20,19 @@ from ..moments.result import (
     is_from_second_pass,
     like,
     record_of,
-    settings_of,
     sum_of_folds,
     terms_of,
 )
-from ..moments.terms import LazyTerms, Terms
-from ..opening import as_trajectories
+from ..moments.terms import LazyTerms
 from ..opening.inputs import DataLike
-from ..passes.accumulate import moments_job
 from ..passes.setup import PerFrame
+from .second_pass import FAILURES, recognised_job, streamed_resamples
+
+# It takes whichever kind of `Result` is being resampled.
+Statistic = Callable[[Any], ArrayLike]
 
 _ENOUGH_FOLDS = 20
-_FAILURES = (InputError, np.linalg.LinAlgError)
+_FEATURES_FOR_THREADS = 500  # smaller matrices are solved on one BLAS thread
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,131 +58,52 @@ class Bootstrap(Described):
         """Return (low, high): percentiles moved to the estimate, and widened by Student's t for the folds."""
         from scipy.special import ndtri, stdtrit
 
-        tail, k = (1 + real("level", level, 0, 1)) / 2, self.n_folds
-        widening = stdtrit(k - 1, tail) / ndtri(tail) * np.sqrt(k / (k - 1))
-        columns = zip(self.samples.reshape(len(self.samples), -1).T, self.estimate.ravel(), strict=True)
-        ends = np.array([_widened(column, estimate, tail, widening) for column, estimate in columns])
-        low, high = ends.T.reshape(2, *self.estimate.shape)
+        upper_quantile = (1 + real("level", level, 0, 1)) / 2
+        degrees_of_freedom = self.n_folds - 1
+        student_over_normal = stdtrit(degrees_of_freedom, upper_quantile) / ndtri(upper_quantile)
+        widening = student_over_normal * np.sqrt(self.n_folds / degrees_of_freedom)
+
+        columns = self.samples.reshape(len(self.samples), -1).T  # the samples of each number in the statistic
+        ends = []
+        for column, estimate in zip(columns, self.estimate.ravel(), strict=True):
+            ends.append(_widened(column, estimate, upper_quantile, widening))
+        low, high = np.array(ends).T.reshape(2, *self.estimate.shape)
         return low, high
 
     def _facts(self) -> dict[str, str]:
-        low, high = self.interval(0.95)
-        rows = zip(*(np.ravel(values) for values in (self.estimate, low, high)), strict=True)
+        lows, highs = self.interval(0.95)
+        rows = zip(np.ravel(self.estimate), np.ravel(lows), np.ravel(highs), strict=True)
         return {
-            "estimate [95 %]": listing([f"{value:.5g} [{a:.5g}, {b:.5g}]" for value, a, b in rows]),
+            "estimate [95 %]": listing([f"{value:.5g} [{low:.5g}, {high:.5g}]" for value, low, high in rows]),
             "resamples": f"{len(self.samples)} of {self.n_folds} folds, {len(self.failures)} failed",
         }
 
 
-def _widened(samples: np.ndarray, estimate: float, tail: float, widening: float) -> tuple[float, float]:
+def _widened(samples: np.ndarray, estimate: float, upper_quantile: float, widening: float) -> tuple[float, float]:
+    """Return the interval of one number."""
     kept = samples[~np.isnan(samples)]
     if not len(kept):
         return np.nan, np.nan
+    quantiles = [1 - upper_quantile, 0.5, upper_quantile]
     # Interpolating towards an infinite timescale would give NaN.
-    low, middle, high = np.quantile(
-        kept, [1 - tail, 0.5, tail], method="weibull" if np.isfinite(kept).all() else "nearest"
-    )
-    if not np.isfinite([middle, estimate]).all():
+    can_interpolate = np.isfinite(kept).all()
+    low, median, high = np.quantile(kept, quantiles, method="weibull" if can_interpolate else "nearest")
+    if not np.isfinite([median, estimate]).all():
         return low, high
-    return estimate + widening * (low - middle), estimate + widening * (high - middle)
-
-
-@dataclass(frozen=True)
-class _Several:
-    """The second passes of several resamples in one read. Each counts a fold as often as it drew it."""
-
-    reductions: Sequence[Reduction]
-    draws: np.ndarray
-
-    @property
-    def lags(self) -> Sequence[int]:
-        return self.reductions[0].lags
-
-    @property
-    def whole_windows(self) -> bool:
-        return self.reductions[0].whole_windows
-
-    def partial_bytes(self) -> int:
-        return sum(reduction.partial_bytes() for reduction in self.reductions)
-
-    def frame_bytes(self) -> int:
-        return self.reductions[0].frame_bytes()
-
-    def __call__(self, batch: Batch) -> Terms:
-        return {
-            f"{index}|{key}": value * times
-            for index, (reduction, times) in enumerate(
-                zip(self.reductions, self.draws[:, batch.fold].tolist(), strict=True)
-            )
-            if times
-            for key, value in reduction(batch).items()
-        }
-
-
-def _second_pass(
-    moments: Result, data: DataLike, weights: PerFrame | None, lags: Sequence[int]
-) -> tuple[Job, np.ndarray]:
-    """Return the job that made the moments, for the lags in use, after checking that the data is the same."""
-    settings, data = settings_of(moments), as_trajectories(data)
-    if settings.selected:
-        raise InputError(
-            "A selection keeps the weights of the full basis. Bootstrap the full moments, and select within the "
-            "statistic."
-        )
-    with noting(mute=True):
-        if isinstance(moments, DgaMoments):
-            job = dga_job(data, setup_of(moments).complete(), lags, weights, None)
-        else:
-            job = moments_job(data, lags, weights, settings.symmetric, True)
-    identity = replace(record_of(moments).identity, settings=replace(settings, equilibrium=False, lags=tuple(lags)))
-    try:
-        return job, job.recognise(replace(record_of(moments), identity=identity))
-    except InputError as error:
-        raise InputError(
-            f"data= is not what these moments were made from: {error}. Pass the same data and weights."
-        ) from None
-
-
-def _streamed(moments: Result, draws: np.ndarray, job: Job, rows: np.ndarray, run: Run) -> Iterator[Result | Exception]:
-    """Yield each resample with the sums of its own second pass, for as many in one read as fit the memory."""
-    stage, waiting = job.stages[1], list[tuple[np.ndarray, Result, Reduction]]()
-    assert stage.solve is not None
-    for index, draw in enumerate(draws):
-        resample = sum_of_folds(moments, draw.tolist())
-        try:
-            with noting(mute=True), serial_blas:
-                settings = replace(settings_of(moments), equilibrium=False)
-                parameters = stage.solve(
-                    replace(record_of(resample), identity=replace(record_of(resample).identity, settings=settings))
-                )
-            record = replace(record_of(resample), parameters=parameters)
-            waiting.append((draw, like(resample, record, terms_of(resample)), stage.reduction(parameters)))
-        except _FAILURES as error:
-            yield error
-        full = sum(item[2].partial_bytes() for item in waiting) > run.memory // (4 * (run.threads + 2))
-        if waiting and (full or index == len(draws) - 1):
-            several = _Several([item[2] for item in waiting], np.array([item[0] for item in waiting]))
-            sums = sum_again(job, record_of(moments), rows, several, run)
-            for number, (_, done, _) in enumerate(waiting):
-                own = {key.partition("|")[2]: sums[key] for key in sums if key.startswith(f"{number}|")}
-                shared = LazyTerms(
-                    (k for k in terms_of(done) if not k.startswith(stage.groups)), terms_of(done).__getitem__, False
-                )
-                terms = ChainMap(own, shared)  # type: ignore[arg-type]
-                yield like(done, replace(record_of(done), folds=(terms,)), terms)
-            waiting = []
+    return estimate + widening * (low - median), estimate + widening * (high - median)
 
 
 def check_options(options: Mapping[str, Any]) -> None:
-    if unknown := sorted(set(options) - {*StreamOptions.__annotations__, "seed", "data", "weights"}):
+    known = {*StreamOptions.__annotations__, "seed", "data", "weights"}
+    if unknown := sorted(set(options) - known):
         raise InputError(
-            f"There is no option {listing(unknown)} here. An estimator's options go with the estimator, as in "
-            "functools.partial(tica, shrinkage=0.1)."
+            f"There is no option {listing(unknown)} here. "
+            "An estimator's options go with the estimator, as in functools.partial(tica, shrinkage=0.1)."
         )
 
 
 def bootstrap(
-    statistic: Callable[[Any], Any],
+    statistic: Statistic,
     moments: Result,
     *,
     n: int = 200,
@@ -211,52 +127,81 @@ def bootstrap(
     if not isinstance(moments, Result):
         raise InputError(f"bootstrap takes a statistic and then moments or counts; got {type(moments).__name__}.")
     check_options(options)
-    used: set[str] = set()
-
-    def watched(key: str) -> Any:
-        used.add(key)
-        return terms_of(moments)[key]
-
-    estimate = np.asarray(statistic(like(moments, record_of(moments), LazyTerms(terms_of(moments), watched, False))))
+    estimate, used_terms = _estimate_and_terms(statistic, moments)
     if estimate.dtype.kind not in "fiub":
         raise InputError(f"The statistic must return real numbers; got {estimate.dtype}. Take .real, or abs().")
-    k = check_folds(moments, "The bootstrap", max((int(key.rpartition("/")[2]) for key in used), default=None))
-    draws = np.random.default_rng(seed).multinomial(k, np.full(k, 1 / k), whole("n", n, 2))
-    weighted_lags = sorted({int(key.rpartition("/")[2]) for key in used if is_from_second_pass(moments, key)})
+
+    longest_lag = max(map(_lag_of, used_terms), default=None)
+    n_folds = check_folds(moments, "The bootstrap", longest_lag)
+    # (resamples, folds): how often each resample takes each fold
+    draws = np.random.default_rng(seed).multinomial(n_folds, np.full(n_folds, 1 / n_folds), whole("n", n, 2))
+
+    weighted_lags = sorted({_lag_of(key) for key in used_terms if is_from_second_pass(moments, key)})
     if weighted_lags and data is not None:
-        resamples = _streamed(moments, draws, *_second_pass(moments, data, weights, weighted_lags), Run(**options))
+        job, trajectories = recognised_job(moments, data, weights, weighted_lags)
+        resamples = streamed_resamples(moments, draws, job, trajectories, Run(**options))
     else:
         resamples = (sum_of_folds(moments, draw.tolist(), resampled=True) for draw in draws)
-    samples, failures = np.full((n, *estimate.shape), np.nan), []
-    with noting(mute=True), serial_blas if moments.n_features < 500 else nullcontext():
-        for index, resample in enumerate(resamples):
-            try:
-                if isinstance(resample, Exception):
-                    raise resample
-                if np.shape(value := statistic(resample)) != estimate.shape:
-                    raise InputError(
-                        f"Its statistic has shape {np.shape(value)}, not {estimate.shape}; fix the size with dim=."
-                    )
-                samples[index] = value
-            except NeedsOwnWeights:
-                raise
-            except _FAILURES as error:
-                failures.append(str(error))
-    _report(estimate, samples, failures, k)
-    return Bootstrap(estimate.astype(float), samples, k, tuple(failures))
+
+    blas_limit = serial_blas if moments.n_features < _FEATURES_FOR_THREADS else nullcontext()
+    with noting(mute=True), blas_limit:
+        samples, failures = _evaluate(statistic, resamples, n, estimate.shape)
+    _check_samples(estimate, samples, failures, n_folds)
+    return Bootstrap(estimate.astype(float), samples, n_folds, tuple(failures))
 
 
-def _report(estimate: np.ndarray, samples: np.ndarray, failures: Sequence[str], n_folds: int) -> None:
+def _lag_of(key: str) -> int:
+    """Return the lag of a term, whose key is "<group>/<lag>"."""
+    return int(key.rpartition("/")[2])
+
+
+def _estimate_and_terms(statistic: Statistic, moments: Result) -> tuple[np.ndarray, set[str]]:
+    """Return the statistic of all the data, and the keys of the terms that it asked for."""
+    terms = terms_of(moments)
+    used: set[str] = set()
+
+    def noted_term(key: str) -> object:
+        used.add(key)
+        return terms[key]
+
+    watched = like(moments, record_of(moments), LazyTerms(terms, noted_term, remember=False))
+    return np.asarray(statistic(watched)), used
+
+
+def _evaluate(
+    statistic: Statistic, resamples: Iterable[Result | Exception], n: int, shape: tuple[int, ...]
+) -> tuple[np.ndarray, list[str]]:
+    """Return the statistic of each resample, NaN where that failed, and the messages of the failures."""
+    samples = np.full((n, *shape), np.nan)
+    failures = []
+    for index, resample in enumerate(resamples):
+        try:
+            if isinstance(resample, Exception):
+                raise resample
+            value = statistic(resample)
+            if np.shape(value) != shape:
+                raise InputError(f"Its statistic has shape {np.shape(value)}, not {shape}; fix the size with dim=.")
+            samples[index] = value
+        except NeedsOwnWeights:
+            raise  # every other resample would fail alike
+        except FAILURES as error:
+            failures.append(str(error))
+    return samples, failures
+
+
+def _check_samples(estimate: np.ndarray, samples: np.ndarray, failures: Sequence[str], n_folds: int) -> None:
+    """Refuse samples that give no interval, and warn of those that give a poor one."""
     if len(failures) == len(samples):
         raise InputError(f"All {len(samples)} resamples failed. The first: {failures[0]}")
     if n_folds < _ENOUGH_FOLDS:
         warn(f"Intervals from only {n_folds} folds are rough. Accumulate with folds={_ENOUGH_FOLDS} or more.")
-    undefined = int((np.isnan(samples) & ~np.isnan(estimate)).reshape(len(samples), -1).any(axis=1).sum()) - len(
-        failures
-    )
-    if failures or undefined > 0:
+
+    is_lost = np.isnan(samples) & ~np.isnan(estimate)
+    n_with_nan = int(is_lost.reshape(len(samples), -1).any(axis=1).sum())
+    n_undefined = max(n_with_nan - len(failures), 0)  # the failures are NaN too
+    if failures or n_undefined:
         first = f" The first: {failures[0]}" if failures else ""
         warn(
-            f"{len(failures)} of {len(samples)} resamples failed and {max(undefined, 0)} more gave NaN. The intervals "
-            f"rest on the others and may be too narrow.{first}"
+            f"{len(failures)} of {len(samples)} resamples failed and {n_undefined} more gave NaN. "
+            f"The intervals rest on the others and may be too narrow.{first}"
         )

@@ -1,17 +1,19 @@
 """Calling an estimator many times."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from ..base.errors import noting, warn
+from ..models.model import Model
 from ..models.msm import msm
 from ..models.reversible import reversible_koopman, tica
 from ..moments.counts import Counts
 from ..moments.result import Result, settings_of
 
-Estimator = Callable[..., Any]
+Estimator = Callable[..., Model]  # of (moments, lag, **options)
+LagOrWindow = int | Sequence[int] | None  # `ivac` takes several lags
 
 
 def default_estimator(moments: Result) -> Estimator:
@@ -20,13 +22,14 @@ def default_estimator(moments: Result) -> Estimator:
     return reversible_koopman if settings_of(moments).reweight else tica
 
 
-def fit(estimator: Estimator, moments: Result, lag: Any, dim: int | None, **options: Any) -> Any:
+def _wants_dim(estimator: Estimator) -> bool:
+    already_given = getattr(estimator, "keywords", {})  # by `functools.partial`
+    return "dim" in inspect.signature(estimator).parameters and "dim" not in already_given
+
+
+def fit(estimator: Estimator, moments: Result, lag: LagOrWindow, dim: int | None, **options: Any) -> Model:
     """Call an estimator, with `dim` if it takes one and has not been given its own."""
-    if (
-        dim is not None
-        and "dim" in inspect.signature(estimator).parameters
-        and "dim" not in getattr(estimator, "keywords", {})
-    ):
+    if dim is not None and _wants_dim(estimator):
         options["dim"] = dim
     return estimator(moments, lag, **options)
 
@@ -36,7 +39,7 @@ def warning_once(during: str) -> Iterator[None]:
     """Gather the warnings of many fits into one."""
     with noting(mute=True) as notes:
         yield
-    if notes:
-        warn(
-            notes[0] if len(notes) == 1 else f"There were {len(notes)} warnings during {during}. The first: {notes[0]}"
-        )
+    if len(notes) == 1:
+        warn(notes[0])
+    elif notes:
+        warn(f"There were {len(notes)} warnings during {during}. The first: {notes[0]}")

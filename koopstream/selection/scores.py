@@ -1,6 +1,8 @@
 """How well a model's modes do on some moments: GMRQ (McGibbon and Pande 2015) and VAMP scores."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,62 +14,115 @@ from ..models.model import Model, real_modes
 from ..models.msm import MarkovModel
 from ..models.reversible import window
 from ..moments.counts import Counts
-from ..moments.moments import require_moments
-from ..moments.result import settings_of, time_step_of, time_unit_of
+from ..moments.moments import Moments, require_moments
+from ..moments.result import Result, settings_of, time_step_of, time_unit_of
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+ScoreFunction = Callable[[Model, Result, int], float]  # of (model, moments, dim)
+
+_LEAST_VARIANCE = 1e-10  # of a combination of modes, which each have variance 1 where they were fitted
+
+
+@dataclass(frozen=True, eq=False)
+class ModeCovariances:
+    """The covariances of the left modes at the earlier frame (0) and the right modes at the later one (t)."""
+
+    cov_00: np.ndarray
+    cov_0t: np.ndarray
+    cov_tt: np.ndarray
 
 
 def covariances(
-    model: Model, moments: Any, left: np.ndarray, right: np.ndarray, symmetric: bool, lag: int | None = None
-) -> list[np.ndarray]:
-    """Return cov_00, cov_0t and cov_tt of two sets of modes, about the moments' own means."""
+    model: Model, moments: Result, left: np.ndarray, right: np.ndarray, symmetric: bool, lag: int | None = None
+) -> ModeCovariances:
+    """Return the covariances of two sets of modes, about the moments' own means; by default at the model's lag."""
+    _check_comparable(model, moments)
+    lag = lag or model.lag
+    if isinstance(moments, Counts):
+        return _of_counts(moments[lag], left, right, symmetric)
+
+    moments = _with_features_of(model, require_moments(moments, "A score"))
+    moments = _weighted_like(model, moments)
+    if model.window:
+        pairs, summed_over_window = window(moments, model.window)
+        cov_00 = cov_tt = pairs.cov_00
+        cov_0t = summed_over_window / len(model.window)
+    else:
+        pairs = moments[lag].symmetrised() if symmetric else moments[lag]
+        cov_00 = pairs.cov_00
+        cov_0t = pairs.cov_0t
+        cov_tt = cov_00 if pairs.symmetric else pairs.cov_tt
+    return ModeCovariances(
+        cov_00=left.conj().T @ cov_00 @ left,
+        cov_0t=left.conj().T @ cov_0t @ right,
+        cov_tt=right.conj().T @ cov_tt @ right,
+    )
+
+
+def _check_comparable(model: Model, moments: Result) -> None:
     if isinstance(model, MarkovModel) != isinstance(moments, Counts):
         raise InputError("A Markov state model is scored on counts, and any other model on moments.")
-    if model.unit == time_unit_of(moments) and not np.isclose(
-        model.time_step, time_step_of(moments), rtol=1e-6, atol=0
-    ):
+    same_unit = model.unit == time_unit_of(moments)
+    time_step = time_step_of(moments)
+    if same_unit and not np.isclose(model.time_step, time_step, rtol=1e-6, atol=0):
         raise InputError(
-            f"A lag of 1 is {model.time_step:g} {model.unit} for the model and {time_step_of(moments):g} for these "
-            "moments. Accumulate them with the same stride and dt."
+            f"A lag of 1 is {model.time_step:g} {model.unit} for the model and {time_step:g} for these moments. "
+            "Accumulate them with the same stride and dt."
         )
-    if isinstance(moments, Counts):
-        return _of_counts(moments[lag or model.lag], left, right, symmetric)
-    names = require_moments(moments, "A score").feature_names
-    if names != list(model.feature_names) and set(model.feature_names) <= set(names):
-        moments = moments.select([names.index(name) for name in model.feature_names])
-    elif names != list(model.feature_names) and settings_of(moments).selected:
-        raise InputError(
-            f"The model has the features {listing(model.feature_names)}, but {listing(names)} were selected. "
-            "Select the same."
-        )
+
+
+def _with_features_of(model: Model, moments: Moments) -> Moments:
+    """Return the moments of just the model's features, in its order."""
+    names = moments.feature_names
+    if names != list(model.feature_names):
+        if set(model.feature_names) <= set(names):
+            moments = moments.select([names.index(name) for name in model.feature_names])
+        elif settings_of(moments).selected:
+            raise InputError(
+                f"The model has the features {listing(model.feature_names)}, but {listing(names)} were selected. "
+                "Select the same."
+            )
     check_features(moments.feature_names, model.feature_names, "The model")
+    return moments
+
+
+def _weighted_like(model: Model, moments: Moments) -> Moments:
+    """Return the equilibrium moments for a reweighted model, where there are any."""
     if model.reweighted and settings_of(moments).reweight:
-        moments = moments.equilibrium
-    if model.window:
-        pairs, lagged = window(moments, model.window)
-        matrices = (pairs.cov_00, lagged / len(model.window), pairs.cov_00)
-    else:
-        pairs = moments[lag or model.lag].symmetrised() if symmetric else moments[lag or model.lag]
-        matrices = (instant := pairs.cov_00, pairs.cov_0t, instant if pairs.symmetric else pairs.cov_tt)
-    return [
-        a.conj().T @ matrix @ b
-        for matrix, a, b in zip(matrices, (left, left, right), (left, right, right), strict=True)
-    ]
+        return moments.equilibrium
+    return moments
 
 
-def _of_counts(counts: Any, left: np.ndarray, right: np.ndarray, symmetric: bool) -> list[np.ndarray]:
-    if not counts.sum():
+def _of_counts(counts: "csr_array", left: np.ndarray, right: np.ndarray, symmetric: bool) -> ModeCovariances:
+    total = counts.sum()
+    if not total:
         raise InputError("These counts are empty. Use fewer folds or a shorter lag.")
-    joint = (counts + counts.T if symmetric else counts) / (counts.sum() * (1 + symmetric))
+    joint = (counts + counts.T) / (2 * total) if symmetric else counts / total
+    earlier = joint.sum(axis=1)  # the probability of each state
+    later = joint.sum(axis=0)
+    left = _centred_on_states(left, earlier)
+    right = _centred_on_states(right, later)
+    return ModeCovariances(
+        cov_00=(left.conj().T * earlier) @ left,
+        cov_0t=left.conj().T @ (joint @ right),
+        cov_tt=(right.conj().T * later) @ right,
+    )
+
+
+def _centred_on_states(modes: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Return the modes with one row for each state, less their means."""
+    n_states = len(probabilities)
     # A state that the model never saw has the value 0, the mean of every mode.
-    left, right = (np.pad(v, ((0, max(0, joint.shape[0] - len(v))), (0, 0)))[: joint.shape[0]] for v in (left, right))
-    earlier, later = joint.sum(axis=1), joint.sum(axis=0)
-    left, right = left - earlier @ left, right - later @ right
-    return [(left.conj().T * earlier) @ left, left.conj().T @ (joint @ right), (right.conj().T * later) @ right]
+    n_unseen = max(0, n_states - len(modes))
+    modes = np.pad(modes, ((0, n_unseen), (0, 0)))[:n_states]
+    return modes - probabilities @ modes
 
 
 def _inverse_root(covariance: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariance)
-    if values[0] <= 1e-10 * max(1.0, values[-1]):  # modes have variance 1 where they were fitted
+    if values[0] <= _LEAST_VARIANCE * max(1.0, values[-1]):
         raise InputError(
             f"The quotient is singular: some combination of the {len(values)} modes does not vary in the test data, "
             "which misses a slow process. Use a smaller dim, or fewer and larger folds."
@@ -75,55 +130,64 @@ def _inverse_root(covariance: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt(values)
 
 
-def gmrq(model: Model, moments: Any, dim: int | None = None) -> float:
+def gmrq(model: Model, moments: Result, dim: int | None = None) -> float:
     """Return 1 + Tr[(VᵀC V)(VᵀS V)⁻¹] for the model's first `dim` modes V; the 1 counts the constant.
 
     C and S are the symmetrised moments at the model's lag. A reweighted model is scored on
     `moments.equilibrium` where there is one, and an IVAC model on the mean over its window.
     """
     modes = real_modes(model, dim)
-    instant, lagged, _ = covariances(model, moments, modes, modes, symmetric=True)
-    basis = _inverse_root(instant)
-    return 1 + float(np.trace(basis.T @ lagged @ basis))
+    found = covariances(model, moments, modes, modes, symmetric=True)
+    basis = _inverse_root(found.cov_00)
+    return 1 + float(np.trace(basis.T @ found.cov_0t @ basis))
 
 
-def vamp_score(model: Model, moments: Any, dim: int | None = None, r: int | str = 2) -> float:
+def vamp_score(model: Model, moments: Result, dim: int | None = None, r: int | str = 2) -> float:
     """Return the VAMP-1, VAMP-2 or (`r="E"`) VAMP-E score of the first `dim` modes, counting the constant."""
     r = one_of("r", r.upper() if isinstance(r, str) else r, (1, 2, "E"))
     left = real_modes(model, dim)
-    right = left if model.later_vectors is None else model.later_vectors[:, : left.shape[1]]
-    instant, lagged, later = covariances(model, moments, left, right, symmetric=False)
+    n_modes = left.shape[1]
+    right = left if model.later_vectors is None else model.later_vectors[:, :n_modes]
+    found = covariances(model, moments, left, right, symmetric=False)
     if r == "E":
-        if not (model.reversible or model.later_vectors is not None) or model.window:
+        is_orthogonal = model.reversible or model.later_vectors is not None
+        if not is_orthogonal or model.window:
             raise InputError(
                 f"VAMP-E needs orthogonal modes with singular values, which {model.method} lacks. Use vamp or tica."
             )
-        values = np.diag(model.eigenvalues[: left.shape[1]])
-        return 1 + float(np.trace(2 * values @ lagged - values @ instant @ values @ later))
-    return 1 + float(
-        (np.linalg.svd(_inverse_root(instant).T @ lagged @ _inverse_root(later), compute_uv=False) ** r).sum()
-    )
+        values = np.diag(model.eigenvalues[:n_modes])
+        return 1 + float(np.trace(2 * values @ found.cov_0t - values @ found.cov_00 @ values @ found.cov_tt))
+    whitened = _inverse_root(found.cov_00).T @ found.cov_0t @ _inverse_root(found.cov_tt)
+    singular_values = np.linalg.svd(whitened, compute_uv=False)
+    return 1 + float((singular_values**r).sum())
 
 
-def feature_correlations(model: Model, moments: Any, dim: int | None) -> np.ndarray:
+def feature_correlations(model: Model, moments: Result, dim: int | None) -> np.ndarray:
     """Return the correlation of each feature of the moments with each mode, (features, modes)."""
-    names = require_moments(moments, "A correlation").feature_names
-    pairs = (moments.equilibrium if model.reweighted and settings_of(moments).reweight else moments)[
-        model.lag
-    ].symmetrised()
-    in_place = len(names) == len(model.feature_names) and (
-        names == list(model.feature_names) or set(names) != set(model.feature_names)
-    )
-    used = slice(None) if in_place else find_columns(list(model.feature_names), names)
-    covariance, modes = pairs.cov_00, real_modes(model, dim)
-    products = covariance[:, used] @ modes
-    variances = np.outer(
-        np.where(pairs.varying(), np.diagonal(covariance), np.inf), (modes * products[used]).sum(axis=0)
-    )
-    return np.clip(products / np.sqrt(np.abs(variances)), -1, 1)
+    moments = require_moments(moments, "A correlation")
+    pairs = _weighted_like(model, moments)[model.lag].symmetrised()
+    used = _columns_of(model, moments.feature_names)
+    covariance = pairs.cov_00
+    modes = real_modes(model, dim)
+
+    with_modes = covariance[:, used] @ modes  # the covariance of each feature with each mode
+    # An infinite variance gives a constant feature the correlation 0.
+    feature_variances = np.where(pairs.varying(), np.diagonal(covariance), np.inf)
+    mode_variances = (modes * with_modes[used]).sum(axis=0)
+    scales = np.sqrt(np.abs(np.outer(feature_variances, mode_variances)))
+    return np.clip(with_modes / scales, -1, 1)
 
 
-SCORES = {
+def _columns_of(model: Model, names: list[str]) -> slice | np.ndarray:
+    """Return where the model's features are among `names`. As many under other names are taken in order."""
+    wanted = list(model.feature_names)
+    is_renamed = len(names) == len(wanted) and set(names) != set(wanted)
+    if names == wanted or is_renamed:
+        return slice(None)
+    return find_columns(wanted, names)
+
+
+SCORES: dict[str, ScoreFunction] = {
     "gmrq": gmrq,
     "vamp1": lambda model, moments, dim: vamp_score(model, moments, dim, 1),
     "vamp2": vamp_score,

@@ -1,6 +1,6 @@
 """The two checks of a lag: implied timescales, and the Chapman–Kolmogorov test."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,25 +9,42 @@ import numpy as np
 from ..base.display import Described
 from ..base.errors import InputError, listing
 from ..base.options import lag_list, whole
+from ..models.model import Model
 from ..moments.result import Result, record_of, stored_lag, time_step_of, time_unit_of
 from .estimators import Estimator, default_estimator, fit, warning_once
 from .resampling import bootstrap, check_options
 from .scores import covariances
 
+_DEFAULT_MODES = 3
+_ROUNDING = 1e-9  # at the model's own lag, observed and predicted differ by this alone
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimate:
+    """A statistic of all the data, with the ends of its interval if there were resamples."""
+
+    value: np.ndarray
+    low: np.ndarray | None = None
+    high: np.ndarray | None = None
+
 
 def _with_interval(
-    statistic: Callable[[Any], np.ndarray], moments: Result, n: int, level: float, options: Any
-) -> list[Any]:
+    statistic: Callable[[Result], np.ndarray], moments: Result, n: int, level: float, options: Mapping[str, Any]
+) -> _Estimate:
     check_options(options)
-    if len(record_of(moments).folds) < 2 or not whole("n", n, 0):
-        return [statistic(moments), None, None]
+    if len(record_of(moments).folds) < 2 or whole("n", n, 0) == 0:
+        return _Estimate(statistic(moments))
     resampled = bootstrap(statistic, moments, n=n, **options)
-    return [resampled.estimate, *resampled.interval(level)]
+    low, high = resampled.interval(level)
+    return _Estimate(resampled.estimate, low, high)
 
 
-def _modes(estimator: Estimator, moments: Result, lag: int, dim: int | None) -> int:
+def _number_of_modes(estimator: Estimator, moments: Result, lag: int, dim: int | None) -> int:
+    if dim is not None:
+        return dim
     with warning_once("the first fit"):
-        return min(3, len(fit(estimator, moments, lag, None).eigenvalues)) if dim is None else dim
+        model = fit(estimator, moments, lag, None)
+    return min(_DEFAULT_MODES, len(model.eigenvalues))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,23 +60,23 @@ class ImpliedTimescales(Described):
     unit: str
 
     def _title(self) -> str:
-        return f"Implied timescales ({self.unit})" + (
-            "" if self.low is None else f", with {100 * self.level:g} % intervals"
-        )
+        title = f"Implied timescales ({self.unit})"
+        if self.low is not None:
+            title += f", with {100 * self.level:g} % intervals"
+        return title
+
+    def _cell(self, row: int, mode: int) -> str:
+        text = f"{self.timescales[row, mode]:.4g}"
+        if self.low is not None and self.high is not None:
+            text += f" [{self.low[row, mode]:.4g}, {self.high[row, mode]:.4g}]"
+        return text
 
     def _facts(self) -> dict[str, str]:
-        def cell(row: int, mode: int) -> str:
-            ends = (
-                ""
-                if self.low is None or self.high is None
-                else f" [{self.low[row, mode]:.4g}, {self.high[row, mode]:.4g}]"
-            )
-            return f"{self.timescales[row, mode]:.4g}{ends}"
-
-        return {
-            f"lag {lag}": listing([cell(row, m) for m in range(self.timescales.shape[1])])
-            for row, lag in enumerate(self.lags)
-        }
+        modes = range(self.timescales.shape[1])
+        facts = {}
+        for row, lag in enumerate(self.lags):
+            facts[f"lag {lag}"] = listing([self._cell(row, mode) for mode in modes])
+        return facts
 
 
 def implied_timescales(
@@ -85,17 +102,23 @@ def implied_timescales(
     **options
         `seed`, `data` and the other options of `bootstrap`.
     """
-    estimator, lags = estimator or default_estimator(moments), lag_list(moments.lags if lags is None else lags)
-    dim = _modes(estimator, moments, lags[-1], dim)
+    estimator = estimator or default_estimator(moments)
+    lags = lag_list(moments.lags if lags is None else lags)
+    dim = _number_of_modes(estimator, moments, lags[-1], dim)
 
     def statistic(sample: Result) -> np.ndarray:
         with warning_once("the fits at each lag"):
             return np.array([fit(estimator, sample, lag, dim).timescales[:dim] for lag in lags])
 
-    times, low, high = _with_interval(statistic, moments, n, level, options)
-    low = None if low is None else np.maximum(low, 0)
+    found = _with_interval(statistic, moments, n, level, options)
     return ImpliedTimescales(
-        np.array(lags), np.array(lags) * time_step_of(moments), times, low, high, level, time_unit_of(moments)
+        lags=np.array(lags),
+        lag_times=np.array(lags) * time_step_of(moments),
+        timescales=found.value,
+        low=None if found.low is None else np.maximum(found.low, 0),
+        high=found.high,
+        level=level,
+        unit=time_unit_of(moments),
     )
 
 
@@ -120,17 +143,17 @@ class ChapmanKolmogorov(Described):
         """Where the interval holds a difference of zero."""
         if self.low is None or self.high is None:
             raise InputError("There are no intervals to judge by. Accumulate with folds=, such as folds=20.")
-        return (self.low <= 1e-9) & (self.high >= -1e-9)
+        return (self.low <= _ROUNDING) & (self.high >= -_ROUNDING)
 
     def _title(self) -> str:
         return "Chapman–Kolmogorov test: observed / predicted"
 
     def _facts(self) -> dict[str, str]:
-        rows = zip(self.lags, self.observed, self.predicted, strict=True)
-        return {
-            f"lag {lag}": listing([f"{a:.4f} / {b:.4f}" for a, b in zip(seen, told, strict=True)])
-            for lag, seen, told in rows
-        }
+        facts = {}
+        for lag, observed, predicted in zip(self.lags, self.observed, self.predicted, strict=True):
+            cells = [f"{seen:.4f} / {expected:.4f}" for seen, expected in zip(observed, predicted, strict=True)]
+            facts[f"lag {lag}"] = listing(cells)
+        return facts
 
 
 def ck_test(
@@ -147,13 +170,14 @@ def ck_test(
 
     `lag` is by default the shortest stored. The other options are as for `implied_timescales`.
     """
-    estimator, base = estimator or default_estimator(moments), stored_lag(moments, lag or moments.lags[0])
+    estimator = estimator or default_estimator(moments)
+    base = stored_lag(moments, lag or moments.lags[0])
     lags = np.array([stored for stored in moments.lags if stored % base == 0])
     if len(lags) < 2:
         raise InputError(
             f"No multiple of lag {base} is stored. Add some to lags=, such as lags=[{base}, {2 * base}, {4 * base}]."
         )
-    dim = _modes(estimator, moments, base, dim)
+    dim = _number_of_modes(estimator, moments, base, dim)
 
     def statistic(sample: Result) -> np.ndarray:
         model = fit(estimator, sample, base, dim)
@@ -161,21 +185,38 @@ def ck_test(
             raise InputError(
                 f"A {model.method} model has no eigenvalues to raise to a power. Use tica, koopman or msm."
             )
-        modes, observed = model.eigenvectors[:, :dim], []
-        # Regressing on the modes holds out of equilibrium; the symmetrised estimators assume there is none to leave.
-        symmetric = model.reversible and model.method != "msm, reversible"
-        for multiple in lags.tolist():
-            instant, lagged, _ = covariances(model, sample, modes, modes, symmetric, multiple)
-            observed.append(
-                np.diagonal(lagged) / np.diagonal(instant)
-                if symmetric
-                else np.diagonal(np.linalg.solve(instant, lagged))
-            )
-        predicted = (model.eigenvalues[:dim] ** (lags // base)[:, None]).real
-        return np.array([predicted, np.real(observed), np.real(observed) - predicted])
+        modes = model.eigenvectors[:, :dim]
+        observed = np.array([_observed_correlations(model, modes, sample, multiple) for multiple in lags.tolist()])
+        steps = lags // base
+        predicted = (model.eigenvalues[:dim] ** steps[:, None]).real
+        return np.array([predicted, observed, observed - predicted])
 
-    values, low, high = _with_interval(statistic, moments, n, level, options)
-    low, high = (None, None) if low is None else (low[2], high[2])
+    found = _with_interval(statistic, moments, n, level, options)
+    predicted, observed, _ = found.value
+    low = high = None
+    if found.low is not None and found.high is not None:
+        # Only the difference keeps its interval.
+        _, _, low = found.low
+        _, _, high = found.high
     return ChapmanKolmogorov(
-        lags, lags * time_step_of(moments), values[0], values[1], low, high, level, time_unit_of(moments)
+        lags=lags,
+        lag_times=lags * time_step_of(moments),
+        predicted=predicted,
+        observed=observed,
+        low=low,
+        high=high,
+        level=level,
+        unit=time_unit_of(moments),
     )
+
+
+def _observed_correlations(model: Model, modes: np.ndarray, moments: Result, lag: int) -> np.ndarray:
+    """Return the correlation of each mode with itself at a lag."""
+    # The symmetrised estimators assume equilibrium. For the others, regressing on the modes holds out of it too.
+    symmetric = model.reversible and model.method != "msm, reversible"
+    found = covariances(model, moments, modes, modes, symmetric, lag)
+    if symmetric:
+        correlations = np.diagonal(found.cov_0t) / np.diagonal(found.cov_00)
+    else:
+        correlations = np.diagonal(np.linalg.solve(found.cov_00, found.cov_0t))
+    return correlations.real

@@ -1,15 +1,16 @@
 """Cross-validation: from stored folds, or with the states refitted on each training set."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack, cast
 
 import numpy as np
 
 from ..base.display import Described
 from ..base.errors import InputError
 from ..base.options import real, whole
+from ..data.functions import FunctionOfFrames
 from ..data.sampling import sample_frames
 from ..data.trajectories import Trajectories, source_of, with_source
 from ..data.views.as_reader import ViewReader
@@ -19,13 +20,17 @@ from ..engine.plan import deal
 from ..formats.spliced import Part, SplicedReader
 from ..models.msm import msm
 from ..moments.ledger import Stretches
+from ..moments.moments import Moments
 from ..moments.result import Result, check_folds, settings_of, stored_lag, sum_of_folds
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from ..passes.count import count
 from ..passes.setup import PerFrame
-from .estimators import Estimator, fit, warning_once
-from .scores import SCORES
+from .estimators import Estimator, LagOrWindow, fit, warning_once
+from .scores import SCORES, ScoreFunction
+
+_RANDOM_SPLITS = 10  # by default, with test_fraction
+_FRAMES_TO_CLUSTER = 50_000  # the sample that a scikit-learn clusterer is fitted to
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,85 +51,134 @@ class Scores(Described):
             raise InputError(
                 "Only one setting was scored. Compare several with over=, such as over={'rho': [1e-4, 1e-3]}."
             )
-        return sorted(zip(self.candidates, self.test.mean(axis=1).tolist(), strict=True), key=lambda item: -item[1])
+        mean_scores = self.test.mean(axis=1).tolist()
+        scored = zip(self.candidates, mean_scores, strict=True)
+        return sorted(scored, key=lambda pair: -pair[1])
 
     @property
     def best(self) -> Any:
-        return self.ranking[0][0]
+        candidate, _ = self.ranking[0]
+        return candidate
 
     def _title(self) -> str:
         return f"Cross-validated {self.score} over {self.test.shape[-1]} splits"
 
     def _facts(self) -> dict[str, str]:
         names = [f"{self.option} {candidate}" for candidate in self.candidates] or ["score"]
-        facts = {
-            name: f"train {train.mean():.5f}, test {test.mean():.5f} ± {test.std():.5f}"
-            for name, train, test in zip(names, np.atleast_2d(self.train), np.atleast_2d(self.test), strict=True)
-        }
-        note = "The folds share Koopman weights from all the data, which flatters the test scores a little."
-        return facts | ({"note": note} if self.shared_weights else {})
+        facts = {}
+        for name, train, test in zip(names, np.atleast_2d(self.train), np.atleast_2d(self.test), strict=True):
+            facts[name] = f"train {train.mean():.5f}, test {test.mean():.5f} ± {test.std():.5f}"
+        if self.shared_weights:
+            facts["note"] = (
+                "The folds share Koopman weights from all the data, which flatters the test scores a little."
+            )
+        return facts
 
 
-def _scorer(score: Any) -> Callable[..., float]:
-    by_spelling = {name.lower(): function for name, function in SCORES.items()}
-    found = score if callable(score) else by_spelling.get(str(score).lower().replace("-", "").replace("_", ""))
-    if found is None:
-        raise InputError(f"score must be one of {', '.join(map(repr, SCORES))} or a function; got {score!r}.")
-    return found
+class _SplitScores(NamedTuple):
+    train: float
+    test: float
+
+
+def _train_and_test(rows: list[list[_SplitScores]], several: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Turn a row of splits for each candidate into the arrays of `Scores`."""
+    table = np.array(rows if several else rows[0])
+    train, test = np.moveaxis(table, -1, 0)
+    return train, test
+
+
+def _score_function(score: str | ScoreFunction) -> ScoreFunction:
+    if callable(score):
+        return score
+    spelling = str(score).lower().replace("-", "").replace("_", "")
+    for name, function in SCORES.items():
+        if name.lower() == spelling:
+            return function
+    raise InputError(f"score must be one of {', '.join(map(repr, SCORES))} or a function; got {score!r}.")
+
+
+def _score_name(score: str | ScoreFunction) -> str:
+    return cast(str, getattr(score, "__name__", score))
 
 
 def _test_sets(n_folds: int, splits: int | None, test_fraction: float | None, seed: int) -> list[np.ndarray]:
-    folds = np.arange(n_folds)
+    """Return, for each split, a mask of the folds that are held out."""
     if test_fraction is not None:
-        size = min(max(1, round(real("test_fraction", test_fraction, 0, 1) * n_folds)), n_folds - 1)
+        wanted = round(real("test_fraction", test_fraction, 0, 1) * n_folds)
+        n_held_out = min(max(1, wanted), n_folds - 1)  # each side keeps a fold
         random = np.random.default_rng(seed)
-        return [random.permutation(n_folds) < size for _ in range(whole("splits", splits or 10))]
-    if (splits := whole("splits", n_folds if splits is None else splits, 2)) > n_folds:
+        n_splits = whole("splits", splits or _RANDOM_SPLITS)
+        return [random.permutation(n_folds) < n_held_out for _ in range(n_splits)]
+
+    n_splits = whole("splits", n_folds if splits is None else splits, 2)
+    if n_splits > n_folds:
         raise InputError(
-            f"splits={splits}, but only {n_folds} folds are stored. Use fewer, or accumulate with more folds."
+            f"splits={n_splits}, but only {n_folds} folds are stored. Use fewer, or accumulate with more folds."
         )
-    return [folds % splits == split for split in range(splits)]
+    return [np.arange(n_folds) % n_splits == split for split in range(n_splits)]
 
 
 @contextmanager
-def _naming(tested: np.ndarray) -> Iterator[None]:
+def _naming_the_split(held_out: np.ndarray) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"With fold {', '.join(map(str, np.flatnonzero(tested)))} held out: {error}") from None
+        folds = ", ".join(map(str, np.flatnonzero(held_out)))
+        raise InputError(f"With fold {folds} held out: {error}") from None
 
 
 def _split_scores(
-    estimator: Estimator, moments: Result, tested: np.ndarray, lag: Any, dim: int, score: Any, **options: Any
-) -> tuple[float, float]:
-    train, test = (sum_of_folds(moments, part.astype(int).tolist()) for part in (~tested, tested))
-    with _naming(tested):
+    estimator: Estimator,
+    moments: Result,
+    held_out: np.ndarray,
+    lag: LagOrWindow,
+    dim: int,
+    score: str | ScoreFunction,
+    **options: Any,
+) -> _SplitScores:
+    train = sum_of_folds(moments, (~held_out).astype(int).tolist())
+    test = sum_of_folds(moments, held_out.astype(int).tolist())
+    with _naming_the_split(held_out):
         model = fit(estimator, train, lag, dim, **options)
-        return _scorer(score)(model, train, dim), _scorer(score)(model, test, dim)
+        score_of = _score_function(score)
+        return _SplitScores(train=score_of(model, train, dim), test=score_of(model, test, dim))
 
 
 def _candidates(over: Mapping[str, Any] | None) -> tuple[str, dict[Any, Any]]:
+    """Return the option to vary and its values by label. Without `over`, that is one value of no option."""
     if over is None:
         return "", {None: None}
     if not isinstance(over, Mapping) or len(over) != 1:
         raise InputError("over takes one option with its values, such as over={'shrinkage': [0, 0.1]}.")
-    ((option, values),) = over.items()
+    option, values = next(iter(over.items()))
     if option in ("lag", "dim"):
         raise InputError(f"Scores at unlike values of {option} do not compare. Choose it with implied_timescales.")
     if isinstance(values, Mapping):
         return option, dict(values)
-    return option, {
-        tuple(np.ravel(value).tolist()) if isinstance(value, list | np.ndarray) else value: value for value in values
-    }
+    return option, {_label_of(value): value for value in values}
+
+
+def _label_of(value: object) -> object:
+    """Return the value in a form that can be a key."""
+    if isinstance(value, list | np.ndarray):
+        return tuple(np.ravel(value).tolist())
+    return value
+
+
+def _longest_lag(moments: Result, lag: LagOrWindow) -> int | None:
+    """Check the lags that are asked for, and return the longest; None if that is left to the estimator."""
+    if lag is None:
+        return moments.lags[0] if len(moments.lags) == 1 else None
+    return max(stored_lag(moments, one) for one in np.ravel(lag).tolist())
 
 
 def cross_validate(
     estimator: Estimator,
     moments: Result,
-    lag: Any = None,
+    lag: LagOrWindow = None,
     *,
     dim: int,
-    score: Any = "gmrq",
+    score: str | ScoreFunction = "gmrq",
     splits: int | None = None,
     test_fraction: float | None = None,
     seed: int = 0,
@@ -150,42 +204,65 @@ def cross_validate(
     """
     if not isinstance(moments, Result):
         raise InputError(f"cross_validate takes an estimator and then moments or counts; got {type(moments).__name__}.")
-    _scorer(score)
-    longest = (
-        max(stored_lag(moments, one) for one in np.ravel(lag).tolist())
-        if lag is not None or len(moments.lags) == 1
-        else None
-    )
-    test_sets = _test_sets(check_folds(moments, "Cross-validation", longest), splits, test_fraction, seed)
+    _score_function(score)  # refuse a misspelt score before any fit
+    n_folds = check_folds(moments, "Cross-validation", _longest_lag(moments, lag))
+    test_sets = _test_sets(n_folds, splits, test_fraction, seed)
     option, candidates = _candidates(over)
-    if option == "columns" and not hasattr(moments, "select"):
+    if option == "columns" and not isinstance(moments, Moments):
         raise InputError("Counts have no columns to choose among. Compare states with cross_validate_states.")
+
     rows = []
     with warning_once("cross-validation"):
         for value in candidates.values():
-            chosen = moments.select(value) if option == "columns" else moments  # type: ignore[attr-defined]
-            given = options | ({option: value} if option not in ("", "columns") else {})
-            rows.append([_split_scores(estimator, chosen, tested, lag, dim, score, **given) for tested in test_sets])
-    train, test = np.moveaxis(np.array(rows if over else rows[0]), -1, 0)
-    name = getattr(score, "__name__", score)
-    return Scores(train, test, name, option, tuple(candidates) if over else (), settings_of(moments).reweight is True)
+            chosen = moments
+            given = dict(options)
+            if option == "columns":
+                chosen = cast(Moments, moments).select(value)
+            elif option != "":
+                given[option] = value
+            rows.append(
+                [_split_scores(estimator, chosen, held_out, lag, dim, score, **given) for held_out in test_sets]
+            )
+
+    several = over is not None
+    train, test = _train_and_test(rows, several)
+    return Scores(
+        train=train,
+        test=test,
+        score=_score_name(score),
+        option=option,
+        candidates=tuple(candidates) if several else (),
+        shared_weights=shares_weights(moments),
+    )
+
+
+def shares_weights(moments: Result) -> bool:
+    """Tell whether the folds were weighted with Koopman weights from all the data, as "one-pass" folds are not."""
+    return settings_of(moments).reweight is True
 
 
 def _training_data(data: Trajectories, stretches: Stretches) -> Trajectories:
+    """Return the stretches, each as a trajectory."""
     source = source_of(data)
-    if (stretches.start == 0).all() and (stretches.stop == source.lengths[stretches.trajectory]).all():
+    is_whole = (stretches.start == 0) & (stretches.stop == source.lengths[stretches.trajectory])
+    if is_whole.all():
         return data[stretches.trajectory]
-    readers = [SplicedReader([Part(ViewReader(source, i), start, stop)], data.names[i]) for i, start, stop in stretches]
+    readers = []
+    for trajectory, start, stop in stretches:
+        part = Part(ViewReader(source, trajectory), start, stop)
+        readers.append(SplicedReader([part], data.names[trajectory]))
     return with_source(data, Stored(readers))
 
 
-def _refitted(states: Any, training: Trajectories) -> Any:
+def _refitted(states: Any, training: Trajectories) -> FunctionOfFrames | None:
     if hasattr(states, "predict"):  # one of scikit-learn's
         from sklearn.base import clone
 
-        fitted = clone(states).fit(sample_frames(training, 50_000).astype(float))
+        fitted = clone(states).fit(sample_frames(training, _FRAMES_TO_CLUSTER).astype(float))
         return lambda frames: fitted.predict(frames.astype(float))
-    return states.fit(training) if hasattr(states, "fit") else states
+    if hasattr(states, "fit"):
+        return states.fit(training)
+    return states
 
 
 def cross_validate_states(
@@ -195,7 +272,7 @@ def cross_validate_states(
     *,
     dim: int,
     folds: int = 5,
-    score: Any = "gmrq",
+    score: str | ScoreFunction = "gmrq",
     method: str = "symmetrised",
     weights: PerFrame | None = None,
     **options: Unpack[StreamOptions],
@@ -212,18 +289,28 @@ def cross_validate_states(
     dim, score, folds, weights, **options
         As for `cross_validate` and `accumulate`.
     """
-    data, candidates = as_trajectories(data), states if isinstance(states, Mapping) else {None: states}
-    stretches, rows = deal(source_of(data).lengths, whole("folds", folds, 2), whole("lag", lag)), []
+    data = as_trajectories(data)
+    several = isinstance(states, Mapping)
+    candidates = states if several else {None: states}
+    stretches = deal(source_of(data).lengths, whole("folds", folds, 2), whole("lag", lag))
+
+    rows = []
     with warning_once("cross-validation"):
         for candidate in candidates.values():
-            row, counts, last = [], None, None
+            row = []
+            counts = counted_with = None
             for fold in range(folds):
-                fitted = _refitted(candidate, _training_data(data, stretches[stretches.fold != fold]))
-                if counts is None or fitted is not last or hasattr(fitted, "fit"):
-                    counts, last = count(data, fitted, lag, folds=folds, weights=weights, **options), fitted
+                training = _training_data(data, stretches[stretches.fold != fold])
+                fitted = _refitted(candidate, training)
+                # A fixed function is counted once. What has `fit` may have changed in place.
+                if counts is None or fitted is not counted_with or hasattr(fitted, "fit"):
+                    counts = count(data, fitted, lag, folds=folds, weights=weights, **options)
+                    counted_with = fitted
                 check_folds(counts, "Cross-validation")
-                row.append(_split_scores(msm, counts, np.arange(folds) == fold, lag, dim, score, method=method))
+                held_out = np.arange(folds) == fold
+                row.append(_split_scores(msm, counts, held_out, lag, dim, score, method=method))
             rows.append(row)
-    several = isinstance(states, Mapping)
-    train, test = np.moveaxis(np.array(rows if several else rows[0]), -1, 0)
-    return Scores(train, test, getattr(score, "__name__", score), "states", tuple(candidates) if several else ())
+
+    train, test = _train_and_test(rows, several)
+    labels = tuple(candidates) if several else ()
+    return Scores(train=train, test=test, score=_score_name(score), option="states", candidates=labels)

@@ -3,13 +3,16 @@
 import base64
 import html
 import io
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 from ..base.display import facts_as_html, printable
-from ..base.errors import optional
+from ..base.errors import InputError, optional, warn
 
 MARK = '<meta name="generator" content="koopstream">'
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"  # no scripts, and nothing is fetched
+_PICTURE_INCHES = (5.4, 3.6)
+_PICTURE_DPI = 140
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 h1, td, li, p { overflow-wrap: anywhere; }
@@ -22,56 +25,79 @@ img { width: 30rem; max-width: 100%; }
 """
 
 
-def _text(value: object) -> str:
-    return html.escape(printable(value if isinstance(value, str) else f"{value:.4g}"))
+@contextmanager
+def attempt(what: str) -> Iterator[None]:
+    """Let one analysis fail into the warnings without costing the page."""
+    try:
+        yield
+    except InputError as error:
+        warn(f"{what} is left out. {error}")
 
 
-def bullets(items: Sequence[str], kind: str = "") -> str:
-    return f'<ul class="{kind}">' + "".join(f"<li>{_text(item)}</li>" for item in items) + "</ul>"
+def _text(value: str | float) -> str:
+    text = value if isinstance(value, str) else f"{value:.4g}"
+    return html.escape(printable(text))
+
+
+def _bullets(items: Sequence[str], css_class: str) -> str:
+    bullets = "".join(f"<li>{_text(item)}</li>" for item in items)
+    return f'<ul class="{css_class}">{bullets}</ul>'
+
+
+def _row(cells: Sequence[str | float], tag: str) -> str:
+    row = "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in cells)
+    return f"<tr>{row}</tr>"
 
 
 class Page:
+    """The parts of a page, in the order in which they are added."""
+
     def __init__(self) -> None:
-        self.findings: list[str] = []  # repeated at the top
+        self._findings: list[str] = []
         self._parts: list[str] = []
 
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{_text(text)}</h2>")
 
-    def paragraph(self, text: str, finding: bool = False) -> None:
+    def paragraph(self, text: str) -> None:
         self._parts.append(f"<p>{_text(text)}</p>")
-        self.findings += [text] * finding
+
+    def finding(self, text: str) -> None:
+        """Add a paragraph that the summary at the top repeats."""
+        self.paragraph(text)
+        self._findings.append(text)
 
     def facts(self, facts: dict[str, str]) -> None:
         self._parts.append(facts_as_html({key: printable(value) for key, value in facts.items()}))
 
-    def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]], folded_as: str = "") -> None:
-        lines = [
-            "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in row)
-            for tag, group in (("th", [header]), ("td", rows))
-            for row in group
-        ]
-        table = "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
-        self._parts.append(f"<details><summary>{_text(folded_as)}</summary>{table}</details>" if folded_as else table)
+    def table(self, header: Sequence[str], rows: Sequence[Sequence[str | float]], folded_as: str = "") -> None:
+        """Add a table. With `folded_as`, only that caption shows until it is clicked."""
+        body = "".join(_row(row, "td") for row in rows)
+        table = f"<table>{_row(header, 'th')}{body}</table>"
+        if folded_as:
+            table = f"<details><summary>{_text(folded_as)}</summary>{table}</details>"
+        self._parts.append(table)
 
     def picture(self, draw: Callable[..., object], description: str) -> None:
-        figure = optional("matplotlib.figure", "A report").Figure(figsize=(5.4, 3.6), layout="constrained")
+        """Add what `draw(ax=...)` draws."""
+        figure = optional("matplotlib.figure", "A report").Figure(figsize=_PICTURE_INCHES, layout="constrained")
         draw(ax=figure.subplots())
-        figure.savefig(pixels := io.BytesIO(), format="png", dpi=140, metadata={"Software": None})
-        encoded = base64.b64encode(pixels.getvalue()).decode()
+        png = io.BytesIO()
+        figure.savefig(png, format="png", dpi=_PICTURE_DPI, metadata={"Software": None})
+        encoded = base64.b64encode(png.getvalue()).decode()
         self._parts.append(f'<img alt="{_text(description)}" src="data:image/png;base64,{encoded}">')
 
     def render(self, title: str, warnings: Sequence[str]) -> str:
-        policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-        return "\n".join(
-            [
-                f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{MARK}',
-                f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
-                '<meta name="viewport" content="width=device-width, initial-scale=1">',
-                f"<title>{_text(title)}</title><style>{_STYLE}</style></head><body><h1>{_text(title)}</h1>",
-                bullets(self.findings, "summary") if self.findings else "",
-                "<h2>Warnings</h2>" + (bullets(warnings, "warnings") if warnings else "<p>None.</p>"),
-                *self._parts,
-                "</body></html>\n",
-            ]
-        )
+        summary = _bullets(self._findings, "summary") if self._findings else ""
+        warning_list = _bullets(warnings, "warnings") if warnings else "<p>None.</p>"
+        lines = [
+            f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{MARK}',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{_text(title)}</title><style>{_STYLE}</style></head><body><h1>{_text(title)}</h1>",
+            summary,
+            f"<h2>Warnings</h2>{warning_list}",
+            *self._parts,
+            "</body></html>\n",
+        ]
+        return "\n".join(lines)

@@ -21,14 +21,15 @@ from ..models.vamp import vamp
 from ..moments.counts import Counts
 from ..moments.moments import require_moments
 from ..moments.result import Result, load, stored_lag, time_unit_of
+from ..report.rates import unit_of
 from ..selection import estimators
 from ..selection.cross_validation import cross_validate
-from ..selection.resampling import bootstrap
+from ..selection.resampling import Statistic, bootstrap
 from ..selection.scores import SCORES
 from . import options as flags
 from .info import echo_description
 
-MODELS: dict[str, Callable[..., Any]] = {
+MODELS: dict[str, estimators.Estimator] = {
     "tica": tica,
     "koopman": koopman,
     "reversible-koopman": reversible_koopman,
@@ -47,7 +48,9 @@ SOLUTIONS: dict[str, Callable[..., Any]] = {
     "stationary": dga.stationary,
 }
 _MODEL_OPTIONS = ("epsilon", "shrinkage", "rho", "n_nonzero", "standardize")
-_SHOWN = 10
+# Without --dim: the modes that are shown, and the fewer that are resampled or scored.
+_MODES_SHOWN = 10
+_MODES_CHECKED = 3
 
 model_flags = flags.together(
     click.option(
@@ -74,32 +77,59 @@ model_flags = flags.together(
 def _default_method(moments: Result) -> Callable[..., Any]:
     if not isinstance(moments, DgaMoments):
         return estimators.default_estimator(moments)
-    held = [quantity.replace("_", "-") for quantity in moments.quantities]
-    return next((SOLUTIONS[name] for name in SOLUTIONS if name.startswith(tuple(held))), dga.committor)
+    held = tuple(quantity.replace("_", "-") for quantity in moments.quantities)
+    for name, solution in SOLUTIONS.items():
+        if name.startswith(held):
+            return solution
+    return dga.committor
 
 
-def _estimator(moments: Result, options: dict[str, Any]) -> Callable[[Any], Any]:
-    """Return a function from moments to a model or solution, taking its flags out of `options`."""
-    method, lags, dim, keep, equilibrium = (
-        options.pop(name) for name in ("method", "lag", "dim", "keep", "equilibrium")
-    )
+def _method(moments: Result, name: str | None) -> Callable[..., Any]:
+    if name is None:
+        return _default_method(moments)
     known = SOLUTIONS if isinstance(moments, DgaMoments) else MODELS
-    if method not in (None, *known):
-        raise InputError(f"For this store, --method must be one of {', '.join(known)}; got {method!r}.")
-    function = known[method] if method else _default_method(moments)
-    given = {name: value for name in _MODEL_OPTIONS if (value := options.pop(name)) is not None}
-    if foreign := [name for name in given if name not in inspect.signature(function).parameters]:
-        raise InputError(
-            f"--{foreign[0].replace('_', '-')} does not apply to this method. Leave it out, or choose --method."
-        )
-    if lags and len(lags) > 1 and function is not ivac:
-        raise InputError("Only ivac takes several lags. Give --lag one.")
-    lag = lags if function is ivac else lags and lags[0]
+    if name not in known:
+        raise InputError(f"For this store, --method must be one of {', '.join(known)}; got {name!r}.")
+    return known[name]
 
-    def estimate(sample: Any, *_: Any) -> Any:
-        sample = require_moments(sample, "--equilibrium").equilibrium if equilibrium else sample
-        sample = require_moments(sample, "--keep").select(keep) if keep else sample
-        return estimators.fit(function, sample, lag, dim or (1 if function is sparse_tica else None), **given)
+
+def _method_options(method: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+    """Take the methods' own flags out of `options`, and return those that were given."""
+    given = {}
+    for name in _MODEL_OPTIONS:
+        value = options.pop(name)
+        if value is None:
+            continue
+        if name not in inspect.signature(method).parameters:
+            flag = "--" + name.replace("_", "-")
+            raise InputError(f"{flag} does not apply to this method. Leave it out, or choose --method.")
+        given[name] = value
+    return given
+
+
+def _estimator(moments: Result, options: dict[str, Any]) -> Callable[..., Any]:
+    """Return a function from moments to a model or solution, taking its flags out of `options`."""
+    lags = options.pop("lag")
+    dim = options.pop("dim")
+    keep = options.pop("keep")
+    equilibrium = options.pop("equilibrium")
+    method = _method(moments, options.pop("method"))
+    given = _method_options(method, options)
+
+    lag = lags
+    if lags and method is not ivac:
+        if len(lags) > 1:
+            raise InputError("Only ivac takes several lags. Give --lag one.")
+        lag = lags[0]
+    if dim is None and method is sparse_tica:
+        dim = 1
+
+    def estimate(sample: Result, _lag: object = None) -> Any:  # `cross_validate` passes a lag, but the flag holds
+        if equilibrium:
+            sample = require_moments(sample, "--equilibrium").equilibrium
+        if keep:
+            sample = require_moments(sample, "--keep").select(keep)
+        return estimators.fit(method, sample, lag, dim, **given)
 
     return estimate
 
@@ -111,34 +141,47 @@ def _load_moments(path: str) -> Result:
     return moments
 
 
+def _interval_header(summary: dict[str, Any]) -> str:
+    return f"{100 * summary['level']:g} % interval"
+
+
+def _interval_cells(summary: dict[str, Any]) -> list[str]:
+    return [f"{low:.5g} to {high:.5g}" for low, high in summary["intervals"]]
+
+
 def _model_text(model: Model, shown: int, summary: dict[str, Any]) -> str:
     header = ["mode", "eigenvalue", f"timescale ({model.unit})"]
-    columns: list[Any] = [range(1, shown + 1), [v if v.imag else v.real for v in model.eigenvalues], model.timescales]
+    eigenvalues = [value if value.imag else value.real for value in model.eigenvalues]
+    columns: list[Any] = [range(1, shown + 1), eigenvalues, model.timescales]
     if "intervals" in summary:
-        header.append(f"{100 * summary['level']:g} % interval")
-        columns.append([f"{low:.5g} to {high:.5g}" for low, high in summary["intervals"]])
+        header.append(_interval_header(summary))
+        columns.append(_interval_cells(summary))
     if isinstance(model, SparseModel):
+        formulas = [model.formula(mode) for mode in range(len(model.eigenvalues))]
         header += ["dense", "formula"]
-        columns += [model.dense_timescales, [model.formula(mode) for mode in range(len(model.eigenvalues))]]
+        columns += [model.dense_timescales, formulas]
+    rows = list(zip(*columns, strict=False))  # the first column cuts the others to `shown`
+
     lines = [
         f"{model.method} at lag {model.lag} ({model.lag * model.time_step:g} {model.unit}), rank {model.rank}",
-        flags.table(header, list(zip(*columns, strict=False))),
+        flags.table(header, rows),
     ]
-    return "\n".join(lines + ([f"Loadings {facts_of(model)['loadings']}."] if isinstance(model, SparseModel) else []))
+    if isinstance(model, SparseModel):
+        lines.append(f"Loadings {facts_of(model)['loadings']}.")
+    return "\n".join(lines)
 
 
 def _rates_text(found: dict[str, float], summary: dict[str, Any]) -> str:
-    rows: list[list[Any]] = [
-        [name.replace("_", " "), value, ("1 / " if name in ("flux", "rate") else "") + summary["unit"]]
-        for name, value in found.items()
-    ]
-    for row, (low, high) in zip(rows, summary.get("intervals", ()), strict=False):
-        row.append(f"{low:.5g} to {high:.5g}")
-    header = ["quantity", "value", "unit"] + (
-        [f"{100 * summary['level']:g} % interval"] if "intervals" in summary else []
-    )
     hint = "For values at each frame: koopstream project STORE INPUTS -o FILE"
-    return f"{flags.table(header, rows)}\n{hint}" if rows else hint
+    if not found:
+        return hint
+    header = ["quantity", "value", "unit"]
+    rows = [[name.replace("_", " "), value, unit_of(name, summary["unit"])] for name, value in found.items()]
+    if "intervals" in summary:
+        header.append(_interval_header(summary))
+        for row, cell in zip(rows, _interval_cells(summary), strict=False):
+            row.append(cell)
+    return f"{flags.table(header, rows)}\n{hint}"
 
 
 @click.command()
@@ -174,44 +217,44 @@ def fit(
 
     No frames are read, unless --bootstrap must redo a second pass: then give the INPUTS again, with their flags.
     """
-    moments, lags, dim = _load_moments(store), options["lag"], options["dim"]
+    moments = _load_moments(store)
+    lags = options["lag"]
+    dim = options["dim"]
     estimate = _estimator(moments, options)
     model = estimate(moments)
     if output:
         model.save(output, overwrite=overwrite)
+
+    def intervals(statistic: Statistic, n: int) -> dict[str, Any]:
+        data, weights = flags.open_weighted(inputs, options) if inputs else (None, None)
+        resampled = bootstrap(statistic, moments, n=n, seed=seed, data=data, weights=weights)
+        low, high = resampled.interval(level)
+        return {"intervals": list(zip(low, high, strict=True)), "level": level, "failed": len(resampled.failures)}
+
+    summary: dict[str, Any]
     if isinstance(moments, DgaMoments):
         lag = stored_lag(moments, lags and lags[0])
         found = scalars(moments, lag)
         if resamples and not found:
             raise InputError("This store has no rate or passage time to resample. Add rate or mfpt to --quantities.")
-        summary: dict[str, Any] = {"lag": lag, "unit": time_unit_of(moments), **found}
-    else:
-        summary, shown = summary_of(model), dim or min(len(model.eigenvalues), 3 if resamples or score else _SHOWN)
-
-    def statistic(sample: Any) -> Any:
-        return (
-            list(scalars(sample, lag).values())
-            if isinstance(sample, DgaMoments)
-            else estimate(sample).timescales[:shown]
-        )
-
-    if resamples:
-        data, weights = flags.open_weighted(inputs, options) if inputs else (None, None)
-        resampled = bootstrap(statistic, moments, n=resamples, seed=seed, data=data, weights=weights)
-        summary |= {
-            "intervals": list(zip(*resampled.interval(level), strict=True)),
-            "level": level,
-            "failed": len(resampled.failures),
-        }
-    text = _rates_text(found, summary) if isinstance(moments, DgaMoments) else _model_text(model, shown, summary)
-    if score:
-        if isinstance(moments, DgaMoments):
+        summary = {"lag": lag, "unit": time_unit_of(moments), **found}
+        if resamples:
+            summary |= intervals(lambda sample: list(scalars(sample, lag).values()), resamples)
+        if score:
             raise InputError("--score is for models of slow modes, and this store holds sums for committors.")
-        scores = cross_validate(estimate, moments, model.lag, dim=shown, score=score)
-        summary["scores"], text = (
-            {"score": score, "dim": shown, "train": scores.train, "test": scores.test},
-            f"{text}\n{scores!r}",
-        )
+        text = _rates_text(found, summary)
+    else:
+        summary = summary_of(model)
+        most_modes = _MODES_CHECKED if resamples or score else _MODES_SHOWN
+        shown = dim or min(len(model.eigenvalues), most_modes)
+        if resamples:
+            summary |= intervals(lambda sample: estimate(sample).timescales[:shown], resamples)
+        text = _model_text(model, shown, summary)
+        if score:
+            scores = cross_validate(estimate, moments, model.lag, dim=shown, score=score)
+            summary["scores"] = {"score": score, "dim": shown, "train": scores.train, "test": scores.test}
+            text += f"\n{scores!r}"
+
     if as_json:
         flags.echo_json(summary)
     else:
@@ -230,12 +273,16 @@ def fit(
 @flags.progress_flag
 def project(model_or_store: str, inputs: tuple[str, ...], output: str, scaling: str | None, **options: Any) -> None:
     """Write the slow modes, or a committor, at each frame of INPUTS. MODEL is a saved model, or a store to fit."""
-    model = loaded = load(model_or_store)
-    data, dim = flags.open_inputs(inputs, options), options["dim"]
+    loaded = load(model_or_store)
+    data = flags.open_inputs(inputs, options)
+    dim = options["dim"]
     if isinstance(loaded, Result):
-        model = _estimator(loaded, options)(loaded)
+        estimate = _estimator(loaded, options)
+        model = estimate(loaded)
+    else:
+        model = loaded
     if isinstance(loaded, Counts) and loaded.states is not None:
         data = loaded.states(data)
     projected = model.transform(data, dim, scaling) if isinstance(model, Model) else model(data)
-    projected.write(output, **{key: options[key] for key in ("overwrite", "threads", "progress")})
+    projected.write(output, overwrite=options["overwrite"], threads=options["threads"], progress=options["progress"])
     echo_description(projected, output, as_json=False)

@@ -7,6 +7,7 @@ import click
 from .. import basis as bases
 from .. import dga
 from ..base.errors import InputError
+from ..data.columns import ColumnsLike
 from ..data.trajectories import Trajectories
 from ..dga.regions import parse
 from ..formats.results import is_result
@@ -24,6 +25,8 @@ _KINDS: dict[str, Any] = {
     "bins": bases.Bins,
     "diffusion": bases.DiffusionMap,
 }
+_DEFAULT_BASIS = "kmeans:100"
+
 basis_flags = flags.together(
     click.option(
         "--states",
@@ -53,21 +56,24 @@ def _stored_basis(options: dict[str, Any], reweight: Any) -> Any:
     record = record_of(reweight) if isinstance(reweight, Result) else None
     if record is None and is_result(options["store"]) and not options["overwrite"]:
         record = store.read(options["store"], lazy=True)
-    attached = record.attachments if isinstance(record, Record) else {}
-    return (
-        attached.get("states") or attached.get("basis") or getattr(attached.get("setup"), "functions", {}).get("basis")
-    )
+    if not isinstance(record, Record):
+        return None
+    attached = record.attachments
+    dga_functions = getattr(attached.get("setup"), "functions", {})
+    return attached.get("states") or attached.get("basis") or dga_functions.get("basis")
 
 
-def _fitted(recipe: str, columns: Any, data: Trajectories, stored: Any) -> Any:
+def _fitted(recipe: str, columns: ColumnsLike | None, data: Trajectories, stored: Any) -> Any:
+    """Fit what a recipe such as "kmeans:100" asks for, unless `stored` was made from the same recipe."""
     kind, _, size = recipe.partition(":")
     if kind not in _KINDS or not size.isdigit():
         raise InputError(
             f"{recipe!r} is not understood. Write a kind ({', '.join(_KINDS)}) and a size, such as kmeans:100."
         )
     wanted = _KINDS[kind](int(size), columns=columns).bind(data.feature_names)
-    same = type(stored) is type(wanted) and (stored.n, repr(stored.columns)) == (wanted.n, repr(wanted.columns))
-    return stored if same else wanted.fit(data)
+    if type(stored) is type(wanted) and stored.n == wanted.n and repr(stored.columns) == repr(wanted.columns):
+        return stored
+    return wanted.fit(data)
 
 
 def run_job(
@@ -76,7 +82,7 @@ def run_job(
     A: str | None,
     B: str | None,
     basis: str | None,
-    basis_columns: Any,
+    basis_columns: ColumnsLike | None,
     quantities: str | None,
     delay: int,
     symmetric: bool,
@@ -85,20 +91,28 @@ def run_job(
 ) -> Result:
     """Run the kind of job that the flags ask for."""
     is_dga = bool(A or B)
-    if not is_dga and (basis or quantities or delay or (basis_columns and not states)):
+    has_dga_flags = basis or quantities or delay or (basis_columns and not states)
+    if has_dga_flags and not is_dga:
         raise InputError("--basis, --basis-columns, --quantities and --delay need --A or --B.")
     if not (is_dga or states):
         return accumulate(data, symmetric=symmetric, reweight=reweight, **options)
-    if symmetric or (reweight and not (is_dga and isinstance(reweight, Result))) or (states and is_dga):
+
+    borrows_weights = is_dga and isinstance(reweight, Result)  # from another store
+    if symmetric or (reweight and not borrows_weights) or (states and is_dga):
         raise InputError("--states, and --A with --B, go neither with each other nor with --symmetric or --reweight.")
     stored = _stored_basis(options, reweight)
     if states:
         if states.startswith("diffusion"):
             raise InputError("A diffusion map has no states to count. Use kmeans, kcenters, upgma or bins.")
-        return count(data, None if states == "labels" else _fitted(states, basis_columns, data, stored), **options)
-    regions: dict[str, Any] = {
-        name: parse(text).bind(data.feature_names) for name, text in (("A", A), ("B", B)) if text
-    }
-    fitted = _fitted(basis or "kmeans:100", basis_columns, data.delay(delay), stored)
+        if states == "labels":
+            return count(data, None, **options)
+        return count(data, _fitted(states, basis_columns, data, stored), **options)
+
+    regions: dict[str, Any] = {}
+    if A:
+        regions["A"] = parse(A).bind(data.feature_names)
+    if B:
+        regions["B"] = parse(B).bind(data.feature_names)
+    fitted = _fitted(basis or _DEFAULT_BASIS, basis_columns, data.delay(delay), stored)
     wanted = quantities.replace("-", "_").split(",") if quantities else None
     return dga.accumulate(data, fitted, quantities=wanted, delay=delay, reweight=reweight or None, **regions, **options)

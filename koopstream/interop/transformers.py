@@ -20,8 +20,11 @@ from ..models.msm import msm
 from ..models.reversible import ivac, reversible_koopman, tica
 from ..models.sparse import sparse_tica
 from ..models.vamp import vamp
+from ..moments.counts import Counts
+from ..moments.moments import Moments
 from ..moments.result import settings_of
 from ..moments.whitening import EPSILON
+from ..opening.inputs import DataLike
 from ..passes.accumulate import accumulate
 from ..passes.count import count
 from ..selection.scores import gmrq, vamp_score
@@ -30,31 +33,35 @@ from ..selection.scores import gmrq, vamp_score
 class _Transformer(TransformerMixin, BaseEstimator):
     """After fitting, `moments_` holds the sums and `model_` the koopstream model."""
 
-    lag: Any
-    dim: Any
+    lag: int
+    dim: int | None
     scaling: str | None
     _model: Model | None
 
-    def _sums(self, X: Any, mergeable: bool = False) -> Any:
+    def _sums(self, X: DataLike, mergeable: bool = False) -> Any:
+        """Return the moments of X, or for `MSM` the counts. `mergeable` asks for sums that add to others."""
         return accumulate(X, self.lag, symmetric=True)
 
     def _estimate(self, moments: Any) -> Model:
         raise NotImplementedError
 
     def _keep(self, moments: Any) -> Self:
-        self.moments_, self.n_features_in_ = moments, moments.n_features
+        self.moments_ = moments
+        self.n_features_in_ = moments.n_features
         self._model = None
         return self
 
-    def fit(self, X: Any, y: None = None) -> Self:
+    def fit(self, X: DataLike, y: None = None) -> Self:
         self._keep(self._sums(X))
         self._model = self._estimate(self.moments_)
         return self
 
-    def partial_fit(self, X: Any, y: None = None) -> Self:
+    def partial_fit(self, X: DataLike, y: None = None) -> Self:
         """Add more trajectories. No pair joins them to the earlier ones."""
         moments = self._sums(X, mergeable=True)
-        return self._keep(self.moments_ + moments if hasattr(self, "moments_") else moments)
+        if hasattr(self, "moments_"):
+            moments = self.moments_ + moments
+        return self._keep(moments)
 
     @property
     def model_(self) -> Model:
@@ -71,23 +78,27 @@ class _Transformer(TransformerMixin, BaseEstimator):
     def timescales_(self) -> np.ndarray:
         return self.model_.timescales
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: DataLike) -> Any:
         """Return an array for an array, a list for a list of arrays, and lazy `Trajectories` for files."""
         projected = self.model_.transform(X, self.dim, self.scaling)
-        if not isinstance(projected, Trajectories) or isinstance(X, Trajectories) or source_of(projected).paths():
+        if not isinstance(projected, Trajectories):
             return projected
+        if isinstance(X, Trajectories) or source_of(projected).paths():
+            return projected  # what came lazy, or from files, stays lazy
         arrays = projected.load()
-        return arrays if len(arrays) > 1 or (isinstance(X, list | tuple) and hasattr(X[0], "shape")) else arrays[0]
+        if len(arrays) > 1:
+            return arrays
+        is_list_of_arrays = isinstance(X, list | tuple) and hasattr(X[0], "shape")  # and not a list of frames
+        return arrays if is_list_of_arrays else arrays[0]
 
-    def score(self, X: Any, y: None = None) -> float:
+    def score(self, X: DataLike, y: None = None) -> float:
         """Return the GMRQ of the fitted modes on X."""
         return gmrq(self.model_, self._sums(X), self.dim)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        return np.array(
-            [f"{type(self).__name__.lower()}{mode}" for mode in range(real_modes(self.model_, self.dim).shape[1])],
-            object,
-        )
+        prefix = type(self).__name__.lower()
+        n_modes = real_modes(self.model_, self.dim).shape[1]
+        return np.array([f"{prefix}{mode}" for mode in range(n_modes)], object)
 
 
 class TICA(_Transformer):
@@ -102,21 +113,25 @@ class TICA(_Transformer):
         epsilon: float = EPSILON,
         shrinkage: float | str | None = None,
     ) -> None:
-        self.lag, self.dim, self.scaling, self.epsilon, self.shrinkage = lag, dim, scaling, epsilon, shrinkage
+        self.lag = lag
+        self.dim = dim
+        self.scaling = scaling
+        self.epsilon = epsilon
+        self.shrinkage = shrinkage
 
-    def _estimate(self, moments: Any) -> Model:
+    def _estimate(self, moments: Moments) -> Model:
         return tica(moments, dim=self.dim, epsilon=self.epsilon, shrinkage=self.shrinkage)
 
 
 class ReversibleKoopman(TICA):
     """`koopstream.reversible_koopman`. `partial_fit` keeps third moments, and so takes at most 128 features."""
 
-    def _sums(self, X: Any, mergeable: bool = False) -> Any:
+    def _sums(self, X: DataLike, mergeable: bool = False) -> Moments:
         if mergeable and hasattr(self, "moments_") and settings_of(self.moments_).reweight is True:
             raise InputError("partial_fit cannot follow fit, whose weights are final. Use partial_fit for every part.")
         return accumulate(X, self.lag, reweight="one-pass" if mergeable else True)
 
-    def _estimate(self, moments: Any) -> Model:
+    def _estimate(self, moments: Moments) -> Model:
         return reversible_koopman(moments, dim=self.dim, epsilon=self.epsilon, shrinkage=self.shrinkage)
 
 
@@ -132,12 +147,16 @@ class IVAC(_Transformer):
         epsilon: float = EPSILON,
         shrinkage: float | str | None = None,
     ) -> None:
-        self.lags, self.dim, self.scaling, self.epsilon, self.shrinkage = lags, dim, scaling, epsilon, shrinkage
+        self.lags = lags
+        self.dim = dim
+        self.scaling = scaling
+        self.epsilon = epsilon
+        self.shrinkage = shrinkage
 
-    def _sums(self, X: Any, mergeable: bool = False) -> Any:
+    def _sums(self, X: DataLike, mergeable: bool = False) -> Moments:
         return accumulate(X, self.lags, symmetric=True)
 
-    def _estimate(self, moments: Any) -> Model:
+    def _estimate(self, moments: Moments) -> Model:
         return ivac(moments, dim=self.dim, epsilon=self.epsilon, shrinkage=self.shrinkage)
 
 
@@ -147,28 +166,33 @@ class Koopman(_Transformer):
     def __init__(
         self, lag: int = 1, dim: int | None = None, *, scaling: str | None = None, epsilon: float = EPSILON
     ) -> None:
-        self.lag, self.dim, self.scaling, self.epsilon = lag, dim, scaling, epsilon
+        self.lag = lag
+        self.dim = dim
+        self.scaling = scaling
+        self.epsilon = epsilon
 
-    def _sums(self, X: Any, mergeable: bool = False) -> Any:
+    def _sums(self, X: DataLike, mergeable: bool = False) -> Moments:
         return accumulate(X, self.lag)
 
-    def _estimate(self, moments: Any) -> Model:
+    def _estimate(self, moments: Moments) -> Model:
         return koopman(moments, dim=self.dim, epsilon=self.epsilon)
 
 
 class VAMP(Koopman):
     """`koopstream.vamp`."""
 
-    def _estimate(self, moments: Any) -> Model:
+    def _estimate(self, moments: Moments) -> Model:
         return vamp(moments, dim=self.dim, epsilon=self.epsilon)
 
-    def score(self, X: Any, y: None = None) -> float:
+    def score(self, X: DataLike, y: None = None) -> float:
         """Return the VAMP-2 score of the fitted modes on X."""
         return vamp_score(self.model_, self._sums(X), self.dim)
 
 
 class SparseTICA(_Transformer):
     """`koopstream.sparse_tica`; `rho` applies unless `n_nonzero` is given."""
+
+    dim: int
 
     def __init__(
         self,
@@ -181,10 +205,15 @@ class SparseTICA(_Transformer):
         shrinkage: float | str | None = "auto",
         standardize: bool = False,
     ) -> None:
-        self.lag, self.dim, self.rho, self.n_nonzero = lag, dim, rho, n_nonzero
-        self.scaling, self.shrinkage, self.standardize = scaling, shrinkage, standardize
+        self.lag = lag
+        self.dim = dim
+        self.rho = rho
+        self.n_nonzero = n_nonzero
+        self.scaling = scaling
+        self.shrinkage = shrinkage
+        self.standardize = standardize
 
-    def _estimate(self, moments: Any) -> Model:
+    def _estimate(self, moments: Moments) -> Model:
         rho = self.rho if self.n_nonzero is None else None
         return sparse_tica(
             moments,
@@ -202,10 +231,13 @@ class MSM(_Transformer):
     def __init__(
         self, lag: int = 1, dim: int | None = None, *, scaling: str | None = None, method: str = "reversible"
     ) -> None:
-        self.lag, self.dim, self.scaling, self.method = lag, dim, scaling, method
+        self.lag = lag
+        self.dim = dim
+        self.scaling = scaling
+        self.method = method
 
-    def _sums(self, X: Any, mergeable: bool = False) -> Any:
+    def _sums(self, X: DataLike, mergeable: bool = False) -> Counts:
         return count(X, None, self.lag)
 
-    def _estimate(self, moments: Any) -> Model:
+    def _estimate(self, moments: Counts) -> Model:
         return msm(moments, dim=self.dim, method=self.method)

@@ -77,13 +77,14 @@ def _bond(row: np.ndarray, first: int, second: int, box: Box) -> Vector:
 
 @kernel
 def closest_distances(
-    frames: np.ndarray, boxes: np.ndarray, atoms: np.ndarray, ranges: np.ndarray, periodic: bool, out: np.ndarray
+    frames: np.ndarray, boxes: np.ndarray, atoms: np.ndarray, ranges: np.ndarray, imaged: np.ndarray, out: np.ndarray
 ) -> None:
     """For each row (a, b, c, d) of `ranges`: the least distance from `atoms[a:b]` to `atoms[c:d]`."""
     for t in range(len(frames)):
         row = frames[t]
-        box = _box(boxes[t], periodic)
+        own, none = _box(boxes[t], True), _box(boxes[t], False)
         for k in range(len(ranges)):
+            box = own if imaged[k] else none
             least = np.inf
             for i in range(ranges[k, 0], ranges[k, 1]):
                 for j in range(ranges[k, 2], ranges[k, 3]):
@@ -95,18 +96,19 @@ def closest_distances(
 
 
 @kernel
-def angles(frames: np.ndarray, boxes: np.ndarray, atoms: np.ndarray, periodic: bool, out: np.ndarray) -> None:
+def angles(frames: np.ndarray, boxes: np.ndarray, atoms: np.ndarray, imaged: np.ndarray, out: np.ndarray) -> None:
     """Fill `out[frame, angle]` with (cos, sin) of the angles of three atoms or the torsions of four."""
     for t in range(len(frames)):
         row = frames[t]
-        box = _box(boxes[t], periodic)
+        own, none = _box(boxes[t], True), _box(boxes[t], False)
         for k in range(len(atoms)):
-            first, second = _bond(row, atoms[k, 0], atoms[k, 1], box), _bond(row, atoms[k, 1], atoms[k, 2], box)
+            first = _bond(row, atoms[k, 0], atoms[k, 1], own if imaged[k, 0] else none)
+            second = _bond(row, atoms[k, 1], atoms[k, 2], own if imaged[k, 1] else none)
             normal = _cross(first, second)
             if atoms.shape[1] == 3:
                 cos, sin = -_dot(first, second), np.sqrt(_dot(normal, normal))
             else:
-                other = _cross(second, _bond(row, atoms[k, 2], atoms[k, 3], box))
+                other = _cross(second, _bond(row, atoms[k, 2], atoms[k, 3], own if imaged[k, 2] else none))
                 cos, sin = _dot(normal, other), _dot(first, other) * np.sqrt(_dot(second, second))
             size = np.sqrt(cos * cos + sin * sin)
             out[t, k, 0], out[t, k, 1] = (1.0, 0.0) if size == 0 else (cos / size, sin / size)

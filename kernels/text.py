@@ -40,12 +40,14 @@ def _scale(digits: np.uint64, power: int) -> float:
 
 @kernel
 def _special(data: np.ndarray, at: int) -> tuple[float, int]:
-    """Read nan, NA, inf or infinity, in any case. Return the value and its end, or `at` for none."""
+    """Read nan, NA, inf, infinity, true or false, in any case. Return the value and its end, or `at` for none."""
     word, end = 0, at  # the letters, as digits in base 26
     while 97 <= data[end] | 32 <= 122 and end - at < 9:
         word, end = 26 * word + (data[end] | 32) - 97, end + 1
     if (end - at, word) in ((3, 8801), (2, 338)):
         return np.nan, end
+    if (end - at, word) in ((4, 345960), (5, 2292788)):
+        return (1.0 if end - at == 4 else 0.0), end
     return (np.inf, end) if (end - at, word) in ((3, 5751), (8, 68333683598)) else (0.0, at)
 
 

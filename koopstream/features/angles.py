@@ -1,7 +1,7 @@
 """Bond angles and torsions."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,16 +9,15 @@ from numpy.typing import ArrayLike
 
 from ..base.options import one_of
 from ..molecules.frames import Frames
-from ..molecules.names import atom_names, residue_names
-from ..molecules.selections import Selection, atom_rows, select_atoms
+from ..molecules.selections import Selection
 from ..molecules.system import System
-from .feature import HEAVY, Columns, Feature
+from ..molecules.torsions import BACKBONE, TORSIONS, find_torsions
+from .feature import HEAVY, Columns, Definition, Feature, Vectors
 
 if TYPE_CHECKING:
-    import mdtraj
+    pass
 
-SIDE_CHAIN = ("chi1", "chi2", "chi3", "chi4", "chi5")
-_FORMS = ("cos ", "sin ", "")
+_FORMS, _RAW = ("cos ", "sin ", ""), 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +25,10 @@ class _AngleColumns(Columns):
     names: Sequence[str]
     atoms: np.ndarray  # (columns, 3 or 4)
     forms: np.ndarray  # for each column, its place in _FORMS
+    imaged: np.ndarray  # (columns, 2 or 3): whether each step goes to the nearest image
     periodic: bool
+    whole: np.ndarray
+    together: np.ndarray
 
     def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
         from koopstream_kernels.geometry import angles
@@ -34,30 +36,55 @@ class _AngleColumns(Columns):
         first = np.r_[True, (self.atoms[1:] != self.atoms[:-1]).any(axis=1)]
         angle = np.cumsum(first) - 1
         pairs = np.empty((len(frames), int(first.sum()), 2), np.float32)
-        angles(frames.rows, np.ascontiguousarray(frames.box), place[self.atoms[first]], self.periodic, pairs)
-        if (self.forms == 2).all():
+        angles(frames.rows, np.ascontiguousarray(frames.box), place[self.atoms[first]], self.imaged[first], pairs)
+        if (self.forms == _RAW).all():
             return np.arctan2(pairs[:, angle, 1], pairs[:, angle, 0])
         return pairs.reshape(len(frames), -1).take(2 * angle + self.forms, axis=1)
 
+    def needs_whole(self) -> np.ndarray:
+        return self.whole
+
+    def needs_together(self) -> np.ndarray:
+        return self.together
+
+    def as_stored(self) -> Columns:
+        return replace(self, imaged=np.full(self.imaged.shape, self.periodic))
+
     def only(self, columns: np.ndarray) -> Columns:
-        return _AngleColumns((), self.atoms[columns], self.forms[columns], self.periodic)
+        return replace(
+            self, names=(), atoms=self.atoms[columns], forms=self.forms[columns], imaged=self.imaged[columns]
+        )
 
-    def definition(self, column: int) -> tuple[str, np.ndarray]:
-        return _FORMS[self.forms[column]] + ("angle" if self.atoms.shape[1] == 3 else "torsion"), self.atoms[column]
+    def definition(self, column: int) -> Definition | None:
+        imaged, kind = self.imaged[column], "angle" if self.atoms.shape[1] == 3 else "torsion"
+        if imaged.any() != imaged.all():
+            return None
+        return Definition(_FORMS[self.forms[column]] + kind, self.atoms[column], bool(imaged.all()))
 
 
-def _columns(labels: Sequence[str], atoms: ArrayLike, trig: bool, periodic: bool) -> Columns:
-    forms = (0, 1) if trig else (2,)
-    names = [_FORMS[form] + label for label in labels for form in forms]
+def _columns(system: System, labels: Sequence[str], atoms: np.ndarray, trig: bool, periodic: bool) -> Columns:
+    steps = np.stack([atoms[:, :-1], atoms[:, 1:]], axis=2).reshape(-1, 2)
+    # A bond is its own nearest image, so a chain of bonds needs no molecule made whole.
+    is_bond = system.chemistry.are_bonded(steps).reshape(len(atoms), -1).all(axis=1).repeat(atoms.shape[1] - 1)
+    imaged = is_bond & bool(periodic)
+    others = Vectors.between(system, steps[~imaged], periodic)
+    imaged[~imaged] = others.imaged
+    forms = (0, 1) if trig else (_RAW,)
     return _AngleColumns(
-        names, np.repeat(np.array(atoms, np.int64), len(forms), axis=0), np.tile(forms, len(labels)), periodic
+        names=[_FORMS[form] + label for label in labels for form in forms],
+        atoms=atoms.repeat(len(forms), axis=0),
+        forms=np.tile(forms, len(labels)),
+        imaged=imaged.reshape(len(atoms), -1).repeat(len(forms), axis=0),
+        periodic=bool(periodic),
+        whole=others.whole,
+        together=others.together,
     )
 
 
-def _bonded_chains(topology: "mdtraj.Topology", select: Selection, length: int) -> list[tuple[int, ...]]:
+def _bonded_chains(system: System, select: Selection, length: int) -> list[tuple[int, ...]]:
     """Return every chain of `length` bonded atoms within a selection, once."""
-    neighbours: dict[int, set[int]] = {atom: set() for atom in select_atoms(topology, select).tolist()}
-    for first, second in ((bond[0].index, bond[1].index) for bond in topology.bonds):
+    neighbours: dict[int, set[int]] = {atom: set() for atom in system.select(select).tolist()}
+    for first, second in system.chemistry.bonds.tolist():
         if first in neighbours and second in neighbours:
             neighbours[first].add(second)
             neighbours[second].add(first)
@@ -74,49 +101,44 @@ class Torsions(Feature):
     Parameters
     ----------
     kinds : str or sequence of str
-        Any of "phi", "psi", "omega" and "chi1" to "chi5".
+        Any of "phi", "psi", "omega" and "chi1" to "chi5", or of "alpha" to "zeta" for nucleic acids. By default,
+        the backbone. A torsion that lacks a bond, as at a missing loop, is left out.
     select : selection
         Keep the torsions whose own residue has an atom in it.
     trig : bool
         Give the cosine and sine of each angle. False gives the angle, which jumps at ±π.
     periodic : bool
-        Use the nearest image, where the frames have a box.
+        Where the atoms are in several molecules, use their nearest images.
     """
 
-    kinds: str | Sequence[str] = ("phi", "psi")
+    kinds: str | Sequence[str] = BACKBONE
     _: KW_ONLY
     select: Selection = "all"
     trig: bool = True
     periodic: bool = True
 
     def resolve(self, system: System) -> Columns:
-        from mdtraj.geometry import dihedral
-
-        topology, labels, rows = system.topology, [], []
-        residues = residue_names(topology)
-        kept = {topology.atom(atom).residue.index for atom in select_atoms(topology, self.select).tolist()}
+        residue_of, labels, rows = system.chemistry.residue_of, [], []
+        chosen = set(residue_of[system.select(self.select)].tolist())
         for kind in self.kinds.split() if isinstance(self.kinds, str) else self.kinds:
-            one_of("A kind of torsion", kind, ("phi", "psi", "omega", *SIDE_CHAIN))
-            for row in getattr(dihedral, f"indices_{kind}")(topology).tolist():
-                if (residue := topology.atom(row[1]).residue.index) in kept:
-                    labels.append(f"{kind} {residues[residue]}")
+            for row in find_torsions(system.chemistry, one_of("A kind of torsion", kind, TORSIONS)):
+                if (residue := int(residue_of[row[1]])) in chosen and system.is_kept[row].all():
+                    labels.append(f"{kind} {system.residue_names[residue]}")
                     rows.append(row)
         if not rows:
             raise self._nothing("such torsion")
-        return _columns(labels, rows, self.trig, self.periodic)
+        return _columns(system, labels, np.array(rows), self.trig, self.periodic)
 
 
 def _chain_columns(feature: "Angles | Dihedrals", system: System, word: str, length: int) -> Columns:
-    topology = system.topology
     if feature.atoms is None:
-        rows: Sequence[Sequence[int]] = _bonded_chains(topology, feature.select, length)
+        rows = np.array(_bonded_chains(system, feature.select, length), np.int64)
     else:
-        rows = atom_rows(topology, feature.atoms, length, "atoms").tolist()
-    if not rows:
+        rows = system.rows(feature.atoms, length, "atoms")
+    if not len(rows):
         raise feature._nothing(f"chain of {length} bonded atoms")
-    names = atom_names(topology)
-    labels = [" ".join([word, *(names[atom] for atom in row)]) for row in rows]
-    return _columns(labels, rows, feature.trig, feature.periodic)
+    labels = [" ".join([word, *(system.atom_names[atom] for atom in row)]) for row in rows.tolist()]
+    return _columns(system, labels, rows, feature.trig, feature.periodic)
 
 
 @dataclass(frozen=True)

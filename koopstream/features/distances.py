@@ -10,39 +10,71 @@ from numpy.typing import ArrayLike
 from ..base.errors import InputError
 from ..base.options import real, whole
 from ..molecules.frames import Frames
-from ..molecules.names import atom_names, residue_names
-from ..molecules.selections import Selection, atom_rows, select_atoms
+from ..molecules.selections import Selection
 from ..molecules.system import System
-from .feature import HEAVY, Columns, Feature
+from .feature import HEAVY, Columns, Definition, Feature, Vectors
 
 if TYPE_CHECKING:
-    import mdtraj
+    pass
 
 
 @dataclass(frozen=True, eq=False)
 class _DistanceColumns(Columns):
+    """The least distance between two groups of atoms."""
+
     names: Sequence[str]
-    atoms: np.ndarray
-    ranges: np.ndarray  # for each column, two ranges in `atoms`
+    atoms: np.ndarray  # group after group
+    starts: np.ndarray  # of each group in `atoms`, and the end of the last
+    pairs: np.ndarray  # for each column, its two groups
+    imaged: np.ndarray
     periodic: bool
-    cutoff: float | None = None
+    whole: np.ndarray
+    together: np.ndarray
+    cutoff: float | None
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        names: Sequence[str],
+        groups: Sequence[Sequence[int]],
+        pairs: np.ndarray,
+        periodic: bool,
+        cutoff: float | None = None,
+    ) -> "_DistanceColumns":
+        sizes = np.array([len(group) for group in groups])
+        atoms, starts = np.concatenate(groups).astype(np.int64), np.r_[0, np.cumsum(sizes)]
+        firsts = atoms[starts[:-1]]
+        vectors = Vectors.between(system, firsts[pairs], periodic)
+        whole, together = (atoms[np.isin(firsts, found).repeat(sizes)] for found in (vectors.whole, vectors.together))
+        return cls(names, atoms, starts, pairs, vectors.imaged, bool(periodic), whole, together, cutoff)
 
     def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
         from koopstream_kernels.geometry import closest_distances
 
-        out = np.empty((len(frames), len(self.ranges)), np.float32)
-        closest_distances(
-            frames.rows, np.ascontiguousarray(frames.box), place[self.atoms], self.ranges, self.periodic, out
-        )
+        out = np.empty((len(frames), len(self.pairs)), np.float32)
+        ranges = self.starts[self.pairs.repeat(2, axis=1) + np.array([0, 1, 0, 1])]
+        closest_distances(frames.rows, np.ascontiguousarray(frames.box), place[self.atoms], ranges, self.imaged, out)
         # Contacts stay floats, so that a damaged frame is a NaN and not "no contact".
         return out if self.cutoff is None else np.where(np.isfinite(out), out < self.cutoff, out)
 
-    def only(self, columns: np.ndarray) -> Columns:
-        return replace(self, names=(), ranges=self.ranges[columns])
+    def needs_whole(self) -> np.ndarray:
+        return self.whole
 
-    def definition(self, column: int) -> tuple[str, np.ndarray] | None:
-        a, b, c, d = self.ranges[column]
-        return ("distance", self.atoms[[a, c]]) if b - a == d - c == 1 and self.cutoff is None else None
+    def needs_together(self) -> np.ndarray:
+        return self.together
+
+    def as_stored(self) -> Columns:
+        return replace(self, imaged=np.full(len(self.pairs), self.periodic))
+
+    def only(self, columns: np.ndarray) -> Columns:
+        return replace(self, names=(), pairs=self.pairs[columns], imaged=self.imaged[columns])
+
+    def definition(self, column: int) -> Definition | None:
+        groups = self.pairs[column]
+        if self.cutoff is not None or (np.diff(self.starts)[groups] > 1).any():
+            return None
+        return Definition("distance", self.atoms[self.starts[groups]], bool(self.imaged[column]))
 
 
 def _pairs(feature: Feature, first: np.ndarray, second: np.ndarray | None) -> np.ndarray:
@@ -60,7 +92,7 @@ def _pairs(feature: Feature, first: np.ndarray, second: np.ndarray | None) -> np
 class Distances(Feature):
     """Distances between atoms: all pairs within `select`, all from `select` to `other`, or the rows of `atoms`.
 
-    With `periodic`, the nearest image is used where the frames have a box.
+    Within a molecule they are direct. Across molecules they go to the nearest image, unless `periodic` is False.
     """
 
     select: Selection = HEAVY
@@ -70,19 +102,16 @@ class Distances(Feature):
     periodic: bool = True
 
     def resolve(self, system: System) -> Columns:
-        topology = system.topology
         if self.atoms is None:
-            other = None if self.other is None else select_atoms(topology, self.other, "other")
-            pairs = _pairs(self, select_atoms(topology, self.select), other)
+            other = None if self.other is None else system.select(self.other, "other")
+            pairs = _pairs(self, system.select(self.select), other)
         else:
-            pairs = atom_rows(topology, self.atoms, 2, "atoms")
+            pairs = system.rows(self.atoms, 2, "atoms")
         if not len(pairs):
             raise self._nothing("pair of atoms")
-        labels, (atoms, places) = atom_names(topology), np.unique(pairs, return_inverse=True)
+        labels, (atoms, places) = system.atom_names, np.unique(pairs, return_inverse=True)
         names = [f"distance {labels[a]} {labels[b]}" for a, b in pairs.tolist()]
-        return _DistanceColumns(
-            names, atoms, places.reshape(-1, 2).repeat(2, axis=1) + np.array([0, 1, 0, 1]), self.periodic
-        )
+        return _DistanceColumns.of(system, names, atoms[:, None].tolist(), places.reshape(-1, 2), self.periodic)
 
 
 @dataclass(frozen=True)
@@ -97,7 +126,7 @@ class ResidueDistances(Feature):
     separation : int
         Without `other`, leave out residues of one chain that are fewer than this apart.
     periodic : bool
-        Use the nearest image, where the frames have a box.
+        Across molecules, use the nearest image. Within one, a distance is direct.
     """
 
     select: Selection = "protein"
@@ -107,37 +136,39 @@ class ResidueDistances(Feature):
     periodic: bool = True
 
     def resolve(self, system: System) -> Columns:
-        return self._columns(system.topology, "closest", None)
+        return self._columns(system, "closest", None)
 
-    def _columns(self, topology: "mdtraj.Topology", word: str, cutoff: float | None) -> Columns:
-        first = _heavy_atoms_by_residue(topology, self.select, "select")
+    def _columns(self, system: System, word: str, cutoff: float | None) -> Columns:
+        first = _heavy_atoms_by_residue(system, self.select, "select")
+        residues = np.array(list(first), np.int64)
         if self.other is None:
-            second, pairs = first, _pairs(self, np.array(list(first), np.int64), None)
-            chains = np.array([residue.chain.index for residue in topology.residues])[pairs]
+            groups, pairs = list(first.values()), _pairs(self, residues, None)
+            places = np.searchsorted(residues, pairs)
+            chain = np.array([system.chemistry.topology.residue(index).chain.index for index in first])[places]
+            molecule = system.chemistry.molecule[[group[0] for group in groups]][places]
             apart = pairs[:, 1] - pairs[:, 0] >= whole("separation", self.separation)
-            pairs = pairs[apart | (chains[:, 0] != chains[:, 1])]
+            kept = apart | (chain[:, 0] != chain[:, 1]) | (molecule[:, 0] != molecule[:, 1])
+            pairs, places = pairs[kept], places[kept]
         else:
-            second = _heavy_atoms_by_residue(topology, self.other, "other")
-            pairs = _pairs(self, np.array(list(first), np.int64), np.array(list(second), np.int64))
+            second = _heavy_atoms_by_residue(system, self.other, "other")
+            groups, others = [*first.values(), *second.values()], np.array(list(second), np.int64)
+            pairs = _pairs(self, residues, others)
+            places = np.column_stack(
+                [residues.searchsorted(pairs[:, 0]), len(first) + others.searchsorted(pairs[:, 1])]
+            )
         if not len(pairs):
-            raise self._nothing(f"pair of residues {self.separation} or more apart" if second is first else "pair")
-        atoms: list[int] = []
-        ranges: dict[tuple[int, int], tuple[int, int]] = {}
-        for side, groups in enumerate((first, second)):
-            for residue, members in groups.items():
-                ranges[side, residue] = (len(atoms), len(atoms) + len(members))
-                atoms += members
-        labels = residue_names(topology)
+            raise self._nothing(f"pair of residues {self.separation} or more apart" if self.other is None else "pair")
+        labels = system.residue_names
         names = [f"{word} {labels[a]} {labels[b]}" for a, b in pairs.tolist()]
-        table = np.array([(*ranges[0, a], *ranges[1, b]) for a, b in pairs.tolist()], np.int64)
-        return _DistanceColumns(names, np.array(atoms, np.int64), table, self.periodic, cutoff)
+        return _DistanceColumns.of(system, names, groups, places, self.periodic, cutoff)
 
 
-def _heavy_atoms_by_residue(topology: "mdtraj.Topology", selection: Selection, option: str) -> dict[int, list[int]]:
+def _heavy_atoms_by_residue(system: System, selection: Selection, option: str) -> dict[int, list[int]]:
+    atoms = np.unique(system.select(selection, option))
+    atoms = atoms[~system.chemistry.is_hydrogen[atoms]]
     groups: dict[int, list[int]] = {}
-    for atom in map(topology.atom, np.unique(select_atoms(topology, selection, option)).tolist()):
-        if atom.element is None or atom.element.atomic_number != 1:
-            groups.setdefault(atom.residue.index, []).append(atom.index)
+    for residue, atom in zip(system.chemistry.residue_of[atoms].tolist(), atoms.tolist(), strict=True):
+        groups.setdefault(residue, []).append(atom)
     return groups
 
 
@@ -149,7 +180,7 @@ class Contacts(ResidueDistances):
     cutoff: float = 0.45
 
     def resolve(self, system: System) -> Columns:
-        return self._columns(system.topology, "contact", real("cutoff", self.cutoff))
+        return self._columns(system, "contact", real("cutoff", self.cutoff))
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,10 +204,10 @@ class DRID(Feature):
     select: Selection = HEAVY
 
     def resolve(self, system: System) -> Columns:
-        atoms, labels = np.unique(select_atoms(system.topology, self.select)), atom_names(system.topology)
+        atoms, labels = np.unique(system.select(self.select)), system.atom_names
         place = {atom: index for index, atom in enumerate(atoms.tolist())}
         partners = ~np.eye(len(atoms), dtype=bool)
-        for a, b in ((bond[0].index, bond[1].index) for bond in system.topology.bonds):
+        for a, b in system.chemistry.bonds.tolist():
             if a in place and b in place:
                 partners[place[a], place[b]] = partners[place[b], place[a]] = False
         if not partners.any(axis=1).all():

@@ -1,6 +1,7 @@
 """What a named feature is: a recipe that, given a molecule, becomes columns of numbers."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,8 +9,18 @@ from ..base.errors import InputError
 from ..molecules.frames import Frames
 from ..molecules.system import System
 
-HEAVY = "not water and not element H"
+HEAVY = "solute and not element H"
+NO_ATOMS = np.zeros(0, np.int64)
 MOST_COLUMNS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A column that is one plain function of a few atoms."""
+
+    kind: str  # "distance", "cos torsion", ...
+    atoms: np.ndarray
+    imaged: bool  # whether it takes nearest images, or else needs its molecule whole
 
 
 class Columns:
@@ -22,13 +33,41 @@ class Columns:
         """Return the values for frames in which atom `a` is number `place[a]`."""
         raise NotImplementedError
 
+    def needs_whole(self) -> np.ndarray:
+        """Return the atoms whose molecules must not be broken over the box."""
+        return self.atoms.ravel()
+
+    def needs_together(self) -> np.ndarray:
+        """Return the atoms whose molecules must also lie side by side."""
+        return self.atoms.ravel()
+
+    def as_stored(self) -> "Columns":
+        """Return these columns for frames that were not made whole."""
+        return self
+
     def only(self, columns: np.ndarray) -> "Columns | None":
         """Return just these columns, if they can be computed apart."""
         return None
 
-    def definition(self, column: int) -> tuple[str, np.ndarray] | None:
-        """Return the kind ("distance", "cos torsion", ...) and atoms of a column that is that simple."""
+    def definition(self, column: int) -> Definition | None:
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class Vectors:
+    """How the vectors between some pairs of atoms cross the box."""
+
+    imaged: np.ndarray  # for each pair: by the nearest image, and not directly
+    whole: np.ndarray  # the atoms that the direct ones need whole
+    together: np.ndarray  # and those that they need side by side
+
+    @classmethod
+    def between(cls, system: System, pairs: np.ndarray, periodic: bool) -> "Vectors":
+        """Within a molecule a vector is direct. Across molecules it goes to the nearest image, if `periodic`."""
+        molecule, fragment = system.chemistry.molecule[pairs], system.chemistry.fragment[pairs]
+        imaged = (molecule[:, 0] != molecule[:, 1]) & bool(periodic)
+        across_fragments = ~imaged & (fragment[:, 0] != fragment[:, 1])
+        return cls(imaged, np.unique(pairs[~imaged]), np.unique(pairs[across_fragments]))
 
 
 class Feature:

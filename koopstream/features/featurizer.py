@@ -1,6 +1,7 @@
 """Turning the `features=` option into one function of MD frames."""
 
 import ast
+import math
 import shlex
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,11 +12,15 @@ from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
 from ..data.functions import Builtin, apply
+from ..data.views.mapped import Mapped
+from ..data.views.source import Source
 from ..molecules.frames import Frames
 from ..molecules.system import System
-from .angles import SIDE_CHAIN, Angles, Dihedrals, Torsions
+from ..molecules.torsions import SIDE_CHAIN, TORSIONS
+from ..molecules.whole import Joining
+from .angles import Angles, Dihedrals, Torsions
 from .distances import DRID, Contacts, Distances, ResidueDistances
-from .feature import Columns, Feature
+from .feature import NO_ATOMS, Columns, Definition, Feature
 from .fitted import RMSD, Coordinates
 
 if TYPE_CHECKING:
@@ -65,7 +70,8 @@ class _UserColumns(Columns):
     """A user's function of an `mdtraj.Trajectory`; its width is known once it has been called."""
 
     def __init__(self, function: Callable[["mdtraj.Trajectory"], ArrayLike], system: System) -> None:
-        self.function, self.topology, self.atoms = function, system.topology, np.arange(len(system.atoms))
+        self.function, self.topology, self.atoms = function, system.topology, system.atoms
+        self.solute = system.atoms[system.chemistry.is_solute[system.atoms]]
         self.names = ()
 
     def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
@@ -79,48 +85,74 @@ class _UserColumns(Columns):
             values = np.asarray(values)
             return values.reshape(len(values), -1) if values.ndim > 2 else values
 
-        values = apply(of_rows, frames.rows, "features")
+        values = apply(of_rows, frames.of_atoms(slice(len(self.atoms))).rows, "features")
         self.names = self.names or ("",) * values.shape[1]
         return values
 
+    def needs_together(self) -> np.ndarray:
+        return self.solute
+
+
+def _resolve(features: "FeaturesLike | None", system: System) -> list[Columns]:
+    parts: list[Columns] = []
+    for item in features if isinstance(features, list | tuple) else [features]:
+        if isinstance(item, str):
+            parts += [feature.resolve(system) for feature in _parse(item)]
+        elif isinstance(item, Feature):
+            parts.append(item.resolve(system))
+        elif callable(item) and not isinstance(item, type):
+            parts.append(_UserColumns(item, system))
+        elif item is not None:
+            raise InputError(f"features takes names, koopstream.features objects or functions; got {item!r}.")
+    if not parts:
+        raise InputError(
+            "MD files need features=, such as features='torsions' or a function of an mdtraj.Trajectory. "
+            f"The named ones are {', '.join(NAMED)}."
+        )
+    return parts
+
 
 class Featurizer(Builtin):
-    """Several features side by side. The readers give it only `atoms`, the ones that some feature uses."""
+    """Several features side by side.
 
-    def __init__(self, features: "FeaturesLike | None", system: System) -> None:
-        self.system, self.parts = system, list[Columns]()
-        for item in features if isinstance(features, list | tuple) else [features]:
-            if isinstance(item, str | Feature):
-                self.parts += [
-                    feature.resolve(system) for feature in (_parse(item) if isinstance(item, str) else [item])
-                ]
-            elif callable(item) and not isinstance(item, type):
-                self.parts.append(_UserColumns(item, system))
-            elif item is not None:
-                raise InputError(f"features takes names, koopstream.features objects or functions; got {item!r}.")
-        if not self.parts:
-            raise InputError(
-                "MD files need features=, such as features='torsions' or a function of an mdtraj.Trajectory. "
-                f"The named ones are {', '.join(NAMED)}."
-            )
-        used = np.unique(np.concatenate([part.atoms.ravel() for part in self.parts]))
-        self.atoms, self.place = system.atoms[used], np.zeros(len(system.atoms), np.int64)
-        self.place[used] = np.arange(len(used))
+    The readers give it only `joining.atoms`: first `atoms`, which the features use, then those that it takes to
+    make their molecules whole. It does that in place.
+    """
+
+    def __init__(self, features: "FeaturesLike | None", system: System, whole: bool = True) -> None:
+        self.system, self.makes_whole, self.parts = system, whole, _resolve(features, system)
+        self.atoms = np.unique(np.concatenate([part.atoms.ravel() for part in self.parts]))
+        self.place = np.zeros(system.chemistry.n_atoms, np.int64)
+        self.place[self.atoms] = np.arange(len(self.atoms))
         self.framewise = not any(isinstance(part, _UserColumns) for part in self.parts)
+        if whole:
+            needed = np.concatenate([part.needs_whole() for part in self.parts])
+            together = np.concatenate([part.needs_together() for part in self.parts])
+        else:
+            self.parts, needed, together = [part.as_stored() for part in self.parts], NO_ATOMS, NO_ATOMS
+        self.joining = Joining.plan(system.chemistry, self.atoms, needed, together)
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
-        return self._compute(self.parts, frames)
+        return self._compute(self.parts, self._prepared(frames))
 
-    def _compute(self, parts: Sequence[Columns], frames: np.ndarray) -> np.ndarray:
-        from koopstream_kernels.jit import frozen
+    def evaluate_as_stored(self, frames: np.ndarray) -> np.ndarray:
+        """Return the values that releases before whole molecules gave, to check a store of theirs."""
+        return self._compute([part.as_stored() for part in self.parts], Frames(np.array(frames, np.float32)))
 
-        values = [part.compute(Frames(frozen(frames, np.float32)), self.place) for part in parts]
+    def _prepared(self, rows: np.ndarray) -> Frames:
+        frames = Frames(np.require(rows, np.float32, ["C_CONTIGUOUS", "WRITEABLE"]))
+        self.system.chemistry.tidy_boxes(frames)
+        self.joining.apply(frames)
+        return frames
+
+    def _compute(self, parts: Sequence[Columns], frames: Frames) -> np.ndarray:
+        values = [part.compute(frames, self.place) for part in parts]
         return values[0] if len(values) == 1 else np.concatenate(values, axis=1)
 
     def identity(self) -> str:
         import xxhash
 
-        cutoffs = [part.cutoff for part in self.parts if getattr(part, "cutoff", None)]  # type: ignore[attr-defined]
+        cutoffs = [cutoff for part in self.parts if (cutoff := getattr(part, "cutoff", None))]
         return f"{len(self.atoms)} atoms (selection {xxhash.xxh32_hexdigest(self.atoms)}), cutoffs {cutoffs}"
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
@@ -134,15 +166,28 @@ class Featurizer(Builtin):
 
     def restricted(self, columns: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
         owners, within = self._locate(columns)
-        parts = [self.parts[owner].only(within[owners == owner]) for owner in np.unique(owners)]
-        if None in parts:
+        found = [self.parts[owner].only(within[owners == owner]) for owner in np.unique(owners)]
+        if None in found:
             return None
-        order = np.argsort(np.argsort(owners, kind="stable"))
-        return lambda frames: self._compute([part for part in parts if part], frames)[:, order]
+        parts, order = [part for part in found if part], np.argsort(np.argsort(owners, kind="stable"))
+        return lambda frames: self._compute(parts, self._prepared(frames))[:, order]
 
-    def definition(self, column: int) -> tuple[str, np.ndarray, bool] | None:
-        """Return a column's kind, its atoms as numbered in the files, and whether it is periodic."""
+    def definition(self, column: int) -> Definition | None:
         (owner,), (within,) = self._locate(np.array([column]))
-        part = self.parts[owner]
-        found = part.definition(within)
-        return found and (found[0], self.system.atoms[found[1]], getattr(part, "periodic", False))
+        return self.parts[owner].definition(within)
+
+    def _facts(self) -> dict[str, str]:
+        selected, left_out = self.system.describe(self.atoms)
+        return {"atoms selected": selected, "left out": left_out}
+
+    def _periods(self) -> dict[str, float]:
+        raw = (name for part in self.parts for name in part.names if name.partition(" ")[0] in (*TORSIONS, "dihedral"))
+        return dict.fromkeys(raw, 2 * math.pi)
+
+
+def featurizing_layer(source: Source) -> tuple[Mapped, Featurizer] | None:
+    """Find where a view turns MD frames into features, if it does."""
+    for layer in source.layers():
+        if isinstance(layer, Mapped) and isinstance(layer.function, Featurizer):
+            return layer, layer.function
+    return None

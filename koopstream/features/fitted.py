@@ -1,20 +1,16 @@
-"""Features that fit each frame to a reference. Molecules must be whole, not broken over the box."""
+"""Features that fit each frame to a reference."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import TypeAlias
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
 from ..base.errors import InputError
-from ..formats.md.topologies import TopologyLike, load_structure
 from ..molecules.frames import Frames
-from ..molecules.names import atom_names
-from ..molecules.selections import Selection, select_atoms
+from ..molecules.selections import Selection
 from ..molecules.system import System
 from .feature import HEAVY, Columns, Feature
-
-Reference: TypeAlias = "TopologyLike | np.ndarray | Sequence[TopologyLike | np.ndarray]"
+from .references import Reference, References
 
 
 def centred(xyz: np.ndarray) -> np.ndarray:
@@ -30,30 +26,15 @@ def least_rmsd(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return out
 
 
-def _references(reference: "Reference | None", system: System) -> np.ndarray:
-    """Return (structures, chosen atoms, 3) from structures of the stored atoms or of the chosen ones."""
-    if isinstance(reference, Sequence) and not isinstance(reference, str):
-        return np.concatenate([_references(item, system) for item in reference])
-    if reference is None:
-        xyz = None if system.structure is None else system.structure[None]
-    else:
-        xyz = (
-            reference.reshape(-1, *reference.shape[-2:])
-            if isinstance(reference, np.ndarray)
-            else load_structure(reference).xyz
-        )
-    if xyz is None:
-        raise InputError("The topology has no coordinates to fit to. Pass reference=, such as reference='native.pdb'.")
-    if xyz.shape[1] not in (system.n_stored, len(system.atoms)):
-        raise InputError(f"The reference has {xyz.shape[1]:,} atoms, but the topology has {system.n_stored:,}.")
-    return np.asarray(xyz[:, system.atoms] if xyz.shape[1] == system.n_stored else xyz, float)
-
-
 @dataclass(frozen=True, eq=False)
 class _AlignedColumns(Columns):
     names: Sequence[str]
     atoms: np.ndarray  # those to give, then those to fit
     reference: np.ndarray  # (atoms to fit, 3)
+    stored_reference: np.ndarray
+
+    def as_stored(self) -> Columns:
+        return replace(self, reference=self.stored_reference)
 
     def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
         xyz, count = frames.xyz[:, place[self.atoms]].astype(float), len(self.reference)
@@ -78,12 +59,13 @@ class Coordinates(Feature):
     fit: Selection | None = None
 
     def resolve(self, system: System) -> Columns:
-        atoms, labels = select_atoms(system.topology, self.select), atom_names(system.topology)
-        fit = atoms if self.fit is None else select_atoms(system.topology, self.fit, "fit")
+        atoms, labels = system.select(self.select), system.atom_names
+        fit = atoms if self.fit is None else system.select(self.fit, "fit")
         if len(fit) < 3:
             raise InputError(f"{self!r} fits {len(fit)} atoms, which does not fix a rotation. Select at least 3.")
         names = [f"{axis} {labels[atom]}" for atom in atoms for axis in "xyz"]
-        return _AlignedColumns(names, np.r_[atoms, fit], _references(self.reference, system)[0, fit])
+        reference = References.of(self.reference, system, fit)
+        return _AlignedColumns(names, np.r_[atoms, fit], reference.whole[0], reference.as_stored[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +73,10 @@ class _RmsdColumns(Columns):
     names: Sequence[str]
     atoms: np.ndarray
     references: np.ndarray
+    stored_references: np.ndarray
+
+    def as_stored(self) -> Columns:
+        return replace(self, references=self.stored_references)
 
     def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
         return least_rmsd(frames.xyz[:, place[self.atoms]], self.references).astype(np.float32)
@@ -108,6 +94,7 @@ class RMSD(Feature):
     reference: "Reference | None" = None
 
     def resolve(self, system: System) -> Columns:
-        atoms = select_atoms(system.topology, self.select)
-        references = _references(self.reference, system)[:, atoms]
-        return _RmsdColumns([f"rmsd {index}" for index in range(len(references))], atoms, references)
+        atoms = system.select(self.select)
+        references = References.of(self.reference, system, atoms)
+        names = [f"rmsd {index}" for index in range(len(references.whole))]
+        return _RmsdColumns(names, atoms, references.whole, references.as_stored)

@@ -1,7 +1,7 @@
 """Slow modes as PLUMED input, so that they can be biased."""
 
 import re
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from ..data.views.selected import Selected
 from ..data.views.source import Source
 from ..data.views.stored import Stored
 from ..data.views.strided import Strided
-from ..features.featurizer import Featurizer
+from ..features.feature import NO_ATOMS, Definition
+from ..features.featurizer import Featurizer, featurizing_layer
 from ..models.model import Model, projection_of
 from ..models.msm import MarkovModel
+from ..molecules.whole import Joining
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 
@@ -29,23 +31,44 @@ def _comment(text: str) -> str:
     return "# " + re.sub(r"[^A-Za-z0-9 _:().=,;+-]|\.{2,}", "_", text)
 
 
-def _origin(source: Source, column: int) -> tuple[str, Any, bool]:
-    """Follow a feature down to its atoms, as (kind, atoms, periodic), or to its column of a table."""
+def _origin(source: Source, column: int) -> Definition | str:
+    """Follow a feature down to its atoms, or to the name of its column in a table."""
     name = source.feature_names[column]
     while isinstance(source, Selected | Strided):
         source, column = source.inner, int(source.columns[column]) if isinstance(source, Selected) else column
-    if (
-        isinstance(source, Mapped)
-        and isinstance(source.function, Featurizer)
-        and (found := source.function.definition(column))
-    ):
-        return found
+    if isinstance(source, Mapped) and isinstance(source.function, Featurizer):
+        if found := source.function.definition(column):
+            return found
     if isinstance(source, Stored) and source.feature_names != default_names(source.width) and _ARGUMENT.fullmatch(name):
-        return "column", name, False
+        return name
     raise InputError(
         f"The feature {name!r} cannot be written for PLUMED. Pass the MD files with their distances, angles or "
         "torsions, or a COLVAR file whose columns are PLUMED labels."
     )
+
+
+def _whole_molecules(source: Source, origins: Iterable[Definition | str]) -> list[str]:
+    """Return the action that makes whole what the direct features need. PLUMED puts each atom beside the one before."""
+    direct = [origin.atoms for origin in origins if isinstance(origin, Definition) and not origin.imaged]
+    if not direct or (found := featurizing_layer(source)) is None:
+        return []
+    _, featurizer = found
+    if not (featurizer.makes_whole and featurizer.system.has_box):
+        return []
+    chemistry, atoms = featurizer.system.chemistry, np.unique(np.concatenate(direct))
+    if any(np.ptp(chemistry.fragment[own]) for own in direct):
+        raise InputError(
+            "A feature measures directly between atoms that no bonds connect, which PLUMED cannot repeat in a "
+            "periodic box. Use features that stay within one chain, or periodic=True across molecules."
+        )
+    joining = Joining.plan(chemistry, atoms, atoms, NO_ATOMS)
+    entities: list[list[int]] = []
+    for atom, beside in (joining.atoms[joining.steps] + 1).tolist():
+        # An entity may start at any atom that an earlier one has placed.
+        if (entity := next((own for own in reversed(entities) if own[-1] == beside), None)) is None:
+            entities.append(entity := [beside])
+        entity.append(atom)
+    return ["WHOLEMOLECULES " + " ".join(f"ENTITY{i}={','.join(map(str, own))}" for i, own in enumerate(entities))]
 
 
 def to_plumed(model: Model, data: DataLike, dim: int = 1, *, scaling: str | None = None, label: str = "mode") -> str:
@@ -64,14 +87,16 @@ def to_plumed(model: Model, data: DataLike, dim: int = 1, *, scaling: str | None
     lines = [
         _comment(f"{model.method} at lag {model.lag}, from koopstream; lengths in nm, angles in radians, atoms from 1")
     ]
-    for column in np.flatnonzero(matrix.any(axis=1)).tolist():
-        kind, what, periodic = _origin(source, column)
-        function, _, action = kind.rpartition(" ")
+    origins = {column: _origin(source, column) for column in np.flatnonzero(matrix.any(axis=1)).tolist()}
+    lines += _whole_molecules(source, origins.values())
+    for column, origin in origins.items():
         lines.append(_comment(model.feature_names[column]))
-        if kind != "column":
-            definition = (
-                f"{action.upper()} ATOMS={','.join(str(atom + 1) for atom in what)}{'' if periodic else ' NOPBC'}"
-            )
+        if isinstance(origin, str):
+            function, action, what = "", "column", origin
+        else:
+            function, _, action = origin.kind.rpartition(" ")
+            atoms = ",".join(str(atom + 1) for atom in origin.atoms)
+            definition = f"{action.upper()} ATOMS={atoms}{'' if origin.imaged else ' NOPBC'}"
             if definition not in geometry:
                 geometry[definition] = f"{label}_g{len(geometry) + 1}"
                 lines.append(f"{geometry[definition]}: {definition}")

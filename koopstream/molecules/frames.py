@@ -62,6 +62,13 @@ class Frames:
         """(frames,), in ps; the frame's number where the file has no times."""
         return self.rows[:, -1]
 
+    def of_atoms(self, atoms: np.ndarray | slice) -> "Frames":
+        """Return a copy with only some atoms."""
+        xyz = self.xyz[:, atoms]
+        part = Frames.zeros(len(self), xyz.shape[1])
+        part.xyz[:], part.box[:], part.time[:] = xyz, self.box, self.time
+        return part
+
     def to_mdtraj(self, topology: "mdtraj.Topology") -> "mdtraj.Trajectory":
         """Return a copy that the caller may change."""
         import mdtraj

@@ -1,39 +1,118 @@
-"""The molecule behind MD files: its topology, the atoms chosen, and a reference structure."""
+"""The molecules behind MD files, and the atoms that `select=` keeps. Atoms have their numbers in the topology."""
 
+from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .selections import Selection, select_atoms
+from ..base.errors import InputError, counted, listing, warn
+from .chemistry import Chemistry
+from .frames import Frames
+from .names import atom_names, residue_names
+from .residues import POLYMERS, Kind
+from .selections import Selection, empty_selection, select_atoms
+from .structure import Structure
 
 if TYPE_CHECKING:
     import mdtraj
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
-    """What a topology file holds."""
-
-    topology: "mdtraj.Topology"
-    xyz: np.ndarray | None = None  # (frames, atoms, 3)
-
-
-@dataclass(frozen=True, eq=False)
 class System:
-    topology: "mdtraj.Topology"  # of the chosen atoms
-    atoms: np.ndarray  # their numbers in the files
-    structure: np.ndarray | None  # their coordinates in the topology's file, if it has any
-    whole: "mdtraj.Topology"  # of all the atoms in the files
+    chemistry: Chemistry
+    atoms: np.ndarray  # those that are kept
+    structure: Structure  # as it was given
+    first_frame: Frames | None  # of the first run
     name: str
 
     @classmethod
-    def of(cls, structure: Structure, select: Selection | None, name: str) -> "System":
-        whole = structure.topology
-        atoms = np.arange(whole.n_atoms) if select is None else np.unique(select_atoms(whole, select))
-        chosen = whole if len(atoms) == whole.n_atoms else whole.subset(atoms)
-        return cls(chosen, atoms, None if structure.xyz is None else structure.xyz[0, atoms], whole, name)
+    def of(cls, structure: Structure, first_frame: Frames | None, select: Selection | None, name: str) -> "System":
+        chemistry = Chemistry.of(structure, first_frame)
+        atoms = np.arange(chemistry.n_atoms) if select is None else np.unique(select_atoms(chemistry, select))
+        return cls(chemistry, atoms, structure, first_frame, name)
+
+    @cached_property
+    def topology(self) -> "mdtraj.Topology":
+        """Of just the atoms that are kept."""
+        everything = self.chemistry.topology
+        return everything if len(self.atoms) == everything.n_atoms else everything.subset(self.atoms)
+
+    @cached_property
+    def is_kept(self) -> np.ndarray:
+        return np.isin(np.arange(self.chemistry.n_atoms), self.atoms)
+
+    @cached_property
+    def atom_names(self) -> dict[int, str]:
+        return dict(zip(self.atoms.tolist(), atom_names(self.topology), strict=True))
+
+    @cached_property
+    def residue_names(self) -> dict[int, str]:
+        residues = np.unique(self.chemistry.residue_of[self.atoms])
+        return dict(zip(residues.tolist(), residue_names(self.topology), strict=True))
 
     @property
-    def n_stored(self) -> int:
-        return self.whole.n_atoms
+    def has_box(self) -> bool:
+        return self.first_frame is not None and bool(self.first_frame.box.any())
+
+    def select(self, selection: Selection, option: str = "select") -> np.ndarray:
+        """Return those atoms of a selection that are kept."""
+        atoms = select_atoms(self.chemistry, selection, option)
+        if not isinstance(selection, str):
+            return self._numbered(atoms, option)
+        if not self.is_kept[atoms].any():
+            raise empty_selection(self.topology, selection, option)
+        return atoms[self.is_kept[atoms]]
+
+    def rows(self, rows: ArrayLike, width: int, option: str) -> np.ndarray:
+        """Check a user's table of atom numbers."""
+        atoms = self.select(rows, option)
+        if atoms.ndim != 2 or atoms.shape[1] != width:
+            raise InputError(f"{option} must be rows of {width} atom numbers; got shape {atoms.shape}.")
+        return atoms
+
+    def _numbered(self, atoms: np.ndarray, option: str) -> np.ndarray:
+        """Numbers count the topology's atoms. Older programs counted the kept ones, which still works where it must."""
+        among_kept = self.atoms[atoms] if atoms.max() < len(self.atoms) else None
+        if self.is_kept[atoms].all():
+            if among_kept is not None and (among_kept != atoms).any():
+                warn(
+                    f"The atom numbers in {option}= count all the atoms of the topology, not only those that select= "
+                    "keeps. If that is meant, leave select= out."
+                )
+            return atoms
+        outside = listing(np.unique(atoms[~self.is_kept[atoms]]).tolist())
+        if among_kept is None:
+            raise InputError(f"{option}= has the atoms {outside}, which select= leaves out. Widen select=, or drop it.")
+        warn(
+            f"{option}= has the atoms {outside}, which select= leaves out, so its numbers are taken to count the kept "
+            "atoms. Give the topology's own numbers instead."
+        )
+        return among_kept
+
+    def describe(self, used: np.ndarray) -> tuple[str, str]:
+        """Say which atoms are among those `used`, and which are left out."""
+        chemistry, topology = self.chemistry, self.chemistry.topology
+        is_used = np.isin(np.arange(chemistry.n_atoms), used)
+        in_residue = np.bincount(chemistry.residue_of, is_used) > 0
+
+        def residues(marked: np.ndarray) -> list[str]:
+            found = []
+            for kind in Kind:
+                if indices := np.flatnonzero(marked & (chemistry.kinds == kind)).tolist():
+                    names = Counter(topology.residue(index).name for index in indices)
+                    copies = listing([f"{name} × {count:,}" for name, count in names.items()], 4)
+                    found.append(
+                        f"{kind.name.lower()} ({counted(len(indices), 'residue') if kind in POLYMERS else copies})"
+                    )
+            return found
+
+        unused = in_residue[chemistry.residue_of] & ~is_used
+        hydrogens, others = int((unused & chemistry.is_hydrogen).sum()), int((unused & ~chemistry.is_hydrogen).sum())
+        rest = [counted(count, noun) for count, noun in ((hydrogens, "hydrogen"), (others, "heavy atom")) if count]
+        left_out = residues(~in_residue) + ([f"{' and '.join(rest)} of the selected residues"] if rest else [])
+        n_molecules = len(np.unique(chemistry.molecule[used]))
+        selected = f"{len(used):,} of {chemistry.n_atoms:,} atoms, in {counted(n_molecules, 'molecule')}"
+        return f"{selected}: {', '.join(residues(in_residue))}", ", ".join(left_out) or "nothing"

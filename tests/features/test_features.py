@@ -54,13 +54,14 @@ def expectations(t):
 
 @pytest.mark.parametrize("box", ["cubic", "triclinic", None])
 def test_named_features_equal_mdtrajs(tmp_path, box):
+    """mdtraj takes atoms as they are stored. This made-up molecule has bonds longer than half its box."""
     trajectory = peptide(15, box, seed=3)
     path, cases = saved(trajectory, tmp_path / "x.h5"), list(expectations(trajectory))
     for feature, expected, first_name in cases:
-        data = ks.open(path, top=TOP, features=feature)
+        data = ks.open(path, top=TOP, features=feature, whole=False)
         np.testing.assert_allclose(data.load()[0], expected, atol=5e-5, err_msg=str(feature))
         assert data.feature_names[0].startswith(first_name) and len(set(data.feature_names)) == data.n_features
-    combined = ks.open(path, top=TOP, features=[case[0] for case in cases] + [frame_number])
+    combined = ks.open(path, top=TOP, features=[case[0] for case in cases] + [frame_number], whole=False)
     values = np.hstack([case[1] for case in cases] + [frame_number(trajectory)])
     np.testing.assert_allclose(combined.load()[0], values, atol=5e-5)
     for columns in ([200, 3, 60, 0], [-1, 5]):

@@ -111,7 +111,8 @@ def interpret(script, xyz=None, known=None, periodic=()):
 def test_a_plumed_export_equals_the_projection(real_data, alanine):
     features = ["torsions", "distances", "angles", ks.features.Torsions("psi", trig=False)]
     data = ks.open(real_data / "alanine", select="not element H", features=features)
-    moments = ks.accumulate(data, 10, symmetric=True)
+    with pytest.warns(ks.DataWarning, match="used raw"):
+        moments = ks.accumulate(data, 10, symmetric=True)
     for model in (ks.tica(moments), ks.sparse_tica(moments, n_nonzero=3, dim=2), ks.tica(moments.select(["*psi*"]))):
         values = interpret(interop.to_plumed(model, data, 2), alanine[3].xyz)
         np.testing.assert_allclose(
@@ -121,7 +122,8 @@ def test_a_plumed_export_equals_the_projection(real_data, alanine):
 
 def test_a_plumed_export_of_colvar_columns(real_data):
     data = ks.open(real_data / "plumed" / "opes.COLVAR", columns=["phi", "psi", "d_2_1?"])
-    model, frames = ks.tica(ks.accumulate(data, 1)), data.load()[0]
+    with pytest.warns(ks.DataWarning, match="used raw"):
+        model, frames = ks.tica(ks.accumulate(data, 1)), data.load()[0]
     values = interpret(
         interop.to_plumed(model, data, label="cv"),
         known=zip(data.feature_names, frames.T, strict=True),
@@ -138,7 +140,7 @@ def test_what_plumed_cannot_compute_is_refused(tmp_path):
 
 
 def test_frames_at_given_values_are_saved_whole(tmp_path):
-    trajectory = peptide(60)
+    trajectory = peptide(60, box=None)
     trajectory[:31].save(tmp_path / "a.xtc"), trajectory[30:].save(tmp_path / "b.xtc")
     options = {"top": trajectory, "select": "protein", "skip": 1, "stride": 2}
     data, numbers = (ks.open([[tmp_path / "*.xtc"]], features=f, **options) for f in ("torsions", frame_number))

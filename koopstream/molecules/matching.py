@@ -1,0 +1,59 @@
+"""Finding the atoms of one topology in another, which may list them in another order."""
+
+import operator
+from collections import Counter
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from .residues import SOLUTE, plain_atom_name, residue_kinds, standard_name
+
+if TYPE_CHECKING:
+    import mdtraj
+
+_Label: TypeAlias = tuple[object, ...]
+
+
+def _labels(topology: "mdtraj.Topology") -> list[list[_Label]]:
+    """Return three labels for every atom: by chain and residue number, by number alone, and by residue's place."""
+    by_chain, by_number, by_place = list[_Label](), list[_Label](), list[_Label]()
+    places = Counter[bool]()
+    for residue, kind in zip(topology.residues, residue_kinds(topology).tolist(), strict=True):
+        name, is_solute = standard_name(residue.name) or residue.name, kind in SOLUTE
+        places[is_solute] += 1
+        for atom in residue.atoms:
+            own = (name, plain_atom_name(atom.name))
+            by_chain.append((residue.chain.chain_id, residue.resSeq, *own))
+            by_number.append((residue.resSeq, *own))
+            by_place.append((is_solute, places[is_solute], *own))
+    return [by_chain, by_number, by_place]
+
+
+def match_atoms(ours: "mdtraj.Topology", atoms: np.ndarray, theirs: "mdtraj.Topology") -> np.ndarray:
+    """Return the number in `theirs` of each of some atoms of `ours`; −1 for those that it lacks."""
+    our_labels, their_labels = _labels(ours), _labels(theirs)
+    if our_labels[0] == their_labels[0]:
+        return atoms
+    best = np.full(len(atoms), -1)
+    for mine, others in zip(our_labels, their_labels, strict=True):
+        repeats = Counter(mine) + Counter(others)
+        index = {label: number for number, label in enumerate(others) if repeats[label] == 2}
+        found = np.array([index.get(mine[atom], -1) for atom in atoms.tolist()], np.int64)
+        if (found >= 0).sum() > (best >= 0).sum():
+            best = found
+    return atoms if (best < 0).any() and our_labels[-1] == their_labels[-1] else best
+
+
+def is_renamed(ours: "mdtraj.Topology", theirs: "mdtraj.Topology") -> bool:
+    """Tell whether two topologies can only be the same atoms in the same order, under other names."""
+    if ours.n_atoms != theirs.n_atoms:
+        return False
+    for mine, other in zip(ours.residues, theirs.residues, strict=False):
+        names, other_names = [atom.name for atom in mine.atoms], [atom.name for atom in other.atoms]
+        shared = set(names) & set(other_names)
+        if len(names) == len(other_names) and any(
+            a != b and a in shared and b in shared for a, b in zip(names, other_names, strict=True)
+        ):
+            return False
+    letters = ([atom.name.lstrip("0123456789")[:1] for atom in topology.atoms] for topology in (ours, theirs))
+    return operator.eq(*letters) or len({atom.name for atom in theirs.atoms}) == 1

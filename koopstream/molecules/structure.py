@@ -1,0 +1,22 @@
+"""What a topology file holds."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from .frames import Frames
+
+if TYPE_CHECKING:
+    import mdtraj
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    topology: "mdtraj.Topology"
+    frames: Frames | None = None
+    has_true_bonds: bool = False  # from a force field; a PDB or GRO file's are guessed from names
+    box_angles: tuple[float, float, float] | None = None  # for trajectories that hold only the box's edges
+
+    @classmethod
+    def from_mdtraj(cls, trajectory: "mdtraj.Trajectory") -> "Structure":
+        angles = None if trajectory.unitcell_angles is None else tuple(trajectory.unitcell_angles[0].tolist())
+        return cls(trajectory.topology, Frames.from_mdtraj(trajectory), box_angles=angles)

@@ -2,15 +2,20 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+import zipfile
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from ..base.errors import InputError
+from ..molecules.structure import Structure
+from .content import Content, plain_name
+from .streams import STREAM_ERRORS
 
 if TYPE_CHECKING:
-    import mdtraj
+    pass
 
 _HEAD_BYTES = 2056  # an HDF5 signature may stand as late as 2,048
 
@@ -41,7 +46,7 @@ class File:
 
     name: str  # as the user gave it, for messages
     choice: Choice = field(default_factory=Choice)
-    topology: "mdtraj.Topology | None" = None  # for the MD formats that cannot be parsed without one
+    structure: Callable[[], Structure] | None = None  # for the MD formats that cannot be parsed without one
 
     @cached_property
     def path(self) -> str:
@@ -50,12 +55,47 @@ class File:
 
     @cached_property
     def head(self) -> bytes:
-        """Its first bytes."""
+        """Its first bytes; none for a folder."""
+        if os.path.isdir(self.name):
+            return b""
         try:
             with open(self.name, "rb") as stream:
                 return stream.read(_HEAD_BYTES)
         except OSError as error:
             raise InputError(f"Cannot read {self.name}: {error.strerror}. Check its permissions.") from error
+
+    @cached_property
+    def content(self) -> Content:
+        return Content.of(self.path, self.name, self.head)
+
+    @cached_property
+    def plain_head(self) -> bytes:
+        """Its first bytes once it is decompressed."""
+        if not self.content.compression:
+            return self.head
+        with suppress(*STREAM_ERRORS), self.content.open() as stream:
+            return stream.read(_HEAD_BYTES)
+        return b""
+
+    def topology(self) -> Structure:
+        if self.structure is None:
+            raise InputError(f"{self.name} does not name its atoms. Give a topology, such as a PDB or GRO file.")
+        return self.structure()
+
+    @property
+    def ending(self) -> str:
+        """Such as ".pdb" for "1UBQ.PDB.gz"."""
+        return os.path.splitext(plain_name(self.name.rstrip("/")))[1]
+
+    def zip_members(self) -> list[str]:
+        """List what a zip archive holds; nothing for another kind of file."""
+        if not self.head.startswith(b"PK\x03\x04"):
+            return []
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                return archive.namelist()
+        except zipfile.BadZipFile as error:
+            raise InputError(f"{self.name} is not a whole zip archive. Copy or write it again.") from error
 
 
 class UnknownFormat(InputError):

@@ -1,7 +1,9 @@
 """The contract that every format meets."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +45,7 @@ class Reader:
     chunk: int = 1  # rows that are decoded together
     stored_bytes: int = 0  # of one frame, where the file holds more than is returned
     column_names: tuple[str, ...] | None = None
+    periods: Mapping[str, float] = MappingProxyType({})  # of the columns that the file marks as periodic, by name
     clock: Clock | None = None  # set only by stores that we wrote
     origin: str | None = None  # a digest of what `featurize` made these frames from
 
@@ -58,9 +61,17 @@ class Reader:
         """Return `array[index, start:stop]` of a 3-D array, whose rows are whole trajectories."""
         return self.read(index, index + 1).reshape(self.shape[1:])[start:stop]
 
+    def read_row(self, index: int, start: int, stop: int) -> np.ndarray:
+        """Return `array[index, start:stop]` of a 2-D array of labels."""
+        return self.read_columns(index, index + 1, np.arange(start, stop))[0]
+
     def stamp(self, frame: int) -> Stamp | None:
         """Return the time stamp of a frame and its unit, if the format has real ones."""
         return None
+
+    def for_fingerprint(self) -> "Reader":
+        """Return the reader of the frames by which a store knows this trajectory."""
+        return self
 
     def paths(self) -> tuple[str, ...]:
         """Return every file that it reads."""

@@ -27,6 +27,7 @@ class SplicedReader(Reader):
         self.path, self.member = first.path, first.member + member
         self.width, self.column_names = first.width, first.column_names
         self.clock, self.stored_bytes = first.clock, first.stored_bytes
+        self.periods = dict(first.periods)
         self.chunk = max(part.reader.chunk for part in parts)
         self.dtype = np.result_type(*(part.reader.dtype for part in parts))
         self.starts = [0, *itertools.accumulate(part.stop - part.start for part in parts)]
@@ -61,6 +62,10 @@ class SplicedReader(Reader):
     def locate(self, frame: int) -> tuple[Reader, int]:
         rest = self._from(frame)
         return rest.reader.locate(rest.start)
+
+    def for_fingerprint(self) -> Reader:
+        parts = [Part(part.reader.for_fingerprint(), part.start, part.stop) for part in self.parts]
+        return self if parts == self.parts else SplicedReader(parts, self.name)
 
     def paths(self) -> tuple[str, ...]:
         return tuple(path for part in self.parts for path in part.reader.paths())

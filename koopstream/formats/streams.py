@@ -6,8 +6,6 @@ import zlib
 from collections.abc import Callable, Hashable
 from typing import IO
 
-from ..base.errors import InputError
-from .file import File
 from .handles import borrow
 
 STREAM_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, UnicodeError)
@@ -18,21 +16,22 @@ class _Cursor:
     """A stream that remembers its last bytes, since each piece starts a little before the last one ended."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        self.stream, self.start, self.kept = stream, 0, b""
+        self.stream, self.start, self.kept = stream, 0, bytearray()
 
     def read(self, start: int, stop: int) -> bytes:
         position = self.start + len(self.kept)
         while position < start and (skipped := len(self.stream.read(min(start - position, 1 << 20)))):
             position += skipped
         if position < start:
-            self.start, self.kept = position, b""
+            self.start, self.kept = position, bytearray()
             return b""
         if start >= self.start + len(self.kept):
-            self.start, self.kept = start, b""
-        data = self.kept + self.stream.read(max(0, stop - position))
-        wanted = data[start - self.start : stop - self.start]
-        dropped = max(0, len(data) - _KEPT_BYTES)
-        self.start, self.kept = self.start + dropped, data[dropped:]
+            self.start, self.kept = start, bytearray()
+        self.kept += self.stream.read(max(0, stop - position))
+        wanted = bytes(self.kept[start - self.start : stop - self.start])
+        dropped = max(0, len(self.kept) - _KEPT_BYTES)
+        del self.kept[:dropped]
+        self.start += dropped
         return wanted
 
     def close(self) -> None:
@@ -43,14 +42,3 @@ def read_range(key: Hashable, opener: Callable[[], IO[bytes]], start: int, stop:
     """Read from the open cursor that is furthest along without being past `start`."""
     with borrow(key, lambda: _Cursor(opener()), lambda c: c.start if c.start <= start else -1) as cursor:
         return cursor.read(start, stop)
-
-
-def zip_members(file: File) -> list[str]:
-    """List what a zip archive holds; nothing for another kind of file."""
-    if not file.head.startswith(b"PK\x03\x04"):
-        return []
-    try:
-        with zipfile.ZipFile(file.path) as archive:
-            return archive.namelist()
-    except zipfile.BadZipFile as error:
-        raise InputError(f"{file.name} is not a whole zip archive. Copy or write it again.") from error

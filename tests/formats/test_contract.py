@@ -12,7 +12,9 @@ import cloudpickle
 import dask.array
 import h5py
 import hdf5plugin
+import md_writers
 import numpy as np
+import pandas
 import pytest
 import zarr
 from peptides import FORMATS, frame_number, peptide
@@ -158,6 +160,29 @@ def _(folder, name):
 def _(folder, name):
     MOLECULE.save(folder / f"x.{name[3:]}")
     return folder / f"x.{name[3:]}", OF_ATOMS
+
+
+@writer("md h5md")
+def _(folder, name):
+    return md_writers.h5md(folder / "x.h5md", MOLECULE, chunks=(200, 16, 3), compression="gzip"), OF_ATOMS
+
+
+@writer("md dtr", "md gsd")
+def _(folder, name):
+    MOLECULE.save(str(folder / f"x.{name[3:]}"))
+    return folder / f"x.{name[3:]}", OF_ATOMS
+
+
+@writer("md xtc gz")
+def _(folder, name):
+    MOLECULE.save(folder / "x.xtc")
+    (folder / "x.xtc.gz").write_bytes(gzip.compress((folder / "x.xtc").read_bytes()))
+    return folder / "x.xtc.gz", OF_ATOMS
+
+
+@writer("data frame")
+def _(folder, name):
+    return pandas.DataFrame(FRAMES).assign(time=np.arange(LENGTH)), {}
 
 
 @writer("csv")

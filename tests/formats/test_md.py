@@ -30,7 +30,9 @@ def test_frames_equal_mdtrajs(tmp_path, form, box):
     path = saved(peptide(12, box), tmp_path / f"x.{form}")
     atoms = TOP.topology.select("resid 1 to 2")
     expected = mdtraj.load(path, **({} if form in ("h5", "pdb", "gro") else {"top": TOP})).atom_slice(atoms)
-    data = ks.open(path, top=None if form in ("h5", "pdb", "gro") else TOP, select="resid 1 to 2", features=everything)
+    data = ks.open(
+        path, top=None if form in ("h5", "pdb", "gro") else TOP, select="resid 1 to 2", features=everything, whole=False
+    )
     np.testing.assert_allclose(data.load()[0], everything(expected), atol=1e-6)
 
 

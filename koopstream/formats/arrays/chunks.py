@@ -28,6 +28,9 @@ class ChunkedReader(Reader):
     def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:
         return self.read_region([(index, index + 1), (start, stop), (0, self.shape[2])])[0]
 
+    def read_row(self, index: int, start: int, stop: int) -> np.ndarray:
+        return self.read_region([(index, index + 1), (start, stop)])[0]
+
     def read_columns(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
         if len(self.shape) != 2 or self.chunks[1] >= self.width:
             return super().read_columns(start, stop, columns)

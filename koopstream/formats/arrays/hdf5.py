@@ -141,7 +141,7 @@ class Hdf5Reader(ChunkedReader):
 
     def _read_contiguous(self, array: raw.Contiguous, region: Region) -> np.ndarray:
         rows = region[0]
-        if len(region) == 3 and region[1] != (0, self.shape[1]):
+        if len(region) > 1 and region[1] != (0, self.shape[1]):  # a part of one row
             array, rows = array.slab(rows[0]), region[1]
         with raw.opened(self.path, self.name) as descriptor:
             frames = array.read(descriptor, *rows)
@@ -274,7 +274,8 @@ def _trajectories(item: "h5py.Group | h5py.Dataset", file: File) -> list[Reader]
         return arrange(Hdf5Reader(item.id, container, f"{name}:{item.name[1:]}", item.name[1:]), choice)
     if "koopstream" in item.attrs:
         raise InputError(f"{name} holds results, not frames. Open it with koopstream.load.")
-    if choice.datasets is None and "coordinates" in item and ("topology" in item or "spatial" in item):
+    is_md = "h5md" in item or ("coordinates" in item and ("topology" in item or "spatial" in item))
+    if choice.datasets is None and is_md:
         raise InputError(f"{name} is an MD file, which needs features=, such as features='torsions'.")
     root = f"{item.name}/".lstrip("/")
 

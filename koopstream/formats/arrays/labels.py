@@ -1,8 +1,8 @@
 """The labels that our own feature stores carry, as JSON in one attribute."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from ...base.errors import InputError
 from ..reader import Clock, Reader
@@ -17,6 +17,7 @@ class Labels:
     clock: Clock | None
     sources: Sequence[str]
     origin: str | None = None  # a digest of what `featurize` made the frames from
+    periods: Mapping[str, float] = field(default_factory=dict)  # of the features that are angles
 
     def as_json(self) -> str:
         written: dict[str, object] = {
@@ -28,6 +29,8 @@ class Labels:
         }
         if self.origin is not None:
             written["origin"] = self.origin
+        if self.periods:
+            written["periods"] = self.periods
         return json.dumps(written)
 
     @classmethod
@@ -36,10 +39,16 @@ class Labels:
         if written["version"] > _VERSION:
             raise InputError(f"{file_name} was written by a newer koopstream. Upgrade to read it.")
         clock = None if written["dt"] is None else Clock(written["dt"], written["unit"])
-        return cls(tuple(written["feature_names"]), clock, written.get("sources", ()), written.get("origin"))
+        return cls(
+            tuple(written["feature_names"]),
+            clock,
+            written.get("sources", ()),
+            written.get("origin"),
+            written.get("periods", {}),
+        )
 
     def attach_to(self, readers: Sequence[Reader]) -> None:
         for reader in readers:
             reader.origin, reader.clock = self.origin, self.clock
             if reader.width == len(self.feature_names):
-                reader.column_names = self.feature_names
+                reader.column_names, reader.periods = self.feature_names, self.periods

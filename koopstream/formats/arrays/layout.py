@@ -37,10 +37,12 @@ class Entry:
 def arrange(reader: Reader, choice: Choice) -> list[Reader]:
     """Return the trajectories of one array, whose reader has flattened all axes after the first."""
     shape = reader.shape
+    # A single column is one run's labels, as `write` stores them.
+    is_labels = len(shape) == 2 and reader.dtype.kind in "iu" and shape[1] > 1
+    if choice.layout == "trajectories" and (len(shape) == 3 or is_labels):
+        return [_SlabReader(reader, index) for index in range(shape[0])]
     if len(shape) <= 2 or choice.layout == "frames":
         return [reader]
-    if choice.layout == "trajectories" and len(shape) == 3:
-        return [_SlabReader(reader, index) for index in range(shape[0])]
     raise InputError(
         f"{reader.name} has shape {tuple(shape)}, and it is not certain which axis is time. Pass "
         "layout='trajectories' for (trajectories, frames, features), or layout='frames' for "
@@ -49,7 +51,7 @@ def arrange(reader: Reader, choice: Choice) -> list[Reader]:
 
 
 class _SlabReader(Reader):
-    """One trajectory of a (trajectories, frames, features) array."""
+    """One trajectory of a (trajectories, frames, features) array, or of (trajectories, frames) labels."""
 
     def __init__(self, whole: Reader, index: int) -> None:
         self.whole, self.index, self.name = whole, index, f"{whole.name}[{index}]"
@@ -57,6 +59,8 @@ class _SlabReader(Reader):
         self._take_shape(whole.shape[1:], whole.dtype)
 
     def read(self, start: int, stop: int) -> np.ndarray:
+        if len(self.shape) == 1:
+            return self.whole.read_row(self.index, start, stop)[:, None]
         return self.whole.read_slab(self.index, start, stop)
 
 

@@ -39,6 +39,9 @@ class ArrayReader(Reader):
     def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:
         return self._take(self.array[index, start:stop], stop - start)
 
+    def read_row(self, index: int, start: int, stop: int) -> np.ndarray:
+        return self.read_slab(index, start, stop)
+
     def _take(self, frames: Any, count: int) -> np.ndarray:
         if type(frames) is not np.ndarray:
             if hasattr(frames, "dask"):  # we are already one of several threads or workers

@@ -12,7 +12,7 @@ from ...base.errors import InputError
 from .. import raw
 from ..file import File
 from ..reader import Reader
-from ..streams import STREAM_ERRORS, read_range, zip_members
+from ..streams import STREAM_ERRORS, read_range
 from .layout import Entry, arrange, choose
 
 
@@ -67,6 +67,9 @@ class NpyReader(Reader):
                 if frames is not None:
                     return frames
         return super().read_slab(index, start, stop)
+
+    def read_row(self, index: int, start: int, stop: int) -> np.ndarray:
+        return self.read_slab(index, start, stop).ravel()
 
 
 def _open_member(path: str, member: str) -> IO[bytes]:
@@ -125,7 +128,7 @@ def open_npy(file: File) -> list[Reader]:
 
 
 def is_npz(file: File) -> bool:
-    return any(member.endswith(".npy") for member in zip_members(file))
+    return any(member.endswith(".npy") for member in file.zip_members())
 
 
 def open_npz(file: File) -> list[Reader]:

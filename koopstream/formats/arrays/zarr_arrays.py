@@ -16,7 +16,6 @@ from ...base import files
 from ...base.errors import InputError
 from ..file import Choice, File
 from ..reader import Reader
-from ..streams import zip_members
 from .chunks import Cell, ChunkedReader
 from .labels import LABELS
 from .layout import Entry, arrange, choose
@@ -175,7 +174,7 @@ def is_zarr_folder(path: files.PathLike) -> bool:
 
 
 def is_zipped_zarr(file: File) -> bool:
-    return any(os.path.basename(member) in _METADATA for member in zip_members(file))
+    return any(os.path.basename(member) in _METADATA for member in file.zip_members())
 
 
 def open_zarr(file: File) -> list[Reader]:

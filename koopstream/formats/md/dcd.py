@@ -1,16 +1,37 @@
-"""DCD trajectories, as CHARMM, NAMD and OpenMM write them: Fortran records, in ångström."""
+"""DCD trajectories, as CHARMM, NAMD, OpenMM and LAMMPS write them: Fortran records, in ångström."""
 
-import os
 import struct
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from ...base.errors import InputError
 from ...molecules.box import box_from_cell
 from ...molecules.frames import Frames
-from .. import raw
 from ..file import File
 from .reader import MdReader
+
+# Places among the twenty numbers of the first record.
+_N_FIXED, _HAS_CELL, _HAS_FOURTH_AXIS, _HAS_CHARGES, _VERSION = 8, 10, 11, 12, 19
+_NAMD_VERSION = 24  # what NAMD and its followers claim; CHARMM itself has had the symmetric cell since 22
+_LONGEST_TITLE = 1 << 20
+
+
+def is_dcd(file: File) -> bool:
+    return b"CORD" in (file.plain_head[4:8], file.plain_head[8:12]) and 84 in file.plain_head[:8]
+
+
+def _box(cell: np.ndarray, version: int) -> np.ndarray:
+    """Read the six numbers of each frame's cell. They are a lower triangle in one of three conventions."""
+    edges, others = cell[:, [0, 2, 5]], cell[:, [4, 3, 1]]
+    by_charmm = version >= 22 and version != _NAMD_VERSION
+    least_angle, greatest_angle = (50, 130) if by_charmm else (20, 160)
+    are_degrees = ((others >= least_angle) & (others <= greatest_angle)).all(axis=1)
+    are_cosines = (np.abs(others) <= (0 if by_charmm else 1)).all(axis=1)
+    degrees = np.where(are_cosines[:, None], 90 - np.degrees(np.arcsin(np.clip(others, -1, 1))), others)
+    symmetric = 0.1 * cell[:, [0, 1, 3, 1, 2, 4, 3, 4, 5]].reshape(-1, 3, 3)  # its rows are the box vectors
+    return np.where((are_degrees | are_cosines)[:, None, None], box_from_cell(0.1 * edges, degrees), symmetric)
 
 
 class DcdReader(MdReader):
@@ -20,46 +41,52 @@ class DcdReader(MdReader):
 
     def __init__(self, file: File) -> None:
         super().__init__(file)
-        path, name = self.path, self.name
-        with raw.opened(path, name) as descriptor:
-            size = os.fstat(descriptor).st_size
-            if not size:
-                self._start(0, 0)
-                return
-            try:
-                n_atoms = self._read_header(descriptor)
-            except (struct.error, ValueError, TypeError) as error:
-                if isinstance(error, InputError):
-                    raise
-                raise InputError(f"{name} is not a DCD file, or its header is damaged.") from error
+        if not (size := self.content.size()):
+            self._start(0, 0)
+            return
+        try:
+            n_atoms = self._read_header(file.plain_head)
+        except InputError:
+            raise
+        except (struct.error, ValueError, LookupError) as error:
+            what = "holds velocities, not coordinates" if b"VELD" in file.plain_head[:12] else None
+            raise InputError(f"{self.name} {what or 'is not a DCD file, or its header is damaged'}.") from error
         length, rest = divmod(size - self.offset, self.record.itemsize)
-        self._start(n_atoms, length, rest > 0)
+        self._start(n_atoms if length else 0, length, rest > 0)
 
-    def _read_header(self, descriptor: int) -> int:
-        head = os.pread(descriptor, 12, 0)
-        wide = head.index(b"CORD")  # the size of a record's length mark
+    def _read_header(self, head: bytes) -> int:
+        mark_size = head.index(b"CORD", 0, 12)  # a record stands between two marks of its length
         order = "<" if head[0] else ">"
-        mark = order + {4: "i", 8: "q"}.get(wide, "?")
+        mark = order + {4: "i", 8: "q"}[mark_size]
         self.offset = 0
 
-        def record() -> bytes:
-            (size,) = struct.unpack(mark, os.pread(descriptor, wide, self.offset))
-            if not 0 <= size < 1 << 24:
-                raise ValueError
-            body = os.pread(descriptor, size + wide, self.offset + wide)
-            if struct.unpack(mark, body[size:]) != (size,):
-                raise ValueError
-            self.offset += size + 2 * wide
-            return body[:size]
+        def take(form: str) -> tuple[Any, ...]:
+            start, self.offset = self.offset, self.offset + struct.calcsize(form)
+            return struct.unpack(form, self.content.read(start, self.offset))
 
-        control = struct.unpack(f"{order}20i", record()[4:])
-        record()  # the title
-        (n_atoms,) = struct.unpack(f"{order}i", record())
-        if control[8]:
-            raise InputError(f"{self.name} has fixed atoms, which are not supported. Rewrite it with mdconvert.")
-        charmm = control[19] != 0
-        bodies = [("cell", f"{order}f8", (6,))] if charmm and control[10] else []
-        bodies += [(axis, f"{order}f4", (n_atoms,)) for axis in ("xyzw" if charmm and control[11] else "xyz")]
+        if take(mark) + take("4s") != (84, b"CORD"):
+            raise ValueError
+        control = take(f"{order}20i")
+        take(mark)
+        (title_size,), title_start = take(mark), self.offset
+        (n_lines,) = take(f"{order}i")
+        # Some programs add lines to the title and leave its marks as they were.
+        for true_size in (title_size, 4 + 80 * n_lines):
+            self.offset = title_start + min(max(true_size, 0), _LONGEST_TITLE) + mark_size
+            with suppress(struct.error):
+                (before,), (n_atoms,), (after,) = take(mark), take(f"{order}i"), take(mark)
+                if before == after == 4 and 0 < n_atoms < 1 << 27:
+                    break
+        else:
+            raise ValueError
+
+        self.version = control[_VERSION]
+        flags = control if self.version else (0,) * len(control)  # X-PLOR has other numbers in those places
+        if control[_N_FIXED] or flags[_HAS_CHARGES] == 1:
+            what = "fixed atoms" if control[_N_FIXED] else "fluctuating charges"
+            raise InputError(f"{self.name} has {what}, which are not supported. Rewrite it with mdconvert.")
+        bodies = [("cell", f"{order}f8", (6,))] if flags[_HAS_CELL] else []
+        bodies += [(axis, f"{order}f4", (n_atoms,)) for axis in ("xyzw" if flags[_HAS_FOURTH_AXIS] == 1 else "xyz")]
         self.record = np.dtype([f for body in bodies for f in ((f"{body[0]}<", mark), body, (f"{body[0]}>", mark))])
         return n_atoms
 
@@ -72,8 +99,4 @@ class DcdReader(MdReader):
                 raise self._damaged(start + int(wrong.argmax()))
             out.xyz[:, :, index] = records[axis][:, self.atoms] * np.float32(0.1)
         if "cell" in (self.record.names or ()):
-            angles = records["cell"][:, [4, 3, 1]]
-            # Newer programs store the angles' cosines.
-            cosines = (np.abs(angles) <= 1).all(axis=1, keepdims=True)
-            angles = np.where(cosines, 90 - np.degrees(np.arcsin(np.clip(angles, -1, 1))), angles)
-            out.box[:] = box_from_cell(0.1 * records["cell"][:, [0, 2, 5]], angles)
+            out.box[:] = _box(records["cell"], self.version)

@@ -7,43 +7,56 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...molecules.frames import Frames
+from ...molecules.structure import Structure
 from ..arrays.hdf5 import Container, Hdf5Reader, open_file
+from ..arrays.memory import ArrayReader
 from ..file import File
-from .amber import AmberReader, to_nm
+from ..reader import Reader
+from .amber import QUANTITIES, AmberReader
+from .reader import OwnStructure
+from .units import text_of
 
 if TYPE_CHECKING:
     import mdtraj
-
-_VARIABLES = ("coordinates", "cell_lengths", "cell_angles", "time")
 
 
 class Hdf5MdReader(AmberReader):
     def __init__(self, file: File) -> None:
         super().__init__(file)
-        path, name = self.path, self.name
-        with open_file(path, name) as root:
-            if "coordinates" not in root or root["coordinates"].ndim != 3:
-                raise InputError(f"{name} has no coordinates of shape (frames, atoms, 3). It holds {list(root)}.")
-            present = [key for key in _VARIABLES if key in root]
-            container = Container(root, path, file.choice.allow_missing)
-            self.arrays = {key: Hdf5Reader(root[key].id, container, f"{name}:{key}", key) for key in present}
-            self.scale = to_nm(root["coordinates"].attrs, "nanometers")
-        self.has_time, self.chunk = "time" in self.arrays, self.arrays["coordinates"].chunk
+        with open_file(self.path, self.name) as root:
+            shape: tuple[int, ...] = getattr(root.get("coordinates"), "shape", ())
+            if len(shape) not in (2, 3) or shape[-1] != 3:
+                raise InputError(f"{self.name} has no coordinates of shape (frames, atoms, 3). It holds {list(root)}.")
+            container = Container(root, self.path, file.choice.allow_missing)
+            self.arrays: dict[str, Reader] = {}
+            for key in (key for key in QUANTITIES if key in root):
+                if len(shape) == 2:  # a restart is one frame
+                    self.arrays[key] = ArrayReader(np.reshape(root[key][()], (1, -1)), f"{self.name}:{key}")
+                else:
+                    self.arrays[key] = Hdf5Reader(root[key].id, container, f"{self.name}:{key}", key)
+            by_amber = text_of(root.attrs.get("Conventions", "")).startswith("AMBER")
+            self._take_units({key: root[key].attrs for key in self.arrays}, "angstrom" if by_amber else "nm")
+            self.has_topology = "topology" in root
+        self.chunk = self.arrays["coordinates"].chunk
         lengths = {array.length for array in self.arrays.values()}
-        self._start(self.arrays["coordinates"].shape[1], min(lengths), len(lengths) > 1)
+        self._start(shape[-2], min(lengths), len(lengths) > 1)
 
     def fill(self, start: int, out: Frames) -> None:
         self._place(start, {key: array.read(start, start + len(out)) for key, array in self.arrays.items()}, out)
 
+    def own_structure(self) -> OwnStructure | None:
+        if not self.has_topology:
+            return None
+        with open_file(self.path, self.name) as root:
+            text = np.ravel(root["topology"][()])[0]
+        return OwnStructure(hash(text), lambda: Structure(_topology(text), self.first_frame()))
 
-def embedded_topology(path: str) -> "mdtraj.Topology":
+
+def _topology(text: bytes) -> "mdtraj.Topology":
     """Build the topology that mdtraj's HDF5 format holds as JSON; mdtraj itself would need PyTables."""
     import mdtraj
 
-    with open_file(path, path) as file:
-        if "topology" not in file:
-            raise InputError(f"{path} holds no topology. Pass top=, such as top='system.pdb'.")
-        described = json.loads(np.ravel(file["topology"][()])[0])
+    described = json.loads(text)
     topology = mdtraj.Topology()
 
     def ordered(items: list[dict[str, Any]]) -> list[dict[str, Any]]:

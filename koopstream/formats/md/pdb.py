@@ -1,18 +1,50 @@
 """PDB files of one model or many."""
 
-import os
+import itertools
 import re
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import IO
 
 import numpy as np
 
+from ...base.errors import InputError
 from ...molecules.box import box_from_cell
 from ...molecules.frames import Frames
-from .. import raw
+from ...molecules.structure import Structure
 from ..file import File
-from .reader import MdReader
+from .libraries import by_library
+from .reader import MdReader, OwnStructure
 
-_ATOM = re.compile(rb"^(?:ATOM  |HETATM).{10}[ A1].{13}(.{24})", re.MULTILINE)  # first alternate location only
-_CELL = re.compile(rb"^CRYST1(.{9})(.{9})(.{9})(.{7})(.{7})(.{7})", re.MULTILINE)
+# A serial number of six digits starts in the record's name.
+_ATOM = re.compile(rb"^(?:ATOM[ \d]{2}|HETAT[M\d]).*", re.MULTILINE)
+# Columns of an atom's line.
+_LABEL, _LOCATION, _RESIDUE_NAME, _XYZ = slice(12, 27), 16, slice(17, 21), slice(30, 54)
+_CELL_FIELDS = (6, 15, 24, 33, 40, 47, 54)
+
+
+def _cell(line: bytes) -> list[float]:
+    """Read a CRYST1 line by its columns or, where a program has ignored those, by its words."""
+    words = line[6:].split()[:6]
+    with suppress(ValueError):
+        if len(words) == 6:
+            return [float(word) for word in words]
+    return [float(line[start:stop]) for start, stop in itertools.pairwise(_CELL_FIELDS)]
+
+
+def _first_locations(lines: Sequence[bytes]) -> list[int]:
+    """Return the lines to keep: of an atom with alternate locations the first, whatever its letter."""
+    seen, names, kept = set(), dict[bytes, bytes](), []
+    for index, line in enumerate(lines):
+        if line[_LOCATION : _LOCATION + 1].strip():
+            residue, atom = line[21:27] + line[72:76], line[12:16]
+            # Alternate locations may even be different residues.
+            if (residue, atom) in seen or names.setdefault(residue, line[_RESIDUE_NAME]) != line[_RESIDUE_NAME]:
+                continue
+            seen.add((residue, atom))
+        kept.append(index)
+    return kept
 
 
 class PdbReader(MdReader):
@@ -20,41 +52,106 @@ class PdbReader(MdReader):
 
     def __init__(self, file: File) -> None:
         super().__init__(file)
-        path, name = self.path, self.name
-        ends, position, inside = [0], 0, False
-        with raw.opened(path, name) as descriptor, os.fdopen(descriptor, "rb", closefd=False) as stream:
-            for line in stream:
-                if inside and line.startswith((b"END", b"MODEL")):
-                    ends.append(position)
-                inside = line.startswith((b"ATOM  ", b"HETATM")) or (inside and ends[-1] != position)
-                position += len(line)
-        self.ends = np.array(ends + [position] * inside, np.int64)
+        with self.content.reading(), self.content.open() as stream:
+            unfinished = self._scan(stream)
         length = len(self.ends) - 1
-        first = self._model(0) if length else b""
-        n_atoms, self.cell = len(_ATOM.findall(first)), _CELL.findall(first)
-        cut_short = inside and length > 1 and len(_ATOM.findall(self._model(length - 1))) < n_atoms
-        self._start(n_atoms, length - cut_short, cut_short)
+        lines = self._atom_lines(0) if length else []
+        self.kept, self.labels = np.array(_first_locations(lines), np.int64), _labels_digest(lines)
+        cut_short = False
+        if unfinished and length > 1:
+            last = self._atom_lines(length - 1)
+            cut_short = len(last) < len(lines) or len(last[-1]) < _XYZ.stop
+        self._start(len(self.kept), length - cut_short, cut_short)
+
+    def _scan(self, stream: IO[bytes]) -> bool:
+        """Find where each model ends, and its cell. Tell whether the last one lacks its END."""
+        ends, position, inside = [0], 0, False
+        cells: dict[int, list[float]] = {}  # by the number of models that had ended before them
+        for line in stream:
+            if _ATOM.match(line):
+                inside = True
+            elif inside and line.startswith((b"END", b"MODEL")):
+                ends.append(position)
+                inside = False
+            elif line.startswith(b"CRYST1"):
+                try:
+                    cells[len(ends) - 1] = _cell(line)
+                except ValueError as error:
+                    raise InputError(f"{self.name} has a CRYST1 line that is not six numbers. Mend it.") from error
+            position += len(line)
+        self.ends, self.size = np.array(ends + [position] * inside, np.int64), position
+        self._take_cells(cells, len(self.ends) - 1)
+        return inside
+
+    def _take_cells(self, cells: dict[int, list[float]], n_models: int) -> None:
+        """A cell holds from its model on; but where the first model has none before it, each follows its model."""
+        self.cells = np.array(list(cells.values()), float).reshape(-1, 6)
+        self.cell_starts = np.array(list(cells), np.int64)
+        if cells and 0 not in cells:
+            follows_each = list(cells) == list(range(1, len(cells) + 1)) and len(cells) >= n_models - 1
+            if len(cells) > 1 and not follows_each:
+                raise InputError(
+                    f"It is not clear to which models of {self.name} its CRYST1 lines belong. Give each one."
+                )
+            self.cell_starts = np.arange(len(cells))
 
     def _model(self, frame: int) -> bytes:
         first, end = self.ends[frame : frame + 2].tolist()
         return self._bytes(first, end - first).tobytes()
 
-    def structure(self) -> bytes:
-        """Return the first model with the bond records, which follow the last."""
-        tail = self._bytes(int(self.ends[-1]), os.path.getsize(self.path) - int(self.ends[-1])).tobytes()
-        return (
-            self._model(0) + b"".join(line for line in tail.splitlines(True) if line.startswith(b"CONECT")) + b"END\n"
-        )
+    def _atom_lines(self, frame: int) -> list[bytes]:
+        return _ATOM.findall(self._model(frame))
 
     def fill(self, start: int, out: Frames) -> None:
+        wanted = self.kept[self.atoms].tolist()
         for index, frame in enumerate(range(start, start + len(out))):
-            text = self._model(frame)
+            lines = self._atom_lines(frame)
+            if _labels_digest(lines) != self.labels:
+                raise InputError(
+                    f"{self.name} is damaged at frame {frame}: it lists other atoms than the first, or in another "
+                    "order. Put models of unlike atoms into files of their own."
+                )
             try:
-                xyz = np.frombuffer(b"".join(_ATOM.findall(text)), "S8").reshape(self.n_atoms, 3)
-                out.xyz[index] = xyz[self.atoms].astype(float) / 10
-                cell = np.array((_CELL.findall(text) or self.cell)[-1:], float).reshape(-1, 6)
+                xyz = np.frombuffer(b"".join([lines[atom][_XYZ] for atom in wanted]), "S8")
+                out.xyz[index] = xyz.reshape(len(wanted), 3).astype(float) / 10
             except ValueError as error:
                 raise self._damaged(frame) from error
-            # A cell of 1 Å is the format's way to say that there is none.
-            if len(cell) and np.prod(cell[0, :3]) > self.n_atoms:
-                out.box[index] = box_from_cell(cell[:, :3] / 10, cell[:, 3:])[0]
+        if len(self.cells):
+            cells = self.cells[np.searchsorted(self.cell_starts, np.arange(start, start + len(out)), "right") - 1]
+            is_real = cells[:, :3].prod(axis=1) > self.n_atoms  # a cell of 1 Å is the format's way to give none
+            out.box[is_real] = box_from_cell(cells[is_real, :3] / 10, cells[is_real, 3:])
+
+    def own_structure(self) -> OwnStructure | None:
+        return OwnStructure(self.labels, self._structure) if self.length else None
+
+    def _structure(self) -> Structure:
+        """Let mdtraj name the atoms of the first model; it would parse them all."""
+        import mdtraj
+
+        lines, kept, n_seen, has_long_serials = [], set(self.kept.tolist()), 0, False
+        for line in self._model(0).splitlines():
+            if _ATOM.match(line):
+                has_long_serials |= line[:6] not in (b"ATOM  ", b"HETATM")
+                if n_seen in kept:
+                    record = b"ATOM  " if line.startswith(b"ATOM") else b"HETATM"
+                    lines.append((record + line[6:_LOCATION] + b" " + line[_LOCATION + 1 :]).ljust(80))
+                n_seen += 1
+            elif line.startswith(b"TER"):
+                lines.append(b"TER")
+        if has_long_serials:  # then the bond records cannot be trusted
+            lines = [
+                line[:6] + b"%5d" % (n % 99_999 + 1) + line[11:] if line[3:] else line for n, line in enumerate(lines)
+            ]
+        else:
+            rest = self.content.read(int(self.ends[-1]), self.size).splitlines() + self._model(0).splitlines()
+            lines += [line for line in rest if line.startswith(b"CONECT")]
+        with tempfile.NamedTemporaryFile(suffix=".pdb") as first_model, by_library("mdtraj", self.name):
+            first_model.write(b"\n".join([*lines, b"END\n"]))
+            first_model.flush()
+            return Structure(mdtraj.load_pdb(first_model.name).topology, self.first_frame())
+
+
+def _labels_digest(lines: Sequence[bytes]) -> int:
+    import xxhash
+
+    return xxhash.xxh3_64_intdigest(b"".join([line[_LABEL] for line in lines]))

@@ -1,16 +1,23 @@
 """What all MD readers share. Each row that they return is one of `Frames`."""
 
 import copy
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.errors import InputError, warn
 from ...molecules.frames import Frames, row_width
-from .. import raw
+from ...molecules.structure import Structure
 from ..file import File
 from ..reader import Reader, Stamp
 
 _BLOCK_BYTES = 4 << 20
+
+
+class OwnStructure(NamedTuple):
+    key: Hashable  # equal for files that name their atoms alike, so that thousands are parsed once
+    load: Callable[[], Structure]
 
 
 class MdReader(Reader):
@@ -19,10 +26,11 @@ class MdReader(Reader):
     dtype = np.dtype(np.float32)
     n_atoms: int
     atoms: np.ndarray
+    structure: Structure | None = None  # the topology by which its atoms were found, if that is its own
     has_time = True  # whether `fill` gives real times; if not, frames get their numbers
 
     def __init__(self, file: File) -> None:
-        self.path, self.name = file.path, file.name
+        self.path, self.name, self.content = file.path, file.name, file.content
 
     @classmethod
     def open(cls, file: File) -> list[Reader]:
@@ -32,18 +40,28 @@ class MdReader(Reader):
     def _start(self, n_atoms: int, length: int, cut_short: bool = False) -> None:
         """Record how many atoms and whole frames the file has, and whether part of a frame follows."""
         self.n_atoms, self.length, self.stored_bytes = n_atoms, length, 12 * n_atoms
-        self.atoms, self.width = np.arange(n_atoms), row_width(n_atoms)
+        self.atoms, self.n_used, self.width = np.arange(n_atoms), n_atoms, row_width(n_atoms)
         if cut_short:
             warn(
                 f"{self.name} ends in a frame that is cut short, as after a crash. Its {length:,} whole frames are "
                 "used."
             )
 
-    def of_atoms(self, atoms: np.ndarray) -> "MdReader":
-        """Return a reader that gives only these atoms."""
+    def of_atoms(self, atoms: np.ndarray, n_used: int | None = None) -> "MdReader":
+        """Return a reader that gives only these atoms. Those after `n_used` are no part of its fingerprint."""
         narrowed = copy.copy(self)
-        narrowed.atoms, narrowed.width = atoms, row_width(len(atoms))
+        narrowed.atoms, narrowed.n_used, narrowed.width = atoms, n_used or len(atoms), row_width(len(atoms))
         return narrowed
+
+    def for_fingerprint(self) -> Reader:
+        return self if self.n_used == len(self.atoms) else self.of_atoms(self.atoms[: self.n_used])
+
+    def own_structure(self) -> OwnStructure | None:
+        """Return the topology that the run itself carries, if it does."""
+        return None
+
+    def first_frame(self) -> Frames | None:
+        return Frames(self.read(0, 1)) if self.length else None
 
     def fill(self, start: int, out: Frames) -> None:
         """Write `self.atoms` of the frames from `start` on into `out`, which is all zero."""
@@ -59,14 +77,17 @@ class MdReader(Reader):
         return out.rows
 
     def stamp(self, frame: int) -> Stamp | None:
-        return Stamp(float(Frames(self.read(frame, frame + 1)).time[0]), "ps") if self.has_time else None
+        if not self.has_time:
+            return None
+        one_atom = self.of_atoms(np.zeros(1, np.int64))  # the least that can be decoded
+        return Stamp(float(Frames(one_atom.read(frame, frame + 1)).time[0]), "ps")
 
     def _bytes(self, offset: int, size: int, padding: int = 0) -> np.ndarray:
         """Return bytes of the file, followed by `padding` zeros."""
         data = np.empty(size + padding, np.uint8)
         data[size:] = 0
-        with raw.opened(self.path, self.name) as descriptor:
-            if not raw.read_into(descriptor, data[:size], offset):
+        with self.content.filling() as fill:
+            if not fill(data[:size], offset):
                 raise self._shortened()
         return data
 

@@ -1,33 +1,32 @@
 """XTC trajectories of GROMACS."""
 
-import os
 import struct
+from collections.abc import Callable
 
 import numpy as np
 
 from ...base.errors import InputError
 from ...molecules.frames import Frames
-from .. import raw
 from ..file import File
 from .reader import MdReader
 
+_MAGIC = (1995, 2023)
 _INDEX_SPACING = 65536  # bytes between the frames whose places are remembered
 
 
 class XtcReader(MdReader):
     def __init__(self, file: File) -> None:
         super().__init__(file)
-        path, name = self.path, self.name
-        with raw.opened(path, name) as descriptor:
-            size, head = os.fstat(descriptor).st_size, os.pread(descriptor, 8, 0)
-            magic, n_atoms = struct.unpack(">ii", head) if len(head) == 8 else (1995, 0)
-            if magic not in (1995, 2023) or n_atoms < 0:
-                raise InputError(f"{name} is not an XTC file, or its first frame is damaged.")
-            self.every = max(1, _INDEX_SPACING // (100 + 4 * n_atoms))
-            length, end = self._scan(descriptor, size, n_atoms)
-        self._start(n_atoms, length, end < size)
+        head, size = file.plain_head, self.content.size()
+        magic, n_atoms = struct.unpack(">ii", head[:8]) if len(head) >= 8 else (_MAGIC[0], 0)
+        if magic not in _MAGIC or n_atoms < 0:
+            raise InputError(f"{self.name} is not an XTC file, or its first frame is damaged.")
+        self.every = max(1, _INDEX_SPACING // (100 + 4 * n_atoms))
+        with self.content.filling() as fill:
+            length, end = self._scan(fill, size, n_atoms)
+        self._start(n_atoms if length else 0, length, end < size)
 
-    def _scan(self, descriptor: int, size: int, n_atoms: int) -> tuple[int, int]:
+    def _scan(self, fill: Callable[[np.ndarray, int], bool], size: int, n_atoms: int) -> tuple[int, int]:
         """Walk the frame headers once. Return the number of whole frames and where they end."""
         from koopstream_kernels import xtc
 
@@ -37,7 +36,7 @@ class XtcReader(MdReader):
         marks, length, position = [], 0, 0
         while position < size:
             present = min(len(data) - xtc.PADDING, size - position)
-            raw.read_into(descriptor, data[:present], position)
+            fill(data[:present], position)
             count, end, sound = xtc.walk(data, present, n_atoms, starts)
             if not sound:
                 raise self._damaged(length + count)

@@ -6,23 +6,20 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ...base.errors import InputError, listing, warn
+from ...base.errors import InputError
 from ..file import UnknownFormat
+from .columns import OPENMM_BOOKKEEPING, find_clocks, is_clock_name, no_features, warn_of_text
 
 MOST_COLUMNS = 200_000
 _SAMPLE_ROWS = 200
-_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|na|inf|infinity)", re.IGNORECASE | re.ASCII)
-_CLOCK = re.compile(
-    r"(?:sim(?:ulation)?[ _]?|md[ _])?(time[ _]?steps?|time|steps?|frames?)(?:[ _](?:idx|index|id|no|number))?"
-    r"(?:[ _/]*[(\[]?\s*(fs|ps|ns|[uµμ]s|ms|s)\s*[)\]]?)?",
-    re.IGNORECASE,
+_NUMBER = re.compile(
+    r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|na|inf|infinity|true|false)", re.IGNORECASE | re.ASCII
 )
 _UNIT = re.compile(
     r"|-+|[(\[].*[)\]]|[fpnuµμm]?s|nm|Å|A|angstroms?|deg(rees?)?|°|rad(ians?)?|K|bar|kT|a\.u\.|k(J|cal)/\S+",
     re.IGNORECASE,
 )
 _SPREADSHEET_ERRORS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
-_OPENMM_BOOKKEEPING = ("Progress (%)", "Speed (ns/day)", "Elapsed Time (s)", "Time Remaining")
 
 
 @dataclass(frozen=True)
@@ -120,7 +117,7 @@ def _first_row(rows: Sequence[list[str]]) -> int | None:
 
 def _is_damaged(rows: Sequence[list[str]], index: int, width: int) -> bool:
     """Tell whether a line just above the data is a row with a bad value, which must not pass for the header."""
-    if index < 0 or len(row := rows[index]) != width or _CLOCK.fullmatch(row[0]) or not row[0]:
+    if index < 0 or len(row := rows[index]) != width or is_clock_name(row[0]) or not row[0]:
         return False
     numbers = [field for field in row if is_number(field)]
     has_header = any(len(above) == width and all(above) for above in rows[:index])
@@ -181,28 +178,6 @@ def _decimal_mark(fields: Sequence[str], name: str) -> str:
     return "," if len(with_comma) > sum("." in field for field in fields) else "."
 
 
-def _clock(names: Sequence[str], is_xvg: bool) -> tuple[list[int], int | None, str | None]:
-    """Return the columns that count time, the best of them, and its unit."""
-    found = []
-    for column, name in enumerate(names):
-        if match := _CLOCK.fullmatch(re.sub(r"^t\b", "time", name) if column == 0 else name):
-            word = match[1].lower()
-            unit = match[2] and match[2].lower().replace("µ", "u").replace("μ", "u")
-            found.append(
-                (
-                    word != "time",
-                    column,
-                    unit or {"t": None, "s": "steps", "f": "frames"}["s" if "step" in word else word[0]],
-                )
-            )
-        elif column == 0 and (is_xvg or name.lower() in ("", "index", "unnamed: 0")):
-            found.append((2, column, None))
-    if not found:
-        return [], None, None
-    _, best, unit = min(found, key=lambda item: item[:2])
-    return [column for _, column, _ in found], best, unit
-
-
 def sniff(head: bytes, name: str, is_xvg: bool) -> Dialect | None:
     """Describe a table from its first whole lines; None if they hold no row of numbers."""
     if b"\0" in head[:4096]:
@@ -247,9 +222,9 @@ def sniff(head: bytes, name: str, is_xvg: bool) -> Dialect | None:
         raise InputError(
             f"{name}, line {content[first] + 1}: {width} columns, but the header names {len(names)}. Mend the file."
         )
-    clocks, clock, unit = _clock(names or (), is_xvg)
+    clocks, clock, unit = find_clocks(names or (), is_xvg)
     if unit is None and clock is not None and units:
-        unit = _clock([f"time {units[clock]}"], False)[2]
+        unit = find_clocks([f"time {units[clock]}"]).unit
     features, numeric = _feature_columns(rows, names, clocks, name)
     digits = [tail_length(row[-1]) for row in rows[:-1] or rows]
     return Dialect(
@@ -276,16 +251,15 @@ def _feature_columns(
     words: list[int] = []
     for column, fields in enumerate(zip(*rows, strict=True)):
         label = names[column] if names else ""
-        if label in _OPENMM_BOOKKEEPING or not (label or any(fields)):
+        if label in OPENMM_BOOKKEEPING or not (label or any(fields)):
             continue
         # A column of numbers spelt wrongly is refused by line later, not left out as text.
         looks_numeric = any(is_number(f) or re.fullmatch(r"\W{0,3}\d[\d.,'\s]*\W{0,2}", f) for f in fields) or not any(
             fields
         )
         (numeric if looks_numeric else words).append(column)
-    if left_out := [names[column] if names else column for column in words if column not in clocks]:
-        warn(f"{name}: the columns {listing(left_out)} hold text, not numbers, and are left out.")
+    warn_of_text(name, [names[column] if names else column for column in words if column not in clocks])
     features = tuple(column for column in numeric if column not in clocks)
     if not features:
-        raise InputError(f"{name} has no column of numbers besides its time. Check the file.")
+        raise no_features(name)
     return features, numeric

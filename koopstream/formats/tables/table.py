@@ -9,8 +9,8 @@ import numpy as np
 from ...base.errors import InputError, counted, listing, size_text, warn
 from ..file import File
 from ..reader import Reader, Stamp
-from ..spliced import Part, SplicedReader
 from ..streams import STREAM_ERRORS
+from .columns import plumed_periods
 from .decoding import TextFile
 from .dialect import Dialect, as_text, is_comment, is_number, sniff, tail_length
 from .timeline import Timeline
@@ -68,8 +68,9 @@ class TableReader(Reader):
     def __init__(self, file: TextFile, dialect: Dialect) -> None:
         from koopstream_kernels import text
 
-        self.file, self.dialect, self.path, self.name = file, dialect, file.path, file.name
+        self.file, self.dialect, self.path, self.name = file, dialect, file.content.path, file.name
         self.width, self.column_names, self.length = len(dialect.features), dialect.names, 0
+        self.periods = plumed_periods(dialect.preamble)
         self.kinds = np.zeros(256, np.uint8)
         self.kinds[list(b" \t" + b"()," * dialect.vectors)] = text.SPACE
         self.kinds[list(b"\r\n")] = text.NEWLINE
@@ -193,7 +194,7 @@ def open_table(given: File) -> list[Reader]:
     """Return the stretches of a table over which its time runs evenly."""
     path, name, choice = given.path, given.name, given.choice
     try:
-        file = TextFile.inspect(path, name)
+        file = TextFile.inspect(given)
         blocks, head, dialect = _blocks(file), b"", None
         ahead: list[tuple[bytes, bool]] = []
         for data, whole in blocks:
@@ -217,7 +218,7 @@ def open_table(given: File) -> list[Reader]:
         raise InputError(f"Cannot read {name} ({error}). Copy or write it again.") from error
     if dialect.names is None:
         _warn_of_unnamed_time(table)
-    return [table] if timeline is None else _stretches(table, timeline)
+    return [table] if timeline is None else timeline.cut(table)
 
 
 def _warn_of_unnamed_time(table: TableReader) -> None:
@@ -227,17 +228,3 @@ def _warn_of_unnamed_time(table: TableReader) -> None:
             f"{table.name} has no header, and its first column rises evenly, like a time. It is read as a "
             "feature; leave it out with columns= if it is none."
         )
-
-
-def _stretches(table: TableReader, timeline: Timeline) -> list[Reader]:
-    stretches = timeline.stretches()
-    if stretches == [[(0, table.length)]]:
-        return [table]
-    return [
-        SplicedReader(
-            [Part(table, *part) for part in parts],
-            table.name if len(stretches) == 1 else f"{table.name} (from row {parts[0][0]})",
-            f"@{parts[0][0]}" if index else "",
-        )
-        for index, parts in enumerate(stretches)
-    ]

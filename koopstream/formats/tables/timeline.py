@@ -3,6 +3,8 @@
 import numpy as np
 
 from ...base.errors import InputError, counted, listing, warn
+from ..reader import Reader
+from ..spliced import Part, SplicedReader
 
 
 def same_frame(first: np.ndarray, second: np.ndarray) -> bool:
@@ -61,7 +63,7 @@ class Timeline:
                 "where it does, or pass ignore_time=True if the rows are evenly spaced."
             )
 
-    def stretches(self) -> list[list[tuple[int, int]]]:
+    def _unbroken(self) -> list[list[tuple[int, int]]]:
         """Report what was found, and return the ranges of rows that make each unbroken trajectory."""
         if self.repeats:
             warn(
@@ -83,3 +85,15 @@ class Timeline:
                 found.append([])
         found[-1].append((start, self.length))
         return found
+
+    def cut(self, table: Reader) -> list[Reader]:
+        """Return the unbroken trajectories of the table that was followed."""
+        found = self._unbroken()
+        if found == [[(0, table.length)]]:
+            return [table]
+        readers: list[Reader] = []
+        for ranges in found:
+            parts = [Part(table, start, stop) for start, stop in ranges]
+            name = table.name if len(found) == 1 else f"{table.name} (from row {parts[0].start})"
+            readers.append(SplicedReader(parts, name, f"@{parts[0].start}" if readers else ""))
+        return readers

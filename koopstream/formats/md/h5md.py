@@ -1,0 +1,124 @@
+"""H5MD trajectories (de Buyl, Colberg and Höfling 2014), streamed like any other HDF5."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...base.errors import InputError, listing
+from ...molecules.box import OPEN_EDGE
+from ...molecules.frames import Frames
+from ..arrays.hdf5 import Container, Hdf5Reader, is_hdf5, open_file
+from ..file import File
+from ..reader import Reader
+from .reader import MdReader
+from .units import text_of, unit_factor
+
+if TYPE_CHECKING:
+    import h5py
+
+
+def is_h5md(file: File) -> bool:
+    if not is_hdf5(file):
+        return False
+    with open_file(file.path, file.name) as root:
+        return "h5md" in root and "particles" in root
+
+
+class H5mdReader(MdReader):
+    def __init__(self, file: File) -> None:
+        super().__init__(file)
+        with open_file(self.path, self.name) as root:
+            self._container = Container(root, self.path, file.choice.allow_missing)
+            group = self._particles(root, file.choice.datasets)
+            position = group["position"]
+            self.positions = self._array(position["value"])
+            if len(self.positions.shape) != 3 or self.positions.shape[2] != 3:
+                raise InputError(f"{self.positions.name} has shape {self.positions.shape}, not (frames, atoms, 3).")
+            self.to_nm = self._length_unit(position["value"])
+            self._take_times(position.get("time"))
+            self._take_box(group.get("box"), position)
+            # With identifiers, each frame may list its particles in another order.
+            self.identifiers = self._alongside(group["id"], position) if "id/value" in group else None
+        del self._container
+        arrays = (self.positions, self.times, self.edges, self.identifiers)
+        lengths = {array.length for array in arrays if array is not None}
+        self.chunk, self.member = self.positions.chunk, self.positions.member
+        self._start(self.positions.shape[1], min(lengths), len(lengths) > 1)
+
+    def _particles(self, root: "h5py.File", wanted: Sequence[str] | None) -> "h5py.Group":
+        groups = {key: group for key, group in root.get("particles", {}).items() if "position/value" in group}
+        chosen = [key for key in groups if wanted is None or {key, f"particles/{key}"} & set(wanted)]
+        if len(chosen) != 1:
+            found = f"the groups of particles {listing(list(groups))}" if groups else "no positions that change in time"
+            raise InputError(f"{self.name} is an H5MD file with {found}. Choose one group with datasets=.")
+        return groups[chosen[0]]
+
+    def _array(self, dataset: "h5py.Dataset") -> Reader:
+        return Hdf5Reader(dataset.id, self._container, f"{self.name}:{dataset.name[1:]}", dataset.name[1:])
+
+    def _length_unit(self, dataset: "h5py.Dataset") -> np.float32:
+        if "unit" not in dataset.attrs:
+            raise InputError(
+                f"{self.name}:{dataset.name[1:]} names no unit, and none is guessed. Give it the attribute 'unit', "
+                "such as 'nm' or 'Angstrom'."
+            )
+        return np.float32(unit_factor("length", text_of(dataset.attrs["unit"]), self.name))
+
+    def _alongside(self, element: "h5py.Group", position: "h5py.Group") -> Reader:
+        """Return the values of an element that changes in time, if it was sampled whenever the positions were."""
+        steps = [np.ravel(own["step"][:16] if own["step"].ndim else own["step"][()]) for own in (element, position)]
+        shared = min(map(len, steps))
+        if (steps[0][:shared] != steps[1][:shared]).any():
+            raise InputError(
+                f"{self.name} has {element.name[1:]} at other steps than the positions. Write both at once."
+            )
+        return self._array(element["value"])
+
+    def _take_times(self, time: "h5py.Dataset | None") -> None:
+        """Times are one for each frame, or one interval with an offset. Without a unit they are of no use."""
+        self.times: Reader | None = None
+        self.has_time = False
+        if time is not None and "unit" in time.attrs:
+            with suppress(InputError):
+                self.to_ps, self.has_time = unit_factor("time", text_of(time.attrs["unit"]), self.name), True
+        if time is not None and self.has_time:
+            if time.ndim:
+                self.times = self._array(time)
+            else:
+                self.interval, self.first_time = float(time[()]), float(time.attrs.get("offset", 0))
+
+    def _take_box(self, box: "h5py.Group | None", position: "h5py.Group") -> None:
+        self.edges: Reader | None = None
+        self.fixed_edges: np.ndarray | None = None
+        if box is None or "edges" not in box:
+            return
+        boundary = [text_of(word) for word in np.ravel(box.attrs.get("boundary", ["periodic"] * 3))]
+        self.is_open = np.array([word != "periodic" for word in boundary])
+        if self.is_open.all():
+            return
+        changes = not hasattr(box["edges"], "shape")
+        values = box["edges/value"] if changes else box["edges"]
+        if values.shape[changes:] not in ((3,), (3, 3)) or len(boundary) != 3:
+            raise InputError(f"{self.name} has a box of shape {values.shape}, which is not one of three dimensions.")
+        self.edge_to_nm = self._length_unit(values) if "unit" in values.attrs else self.to_nm
+        if changes:
+            self.edges = self._alongside(box["edges"], position)
+        else:
+            self.fixed_edges = np.reshape(values[()], (1, -1))
+
+    def fill(self, start: int, out: Frames) -> None:
+        stop = start + len(out)
+        xyz = self.positions.read(start, stop).reshape(len(out), -1, 3)
+        if self.identifiers is not None:
+            xyz = np.take_along_axis(xyz, self.identifiers.read(start, stop).argsort(axis=1)[:, :, None], axis=1)
+        out.xyz[:] = xyz[:, self.atoms] * self.to_nm
+        edges = self.fixed_edges if self.edges is None else self.edges.read(start, stop)
+        if edges is not None:
+            vectors = edges.reshape(-1, 3, 3) if edges.shape[1] == 9 else edges[:, :, None] * np.eye(3)
+            out.box[:] = np.where(self.is_open[:, None], OPEN_EDGE * np.eye(3), vectors * self.edge_to_nm)
+        if self.times is not None:
+            out.time[:] = self.times.read(start, stop).ravel() * self.to_ps
+        elif self.has_time:
+            out.time[:] = (self.first_time + self.interval * np.arange(start, stop)) * self.to_ps

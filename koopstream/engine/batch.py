@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from koopstream_kernels.products import Products
 
 
+NO_STATE = -1
+
+
 def role_under(function: Mapped, sources: Mapping[str, Source]) -> str | None:
     """Return the role of the source that a function is applied to, if the job reads that anyway."""
     return next((role for role, source in sources.items() if function.inner is source), None)
@@ -123,13 +126,18 @@ class Batch:
             used[runs.index(runs.later)] = True
         return used
 
-    def screen(self, roles: Sequence[str] = ()) -> bool:
-        """Look for non-finite values in frames that are in a pair. Refuse them, or mark their rows."""
-        found = {}
+    def screen(self, roles: Sequence[str] = (), labels: str | None = None) -> bool:
+        """Look for non-finite values in frames that are in a pair. Refuse them, or mark their rows.
+
+        In the source of the role `labels`, a frame in no state is treated alike.
+        """
+        found: dict[str, np.ndarray] = {}
         for role in roles or self.sources:
             values = self.values(role)
             if values.dtype.kind == "f" and not np.isfinite(values).all():
                 found[role] = ~np.isfinite(values).all(axis=1)
+            if role == labels and (unassigned := values[:, 0] == NO_STATE).any():
+                found[role] = found.get(role, False) | unassigned
         if not found:
             return False
         used = self.rows_in_pairs()
@@ -151,6 +159,11 @@ class Batch:
 
     def _refusal(self, role: str, row: int) -> InputError:
         source, values = self.sources[role], self.values(role)[row]
+        if np.isfinite(values).all():
+            return InputError(
+                f"The label of {self.place(row, role)} is {NO_STATE}, for a frame in no state. Pass "
+                "skip_nonfinite=True to drop the pairs that touch such frames."
+            )
         column = int(np.isfinite(values).argmin())
         name = source.feature_names[column]
         where = f"column {column}" + ("" if name == f"x{column}" else f" ({name})")

@@ -24,6 +24,7 @@ _DISTINCT_IN_HEAD = 12  # values of one column, for a head to be taken as unique
 
 def _sample(reader: Reader, length: int, whole: int = _SAMPLED_WHOLE) -> np.ndarray:
     """Return the frames by which the first `length` of a trajectory are known: its head, and some up to the end."""
+    reader = reader.for_fingerprint()
     if length <= 2 * HEAD_FRAMES or length * reader.width <= whole:
         frames = np.ascontiguousarray(reader.read(0, length), reader.dtype)
     else:
@@ -43,7 +44,7 @@ def _fingerprints(readers: Sequence[Reader]) -> tuple[np.ndarray, np.ndarray, np
     heads, bodies = np.zeros((2, len(readers)), np.uint64)
     distinctive = np.zeros(len(readers), bool)
     filled = [row for row, reader in enumerate(readers) if reader.length]
-    width = readers[filled[0]].width if filled else 1
+    width = readers[filled[0]].for_fingerprint().width if filled else 1
     # In batches that stay in the cache, since there may be very many short trajectories.
     step = max(1, min(256, (1 << 14) // width))
     for first in range(0, len(filled), step):

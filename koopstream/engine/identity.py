@@ -14,7 +14,8 @@ from ..data.views.delayed import Delayed
 from ..data.views.mapped import Mapped
 from ..data.views.selected import Selected
 from ..data.views.source import Source
-from ..molecules.frames import Frames
+from ..features.featurizer import Featurizer
+from ..molecules.frames import Frames, row_width
 from ..moments.record import SAME_OUTPUT, Identity, Outputs, Probe, Record
 from ..moments.settings import Settings, StoredSetting
 
@@ -31,7 +32,8 @@ def _own_layers(role: str, sources: Mapping[str, Source]) -> list[Source]:
 
 def made_up_outputs(layer: Mapped) -> Outputs:
     """Apply a function to fixed frames: some in (0, 1), where most functions are defined, and two wider sets."""
-    width = layer.inner.width
+    # Without a box no molecule is made whole, so the atoms that serve only for that are left out.
+    width = row_width(len(layer.function.atoms)) if isinstance(layer.function, Featurizer) else layer.inner.width
     count = max(2, min(24, 16384 // max(width, layer.width)))
     # A formula and not a random generator, whose stream NumPy may change.
     unit = ((np.arange(1, count * width + 1) ** 2 * 0.6180339887498949) % 1).reshape(count, width) * 0.98 + 0.01

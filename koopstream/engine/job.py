@@ -8,12 +8,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..base.errors import InputError, listing
+from ..data.columns import default_names
 from ..data.trajectories import Trajectories, notes_of, source_of
 from ..data.views.source import Source
 from ..moments.ledger import Ledger, Stretches
-from ..moments.record import Identity, Progress, Record, missing_shards
+from ..moments.record import EARLIER_FAULTS, REVISION, Identity, Progress, Record, missing_shards
 from ..moments.settings import Settings
 from ..moments.terms import only
+from .corrections import check_uncorrected, features_differ
 from .fingerprints import input_table
 from .identity import describe, probe_differences, take_probe
 from .options import Run, Shard
@@ -72,16 +74,26 @@ class Job:
         start = self._grown(Start(empty, none), run)
         progress = Progress(0, len(self.stages), start.record.ledger.stretches.start.copy())
         probe = take_probe(self.sources, start.trajectories)
-        return replace(start, record=replace(start.record, progress=progress, earlier=None, probe=probe))
+        is_corrected = probe is not None and features_differ(self.sources, probe.spans.renumbered(start.trajectories))
+        record = replace(start.record, progress=progress, earlier=None, probe=probe, is_corrected=is_corrected)
+        return Start(replace(record, revision=REVISION), start.trajectories)
 
     def recognise(self, record: Record, differences: Sequence[str] = ()) -> np.ndarray:
         """Return the trajectory of each input of a record, or refuse with the difference."""
-        found = [*record.identity.differences(self.identity), *differences]
-        if not found:
-            trajectories = find_inputs(record.ledger.inputs, self.sources)
-            found = probe_differences(record.probe, self.sources, trajectories)
-        if found:
-            raise InputError(f"it differs in {'; '.join(found)}")
+        try:
+            found = [*record.identity.differences(self.identity), *differences]
+            if not found:
+                trajectories = find_inputs(record.ledger.inputs, self.sources)
+                found = probe_differences(record.probe, self.sources, trajectories)
+            if found:
+                raise InputError(f"it differs in {'; '.join(found)}")
+            if record.revision < REVISION:
+                check_uncorrected(record, self.sources, trajectories)
+        except InputError as error:
+            is_plain = record.identity.feature_names == default_names(record.settings.n_features)
+            if record.revision == REVISION or (is_plain and not record.identity.functions):
+                raise
+            raise InputError(f"{error}. It was made by {EARLIER_FAULTS}") from None
         return trajectories
 
     def resume(self, record: Record, run: Run) -> Start:

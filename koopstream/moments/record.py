@@ -18,6 +18,11 @@ from .terms import Terms, summed
 
 # Outputs of one function on two machines differ by about the rounding of float32.
 SAME_OUTPUT = 4e-6
+REVISION = 1
+EARLIER_FAULTS = (
+    "an earlier koopstream, whose features have since been corrected: it did not make molecules whole, kept ions and "
+    "lipids in the default selection, took torsions across gaps, and misread some boxes, units and columns"
+)
 # What a function returned for each set of made-up frames; None where it failed.
 Outputs: TypeAlias = tuple[np.ndarray | None, ...]
 
@@ -120,6 +125,8 @@ class Record:
     total: Terms | None = None  # the sum of the folds, if there are several and the job is finished
     progress: Progress | None = None  # None once finished
     earlier: "Record | None" = None  # while a store grows, the finished result that it grew from
+    revision: int = 0  # of how inputs are read; see `EARLIER_FAULTS`
+    is_corrected: bool = False  # whether its probe had frames for which revision 0 gave other features
 
     @property
     def settings(self) -> Settings:
@@ -152,9 +159,10 @@ def merged(records: Sequence[Record], names: Sequence[str] = ()) -> Record:
         if first.unit != other.unit or not math.isclose(first.dt or 0, other.dt or 0):
             found.append(f"dt ({first.dt} {first.unit or ''} against {other.dt} {other.unit or ''})")
         if found:
+            older = f" One was made by {EARLIER_FAULTS}." if first.revision != other.revision else ""
             raise InputError(
-                f"{parts} cannot be merged, because they differ in {'; '.join(found)}. Accumulate them with the "
-                "same settings."
+                f"{parts} cannot be merged, because they differ in {'; '.join(found)}.{older} Accumulate them with "
+                "the same settings."
             )
         if not same_parameters(first.parameters, other.parameters):
             raise InputError(
@@ -165,11 +173,19 @@ def merged(records: Sequence[Record], names: Sequence[str] = ()) -> Record:
             ledger += other.ledger
         except InputError as error:
             raise InputError(f"{names[index]}: {error}" if names else str(error)) from None
+    revision, is_corrected = min(record.revision for record in records), any(r.is_corrected for r in records)
+    if revision < REVISION and is_corrected:
+        raise InputError(
+            f"The parts cannot be merged: one was made by {EARLIER_FAULTS}. Another shows that this changes the "
+            "features of such runs. Accumulate the old part again."
+        )
     shards = tuple(sorted({shard for record in records for shard in record.shards}))
     folds = tuple(summed(parts, remember=False) for parts in zip(*(record.folds for record in records), strict=True))
     return replace(
         first,
         ledger=ledger,
+        revision=revision,
+        is_corrected=is_corrected,
         folds=folds,
         total=summed([record.terms for record in records]) if len(folds) > 1 else None,
         notes=tuple(dict.fromkeys(note for record in records for note in record.notes)),

@@ -8,6 +8,7 @@ from ..base.errors import InputError, warn
 from .pairs import PairMoments
 
 EPSILON = 1e-10
+_TIE = 1e-5  # relative; well above the rounding of an ill-conditioned solve
 
 
 @dataclass(frozen=True)
@@ -82,3 +83,14 @@ class Regression:
                 f"its equilibrium arbitrary. {advice}"
             )
         return right[sound].T @ (left[:, sound].T @ self.drift / sizes[sound])
+
+
+def signs(vectors: np.ndarray) -> np.ndarray:
+    """Return the factors of modulus 1 that make the largest loading of each column positive.
+
+    Of loadings that tie, as those of x and −x do, the first counts, so that rounding does not decide.
+    """
+    sizes = np.abs(vectors)
+    first = (sizes >= (1 - _TIE) * sizes.max(axis=0)).argmax(axis=0)
+    largest = vectors[first, np.arange(vectors.shape[1])]
+    return np.conj(largest) / np.abs(largest)

@@ -1,12 +1,13 @@
-"""Stores made from MD files. Run this at a release that changes the format, in an empty folder, and keep it all."""
+"""Stores made from MD files. The samples were written by running this with the first release, in an empty folder."""
 
 import contextlib
+import warnings
 from pathlib import Path
 from unittest import mock
 
 import mdtraj
+import numpy as np
 from proteins import broken, in_box, polyalanine, shifted, zigzag
-from twins import quietly
 
 import koopstream as ks
 from koopstream.engine.batch import Batch
@@ -59,7 +60,12 @@ def write_inputs():
         run = polyalanine(6, 60, seed=index).stack(shifted(ligand, [0, 0, 0.8]))
         in_box(shifted(run, 2)).save(f"run{index}.xtc")
         broken(run).save(f"broken{index}.xtc")
-    in_box(shifted(run, 2))[0].save("system.pdb")
+    once = in_box(shifted(run, 2))
+    once[0].save("system.pdb")
+    once.xyz[22, 10:, 0] += 4
+    once = once[np.arange(200) % 22 + (np.arange(200) == 131)]
+    once.time = 2.0 * np.arange(200)
+    once.save("once.xtc")
 
 
 @contextlib.contextmanager
@@ -80,11 +86,12 @@ def interrupted(after):
 if __name__ == "__main__":
     assert not list(Path().iterdir())
     write_inputs()
-    with quietly():
+    with warnings.catch_warnings(action="ignore"):
         for name, job in JOBS.items():
             job("run[01].xtc", store=f"{name}.h5")
         for name in ("torsions", "rmsd"):
             ks.accumulate(data("broken[01].xtc", name), store=f"broken-{name}.h5", **MOMENTS)
+        ks.accumulate(data("once.xtc", "rmsd"), store="once.h5", **MOMENTS)
         with interrupted(after=3):
             JOBS["named"]("run[01].xtc", store="unfinished.h5", memory="10kB")
         ks.featurize(data("run[01].xtc", "torsions"), "features.h5")

@@ -1,6 +1,7 @@
 """Stores that a release made from MD files resume, grow and merge."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,9 +12,9 @@ from twins import assert_moments
 import koopstream as ks
 
 
-@pytest.fixture(autouse=True, params=sorted(samples.FOLDER.glob("version*/md")), ids=lambda path: path.parent.name)
-def folder(request, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "stores"))
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(samples.FOLDER / "version1" / "md", tmp_path / "stores"))
 
 
 def assert_alike(found, expected):
@@ -57,3 +58,19 @@ def test_torsions_of_a_broken_molecule_grow():
 def test_featurize_knows_what_it_has_written(name):
     frames = data("run[01].xtc", "torsions")
     np.testing.assert_allclose(ks.open(ks.featurize(frames, name)).load(), frames.load(), atol=1e-5)
+
+
+def test_a_store_of_features_that_were_wrong_opens_and_does_not_grow():
+    before = Path("broken-rmsd.h5").read_bytes()
+    with pytest.raises(ks.InputError, match="earlier koopstream.*did not make molecules whole"):
+        ks.accumulate(data("broken?.xtc", "rmsd"), store="broken-rmsd.h5", **MOMENTS)
+    old = ks.load("broken-rmsd.h5")
+    assert Path("broken-rmsd.h5").read_bytes() == before and old[1].mean_0[0] > 1
+    with pytest.raises(ks.InputError, match="earlier koopstream"):
+        old + ks.accumulate(data("broken2.xtc", "rmsd"), **MOMENTS)
+
+
+def test_a_fault_in_frames_that_the_store_did_not_keep_is_found():
+    """Only one frame of this run is broken."""
+    with pytest.raises(ks.InputError, match="molecule is broken over the box"):
+        ks.accumulate(data(["once.xtc", "run1.xtc"], "rmsd"), store="once.h5", **MOMENTS)

@@ -7,7 +7,15 @@ from surface import RELEASED, surface
 
 RELEASE = json.loads(RELEASED.read_text())
 # What has been added on purpose since the release: names, and parameters as name(parameter).
-ADDED = set()
+ADDED = {"koopstream.open(whole)", "koopstream.open(trig)"}
+for command in ("info", "accumulate", "fit", "project", "featurize"):
+    ADDED |= {f"$ {command} {flag}" for flag in ("--whole", "--no-whole", "--trig")}
+# Defaults that gave wrong results, and what they are now.
+CORRECTED = {
+    "select='not water and not element H'": "select='solute and not element H'",
+    "kinds=('phi', 'psi')": "kinds=('phi', 'psi', 'alpha', 'beta', 'gamma', 'delta', 'epsilon', 'zeta')",
+}
+RELEASE = {name: [CORRECTED.get(parameter, parameter) for parameter in old] for name, old in RELEASE.items()}
 
 
 @pytest.fixture(scope="module")

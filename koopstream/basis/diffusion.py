@@ -10,6 +10,7 @@ from ..base.errors import InputError
 from ..base.machine import serial_blas
 from ..base.options import whole
 from ..moments.store import stored
+from ..moments.whitening import signs
 from ..opening.inputs import DataLike
 from .function import OnColumns
 from .smooth import squared_distances
@@ -176,9 +177,7 @@ class DiffusionMap(OnColumns):
         vectors = (vectors / root[:, None] / values)[:, values > 1e-8][:, ::-1]
         vectors[:, np.ptp(vectors, axis=0) < 1e-7 * np.abs(vectors[0])] = size**-0.5  # or its noise would be a function
         columns = np.zeros((len(inside), vectors.shape[1] + sourced + 1))
-        columns[inside, : vectors.shape[1]] = (
-            vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]) * np.sqrt(size)
-        )
+        columns[inside, : vectors.shape[1]] = vectors * signs(vectors) * np.sqrt(size)
         columns[~inside, -1] = 0.0 if boundary is None else boundary[~inside]
         if size < len(inside):
             right = np.column_stack([np.ones(size), rows[inside] @ columns[:, -1]])

@@ -25,7 +25,9 @@ class FrameFunction(Builtin):
 
     def __call__(self, data: Any) -> Any:
         if isinstance(data, np.ndarray):
-            return self.evaluate(as_frames(data, self._inputs and len(self._inputs), self._label))  # type: ignore[arg-type]
+            frames = as_frames(data, len(self._inputs) if self._inputs else None, self._label)
+            self._review(default_names(frames.shape[1]), lambda: frames)
+            return self.evaluate(frames)
         return self._over(as_trajectories(data))
 
     @property

@@ -3,15 +3,16 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.errors import InputError
+from ..base.errors import InputError, listing, warn
 from ..base.options import real, whole
+from ..data.angles import look_like_degrees
 from ..moments.store import stored
 from .function import OnColumns
 
@@ -111,6 +112,14 @@ class VonMises(OnColumns):
         angles = self._pick(frames)[:, :, None] * (2 * np.pi / self.period)
         cosines = np.cos(angles) * np.cos(self._centres) + np.sin(angles) * np.sin(self._centres)
         return np.exp(kappa * (cosines - 1)).reshape(len(frames), angles.shape[1] * self.n)
+
+    def _review(self, inputs: Sequence[str], sample: Callable[[], np.ndarray]) -> None:
+        if (
+            math.isclose(self.period, 2 * math.pi, rel_tol=0.01)
+            and (suspect := look_like_degrees(self._pick(sample()))).any()
+        ):
+            names = [name for name, is_suspect in zip(self._picked_names(inputs), suspect, strict=True) if is_suspect]
+            warn(f"The angles {listing(names)} look like degrees, but VonMises takes radians. Pass period=360.")
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
         return [

@@ -13,6 +13,8 @@ from ..base.machine import serial_blas
 from ..base.options import one_of, whole
 from ..data.columns import ColumnsLike
 from ..data.sampling import sample_frames
+from ..data.suspects import warn_of_bias
+from ..data.trajectories import source_of
 from ..features.fitted import least_rmsd
 from ..moments.store import stored
 from ..opening import as_trajectories, open
@@ -27,6 +29,7 @@ def sample_of(data: DataLike, columns: ColumnsLike | None, most: int, seed: int)
     """Return finite frames from all over the data, and the names of all its features."""
     data = as_trajectories(data)
     picked = open(data, columns=columns)
+    warn_of_bias(source_of(picked))
     frames = np.asarray(
         sample_frames(picked, min(whole("sample", most), _SAMPLE_BYTES // (8 * picked.n_features)), seed), float
     )

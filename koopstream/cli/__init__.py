@@ -22,6 +22,7 @@ def _in_flags(message: str, flags: set[str]) -> str:
             return match[0]
         return {"True": f"--{name}", "False": f"no --{name}", None: f"--{name}"}.get(match[2], f"--{name} {match[2]}")
 
+    message = re.sub(r"trig=\{'([^']*)': (\d+)\}", r"trig='\1:\2'", message).replace("trig=True", "trig=auto")
     return printable(re.sub(r"(?<![\w/.-])([a-zA-Z_]+)=(True|False|'[^']*'|[\w.]*\w)?", flag, message))
 
 

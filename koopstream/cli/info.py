@@ -13,6 +13,8 @@ from ..moments.record import Record
 from ..moments.result import record_facts
 from . import options as flags
 
+_ON_ATOMS = ("atoms selected", "left out")
+
 
 def _for_programs(thing: Any) -> dict[str, Any]:
     if isinstance(thing, Trajectories):
@@ -27,6 +29,7 @@ def _for_programs(thing: Any) -> dict[str, Any]:
             "dt": thing.dt,
             "unit": thing.unit,
             "warnings": notes_of(thing),
+            **{key.replace(" ", "_"): text for key, text in facts_of(thing).items() if key in _ON_ATOMS},
         }
     if isinstance(thing, Record):
         return {

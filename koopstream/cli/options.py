@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,7 @@ import click
 import numpy as np
 
 from ..base.errors import InputError, optional
+from ..data.angles import TrigLike
 from ..data.columns import find_columns
 from ..data.trajectories import Trajectories
 from ..engine.options import DEFAULT_CHECKPOINT
@@ -63,10 +65,27 @@ def column_list(text: str) -> list[int | str]:
     return columns
 
 
+def angle_list(text: str) -> TrigLike:
+    """Read "auto", or columns that may each have a period after a colon."""
+    if text == "auto":
+        return True
+    angles: dict[str | int, float | None] = {}
+    for item in text.split(","):
+        match = re.fullmatch(r"(.+):(\d+\.?\d*)", item.strip())
+        angles |= dict.fromkeys(column_list(match[1] if match else item), float(match[2]) if match else None)
+    return angles
+
+
 input_flags = together(
     click.option("--datasets", multiple=True, metavar="PATTERN", help="Arrays to take from HDF5, Zarr or NPZ."),
     click.option(
         "--columns", type=column_list, metavar="LIST", help="Features to keep: names, patterns or numbers from 0."
+    ),
+    click.option(
+        "--trig",
+        type=angle_list,
+        metavar="LIST",
+        help="Angles to turn into cos and sin: 'auto' for those marked periodic, or such as phi,psi or phi:360.",
     ),
     click.option("--top", metavar="FILE", help="Topology of MD files. Default: the only one beside them."),
     click.option("--select", metavar="ATOMS", help="Atoms to keep, such as 'protein'."),
@@ -76,6 +95,7 @@ input_flags = together(
         metavar="NAMES",
         help=f"What to compute from MD files: {', '.join(NAMED)}. With options: \"distances select='name CA'\".",
     ),
+    click.option("--whole/--no-whole", default=True, help="Make molecules whole before any feature. Default: yes."),
     click.option("--join", is_flag=True, help="Each argument is one trajectory, split over the files it matches."),
     click.option("--skip", default=0, help="Frames to leave out at the start of each trajectory."),
     click.option("--stride", default=1, help="Use every n-th frame; lags count those."),
@@ -92,9 +112,11 @@ input_flags = together(
 _INPUT_OPTIONS = (
     "datasets",
     "columns",
+    "trig",
     "top",
     "select",
     "features",
+    "whole",
     "skip",
     "stride",
     "dt",
@@ -159,11 +181,12 @@ def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Traje
         view = {name: options[name] for name in ("skip", "stride", "ignore_time")}
         weights = open(_grouped(files, options["join"]), **view) if files else None
         return open_inputs(inputs, options), weights
-    columns, options["columns"] = options["columns"], None
+    columns, trig = options["columns"], options["trig"]
+    options["columns"] = options["trig"] = None
     everything = open_inputs(inputs, options)
     biases = find_columns(bias, everything.feature_names, "--bias")
     kept = np.setdiff1d(np.arange(everything.n_features), biases) if columns is None else columns
-    return open(everything, columns=kept), bias_weights(everything, biases, kT=kT)
+    return open(everything, columns=kept, trig=trig), bias_weights(everything, biases, kT=kT)
 
 
 @contextmanager

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
 
+_VALUES_PER_FLIP = 50_000
+
 # Takes a (frames, features) array, and returns one row or value for each frame.
 FunctionOfFrames: TypeAlias = Callable[[np.ndarray], ArrayLike]
 
@@ -38,6 +40,17 @@ class Builtin:
     def restricted(self, columns: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
         """Return a cheaper function for some of the output columns, if there is one."""
         return None
+
+    def _facts(self) -> dict[str, str]:
+        """Describe it, among the facts of the data that it makes."""
+        return {}
+
+    def _periods(self) -> dict[str, float]:
+        """Return the period of each output column that is an angle, by name."""
+        return {}
+
+    def _review(self, inputs: Sequence[str], sample: Callable[[], np.ndarray]) -> None:
+        """Warn of frames that it was not made for."""
 
 
 def as_frames(frames: ArrayLike, width: int | None, owner: str) -> np.ndarray:
@@ -79,7 +92,11 @@ def agree(first: np.ndarray, second: np.ndarray, tolerance: float) -> bool:
     slack = tolerance * np.maximum(size, 1e-6 * size.max(initial=0))
     with np.errstate(invalid="ignore"):
         same = (first == second) | (np.abs(first - second) <= slack) | (np.isnan(first) & np.isnan(second))
-    return bool(same.all())
+    if same.all():
+        return True
+    # Rounding flips a contact that lies at the very cutoff, once in very many.
+    is_flip = np.isin(first[~same], (0, 1)) & np.isin(second[~same], (0, 1))
+    return bool(is_flip.all() and len(is_flip) <= same.size // _VALUES_PER_FLIP)
 
 
 def check_framewise(function: FunctionOfFrames, frames: np.ndarray, role: str) -> np.ndarray:

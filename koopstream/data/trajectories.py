@@ -16,7 +16,7 @@ from ..base.options import whole
 from ..base.progress import progress_bar
 from ..formats.handles import files_kept_open
 from ..formats.reader import Clock, Reader
-from .functions import FunctionOfFrames
+from .functions import Builtin, FunctionOfFrames
 from .spans import Spans
 from .views.as_reader import ViewReader
 from .views.delayed import Delayed
@@ -124,12 +124,16 @@ class Trajectories(Described):
     def _facts(self) -> dict[str, str]:
         lengths = self._source.lengths
         spread = f"{lengths.min():,} to {lengths.max():,} each" if len(set(self.lengths)) > 1 else ""
-        return {
+        facts = {
             "trajectories": f"{len(self):,} ({listing(self.names, 3)})",
             "frames": f"{lengths.sum():,}" + (f" ({spread})" if spread else ""),
             "features": f"{self.n_features:,} ({listing(self.feature_names)})",
             "frame spacing": spacing_text(self._source.spacing, self.dt, self.unit),
         }
+        for layer in self._source.layers():
+            if isinstance(layer, Mapped) and isinstance(layer.function, Builtin):
+                facts |= layer.function._facts()
+        return facts
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,6 +11,7 @@ from ..formats.arrays.labels import Labels
 from ..formats.arrays.sinks import SINKS, Sink
 from ..formats.arrays.zarr_arrays import is_zarr_folder
 from ..formats.reader import Clock
+from .angles import periods_of
 from .spans import Spans
 from .views.source import Source
 
@@ -29,7 +30,7 @@ def sink_for(path: files.PathLike, source: Source, clock: Clock | None) -> Sink:
     target = files.output_path(path, source.paths())
     if target.suffix.lower() not in SINKS:
         raise InputError(f"Cannot tell the format of {path}. End its name in .h5, .zarr or .npy.")
-    labels = Labels(source.feature_names, clock, [reader.name for reader in source.readers])
+    labels = Labels(source.feature_names, clock, [reader.name for reader in source.readers], periods=periods_of(source))
     return SINKS[target.suffix.lower()](target, source.lengths.tolist(), source.dtype, labels)
 
 

@@ -30,7 +30,10 @@ def next_stops(inside: np.ndarray) -> np.ndarray:
 
 def values_of(batch: Batch, setup: Setup) -> Values:
     """Return the job's functions on a batch, with zeros in the rows that no window uses for being non-finite."""
-    batch.screen([role for role in batch.sources if role not in ("centre", "source", "boundary")])
+    batch.screen(
+        [role for role in batch.sources if role not in ("centre", "source", "boundary")],
+        labels="basis" if setup.indicator else None,
+    )
 
     def get(role: str) -> np.ndarray:
         if setup.indicator and role == "basis":

@@ -51,9 +51,18 @@ def negative_weights(pairs: PairMoments, lag: int) -> str:
     )
 
 
-def check_eigenvalues(timescales: np.ndarray, lag: int) -> None:
+def check_timescales(timescales: np.ndarray, moments: Result, lag: int) -> bool:
+    """Warn of timescales that the data cannot have measured, and tell whether there are any."""
+    duration = record_of(moments).ledger.n_frames * time_step_of(moments)
     if count := int(np.isinf(timescales).sum()):
         warn(
             f"At lag {lag}, {counted(count, 'eigenvalue')} at or above 1 in modulus: the timescale is infinite. The "
             "data may be disconnected or too short for this many features."
         )
+    elif (too_long := timescales[timescales > duration]).size:
+        warn(
+            f"At lag {lag} a timescale of {too_long.max():.3g} {time_unit_of(moments)} is longer than all the data "
+            f"({duration:.3g}), so that process was not sampled: the data may be disconnected, or a feature may just "
+            "drift. Add runs that cross between the regions, or leave that feature out."
+        )
+    return bool((timescales > duration).any())

@@ -1,5 +1,6 @@
 """Algorithms 1* and 2* of Wu et al. (2017): the Koopman model and its equilibrium weights."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,9 @@ from ..moments.pairs import PairMoments
 from ..moments.result import is_resample, record_of, settings_of, stored_lag, term_of, time_step_of
 from ..moments.store import stored
 from ..moments.terms import term_digest
-from ..moments.whitening import EPSILON, Regression, whiten
+from ..moments.whitening import EPSILON, Regression, signs, whiten
 from . import checks
-from .model import Model, Propagator, check_dim, implied, signs
+from .model import Model, Propagator, check_dim, implied
 
 
 def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None, epsilon: float = EPSILON) -> Model:
@@ -51,9 +52,10 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
         if not values.imag.any():
             values, vectors = values.real, vectors.real
         timescales = implied(values, lag * time_step_of(moments), reversible=False)
-        checks.check_eigenvalues(timescales, lag)
+        has_warned = checks.check_timescales(timescales, moments, lag)
         colouring = pairs.cov_00 @ basis
-        mean = pairs.mean_0 + colouring @ regression.stationary(lag, strict=False)
+        with noting(mute=True) if has_warned else nullcontext():  # it would find the same cause
+            mean = pairs.mean_0 + colouring @ regression.stationary(lag, strict=False)
     return Model(
         method="koopman",
         eigenvalues=values,

@@ -198,12 +198,6 @@ def check_dim(dim: int | None, available: int, rank: int) -> int:
     return available if dim is None else int(dim)
 
 
-def signs(vectors: np.ndarray) -> np.ndarray:
-    """Return the factors of modulus 1 that make the largest loading of each column positive."""
-    largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
-    return np.conj(largest) / np.abs(largest)
-
-
 # What follows is for the other rooms. As functions, they stay out of the users' interface.
 
 

@@ -12,8 +12,9 @@ from ..basis.function import FrameFunction
 from ..moments.counts import Counts, SparseSums
 from ..moments.result import stored_lag, time_step_of
 from ..moments.store import stored
+from ..moments.whitening import signs
 from . import chains, checks
-from .model import Model, check_dim, implied, signs
+from .model import Model, check_dim, implied
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -34,12 +35,15 @@ class _ByState(FrameFunction):
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         if frames.shape[1] == len(self.table):
             return frames @ self.table
+        unassigned = np.isnan(frames) | (frames == -1)
+        frames = np.where(unassigned, 0, frames)
         if frames.shape[1] != 1 or (frames < 0).any() or (frames % 1 != 0).any():
             raise InputError(
                 "A Markov state model transforms labels. Pass the frames through their states first: data.map(states)."
             )
         labels = frames[:, 0].astype(np.int64)
-        return np.where(labels[:, None] < len(self.table), self.table[np.minimum(labels, len(self.table) - 1)], 0.0)
+        values = np.where(labels[:, None] < len(self.table), self.table[np.minimum(labels, len(self.table) - 1)], 0.0)
+        return np.where(unassigned, np.nan, values)
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
         return [f"mode {index + 1}" for index in range(self.table.shape[1])]
@@ -112,7 +116,7 @@ def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, metho
         dim = check_dim(_ITERATIVE_MODES if dim is None and rank >= _DENSE else dim, rank, rank)
         values, modes = _modes(matrix, stationary, dim, reversible)
         timescales = implied(values, lag * time_step_of(counts), reversible)
-        checks.check_eigenvalues(timescales, lag)
+        checks.check_timescales(timescales, counts, lag)
     vectors, mean = np.zeros((everything.shape[0], dim), modes.dtype), np.zeros(everything.shape[0])
     vectors[states], mean[states], entries = modes * signs(modes), stationary, matrix.sorted_indices().tocoo()
     return MarkovModel(

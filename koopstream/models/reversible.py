@@ -12,9 +12,9 @@ from ..base.options import lag_list, real
 from ..moments.moments import Moments, require_moments
 from ..moments.pairs import PairMoments
 from ..moments.result import settings_of, stored_lag, time_step_of
-from ..moments.whitening import EPSILON, whiten
+from ..moments.whitening import EPSILON, signs, whiten
 from . import checks
-from .model import Model, Propagator, check_dim, implied, signs
+from .model import Model, Propagator, check_dim, implied
 
 
 def shrunk(
@@ -79,7 +79,7 @@ def _reversible(
         modes = _solve(pairs, pairs.cov_0t, lag, dim, epsilon, shrinkage)
         rank = len(modes.values)
         timescales = implied(modes.values[:dim], lag * time_step_of(moments), reversible=True)
-        checks.check_eigenvalues(timescales, lag)
+        checks.check_timescales(timescales, moments, lag)
     colouring = modes.covariance @ modes.vectors
     if modes.shrinkage:  # such modes are not orthogonal
         colouring = colouring @ np.linalg.pinv(modes.vectors.T @ colouring, hermitian=True)
@@ -180,7 +180,7 @@ def ivac(
         rank = len(modes.values)
         values = modes.values[:dim]
         timescales = time_step_of(moments) * _window_timescales(values, np.array(lags))
-        checks.check_eigenvalues(timescales, lags[0])
+        checks.check_timescales(timescales, moments, lags[0])
     return Model(
         method="ivac",
         eigenvalues=values,

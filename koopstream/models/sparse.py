@@ -13,8 +13,9 @@ from ..base.progress import progress_bar
 from ..moments.moments import Moments, require_moments
 from ..moments.result import settings_of, stored_lag, time_step_of
 from ..moments.store import stored
+from ..moments.whitening import signs
 from . import checks
-from .model import Model, check_dim, implied, signs
+from .model import Model, check_dim, implied
 from .sparse_problem import SparseProblem
 from .sparse_solver import Ascent
 
@@ -101,7 +102,7 @@ class _Fitter:
             values, vectors = self.problem.judged(np.column_stack(modes))
             order, step = np.argsort(-values, kind="stable"), self.lag * time_step_of(self.moments)
             timescales = implied(values[order], step, reversible=True)
-            checks.check_eigenvalues(timescales, self.lag)
+            checks.check_timescales(timescales, self.moments, self.lag)
             overlap = np.abs(np.triu(vectors.T @ self.pairs.cov_00 @ vectors, 1)).max() if self.dim > 1 else 0.0
             if overlap > 0.5:
                 warn(

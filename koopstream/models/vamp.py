@@ -6,9 +6,9 @@ from ..base.errors import noting
 from ..base.options import real
 from ..moments.moments import Moments, plain_pairs, require_moments
 from ..moments.result import stored_lag, time_step_of
-from ..moments.whitening import EPSILON, whiten
+from ..moments.whitening import EPSILON, signs, whiten
 from . import checks
-from .model import Model, check_dim, implied, signs
+from .model import Model, check_dim, implied
 
 
 def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, epsilon: float = EPSILON) -> Model:
@@ -31,7 +31,7 @@ def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, ep
             earlier.matrix @ left[:, :dim],
             implied(values[:dim], lag * time_step_of(moments), reversible=False),
         )
-        checks.check_eigenvalues(timescales, lag)
+        checks.check_timescales(timescales, moments, lag)
     return Model(
         method="vamp",
         eigenvalues=values[:dim],

@@ -1,10 +1,11 @@
-"""`koopstream.open`: readers, then skip and stride, then features, then columns."""
+"""`koopstream.open`: readers, then skip and stride, then features, then columns and their cosines and sines."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..base import options
 from ..base.errors import InputError, noting
-from ..base.options import one_of, real, whole
+from ..data.angles import TrigLike, with_trig
 from ..data.columns import ColumnsLike, find_columns
 from ..data.trajectories import Trajectories, notes_of, source_of
 from ..data.views.as_reader import ViewReader
@@ -16,11 +17,11 @@ from ..data.views.strided import Strided
 from ..features.featurizer import FeaturesLike
 from ..formats.file import Choice
 from ..formats.handles import files_kept_open
-from ..formats.md.topologies import TopologyLike
 from ..formats.reader import Clock, Reader
+from ..formats.structures import TopologyLike
 from ..molecules.selections import Selection
 from .checks import check_alike
-from .clocks import stamped_clock, stored_clock
+from .clocks import stamped_clock, stored_clock, warn_of_unequal_spacing
 from .inputs import DataLike, Inputs
 from .md_files import MdOpener
 
@@ -30,9 +31,11 @@ def open(
     *,
     datasets: str | Sequence[str] | None = None,
     columns: ColumnsLike | None = None,
+    trig: TrigLike = False,
     top: "TopologyLike | None" = None,
     select: Selection | None = None,
     features: "FeaturesLike | None" = None,
+    whole: bool = True,
     skip: int = 0,
     stride: int = 1,
     dt: float | str | None = None,
@@ -47,15 +50,22 @@ def open(
     Parameters
     ----------
     inputs : path, folder, glob, URL, array, or a list of those
-        An inner list is one trajectory split over files.
+        An inner list is one trajectory split over files. A data frame, an `mdtraj.Trajectory`, and an MDAnalysis
+        `Universe` or `AtomGroup` are taken too.
     datasets : str or list of str
         Paths or patterns of the arrays to take from HDF5, Zarr or NPZ.
     columns : name, pattern, number, or a list of those
         The features to keep, in this order. Numbers count from 0; a table's time is not a feature.
+    trig : bool, columns, or dict
+        Put the cosine and sine of angles in their place. True takes the columns that the file marks as periodic.
+        Others are taken as radians, unless a dict gives their periods: `{"phi": 360}`.
     top, select, features
         For MD files: the topology, the atoms to keep, and what to compute from them. `features` is a
         name such as "torsions", a `koopstream.features` object, a function of an `mdtraj.Trajectory`,
         or a list of those.
+    whole : bool
+        Make molecules whole, and put those of a complex side by side, before any feature sees them. With False,
+        atoms stay as they are stored, and all distances go to the nearest image.
     skip, stride : int
         Use the view `[skip::stride]` of each trajectory. Lags count frames of that view.
     dt : float or "auto"
@@ -63,7 +73,7 @@ def open(
     unit : str
         The unit of `dt`, and so of every reported time.
     layout : {"trajectories", "frames"}
-        What the first axis of a 3-D array counts.
+        What the first axis counts, in a 3-D array or a 2-D array of integer labels.
     allow_missing : bool
         Read chunks that were never written as the fill value, where they are otherwise refused.
     ignore_time : bool
@@ -78,12 +88,14 @@ def open(
     >>> data.lengths, data.n_features
     ([5, 2], 2)
     """
-    skip, stride = whole("skip", skip, 0), whole("stride", stride)
-    step = None if dt is None or (isinstance(dt, str) and dt == "auto") else real("dt, unless it is 'auto',", dt)
-    one_of("layout", layout, (None, "trajectories", "frames"))
+    skip, stride = options.whole("skip", skip, 0), options.whole("stride", stride)
+    step = (
+        None if dt is None or (isinstance(dt, str) and dt == "auto") else options.real("dt, unless it is 'auto',", dt)
+    )
+    options.one_of("layout", layout, (None, "trajectories", "frames"))
     choice = Choice(_patterns(datasets), layout, allow_missing, ignore_time, storage_options)
     is_md = any(option is not None for option in (top, select, features))
-    md_opener = MdOpener(top, select, features) if is_md else None
+    md_opener = MdOpener(top, select, features, bool(whole)) if is_md else None
     with files_kept_open, noting() as notes:
         if isinstance(inputs, Trajectories) and not is_md:
             source = source_of(inputs)
@@ -95,6 +107,8 @@ def open(
                 readers, columns = [_own_columns(reader, columns) for reader in readers], None
             check_alike(readers)
             source = Stored(readers)
+            if len(readers) > 1 and not ignore_time and (dt is None or step is not None):
+                warn_of_unequal_spacing([reader for reader in readers if reader.clock is None])
             if dt is None:
                 clock = stored_clock(readers, unit)
             elif any(isinstance(reader, ViewReader) and reader.source.spacing > 1 for reader in readers):
@@ -109,6 +123,8 @@ def open(
         source = Mapped(source, md_opener.featurizer, "features")
     if columns is not None:
         source = Selected(source, find_columns(columns, source.feature_names))
+    if trig is not False and trig is not None:
+        source = with_trig(source, trig)
     return Trajectories(source, clock.dt if clock else None, clock.unit if clock else None, tuple(notes))
 
 

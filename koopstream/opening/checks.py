@@ -3,8 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from ..base.errors import InputError, listing, warn
+import numpy as np
+
+from ..base.errors import InputError, counted, listing, warn
 from ..formats.reader import Reader
+
+_SHARED_ROWS, _LONGEST_SHIFT = 8, 100_000
 
 
 def warn_of_repeats(readers: Sequence[Reader]) -> None:
@@ -31,3 +35,24 @@ def check_alike(readers: Sequence[Reader]) -> None:
             )
     if first.length and not first.width:
         raise InputError(f"{first.name} has no features: its shape is ({first.length}, 0).")
+
+
+def warn_if_lagged_copies(inputs: object) -> None:
+    """Warn of (X, Y) as other packages take them, where Y is X some frames later."""
+    if not (isinstance(inputs, list | tuple) and len(inputs) == 2 and all(type(x) is np.ndarray for x in inputs)):
+        return
+    if inputs[0].shape != inputs[1].shape or inputs[0].dtype.kind != "f" or inputs[0].size < 2 * _SHARED_ROWS:
+        return
+    earlier, later = (array[:_LONGEST_SHIFT].reshape(min(len(array), _LONGEST_SHIFT), -1) for array in inputs)
+    head = later[:_SHARED_ROWS]
+    if len(np.unique(head, axis=0)) < _SHARED_ROWS:
+        return
+    column = int(head.var(axis=0).argmax())
+    for shift in np.flatnonzero(earlier[:, column] == head[0, column])[:100].tolist():
+        if shift and np.array_equal(earlier[shift : shift + _SHARED_ROWS], head):
+            warn(
+                f"The second array is the first, shifted by {counted(shift, 'frame')}. A tuple or list is read as "
+                "separate trajectories, not as time-lagged pairs, so their frames count twice. Pass the whole "
+                f"trajectory once, with lags={shift}."
+            )
+            return

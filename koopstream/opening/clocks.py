@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..base.errors import InputError
+from ..base.errors import InputError, warn
+from ..formats.arrays.memory import ArrayReader
 from ..formats.reader import Clock, Reader
 
 _SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0}
@@ -60,3 +61,25 @@ def stored_clock(readers: Sequence[Reader], unit: str | None) -> Clock | None:
         raise InputError(f"The inputs disagree on dt: {'; '.join(found[:3])}. Use inputs of one spacing, or pass dt.")
     clock = next(iter(clocks))
     return clock and _in_unit(clock, unit or clock.unit)
+
+
+def warn_of_unequal_spacing(readers: Sequence[Reader]) -> None:
+    """Warn where the stamps say that a lag is not one time in all runs."""
+    first_of_unit: dict[str | None, tuple[Reader, float]] = {}
+    for reader in readers:
+        if type(reader) is ArrayReader or reader.length < 2 or reader.stamp(0) is None:  # the first is for speed
+            continue
+        try:
+            clock = _measure(reader)
+        except InputError:  # stamps that do not rise evenly have had their warning
+            continue
+        clock = _in_unit(clock, "ps") if clock.unit in _SECONDS else clock
+        first, step = first_of_unit.setdefault(clock.unit, (reader, clock.dt))
+        if not math.isclose(step, clock.dt, rel_tol=max(0.02, min(0.3, 1 / min(reader.length, first.length)))):
+            unit = f" {clock.unit}" if clock.unit else ""
+            warn(
+                f"Frames are {step:g}{unit} apart in {first.name} and {clock.dt:g}{unit} in {reader.name}, so one lag "
+                "pools unlike times. Open each spacing by itself, with the stride= that makes them equal, and pass a "
+                "list of those. If the stamps are wrong, pass ignore_time=True."
+            )
+            return

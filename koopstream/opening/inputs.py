@@ -17,10 +17,13 @@ from ..formats.arrays.layout import arrange
 from ..formats.arrays.memory import ArrayReader, Sliceable, open_arrays
 from ..formats.arrays.zarr_arrays import from_zarr_object
 from ..formats.file import Choice, File
+from ..formats.md.mdanalysis import UniverseReader
+from ..formats.md.memory import MdtrajReader
 from ..formats.reader import Reader
 from ..formats.table import Holds, format_of, open_as
+from ..formats.tables.data_frames import FrameReader, open_data_frame
 from ..formats.tables.table import TableReader
-from .checks import warn_of_repeats
+from .checks import warn_if_lagged_copies, warn_of_repeats
 from .md_files import MdOpener
 from .paths import files_of
 from .restarts import join
@@ -37,9 +40,12 @@ class Inputs:
     md_opener: MdOpener | None
 
     def readers(self, inputs: Any) -> list[Reader]:
+        inputs = _runs_apart(inputs)
+        warn_if_lagged_copies(inputs)
+        most_axes = 1 if self.choice.layout == "trajectories" else 2
         if not _is_list(inputs):
             found = self._item(inputs, "array 0")
-        elif isinstance(inputs, list | tuple) and all(type(item) is np.ndarray and item.ndim < 3 for item in inputs):
+        elif isinstance(inputs, list | tuple) and all(type(x) is np.ndarray and x.ndim <= most_axes for x in inputs):
             found = open_arrays(inputs)
         else:
             found = []
@@ -56,10 +62,11 @@ class Inputs:
         parts = [part for item in items for part in (files_of(os.fspath(item)) if _is_path(item) else [item])]
         if not parts:
             raise InputError("An inner list of the input is empty. List the files of that trajectory, or leave it out.")
+        warn_if_lagged_copies(parts)
         opened = [self._item(part, name) for part in parts]
         for readers in opened:
             # A table whose time jumps gives several, but those are in order.
-            if len(readers) > 1 and not isinstance(readers[0].locate(0)[0], TableReader):
+            if len(readers) > 1 and not isinstance(readers[0].locate(0)[0], TableReader | FrameReader):
                 raise InputError(
                     f"An inner list is one trajectory split over files, but {readers[0].name} is one of "
                     f"{len(readers)} in its file. Choose one with datasets=, or use a flat list."
@@ -79,12 +86,12 @@ class Inputs:
             return from_zarr_object(item, name, self.choice)
         if library == "h5py":
             return from_h5py_object(item, self.choice)
-        if library == "mdtraj":
-            raise InputError("An mdtraj.Trajectory is not read directly. Pass its file, or an array of its features.")
+        if library in ("mdtraj", "MDAnalysis"):
+            return [self._md_object(item, name.replace("array", "trajectory"))]
+        if library in ("pandas", "polars") and type(item).__name__ in ("DataFrame", "Series"):
+            return open_data_frame(item, name, self.choice)
         if library == "pandas" or isinstance(item, list | tuple | range):
-            reader = ArrayReader(_as_array(item, name), name)
-            reader.column_names = tuple(map(str, item.columns)) if hasattr(item, "columns") else None
-            return arrange(reader, self.choice)
+            return arrange(ArrayReader(_as_array(item, name), name), self.choice)
         if hasattr(item, "shape") and hasattr(item, "dtype") and library != "scipy":
             if not all(isinstance(size, int | np.integer) for size in item.shape):
                 raise InputError(f"{name} has an unknown shape. For a Dask array, call compute_chunk_sizes() first.")
@@ -92,6 +99,18 @@ class Inputs:
         raise InputError(
             f"Cannot read frames from a {type(item).__name__}. Pass a path, a glob, an array, or a list of those."
         )
+
+    def _md_object(self, item: Any, name: str) -> Reader:
+        if self.md_opener is None:
+            raise InputError(
+                f"A {type(item).__name__} holds atoms, so it needs features=. Pass koopstream.open(it, "
+                "features='torsions'), or an array of its features."
+            )
+        if hasattr(item, "xyz"):
+            return self.md_opener.narrowed(MdtrajReader(item, name), self.choice)
+        if hasattr(item, "atoms") and hasattr(item, "universe"):
+            return self.md_opener.narrowed(UniverseReader(item, name), self.choice)
+        raise InputError(f"Cannot read frames from a {type(item).__name__}. Pass a Trajectory, Universe or AtomGroup.")
 
     def _file(self, file: File) -> list[Reader]:
         if self.md_opener is not None:
@@ -102,6 +121,18 @@ class Inputs:
                 f"{file.name} is an MD file, which needs features=, such as features='torsions', and top=."
             )
         return open_as(row, file)
+
+
+def _runs_apart(inputs: Any) -> Any:
+    """Turn runs of unequal length into a list of arrays: an array of arrays, or lists of whole numbers."""
+    if isinstance(inputs, np.ndarray) and inputs.dtype == object and inputs.ndim == 1:
+        if all(isinstance(run, np.ndarray | list) for run in inputs):
+            return [np.asarray(run) for run in inputs]
+    if isinstance(inputs, list | tuple) and all(isinstance(run, list | tuple) for run in inputs):
+        is_ragged = len({len(run) for run in inputs}) > 1
+        if is_ragged and all(isinstance(label, int | np.integer) for run in inputs for label in run):
+            return [np.array(run, np.int64) for run in inputs]
+    return inputs
 
 
 def _is_path(item: object) -> TypeGuard[files.PathLike]:

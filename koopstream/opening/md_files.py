@@ -1,24 +1,35 @@
-"""Opening MD files: their topology, their features, and the atoms that those need."""
+"""Opening MD runs: their topologies, their features, and the atoms that those need."""
 
 import os
+from collections.abc import Hashable
+from functools import cached_property
 
-from ..base.errors import InputError
+import numpy as np
+
+from ..base.errors import InputError, listing
 from ..features.featurizer import FeaturesLike, Featurizer
-from ..formats.file import File
-from ..formats.md.reader import MdReader
-from ..formats.md.topologies import TopologyLike, find_topology, load_structure
-from ..formats.table import Holds, format_of, open_as
+from ..formats.file import Choice, File
+from ..formats.md.reader import MdReader, OwnStructure
+from ..formats.structures import TopologyLike, load_structure, structure_in, topologies_beside
+from ..formats.table import FORMATS, Holds, format_of, open_as
+from ..molecules.matching import is_renamed, match_atoms
 from ..molecules.selections import Selection
+from ..molecules.structure import Structure
 from ..molecules.system import System
 from .restarts import check_even
 
 
 class MdOpener:
-    """The topology is loaded, and the features resolved, when the first MD file is met."""
+    """The features are resolved for the first run. A later run that has its own topology is matched to it by name."""
 
-    def __init__(self, top: "TopologyLike | None", select: Selection | None, features: "FeaturesLike | None") -> None:
-        self._top, self._select, self._features = top, select, features
+    def __init__(
+        self, top: "TopologyLike | None", select: Selection | None, features: "FeaturesLike | None", whole: bool
+    ) -> None:
+        self._top, self._select, self._features, self._whole = top, select, features, whole
         self._featurizer: Featurizer | None = None
+        self._structures: dict[Hashable, Structure] = {}
+        self._beside: dict[str, tuple[str, OwnStructure] | list[str]] = {}  # by folder: the topology, or the choices
+        self._numbers: dict[Hashable, np.ndarray] = {}  # by a topology's key
 
     @property
     def featurizer(self) -> Featurizer:
@@ -26,30 +37,103 @@ class MdOpener:
             raise InputError("top=, select= and features= are for MD files. For arrays, use columns= or map().")
         return self._featurizer
 
+    @cached_property
+    def _given(self) -> Structure | None:
+        return None if self._top is None else load_structure(self._top)
+
     def open(self, file: File) -> MdReader:
-        """Return a reader of just the atoms that the features use."""
         row = format_of(file, Holds.ATOMS)
         if row.holds is not Holds.ATOMS:
+            known = " ".join(ending for row in FORMATS if row.holds is Holds.ATOMS for ending in row.endings)
             raise InputError(
-                f"top=, select= and features= are for MD files, and {file.name} is none. Use columns= or map()."
+                f"top=, select= and features= are for MD files, and {file.name} is none. Use columns= or map(). "
+                f"If it is one, give it its usual ending ({known}), or pass an MDAnalysis Universe."
             )
-        if self._featurizer is None:
-            self._featurizer = Featurizer(self._features, self._load_system(file))
-        system = self._featurizer.system
-        file.topology = system.whole
+        file.structure = lambda: self._given or self._load(self._topology_beside(file)[1])
         (reader,) = open_as(row, file)
         assert isinstance(reader, MdReader)
-        if reader.length and reader.n_atoms != system.n_stored:
-            raise InputError(
-                f"{reader.name} has {reader.n_atoms:,} atoms, but the topology {system.name} has "
-                f"{system.n_stored:,}. Give top= a topology of just the atoms that were saved."
-            )
-        reader = reader.of_atoms(self._featurizer.atoms)
-        if not file.choice.ignore_time:
+        return self.narrowed(reader, file.choice, file)
+
+    def narrowed(self, reader: MdReader, choice: Choice, file: File | None = None) -> MdReader:
+        """Return a reader of just the atoms that the features need, in the order of the first run's topology."""
+        name, own = reader.name, reader.own_structure()
+        if own is None and self._given is None:
+            assert file is not None  # what is not a file names its atoms
+            name, own = self._topology_beside(file)
+        if self._featurizer is None:
+            self._begin(reader, name, own)
+        system, wanted = self.featurizer.system, self.featurizer.joining.atoms
+        if own is None:
+            _check_count(reader, system.structure, system.name)
+        else:
+            reader.structure = self._load(own)
+            _check_count(reader, reader.structure, name)
+            wanted = self._own_numbers(own, reader.name)
+        reader = reader.of_atoms(wanted, len(self.featurizer.atoms))
+        if not choice.ignore_time:
             check_even(reader)
         return reader
 
-    def _load_system(self, first: File) -> System:
-        top = find_topology(os.path.abspath(first.name), first.name) if self._top is None else self._top
-        name = os.fspath(top) if isinstance(top, str | os.PathLike) else "given as top="
-        return System.of(load_structure(top), self._select, name)
+    def _begin(self, reader: MdReader, name: str, own: OwnStructure | None) -> None:
+        frame = reader.first_frame()
+        if (structure := self._given) is None:
+            assert own is not None
+            structure = self._load(own)
+        else:
+            name = os.fspath(self._top) if isinstance(self._top, str | os.PathLike) else "given as top="
+            if own is not None and frame is not None:  # the frame is of use only in the topology's order
+                numbers = self._match(structure, np.arange(structure.topology.n_atoms), self._load(own))
+                frame = frame.of_atoms(numbers) if (numbers >= 0).all() else None
+        if frame is not None and frame.n_atoms != structure.topology.n_atoms:
+            _check_count(reader, structure, name)
+        self._featurizer = Featurizer(self._features, System.of(structure, frame, self._select, name), self._whole)
+
+    def _load(self, own: OwnStructure) -> Structure:
+        if own.key not in self._structures:
+            self._structures[own.key] = own.load()
+        return self._structures[own.key]
+
+    def _topology_beside(self, file: File) -> tuple[str, OwnStructure]:
+        """Return the only topology in a file's folder or, for a later run, that of the first."""
+        folder = os.path.dirname(os.path.abspath(file.name))
+        if folder not in self._beside:
+            found = topologies_beside(file)
+            self._beside[folder] = (found[0], structure_in(File(found[0]))) if len(found) == 1 else found
+        if isinstance(beside := self._beside[folder], tuple):
+            return beside
+        if self._featurizer is not None:
+            system = self._featurizer.system
+            return system.name, OwnStructure("of the first run", lambda: system.structure)
+        choices = f" Beside it are {listing([os.path.basename(path) for path in beside])}." if beside else ""
+        raise InputError(f"{file.name} needs a topology. Pass top=, such as top='system.pdb'.{choices}")
+
+    def _match(self, ours: Structure, atoms: np.ndarray, theirs: Structure) -> np.ndarray:
+        if ours is theirs:
+            return atoms
+        numbers = match_atoms(ours.topology, atoms, theirs.topology)
+        # A user may give top= just because the run's own names are poor.
+        if (numbers < 0).any() and self._top is not None and is_renamed(ours.topology, theirs.topology):
+            return atoms
+        return numbers
+
+    def _own_numbers(self, own: OwnStructure, run: str) -> np.ndarray:
+        """Return the numbers that the needed atoms have in a run's own topology."""
+        if own.key not in self._numbers:
+            system, wanted = self.featurizer.system, self.featurizer.joining.atoms
+            numbers = self._match(system.structure, wanted, self._load(own))
+            if missing := wanted[numbers < 0].tolist():
+                atoms = listing([system.chemistry.topology.atom(atom) for atom in missing[:6]], 6, len(missing))
+                raise InputError(
+                    f"{run} has a topology of its own, which lacks atoms of the topology {system.name}: {atoms}. "
+                    "Use runs of one molecule, or select= the atoms that all have."
+                )
+            self._numbers[own.key] = numbers
+        return self._numbers[own.key]
+
+
+def _check_count(reader: MdReader, structure: Structure, name: str) -> None:
+    if reader.length and reader.n_atoms != structure.topology.n_atoms:
+        raise InputError(
+            f"{reader.name} has {reader.n_atoms:,} atoms, but the topology {name} has "
+            f"{structure.topology.n_atoms:,}. Give top= a topology of just the atoms that were saved."
+        )

@@ -9,7 +9,8 @@ from ..base.errors import InputError, listing, noting, warn
 from ..base.files import PathLike
 from ..base.options import lag_list
 from ..basis.function import check_features
-from ..data.trajectories import Trajectories
+from ..data.suspects import warn_of_bias, warn_of_raw_angles
+from ..data.trajectories import Trajectories, source_of
 from ..engine.job import Job, Stage
 from ..engine.options import DEFAULT_CHECKPOINT, Run
 from ..engine.runner import check_fits, execute
@@ -126,6 +127,8 @@ def moments_job(
     extras = weights_source(weights, data)
     with noting() as notes:
         check_lags(data, lags)
+        warn_of_bias(source_of(data))
+        warn_of_raw_angles(source_of(data))
     given = _borrowed_weights(reweight, data, lags) if isinstance(reweight, Moments) else {}
     first = MomentsReduction(lags, n, "symmetric" if symmetric and not reweight else "plain", given, one_pass)
     stages = [Stage("Moments", lambda _: first)]

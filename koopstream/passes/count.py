@@ -9,6 +9,7 @@ import numpy as np
 from ..base.errors import InputError, noting
 from ..base.options import lag_list
 from ..basis.states import States
+from ..data.trajectories import source_of
 from ..engine.batch import Batch
 from ..engine.job import Job, Stage
 from ..engine.options import Run, RunOptions
@@ -41,7 +42,7 @@ def labels_of(batch: Batch, role: str) -> np.ndarray:
         row = int(((labels != values) | (values < 0) | (values >= MOST_STATES)).argmax())
         raise InputError(
             f"The state of {batch.place(row)} is {values[row]}. Labels must be whole numbers from 0 to "
-            f"{MOST_STATES - 1:,}; for a frame in no state, give NaN and pass skip_nonfinite=True."
+            f"{MOST_STATES - 1:,}; for a frame in no state, give -1 or NaN and pass skip_nonfinite=True."
         )
     return labels
 
@@ -65,7 +66,7 @@ class _Counting:
         return 56 + 4 * len(self.lags)  # the table, and the keys that come out of it
 
     def __call__(self, batch: Batch) -> Terms:
-        batch.screen()
+        batch.screen(labels=self.role)
         labels = labels_of(batch, self.role)
         return {
             **batch.dropped(),
@@ -88,7 +89,7 @@ def count(
     data
         Anything that `open` takes.
     states : function of frames, data, or None
-        Labels from 0: a fitted `koopstream.basis` of states, a function, labels for each frame of the
+        Labels from 0, and -1 for none: a fitted `koopstream.basis` of states, a function, labels for each frame of the
         data, or None if the data are the labels.
     lags, weights, **options
         As for `accumulate`.
@@ -103,10 +104,10 @@ def count(
     with files_kept_open, noting() as notes:
         data = as_trajectories(data)
         if states is None and data.n_features != 1:
-            raise InputError(
-                f"The data has {data.n_features} features, so it is not labels. Pass states, such as "
-                "basis.KMeans(100).fit(data)."
-            )
+            cure = "Pass states, such as basis.KMeans(100).fit(data)."
+            if source_of(data).dtype.kind in "iu":
+                cure = "If each row is a run's labels, open it with layout='trajectories', or pass a list of arrays."
+            raise InputError(f"The data has {data.n_features} features, so it is not labels. {cure}")
         extras = weights_source(weights, data)
         if states is not None:
             extras["states"] = per_frame(states, data, "states", 1)

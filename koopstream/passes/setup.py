@@ -11,6 +11,7 @@ from ..data.functions import FunctionOfFrames
 from ..data.trajectories import Trajectories, source_of
 from ..data.views.mapped import Mapped
 from ..data.views.source import Source
+from ..features.featurizer import featurizing_layer
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 
@@ -39,7 +40,10 @@ def per_frame(values: PerFrame, data: Trajectories, role: str, width: int | None
     if callable(values):
         source: Source = Mapped(source_of(data), values, role)
     else:
-        source, lengths = source_of(as_trajectories(values)), source_of(data).lengths
+        lengths = source_of(data).lengths
+        if isinstance(values, np.ndarray) and len(lengths) > 1 and values.shape == (len(lengths), lengths.max()):
+            values = list(values)  # a row for each run
+        source = source_of(as_trajectories(values))
         cure = "Give one value for each frame of the data, after its skip and stride."
         if len(source.lengths) != len(lengths):
             raise InputError(
@@ -63,7 +67,7 @@ def weights_source(weights: PerFrame | None, data: Trajectories) -> dict[str, So
 def suggest_featurizing(data: Trajectories) -> None:
     """Before two passes over MD files, say if a feature store would be faster."""
     source = source_of(data)
-    if any(isinstance(layer, Mapped) and layer.role == "features" for layer in source.layers()):
+    if featurizing_layer(source):
         read, written = (int(source.lengths.sum()) * size for size in (source.effort, source.frame_bytes))
         if read > _WORTH_FEATURIZING:
             logging.getLogger("koopstream").warning(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base.options import real, whole
-from ..dga.regions import Ball
+from ..dga.shapes import Ball
 from .jump import grid_generator
 
 _HEIGHT = np.array([-200.0, -100.0, -170.0, 15.0]) / 20

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...formats.reader import Reader, Stamp
+from ..angles import periods_of
 from ..columns import default_names
 from ..spans import Spans
 from .source import Source
@@ -17,7 +18,7 @@ class ViewReader(Reader):
         self.name, self.path, self.member, self.chunk = under.name, under.path, under.member, source.chunk
         self.length, self.width, self.dtype = int(source.lengths[index]), source.width, source.dtype
         if source.feature_names != default_names(self.width):
-            self.column_names = source.feature_names
+            self.column_names, self.periods = source.feature_names, periods_of(source.subset(np.array([index])))
 
     def read(self, start: int, stop: int) -> np.ndarray:
         return self.source.read(Spans.of(self.index, start, stop))

@@ -10,6 +10,8 @@ from ..functions import Builtin, FunctionOfFrames, apply, check_framewise
 from ..spans import Spans
 from .source import BLOCK_BYTES, Source
 
+_REVIEWED_FRAMES = 600
+
 
 class Mapped(Source):
     """A function of each frame alone."""
@@ -26,6 +28,8 @@ class Mapped(Source):
         frames = self.inner.sample()
         if not len(frames):
             frames = np.ones((1, self.inner.width), self.inner.dtype)
+        if isinstance(self.function, Builtin):
+            self.function._review(self.inner.feature_names, lambda: self.inner.sample(_REVIEWED_FRAMES))
         if getattr(self.function, "framewise", False):
             return apply(self.function, frames[:1], self.role)
         return check_framewise(self.function, frames, self.role)

@@ -1,0 +1,86 @@
+"""Angles among the columns: knowing their periods, and turning them into cosines and sines."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..base.errors import InputError, listing, warn
+from ..base.options import real
+from .columns import ColumnsLike, find_columns
+from .functions import Builtin
+from .spans import offsets
+from .views.mapped import Mapped
+from .views.source import Source
+from .views.stored import Stored
+
+# True for the columns that the file marks as periodic; or some columns; or the period of each.
+TrigLike: TypeAlias = bool | ColumnsLike | Mapping[str | int, float | None]
+_SAMPLE = 600  # frames
+
+
+def periods_of(source: Source) -> dict[str, float]:
+    """Return the period of each feature that is known to be an angle, by name."""
+    periods: dict[str, float] = {}
+    for layer in source.layers():
+        if isinstance(layer, Stored):
+            for reader in layer.readers:
+                if reader.column_names:
+                    periods |= reader.periods
+        elif isinstance(layer, Mapped):
+            periods = layer.function._periods() if isinstance(layer.function, Builtin) else {}
+    return {name: periods[name] for name in source.feature_names if name in periods} if periods else {}
+
+
+def look_like_degrees(angles: np.ndarray) -> np.ndarray:
+    """Mark the columns that go far beyond the turn or two of angles in radians, but not beyond those of degrees."""
+    largest = np.abs(np.nan_to_num(angles, posinf=0, neginf=0)).max(axis=0, initial=0)
+    return (largest > 4 * np.pi) & (largest <= 720)
+
+
+@dataclass(frozen=True, eq=False)
+class Trig(Builtin):
+    """Puts the cosine and the sine of some columns in their place."""
+
+    periods: np.ndarray  # of each input column; NaN for one that stays
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        is_angle = np.isfinite(self.periods)
+        out = frames.astype(float).repeat(1 + is_angle, axis=1)
+        cosines = offsets(1 + is_angle)[is_angle]
+        with np.errstate(invalid="ignore"):
+            radians = out[:, cosines] * (2 * np.pi / self.periods[is_angle])
+            out[:, cosines], out[:, cosines + 1] = np.cos(radians), np.sin(radians)
+        return out
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str]:
+        forms = (("cos ", "sin ") if is_angle else ("",) for is_angle in np.isfinite(self.periods))
+        return [form + name for name, own in zip(inputs, forms, strict=True) for form in own]
+
+
+def with_trig(source: Source, trig: TrigLike) -> Source:
+    """Return the view that `open(trig=)` asks for."""
+    names, marked = source.feature_names, periods_of(source)
+    if trig is True and not marked:
+        raise InputError(
+            "No column is marked as periodic. Name the angles, as with trig='phi', or with their period where they "
+            "are not in radians: trig={'phi': 360}."
+        )
+    wanted: Mapping[Any, float | None]
+    if isinstance(trig, Mapping):
+        wanted = trig
+    else:
+        wanted = dict.fromkeys(find_columns(list(marked) if trig is True else trig, names, "trig").tolist())
+    periods, assumed = np.full(len(names), np.nan), []
+    for pattern, period in wanted.items():
+        for column in find_columns(pattern, names, "trig").tolist():
+            if period is None and names[column] not in marked:
+                assumed.append(column)
+            periods[column] = marked.get(names[column], 2 * np.pi) if period is None else real("A period", period)
+    if assumed and (suspect := np.array(assumed)[look_like_degrees(source.sample(_SAMPLE)[:, assumed])].tolist()):
+        warn(
+            f"The angles {listing([names[column] for column in suspect])} look like degrees, but are taken as radians. "
+            f"Give their period: trig={{{names[suspect[0]]!r}: 360}}."
+        )
+    return Mapped(source, Trig(periods), "trig")

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from koopstream.formats.table import FORMATS
+from koopstream.formats.table import FORMATS, TOPOLOGIES
 
 PAGE = Path(__file__).with_name("inputs.md")
 
@@ -12,6 +12,8 @@ def updated_page() -> str:
     lines = ["<!-- formats -->", "| Format | Holds | Endings |", "|---|---|---|"]
     for row in sorted(FORMATS, key=lambda row: row.holds.value):
         lines.append(f"| {row.name} | {row.holds.value} | {' '.join(f'`{ending}`' for ending in row.endings)} |")
+    for topology in TOPOLOGIES:
+        lines.append(f"| {topology.name} | a topology | {' '.join(f'`{ending}`' for ending in topology.endings)} |")
     return re.sub(r"<!-- formats -->.*?(?=\n<!-- end -->)", "\n".join(lines), PAGE.read_text(), flags=re.DOTALL)
 
 

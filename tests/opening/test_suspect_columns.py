@@ -205,3 +205,32 @@ def test_time_lagged_copies_are_not_two_runs():
     for given in ((SERIES[:-7], SERIES[7:]), [(SERIES[:-7], SERIES[7:])]):
         (said,) = warnings_of(lambda given=given: ks.open(given))
         assert "lags=7" in said
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [
+        ('#"Step"', "steps"),
+        ("#Frame", "frames"),
+        ("Frame #", "frames"),
+        ("# time", None),
+        (" time", None),
+        ("t_ps", "ps"),
+        ("time_in_ns", "ns"),
+        ("Time (picoseconds)", "ps"),
+        ("Time (microseconds)", "us"),
+        ("Time [tau]", "tau"),
+        ("time (a.u.)", "a.u."),
+    ],
+)
+def test_other_spellings_of_a_time_column(name, unit):
+    table = pd.DataFrame({name: 5 * STEPS, "d": SERIES})
+    table.to_csv("table.csv", index=False)
+    for source in (table, "table.csv"):
+        data = ks.open(source, dt="auto")
+        assert (list(data.feature_names), data.dt, data.unit) == (["d"], 5, unit)
+
+
+@pytest.mark.parametrize("name", ["t_loop", "step (nm)", "time_bound", "t1"])
+def test_names_that_only_resemble_a_time(name):
+    assert list(ks.open(pd.DataFrame({name: SERIES, "d": SERIES})).feature_names) == [name, "d"]

@@ -10,7 +10,8 @@ from ...base.errors import InputError, listing, warn
 
 _CLOCK = re.compile(
     r"(?:sim(?:ulation)?[ _]?|md[ _])?(time[ _]?steps?|time|steps?|frames?)(?:[ _](?:idx|index|id|no|number))?"
-    r"(?:[ _/]*[(\[]?\s*(fs|ps|ns|[uµμ]s|ms|s)\s*[)\]]?)?",
+    r"(?:(?:[ _]in)?[ _/]*[(\[]?\s*([fpnuµμm]?s|(?:femto|pico|nano|micro|milli)?sec(?:onds?)?)\s*[)\]]?"
+    r"|(?<=time)\s*[(\[]\s*((?:[^\W\d]|[. ])+?)\s*[)\]])?",  # a time may have any unit, such as (tau)
     re.IGNORECASE,
 )
 # What pandas calls an index once it has been saved and read again, however often.
@@ -24,8 +25,20 @@ class Clocks(NamedTuple):
     unit: str | None  # of the best
 
 
+def bare_name(name: str) -> str:
+    """Drop what `read_csv` leaves of a header's marks, as in OpenMM's #"Step" and cpptraj's #Frame."""
+    return name.strip('\ufeff#" \t')
+
+
 def is_clock_name(name: str) -> bool:
-    return _CLOCK.fullmatch(name) is not None
+    return _CLOCK.fullmatch(bare_name(name)) is not None
+
+
+def _unit(match: re.Match[str]) -> str | None:
+    if match[2] is None:
+        return match[3]
+    unit = re.sub("micro|µ|μ", "u", match[2].lower())
+    return "s" if unit.startswith("s") else unit[0] + "s"
 
 
 def find_clocks(names: Sequence[str], first_is_time: bool = False) -> Clocks:
@@ -33,11 +46,11 @@ def find_clocks(names: Sequence[str], first_is_time: bool = False) -> Clocks:
     times: list[tuple[int, str | None]] = []  # columns with their units
     counts: list[tuple[int, str | None]] = []
     indices: list[tuple[int, str | None]] = []
-    for column, name in enumerate(names):
+    for column, name in enumerate(map(bare_name, names)):
         # An index may have been put before the table's own first column.
         is_first = column == len(indices)
-        if match := _CLOCK.fullmatch(re.sub(r"^t\b", "time", name) if is_first else name):
-            word, unit = match[1].lower(), match[2] and match[2].lower().replace("µ", "u").replace("μ", "u")
+        if match := _CLOCK.fullmatch(re.sub(r"^t(?=\b|_)", "time", name) if is_first else name):
+            word, unit = match[1].lower(), _unit(match)
             if word == "time":
                 times.append((column, unit))
             else:

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays.memory import ArrayReader
 from ..file import Choice
 from ..reader import Reader, Stamp
-from .columns import OPENMM_BOOKKEEPING, find_clocks, no_features, warn_of_text
+from .columns import OPENMM_BOOKKEEPING, bare_name, find_clocks, no_features, warn_of_text
 from .timeline import Timeline
 
 _ROWS_AT_ONCE = 1 << 14
@@ -51,7 +51,8 @@ def open_data_frame(table: Any, name: str, choice: Choice) -> list[Reader]:
     n_index = getattr(getattr(table, "index", None), "nlevels", 0)
     names, values = [label for label, _ in columns], [_numbers(column) for _, column in columns]
     clocks = find_clocks(names)
-    others = [c for c in range(n_index, len(names)) if c not in clocks.columns and names[c] not in OPENMM_BOOKKEEPING]
+    others = [c for c in range(n_index, len(names)) if c not in clocks.columns]
+    others = [column for column in others if bare_name(names[column]) not in OPENMM_BOOKKEEPING]
     if is_series:  # its one column is the feature, whatever its name
         others = [len(names) - 1]
     warn_of_text(name, [names[column] for column in others if values[column] is None])

@@ -234,3 +234,13 @@ def test_other_spellings_of_a_time_column(name, unit):
 @pytest.mark.parametrize("name", ["t_loop", "step (nm)", "time_bound", "t1"])
 def test_names_that_only_resemble_a_time(name):
     assert list(ks.open(pd.DataFrame({name: SERIES, "d": SERIES})).feature_names) == [name, "d"]
+
+
+@pytest.mark.parametrize(("keys", "names"), [([0, 1], None), (["a", "b"], None), ([0, 1], ["run", None])])
+def test_runs_that_were_joined_under_keys_are_parted_again(keys, names):
+    table = pd.concat([TABLE, TABLE], keys=keys, names=names)
+    table.to_csv("table.csv")
+    for source in (table,) if names else (table, "table.csv"):
+        with pytest.warns(ks.DataWarning, match="2 trajectories"):
+            runs = ks.open(source).load()
+        np.testing.assert_allclose(list(runs), [TABLE, TABLE])

@@ -56,7 +56,7 @@ def find_clocks(names: Sequence[str], first_is_time: bool = False) -> Clocks:
             else:
                 counts.append((column, unit or ("steps" if "step" in word else "frames")))
         elif is_first and (name.lower() in ("", "index") or (first_is_time and column == 0)):
-            if column == 0 or name:
+            if column == 0 or name or column < len(names) - 1:  # an index may have several levels
                 indices.append((column, None))
         elif _SAVED_INDEX.fullmatch(name) and (is_first or name.lower().startswith("unnamed: 0")):
             indices.append((column, None))

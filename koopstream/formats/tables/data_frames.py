@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays.memory import ArrayReader
 from ..file import Choice
 from ..reader import Reader, Stamp
-from .columns import OPENMM_BOOKKEEPING, bare_name, find_clocks, no_features, warn_of_text
+from .columns import OPENMM_BOOKKEEPING, bare_name, find_clocks, is_clock_name, no_features, warn_of_text
 from .timeline import Timeline
 
 _ROWS_AT_ONCE = 1 << 14
@@ -37,18 +37,23 @@ def _numbers(column: Any) -> np.ndarray | None:
 
 
 def _columns(table: Any) -> list[tuple[str, Any]]:
-    """Return the names and columns; first those of pandas's index."""
     if not hasattr(table, "index"):
         return [(column.name, column) for column in table.get_columns()]
-    index = table.index
-    levels = [(str(name or ""), index.get_level_values(level)) for level, name in enumerate(index.names)]
-    return levels + [(str(name), column) for name, column in table.items()]
+    return [(str(name), column) for name, column in table.items()]
+
+
+def _index_levels(table: Any) -> list[tuple[str, Any]]:
+    """Return the levels of pandas's index that may count rows; not the outer ones that name runs."""
+    if not hasattr(table, "index"):
+        return []
+    levels = [(str(name or ""), table.index.get_level_values(level)) for level, name in enumerate(table.index.names)]
+    return [level for level in levels[:-1] if is_clock_name(level[0])] + levels[-1:]
 
 
 def open_data_frame(table: Any, name: str, choice: Choice) -> list[Reader]:
     is_series = not hasattr(table, "columns")
-    columns = _columns(table.to_frame() if is_series else table)
-    n_index = getattr(getattr(table, "index", None), "nlevels", 0)
+    index = _index_levels(table)
+    columns, n_index = index + _columns(table.to_frame() if is_series else table), len(index)
     names, values = [label for label, _ in columns], [_numbers(column) for _, column in columns]
     clocks = find_clocks(names)
     others = [c for c in range(n_index, len(names)) if c not in clocks.columns]

@@ -16,6 +16,7 @@ _BIAS = re.compile(
     r"(?:\S+\.(?:r?bias|rct|work|force2|zed|neff|nker|acc|maxbias|\w+_bias)|bias|E_(?:harmonic|meta|abf|wall)\w*)(?!\S)"
 )
 _ANGLE = re.compile(r"(?<![a-z])(phi|psi|chi|omega|theta|dih|tors|angle|puck)", re.IGNORECASE)
+_OF_AN_ANGLE = re.compile(r"(?<![a-z])(cos|sin)|(cos|sin)(?![a-z])| near ", re.IGNORECASE)
 _SAMPLE, _MOST_CHECKED = 3000, 256
 
 
@@ -47,7 +48,7 @@ def _jumping_angles(source: Source) -> dict[str, float]:
     if any(isinstance(layer, Mapped) for layer in source.layers()):
         return {}
     names = source.feature_names
-    named = (c for c, name in enumerate(names) if _ANGLE.search(name) and not re.search("(?i)cos|sin| near ", name))
+    named = (c for c, name in enumerate(names) if _ANGLE.search(name) and not _OF_AN_ANGLE.search(name))
     if not (columns := list(itertools.islice(named, _MOST_CHECKED))):
         return {}
     values = np.nan_to_num(Selected(source, columns).sample(_SAMPLE).astype(float), posinf=0, neginf=0)

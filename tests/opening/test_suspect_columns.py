@@ -244,3 +244,10 @@ def test_runs_that_were_joined_under_keys_are_parted_again(keys, names):
         with pytest.warns(ks.DataWarning, match="2 trajectories"):
             runs = ks.open(source).load()
         np.testing.assert_allclose(list(runs), [TABLE, TABLE])
+
+
+@pytest.mark.parametrize("name", ["phi_lysine", "chi_cytosine", "glycosidic torsion"])
+def test_a_name_may_hold_the_letters_of_sin_or_cos(name):
+    table = pd.DataFrame({name: (SERIES + 2 * np.pi) % (2 * np.pi) - np.pi})
+    (message,) = warnings_of(lambda: slowest(table))
+    assert "raw angles in radians" in message

@@ -59,6 +59,8 @@ _LIPID = re.compile(
     r"|PA|PC|PE|PS|PGR|PH-|OL|MY|LAL|ST|DHA|SA|SPM"  # AMBER makes a lipid of three residues
     r"|DPC|FOS\d*|SDS|LMN|LMNG|BDDM|BOG"  # detergents
 )
+# Those of the names that ligands have too: SPM is also spermine, and DAPI a dye.
+_LIPID_OR_LIGAND = re.compile(r"POP|DPP|DOP|DMP|DLP|DSP|SOP|DAPI|PA|PC|PE|PS|PGR|OL|MY|LAL|ST|DHA|SA|SPM")
 _SUGAR = re.compile(r"NAG|NDG|MAN|BMA|GAL|GLC|BGC|FUC|SIA|[AB](GLC|MAN|GAL|FUC|NE5).*|[0-9P-Z][A-Za-z][ABDU]")
 _COPIES_OF_A_SOLVENT = 32  # beside a protein or nucleic acid, so many of one small molecule are no ligand
 
@@ -83,7 +85,8 @@ def plain_atom_name(name: str) -> str:
 
 def _kind(residue: "Residue") -> Kind:
     name, atoms = residue.name.upper(), {plain_atom_name(atom.name) for atom in residue.atoms}
-    if residue.n_atoms <= 2 and _ION.fullmatch(name) and not (name == "I" and "P" in atoms):
+    is_namesake = (name == "I" and "P" in atoms) or (name == "CO" and len(atoms) == 2)  # inosine, carbon monoxide
+    if residue.n_atoms <= 2 and _ION.fullmatch(name) and not is_namesake:
         return Kind.ION
     if {"N", "CA", "C"} <= atoms and atoms & {"O", "OT1", "OC1", "O1"}:
         return Kind.PROTEIN
@@ -105,13 +108,24 @@ def _is_made_like_water(residue: "Residue") -> bool:
     return [letter for letter in letters if letter not in "MELD"] == ["H", "H", "O"]
 
 
+def _are_ligands(named_as_lipids: "list[Residue]", copies: Counter[str]) -> bool:
+    """Where nothing but a doubtful name speaks for a membrane: there are few copies, and no phosphate."""
+    return all(
+        _LIPID_OR_LIGAND.fullmatch(residue.name.upper())
+        and copies[residue.name] < _COPIES_OF_A_SOLVENT
+        and not any(atom.name.upper().startswith("P") for atom in residue.atoms)
+        for residue in named_as_lipids
+    )
+
+
 def residue_kinds(topology: "mdtraj.Topology") -> np.ndarray:
     """Return the `Kind` of each residue. Residues of one name are of one kind, as the first of them shows."""
     names = [residue.name for residue in topology.residues]
-    by_name: dict[str, Kind] = {}
-    for residue in topology.residues:
-        if residue.name not in by_name:
-            by_name[residue.name] = _kind(residue)
+    examples = {residue.name: residue for residue in reversed(list(topology.residues))}
+    by_name = {name: _kind(residue) for name, residue in examples.items()}
+    lipids = [examples[name] for name, kind in by_name.items() if kind is Kind.LIPID]
+    if _are_ligands(lipids, Counter(names)):
+        by_name |= {residue.name: Kind.OTHER for residue in lipids}
     if any(kind in POLYMERS for kind in by_name.values()):
         for name, copies in Counter(names).items():
             if by_name[name] is Kind.OTHER and copies >= _COPIES_OF_A_SOLVENT and not _SUGAR.fullmatch(name):

@@ -167,3 +167,11 @@ def test_a_run_of_another_molecule_is_refused(tmp_path):
 def test_a_reference_is_matched_by_name():
     found = opened(PEPTIDE, ks.features.RMSD(reference=reordered(PEPTIDE)[2]))[0][:, 0]
     np.testing.assert_allclose(found, mdtraj.rmsd(PEPTIDE[:], PEPTIDE, 2), atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "atoms"), [("CO", ["C", "O"]), *((name, ["N1", "C2", "C3"]) for name in ("SPM", "DOP", "DMP", "DAPI"))]
+)
+def test_a_ligand_may_be_named_like_an_ion_or_a_lipid(name, atoms):
+    run = PEPTIDE.stack(shifted(zigzag([(name, atoms)], first=50), 1.4))
+    assert f"other ({name} × 1)" in repr(opened(run, "rmsd")).partition("left out")[0]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from .residues import SOLUTE, plain_atom_name, residue_kinds, standard_name
+from .residues import SOLUTE, plain_atom_name, residue_kinds, standard_atom_name, standard_name
 
 if TYPE_CHECKING:
     import mdtraj
@@ -22,7 +22,7 @@ def _labels(topology: "mdtraj.Topology") -> list[list[_Label]]:
         name, is_solute = standard_name(residue.name) or residue.name, kind in SOLUTE
         places[is_solute] += 1
         for atom in residue.atoms:
-            own = (name, plain_atom_name(atom.name))
+            own = (name, standard_atom_name(name, plain_atom_name(atom.name)) if is_solute else atom.name)
             by_chain.append((residue.chain.chain_id, residue.resSeq, *own))
             by_number.append((residue.resSeq, *own))
             by_place.append((is_solute, places[is_solute], *own))

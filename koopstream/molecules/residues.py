@@ -42,6 +42,9 @@ _VARIANTS = {
 _STANDARD = "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL ACE NME NH2"
 _AMINO_ACIDS = {name: name for name in _STANDARD.split()}
 _AMINO_ACIDS |= {name: parent for parent, names in _VARIANTS.items() for name in names.split()}
+# What CHARMM and GROMACS call the atoms that the PDB names otherwise.
+_IN_AMINO_ACIDS = {"HN": "H", "OT1": "O", "OC1": "O", "O1": "O", "OT2": "OXT", "OC2": "OXT", "O2": "OXT"}
+_IN_NUCLEOTIDES = {"O1P": "OP1", "O2P": "OP2", "C5M": "C7"}
 _NUCLEOTIDE = re.compile(r"(?:R|(D))?([ACGUT])[35N]?")
 _CHARMM_NUCLEOTIDES = {"ADE": "A", "CYT": "C", "GUA": "G", "THY": "DT", "URA": "U"}
 _WATER = re.compile(
@@ -81,6 +84,15 @@ def standard_name(name: str) -> str | None:
 def plain_atom_name(name: str) -> str:
     """Older files write O3* for O3'."""
     return name.replace("*", "'")
+
+
+def standard_atom_name(residue_name: str, name: str) -> str:
+    """Return the PDB's name for an atom of a standard residue, as mdtraj's parsers give it."""
+    if (standard := standard_name(residue_name)) is None:
+        return name
+    if (standard, name) == ("ILE", "CD"):
+        return "CD1"
+    return (_IN_AMINO_ACIDS if standard in _AMINO_ACIDS else _IN_NUCLEOTIDES).get(name, name)
 
 
 def _kind(residue: "Residue") -> Kind:

@@ -175,3 +175,13 @@ def test_a_reference_is_matched_by_name():
 def test_a_ligand_may_be_named_like_an_ion_or_a_lipid(name, atoms):
     run = PEPTIDE.stack(shifted(zigzag([(name, atoms)], first=50), 1.4))
     assert f"other ({name} × 1)" in repr(opened(run, "rmsd")).partition("left out")[0]
+
+
+def test_a_universe_has_the_atom_names_that_its_file_gives(tmp_path):
+    mdanalysis = pytest.importorskip("MDAnalysis")
+    path = through(zigzag([("ILE", ["N", "CA", "CB", "CG1", "CD", "C", "OC1", "OC2"])]), tmp_path / "x.gro")
+    features = ["sidechain-torsions", ks.features.Distances("backbone")]
+    ours, theirs = opened(path, features), opened(mdanalysis.Universe(path, to_guess=()), features)
+    assert "cos chi2 ILE1" in theirs.feature_names
+    assert theirs.feature_names == ours.feature_names
+    np.testing.assert_allclose(theirs.load()[0][0], ours.load()[0][0], atol=1e-4)

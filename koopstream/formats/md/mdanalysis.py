@@ -11,6 +11,7 @@ import numpy as np
 from ...base.errors import InputError
 from ...molecules.box import box_from_cell
 from ...molecules.frames import Frames
+from ...molecules.residues import standard_atom_name
 from ...molecules.structure import Structure
 from ..file import File
 from ..handles import borrow
@@ -69,7 +70,7 @@ def as_structure(group: "MDAnalysis.AtomGroup", frames: Frames | None) -> Struct
             element = mdtraj.element.get_by_symbol(symbols[index] or str(names[index]).lstrip("0123456789")[:1])
         except KeyError:
             element = mdtraj.element.virtual
-        topology.add_atom(str(names[index]), element, residue)
+        topology.add_atom(standard_atom_name(residue.name, str(names[index])), element, residue)
     place = np.full(len(group.universe.atoms), -1)
     place[group.indices] = np.arange(count)
     bonds = place[group.universe.bonds.indices] if len(getattr(group.universe, "bonds", ())) else np.zeros((0, 2), int)

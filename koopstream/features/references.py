@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..base.errors import InputError
+from ..base.errors import InputError, listing
 from ..formats.structures import TopologyLike, load_structure
 from ..molecules.chemistry import Chemistry
 from ..molecules.frames import Frames
@@ -64,12 +64,18 @@ def _own_atoms(structure: Structure, system: System, atoms: np.ndarray) -> np.nd
     ours, theirs = system.structure.topology, structure.topology
     if theirs is ours:
         return atoms
-    if theirs is not system.topology and ((found := match_atoms(ours, atoms, theirs)) >= 0).all():
+    found = np.full(len(atoms), -1) if theirs is system.topology else match_atoms(ours, atoms, theirs)
+    if (is_found := found >= 0).all():
         return found
-    if theirs.n_atoms == ours.n_atoms:  # under other names, as in a mutant's Cα trace
-        return atoms
-    if theirs.n_atoms == len(system.atoms):
-        return np.searchsorted(system.atoms, atoms)
+    if theirs.n_atoms in (ours.n_atoms, len(system.atoms)):  # under other names, as in a mutant's Cα trace
+        by_place = atoms if theirs.n_atoms == ours.n_atoms else np.searchsorted(system.atoms, atoms)
+        if is_found.mean() > 0.5 and (found != by_place)[is_found].any():
+            missing = listing([ours.atom(atom) for atom in atoms[~is_found].tolist()])
+            raise InputError(
+                f"The reference lists its atoms in another order than the topology, and has none named {missing}. "
+                "Rename those, or leave them out of the fit."
+            )
+        return by_place
     raise InputError(
         f"The reference has {theirs.n_atoms:,} atoms, but the topology has {ours.n_atoms:,}, and not all that are "
         "fitted are found in it by name. Give a reference with those atoms."

@@ -185,3 +185,10 @@ def test_a_universe_has_the_atom_names_that_its_file_gives(tmp_path):
     assert "cos chi2 ILE1" in theirs.feature_names
     assert theirs.feature_names == ours.feature_names
     np.testing.assert_allclose(theirs.load()[0][0], ours.load()[0][0], atol=1e-4)
+
+
+def test_a_reference_in_another_order_is_not_taken_by_place():
+    run = zigzag([("LIG", ["C1", "C2", "C3", "O4", "N5"])])
+    reference = zigzag([("LIG", ["N5", "C3", "C2", "C1", "OX"])])[0]
+    with pytest.raises(ks.InputError, match=r"another order.*LIG1-O4"):
+        opened(run, ks.features.RMSD(reference=reference))

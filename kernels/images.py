@@ -27,7 +27,7 @@ class Box(NamedTuple):
 
 
 @kernel
-def _box(vectors: np.ndarray) -> Box:
+def compact_box(vectors: np.ndarray) -> Box:
     a, b, c = vectors[0], vectors[1], vectors[2]
     ax, bx, by = np.float64(a[0]), np.float64(b[0]), np.float64(b[1])
     cx, cy, cz = np.float64(c[0]), np.float64(c[1]), np.float64(c[2])
@@ -86,7 +86,7 @@ def _move(row: np.ndarray, atom: int, old: Vector, new: Vector) -> None:
 
 @kernel
 def nearest_lengths(row: np.ndarray, vectors: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    box, out = _box(vectors), np.empty(len(pairs))
+    box, out = compact_box(vectors), np.empty(len(pairs))
     for k in range(len(pairs)):
         out[k] = np.sqrt(_squared(_nearest(_between(row, pairs[k, 0], pairs[k, 1]), box)))
     return out
@@ -150,7 +150,7 @@ def make_whole(
 ) -> None:
     """Carry out a `Joining`. An atom whose place depends on a NaN becomes one."""
     for t in range(len(frames)):
-        row, box = frames[t], _box(boxes[t])
+        row, box = frames[t], compact_box(boxes[t])
         if box.ax == 0:
             continue
         for k in range(len(steps)):

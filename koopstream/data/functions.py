@@ -18,9 +18,14 @@ class Builtin:
     """A function of frames that we wrote: it can name its output and need not be checked."""
 
     framewise = True
+    frames_at_once = 1  # it is fastest on a multiple of this many
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    def fill(self, frames: np.ndarray, out: np.ndarray) -> None:
+        """Write the output into a C-ordered array of its shape and type."""
+        out[:] = self.evaluate(frames).reshape(out.shape)
 
     def __call__(self, frames: Any) -> Any:
         return self.evaluate(frames)

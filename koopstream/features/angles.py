@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +15,16 @@ from ..molecules.system import System
 from ..molecules.torsions import BACKBONE, TORSIONS, find_torsions
 from .feature import HEAVY, Columns, Definition, Feature, Vectors
 
-if TYPE_CHECKING:
-    pass
-
 _FORMS, _RAW = ("cos ", "sin ", ""), 2
+
+
+class _Distinct(NamedTuple):
+    """Each angle once, though its cosine and sine are two columns."""
+
+    atoms: np.ndarray
+    chains: np.ndarray  # of places in `atoms`
+    imaged: np.ndarray
+    of_column: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,16 +37,26 @@ class _AngleColumns(Columns):
     whole: np.ndarray
     together: np.ndarray
 
-    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
-        from koopstream_kernels.geometry import angles
+    @cached_property
+    def _distinct(self) -> _Distinct:
+        is_new = np.r_[True, (self.atoms[1:] != self.atoms[:-1]).any(axis=1)]
+        atoms, chains = np.unique(self.atoms[is_new], return_inverse=True)
+        return _Distinct(atoms, chains.reshape(-1, self.atoms.shape[1]), self.imaged[is_new], np.cumsum(is_new) - 1)
 
-        first = np.r_[True, (self.atoms[1:] != self.atoms[:-1]).any(axis=1)]
-        angle = np.cumsum(first) - 1
-        pairs = np.empty((len(frames), int(first.sum()), 2), np.float32)
-        angles(frames.rows, np.ascontiguousarray(frames.box), place[self.atoms[first]], self.imaged[first], pairs)
+    def fill(self, frames: Frames, place: np.ndarray, out: np.ndarray) -> None:
+        from koopstream_kernels.angles import angles
+
+        distinct = self._distinct
+        cosines = 2 * distinct.of_column
+        is_in_order = np.array_equal(cosines + self.forms, np.arange(2 * len(distinct.chains)))
+        trig = out if is_in_order else np.empty((len(frames), 2 * len(distinct.chains)), np.float32)
+        angles(
+            frames.rows, np.ascontiguousarray(frames.box), place[distinct.atoms], distinct.chains, distinct.imaged, trig
+        )
         if (self.forms == _RAW).all():
-            return np.arctan2(pairs[:, angle, 1], pairs[:, angle, 0])
-        return pairs.reshape(len(frames), -1).take(2 * angle + self.forms, axis=1)
+            out[:] = np.arctan2(trig[:, cosines + 1], trig[:, cosines])
+        elif not is_in_order:
+            out[:] = trig[:, cosines + self.forms]
 
     def needs_whole(self) -> np.ndarray:
         return self.whole
@@ -51,8 +68,9 @@ class _AngleColumns(Columns):
         return replace(self, imaged=np.full(self.imaged.shape, self.periodic))
 
     def only(self, columns: np.ndarray) -> Columns:
+        names = [self.names[column] for column in columns.tolist()]
         return replace(
-            self, names=(), atoms=self.atoms[columns], forms=self.forms[columns], imaged=self.imaged[columns]
+            self, names=names, atoms=self.atoms[columns], forms=self.forms[columns], imaged=self.imaged[columns]
         )
 
     def definition(self, column: int) -> Definition | None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +12,6 @@ from ..molecules.frames import Frames
 from ..molecules.selections import Selection
 from ..molecules.system import System
 from .feature import HEAVY, Columns, Definition, Feature, Vectors
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,16 +43,18 @@ class _DistanceColumns(Columns):
         firsts = atoms[starts[:-1]]
         vectors = Vectors.between(system, firsts[pairs], periodic)
         whole, together = (atoms[np.isin(firsts, found).repeat(sizes)] for found in (vectors.whole, vectors.together))
+        # Unsigned, so that a kernel need not allow for counting from the end.
+        starts, pairs = starts.astype(np.uint32), np.ascontiguousarray(pairs, np.uint32)
         return cls(names, atoms, starts, pairs, vectors.imaged, bool(periodic), whole, together, cutoff)
 
-    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
-        from koopstream_kernels.geometry import closest_distances
+    def fill(self, frames: Frames, place: np.ndarray, out: np.ndarray) -> None:
+        from koopstream_kernels.distances import closest_distances, contacts
 
-        out = np.empty((len(frames), len(self.pairs)), np.float32)
-        ranges = self.starts[self.pairs.repeat(2, axis=1) + np.array([0, 1, 0, 1])]
-        closest_distances(frames.rows, np.ascontiguousarray(frames.box), place[self.atoms], ranges, self.imaged, out)
-        # Contacts stay floats, so that a damaged frame is a NaN and not "no contact".
-        return out if self.cutoff is None else np.where(np.isfinite(out), out < self.cutoff, out)
+        groups = np.ascontiguousarray(frames.box), place[self.atoms], self.starts, self.pairs, self.imaged
+        if self.cutoff is None:
+            closest_distances(frames.rows, *groups, out)
+        else:  # contacts stay floats, so that a damaged frame is a NaN and not "no contact"
+            contacts(frames.rows, *groups, self.cutoff, out)
 
     def needs_whole(self) -> np.ndarray:
         return self.whole
@@ -68,7 +66,8 @@ class _DistanceColumns(Columns):
         return replace(self, imaged=np.full(len(self.pairs), self.periodic))
 
     def only(self, columns: np.ndarray) -> Columns:
-        return replace(self, names=(), pairs=self.pairs[columns], imaged=self.imaged[columns])
+        names = [self.names[column] for column in columns.tolist()]
+        return replace(self, names=names, pairs=self.pairs[columns], imaged=self.imaged[columns])
 
     def definition(self, column: int) -> Definition | None:
         groups = self.pairs[column]
@@ -188,13 +187,13 @@ class _DridColumns(Columns):
     names: Sequence[str]
     atoms: np.ndarray
     partners: np.ndarray
+    n_partners: np.ndarray
 
-    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
-        from koopstream_kernels.geometry import drid
+    def fill(self, frames: Frames, place: np.ndarray, out: np.ndarray) -> None:
+        from koopstream_kernels.drid import central_moments
 
-        out = np.empty((len(frames), len(self.atoms), 3), np.float32)
-        drid(frames.rows, place[self.atoms], self.partners, out)
-        return out.reshape(len(frames), -1)
+        central_moments(frames.rows, place[self.atoms], self.partners, self.n_partners, out)
+        out[:, 2::3] = np.cbrt(out[:, 2::3], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -213,4 +212,4 @@ class DRID(Feature):
         if not partners.any(axis=1).all():
             raise InputError(f"{self!r} has an atom that is bonded to all the others. Select more atoms.")
         names = [f"drid {moment} {labels[atom]}" for atom in place for moment in ("mean", "spread", "skew")]
-        return _DridColumns(names, atoms, partners)
+        return _DridColumns(names, atoms, partners, partners.sum(axis=1))

@@ -29,9 +29,14 @@ class Columns:
     names: Sequence[str]
     atoms: np.ndarray
 
-    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
-        """Return the values for frames in which atom `a` is number `place[a]`."""
+    def fill(self, frames: Frames, place: np.ndarray, out: np.ndarray) -> None:
+        """Write the values into a C-ordered float32 array. In the frames, atom `a` is number `place[a]`."""
         raise NotImplementedError
+
+    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
+        out = np.empty((len(frames), len(self.names)), np.float32)
+        self.fill(frames, place, out)
+        return out
 
     def needs_whole(self) -> np.ndarray:
         """Return the atoms whose molecules must not be broken over the box."""

@@ -19,10 +19,10 @@ def centred(xyz: np.ndarray) -> np.ndarray:
 
 def least_rmsd(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the RMSD after the best fit, for each pair from two (structures, atoms, 3) arrays."""
-    from koopstream_kernels.geometry import rmsd
+    from koopstream_kernels.fits import rmsd
 
-    out = np.empty((len(first), len(second)))
-    rmsd(centred(first), centred(second), out)
+    out, n_atoms = np.empty((len(first), len(second))), first.shape[1]
+    rmsd(np.array(first, float, order="C").reshape(len(first), 3 * n_atoms), np.arange(n_atoms), centred(second), out)
     return out
 
 
@@ -36,14 +36,18 @@ class _AlignedColumns(Columns):
     def as_stored(self) -> Columns:
         return replace(self, reference=self.stored_reference)
 
-    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
-        xyz, count = frames.xyz[:, place[self.atoms]].astype(float), len(self.reference)
-        xyz -= xyz[:, -count:].mean(axis=1, keepdims=True)
-        centre = self.reference.mean(axis=0)
-        overlap = xyz[:, -count:].transpose(0, 2, 1) @ (self.reference - centre)
+    def fill(self, frames: Frames, place: np.ndarray, out: np.ndarray) -> None:
+        from koopstream_kernels.fits import move, overlaps
+
+        given, fitted = np.split(place[self.atoms], [-len(self.reference)])
+        target = self.reference.mean(axis=0)
+        centres, overlap = np.empty((len(frames), 3)), np.empty((len(frames), 3, 3))
+        overlaps(frames.rows, fitted, np.ascontiguousarray(self.reference - target, float), centres, overlap)
         left, _, right = np.linalg.svd(np.nan_to_num(overlap, posinf=0, neginf=0))
         left[:, :, 2] *= np.sign(np.linalg.det(left @ right))[:, None]  # a rotation, never a mirror image
-        return (xyz[:, :-count] @ (left @ right) + centre).reshape(len(frames), -1).astype(np.float32)
+        rotations = left @ right
+        shifts = target - np.einsum("fi,fij->fj", centres, rotations)
+        move(frames.rows, given, rotations, shifts, out.reshape(len(frames), len(given), 3))
 
 
 @dataclass(frozen=True)
@@ -78,8 +82,10 @@ class _RmsdColumns(Columns):
     def as_stored(self) -> Columns:
         return replace(self, references=self.stored_references)
 
-    def compute(self, frames: Frames, place: np.ndarray) -> np.ndarray:
-        return least_rmsd(frames.xyz[:, place[self.atoms]], self.references).astype(np.float32)
+    def fill(self, frames: Frames, place: np.ndarray, out: np.ndarray) -> None:
+        from koopstream_kernels.fits import rmsd
+
+        rmsd(frames.rows, place[self.atoms], centred(self.references), out)
 
 
 @dataclass(frozen=True)

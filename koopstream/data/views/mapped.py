@@ -35,25 +35,51 @@ class Mapped(Source):
         return check_framewise(self.function, frames, self.role)
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
-        """Apply the function to frames of the view under this one, a bounded number at a time."""
-        step = max(1, BLOCK_BYTES // max(self.frame_bytes, self.inner.frame_bytes))
+        """Apply the function to frames of the view under this one."""
+        if 0 < len(frames) <= self._step:
+            return np.ascontiguousarray(self._checked(frames), self.dtype)
         out = np.empty((len(frames), self.width), self.dtype)
-        for first in range(0, len(frames), step):
-            values = apply(self.function, frames[first : first + step], self.role)
-            if values.shape[1] != self.width or not np.can_cast(values.dtype, self.dtype):
-                raise InputError(
-                    f"The {self.role} function returned {self.width} {self.dtype} columns for some frames and "
-                    f"{values.shape[1]} {values.dtype} columns for others. It must always return the same."
-                )
-            if len(values) == len(frames):
-                return np.ascontiguousarray(values, self.dtype)
-            out[first : first + step] = values
+        self._fill(frames, out)
         return out
+
+    def _fill(self, frames: np.ndarray, out: np.ndarray) -> None:
+        for first in range(0, len(frames), self._step):
+            part = slice(first, first + self._step)
+            if isinstance(self.function, Builtin) and self.function.framewise:
+                self.function.fill(frames[part], out[part])
+            else:
+                out[part] = self._checked(frames[part])
+
+    def _checked(self, frames: np.ndarray) -> np.ndarray:
+        values = apply(self.function, frames, self.role)
+        if values.shape[1] != self.width or not np.can_cast(values.dtype, self.dtype):
+            raise InputError(
+                f"The {self.role} function returned {self.width} {self.dtype} columns for some frames and "
+                f"{values.shape[1]} {values.dtype} columns for others. It must always return the same."
+            )
+        return values
+
+    @property
+    def _step(self) -> int:
+        """Frames that the function gets at once, so that its temporaries are bounded."""
+        return self._rounded(max(1, BLOCK_BYTES // max(self.frame_bytes, self.inner.frame_bytes)))
+
+    def _rounded(self, frames: int) -> int:
+        multiple = self.function.frames_at_once if isinstance(self.function, Builtin) and self.chunk == 1 else 1
+        return frames - frames % multiple or frames
+
+    @property
+    def block(self) -> int:
+        return self._rounded(super().block)
 
     def read(self, spans: Spans) -> np.ndarray:
         if spans.n_frames <= self.inner.block:
             return self.evaluate(self.inner.read(spans))
-        return self._gather(spans, self.inner, lambda block: self.evaluate(self.inner.read(block)), self.width)
+        out, row = np.empty((spans.n_frames, self.width), self.dtype), 0
+        for block in spans.cut(self._rounded(self.inner.block), self.inner.boundary):
+            self._fill(self.inner.read(block), out[row : row + block.n_frames])
+            row += block.n_frames
+        return out
 
     def read_columns(self, spans: Spans, columns: np.ndarray) -> np.ndarray:
         part = self.function.restricted(columns) if isinstance(self.function, Builtin) else None

@@ -5,13 +5,20 @@ grid. An atom is stored either whole, or as a small step from the one before. Th
 packed as the digits of one mixed-radix integer.
 """
 
-import numpy as np
+from typing import Any, NamedTuple
 
-from .jit import kernel
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .jit import inlined, kernel
 
 HEADER_BYTES = 96
 PADDING = 64  # readable bytes that must follow a buffer: more than one group of atoms can overrun
 _MAGIC, _MAGIC_LARGE = 1995, 2023
+_LARGEST_GROUP = 11  # atoms
 # The format's radix for steps of each bit count: about 2^(bits/3), with its historical irregularities.
 _RADIX = np.array(
     [0] * 9 + [8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 101, 128, 161, 203, 256, 322, 406, 512, 645, 812, 1024,
@@ -22,19 +29,58 @@ _RADIX = np.array(
 )  # fmt: skip
 
 
-@kernel
+_INT64 = ir.IntType(64)
+_pread = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
+
+
+@intrinsic
+def _eight_bytes(_: Any, data: Any, at: Any) -> Any:
+    """Load eight bytes from any address, the first as the lowest."""
+
+    def generate(context: Any, build: ir.IRBuilder, _: Any, values: Any) -> ir.Value:
+        array = context.make_array(data)(context, build, values[0])
+        if context.enable_boundscheck:
+            for index in (values[1], build.add(values[1], _INT64(7))):
+                cgutils.do_boundscheck(context, build, index, array.nitems)
+        return build.load(build.bitcast(build.gep(array.data, [values[1]]), _INT64.as_pointer()), align=1)
+
+    return types.uint64(data, types.int64), generate
+
+
+@intrinsic
+def _swapped(_: Any, value: Any) -> Any:
+    return types.uint64(types.uint64), lambda context, build, _, values: build.bswap(values[0])
+
+
+@intrinsic
+def _high_product(_: Any, a: Any, b: Any) -> Any:
+    """Return a · b // 2^64."""
+
+    def generate(context: Any, build: ir.IRBuilder, _: Any, values: Any) -> ir.Value:
+        wide = ir.IntType(128)
+        product = build.mul(*(build.zext(value, wide) for value in values))
+        return build.trunc(build.lshr(product, wide(64)), _INT64)
+
+    return types.int64(types.uint64, types.uint64), generate
+
+
+@inlined
+def _ahead(data: np.ndarray, position: int) -> np.uint64:
+    """Return the stream from a bit on, as the highest bits of a number. At least 57 are real."""
+    return _swapped(_eight_bytes(data, position >> 3)) << np.uint64(position & 7)
+
+
+@inlined
 def _word(data: np.ndarray, at: int) -> int:
-    byte = np.uint64(at)
-    high = (np.int64(data[byte]) << 24) | (np.int64(data[byte + np.uint64(1)]) << 16)
-    return high | (np.int64(data[byte + np.uint64(2)]) << 8) | np.int64(data[byte + np.uint64(3)])
+    return np.int64(_ahead(data, 8 * at) >> np.uint64(32))
 
 
-@kernel
+@inlined
 def _real(data: np.ndarray, at: int) -> np.float32:
     return np.uint32(_word(data, at)).view(np.float32)
 
 
-@kernel
+@inlined
 def _frame_bytes(data: np.ndarray, at: int, n_atoms: int) -> int:
     """Return the size of the frame whose header is at `at`, or −1 if that is no header."""
     magic = _word(data, at)
@@ -61,30 +107,48 @@ def walk(data: np.ndarray, size: int, n_atoms: int, starts: np.ndarray) -> tuple
 
 
 @kernel
+def read_starts(
+    descriptor: int, offset: int, size: int, n_atoms: int, prefix: int, data: np.ndarray, starts: np.ndarray
+) -> tuple[int, int, bool]:
+    """Like `walk`, for a file of `size` bytes from `offset` on, of whose frames it reads only `prefix` bytes.
+
+    Those go to `data`, one after the other. A read that fails just ends the walk.
+    """
+    for count in range(len(starts)):
+        slot = data[count * prefix : (count + 1) * prefix]
+        wanted = min(len(slot), size - offset)
+        if wanted < HEADER_BYTES or _pread(descriptor, slot.ctypes.data, wanted, offset) != wanted:
+            return count, offset, True
+        length = _frame_bytes(data, count * prefix, n_atoms)
+        if length < 0:
+            return count, offset, False
+        starts[count] = offset
+        offset += length
+    return len(starts), offset, True
+
+
+@inlined
 def _bits(data: np.ndarray, position: int, count: int) -> int:
-    """Return up to 32 bits of the stream."""
-    window = (_word(data, position >> 3) << 8) | np.int64(data[np.uint64((position >> 3) + 4)])
-    return (window >> (40 - (position & 7) - count)) & ((1 << count) - 1)
+    """Return 1 to 57 bits of the stream."""
+    return np.int64(_ahead(data, position) >> np.uint64(64 - count))
 
 
-@kernel
+@inlined
 def _low_bytes_first(data: np.ndarray, position: int, count: int) -> int:
-    """Return a number of up to 32 bits that is stored by bytes, lowest first, with the odd bits last."""
-    odd = count & 7
-    raw = _bits(data, position, count)
-    whole = (raw >> odd) << (32 - count + odd)
-    swapped = (whole >> 24) | ((whole >> 8) & 0xFF00) | ((whole & 0xFF00) << 8) | ((whole & 0xFF) << 24)
-    return swapped | ((raw & ((1 << odd) - 1)) << (count - odd))
+    """Return a number of up to 56 bits that is stored by bytes, lowest first, with the odd bits last."""
+    in_order, whole = np.int64(_swapped(_ahead(data, position))), count & 56
+    odd = (in_order >> (8 - (count & 7))) & (((1 << (count & 7)) - 1) << whole)
+    return (in_order & ((1 << whole) - 1)) | odd
 
 
-@kernel
+@inlined
 def _divide(value: int, radix: int) -> tuple[int, int]:
     quotient = np.int64(np.uint64(value) // np.uint64(radix))
     return quotient, value - quotient * radix
 
 
-@kernel
-def _digits(data: np.ndarray, position: int, count: int, radix_y: int, radix_z: int) -> tuple[int, int, int]:
+@inlined
+def _long_digits(data: np.ndarray, position: int, count: int, radix_y: int, radix_z: int) -> tuple[int, int, int]:
     """Split a number of up to 72 bits into its three digits."""
     value = _low_bytes_first(data, position, min(count, 32))
     if count > 32:
@@ -100,95 +164,175 @@ def _digits(data: np.ndarray, position: int, count: int, radix_y: int, radix_z: 
     return x, y, z
 
 
-@kernel
-def _unpack(data: np.ndarray, at: int, n_atoms: int, needed: int, grid: np.ndarray) -> bool:
-    """Fill `grid` with at least the first `needed` atoms of a frame; tell whether they are sound."""
-    low = [np.int64(np.int32(_word(data, at + 60 + 4 * axis))) for axis in range(3)]
-    size = [np.int64(np.int32(_word(data, at + 72 + 4 * axis))) - low[axis] + 1 for axis in range(3)]
+@inlined
+def _bit_length(value: int) -> int:
+    length = 0
+    while value >> length:
+        length += 1
+    return length
+
+
+@inlined
+def _reciprocal(radix: int) -> np.uint64:
+    return np.uint64(2**64 - 1) // np.uint64(radix) + np.uint64(1)
+
+
+@inlined
+def _quotient(value: int, reciprocal: np.uint64) -> int:
+    """Return value // radix, if radix > 1 and value · radix ≤ 2^64.
+
+    The reciprocal is (2^64 + e) / radix with 0 ≤ e < radix. So the product over 2^64 exceeds value / radix by
+    value · e / (radix · 2^64), which is less than 1 / radix and cannot reach the next whole number.
+    """
+    return _high_product(value, reciprocal)
+
+
+@inlined
+def _is_short(count: int, radix: int) -> bool:
+    """Tell whether one load holds a number of `count` bits, and `_quotient` is exact for it."""
+    return radix > 1 and count <= 56 and count + _bit_length(radix) <= 64
+
+
+_RECIPROCAL = np.array([(2**64 - 1) // radix + 1 if radix else 0 for radix in _RADIX.tolist()], np.uint64)
+_MOST_SHORT_STEP_BITS = 47  # the last for which `_is_short` holds
+
+
+class _Grid(NamedTuple):
+    """How a frame stores an atom whole."""
+
+    low: tuple[int, int, int]
+    size: tuple[int, int, int]
+    axis_bits: tuple[int, int, int]  # all zero, unless the grid is so large that each axis has its own bits
+    bits: int
+
+
+@inlined
+def _grid_of(data: np.ndarray, at: int) -> _Grid:
+    low = _signed(data, at + 60), _signed(data, at + 64), _signed(data, at + 68)
+    size = _signed(data, at + 72) - low[0] + 1, _signed(data, at + 76) - low[1] + 1, _signed(data, at + 80) - low[2] + 1
     if min(size) < 1:
+        return _Grid(low, size, (0, 0, 0), 0)
+    if max(size) > 0xFFFFFF:
+        x, y, z = min(32, _bit_length(size[0])), min(32, _bit_length(size[1])), min(32, _bit_length(size[2]))
+        return _Grid(low, size, (x, y, z), x + y + z)
+    plane = size[0] * size[1]  # the volume may not fit 64 bits
+    top = (plane >> 24) * size[2] + (((plane & 0xFFFFFF) * size[2]) >> 24)
+    return _Grid(low, size, (0, 0, 0), 24 + _bit_length(top) if top else _bit_length(plane * size[2]))
+
+
+@inlined
+def _signed(data: np.ndarray, at: int) -> int:
+    return np.int64(np.int32(_word(data, at)))
+
+
+@inlined
+def _long_whole(data: np.ndarray, position: int, grid: _Grid) -> tuple[int, int, int]:
+    x_bits, y_bits, z_bits = grid.axis_bits
+    if not x_bits:
+        return _long_digits(data, position, grid.bits, grid.size[1], grid.size[2])
+    x, y = _bits(data, position, x_bits), _bits(data, position + x_bits, y_bits)
+    return x, y, _bits(data, position + x_bits + y_bits, z_bits)
+
+
+@inlined
+def _set(points: np.ndarray, atom: int, x: int, y: int, z: int) -> None:
+    row = np.uint64(atom)
+    points[row, 0], points[row, 1], points[row, 2] = x, y, z
+
+
+@kernel
+def _unpack(data: np.ndarray, at: int, stop: int, n_atoms: int, next_wanted: np.ndarray, points: np.ndarray) -> bool:
+    """Put the wanted atoms of a frame into `points`; tell whether they are sound and end before the byte `stop`."""
+    grid, step_bits = _grid_of(data, at), _word(data, at + 84)
+    if not grid.bits:
         return False
-    separate = max(size) > 0xFFFFFF
-    axis_bits = [min(32, int(np.log2(extent + 0.5)) + 1) for extent in size]
-    whole_bits = 0
-    if not separate:  # the bit length of the product, which may not fit 64 bits
-        plane = size[0] * size[1]
-        top = (plane >> 24) * size[2] + (((plane & 0xFFFFFF) * size[2]) >> 24)
-        rest = top if top else plane * size[2]
-        whole_bits = 24 if top else 0
-        while rest:
-            whole_bits, rest = whole_bits + 1, rest >> 1
-    step_bits = _word(data, at + 84)
+    (size_x, size_y, size_z), (low_x, low_y, low_z) = grid.size, grid.low
+    is_short = not grid.axis_bits[0] and _is_short(grid.bits, size_y) and _is_short(grid.bits, size_z)
+    by_y, by_z = _reciprocal(size_y), _reciprocal(size_z)
     start = at + (92 if _word(data, at) == _MAGIC else 96)
-    position, end = 8 * start, 8 * (start + _word(data, start - 4))
+    position, end = 8 * start, 8 * min(stop, start + _word(data, start - 4))
     atom = steps = 0
-    while atom < needed:
-        if separate:
-            x = _bits(data, position, axis_bits[0])
-            y = _bits(data, position + axis_bits[0], axis_bits[1])
-            z = _bits(data, position + axis_bits[0] + axis_bits[1], axis_bits[2])
-            position += sum(axis_bits)
+    while atom < len(next_wanted):
+        if is_short:
+            value = _low_bytes_first(data, position, grid.bits)
+            rest = _quotient(value, by_z)
+            x = _quotient(rest, by_y)
+            y, z = rest - x * size_y, value - rest * size_z
         else:
-            x, y, z = _digits(data, position, whole_bits, size[1], size[2])
-            position += whole_bits
-        if x >= size[0]:
+            x, y, z = _long_whole(data, position, grid)
+        flags = _bits(data, position + grid.bits, 6)
+        is_new = flags >> 5
+        position += grid.bits + 1 + 5 * is_new
+        steps, change = ((flags & 31) // 3, (flags & 31) % 3 - 1) if is_new else (steps, 0)
+        following = position + steps * step_bits
+        if (x >= size_x) | (atom + steps >= n_atoms) | (step_bits < 9) | (step_bits >= len(_RADIX)) | (following > end):
             return False
-        x, y, z = x + low[0], y + low[1], z + low[2]
-        change, flags = 0, _bits(data, position, 6)
-        position += 6 if flags & 32 else 1
-        if flags & 32:
-            steps, change = (flags & 31) // 3, (flags & 31) % 3 - 1
-        if atom + steps >= n_atoms or not 9 <= step_bits < len(_RADIX) or position + steps * step_bits > end:
-            return False
-        # The first step of a group precedes the atom stored whole: that suits water.
-        whole = atom + min(steps, 1)
-        grid[whole, 0], grid[whole, 1], grid[whole, 2] = x, y, z
-        radix = _RADIX[step_bits]
-        for step in range(steps):
-            dx, dy, dz = _digits(data, position, step_bits, radix, radix)
-            if dx >= radix:
-                return False
-            position += step_bits
-            x, y, z = x + dx - radix // 2, y + dy - radix // 2, z + dz - radix // 2
-            row = atom + step + 1 if step else atom
-            grid[row, 0], grid[row, 1], grid[row, 2] = x, y, z
-        atom, step_bits = atom + steps + 1, step_bits + change
-    return atom < n_atoms or end - position < 8
+        if next_wanted[np.uint64(atom)] <= atom + steps:
+            x, y, z = x + low_x, y + low_y, z + low_z
+            # The first step of a group precedes the atom stored whole: that suits water.
+            _set(points, atom + min(steps, 1), x, y, z)
+            radix, by_radix = _RADIX[np.uint64(step_bits)], _RECIPROCAL[np.uint64(step_bits)]
+            half, row, step = radix >> 1, atom, 0
+            while step < steps:
+                if step_bits <= _MOST_SHORT_STEP_BITS:
+                    value = _low_bytes_first(data, position, step_bits)
+                    rest = _quotient(value, by_radix)
+                    dx = _quotient(rest, by_radix)
+                    dy, dz = rest - dx * radix, value - rest * radix
+                else:
+                    dx, dy, dz = _long_digits(data, position, step_bits, radix, radix)
+                if dx >= radix:
+                    return False
+                x, y, z = x + dx - half, y + dy - half, z + dz - half
+                _set(points, row, x, y, z)
+                position, row, step = position + step_bits, atom + step + 2, step + 1
+        position, atom, step_bits = following, atom + steps + 1, step_bits + change
+    return atom < n_atoms or 8 * (start + _word(data, start - 4)) - position < 8
+
+
+@kernel
+def _scale(points: np.ndarray, atoms: np.ndarray, is_range: bool, spacing: np.float32, row: np.ndarray) -> None:
+    if is_range:
+        flat = points[atoms[0] :].ravel()
+        for item in range(3 * len(atoms)):
+            row[item] = np.float32(flat[item]) * spacing
+    else:
+        for index in range(len(atoms)):
+            for axis in range(3):
+                row[np.uint64(3 * index + axis)] = np.float32(points[np.uint64(atoms[index]), axis]) * spacing
 
 
 @kernel
 def decode(
     data: np.ndarray,
-    size: int,
-    skip: int,
+    starts: np.ndarray,
     n_atoms: int,
     atoms: np.ndarray,
     out: np.ndarray,
     box: np.ndarray,
     time: np.ndarray,
 ) -> int:
-    """Pass `skip` frames, then start each row of `out` with the coordinates of `atoms`. Count the sound frames."""
-    needed, width = atoms.max() + 1, 3 * len(atoms)
-    grid = np.empty((min(n_atoms, needed + 12), 3), np.int32)
-    at = 0
-    for frame in range(-skip, len(out)):
-        length = _frame_bytes(data, at, n_atoms) if at + 56 <= size else -1
-        if length < 0 or at + length > size:
-            return max(frame, 0)
-        if frame >= 0:
-            row = out[frame]
-            for index in range(9):
-                box[frame, index] = _real(data, at + 16 + 4 * index)
-            time[frame] = _real(data, at + 12)
-            if n_atoms <= 9:
-                for index in range(width):
-                    row[index] = _real(data, at + 56 + 12 * atoms[index // 3] + 4 * (index % 3))
-            else:
-                precision = _real(data, at + 56)
-                if not (precision > 0 and _unpack(data, at, n_atoms, needed, grid)):
-                    return frame
-                spacing = np.float32(1.0 / np.float64(precision))
-                for index in range(len(atoms)):
-                    for axis in range(3):
-                        row[3 * index + axis] = np.float32(grid[atoms[index], axis]) * spacing
-        at += length
+    """Start each row of `out` with the coordinates of `atoms`, and count the sound frames.
+
+    Frame f, or as much of it as was read, is `data[starts[f] : starts[f + 1]]`, and has a header.
+    """
+    next_wanted = np.full(atoms.max() + 1, n_atoms, np.int32)
+    next_wanted[atoms] = atoms
+    for atom in range(len(next_wanted) - 2, -1, -1):
+        next_wanted[atom] = min(next_wanted[atom], next_wanted[atom + 1])
+    points = np.empty((len(next_wanted) + _LARGEST_GROUP, 3), np.int32)
+    is_range = (np.diff(atoms) == 1).all()
+    for frame in range(len(out)):
+        at, row = starts[frame], out[frame]
+        for index in range(9):
+            box[frame, index] = _real(data, at + 16 + 4 * index)
+        time[frame] = _real(data, at + 12)
+        if n_atoms <= 9:
+            for index in range(3 * len(atoms)):
+                row[index] = _real(data, at + 56 + 12 * atoms[index // 3] + 4 * (index % 3))
+            continue
+        precision = _real(data, at + 56)
+        if not (precision > 0 and _unpack(data, at, starts[frame + 1], n_atoms, next_wanted, points)):
+            return frame
+        _scale(points, atoms, is_range, np.float32(1.0 / np.float64(precision)), row)
     return len(out)

@@ -11,6 +11,7 @@ import click
 import numpy as np
 
 from ..base.errors import InputError, optional
+from ..base.files import PathLike
 from ..data.angles import TrigLike
 from ..data.columns import find_columns
 from ..data.trajectories import Trajectories
@@ -166,10 +167,11 @@ def _grouped(arguments: Sequence[str], join: bool) -> list[Any]:
     return [[argument] if join else argument for argument in arguments]
 
 
-def open_inputs(inputs: Sequence[str], options: dict[str, Any]) -> Trajectories:
-    """Open the inputs, taking the input flags out of `options`."""
+def open_inputs(inputs: Sequence[str], options: dict[str, Any], store: PathLike | None = None) -> Trajectories:
+    """Open the inputs, taking the input flags out of `options`. `store` may know where their frames lie."""
     given = {name: value for name in _INPUT_OPTIONS if (value := options.pop(name)) != ()}
-    return open(_grouped(inputs, options.pop("join")), **given)
+    store, client = store or options.get("store"), options.get("client")
+    return open(_grouped(inputs, options.pop("join")), store=store, client=client, **given)
 
 
 def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Trajectories, Any]:

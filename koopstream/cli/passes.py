@@ -45,9 +45,9 @@ def accumulate(
     if one_pass and reweight_from:
         raise InputError("--one-pass and --reweight-from exclude each other. Choose one.")
     reweight = load(reweight_from) if reweight_from else "one-pass" if one_pass else reweight
-    data, weights = flags.open_weighted(inputs, options)
-    with flags.dask_client(scheduler) as client:
-        moments = bases.run_job(data, weights=weights, reweight=reweight, client=client, **options)
+    with flags.dask_client(scheduler) as options["client"]:
+        data, weights = flags.open_weighted(inputs, options)
+        moments = bases.run_job(data, weights=weights, reweight=reweight, **options)
     echo_description(record_of(moments), options["store"], as_json)
 
 
@@ -69,6 +69,6 @@ def merge(stores: tuple[str, ...], output: str, overwrite: bool, as_json: bool) 
 @flags.local_flags
 def featurize(inputs: tuple[str, ...], output: str, **options: Any) -> None:
     """Compute features once and write them, with their names and dt. Run it again to resume."""
-    data = flags.open_inputs(inputs, options)
+    data = flags.open_inputs(inputs, options, featurizing.journal_of(output))
     featurizing.featurize(data, output, **options)
     echo_description(data, output, as_json=False)

@@ -11,6 +11,7 @@ from ..base.errors import InputError, listing
 from ..data.columns import default_names
 from ..data.trajectories import Trajectories, notes_of, source_of
 from ..data.views.source import Source
+from ..formats.scans import packed
 from ..moments.ledger import Ledger, Stretches
 from ..moments.record import EARLIER_FAULTS, REVISION, Identity, Progress, Record, missing_shards
 from ..moments.settings import Settings
@@ -152,6 +153,7 @@ class Job:
             record,
             ledger=Ledger(input_table(self.sources, trajectories), stretches),
             attachments=self.attachments,
+            scans=packed(leaf.file_scan for leaf in self.sources["data"].leaves() if leaf.file_scan is not None),
             notes=(*notes_of(self.data), *self.notes),
         )
         return Start(self._reopened(start.record, record, new) if len(new) else record, trajectories)

@@ -7,15 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from ..base.errors import InputError
 from ..molecules.structure import Structure
 from .content import Content, plain_name
+from .scans import Scan, scan_key
 from .streams import STREAM_ERRORS
-
-if TYPE_CHECKING:
-    pass
 
 _HEAD_BYTES = 2056  # an HDF5 signature may stand as late as 2,048
 
@@ -29,6 +26,7 @@ class Choice:
     allow_missing: bool = False
     ignore_time: bool = False
     storage_options: Mapping[str, object] | None = None
+    scans: Mapping[int, Scan] = field(default_factory=dict)  # by key
 
     def may_take(self, key: str) -> bool:
         """Tell whether `datasets` could pick what is at this path, or anything under it."""
@@ -76,6 +74,10 @@ class File:
         with suppress(*STREAM_ERRORS), self.content.open() as stream:
             return stream.read(_HEAD_BYTES)
         return b""
+
+    def known_scan(self) -> Scan | None:
+        """Return a scan of the file as it is now, if there is one."""
+        return self.choice.scans.get(scan_key(self.path, self.head)) if self.choice.scans and self.head else None
 
     def topology(self) -> Structure:
         if self.structure is None:

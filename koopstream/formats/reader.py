@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..base.errors import InputError
+from .scans import Scan
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Reader:
     column_names: tuple[str, ...] | None = None
     periods: Mapping[str, float] = MappingProxyType({})  # of the columns that the file marks as periodic, by name
     clock: Clock | None = None  # set only by stores that we wrote
+    file_scan: Scan | None = None  # for the formats that need one
     origin: str | None = None  # a digest of what `featurize` made these frames from
 
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -74,8 +76,12 @@ class Reader:
         return self
 
     def paths(self) -> tuple[str, ...]:
-        """Return every file that it reads."""
+        """Return the files that it reads itself."""
         return (self.path,) if self.path else ()
+
+    def leaves(self) -> tuple["Reader", ...]:
+        """Return the readers of the files or arrays that it draws on."""
+        return (self,)
 
     def locate(self, frame: int) -> tuple["Reader", int]:
         """Return the reader of the file that holds a frame, and the frame's number there."""

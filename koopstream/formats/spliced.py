@@ -67,5 +67,5 @@ class SplicedReader(Reader):
         parts = [Part(part.reader.for_fingerprint(), part.start, part.stop) for part in self.parts]
         return self if parts == self.parts else SplicedReader(parts, self.name)
 
-    def paths(self) -> tuple[str, ...]:
-        return tuple(path for part in self.parts for path in part.reader.paths())
+    def leaves(self) -> tuple[Reader, ...]:
+        return tuple(leaf for part in self.parts for leaf in part.reader.leaves())

@@ -23,9 +23,10 @@ from .md.netcdf import NetcdfReader, is_netcdf
 from .md.pdb import PdbReader
 from .md.topologies import is_prmtop, is_psf, load_mol2, load_prmtop, load_psf, load_with_mdtraj
 from .md.trr import TrrReader
-from .md.xtc import XtcReader
+from .md.xtc import XtcReader, scan_xtc
 from .pickles import check_not_pickle
 from .reader import Reader
+from .scans import Scan
 from .tables.table import open_table
 
 
@@ -52,6 +53,7 @@ class Format:
     open: Callable[[File], list[Reader]]  # an `MdReader.open`, for atoms
     rank: Rank | None  # None for a file that is read only when it is named
     signature: Callable[[File], bool] | None = None  # knows a file by its content, whatever its name
+    scan: Callable[[File], Scan] | None = None  # the slow part of opening, which can be done apart and kept
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ FORMATS = (
     Format("NumPy archives", Holds.FEATURES, (".npz",), open_npz, Rank.ARRAY, is_npz),
     ZARR,
     Format("AMBER NetCDF", Holds.ATOMS, _NETCDF, NetcdfReader.open, Rank.TRAJECTORY, is_netcdf),
-    Format("XTC", Holds.ATOMS, (".xtc",), XtcReader.open, Rank.TRAJECTORY),
+    Format("XTC", Holds.ATOMS, (".xtc",), XtcReader.open, Rank.TRAJECTORY, scan=scan_xtc),
     Format("TRR", Holds.ATOMS, (".trr",), TrrReader.open, Rank.TRAJECTORY),
     Format("DCD", Holds.ATOMS, (".dcd",), DcdReader.open, Rank.TRAJECTORY, is_dcd),
     Format("PDB", Holds.ATOMS, (".pdb", ".ent", ".pdb1"), PdbReader.open, Rank.STRUCTURE),

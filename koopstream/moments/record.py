@@ -127,6 +127,7 @@ class Record:
     earlier: "Record | None" = None  # while a store grows, the finished result that it grew from
     revision: int = 0  # of how inputs are read; see `EARLIER_FAULTS`
     is_corrected: bool = False  # whether its probe had frames for which revision 0 gave other features
+    scans: np.ndarray | None = None  # of its inputs, packed; see `formats.scans`
 
     @property
     def settings(self) -> Settings:

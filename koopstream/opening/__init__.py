@@ -1,10 +1,12 @@
 """`koopstream.open`: readers, then skip and stride, then features, then columns and their cosines and sines."""
 
+import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..base import options
 from ..base.errors import InputError, noting
+from ..base.files import PathLike
 from ..data.angles import TrigLike, with_trig
 from ..data.columns import ColumnsLike, find_columns
 from ..data.trajectories import Trajectories, notes_of, source_of
@@ -18,12 +20,16 @@ from ..features.featurizer import FeaturesLike
 from ..formats.file import Choice
 from ..formats.handles import files_kept_open
 from ..formats.reader import Clock, Reader
+from ..formats.scans import scans_in
 from ..formats.structures import TopologyLike
 from ..molecules.selections import Selection
 from .checks import check_alike
 from .clocks import stamped_clock, stored_clock, warn_of_unequal_spacing
 from .inputs import DataLike, Inputs
 from .md_files import MdOpener
+
+if TYPE_CHECKING:
+    import distributed
 
 
 def open(
@@ -44,6 +50,8 @@ def open(
     allow_missing: bool = False,
     ignore_time: bool = False,
     storage_options: Mapping[str, Any] | None = None,
+    store: PathLike | None = None,
+    client: "distributed.Client | None" = None,
 ) -> Trajectories:
     """Describe trajectories without reading their frames.
 
@@ -80,6 +88,9 @@ def open(
         Take rows and files as evenly spaced, whatever their time stamps say.
     storage_options : dict
         Passed to fsspec, for a URL.
+    store, client
+        Those of the job to come. Opening must walk each XTC file to find its frames: a store remembers that for
+        unchanged files, and a Dask cluster does the rest.
 
     Examples
     --------
@@ -93,7 +104,8 @@ def open(
         None if dt is None or (isinstance(dt, str) and dt == "auto") else options.real("dt, unless it is 'auto',", dt)
     )
     options.one_of("layout", layout, (None, "trajectories", "frames"))
-    choice = Choice(_patterns(datasets), layout, allow_missing, ignore_time, storage_options)
+    scans = {} if store is None else scans_in(os.path.expanduser(store))
+    choice = Choice(_patterns(datasets), layout, allow_missing, ignore_time, storage_options, scans)
     is_md = any(option is not None for option in (top, select, features))
     md_opener = MdOpener(top, select, features, bool(whole)) if is_md else None
     with files_kept_open, noting() as notes:
@@ -102,7 +114,7 @@ def open(
             clock = Clock(inputs.dt, inputs.unit) if inputs.dt else None
             notes += notes_of(inputs)
         else:
-            readers = Inputs(choice, md_opener).readers(inputs)
+            readers = Inputs(choice, md_opener).scanned(inputs, client).readers(inputs)
             if columns is not None and not is_md and _headers_differ(readers):
                 readers, columns = [_own_columns(reader, columns) for reader in readers], None
             check_alike(readers)

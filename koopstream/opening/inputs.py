@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,10 @@ from .checks import warn_if_lagged_copies, warn_of_repeats
 from .md_files import MdOpener
 from .paths import files_of
 from .restarts import join
+from .scanning import scan_all
+
+if TYPE_CHECKING:
+    import distributed
 
 # A path, folder, glob or URL; an array or a library's own object; `Trajectories`; or a list of those.
 DataLike: TypeAlias = files.PathLike | Trajectories | Trajectory | Sliceable | Iterable[Any]
@@ -38,6 +42,13 @@ class Inputs:
 
     choice: Choice
     md_opener: MdOpener | None
+
+    def scanned(self, inputs: object, client: "distributed.Client | None") -> "Inputs":
+        """Return these with the scans of all the MD files among `inputs`."""
+        if self.md_opener is None:
+            return self
+        scans = scan_all([File(path, self.choice) for path in _paths_in(inputs)], client)
+        return replace(self, choice=replace(self.choice, scans={**self.choice.scans, **scans}))
 
     def readers(self, inputs: Any) -> list[Reader]:
         inputs = _runs_apart(inputs)
@@ -121,6 +132,12 @@ class Inputs:
                 f"{file.name} is an MD file, which needs features=, such as features='torsions', and top=."
             )
         return open_as(row, file)
+
+
+def _paths_in(inputs: object) -> list[str]:
+    if isinstance(inputs, list | tuple):
+        return [path for item in inputs for path in _paths_in(item)]
+    return files_of(os.fspath(inputs)) if _is_path(inputs) else []
 
 
 def _runs_apart(inputs: Any) -> Any:

@@ -56,7 +56,7 @@ def featurize(
     The options are as for `accumulate`. If `path` already holds these features, it returns at once.
     """
     data, target = as_trajectories(data), files.output_path(path)
-    journal = files.beside(target, "progress")
+    journal = journal_of(target)
     run = Run(store=journal, checkpoint_every=checkpoint_every, threads=threads, memory=memory, progress=progress)
     resuming = journal.exists() and files.beside(target, "draft").exists() and not overwrite
     if resuming:
@@ -77,6 +77,11 @@ def featurize(
         execute(job, run, begun)
     journal.unlink()
     return target
+
+
+def journal_of(path: files.PathLike) -> Path:
+    """Return the store that tells how far a feature store has got."""
+    return files.beside(files.output_path(path), "progress")
 
 
 def _as_planned(data: Trajectories, journal: Path) -> Trajectories:

@@ -26,8 +26,8 @@ class ViewReader(Reader):
     def stamp(self, frame: int) -> Stamp | None:
         return self.source.readers[self.index].stamp(self.source.stored_frame(frame))
 
-    def paths(self) -> tuple[str, ...]:
-        return self.source.readers[self.index].paths()
+    def leaves(self) -> tuple[Reader, ...]:
+        return self.source.readers[self.index].leaves()
 
     def locate(self, frame: int) -> tuple[Reader, int]:
         return self.source.readers[self.index].locate(self.source.stored_frame(frame))

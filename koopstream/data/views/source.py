@@ -98,8 +98,12 @@ class Source:
         part.readers, part.lengths = part.inner.readers, self.lengths[trajectories]
         return part
 
+    def leaves(self) -> list[Reader]:
+        """Return the readers of all the files that it draws on."""
+        return [leaf for reader in self.readers if reader.path for leaf in reader.leaves()]
+
     def paths(self) -> set[str]:
-        return {path for reader in self.readers if reader.path for path in reader.paths()}
+        return {path for leaf in self.leaves() for path in leaf.paths()}
 
     def place(self, trajectory: int, frame: int) -> str:
         return self.readers[trajectory].place(self.stored_frame(frame))

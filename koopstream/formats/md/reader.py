@@ -92,6 +92,10 @@ class MdReader(Reader):
         return data
 
     def _damaged(self, frame: int) -> InputError:
-        return InputError(
-            f"{self.name} is damaged at frame {frame}. Copy it again, or cut it there with your MD package's tools."
-        )
+        return damaged(self.name, frame)
+
+
+def damaged(name: str, frame: int) -> InputError:
+    return InputError(
+        f"{name} is damaged at frame {frame}. Copy it again, or cut it there with your MD package's tools."
+    )

@@ -1,62 +1,141 @@
 """XTC trajectories of GROMACS."""
 
 import struct
-from collections.abc import Callable
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.errors import InputError
 from ...molecules.frames import Frames
+from .. import raw
 from ..file import File
-from .reader import MdReader
+from ..scans import Scan, scan_key
+from .reader import MdReader, damaged
 
 _MAGIC = (1995, 2023)
 _INDEX_SPACING = 65536  # bytes between the frames whose places are remembered
+_WORTH_A_READ = 500  # atoms; to pass over a smaller frame saves less than one more read costs
+_WALKED_AT_ONCE = 1 << 20  # bytes
+# A solute packs worse than water, which sets the mean. Where this allowance fails, whole frames are read.
+_SOLUTE_ALLOWANCE, _SPARE_BYTES = 1.75, 192
+
+
+class _Stretch(NamedTuple):
+    """Frames that follow each other in a file."""
+
+    starts: np.ndarray
+    end: int
+    is_sound: bool  # whether what follows could be a frame
+
+
+def _count_atoms(file: File) -> int:
+    head = file.plain_head
+    magic, n_atoms = struct.unpack(">ii", head[:8]) if len(head) >= 8 else (_MAGIC[0], 0)
+    if magic not in _MAGIC or n_atoms < 0:
+        raise InputError(f"{file.name} is not an XTC file, or its first frame is damaged.")
+    return n_atoms
+
+
+def _frames_per_mark(n_atoms: int) -> int:
+    return max(1, _INDEX_SPACING // (100 + 4 * n_atoms))
+
+
+def _walk(file: File, size: int, n_atoms: int) -> Iterator[_Stretch]:
+    """Follow the frame headers. Of large frames, only those are read."""
+    from koopstream_kernels import xtc
+
+    data, position = np.zeros(_WALKED_AT_ONCE + xtc.PADDING, np.uint8), 0
+    reads_headers = n_atoms >= _WORTH_A_READ and not file.content.compression
+    with file.content.filling() as fill, raw.opened(file.path, file.name) as descriptor:
+        while position < size:
+            starts, count = np.empty(_WALKED_AT_ONCE // xtc.HEADER_BYTES, np.int64), 0
+            if reads_headers:
+                count, end, is_sound = xtc.read_starts(
+                    descriptor, position, size, n_atoms, xtc.HEADER_BYTES, data, starts
+                )
+            if not count:  # this read reports its errors
+                present = min(_WALKED_AT_ONCE, size - position)
+                fill(data[:present], position)
+                count, end, is_sound = xtc.walk(data, present, n_atoms, starts)
+                starts, end = starts + position, end + position
+            yield _Stretch(starts[:count], end, is_sound)
+            position = end if count else size
+
+
+def scan_xtc(file: File) -> Scan:
+    key, n_atoms, size = scan_key(file.path, file.head), _count_atoms(file), file.content.size()
+    every, marks, length, last_end = _frames_per_mark(n_atoms), [], 0, 0
+    for starts, end, is_sound in _walk(file, size, n_atoms):
+        if not is_sound:
+            raise damaged(file.name, length + len(starts))
+        if end > size:
+            starts, end = starts[:-1], int(starts[-1])
+        marks.append(starts[-length % every :: every].copy())  # the frames whose numbers are multiples
+        length, last_end = length + len(starts), end
+    return Scan(key, length, size, np.concatenate([*marks, [last_end]]).astype(np.int64))
 
 
 class XtcReader(MdReader):
+    file_scan: Scan
+
     def __init__(self, file: File) -> None:
         super().__init__(file)
-        head, size = file.plain_head, self.content.size()
-        magic, n_atoms = struct.unpack(">ii", head[:8]) if len(head) >= 8 else (_MAGIC[0], 0)
-        if magic not in _MAGIC or n_atoms < 0:
-            raise InputError(f"{self.name} is not an XTC file, or its first frame is damaged.")
-        self.every = max(1, _INDEX_SPACING // (100 + 4 * n_atoms))
-        with self.content.filling() as fill:
-            length, end = self._scan(fill, size, n_atoms)
-        self._start(n_atoms if length else 0, length, end < size)
+        n_atoms, self.file_scan = _count_atoms(file), file.known_scan() or scan_xtc(file)
+        self.every = _frames_per_mark(n_atoms)
+        self._start(
+            n_atoms if self.file_scan.length else 0,
+            self.file_scan.length,
+            self.file_scan.marks[-1] < self.file_scan.size,
+        )
 
-    def _scan(self, fill: Callable[[np.ndarray, int], bool], size: int, n_atoms: int) -> tuple[int, int]:
-        """Walk the frame headers once. Return the number of whole frames and where they end."""
-        from koopstream_kernels import xtc
+    def _extent(self, start: int, stop: int) -> tuple[int, int]:
+        """Return the bytes from the mark at or before a frame to the mark at or after another."""
+        return int(self.file_scan.marks[start // self.every]), int(self.file_scan.marks[-(-stop // self.every)])
 
-        # Small frames are walked a megabyte at a time; of large ones only the headers are read.
-        data = np.zeros((1 << 20 if self.every > 4 else xtc.HEADER_BYTES) + xtc.PADDING, np.uint8)
-        starts = np.empty(len(data) // 56, np.int64)
-        marks, length, position = [], 0, 0
-        while position < size:
-            present = min(len(data) - xtc.PADDING, size - position)
-            fill(data[:present], position)
-            count, end, sound = xtc.walk(data, present, n_atoms, starts)
-            if not sound:
-                raise self._damaged(length + count)
-            if position + end > size:
-                count, end = count - 1, int(starts[count - 1])
-            if not count:
-                break
-            first_marked = -length % self.every  # of these frames, the first whose number is a multiple
-            marks += (position + starts[first_marked : count : self.every]).tolist()
-            length, position = length + count, position + end
-        self.marks = np.array([*marks, position], np.int64)
-        return length, position
+    def _prefix(self) -> int | None:
+        """Return how many bytes of a frame should hold the atoms, if it pays to read only those."""
+        frame_bytes = self.file_scan.marks[-1] / self.length
+        prefix = int(_SOLUTE_ALLOWANCE * frame_bytes * (self.atoms.max() + 1) / self.n_atoms) + _SPARE_BYTES
+        pays = self.n_atoms >= _WORTH_A_READ and prefix < frame_bytes / 2 and not self.content.compression
+        return prefix if pays else None
 
     def fill(self, start: int, out: Frames) -> None:
+        prefix = self._prefix()
+        done = self._fill_from_prefixes(start, prefix, out) if prefix else 0
+        if done < len(out):
+            done += self._fill_from_whole_frames(start + done, out[done:])
+        if done < len(out):
+            raise self._damaged(start + done)
+
+    def _fill_from_prefixes(self, start: int, prefix: int, out: Frames) -> int:
         from koopstream_kernels import xtc
 
-        first, end = self.marks[[start // self.every, -(-(start + len(out)) // self.every)]].tolist()
-        data = self._bytes(first, end - first, xtc.PADDING)
+        first, end = self._extent(start, start + len(out))
+        passed, starts = np.empty(start % self.every, np.int64), np.empty(len(out), np.int64)
+        data = np.zeros(max(len(out) * prefix, len(passed) * xtc.HEADER_BYTES) + xtc.PADDING, np.uint8)
+        with raw.opened(self.path, self.name) as descriptor:
+            count, first, _ = xtc.read_starts(descriptor, first, end, self.n_atoms, xtc.HEADER_BYTES, data, passed)
+            if count < len(passed):
+                return 0
+            count, _, _ = xtc.read_starts(descriptor, first, end, self.n_atoms, prefix, data, starts)
+        return self._decode(data, prefix * np.arange(count + 1), out[:count])
+
+    def _fill_from_whole_frames(self, start: int, out: Frames) -> int:
+        from koopstream_kernels import xtc
+
+        first, end = self._extent(start, start + len(out))
+        data, passed = self._bytes(first, end - first, xtc.PADDING), start % self.every
+        starts = np.empty(passed + len(out), np.int64)
+        count, last_end, _ = xtc.walk(data, end - first, self.n_atoms, starts)
+        borders = np.r_[starts[:count], last_end][passed:]
+        borders = borders[borders <= end - first]
+        return self._decode(data, borders, out[: len(borders) - 1]) if len(borders) else 0
+
+    def _decode(self, data: np.ndarray, borders: np.ndarray, out: Frames) -> int:
+        from koopstream_kernels import xtc
+
         box, time = np.empty((len(out), 9), np.float32), np.empty(len(out), np.float32)
-        sound = xtc.decode(data, end - first, start % self.every, self.n_atoms, self.atoms, out.rows, box, time)
+        count = xtc.decode(data, borders, self.n_atoms, self.atoms, out.rows, box, time)
         out.box[:], out.time[:] = box.reshape(-1, 3, 3), time
-        if sound < len(out):
-            raise self._damaged(start + sound)
+        return count

@@ -138,7 +138,7 @@ def stationary(sums: PairMoments | SparseSums, lag: int) -> tuple[np.ndarray, np
     """Return the coefficients of π, and for a smooth basis the mean on which they are centred."""
     if isinstance(sums, PairMoments):
         regression = Regression.of(sums)
-        return regression.whitening.matrix @ regression.stationary(lag), sums.mean_0
+        return regression.whitening.loadings(regression.stationary(lag)), sums.mean_0
     return _stationary_of_counts(sums, lag), None
 
 

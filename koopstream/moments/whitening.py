@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.errors import InputError, warn
+from .cholesky import CholeskyWhitening, cholesky_whitening
 from .pairs import PairMoments
+from .probes import solve_if_clear
 
 EPSILON = 1e-10
 _TIE = 1e-5  # relative; well above the rounding of an ill-conditioned solve
@@ -21,6 +23,10 @@ class Whitening:
     @property
     def rank(self) -> int:
         return self.matrix.shape[1]
+
+    def loadings(self, vectors: np.ndarray) -> np.ndarray:
+        """Turn vectors of the whitened basis into coefficients of the features."""
+        return self.matrix @ vectors
 
 
 def whiten(covariance: np.ndarray, varying: np.ndarray, epsilon: float = EPSILON) -> Whitening:
@@ -49,27 +55,44 @@ def whiten(covariance: np.ndarray, varying: np.ndarray, epsilon: float = EPSILON
     )
 
 
+def whiten_quickly(covariance: np.ndarray, varying: np.ndarray, epsilon: float) -> CholeskyWhitening | None:
+    """Return a rotation of what `whiten` gives, if the features are many, the rank clear and no warning due."""
+    return cholesky_whitening(covariance, varying, epsilon, negligible=EPSILON)
+
+
 @dataclass(frozen=True)
 class Regression:
     """The best linear prediction of the later frame: z(t + lag) ≈ `operator`ᵀ z(t) + `drift`, z being whitened."""
 
-    whitening: Whitening
+    whitening: Whitening | CholeskyWhitening
     operator: np.ndarray
     drift: np.ndarray
     n_pairs: int
 
     @classmethod
     def of(cls, pairs: PairMoments, epsilon: float = EPSILON) -> "Regression":
-        whitening = whiten(pairs.cov_00, pairs.varying(), epsilon)
+        """Regress in whichever whitened basis is quickest to find."""
+        covariance, varying = pairs.cov_00, pairs.varying()
+        whitening = whiten_quickly(covariance, varying, epsilon) or whiten(covariance, varying, epsilon)
+        return cls.within(whitening, pairs)
+
+    @classmethod
+    def within(cls, whitening: Whitening | CholeskyWhitening, pairs: PairMoments) -> "Regression":
+        if isinstance(whitening, CholeskyWhitening):
+            operator = whitening.between(pairs.cov_0t, whitening)
+            return cls(whitening, operator, whitening.whitened(pairs.drift), pairs.n_pairs)
         basis = whitening.matrix
         return cls(whitening, basis.T @ pairs.cov_0t @ basis, basis.T @ pairs.drift, pairs.n_pairs)
 
     def stationary(self, lag: int, strict: bool = True) -> np.ndarray:
         """Solve (I − Aᵀ) u = b for the stationary mean of z, which is also the slope of the weights."""
-        left, sizes, right = np.linalg.svd(np.eye(len(self.drift)) - self.operator.T)
-        sound = sizes > max(1e-11, 1e-3 / self.n_pairs)
+        singular, too_slow = max(1e-11, 1e-3 / self.n_pairs), lag / self.n_pairs
+        system = np.eye(len(self.drift)) - self.operator.T
+        is_quick = isinstance(self.whitening, CholeskyWhitening)
+        solved = solve_if_clear(system, self.drift, singular, too_slow) if is_quick else None
+        solution, least = solved or _solve_by_svd(system, self.drift, singular)
         advice = "Check that every region is both entered and left, and that no feature just drifts, as a time does."
-        if not sound.all():
+        if least <= singular:
             message = (
                 f"At lag {lag} the data is disconnected: some feature never relaxes, so there is no unique "
                 f"equilibrium. {advice}"
@@ -77,12 +100,19 @@ class Regression:
             if strict:
                 raise InputError(message)
             warn(message)
-        elif sizes[-1] < lag / self.n_pairs:
+        elif least < too_slow:
             warn(
                 f"At lag {lag} a process is slower than all the data is long, so the data may be disconnected and "
                 f"its equilibrium arbitrary. {advice}"
             )
-        return right[sound].T @ (left[:, sound].T @ self.drift / sizes[sound])
+        return solution
+
+
+def _solve_by_svd(system: np.ndarray, target: np.ndarray, singular: float) -> tuple[np.ndarray, float]:
+    """Return the solution of least norm, without singular values up to `singular`, and the least singular value."""
+    left, sizes, right = np.linalg.svd(system)
+    sound = sizes > singular
+    return right[sound].T @ (left[:, sound].T @ target / sizes[sound]), sizes[-1]
 
 
 def signs(vectors: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Algorithms 1* and 2* of Wu et al. (2017): the Koopman model and its equilibrium weights."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +15,8 @@ from ..moments.pairs import PairMoments
 from ..moments.result import is_resample, record_of, settings_of, stored_lag, term_of, time_step_of
 from ..moments.store import stored
 from ..moments.terms import term_digest
-from ..moments.whitening import EPSILON, Regression, signs, whiten
-from . import checks
+from ..moments.whitening import EPSILON, Regression, Whitening, signs, whiten, whiten_quickly
+from . import checks, leading
 from .model import Model, Propagator, check_dim, implied
 
 
@@ -41,33 +43,76 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
     pairs = plain_pairs(moments, lag, "koopman")
     with noting() as notes:
         checks.check_sampling(pairs, lag)
-        regression = Regression.of(pairs, real("epsilon", epsilon, 0, 1, closed=True))
-        checks.check_definite(regression.whitening, lag)
-        basis, rank = regression.whitening.matrix, regression.whitening.rank
-        values, vectors = np.linalg.eig(regression.operator)
-        # Of a conjugate pair, the one with the positive imaginary part comes first.
-        order = np.lexsort((-values.imag, -values.real, -np.abs(values)))[: check_dim(dim, rank, rank)]
-        values, vectors = values[order], basis @ vectors[:, order]
+        epsilon, covariance = real("epsilon", epsilon, 0, 1, closed=True), pairs.cov_00
+        modes = _few_modes(pairs, covariance, dim, epsilon) or _all_modes(pairs, covariance, lag, dim, epsilon)
+        regression, values = modes.regression, modes.values
+        vectors = regression.whitening.loadings(modes.vectors)
         vectors = vectors * signs(vectors)
         if not values.imag.any():
             values, vectors = values.real, vectors.real
         timescales = implied(values, lag * time_step_of(moments), reversible=False)
         has_warned = checks.check_timescales(timescales, moments, lag)
-        colouring = pairs.cov_00 @ basis
         with noting(mute=True) if has_warned else nullcontext():  # it would find the same cause
-            mean = pairs.mean_0 + colouring @ regression.stationary(lag, strict=False)
+            stationary = regression.stationary(lag, strict=False)
+    propagator: Propagator | Callable[[], Propagator]
+    if isinstance(regression.whitening, Whitening):
+        propagator = _propagator(pairs, covariance, regression)
+        mean = pairs.mean_0 + propagator.colouring @ stationary
+    else:
+        propagator = partial(_deferred_propagator, pairs, epsilon)
+        mean = pairs.mean_0 + covariance @ regression.whitening.loadings(stationary)
     return Model(
         method="koopman",
         eigenvalues=values,
         timescales=timescales,
         eigenvectors=vectors,
         mean=mean,
-        rank=rank,
+        rank=regression.whitening.rank,
         reversible=False,
         warnings=tuple(notes),
         **checks.labels(moments, lag),
-        propagator=Propagator(pairs.mean_0, basis, colouring, regression.operator, regression.drift),
+        propagator=propagator,
     )
+
+
+@dataclass(frozen=True)
+class _Modes:
+    regression: Regression
+    values: np.ndarray
+    vectors: np.ndarray  # in the whitened basis
+
+
+def _few_modes(pairs: PairMoments, covariance: np.ndarray, dim: int | None, epsilon: float) -> _Modes | None:
+    """Find only the modes asked for; None unless they are surely those of `_all_modes`."""
+    if not leading.is_few(dim, len(covariance)):
+        return None
+    whitening = whiten_quickly(covariance, pairs.varying(), epsilon)
+    if whitening is None:
+        return None
+    regression = Regression.within(whitening, pairs)
+    found = leading.of_general(regression.operator, dim, whitening.rounding)
+    return None if found is None else _Modes(regression, *found)
+
+
+def _all_modes(pairs: PairMoments, covariance: np.ndarray, lag: int, dim: int | None, epsilon: float) -> _Modes:
+    whitening = whiten(covariance, pairs.varying(), epsilon)
+    checks.check_definite(whitening, lag)
+    regression = Regression.within(whitening, pairs)
+    values, vectors = np.linalg.eig(regression.operator)
+    order = leading.by_modulus(values)[: check_dim(dim, whitening.rank, whitening.rank)]
+    return _Modes(regression, values[order], vectors[:, order])
+
+
+def _propagator(pairs: PairMoments, covariance: np.ndarray, regression: Regression) -> Propagator:
+    basis = regression.whitening.matrix
+    return Propagator(pairs.mean_0, basis, covariance @ basis, regression.operator, regression.drift)
+
+
+def _deferred_propagator(pairs: PairMoments, epsilon: float) -> Propagator:
+    """`koopman_matrix` shows the basis, so it is that of `whiten` whatever `dim` is."""
+    covariance = pairs.cov_00
+    whitening = whiten(covariance, pairs.varying(), epsilon)
+    return _propagator(pairs, covariance, Regression.within(whitening, pairs))
 
 
 @stored("equilibrium_weights")
@@ -105,7 +150,7 @@ def equilibrium_weights(
     checks.check_sampling(pairs, lag)
     if constant:
         regression = Regression.of(pairs, epsilon)
-        slope = regression.whitening.matrix @ regression.stationary(lag)
+        slope = regression.whitening.loadings(regression.stationary(lag))
     else:
         slope = _without_constant(pairs, epsilon)
     size, share = pairs.effective_size / (1 + slope @ pairs.cov_00 @ slope), None

@@ -1,5 +1,6 @@
 """A linear model: slow modes, their timescales, and what follows from them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +33,24 @@ class Propagator:
         operator = np.diag(self.operator) if self.operator.ndim == 1 else self.operator
         matrix = np.block([[operator, np.zeros((len(operator), 1))], [self.drift, 1.0]])
         return np.linalg.matrix_power(matrix, whole("steps", steps, 0))
+
+
+class _OnFirstUse:
+    """A field that may be given as a function, which is called when the field is first read.
+
+    A propagator holds every mode, and so costs several times as much as a model with a few.
+    """
+
+    def __get__(self, model: "Model | None", owner: type | None = None) -> Propagator | None:
+        if model is None:
+            return None  # the default
+        held = vars(model)["propagator"]
+        if callable(held):
+            held = vars(model)["propagator"] = held()
+        return held
+
+    def __set__(self, model: "Model", value: Propagator | Callable[[], Propagator] | None) -> None:
+        vars(model)["propagator"] = value
 
 
 def implied(eigenvalues: np.ndarray, lag: float, reversible: bool) -> np.ndarray:
@@ -74,7 +93,7 @@ class Model(Described):
     reweighted: bool = False
     shrinkage: float = 0.0
     warnings: tuple[str, ...] = ()
-    propagator: Propagator | None = None
+    propagator: _OnFirstUse = _OnFirstUse()
     later_vectors: np.ndarray | None = None  # VAMP's right singular functions
     later_mean: np.ndarray | None = None
     window: tuple[int, ...] = ()  # the lags of IVAC

@@ -1,9 +1,9 @@
 """Reversible estimators: TICA, Algorithm 3* of Wu et al. (2017), and IVAC (Lorpaiboon et al. 2020)."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from ..base.options import lag_list, real
 from ..moments.moments import Moments, require_moments
 from ..moments.pairs import PairMoments
 from ..moments.result import settings_of, stored_lag, time_step_of
-from ..moments.whitening import EPSILON, signs, whiten
-from . import checks
+from ..moments.whitening import EPSILON, Whitening, signs, whiten, whiten_quickly
+from . import checks, leading
 from .model import Model, Propagator, check_dim, implied
 
 
@@ -40,15 +40,56 @@ class _Modes:
     vectors: np.ndarray
     covariance: np.ndarray
     shrinkage: float
+    rank: int  # above the number of values, if only the first were found
 
 
 def _solve(
-    pairs: PairMoments, lagged: np.ndarray, lag: int, dim: int | None, epsilon: float, shrinkage: float | str | None
+    pairs: PairMoments,
+    lagged: np.ndarray,
+    lags: Sequence[int],
+    dim: int | None,
+    epsilon: float,
+    shrinkage: float | str | None,
 ) -> _Modes:
-    checks.check_sampling(pairs, lag)
+    """Find at least `dim` modes of `lagged`, a sum of covariances over `lags`."""
+    checks.check_sampling(pairs, lags[0])
     covariance, varying, epsilon = pairs.cov_00, pairs.varying(), real("epsilon", epsilon, 0, 1, closed=True)
+    if not shrinkage and (few := _few_modes(covariance, lagged, varying, dim, epsilon, len(lags))):
+        return few
     whitening = whiten(covariance, varying, epsilon)
-    checks.check_definite(whitening, lag)
+    checks.check_definite(whitening, lags[0])
+    return _all_modes(pairs, covariance, lagged, whitening, dim, epsilon, shrinkage)
+
+
+def _few_modes(
+    covariance: np.ndarray, lagged: np.ndarray, varying: np.ndarray, dim: int | None, epsilon: float, n_lags: int
+) -> _Modes | None:
+    """Find only the modes asked for; None unless they are surely the first of `_all_modes`."""
+    if not leading.is_few(dim, len(covariance)):
+        return None
+    whitening = whiten_quickly(covariance, varying, epsilon)
+    if whitening is None:
+        return None
+    whitened = whitening.between(lagged, whitening)
+    whitened /= n_lags  # so that a mode which never relaxes has the eigenvalue 1
+    found = leading.of_symmetric(whitened, dim, whitening.rounding)
+    if found is None:
+        return None
+    values, vectors = found
+    vectors = whitening.loadings(vectors)
+    return _Modes(values * n_lags, vectors * signs(vectors), covariance, 0.0, whitening.rank)
+
+
+def _all_modes(
+    pairs: PairMoments,
+    covariance: np.ndarray,
+    lagged: np.ndarray,
+    whitening: Whitening,
+    dim: int | None,
+    epsilon: float,
+    shrinkage: float | str | None,
+) -> _Modes:
+    varying = pairs.varying()
     chooser, amount = shrunk(covariance, varying, shrinkage, pairs.effective_size)
     basis = whiten(chooser, varying, epsilon).matrix if amount else whitening.matrix
     values, vectors = np.linalg.eigh(basis.T @ lagged @ basis)
@@ -65,7 +106,17 @@ def _solve(
     first = np.argsort(-(choice if amount else values), kind="stable")
     dim = check_dim(dim, len(values), len(values))
     order = np.r_[first[:dim][np.argsort(-values[first[:dim]], kind="stable")], first[dim:]]
-    return _Modes(values[order], vectors[:, order] * signs(vectors[:, order]), covariance, amount)
+    return _Modes(values[order], vectors[:, order] * signs(vectors[:, order]), covariance, amount, len(values))
+
+
+def _propagator(origin: np.ndarray, modes: _Modes) -> Propagator:
+    return Propagator(origin, modes.vectors, modes.covariance @ modes.vectors, modes.values, np.zeros(modes.rank))
+
+
+def _deferred_propagator(pairs: PairMoments, epsilon: float) -> Propagator:
+    covariance = pairs.cov_00
+    whitening = whiten(covariance, pairs.varying(), epsilon)
+    return _propagator(pairs.mean_0, _all_modes(pairs, covariance, pairs.cov_0t, whitening, None, epsilon, None))
 
 
 def _reversible(
@@ -76,26 +127,25 @@ def _reversible(
         pairs = moments[lag].symmetrised()
         if settings_of(moments).equilibrium and pairs.n_negative:
             warn(checks.negative_weights(pairs, lag))
-        modes = _solve(pairs, pairs.cov_0t, lag, dim, epsilon, shrinkage)
-        rank = len(modes.values)
+        modes = _solve(pairs, pairs.cov_0t, [lag], dim, epsilon, shrinkage)
         timescales = implied(modes.values[:dim], lag * time_step_of(moments), reversible=True)
         checks.check_timescales(timescales, moments, lag)
-    colouring = modes.covariance @ modes.vectors
-    if modes.shrinkage:  # such modes are not orthogonal
-        colouring = colouring @ np.linalg.pinv(modes.vectors.T @ colouring, hermitian=True)
+    propagator: Propagator | Callable[[], Propagator] | None = None
+    if len(modes.values) < modes.rank:
+        propagator = partial(_deferred_propagator, pairs, float(epsilon))
+    elif not modes.shrinkage:  # shrunk modes are not orthogonal
+        propagator = _propagator(pairs.mean_0, modes)
     return Model(
         method=method,
         eigenvalues=modes.values[:dim],
         timescales=timescales,
         eigenvectors=modes.vectors[:, :dim],
         mean=pairs.mean_0,
-        rank=rank,
+        rank=modes.rank,
         reversible=True,
         reweighted=settings_of(moments).equilibrium,
         shrinkage=modes.shrinkage,
-        propagator=None
-        if modes.shrinkage
-        else Propagator(pairs.mean_0, modes.vectors, colouring, modes.values, np.zeros(rank)),
+        propagator=propagator,
         warnings=tuple(notes),
         **checks.labels(moments, lag),
     )
@@ -176,8 +226,7 @@ def ivac(
     lags = lag_list(moments.lags if lags is None else lags)
     with noting() as notes:
         pooled, lagged = window(moments, lags)
-        modes = _solve(pooled, lagged, lags[0], dim, epsilon, shrinkage)
-        rank = len(modes.values)
+        modes = _solve(pooled, lagged, lags, dim, epsilon, shrinkage)
         values = modes.values[:dim]
         timescales = time_step_of(moments) * _window_timescales(values, np.array(lags))
         checks.check_timescales(timescales, moments, lags[0])
@@ -187,7 +236,7 @@ def ivac(
         timescales=timescales,
         eigenvectors=modes.vectors[:, : len(values)],
         mean=pooled.mean_0,
-        rank=rank,
+        rank=modes.rank,
         reversible=True,
         reweighted=settings_of(moments).equilibrium,
         shrinkage=modes.shrinkage,

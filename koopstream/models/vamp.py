@@ -1,13 +1,16 @@
 """VAMP (Wu and Noé 2020): the singular functions of the Koopman operator."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..base.errors import noting
 from ..base.options import real
 from ..moments.moments import Moments, plain_pairs, require_moments
+from ..moments.pairs import PairMoments
 from ..moments.result import stored_lag, time_step_of
-from ..moments.whitening import EPSILON, signs, whiten
-from . import checks
+from ..moments.whitening import EPSILON, signs, whiten, whiten_quickly
+from . import checks, leading
 from .model import Model, check_dim, implied
 
 
@@ -20,28 +23,54 @@ def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, ep
     pairs, epsilon = plain_pairs(moments, lag, "vamp"), real("epsilon", epsilon, 0, 1, closed=True)
     with noting() as notes:
         checks.check_sampling(pairs, lag)
-        earlier, later = (
-            whiten(pairs.cov_00, pairs.varying(), epsilon),
-            whiten(pairs.cov_tt, pairs.varying(later=True), epsilon),
-        )
-        checks.check_definite(earlier, lag)
-        left, values, right = np.linalg.svd(earlier.matrix.T @ pairs.cov_0t @ later.matrix, full_matrices=False)
-        dim = check_dim(dim, len(values), len(values))
-        vectors, timescales = (
-            earlier.matrix @ left[:, :dim],
-            implied(values[:dim], lag * time_step_of(moments), reversible=False),
-        )
+        modes = _few_modes(pairs, dim, epsilon) or _all_modes(pairs, lag, dim, epsilon)
+        timescales = implied(modes.values, lag * time_step_of(moments), reversible=False)
         checks.check_timescales(timescales, moments, lag)
     return Model(
         method="vamp",
-        eigenvalues=values[:dim],
+        eigenvalues=modes.values,
         timescales=timescales,
-        eigenvectors=vectors * signs(vectors),
-        later_vectors=later.matrix @ right[:dim].T * signs(vectors),
+        eigenvectors=modes.earlier * signs(modes.earlier),
+        later_vectors=modes.later * signs(modes.earlier),
         mean=pairs.mean_0,
         later_mean=pairs.mean_t,
-        rank=len(values),
+        rank=modes.rank,
         reversible=False,
         warnings=tuple(notes),
         **checks.labels(moments, lag),
     )
+
+
+@dataclass(frozen=True)
+class _Modes:
+    values: np.ndarray
+    earlier: np.ndarray
+    later: np.ndarray
+    rank: int
+
+
+def _few_modes(pairs: PairMoments, dim: int | None, epsilon: float) -> _Modes | None:
+    """Find only the modes asked for; None unless they are surely those of `_all_modes`."""
+    if not leading.is_few(dim, len(pairs.shift)):
+        return None
+    earlier = whiten_quickly(pairs.cov_00, pairs.varying(), epsilon)
+    # With so few pairs every later frame is predicted exactly, and all singular values tie at 1.
+    if earlier is None or earlier.rank >= pairs.n_pairs - 1:
+        return None
+    later = whiten_quickly(pairs.cov_tt, pairs.varying(later=True), epsilon)
+    if later is None:
+        return None
+    found = leading.singular(earlier.between(pairs.cov_0t, later), dim, max(earlier.rounding, later.rounding))
+    if found is None:
+        return None
+    left, values, right = found
+    return _Modes(values, earlier.loadings(left), later.loadings(right), min(earlier.rank, later.rank))
+
+
+def _all_modes(pairs: PairMoments, lag: int, dim: int | None, epsilon: float) -> _Modes:
+    earlier = whiten(pairs.cov_00, pairs.varying(), epsilon)
+    later = whiten(pairs.cov_tt, pairs.varying(later=True), epsilon)
+    checks.check_definite(earlier, lag)
+    left, values, right = np.linalg.svd(earlier.matrix.T @ pairs.cov_0t @ later.matrix, full_matrices=False)
+    dim = check_dim(dim, len(values), len(values))
+    return _Modes(values[:dim], earlier.loadings(left[:, :dim]), later.loadings(right[:dim].T), len(values))

@@ -1,0 +1,194 @@
+"""The leading eigenvalues of a large whitened operator, without the rest.
+
+A Krylov space can miss an eigenvalue, above all a repeated one, so what it finds is checked against the whole
+matrix. Each solver returns None where rounding could decide the modes, their order or a warning: at a tie, or
+at an eigenvalue of modulus 0 or 1. Its `rounding` is the error of the matrix, which is in Fortran order.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeGuard
+
+import numpy as np
+
+from ..moments.probes import powers_vanish
+
+Eigenpairs = tuple[np.ndarray, np.ndarray]
+
+_FEATURES_FOR_A_MODE = 20  # with fewer, a full decomposition is about as quick
+_LEAST_GAP = 1e-7
+_CONVERGED = 1e-15  # the residual that the recurrence predicts
+_RESIDUAL = 1e-13  # the one that is then measured
+_NEARLY_CONVERGED = 1e-9  # enough to set aside a mode that was not asked for
+_WORST_CONDITION = 1e4  # of an eigenvalue of a matrix that is not symmetric
+_SEED = 0
+
+
+def is_few(dim: int | None, size: int) -> TypeGuard[int]:
+    """Tell whether `dim` is valid, and small enough to be worth a partial solve."""
+    is_whole = isinstance(dim, int | np.integer) and not isinstance(dim, bool)
+    return is_whole and dim is not None and 0 < dim <= size // _FEATURES_FOR_A_MODE
+
+
+def by_modulus(values: np.ndarray) -> np.ndarray:
+    """Order by falling modulus. Of a conjugate pair, the one with the positive imaginary part comes first."""
+    return np.lexsort((-values.imag, -values.real, -np.abs(values)))
+
+
+def _gap(rounding: float) -> float:
+    return max(_LEAST_GAP, 1e3 * rounding)
+
+
+def _are_clear(falling: np.ndarray, gap: float) -> bool:
+    sizes = np.abs(falling)
+    return bool((-np.diff(falling) > gap).all() and (sizes > gap).all() and (np.abs(sizes - 1) > gap).all())
+
+
+def _krylov_spaces(
+    times: Callable[[np.ndarray], np.ndarray], size: int, dim: int, most: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    """Yield growing orthonormal bases, the operator within each, and the length of what leaves it (Arnoldi)."""
+    from scipy.linalg import blas
+
+    basis, within = np.zeros((size, most + 1), order="F"), np.zeros((most + 1, most))
+    start = np.random.default_rng(_SEED).standard_normal(size)
+    basis[:, 0] = start / np.linalg.norm(start)
+    next_look = 2 * dim + 20
+    for count in range(1, most + 1):
+        known, vector = basis[:, :count], times(basis[:, count - 1])
+        for _ in range(2):  # the second pass removes the rounding of the first
+            overlaps = blas.dgemv(1.0, known, vector, trans=1)
+            vector = blas.dgemv(-1.0, known, overlaps, 1.0, vector)
+            within[:count, count - 1] += overlaps
+        leaving = within[count, count - 1] = blas.dnrm2(vector)
+        if not leaving > _RESIDUAL:  # the space is closed, so eigenvalues repeat
+            return
+        basis[:, count] = vector / leaving
+        if count > dim and count in (next_look, most):
+            yield known, within[:count, :count], leaving
+            next_look = count * 4 // 3
+
+
+def _lanczos(matrix: np.ndarray, dim: int) -> Eigenpairs | None:
+    from scipy.linalg import blas, eigh_tridiagonal
+
+    times = partial(blas.dsymv, 1.0, matrix, lower=1)
+    for basis, within, leaving in _krylov_spaces(times, len(matrix), dim, len(matrix) // 4):
+        values, vectors = eigh_tridiagonal(np.diagonal(within), np.diagonal(within, -1))
+        values, vectors = values[::-1][:dim], vectors[:, ::-1][:, :dim]
+        if leaving * np.abs(vectors[-1]).max() <= _CONVERGED:
+            vectors = blas.dgemm(1.0, basis, vectors)
+            residual = blas.dsymm(1.0, matrix, vectors, lower=1) - vectors * values
+            return (values, vectors) if np.linalg.norm(residual, axis=0).max() <= _RESIDUAL else None
+    return None
+
+
+def _others_are_below(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray, bound: float) -> bool:
+    """With the known eigenvalues moved below it, `bound` − `matrix` is definite just if no other reaches it."""
+    from scipy.linalg import blas, lapack
+
+    shifted = blas.dsyrk(1.0, vectors * np.sqrt(values - bound + 1), -1.0, matrix, lower=1)
+    shifted[np.diag_indices_from(shifted)] += bound
+    return lapack.dpotrf(shifted, lower=1, clean=0, overwrite_a=1)[1] == 0
+
+
+def of_symmetric(matrix: np.ndarray, dim: int, rounding: float) -> Eigenpairs | None:
+    """Return the `dim` largest eigenvalues, and their vectors. Only the lower triangle is read."""
+    from scipy.linalg import eigh
+
+    size, gap = len(matrix), _gap(rounding)
+    if dim >= size:
+        return None
+    if found := _lanczos(matrix, dim):
+        values, vectors = found
+        is_sure = _are_clear(values, gap) and _others_are_below(matrix, values, vectors, values[-1] - gap)
+        return found if is_sure else None
+    values, vectors = eigh(matrix, subset_by_index=(size - dim - 1, size - 1), check_finite=False)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    is_sure = len(values) == dim + 1 and _are_clear(values, gap)
+    return (values[:dim], vectors[:, :dim]) if is_sure else None
+
+
+def singular(matrix: np.ndarray, dim: int, rounding: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Return the left vectors, the `dim` largest singular values and the right vectors."""
+    from scipy.linalg import blas
+
+    found = of_symmetric(blas.dsyrk(1.0, matrix, trans=1, lower=1), dim, rounding)
+    if found is None or dim > len(matrix):
+        return None
+    right = found[1]
+    left = blas.dgemm(1.0, matrix, right)
+    values = np.linalg.norm(left, axis=0)  # unlike the root of an eigenvalue, this keeps a small value's digits
+    return left / values, values, right
+
+
+def _moduli_are_clear(values: np.ndarray, gap: float) -> bool:
+    """A conjugate pair ties in modulus, but its order is fixed."""
+    is_nearly_real = (values.imag != 0) & (np.abs(values.imag) <= gap)
+    return not is_nearly_real.any() and _are_clear(np.abs(values[values.imag >= 0]), gap)
+
+
+def _others_are_within(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray, radius: float) -> bool:
+    """Project the known eigenvectors out, with their conjugates, and bound what is left."""
+    from scipy.linalg import blas, qr
+
+    spanning = np.hstack([vectors[:, values.imag >= 0].real, vectors[:, values.imag > 0].imag])
+    basis = qr(spanning, mode="economic")[0]
+    moved = blas.dgemm(1.0, matrix, basis)
+    leaving = moved - blas.dgemm(1.0, basis, blas.dgemm(1.0, basis, moved, trans_a=1))
+    if not np.linalg.norm(leaving, axis=0).max() <= 10 * _NEARLY_CONVERGED:
+        return False
+    return powers_vanish(blas.dgemm(-1 / radius, moved, basis, 1 / radius, matrix, trans_b=1))
+
+
+def _sorted_eig(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the eigenvalues by modulus, their unit vectors, and the reciprocals of their condition numbers."""
+    from scipy.linalg import eig
+
+    values, left, right = eig(matrix, left=True, check_finite=False)
+    order = by_modulus(values)
+    return values[order], right[:, order], np.abs(np.einsum("ij,ij->j", left.conj(), right))[order]
+
+
+def _times(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Multiply without making a complex copy of the matrix."""
+    from scipy.linalg import blas
+
+    return blas.dgemm(1.0, matrix, vectors.real) + 1j * blas.dgemm(1.0, matrix, vectors.imag)
+
+
+def _arnoldi(matrix: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Return what `_sorted_eig` does for `dim` converged modes, and for as many more as nearly are."""
+    from scipy.linalg import blas
+
+    times = partial(blas.dgemv, 1.0, matrix)
+    for basis, within, leaving in _krylov_spaces(times, len(matrix), dim, len(matrix) * 2 // 5):
+        values, vectors, alignments = _sorted_eig(within)
+        residuals = leaving * np.abs(vectors[-1])
+        if residuals[:dim].max() <= 10 * _CONVERGED:
+            count = int(np.cumprod(residuals <= _NEARLY_CONVERGED).sum())
+            values, vectors = values[:count], _times(basis, vectors[:, :count])
+            residual = _times(matrix, vectors[:, :dim]) - vectors[:, :dim] * values[:dim]
+            is_converged = np.linalg.norm(residual, axis=0).max() <= _RESIDUAL
+            return (values, vectors, alignments[:count]) if is_converged else None
+    return None
+
+
+def of_general(matrix: np.ndarray, dim: int, rounding: float) -> Eigenpairs | None:
+    """Return the first `dim` eigenvalues in the order of `by_modulus`, and their unit vectors."""
+    gap = _gap(rounding)
+    if dim >= len(matrix):
+        return None
+
+    def are_sound(values: np.ndarray, alignments: np.ndarray) -> bool:
+        with_next = dim + 1 + int(values[dim - 1].imag > 0)
+        return alignments[:dim].min() * _WORST_CONDITION > 1 and _moduli_are_clear(values[:with_next], gap)
+
+    if found := _arnoldi(matrix, dim):
+        values, vectors, alignments = found
+        if not are_sound(values, alignments):
+            return None
+        if _others_are_within(matrix, values, vectors, abs(values[dim - 1]) - gap):
+            return values[:dim], vectors[:, :dim]
+    values, vectors, alignments = _sorted_eig(matrix)
+    return (values[:dim], vectors[:, :dim]) if are_sound(values, alignments) else None

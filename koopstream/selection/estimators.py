@@ -2,13 +2,17 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from ..base.errors import noting, warn
+import numpy as np
+
+from ..base.errors import InputError, noting, warn
+from ..models.koopman import koopman
 from ..models.model import Model
 from ..models.msm import msm
 from ..models.reversible import reversible_koopman, tica
+from ..models.vamp import vamp
 from ..moments.counts import Counts
 from ..moments.result import Result, settings_of
 
@@ -32,6 +36,21 @@ def fit(estimator: Estimator, moments: Result, lag: LagOrWindow, dim: int | None
     if dim is not None and _wants_dim(estimator):
         options["dim"] = dim
     return estimator(moments, lag, **options)
+
+
+def fit_at_least(estimator: Estimator, moments: Result, lag: int, dim: int) -> Model:
+    """Fit only `dim` modes, where those and the warnings are the same as without a `dim`; otherwise fit without."""
+    function, options = getattr(estimator, "func", estimator), getattr(estimator, "keywords", {})
+    if function in (tica, reversible_koopman, koopman, vamp) and not options.get("shrinkage"):
+        model = None
+        with noting(mute=True) as notes, suppress(InputError):  # the rank may be below `dim`
+            model = fit(estimator, moments, lag, dim)
+        # A warning counts the infinite timescales, so it needs them all.
+        if model is not None and not np.isinf(model.timescales[-1]):
+            for note in notes:
+                warn(note)
+            return model
+    return fit(estimator, moments, lag, None)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from ..base.errors import InputError, listing
 from ..base.options import lag_list, whole
 from ..models.model import Model
 from ..moments.result import Result, record_of, stored_lag, time_step_of, time_unit_of
-from .estimators import Estimator, default_estimator, fit, warning_once
+from .estimators import Estimator, default_estimator, fit, fit_at_least, warning_once
 from .resampling import bootstrap, check_options
 from .scores import covariances
 
@@ -43,7 +43,7 @@ def _number_of_modes(estimator: Estimator, moments: Result, lag: int, dim: int |
     if dim is not None:
         return dim
     with warning_once("the first fit"):
-        model = fit(estimator, moments, lag, None)
+        model = fit_at_least(estimator, moments, lag, _DEFAULT_MODES)
     return min(_DEFAULT_MODES, len(model.eigenvalues))
 
 

@@ -51,11 +51,14 @@ class Gaussians(OnColumns):
             raise InputError(f"width must be one number, or one for each of the {self.centres.shape[1]} features.")
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
-        scale = np.sqrt(2) * np.asarray(self.width, float)
-        values = squared_distances(self._pick(frames, self.centres.shape[1]) / scale, self.centres / scale)
-        # Far tails would be subnormal in the products, which some processors take very slowly.
-        np.minimum(values, 300, out=values)
-        return np.exp(np.negative(values, out=values), out=values)
+        from koopstream_kernels.bases import gaussians
+        from koopstream_kernels.jit import frozen
+
+        n_functions, n_features = self.centres.shape
+        scales = np.ones(n_features) / (np.sqrt(2) * np.ravel(self.width).astype(float))
+        out = np.empty((len(frames), n_functions))
+        gaussians(frozen(self._pick(frames, n_features)), frozen(self.centres.T), scales, out)
+        return out
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
         return [f"gaussian {index}" for index in range(len(self.centres))]
@@ -70,8 +73,14 @@ class RidgeGaussians(OnColumns):
     offsets: np.ndarray
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
-        values = self._pick(frames, len(self.slopes)) @ self.slopes + self.offsets
-        return np.exp(-np.square(values, out=values), out=values)
+        from koopstream_kernels.bases import ridges
+        from koopstream_kernels.jit import frozen
+
+        n_features, n_functions = self.slopes.shape
+        offsets = np.broadcast_to(self.offsets, n_functions)  # the kernel checks no lengths
+        out = np.empty((len(frames), n_functions))
+        ridges(frozen(self._pick(frames, n_features)), frozen(self.slopes, float), frozen(offsets, float), out)
+        return out
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
         return [f"gaussian {index}" for index in range(len(self.offsets))]
@@ -108,10 +117,14 @@ class VonMises(OnColumns):
         return 2 * np.pi * np.arange(self.n) / self.n - np.pi
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        from koopstream_kernels.bases import von_mises
+        from koopstream_kernels.jit import frozen
+
         kappa = self.kappa or math.log(2) / (1 - math.cos(math.pi / self.n))
-        angles = self._pick(frames)[:, :, None] * (2 * np.pi / self.period)
-        cosines = np.cos(angles) * np.cos(self._centres) + np.sin(angles) * np.sin(self._centres)
-        return np.exp(kappa * (cosines - 1)).reshape(len(frames), angles.shape[1] * self.n)
+        angles = self._pick(frames) * (2 * np.pi / self.period)
+        out = np.empty((len(frames), angles.shape[1] * self.n))
+        von_mises(frozen(angles), self._centres, float(kappa), out)
+        return out
 
     def _review(self, inputs: Sequence[str], sample: Callable[[], np.ndarray]) -> None:
         if (

@@ -26,6 +26,9 @@ STEP = 1  # (y − x)(y − x)ᵀ, upper triangle
 CROSS = 2  # (x − s)(y − s)ᵀ
 DRIFT = 3  # (x − s)(y − x)ᵀ
 
+_FEWEST_IN_SWEEP = 8  # frames packed for one strip before the next
+_PREFETCH_VALUES = 2048  # how far beyond that packing asks for frames, so that they wait in the cache
+
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
 
@@ -80,6 +83,7 @@ class _Emitter:
         self.build.store(total, register)
 
     def prefetch(self, pointer: Any, level: int = 1) -> None:
+        """Start loading an address into a cache; one outside any array does no harm."""
         pointer = self.build.bitcast(pointer, cgutils.voidptr_t)
         self.call("llvm.prefetch.p0", ir.VoidType(), pointer, _INT32(0), _INT32(4 - level), _INT32(1))
 
@@ -186,6 +190,8 @@ def _pack_strip(
         centre = emit.load(emit.at(emit.data(shift, centre), column))
         factors = emit.at(emit.data(weights, factors), weight_row)
         target = emit.at(emit.data(packed, target), place)
+        frames_ahead = build.add(build.udiv(_INT64(_PREFETCH_VALUES), width), _INT64(_FEWEST_IN_SWEEP))
+        upcoming = emit.at(minuend, build.mul(frames_ahead, width))
         left_over = build.sub(width, column)
         lane_numbers = ir.Constant(ir.VectorType(_INT64, rows), list(range(rows)))
         inside = build.icmp_signed("<", lane_numbers, emit.broadcast(left_over))
@@ -195,6 +201,7 @@ def _pack_strip(
             mask = inside if ragged else None
             with cgutils.for_range(build, count) as loop:
                 offset = build.mul(loop.index, width)
+                emit.prefetch(emit.at(upcoming, offset), level=2)
                 less = emit.load(emit.at(subtrahend, offset), element, mask) if differenced else centre
                 value = build.fsub(emit.load(emit.at(minuend, offset), element, mask), less)
                 if weighted:
@@ -216,17 +223,6 @@ def _pack_strip(
     return signature, generate
 
 
-@intrinsic
-def _prefetch(_: Any, address: Any) -> Any:
-    """Start loading an address into the level-2 cache; one outside any array does no harm."""
-
-    def generate(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
-        _Emitter(context, build, 1).prefetch(build.inttoptr(arguments[0], cgutils.voidptr_t), level=2)
-        return context.get_dummy_value()
-
-    return numba.void(numba.int64), generate
-
-
 @kernel
 def _multiply(
     tile: Any,
@@ -238,13 +234,8 @@ def _multiply(
     out: np.ndarray,
     member: int,
     team: int,
-    upcoming: int,
-    upcoming_end: int,
 ) -> None:
-    """Add the product of a packed block to `out`; of `team` threads, this is number `member`.
-
-    Between tiles it asks for the addresses `upcoming`, so that the next block waits in the cache.
-    """
+    """Add the product of a packed block to `out`; of `team` threads, this is number `member`."""
     rows, width = len(tile), out.shape[1]
     strips = width // rows
     if frames % 2:
@@ -256,16 +247,12 @@ def _multiply(
     band = max(1, 32768 // stride)
     # The narrow group of strips comes first, where the triangle has the fewest tiles.
     origin = -(-strips % STRIPS_PER_TILE)
-    share = (upcoming_end - upcoming) * (6 if triangle else 3) // (strips * strips + 3 * strips) + 64
     for top in range(0, strips, band):
         for group in range(origin + member * STRIPS_PER_TILE, strips, team * STRIPS_PER_TILE):
             end = group + STRIPS_PER_TILE
             for i in range(top, min(top + band, end if triangle else strips)):
                 j = max(group, i if triangle else 0)
-                corner, until = (i * width + j) * rows, min(upcoming + share, upcoming_end)
-                while upcoming < until:
-                    _prefetch(upcoming)
-                    upcoming += 64
+                corner = (i * width + j) * rows
                 _add_tile(tile, end - j, packed, i * stride, right + j * stride, stride, frames, out, corner, width)
 
 
@@ -297,7 +284,7 @@ def add_products(
     weighted, triangle = len(weights) > 0, kind <= STEP
     right = strips * stride if weighted or not triangle else 0
     # Few frames at a time, so that their cache lines last through all the strips.
-    sweep = max(8, 1024 // n)
+    sweep = max(_FEWEST_IN_SWEEP, 1024 // n)
     filled = np.int64(0)
     for run in range(len(runs)):
         done = 0
@@ -330,13 +317,10 @@ def add_products(
             done += count
             filled += count
             if filled == block:
-                # A block of very many features would push the packed one out of the cache.
-                upcoming = np.int64(frames.ctypes.data) + ((x if kind == SQUARE else y) + count) * frames.strides[0]
-                end = upcoming + min(block * frames.strides[0], 1 << 18)
-                _multiply(tile, packed, right, stride, filled, triangle, out, member, team, upcoming, end)
+                _multiply(tile, packed, right, stride, filled, triangle, out, member, team)
                 filled = np.int64(0)
     if filled:
-        _multiply(tile, packed, right, stride, filled, triangle, out, member, team, np.int64(0), np.int64(0))
+        _multiply(tile, packed, right, stride, filled, triangle, out, member, team)
 
 
 @kernel

@@ -5,6 +5,10 @@ neighbouring features, frame after frame. A *tile* multiplies one strip by up to
 the sums in vector registers. LLVM's own vectoriser does not find this, so both loops are written
 with explicit vector types.
 
+In a symmetric product, a tile would spend half its work on a strip times itself below the diagonal.
+That product is taken during packing instead, where the multipliers are idle: the strip times each
+of its rotations by up to half its length meets every pair of its features.
+
 The tile shape is an argument whose *type* carries it (a `rows` × `lanes` nested tuple). Each shape
 is thereby its own cached compilation, and any shape runs on any CPU.
 """
@@ -74,6 +78,10 @@ class _Emitter:
     def broadcast(self, scalar: Any) -> Any:
         value = self.build.insert_element(ir.VectorType(scalar.type, self.lanes)(None), scalar, _INT32(0))
         return self.build.shuffle_vector(value, value, ir.VectorType(_INT32, self.lanes)(None))
+
+    def rotated(self, value: Any, by: int) -> Any:
+        order = [(lane + by) % self.lanes for lane in range(self.lanes)]
+        return self.build.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT32, self.lanes), order))
 
     def register(self) -> Any:
         return cgutils.alloca_once_value(self.build, self.vector(None))
@@ -148,13 +156,16 @@ def _add_tile(
     return numba.void(tile, index, packed, index, index, index, index, out, index, index), generate
 
 
-def _either(build: Any, condition: Any, body: Any) -> None:
-    """Emit `body(True)` and `body(False)` on the two branches, so that no loop tests the condition."""
-    with build.if_else(condition) as (yes, no):
+def _each_case(build: Any, conditions: list[Any], body: Any, *known: bool) -> None:
+    """Emit `body` on a branch of its own for each outcome of the conditions, so that no loop tests them."""
+    if not conditions:
+        body(*known)
+        return
+    with build.if_else(conditions[0]) as (yes, no):
         with yes:
-            body(True)
+            _each_case(build, conditions[1:], body, *known, True)
         with no:
-            body(False)
+            _each_case(build, conditions[1:], body, *known, False)
 
 
 @intrinsic
@@ -173,15 +184,19 @@ def _pack_strip(
     packed: Any,
     place: Any,
     sums: Any,
+    squares: Any,
+    square_place: Any,
 ) -> Any:
     """Pack `count` frames from `row` on, less those from `minus` on (or less the shift, if that is −1).
 
-    They are weighted unless `weight_row` is −1, and also added to `sums`.
+    They are weighted unless `weight_row` is −1, and also added to `sums`. Unless `square_place` is −1,
+    their products with their own rotations are added to `squares` from there on.
     """
     index = numba.int64
 
     def generate(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
-        _, source, width, column, row, minus, count, centre, factors, weight_row, target, place, total = arguments
+        _, source, width, column, row, minus, count, centre, factors, weight_row, *outputs = arguments
+        target, place, total, own_products, square_place = outputs
         rows = tile.count
         emit = _Emitter(context, build, rows)
         element = context.get_data_type(frames.dtype)
@@ -190,6 +205,7 @@ def _pack_strip(
         centre = emit.load(emit.at(emit.data(shift, centre), column))
         factors = emit.at(emit.data(weights, factors), weight_row)
         target = emit.at(emit.data(packed, target), place)
+        own_products = emit.at(emit.data(squares, own_products), square_place)
         frames_ahead = build.add(build.udiv(_INT64(_PREFETCH_VALUES), width), _INT64(_FEWEST_IN_SWEEP))
         upcoming = emit.at(minuend, build.mul(frames_ahead, width))
         left_over = build.sub(width, column)
@@ -197,30 +213,43 @@ def _pack_strip(
         inside = build.icmp_signed("<", lane_numbers, emit.broadcast(left_over))
         running = emit.register()
 
-        def sweep(ragged: bool, differenced: bool, weighted: bool) -> None:
+        def sweep(ragged: bool, differenced: bool, weighted: bool, squared: bool) -> None:
             mask = inside if ragged else None
+            by_rotation = [emit.register() for _ in range(rows // 2 + 1)] if squared else []
             with cgutils.for_range(build, count) as loop:
                 offset = build.mul(loop.index, width)
                 emit.prefetch(emit.at(upcoming, offset), level=2)
                 less = emit.load(emit.at(subtrahend, offset), element, mask) if differenced else centre
-                value = build.fsub(emit.load(emit.at(minuend, offset), element, mask), less)
+                value = plain = build.fsub(emit.load(emit.at(minuend, offset), element, mask), less)
                 if weighted:
-                    value = build.fmul(value, emit.broadcast(build.load(emit.at(factors, loop.index))))
+                    value = build.fmul(plain, emit.broadcast(build.load(emit.at(factors, loop.index))))
                 emit.store(value, emit.at(target, emit.times(loop.index, rows)))
                 build.store(build.fadd(build.load(running), value), running)
+                for rotation, register in enumerate(by_rotation):
+                    emit.multiply_add(value, emit.rotated(plain, rotation), register)
+            for rotation, register in enumerate(by_rotation):
+                emit.add_to(build.load(register), emit.at(own_products, rotation * rows))
 
         is_ragged = build.icmp_signed("<", left_over, _INT64(rows))
-        is_step, has_weights = (build.icmp_signed(">=", first, _INT64(0)) for first in (minus, weight_row))
-        _either(
-            build,
-            is_ragged,
-            lambda a: _either(build, is_step, lambda b: _either(build, has_weights, lambda c: sweep(a, b, c))),
-        )
+        are_given = [build.icmp_signed(">=", first, _INT64(0)) for first in (minus, weight_row, square_place)]
+        _each_case(build, [is_ragged, *are_given], sweep)
         emit.add_to(build.load(running), emit.at(emit.data(sums, total), column))
         return context.get_dummy_value()
 
-    signature = numba.void(tile, frames, *[index] * 5, shift, weights, index, packed, index, sums)
+    signature = numba.void(tile, frames, *[index] * 5, shift, weights, index, packed, index, sums, squares, index)
     return signature, generate
+
+
+@kernel
+def _place_squares(rows: int, squares: np.ndarray, out: np.ndarray) -> None:
+    """Add each strip's products with its rotations to their places in the upper triangle of `out`."""
+    by_rotation = squares.reshape(-1, rows // 2 + 1, rows)
+    for strip in range(len(by_rotation)):
+        corner = strip * rows
+        for i in range(rows):
+            for j in range(i, rows):
+                rotation, lane = (j - i, i) if j - i <= rows // 2 else (rows + i - j, j)
+                out[corner + i, corner + j] += by_rotation[strip, rotation, lane]
 
 
 @kernel
@@ -235,7 +264,10 @@ def _multiply(
     member: int,
     team: int,
 ) -> None:
-    """Add the product of a packed block to `out`; of `team` threads, this is number `member`."""
+    """Add the product of a packed block to `out`; of `team` threads, this is number `member`.
+
+    A `triangle` has only the tiles above the diagonal.
+    """
     rows, width = len(tile), out.shape[1]
     strips = width // rows
     if frames % 2:
@@ -246,12 +278,13 @@ def _multiply(
     # Left strips are taken a level-2 cache's worth at a time; three right strips stay in level 1.
     band = max(1, 32768 // stride)
     # The narrow group of strips comes first, where the triangle has the fewest tiles.
-    origin = -(-strips % STRIPS_PER_TILE)
+    first = 1 if triangle else 0
+    origin = first - (first - strips) % STRIPS_PER_TILE
     for top in range(0, strips, band):
         for group in range(origin + member * STRIPS_PER_TILE, strips, team * STRIPS_PER_TILE):
             end = group + STRIPS_PER_TILE
-            for i in range(top, min(top + band, end if triangle else strips)):
-                j = max(group, i if triangle else 0)
+            for i in range(top, min(top + band, end - 1 if triangle else strips)):
+                j = max(group, i + 1 if triangle else 0)
                 corner = (i * width + j) * rows
                 _add_tile(tile, end - j, packed, i * stride, right + j * stride, stride, frames, out, corner, width)
 
@@ -285,6 +318,10 @@ def add_products(
     right = strips * stride if weighted or not triangle else 0
     # Few frames at a time, so that their cache lines last through all the strips.
     sweep = max(_FEWEST_IN_SWEEP, 1024 // n)
+    # Like the tiles, the strips' own squares are summed block by block, which keeps the rounding small.
+    square_size = (rows // 2 + 1) * rows
+    block_squares, squares = np.zeros(strips * square_size), np.zeros(strips * square_size)
+    takes_squares = triangle and member == 0
     filled = np.int64(0)
     for run in range(len(runs)):
         done = 0
@@ -313,14 +350,21 @@ def add_products(
                         packed,
                         place + strip * stride,
                         total,
+                        block_squares,
+                        strip * square_size if takes_squares and side == 0 else -1,
                     )
             done += count
             filled += count
             if filled == block:
                 _multiply(tile, packed, right, stride, filled, triangle, out, member, team)
+                for index in range(len(squares)):
+                    squares[index] += block_squares[index]
+                    block_squares[index] = 0.0
                 filled = np.int64(0)
     if filled:
         _multiply(tile, packed, right, stride, filled, triangle, out, member, team)
+    if takes_squares:
+        _place_squares(rows, squares + block_squares, out)
 
 
 @kernel

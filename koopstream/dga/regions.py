@@ -3,7 +3,7 @@
 import ast
 import math
 
-from ..base.errors import InputError
+from ..base.errors import InputError, listing
 from .shapes import Ball, Range, Region, joined
 
 _GRAMMAR = (
@@ -16,6 +16,8 @@ def parse(text: str) -> Region:
     """Read a region as the command line writes it. The text is parsed, never run."""
     try:
         return _region(ast.parse(text.strip(), mode="eval").body)
+    except InputError as error:
+        raise InputError(f"The region {text!r} is not understood: {error} {_GRAMMAR}") from error
     except (SyntaxError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"The region {text!r} is not understood. {_GRAMMAR}") from error
 
@@ -52,13 +54,19 @@ def _keywords(call: ast.Call) -> dict[str, float]:
 
 
 def _arc(call: ast.Call) -> Region:
-    period = _keywords(call).get("period", 2 * math.pi)
+    keywords = _keywords(call)
+    period = keywords.pop("period", 2 * math.pi)
+    if keywords:
+        raise InputError(f"arc takes no keyword but period; got {listing(list(keywords))}.")
     column, start, end = call.args
     return Range(_name(column), ast.literal_eval(start), ast.literal_eval(end), period=period)
 
 
 def _ball(call: ast.Call) -> Region:
     """Every keyword but `radius` and `period` names a feature, and gives the centre in it."""
+    if call.args:
+        unnamed = listing([ast.unparse(argument) for argument in call.args])
+        raise InputError(f"ball takes only keywords; got {unnamed} without a name.")
     keywords = _keywords(call)
     radius = keywords.pop("radius")
     period = keywords.pop("period", None)

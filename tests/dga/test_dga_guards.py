@@ -5,6 +5,7 @@ import pytest
 from twins import slow_process
 
 import koopstream as ks
+from koopstream.dga.regions import parse
 
 
 def test_dga_flags_a_basis_without_the_constant():
@@ -35,3 +36,15 @@ def test_a_function_in_which_no_pair_starts_is_flagged():
     )
     with pytest.warns(ks.DataWarning, match="basis function 4 is not zero"):
         ks.dga.committor(moments)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("arc(psi, 120, -150, peroid=360)", "no keyword but period; got .?peroid"),
+        ("x < 1 and ball(0.6, y=0, radius=0.25)", "only keywords; got .?0.6"),
+    ],
+)
+def test_no_argument_of_a_region_is_ignored(text, message):
+    with pytest.raises(ks.InputError, match=message):
+        parse(text)

@@ -26,7 +26,7 @@ from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from ..passes.setup import PerFrame, check_lags, suggest_featurizing, weights_source
 from .arguments import make_setup
-from .moments import DgaMoments, require_dga
+from .moments import DgaMoments, require_dga, setup_of
 from .quantities import estimates
 from .setup import Setup, sees_delays
 from .sums import DgaReduction
@@ -205,6 +205,11 @@ def _borrowed(other: DgaMoments, setup: Setup, lags: Sequence[int]) -> Parameter
     needed = {"stationary", "committor"} if "rate" in setup.quantities else {"stationary"}
     if missing := sorted(needed - set(other.quantities)):
         raise InputError(f"The moments given as reweight= lack {listing(missing)}. Add that to their quantities=.")
+    if "autocorrelation_time" in setup.quantities and "observables" not in setup_of(other).roles:
+        raise InputError(
+            "The moments given as reweight= lack observables, whose means autocorrelation_time needs. "
+            "Make them with the same observables=."
+        )
     # Their sums under our setup, so that what is solved is what our quantities need.
     lender = like(other, record_of(other), terms_of(other))
     lender._setup = setup

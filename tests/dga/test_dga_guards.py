@@ -48,3 +48,15 @@ def test_a_function_in_which_no_pair_starts_is_flagged():
 def test_no_argument_of_a_region_is_ignored(text, message):
     with pytest.raises(ks.InputError, match=message):
         parse(text)
+
+
+def test_moments_that_lend_their_weights_must_have_the_observables():
+    walk = slow_process([2000], 1)[0]
+    job = (walk, ks.basis.Polynomials(1, constant=True), 1)
+    observables = ks.basis.Polynomials(1)
+    with pytest.raises(ks.InputError, match="reweight= lack observables"):
+        ks.dga.accumulate(*job, observables=observables, reweight=ks.dga.accumulate(*job))
+    lender = ks.dga.accumulate(*job, observables=observables, quantities="stationary")
+    borrowed = ks.dga.accumulate(*job, observables=observables, reweight=lender)
+    whole = ks.dga.accumulate(*job, observables=observables)
+    assert ks.dga.autocorrelation_time(borrowed) == pytest.approx(ks.dga.autocorrelation_time(whole))

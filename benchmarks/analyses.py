@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 import koopstream as ks
+from koopstream.basis.smooth import squared_distances
 from koopstream.models.sparse_solver import InnerSolver
 from tests.planted import planted
 
@@ -79,11 +80,17 @@ def committors(scale: Scale) -> Iterator[Row]:
         values *= inside[:, None]
         np.linalg.lstsq(values[:-1].T @ np.diff(values, axis=0), -values[:-1].T @ np.diff(guess))
 
+    def gaussians_in_numpy() -> np.ndarray:
+        scale = np.sqrt(2) * basis.width
+        values = squared_distances(frames / scale, basis.centres / scale)
+        np.minimum(values, 300, out=values)
+        return np.exp(np.negative(values, out=values), out=values)
+
     def streamed(function: object) -> None:
         ks.dga.committor(ks.dga.accumulate(frames, function, 1, A=a, B=b, quantities="committor"))
 
     for case, function, dense, target in (
-        ("Gaussians", basis, lambda: basis(frames), 1),
+        ("Gaussians", basis, gaussians_in_numpy, 3),
         ("Indicator states", states, lambda: np.eye(size)[states(frames)], 20),
     ):
         ready = dense()

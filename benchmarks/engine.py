@@ -78,20 +78,23 @@ def narrow(scale: Scale) -> Iterator[Row]:
 
 def share_of_peak(scale: Scale) -> Iterator[Row]:
     """Useful flops against the machine's dgemm rate"""
-    for n in scale((64, 223, 256, 512, 1001, 1024, 2048, 4096), (64, 223)):
-        data = noise(scale(max(24_000, 30_000_000_000 // n**2), 300), n)
+    narrow_targets = {(16, "symmetrised"): 50, (64, "symmetrised"): 90}
+    for n in scale((16, 64, 223, 256, 512, 1001, 1024, 2048, 4096), (64, 223)):
+        frames = min(max(24_000, 30_000_000_000 // n**2), 24_000_000)
+        data = noise(scale(frames, 300), n)
         product, gflop = dgemm(scale)
         jobs = (lambda flag=flag: ks.accumulate(data, LAG, symmetric=flag, memory="4GB") for flag in (True, False))
         *times, product_time = scale.seconds(*jobs, product, repeats=7 if n < 2000 else 3)
         peak = gflop / product_time
         for series, units, seconds in zip(("symmetrised", "plain"), (2, 3), times, strict=True):
-            rate, judged = units * n * n * len(data) / seconds / 1e9, n > 64
+            rate = units * n * n * len(data) / seconds / 1e9
+            target = 80 if n > 64 else narrow_targets.get((n, series))
             yield Row(
                 f"{n:,} features, {series}",
                 f"{rate:.1f} GFLOP/s; dgemm {peak:.1f}",
                 f"**{100 * rate / peak:.0f} %**",
-                "≥ 80 %" * judged,
-                rate >= 0.8 * peak if judged else None,
+                f"≥ {target} %" if target else "",
+                100 * rate >= target * peak if target else None,
                 (series, units * n / 4, rate),
             )
 

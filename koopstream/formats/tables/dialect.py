@@ -12,8 +12,9 @@ from .columns import OPENMM_BOOKKEEPING, find_clocks, is_clock_name, no_features
 
 MOST_COLUMNS = 200_000
 _SAMPLE_ROWS = 200
+# Digits are never given back, which would take quadratic time on a long run of them.
 _NUMBER = re.compile(
-    r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|na|inf|infinity|true|false)", re.IGNORECASE | re.ASCII
+    r"[-+]?((\d++[.,]?\d*+|[.,]\d+)([ed][-+]?\d+)?|nan|na|inf|infinity|true|false)", re.IGNORECASE | re.ASCII
 )
 _UNIT = re.compile(
     r"|-+|[(\[].*[)\]]|[fpnuµμm]?s|nm|Å|A|angstroms?|deg(rees?)?|°|rad(ians?)?|K|bar|kT|a\.u\.|k(J|cal)/\S+",

@@ -58,6 +58,20 @@ def open_file(path: str, name: str) -> "h5py.File":
     raise AssertionError("unreachable")
 
 
+@contextlib.contextmanager
+def understanding(name: str) -> Iterator[None]:
+    """Turn a failure into a message. h5py raises errors of any kind for what is damaged, or not where it belongs."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} is damaged, or not laid out as its format requires ({type(error).__name__}: {error}). Copy or "
+            "write it again."
+        ) from error
+
+
 class _Changed(Exception):
     """The file is no longer the one whose offsets we hold."""
 
@@ -128,8 +142,11 @@ class Hdf5Reader(ChunkedReader):
         dataset.chunk_iter(found.append)
         if len(found) == math.prod(self.grid()) and not any(chunk.filter_mask for chunk in found):
             cells = np.array([chunk.chunk_offset for chunk in found]) // self.chunks
-            self.table = np.empty((*self.grid(), 2), np.int64)
+            self.table = np.zeros((*self.grid(), 2), np.int64)
             self.table[tuple(cells.T)] = [(chunk.byte_offset, chunk.size) for chunk in found]
+            offsets, sizes = self.table.reshape(-1, 2).T
+            if (sizes <= 0).any() or (offsets > self.version[0] - sizes).any():
+                raise InputError(f"{self.name} has a damaged index of its chunks. Copy or write it again.")
 
     def read_region(self, region: Region) -> np.ndarray:
         with contextlib.suppress(_Changed):
@@ -180,7 +197,7 @@ class Hdf5Reader(ChunkedReader):
         with raw.opened(self.path, self.name) as descriptor:
             changed = raw.version(descriptor) != self.version
         # A file that someone is writing is held no longer than needed.
-        with opener() if changed else borrow((self.path, self.version), opener) as file:
+        with understanding(self.name), opener() if changed else borrow((self.path, self.version), opener) as file:
             dataset = file.get(self.member)
             if dataset is None or dataset.shape[1:] != self.shape[1:] or dataset.shape[0] < self.length:
                 raise self._shortened()
@@ -260,7 +277,7 @@ def is_hdf5(file: File) -> bool:
 
 
 def open_hdf5(file: File) -> list[Reader]:
-    with open_file(file.path, file.name) as root:
+    with understanding(file.name), open_file(file.path, file.name) as root:
         return _trajectories(root, file)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...base.errors import InputError, listing
 from ...molecules.box import OPEN_EDGE
 from ...molecules.frames import Frames
-from ..arrays.hdf5 import Container, Hdf5Reader, is_hdf5, open_file
+from ..arrays.hdf5 import Container, Hdf5Reader, is_hdf5, open_file, understanding
 from ..file import File
 from ..reader import Reader
 from .reader import MdReader
@@ -22,19 +22,19 @@ if TYPE_CHECKING:
 def is_h5md(file: File) -> bool:
     if not is_hdf5(file):
         return False
-    with open_file(file.path, file.name) as root:
+    with understanding(file.name), open_file(file.path, file.name) as root:
         return "h5md" in root and "particles" in root
 
 
 class H5mdReader(MdReader):
     def __init__(self, file: File) -> None:
         super().__init__(file)
-        with open_file(self.path, self.name) as root:
+        with understanding(self.name), open_file(self.path, self.name) as root:
             self._container = Container(root, self.path, file.choice.allow_missing)
             group = self._particles(root, file.choice.datasets)
             position = group["position"]
             self.positions = self._array(position["value"])
-            if len(self.positions.shape) != 3 or self.positions.shape[2] != 3:
+            if len(self.positions.shape) != 3 or self.positions.shape[2] != 3 or not self.positions.width:
                 raise InputError(f"{self.positions.name} has shape {self.positions.shape}, not (frames, atoms, 3).")
             self.to_nm = self._length_unit(position["value"])
             self._take_times(position.get("time"))
@@ -42,6 +42,9 @@ class H5mdReader(MdReader):
             # With identifiers, each frame may list its particles in another order.
             self.identifiers = self._alongside(group["id"], position) if "id/value" in group else None
         del self._container
+        for array, width in ((self.times, 1), (self.identifiers, self.positions.shape[1])):
+            if array is not None and array.width != width:
+                raise InputError(f"{array.name} has shape {array.shape}, which does not fit the positions. Rewrite it.")
         arrays = (self.positions, self.times, self.edges, self.identifiers)
         lengths = {array.length for array in arrays if array is not None}
         self.chunk, self.member = self.positions.chunk, self.positions.member

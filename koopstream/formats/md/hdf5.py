@@ -8,7 +8,7 @@ import numpy as np
 from ...base.errors import InputError
 from ...molecules.frames import Frames
 from ...molecules.structure import Structure
-from ..arrays.hdf5 import Container, Hdf5Reader, open_file
+from ..arrays.hdf5 import Container, Hdf5Reader, open_file, understanding
 from ..arrays.memory import ArrayReader
 from ..file import File
 from ..reader import Reader
@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 class Hdf5MdReader(AmberReader):
     def __init__(self, file: File) -> None:
         super().__init__(file)
-        with open_file(self.path, self.name) as root:
+        with understanding(self.name), open_file(self.path, self.name) as root:
             shape: tuple[int, ...] = getattr(root.get("coordinates"), "shape", ())
-            if len(shape) not in (2, 3) or shape[-1] != 3:
+            if len(shape) not in (2, 3) or shape[-1] != 3 or not shape[-2]:
                 raise InputError(f"{self.name} has no coordinates of shape (frames, atoms, 3). It holds {list(root)}.")
             container = Container(root, self.path, file.choice.allow_missing)
             self.arrays: dict[str, Reader] = {}
@@ -34,6 +34,10 @@ class Hdf5MdReader(AmberReader):
                     self.arrays[key] = ArrayReader(np.reshape(root[key][()], (1, -1)), f"{self.name}:{key}")
                 else:
                     self.arrays[key] = Hdf5Reader(root[key].id, container, f"{self.name}:{key}", key)
+                if self.arrays[key].width != {"coordinates": 3 * shape[-2], "time": 1}.get(key, 3):
+                    raise InputError(
+                        f"{self.name}:{key} has shape {root[key].shape}, which does not fit the coordinates. Rewrite it."
+                    )
             by_amber = text_of(root.attrs.get("Conventions", "")).startswith("AMBER")
             self._take_units({key: root[key].attrs for key in self.arrays}, "angstrom" if by_amber else "nm")
             self.has_topology = "topology" in root
@@ -47,9 +51,14 @@ class Hdf5MdReader(AmberReader):
     def own_structure(self) -> OwnStructure | None:
         if not self.has_topology:
             return None
-        with open_file(self.path, self.name) as root:
+        with understanding(self.name), open_file(self.path, self.name) as root:
             text = np.ravel(root["topology"][()])[0]
-        return OwnStructure(hash(text), lambda: Structure(_topology(text), self.first_frame()))
+            return OwnStructure(hash(text), lambda: self._structure(text))
+
+    def _structure(self, text: bytes) -> Structure:
+        with understanding(f"{self.name}:topology"):
+            topology = _topology(text)
+        return Structure(topology, self.first_frame())
 
 
 def _topology(text: bytes) -> "mdtraj.Topology":

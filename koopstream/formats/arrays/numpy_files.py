@@ -21,6 +21,8 @@ def _read_header(stream: IO[bytes], name: str) -> raw.Contiguous:
     try:
         major, _ = formats.read_magic(stream)
         shape, fortran, dtype = (formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0)(stream)
+        if min(shape, default=0) < 0:
+            raise ValueError(f"the shape is {shape}")
     except Exception as error:  # NumPy's header parser raises many kinds
         raise InputError(f"{name} is not a NumPy array file, or its header is damaged ({error}).") from error
     if dtype.hasobject:
@@ -83,6 +85,8 @@ class NpzReader(Reader):
     def __init__(self, path: str, name: str, member: zipfile.ZipInfo, array: raw.Contiguous) -> None:
         self.name, self.path, self.member, self.array = name, path, member.filename, array
         self._take_shape(array.shape, array.dtype)
+        if array.offset + self.length * self.width * self.dtype.itemsize > member.file_size:
+            raise InputError(f"{name} holds less than its header promises. Copy or write it again.")
         self.compressed = member.compress_type != zipfile.ZIP_STORED
         with raw.opened(path, name) as descriptor:
             self.version = raw.version(descriptor)
@@ -142,6 +146,6 @@ def open_npz(file: File) -> list[Reader]:
                         array = _read_header(stream, f"{name}:{key}")
                     make = partial(NpzReader, path, f"{name}:{key}", member, array)
                     entries.append(Entry(key, array.shape, array.dtype, make))
-    except STREAM_ERRORS as error:
+    except (*STREAM_ERRORS, RuntimeError) as error:  # zipfile's error for a password or an unknown method
         raise InputError(f"{name} is not a whole .npz archive ({error}). Copy or write it again.") from error
     return choose(entries, name, file.choice)

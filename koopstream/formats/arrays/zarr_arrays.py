@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import zarr
 
 _ABSENT = 2**64 - 1  # in a shard's index
+_MOST_BYTES_A_VALUE = 64  # generous, since a filter may store a wider type
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
@@ -37,6 +38,18 @@ def _decoders(codecs: Sequence[dict[str, Any]]) -> tuple[list[Any], str] | None:
         return None
     big = (codecs[0].get("configuration") or {}).get("endian") == "big"
     return [numcodecs.get_codec({"id": name}) for name in reversed(names[1:])], ">" if big else "<"
+
+
+def _claimed_bytes(codec: str, data: Any) -> int:
+    """Return the size that a compressed chunk says it has, which its codec allocates unchecked; 0 if it gives none."""
+    if codec == "blosc":
+        return int.from_bytes(data[4:8], "little")
+    if codec != "zstd" or len(data) < 5:
+        return 0
+    flags = int(data[4])  # the frame header of RFC 8878
+    is_one_segment = flags >> 5 & 1
+    start = 6 - is_one_segment + (0, 1, 2, 4)[flags & 3]
+    return int.from_bytes(data[start : start + (is_one_segment, 2, 4, 8)[flags >> 6]], "little")
 
 
 class ZarrReader(ChunkedReader):
@@ -131,6 +144,8 @@ class ZarrReader(ChunkedReader):
             for codec in codecs:
                 if codec.codec_id == "blosc" and int.from_bytes(data[12:16], "little") != len(data):
                     raise ValueError("cut short")  # Blosc would read on past the end
+                if _claimed_bytes(codec.codec_id, data) > _MOST_BYTES_A_VALUE * math.prod(shape) + 4096:
+                    raise ValueError("a chunk claims to be larger than it can be")
                 data = codec.decode(data)
             return ensure_contiguous_ndarray(data).view(dtype).reshape(shape, order=self.order)
         except Exception as error:  # each codec has errors of its own

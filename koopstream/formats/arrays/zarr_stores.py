@@ -91,8 +91,9 @@ class Objects:
             with open(os.path.join(self.path, key), "rb", buffering=0) as file:
                 if part is None:
                     return file.read()
-                offset = part[0] if part[0] >= 0 else max(0, os.fstat(file.fileno()).st_size + part[0])
-                return os.pread(file.fileno(), part[1], offset)
+                size = os.fstat(file.fileno()).st_size  # a damaged index may ask for any range
+                offset = min(part[0], size) if part[0] >= 0 else max(0, size + part[0])
+                return os.pread(file.fileno(), min(part[1], size - offset), offset)
         except (FileNotFoundError, NotADirectoryError):
             return None
 

@@ -251,3 +251,23 @@ def test_a_name_may_hold_the_letters_of_sin_or_cos(name):
     table = pd.DataFrame({name: (SERIES + 2 * np.pi) % (2 * np.pi) - np.pi})
     (message,) = warnings_of(lambda: slowest(table))
     assert "raw angles in radians" in message
+
+
+@pytest.mark.parametrize("name", ["nstep", "NSTEP", "nsteps", "iteration", "Iteration"])
+def test_a_count_of_steps_or_iterations_is_no_feature(name):
+    table = pd.DataFrame({name: 10 * STEPS, "x": SERIES})
+    table.to_csv("run.csv", index=False)
+    for given in (table, "run.csv"):
+        np.testing.assert_array_equal(ks.open(given).load()[0], SERIES[:, None])
+
+
+@pytest.mark.parametrize("place", ["column", "index", "unnamed index"])
+def test_a_jump_in_a_time_of_timedeltas_is_seen(place):
+    def table(steps):
+        frame = pd.DataFrame({"time": pd.to_timedelta(2 * steps, unit="us"), "x": SERIES})
+        return frame if place == "column" else frame.set_index("time").rename_axis("time" if place == "index" else None)
+
+    with pytest.warns(ks.DataWarning, match="jumps"):
+        assert list(ks.open(table(STEPS + 50 * (STEPS >= 1000))).lengths) == [1000, 5000]
+    data = ks.open(table(STEPS), dt="auto")
+    assert (data.dt, data.unit) == (2000, "ns")

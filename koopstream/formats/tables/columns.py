@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ...base.errors import InputError, listing, warn
 
 _CLOCK = re.compile(
-    r"(?:sim(?:ulation)?[ _]?|md[ _])?(time[ _]?steps?|time|steps?|frames?)(?:[ _](?:idx|index|id|no|number))?"
+    r"(?:sim(?:ulation)?[ _]?|md[ _])?(time[ _]?steps?|time|n?steps?|iterations?|frames?)(?:[ _](?:idx|index|id|no|number))?"
     r"(?:(?:[ _]in)?[ _/]*[(\[]?\s*([fpnuµμm]?s|(?:femto|pico|nano|micro|milli)?sec(?:onds?)?)\s*[)\]]?"
     r"|(?<=time)\s*[(\[]\s*((?:[^\W\d]|[. ])+?)\s*[)\]])?",  # a time may have any unit, such as (tau)
     re.IGNORECASE,
@@ -54,7 +54,7 @@ def find_clocks(names: Sequence[str], first_is_time: bool = False) -> Clocks:
             if word == "time":
                 times.append((column, unit))
             else:
-                counts.append((column, unit or ("steps" if "step" in word else "frames")))
+                counts.append((column, unit or ("frames" if "frame" in word else "steps")))
         elif is_first and (name.lower() in ("", "index") or (first_is_time and column == 0)):
             if column == 0 or name or column < len(names) - 1:  # an index may have several levels
                 indices.append((column, None))

@@ -12,6 +12,7 @@ from ..base.errors import InputError, counted, listing, warn
 from .chemistry import Chemistry
 from .frames import Frames
 from .names import atom_names, residue_names
+from .order import warn_of_other_order
 from .residues import POLYMERS, Kind
 from .selections import Selection, empty_selection, select_atoms
 from .structure import Structure
@@ -31,6 +32,8 @@ class System:
     @classmethod
     def of(cls, structure: Structure, first_frame: Frames | None, select: Selection | None, name: str) -> "System":
         chemistry = Chemistry.of(structure, first_frame)
+        if first_frame:
+            warn_of_other_order(chemistry, structure.frames, first_frame, name)
         atoms = np.arange(chemistry.n_atoms) if select is None else np.unique(select_atoms(chemistry, select))
         return cls(chemistry, atoms, structure, first_frame, name)
 

@@ -92,6 +92,23 @@ def _template_bonds(topology: "mdtraj.Topology", kinds: np.ndarray, bonded: np.n
     return as_pairs((numbers[first.index], numbers[second.index]) for first, second in renamed.bonds)
 
 
+def stretches(joined: Iterable[int]) -> list[tuple[int, int]]:
+    """Return the first and last residue of each unbroken stretch, given the residues that are bonded to the next."""
+    members = set(joined)
+    firsts, lasts = (sorted(index for index in members if index + step not in members) for step in (-1, 1))
+    return [(first, last + 1) for first, last in zip(firsts, lasts, strict=True)]
+
+
+def _peptide_ends(topology: "mdtraj.Topology", residue_of: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """Return the last C and the first N of each peptide, which are bonded if it is cyclic."""
+    found = []
+    for first, last in stretches(residue_of[links[:, 0]].tolist()):
+        head, tail = _by_name(topology.residue(first)), _by_name(topology.residue(last))
+        if "N" in head and "C" in tail and "OXT" not in tail:
+            found.append((tail["C"], head["N"]))
+    return as_pairs(found)
+
+
 def true_bonds(structure: Structure, kinds: np.ndarray, residue_of: np.ndarray, ruler: Ruler) -> np.ndarray:
     """Return the bonds as sorted pairs. Those that were guessed from names are checked and completed."""
     topology = structure.topology
@@ -113,6 +130,10 @@ def true_bonds(structure: Structure, kinds: np.ndarray, residue_of: np.ndarray, 
             plausible.append(_numbered_in_turn(first, second) and "OXT" not in ours)
     links = as_pairs(candidates)
     holds = ruler(links) < _SURELY_BROKEN if can_measure else np.array(plausible, bool)
+    if can_measure:
+        ends = _peptide_ends(topology, residue_of, links[holds])
+        lengths = ruler(ends)
+        added = np.concatenate([added, ends[(lengths > _HEAVY_BOND[0]) & (lengths < _HEAVY_BOND[1])]])
     found = {tuple(pair) for pair in np.sort(np.concatenate([bonds, added, links[holds]]), axis=1).tolist()}
     return as_pairs(sorted(found - {tuple(pair) for pair in links[~holds].tolist()}))
 

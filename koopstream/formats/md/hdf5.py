@@ -36,7 +36,7 @@ class Hdf5MdReader(AmberReader):
                     self.arrays[key] = Hdf5Reader(root[key].id, container, f"{self.name}:{key}", key)
                 if self.arrays[key].width != {"coordinates": 3 * shape[-2], "time": 1}.get(key, 3):
                     raise InputError(
-                        f"{self.name}:{key} has shape {root[key].shape}, which does not fit the coordinates. Rewrite it."
+                        f"{self.name}:{key} has shape {root[key].shape}, unfit for the coordinates. Rewrite it."
                     )
             by_amber = text_of(root.attrs.get("Conventions", "")).startswith("AMBER")
             self._take_units({key: root[key].attrs for key in self.arrays}, "angstrom" if by_amber else "nm")

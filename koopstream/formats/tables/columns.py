@@ -9,7 +9,8 @@ from typing import NamedTuple
 from ...base.errors import InputError, listing, warn
 
 _CLOCK = re.compile(
-    r"(?:sim(?:ulation)?[ _]?|md[ _])?(time[ _]?steps?|time|n?steps?|iterations?|frames?)(?:[ _](?:idx|index|id|no|number))?"
+    r"(?:sim(?:ulation)?[ _]?|md[ _])?(time[ _]?steps?|time|n?steps?|iterations?|frames?)"
+    r"(?:[ _](?:idx|index|id|no|number))?"
     r"(?:(?:[ _]in)?[ _/]*[(\[]?\s*([fpnuµμm]?s|(?:femto|pico|nano|micro|milli)?sec(?:onds?)?)\s*[)\]]?"
     r"|(?<=time)\s*[(\[]\s*((?:[^\W\d]|[. ])+?)\s*[)\]])?",  # a time may have any unit, such as (tau)
     re.IGNORECASE,

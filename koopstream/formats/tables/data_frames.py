@@ -56,8 +56,9 @@ def open_data_frame(table: Any, name: str, choice: Choice) -> list[Reader]:
     columns, n_index = index + _columns(table.to_frame() if is_series else table), len(index)
     names, values = [label for label, _ in columns], [_numbers(column) for _, column in columns]
     clocks = find_clocks(names)
+    unit = clocks.unit
     if clocks.best is not None and (durations := columns[clocks.best][1].to_numpy()).dtype.kind == "m":
-        values[clocks.best], clocks = durations / np.timedelta64(1, "ns"), clocks._replace(unit="ns")
+        values[clocks.best], unit = durations / np.timedelta64(1, "ns"), "ns"
     others = [c for c in range(n_index, len(names)) if c not in clocks.columns]
     others = [column for column in others if bare_name(names[column]) not in OPENMM_BOOKKEEPING]
     if is_series:  # its one column is the feature, whatever its name
@@ -68,7 +69,7 @@ def open_data_frame(table: Any, name: str, choice: Choice) -> list[Reader]:
         raise no_features(name)
 
     times = None if clocks.best is None or clocks.best in features else values[clocks.best]
-    reader = FrameReader(np.column_stack(list(features.values())), name, times, clocks.unit)
+    reader = FrameReader(np.column_stack(list(features.values())), name, times, unit)
     reader.column_names = None if is_series else tuple(names[column] for column in features)
     if times is None or choice.ignore_time:
         return [reader]

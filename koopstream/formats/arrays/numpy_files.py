@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz files. Arrays of objects are refused, so no pickle is ever loaded."""
 
+import io
 import os
 import struct
 import zipfile
@@ -15,12 +16,18 @@ from ..reader import Reader
 from ..streams import STREAM_ERRORS, read_range
 from .layout import Entry, arrange, choose
 
+_LONGEST_HEADER = 1 << 16  # bytes
+
 
 def _read_header(stream: IO[bytes], name: str) -> raw.Contiguous:
     formats = np.lib.format
     try:
         major, _ = formats.read_magic(stream)
-        shape, fortran, dtype = (formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0)(stream)
+        prefix = stream.read(2 if major == 1 else 4)
+        if (size := int.from_bytes(prefix, "little")) > _LONGEST_HEADER:  # NumPy would allocate it, then check
+            raise ValueError(f"it claims {size:,} bytes")
+        parse = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
+        shape, fortran, dtype = parse(io.BytesIO(prefix + stream.read(size)))
         if min(shape, default=0) < 0:
             raise ValueError(f"the shape is {shape}")
     except Exception as error:  # NumPy's header parser raises many kinds

@@ -213,6 +213,13 @@ def array_samples(folder):
     yield Sample(path, damage=damage_zarr)
 
 
+def long_titles(folder):
+    """Lines on which a pattern that backtracks would outlast the guard."""
+    for index, title in enumerate(["time" + " " * 60_000 + "x,a", "a (" * 300_000]):
+        (path := folder / f"title{index}.dat").write_text(f"{title}\n" + ("1,2\n", "1 2\n")[index] * 9)
+        yield Sample(path)
+
+
 def read(sample):
     """Read all that a user could ask of the file, and return the number of frames."""
     file = File(str(sample.path), structure=lambda: Structure(RUN.topology))
@@ -259,6 +266,8 @@ def main(folder, seeds, names):
     for sample in samples:  # this also compiles the kernels and starts the threads, before memory is limited
         assert read(sample) > 0, sample
     limit_memory()
+    faulthandler.dump_traceback_later(GUARD_SECONDS, exit=True)
+    assert [read(sample) for sample in long_titles(folder)] == [9, 9]
     for sample in samples:
         paths = [sample.path] if sample.path.is_file() else filter(Path.is_file, sample.path.rglob("*"))
         sound = {path: path.read_bytes() for path in paths}

@@ -15,6 +15,7 @@ _CLOCK = re.compile(
     r"|(?<=time)\s*[(\[]\s*((?:[^\W\d]|[. ])+?)\s*[)\]])?",  # a time may have any unit, such as (tau)
     re.IGNORECASE,
 )
+_LONGEST_CLOCK_NAME = 200
 # What pandas calls an index once it has been saved and read again, however often.
 _SAVED_INDEX = re.compile(r"unnamed: \d+(\.\d+)*|level_0", re.IGNORECASE)
 OPENMM_BOOKKEEPING = ("Progress (%)", "Speed (ns/day)", "Elapsed Time (s)", "Time Remaining")
@@ -31,8 +32,14 @@ def bare_name(name: str) -> str:
     return name.strip('\ufeff#" \t')
 
 
+def _as_clock(name: str) -> re.Match[str] | None:
+    """Runs of white space count as one, since the pattern would try every way to divide them."""
+    name = " ".join(name.split())
+    return _CLOCK.fullmatch(name) if len(name) <= _LONGEST_CLOCK_NAME else None
+
+
 def is_clock_name(name: str) -> bool:
-    return _CLOCK.fullmatch(bare_name(name)) is not None
+    return _as_clock(bare_name(name)) is not None
 
 
 def _unit(match: re.Match[str]) -> str | None:
@@ -50,7 +57,7 @@ def find_clocks(names: Sequence[str], first_is_time: bool = False) -> Clocks:
     for column, name in enumerate(map(bare_name, names)):
         # An index may have been put before the table's own first column.
         is_first = column == len(indices)
-        if match := _CLOCK.fullmatch(re.sub(r"^t(?=\b|_)", "time", name) if is_first else name):
+        if match := _as_clock(re.sub(r"^t(?=\b|_)", "time", name) if is_first else name):
             word, unit = match[1].lower(), _unit(match)
             if word == "time":
                 times.append((column, unit))

@@ -20,6 +20,7 @@ _UNIT = re.compile(
     r"|-+|[(\[].*[)\]]|[fpnuµμm]?s|nm|Å|A|angstroms?|deg(rees?)?|°|rad(ians?)?|K|bar|kT|a\.u\.|k(J|cal)/\S+",
     re.IGNORECASE,
 )
+_NAME = re.compile(r'"[^"]*"|[^\s(]+(?:\s*\([^)]{0,200}\))?')  # bounded, for a line of brackets that never close
 _SPREADSHEET_ERRORS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
 
 
@@ -146,7 +147,7 @@ def _header(above: Sequence[str], delimiter: str | None, width: int) -> tuple[st
     for line in [line for line in reversed(above) if not is_comment(line)] + list(reversed(above)):
         names = _split(line.strip(" \r\n").lstrip("#"), delimiter, False)
         if delimiter is None and len(names) != width:  # names such as "Time (ps)", or ones set apart by tabs
-            names = [name.strip('"') for name in re.findall(r'"[^"]*"|[^\s(]+(?:\s*\([^)]*\))?', line.lstrip("# "))]
+            names = [name.strip('"') for name in _NAME.findall(line.lstrip("# "))]
         if delimiter and (delimiter == "\t" or (is_comment(line) and delimiter not in line)) and len(names) != width:
             names = line.lstrip("# ").split()
         unnamed_index = delimiter and not is_comment(line) and line.rstrip()[-1:] != delimiter

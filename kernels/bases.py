@@ -1,4 +1,4 @@
-"""The smooth bases, a frame at a time, so that no value depends on the frames around it.
+"""The smooth bases. Where a matrix product does most of the work, BLAS does it, and only `exponentiate` is used.
 
 The inner loops run over the functions of one frame, and hold nothing that LLVM cannot vectorise.
 """
@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from .jit import kernel
 
 # Far tails of the Gaussians would be subnormal in the products, which some processors take very slowly.
-_GAUSSIAN_FLOOR = -300.0
+GAUSSIAN_FLOOR = -300.0
 _GROUP = 4  # features taken in one sweep over the functions
 _UNDERFLOW = -746.0
 _OVERFLOW = 710.0
@@ -106,35 +106,7 @@ def gaussians(points: np.ndarray, centres: np.ndarray, scales: np.ndarray, out: 
             _subtract_squares(points[frame], centres, scales, first, _GROUP, row)
         for feature in range(grouped, len(centres)):
             _subtract_squares(points[frame], centres, scales, feature, 1, row)
-        exponentiate(row, _GAUSSIAN_FLOOR)
-
-
-@kernel
-def _add_multiples(point: np.ndarray, slopes: np.ndarray, first: int, count: int, row: np.ndarray) -> None:
-    """Add point · slope along `count` features from `first` on. A constant `count` is unrolled."""
-    positions, along = point[first:], slopes[first:]
-    for function in range(len(row)):
-        total = row[function]
-        for feature in range(count):
-            total += positions[feature] * along[feature, function]
-        row[function] = total
-
-
-@kernel
-def ridges(points: np.ndarray, slopes: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
-    """Write exp(−(point · slope + offset)²). `slopes` is (features, functions)."""
-    grouped = len(slopes) - len(slopes) % _GROUP
-    for frame in range(len(points)):
-        row = out[frame]
-        row[:] = 0.0 if _is_finite(points[frame]) else np.nan
-        for first in range(0, grouped, _GROUP):
-            _add_multiples(points[frame], slopes, first, _GROUP, row)
-        for feature in range(grouped, len(slopes)):
-            _add_multiples(points[frame], slopes, feature, 1, row)
-        for function in range(len(row)):
-            height = row[function] + offsets[function]
-            row[function] = -height * height
-        exponentiate(row, _UNDERFLOW)
+        exponentiate(row, GAUSSIAN_FLOOR)
 
 
 @kernel

@@ -18,6 +18,12 @@ from .function import OnColumns
 
 _MOST_FUNCTIONS = 100_000
 
+_FEWEST_FOR_BLAS = 20  # features
+
+
+def _infinite_as_nan(points: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(points), np.nan, points)
+
 
 def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """Return (points, centres) by one matrix product, about the centres' mean so that an offset costs no digits."""
@@ -51,13 +57,18 @@ class Gaussians(OnColumns):
             raise InputError(f"width must be one number, or one for each of the {self.centres.shape[1]} features.")
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
-        from koopstream_kernels.bases import gaussians
+        from koopstream_kernels.bases import GAUSSIAN_FLOOR, exponentiate, gaussians
         from koopstream_kernels.jit import frozen
 
         n_functions, n_features = self.centres.shape
+        points = self._pick(frames, n_features)
         scales = np.ones(n_features) / (np.sqrt(2) * np.ravel(self.width).astype(float))
-        out = np.empty((len(frames), n_functions))
-        gaussians(frozen(self._pick(frames, n_features)), frozen(self.centres.T), scales, out)
+        if n_features < _FEWEST_FOR_BLAS:
+            out = np.empty((len(frames), n_functions))
+            gaussians(frozen(points), frozen(self.centres.T), scales, out)
+        else:
+            out = np.negative(squared_distances(_infinite_as_nan(points) * scales, self.centres * scales), order="C")
+            exponentiate(out.reshape(-1), GAUSSIAN_FLOOR)
         return out
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
@@ -73,14 +84,12 @@ class RidgeGaussians(OnColumns):
     offsets: np.ndarray
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
-        from koopstream_kernels.bases import ridges
-        from koopstream_kernels.jit import frozen
+        from koopstream_kernels.bases import exponentiate
 
-        n_features, n_functions = self.slopes.shape
-        offsets = np.broadcast_to(self.offsets, n_functions)  # the kernel checks no lengths
-        out = np.empty((len(frames), n_functions))
-        ridges(frozen(self._pick(frames, n_features)), frozen(self.slopes, float), frozen(offsets, float), out)
-        return out
+        values = _infinite_as_nan(self._pick(frames, len(self.slopes))) @ self.slopes + self.offsets
+        values = np.multiply(values, -values, order="C")
+        exponentiate(values.reshape(-1), -np.inf)
+        return values
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
         return [f"gaussian {index}" for index in range(len(self.offsets))]

@@ -31,7 +31,7 @@ def slow_gaussians(basis, frames):
 
 
 def slow_ridges(basis, frames):
-    heights = np.cumsum(frames[:, :, None] * basis.slopes, axis=1)[:, -1] + basis.offsets
+    heights = frames @ basis.slopes + basis.offsets
     return np.exp(-(heights**2))
 
 
@@ -71,10 +71,19 @@ def test_bases_are_within_a_few_ulp_of_their_twins(twins, frames):
     np.testing.assert_array_max_ulp(basis.evaluate(frames), slow(basis, frames), 4)
 
 
-def test_a_frame_has_the_same_bits_among_any_neighbours(twins, frames):
+def test_gaussians_of_many_features_equal_their_twin():
+    frames = np.random.default_rng(0).normal(size=(41, 50))
+    basis = ks.basis.Gaussians(frames[:7] + 0.1, 3.0)
+    np.testing.assert_allclose(basis.evaluate(frames), slow_gaussians(basis, frames), rtol=1e-13)
+    frames[3, 4] = np.inf
+    assert np.isnan(basis.evaluate(frames)).all(axis=1).tolist() == [frame == 3 for frame in range(41)]
+
+
+def test_a_frame_has_the_same_value_among_any_neighbours(twins, frames):
     basis, _ = twins
     alone = np.vstack([basis.evaluate(frame[None]) for frame in frames])
-    np.testing.assert_array_equal(basis.evaluate(np.asfortranarray(frames)), alone)
+    rounding = 1e-11 if hasattr(basis, "slopes") else 0  # BLAS orders a sum by the shape of the product
+    np.testing.assert_allclose(basis.evaluate(np.asfortranarray(frames)), alone, rtol=rounding)
     assert basis.evaluate(frames[:0]).shape == (0, alone.shape[1])
 
 

@@ -3,7 +3,7 @@
 import itertools
 import pickle
 from collections import deque
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import TYPE_CHECKING
@@ -36,7 +36,16 @@ class Task:
 
 
 def on_threads(task: Task, pieces: Iterable[Piece], workers: int) -> Generator[Done, None, None]:
-    return in_order(lambda piece: (piece, task(piece)), pieces, workers)
+    return in_order(lambda piece: (piece, task(piece)), _announced(pieces, task.sources["data"]), workers)
+
+
+def _announced(pieces: Iterable[Piece], data: Source) -> Iterator[Piece]:
+    """Yield each piece once the disk has been told of the next."""
+    for piece, following in itertools.pairwise(itertools.chain(pieces, [None])):
+        if following is not None:
+            data.read_ahead(following)
+        assert piece is not None
+        yield piece
 
 
 def _run_on_worker(task: Task, piece: Piece) -> Terms:

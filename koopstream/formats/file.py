@@ -96,7 +96,7 @@ class File:
         try:
             with zipfile.ZipFile(self.path) as archive:
                 return archive.namelist()
-        except zipfile.BadZipFile as error:
+        except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError) as error:
             raise InputError(f"{self.name} is not a whole zip archive. Copy or write it again.") from error
 
 

@@ -2,13 +2,15 @@
 
 import math
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..base.errors import InputError
+
+_LONGEST_HINT = 1 << 20  # bytes; Linux heeds only the start of a long one
 
 
 @contextmanager
@@ -30,6 +32,23 @@ def version(file: int | str) -> tuple[int, int]:
     """Return what changes when a file is written to, so that remembered offsets are never used on new bytes."""
     status = os.stat(file)
     return status.st_size, status.st_mtime_ns
+
+
+def read_ahead(path: str, extents: Iterable[tuple[int, int]]) -> None:
+    """Ask the system to start fetching some ranges of bytes, each a (start, stop). It is only a hint."""
+    if not hasattr(os, "posix_fadvise"):
+        return
+    with suppress(InputError), opened(path, path) as descriptor:
+        for start, stop in extents:
+            for first in range(start, stop, _LONGEST_HINT):
+                os.posix_fadvise(descriptor, first, min(_LONGEST_HINT, stop - first), os.POSIX_FADV_WILLNEED)
+
+
+def expect_gaps(descriptor: int) -> None:
+    """Keep the system from fetching what lies between our reads."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_RANDOM)
 
 
 def read_into(descriptor: int, out: np.ndarray, offset: int) -> bool:
@@ -56,6 +75,11 @@ class Contiguous:
         """Locate `array[index]` of a C-ordered array."""
         size = math.prod(self.shape[1:]) * self.dtype.itemsize
         return Contiguous(self.offset + index * size, self.shape[1:], self.dtype)
+
+    def extents(self, start: int, stop: int) -> list[tuple[int, int]]:
+        """Return the bytes of some rows, if they lie together."""
+        row = math.prod(self.shape[1:]) * self.dtype.itemsize
+        return [] if self.fortran else [(self.offset + start * row, self.offset + stop * row)]
 
     def read(self, descriptor: int, start: int, stop: int, columns: np.ndarray | None = None) -> np.ndarray | None:
         """Return rows as a 2-D array, or None if the file ends first."""

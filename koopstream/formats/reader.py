@@ -67,6 +67,9 @@ class Reader:
         """Return `array[index, start:stop]` of a 2-D array of labels."""
         return self.read_columns(index, index + 1, np.arange(start, stop))[0]
 
+    def read_ahead(self, start: int, stop: int) -> None:
+        """Hint that these frames will soon be read, so that the disk works while others are summed."""
+
     def stamp(self, frame: int) -> Stamp | None:
         """Return the time stamp of a frame and its unit, if the format has real ones."""
         return None

@@ -55,6 +55,13 @@ class SplicedReader(Reader):
             return rest.reader.read_columns(rest.start, rest.start + stop - start, columns)
         return super().read_columns(start, stop, columns)
 
+    def read_ahead(self, start: int, stop: int) -> None:
+        while start < stop:
+            rest = self._from(start)
+            count = min(rest.stop - rest.start, stop - start)
+            rest.reader.read_ahead(rest.start, rest.start + count)
+            start += count
+
     def stamp(self, frame: int) -> Stamp | None:
         rest = self._from(frame)
         return rest.reader.stamp(rest.start)

@@ -22,6 +22,10 @@ class Selected(Source):
     def read_columns(self, spans: Spans, columns: np.ndarray) -> np.ndarray:
         return self.inner.read_columns(spans, self.columns[columns])
 
+    def read_ahead(self, spans: Spans) -> None:
+        if 2 * self.width > self.inner.width:  # or it might fetch much that stays unread
+            self.inner.read_ahead(spans)
+
     @property
     def width(self) -> int:
         return len(self.columns)

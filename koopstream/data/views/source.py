@@ -33,6 +33,10 @@ class Source:
     def read_columns(self, spans: Spans, columns: np.ndarray) -> np.ndarray:
         return self._gather(spans, self, lambda block: self.read(block)[:, columns], len(columns))
 
+    def read_ahead(self, spans: Spans) -> None:
+        """Hint that these frames will soon be read."""
+        self.inner.read_ahead(spans)
+
     @property
     def width(self) -> int:
         return self.inner.width

@@ -12,6 +12,8 @@ from ..columns import default_names
 from ..spans import Spans
 from .source import Source
 
+_WORTH_A_HINT = 1 << 18  # bytes
+
 
 class Stored(Source):
     """The frames as the readers give them, in their common type."""
@@ -39,6 +41,10 @@ class Stored(Source):
             return self._join(parts, len(columns))
 
         return self._gather(spans, self, produce, len(columns))
+
+    def read_ahead(self, spans: Spans) -> None:
+        for index, start, stop in spans[spans.sizes * self.effort >= _WORTH_A_HINT]:
+            self.readers[index].read_ahead(start, stop)
 
     def _join(self, parts: list[np.ndarray], width: int) -> np.ndarray:
         frames = parts[0] if len(parts) == 1 else np.concatenate(parts or [np.empty((0, width), self.dtype)])

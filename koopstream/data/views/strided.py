@@ -22,6 +22,15 @@ class Strided(Source):
     def read_columns(self, spans: Spans, columns: np.ndarray) -> np.ndarray:
         return self._read(spans, lambda block: self.inner.read_columns(block, columns), len(columns))
 
+    def read_ahead(self, spans: Spans) -> None:
+        if not self._seeks:
+            self.inner.read_ahead(self._under(spans))
+
+    @property
+    def _seeks(self) -> bool:
+        """Whether it reads each frame alone, and not those between."""
+        return self.stride > 1 and self.stride >= self.inner.chunk and self.stride * self.inner.effort > WORTH_A_SEEK
+
     def _under(self, spans: Spans) -> Spans:
         """Return the spans of the inner view from the first wanted frame to the last."""
         first, last = self.skip + spans.start * self.stride, self.skip + (spans.stop - 1) * self.stride
@@ -30,7 +39,7 @@ class Strided(Source):
     def _read(self, spans: Spans, read: Callable[[Spans], np.ndarray], width: int) -> np.ndarray:
         if self.stride == 1:
             return read(self._under(spans))
-        if self.stride >= self.inner.chunk and self.stride * self.inner.effort > WORTH_A_SEEK:
+        if self._seeks:
             return read(self._under(spans).single_frames(self.stride))
         out, row = np.empty((spans.n_frames, width), self.dtype), 0
         for block in spans.cut(max(1, self.inner.block // self.stride), self.boundary):

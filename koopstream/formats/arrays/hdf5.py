@@ -156,6 +156,13 @@ class Hdf5Reader(ChunkedReader):
                 return self._read_contiguous(self.contiguous, region)
         return self._read_with_h5py(region)
 
+    def read_ahead(self, start: int, stop: int) -> None:
+        if self.contiguous is not None:
+            raw.read_ahead(self.path, self.contiguous.extents(start, stop))
+        elif self.table is not None:
+            chunks = self.table[start // self.chunk : -(-stop // self.chunk)].reshape(-1, 2).tolist()
+            raw.read_ahead(self.path, [(offset, offset + size) for offset, size in chunks])
+
     def _read_contiguous(self, array: raw.Contiguous, region: Region) -> np.ndarray:
         rows = region[0]
         if len(region) > 1 and region[1] != (0, self.shape[1]):  # a part of one row

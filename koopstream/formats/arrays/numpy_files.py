@@ -69,6 +69,9 @@ class NpyReader(Reader):
     def read_columns(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
         return self.read(start, stop, columns)
 
+    def read_ahead(self, start: int, stop: int) -> None:
+        raw.read_ahead(self.path, self.array.extents(start, stop))
+
     def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:
         with raw.opened(self.path, self.name) as descriptor:
             if not self.array.fortran and raw.version(descriptor) == self.version:

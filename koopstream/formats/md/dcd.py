@@ -9,6 +9,7 @@ import numpy as np
 from ...base.errors import InputError
 from ...molecules.box import box_from_cell
 from ...molecules.frames import Frames
+from .. import raw
 from ..file import File
 from .reader import MdReader
 
@@ -89,6 +90,11 @@ class DcdReader(MdReader):
         bodies += [(axis, f"{order}f4", (n_atoms,)) for axis in ("xyzw" if flags[_HAS_FOURTH_AXIS] == 1 else "xyz")]
         self.record = np.dtype([f for body in bodies for f in ((f"{body[0]}<", mark), body, (f"{body[0]}>", mark))])
         return n_atoms
+
+    def read_ahead(self, start: int, stop: int) -> None:
+        if not self.content.compression:
+            size = self.record.itemsize
+            raw.read_ahead(self.path, [(self.offset + start * size, self.offset + stop * size)])
 
     def fill(self, start: int, out: Frames) -> None:
         size = self.record.itemsize

@@ -48,6 +48,8 @@ def _walk(file: File, size: int, n_atoms: int) -> Iterator[_Stretch]:
     data, position = np.zeros(_WALKED_AT_ONCE + xtc.PADDING, np.uint8), 0
     reads_headers = n_atoms >= _WORTH_A_READ and not file.content.compression
     with file.content.filling() as fill, raw.opened(file.path, file.name) as descriptor:
+        if _frames_per_mark(n_atoms) == 1:
+            raw.expect_gaps(descriptor)
         while position < size:
             starts, count = np.empty(_WALKED_AT_ONCE // xtc.HEADER_BYTES, np.int64), 0
             if reads_headers:
@@ -100,6 +102,12 @@ class XtcReader(MdReader):
         pays = self.n_atoms >= _WORTH_A_READ and prefix < frame_bytes / 2 and not self.content.compression
         return prefix if pays else None
 
+    def read_ahead(self, start: int, stop: int) -> None:
+        if (prefix := self._prefix()) and self.every == 1:
+            raw.read_ahead(self.path, [(first, first + prefix) for first in self.file_scan.marks[start:stop].tolist()])
+        elif not self.content.compression:
+            raw.read_ahead(self.path, [self._extent(start, stop)])
+
     def fill(self, start: int, out: Frames) -> None:
         prefix = self._prefix()
         done = self._fill_from_prefixes(start, prefix, out) if prefix else 0
@@ -115,6 +123,8 @@ class XtcReader(MdReader):
         passed, starts = np.empty(start % self.every, np.int64), np.empty(len(out), np.int64)
         data = np.zeros(max(len(out) * prefix, len(passed) * xtc.HEADER_BYTES) + xtc.PADDING, np.uint8)
         with raw.opened(self.path, self.name) as descriptor:
+            if self.every == 1:
+                raw.expect_gaps(descriptor)
             count, first, _ = xtc.read_starts(descriptor, first, end, self.n_atoms, xtc.HEADER_BYTES, data, passed)
             if count < len(passed):
                 return 0

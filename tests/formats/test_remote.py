@@ -10,23 +10,6 @@ import koopstream as ks
 from koopstream.formats.arrays import zarr_stores
 
 
-@pytest.fixture(scope="module")
-def client():
-    from distributed import Client, LocalCluster
-
-    options = {
-        "host": "127.0.0.1",
-        "processes": True,
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
 @pytest.fixture
 def bucket(tmp_path):
     """An S3 server with a Zarr group in it, which fails the next `failures[0]` requests for chunks."""

@@ -18,12 +18,12 @@ class Builtin:
     """A function of frames that we wrote: it can name its output and need not be checked."""
 
     framewise = True
-    frames_at_once = 1  # it is fastest on a multiple of this many
+    _frames_at_once = 1  # it is fastest on a multiple of this many
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def fill(self, frames: np.ndarray, out: np.ndarray) -> None:
+    def _fill(self, frames: np.ndarray, out: np.ndarray) -> None:
         """Write the output into a C-ordered array of its shape and type."""
         out[:] = self.evaluate(frames).reshape(out.shape)
 
@@ -87,8 +87,11 @@ def apply(function: FunctionOfFrames, frames: np.ndarray, role: str) -> np.ndarr
     return values.reshape(len(frames), -1)
 
 
-def agree(first: np.ndarray, second: np.ndarray, tolerance: float) -> bool:
-    """Tell whether two outputs of a function differ only by rounding, relative to each column's size."""
+def agree(first: np.ndarray, second: np.ndarray, tolerance: float, noise: float = 0) -> bool:
+    """Tell whether two outputs of a function differ only by rounding, relative to each column's size.
+
+    Values below `noise` times the largest of all count as zero.
+    """
     if first.shape != second.shape:
         return False
     first, second = first.astype(float), second.astype(float)
@@ -97,6 +100,8 @@ def agree(first: np.ndarray, second: np.ndarray, tolerance: float) -> bool:
     slack = tolerance * np.maximum(size, 1e-6 * size.max(initial=0))
     with np.errstate(invalid="ignore"):
         same = (first == second) | (np.abs(first - second) <= slack) | (np.isnan(first) & np.isnan(second))
+        if noise:
+            same |= np.maximum(np.abs(first), np.abs(second)) <= noise * size.max(initial=0)
     if same.all():
         return True
     # Rounding flips a contact that lies at the very cutoff, once in very many.

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
-import xxhash
 
 from ..data.functions import Builtin, agree, apply
 from ..data.spans import spans_at
@@ -14,9 +13,9 @@ from ..data.views.delayed import Delayed
 from ..data.views.mapped import Mapped
 from ..data.views.selected import Selected
 from ..data.views.source import Source
-from ..features.featurizer import Featurizer
+from ..features.featurizer import Featurizer, featurizing_layer
 from ..molecules.frames import Frames, row_width
-from ..moments.record import SAME_OUTPUT, Identity, Outputs, Probe, Record
+from ..moments.record import SAME_AS_FLOAT64, SAME_OUTPUT, Identity, Outputs, Probe, Record
 from ..moments.settings import Settings, StoredSetting
 
 _MADE_UP_SETS = 3
@@ -99,21 +98,15 @@ def take_probe(sources: Mapping[str, Source], trajectories: np.ndarray) -> Probe
     return Probe(spans, {role: sources[role].read(spans.renumbered(trajectories)) for role in roles})
 
 
-def probe_differences(probe: Probe | None, sources: Mapping[str, Source], trajectories: np.ndarray) -> list[str]:
-    if probe is None:
+def probe_differences(record: Record, sources: Mapping[str, Source], trajectories: np.ndarray) -> list[str]:
+    if (probe := record.probe) is None:
         return []
     found = []
     for role, output in probe.outputs.items():
-        if not agree(output, sources[role].read(probe.spans.renumbered(trajectories)), SAME_OUTPUT):
+        was_float64 = record.revision == 0 and featurizing_layer(sources[role]) is not None
+        today = sources[role].read(probe.spans.renumbered(trajectories))
+        if not (
+            agree(output, today, SAME_AS_FLOAT64, SAME_OUTPUT) if was_float64 else agree(output, today, SAME_OUTPUT)
+        ):
             found.append(f"the {'map or features' if role == 'data' else role} function, whose output differs")
     return found
-
-
-def origin(record: Record) -> str:
-    """Digest what a job's frames are made from: the view, the functions and the inputs."""
-    identity, inputs = record.identity, record.ledger.inputs
-    digest = xxhash.xxh3_128(repr((identity.settings.as_mapping(kind=""), identity.feature_names)).encode())
-    outputs = [output for outputs in identity.functions.values() for output in outputs if output is not None]
-    for array in (inputs.lengths, inputs.bodies, *outputs, *(record.probe.outputs.values() if record.probe else ())):
-        digest.update(array.tobytes())
-    return digest.hexdigest()

@@ -7,21 +7,22 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..base.errors import InputError, listing
+from ..base.errors import InputError, listing, noting
 from ..data.columns import default_names
 from ..data.trajectories import Trajectories, notes_of, source_of
 from ..data.views.source import Source
 from ..formats.scans import packed
-from ..moments.ledger import Ledger, Stretches
+from ..moments.inputs import Listing
+from ..moments.ledger import Stretches
 from ..moments.record import EARLIER_FAULTS, REVISION, Identity, Progress, Record, missing_shards
 from ..moments.settings import Settings
 from ..moments.terms import only
 from .corrections import check_uncorrected, features_differ
-from .fingerprints import input_table
+from .fingerprints import take_ledger
 from .identity import describe, probe_differences, take_probe
 from .options import Run, Shard
 from .plan import new_stretches
-from .recognition import find_inputs
+from .recognition import find_inputs, warn_of_copies, warn_of_edits
 from .reduction import Reduction
 
 # What a pass takes from the one before it, such as weights that were solved from its sums.
@@ -57,6 +58,7 @@ class Job:
     attachments: Mapping[str, object] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     review: Callable[[Record], None] = lambda _: None  # gives the warnings that are kept with the result
+    is_laid_out: bool = False  # whether its output has a place for each input, so that none may move or be added
 
     @cached_property
     def sources(self) -> Mapping[str, Source]:
@@ -69,7 +71,7 @@ class Job:
     def begin(self, run: Run) -> Start:
         """Return a record with all still to do: an empty one, grown by the data."""
         none = np.zeros(0, np.int64)
-        ledger = Ledger(input_table(self.sources, none), Stretches(none, none, none, none))
+        ledger = take_ledger(self.sources, none, Stretches(none, none, none, none), is_kept=False)
         shards = (run.shard,) if run.shard else ()
         empty = Record(self.identity, ledger, ({},) * run.folds, shards=shards, parameters=self.parameters)
         start = self._grown(Start(empty, none), run)
@@ -85,7 +87,9 @@ class Job:
             found = [*record.identity.differences(self.identity), *differences]
             if not found:
                 trajectories = find_inputs(record.ledger.inputs, self.sources)
-                found = probe_differences(record.probe, self.sources, trajectories)
+                found = probe_differences(record, self.sources, trajectories)
+                if self.is_laid_out and not np.array_equal(trajectories, np.arange(len(self.sources["data"].readers))):
+                    found.append(f"the number or order of its inputs, which were {listing(record.ledger.inputs.names)}")
             if found:
                 raise InputError(f"it differs in {'; '.join(found)}")
             if record.revision < REVISION:
@@ -95,19 +99,21 @@ class Job:
             if record.revision == REVISION or (is_plain and not record.identity.functions):
                 raise
             raise InputError(f"{error}. It was made by {EARLIER_FAULTS}") from None
+        warn_of_edits(record.ledger, self.sources, trajectories)
         return trajectories
 
     def resume(self, record: Record, run: Run) -> Start:
         """Return a stored record with whatever has been added to the inputs still to do."""
         try:
-            trajectories = self.recognise(record, self._run_differences(record, run))
+            with noting() as doubts:
+                trajectories = self.recognise(record, self._run_differences(record, run))
         except InputError:
             if record.earlier is None:
                 raise
             return self.resume(record.earlier, run)  # the new inputs were withdrawn or mended
         if run.shard is None and missing_shards(record.shards):
-            record = replace(record, shards=())  # this run does what they left
-        return self._grown(Start(record, trajectories), run)
+            record = replace(record, shards=(), listing=None)  # this run does what they left
+        return self._grown(Start(record, trajectories), run, doubts)
 
     def _run_differences(self, record: Record, run: Run) -> list[str]:
         """Name the options of a run that do not go with a record."""
@@ -126,8 +132,8 @@ class Job:
             found.append("skip_nonfinite (True against False)")
         return found
 
-    def _grown(self, start: Start, run: Run) -> Start:
-        """Add the trajectories and frames that the record does not know."""
+    def _grown(self, start: Start, run: Run, doubts: Sequence[str] = ()) -> Start:
+        """Add the trajectories and frames that the record does not know, and keep the `doubts` about the old ones."""
         record, known = start.record, start.trajectories
         lengths, old = self.sources["data"].lengths, record.ledger
         known_lengths = np.full(len(lengths), -1)
@@ -149,12 +155,17 @@ class Job:
         entry_of = np.zeros(len(lengths), np.int64)
         entry_of[trajectories] = np.arange(len(trajectories))
         stretches = Stretches.joined([old.stretches, new.renumbered(entry_of)])
+        readers = self.sources["data"].readers
+        ledger = take_ledger(self.sources, trajectories, stretches, is_kept=run.store is not None)
+        with noting() as repeats:
+            warn_of_copies(ledger.inputs, [readers[index] for index in trajectories.tolist()])
         record = replace(
             record,
-            ledger=Ledger(input_table(self.sources, trajectories), stretches),
+            ledger=ledger,
+            listing=Listing.of([reader.name for reader in readers]) if run.shard else None,
             attachments=self.attachments,
             scans=packed(leaf.file_scan for leaf in self.sources["data"].leaves() if leaf.file_scan is not None),
-            notes=(*notes_of(self.data), *self.notes),
+            notes=(*notes_of(self.data), *self.notes, *doubts, *repeats),
         )
         return Start(self._reopened(start.record, record, new) if len(new) else record, trajectories)
 

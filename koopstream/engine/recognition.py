@@ -10,8 +10,9 @@ import numpy as np
 from ..base.errors import InputError, listing, warn
 from ..data.views.source import Source
 from ..formats.reader import Reader
-from ..moments.ledger import InputTable
-from .fingerprints import HEAD_FRAMES, file_versions, frames_digest, weight_digests
+from ..moments.inputs import HEAD_FRAMES, InputTable
+from ..moments.ledger import Ledger
+from .fingerprints import companion_digests, content_digest, frames_digest, states_of, weight_digests
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,14 @@ def _match(known: InputTable, readers: Sequence[Reader]) -> np.ndarray:
 
     def claim(entry: int, candidates: deque[int]) -> None:
         length, body = int(known.stored_lengths[entry]), int(known.bodies[entry])
+        content = int(known.contents[entry])
         while candidates and taken[candidates[0]]:
             candidates.popleft()
         for index in candidates:
-            if not taken[index] and readers[index].length >= length and frames_digest(readers[index], length) == body:
+            reader = readers[index]
+            if taken[index] or reader.length < length or frames_digest(reader, length) != body:
+                continue
+            if not content or content_digest(reader, length) in (0, content):
                 found[entry], taken[index] = index, True
                 return
 
@@ -80,21 +85,40 @@ def find_inputs(known: InputTable, sources: Mapping[str, Source]) -> np.ndarray:
     if lost := np.flatnonzero(found < 0).tolist():
         others = [readers[index] for index in np.setdiff1d(np.arange(len(readers)), found).tolist()]
         raise InputError(listing([_fate(known, entry, others) for entry in lost[:4]], 4, len(lost)))
-    changed = weight_digests(sources, found.tolist(), known.lengths.tolist()) != known.weights
+    rows, lengths = found.tolist(), known.lengths.tolist()
+    changed = weight_digests(sources, rows, lengths) != known.weights
+    if known.companions.any():
+        changed |= (companion_digests(sources, rows, lengths) != known.companions) & (known.companions != 0)
     if changed.any():
-        raise InputError(f"the weights of {listing([known.names[e] for e in np.flatnonzero(changed)])} have changed")
-    _warn_of_edits(known, [readers[index] for index in found.tolist()])
+        roles = " or ".join(role for role, source in sources.items() if source.readers is not readers) or "weights"
+        raise InputError(f"the {roles} of {listing([known.names[e] for e in np.flatnonzero(changed)])} have changed")
     return found
 
 
-def _warn_of_edits(known: InputTable, readers: Sequence[Reader]) -> None:
-    (size, modified), (old_size, old_modified) = file_versions(readers).T, known.versions.T
-    touched = np.flatnonzero((size == old_size) & (modified != old_modified)).tolist()
-    if names := [known.names[entry] for entry in touched if readers[entry].path == known.paths[entry]]:
+def warn_of_edits(ledger: Ledger, sources: Mapping[str, Source], trajectories: np.ndarray) -> None:
+    if edited := ledger.edited(states_of(sources, trajectories)):
         warn(
-            f"{listing(names)}: modified since the store read them. The frames that it sampled are unchanged, so its "
+            f"{listing(edited)}: modified since the store read them. The frames that it sampled are unchanged, so its "
             "sums are kept; if other frames were edited, pass overwrite=True."
         )
+
+
+def warn_of_copies(inputs: InputTable, readers: Sequence[Reader]) -> None:
+    """Warn of files that repeat another, or its start. `readers` are those of the entries."""
+    if not any(inputs.paths):
+        return
+    pairs = inputs.copies()
+    by_start: dict[Hashable, int] = {}  # the longest run with each head and first few rungs
+    for entry in np.argsort(-inputs.stored_lengths, kind="stable").tolist():
+        if inputs.distinctive[entry] and inputs.paths[entry]:
+            length = int(inputs.stored_lengths[entry])
+            start = (int(inputs.heads[entry]), *filter(None, inputs.rungs[entry].tolist()))
+            longer = by_start.get(start, entry)
+            if readers[longer].length > length and frames_digest(readers[longer], length) == inputs.bodies[entry]:
+                pairs.append((longer, entry))
+            for count in range(1, len(start) + 1):
+                by_start.setdefault(start[:count], entry)
+    inputs.warn_of_copies(pair for pair in pairs if inputs.paths[pair[0]] and inputs.paths[pair[1]])
 
 
 def _fate(known: InputTable, entry: int, unclaimed: Sequence[Reader]) -> str:

@@ -22,6 +22,7 @@ from .options import DEFAULT_CHECKPOINT, Run
 from .pieces import Piece, pieces, size_pieces
 from .reduction import Reduction
 from .schedulers import Done, Task, on_dask, on_threads
+from .watch import Watch
 
 _RUN_PER_CHECKPOINT = 25  # by default, work at least this many times as long as a checkpoint takes
 
@@ -141,6 +142,7 @@ class _Runner:
 
     def run_pass(self, label: str, reduction: Reduction, progress: Progress) -> None:
         ledger = self.record.ledger
+        watch = Watch(self.job.sources, ledger, self.trajectories)
         results = self._start_pieces(reduction, progress)
         already = int((progress.done - ledger.stretches.start).sum())
         with (
@@ -150,6 +152,7 @@ class _Runner:
             self._saving_on_failure(),  # innermost, so that the checkpoint does not wait for pieces under way
         ):
             for piece, partial in results:
+                watch.check(piece)
                 fold = int(piece.fold[0]) if len(self.record.folds) > 1 else 0
                 self._merge(piece, partial, fold, progress)
                 del partial
@@ -158,6 +161,9 @@ class _Runner:
                 other_folds = sum(self.resident.values()) - self.resident[fold]
                 if other_folds > max(self.run.memory, store.LOADED_WHOLE) or time.monotonic() >= self.due:
                     self.checkpoint()
+        with noting() as doubts:
+            watch.finish()
+        self.record = replace(self.record, notes=(*self.record.notes, *doubts))
 
     def _start_pieces(self, reduction: Reduction, progress: Progress) -> Generator[Done, None, None]:
         """Yield the partial of each piece that is left, in plan order."""

@@ -119,7 +119,7 @@ class Featurizer(Builtin):
     make their molecules whole. It does that in place.
     """
 
-    frames_at_once = 16  # the most lanes that any CPU has
+    _frames_at_once = 16  # the most lanes that any CPU has
 
     def __init__(self, features: "FeaturesLike | None", system: System, whole: bool = True) -> None:
         self.system, self.makes_whole, self.parts = system, whole, _resolve(features, system)
@@ -137,11 +137,11 @@ class Featurizer(Builtin):
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         return self._compute(self.parts, self._prepared(frames))
 
-    def fill(self, frames: np.ndarray, out: np.ndarray) -> None:
+    def _fill(self, frames: np.ndarray, out: np.ndarray) -> None:
         if len(self.parts) == 1:
             self.parts[0].fill(self._prepared(frames), self.place, out)
         else:
-            super().fill(frames, out)
+            super()._fill(frames, out)
 
     def evaluate_as_stored(self, frames: np.ndarray) -> np.ndarray:
         """Return the values that releases before whole molecules gave, to check a store of theirs."""

@@ -19,12 +19,16 @@ def _close_down_to(count: int) -> None:
         handle.close()
 
 
+def close_idle() -> None:
+    _close_down_to(0)
+
+
 @contextmanager
 def _closing_all() -> Iterator[None]:
     try:
         yield
     finally:
-        _close_down_to(0)
+        close_idle()
 
 
 files_kept_open = SharedScope(_closing_all)

@@ -7,10 +7,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..base.errors import InputError, listing, warn
+from ..base.errors import InputError, listing, noting, warn
 from ..data.columns import default_names
 from ..data.functions import agree
 from ..data.spans import Spans
+from .inputs import Listing
 from .ledger import Ledger
 from .settings import Settings, StoredSetting
 from .store import stored
@@ -18,6 +19,9 @@ from .terms import Terms, summed
 
 # Outputs of one function on two machines differ by about the rounding of float32.
 SAME_OUTPUT = 4e-6
+# Revision 0 took distances in float64, and a function of them may magnify the last bit of today's.
+SAME_AS_FLOAT64 = 1e-4
+_FEATURE_NOISE = 1e-5  # of the largest feature: what a root makes of the rounding in a DRID moment that is zero
 REVISION = 1
 EARLIER_FAULTS = (
     "an earlier koopstream, whose features have since been corrected: it did not make molecules whole, kept ions and "
@@ -62,15 +66,15 @@ class Identity:
         if found:
             return found
         for role, outputs in self.functions.items():
-            if not same_outputs(outputs, other.functions.get(role, ())):
+            if not same_outputs(outputs, other.functions.get(role, ()), _FEATURE_NOISE if role == "features" else 0):
                 return [f"the {role} function, whose output differs"]
         return []
 
 
-def same_outputs(first: Outputs, second: Outputs) -> bool:
+def same_outputs(first: Outputs, second: Outputs, noise: float = 0) -> bool:
     """Compare what two functions made of the made-up frames, where both gave anything."""
     both = zip(first, second, strict=False)
-    return all(a is None or b is None or agree(a, b, SAME_OUTPUT) for a, b in both)
+    return all(a is None or b is None or agree(a, b, SAME_OUTPUT, noise) for a, b in both)
 
 
 def _name_differences(mine: tuple[str, ...], theirs: tuple[str, ...]) -> list[str]:
@@ -128,6 +132,7 @@ class Record:
     revision: int = 0  # of how inputs are read; see `EARLIER_FAULTS`
     is_corrected: bool = False  # whether its probe had frames for which revision 0 gave other features
     scans: np.ndarray | None = None  # of its inputs, packed; see `formats.scans`
+    listing: Listing | None = None  # while it is only some of the shards
 
     @property
     def settings(self) -> Settings:
@@ -151,7 +156,7 @@ class Record:
 
 def merged(records: Sequence[Record], names: Sequence[str] = ()) -> Record:
     """Combine finished records of unlike frames and like settings, fold by fold."""
-    first, ledger = records[0], records[0].ledger
+    first = records[0]
     for index, other in enumerate(records[1:], start=1):
         parts = f"{names[0]} and {names[index]}" if names else "The parts"
         found = first.identity.differences(other.identity)
@@ -170,10 +175,6 @@ def merged(records: Sequence[Record], names: Sequence[str] = ()) -> Record:
                 f"{parts} were reweighted with different estimated weights, so they cannot be merged. Accumulate "
                 "the parts without reweight, merge them, and accumulate the parts again with reweight=merged."
             )
-        try:
-            ledger += other.ledger
-        except InputError as error:
-            raise InputError(f"{names[index]}: {error}" if names else str(error)) from None
     revision, is_corrected = min(record.revision for record in records), any(r.is_corrected for r in records)
     if revision < REVISION and is_corrected:
         raise InputError(
@@ -181,6 +182,13 @@ def merged(records: Sequence[Record], names: Sequence[str] = ()) -> Record:
             "features of such runs. Accumulate the old part again."
         )
     shards = tuple(sorted({shard for record in records for shard in record.shards}))
+    listings = [record.listing for record in records if record.listing is not None]
+    longest = max(listings, key=lambda seen: seen.count, default=None)
+    with noting() as notes:
+        ledger = Ledger.joined([record.ledger for record in records], names)
+        if shards and not missing_shards(shards):
+            _warn_of_gaps(longest, ledger)
+            shards, longest = (), None
     folds = tuple(summed(parts, remember=False) for parts in zip(*(record.folds for record in records), strict=True))
     return replace(
         first,
@@ -189,24 +197,32 @@ def merged(records: Sequence[Record], names: Sequence[str] = ()) -> Record:
         is_corrected=is_corrected,
         folds=folds,
         total=summed([record.terms for record in records]) if len(folds) > 1 else None,
-        notes=tuple(dict.fromkeys(note for record in records for note in record.notes)),
-        shards=() if shards and not missing_shards(shards) else shards,
+        notes=tuple(dict.fromkeys([*(note for record in records for note in record.notes), *notes])),
+        shards=shards,
+        listing=longest,
     )
+
+
+def _warn_of_gaps(seen: Listing | None, ledger: Ledger) -> None:
+    if seen is not None and (absent := seen.absent_from(ledger.inputs)):
+        warn(
+            f"The shards saw different lists of inputs, and none has read {listing(absent)}. Run the job without "
+            "shard= on the merged store, to add what is missing."
+        )
+    if unread := ledger.unread():
+        warn(
+            f"No part has read all the frames of {listing(unread)}; they grew while the shards ran. Run the shards "
+            "again."
+        )
 
 
 def missing_shards(shards: Sequence[tuple[int, int]]) -> list[str]:
     return [f"{i}/{n}" for n in sorted({n for _, n in shards}) for i in range(n) if (i, n) not in shards]
 
 
-def warn_of_gaps(record: Record) -> None:
-    """Say so if a merged result is only part of the job that was split."""
+def warn_of_missing_shards(record: Record) -> None:
     if missing := missing_shards(record.shards):
         warn(f"The shards {listing(missing)} are missing, so this is only part of the job.")
-    elif unread := record.ledger.unread():
-        warn(
-            f"No part has read all the frames of {listing(unread)}; they grew while the shards ran. Run the shards "
-            "again."
-        )
 
 
 def same_parameters(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:

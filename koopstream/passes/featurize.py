@@ -1,26 +1,36 @@
 """Writing a feature store as a job of the engine, so that it resumes."""
 
 import copy
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from ..base import files
-from ..base.errors import InputError
+from ..base.errors import InputError, listing, warn
+from ..data.functions import agree
+from ..data.spans import Spans, spans_at
 from ..data.trajectories import Trajectories, source_of, view_clock, with_source
+from ..data.views.source import Source
 from ..data.writing import filling, put_frames, sink_for
 from ..engine.batch import Batch
-from ..engine.identity import origin
 from ..engine.job import Job, Stage
 from ..engine.options import DEFAULT_CHECKPOINT, Run
+from ..engine.origins import Origin
 from ..engine.runner import execute
+from ..features.featurizer import featurizing_layer
 from ..formats.arrays.labels import Labels
 from ..formats.arrays.sinks import Sink
 from ..formats.handles import files_kept_open
 from ..moments import store
+from ..moments.record import SAME_AS_FLOAT64, SAME_OUTPUT, Record
 from ..moments.settings import Settings
 from ..moments.terms import Terms
 from ..opening import as_trajectories, open
 from ..opening.inputs import DataLike
+
+_COMPARED_PLACES, _COMPARED_VALUES = 64, 1 << 20
 
 
 @dataclass(frozen=True)
@@ -59,16 +69,18 @@ def featurize(
     journal = journal_of(target)
     run = Run(store=journal, checkpoint_every=checkpoint_every, threads=threads, memory=memory, progress=progress)
     resuming = journal.exists() and files.beside(target, "draft").exists() and not overwrite
+    # With nothing done, the job begins anew, and its inputs may no longer fit the draft.
+    resuming = resuming and (planned := store.read(journal)).fraction_done() > 0
     if resuming:
-        data = _as_planned(data, journal)
+        data = _as_planned(data, planned)
     sink = sink_for(path, source_of(data), view_clock(data) if data.dt else None)
     settings = Settings(layout=sink.layout, dt=data.dt, unit=data.unit)
-    job = Job("features", data, [Stage("Featurizing", lambda _: _Writing(sink))], settings)
+    job = Job("features", data, [Stage("Featurizing", lambda _: _Writing(sink))], settings, is_laid_out=True)
     with files_kept_open:
         begun = None if resuming else job.begin(run)
     if begun is not None:
-        sink.labels.origin = origin(begun.record)
-        if target.exists() and not overwrite and _holds(target, sink.labels):
+        sink.labels.origin = str(origin := Origin.of(begun.record))
+        if target.exists() and not overwrite and _holds(target, source_of(data), origin, sink.labels):
             return target
     with filling(sink, overwrite or resuming, keep_draft=True):
         if not resuming:
@@ -84,18 +96,48 @@ def journal_of(path: files.PathLike) -> Path:
     return files.beside(files.output_path(path), "progress")
 
 
-def _as_planned(data: Trajectories, journal: Path) -> Trajectories:
+def _as_planned(data: Trajectories, journal: Record) -> Trajectories:
     """Cut trajectories that have grown back to the lengths for which the draft was laid out."""
-    planned, source = store.read(journal).ledger.inputs.lengths, copy.copy(source_of(data))
+    planned, source = journal.ledger.inputs.lengths, copy.copy(source_of(data))
     if len(planned) == len(source.lengths) and (planned <= source.lengths).all():
         source.lengths = planned
     return with_source(data, source)
 
 
-def _holds(target: Path, labels: Labels) -> bool:
+def _holds(target: Path, source: Source, origin: Origin, labels: Labels) -> bool:
     """Tell whether a feature store was made from the same inputs and settings."""
     try:
-        readers = source_of(open(target)).readers
+        written = source_of(open(target))
     except InputError:
         return False
-    return all((reader.origin, reader.clock) == (labels.origin, labels.clock) for reader in readers)
+    first = written.readers[0]
+    if first.origin is None or first.clock != labels.clock:
+        return False
+    old = Origin.from_text(first.origin)
+    if old.inputs not in ("", origin.inputs):
+        return False
+    if old.exact != origin.exact and not _differs_by_rounding(written, source):
+        return False
+    if old.places == origin.places and old.versions != origin.versions:
+        made = target.stat().st_mtime
+        paths = sorted(source.paths())
+        newer = [path for path in paths if os.path.isfile(path) and os.path.getmtime(path) >= made]
+        warn(
+            f"{listing(newer or paths)}: modified since {target.name} was made. The sampled frames are unchanged, so "
+            "it is kept; if other frames were edited, pass overwrite=True."
+        )
+    return True
+
+
+def _differs_by_rounding(written: Source, source: Source) -> bool:
+    """MD features differ in the last bit between releases and CPUs, so compare frames from every run."""
+    lengths = source.lengths
+    is_alike = np.array_equal(written.lengths, lengths) and written.feature_names == source.feature_names
+    if not is_alike or featurizing_layer(source) is None:
+        return False
+    filled = np.flatnonzero(lengths)
+    places = np.unique(np.arange(_COMPARED_PLACES) * int(lengths.sum()) // _COMPARED_PLACES)
+    spans = Spans.joined([spans_at(lengths, places, 4), Spans.of(filled, lengths[filled] - 1, lengths[filled])])
+    with files_kept_open:
+        blocks = spans.cut(max(16, _COMPARED_VALUES // source.width))
+        return all(agree(written.read(block), source.read(block), SAME_AS_FLOAT64, SAME_OUTPUT) for block in blocks)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from ..base import files
 from ..base.errors import InputError, noting
 from ..moments import store
-from ..moments.record import Record, merged, warn_of_gaps
+from ..moments.record import Record, merged, warn_of_missing_shards
 from ..moments.result import finished
 
 
@@ -23,7 +23,7 @@ def merge_stores(paths: Sequence[str], output: files.PathLike, overwrite: bool) 
         records.append(replace(finished(record, path), total=None))  # a thousand totals would not fit
     record = merged(records, paths)
     with noting() as notes:
-        warn_of_gaps(record)
+        warn_of_missing_shards(record)
     record = replace(record, notes=(*record.notes, *notes))
     store.save(target, record, overwrite, record.ledger.paths)
     return record

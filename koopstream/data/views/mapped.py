@@ -46,7 +46,7 @@ class Mapped(Source):
         for first in range(0, len(frames), self._step):
             part = slice(first, first + self._step)
             if isinstance(self.function, Builtin) and self.function.framewise:
-                self.function.fill(frames[part], out[part])
+                self.function._fill(frames[part], out[part])
             else:
                 out[part] = self._checked(frames[part])
 
@@ -65,7 +65,7 @@ class Mapped(Source):
         return self._rounded(max(1, BLOCK_BYTES // max(self.frame_bytes, self.inner.frame_bytes)))
 
     def _rounded(self, frames: int) -> int:
-        multiple = self.function.frames_at_once if isinstance(self.function, Builtin) and self.chunk == 1 else 1
+        multiple = self.function._frames_at_once if isinstance(self.function, Builtin) and self.chunk == 1 else 1
         return frames - frames % multiple or frames
 
     @property

@@ -1,43 +1,241 @@
-"""What a store must know of its job."""
+"""Inputs that change under a job, and runs that would count twice or not at all."""
 
+import json
+import os
+import shutil
+from contextlib import nullcontext
+
+import h5py
 import numpy as np
 import pytest
-from twins import slow_process
+import zarr
+from proteins import polyalanine
 
 import koopstream as ks
+from koopstream.formats.arrays.labels import LABELS
+from koopstream.moments.result import record_of
 
-RUNS = slow_process([600] * 4, 4)
-
-
-def test_a_store_knows_which_column_and_which_values_weigh_it(tmp_path):
-    frames = np.random.default_rng(0).random((20_000, 3))
-    data, weights = ks.open(frames), frames[:, 0].copy()
-    ks.accumulate(data, 1, weights=ks.open(data, columns=0), store=tmp_path / "a.h5")
-    with pytest.raises(ks.InputError, match="weights columns"):
-        ks.accumulate(data, 1, weights=ks.open(data, columns=1), store=tmp_path / "a.h5")
-    ks.accumulate(data, 1, weights=weights, store=tmp_path / "b.h5")
-    weights[3000] = 0
-    with pytest.raises(ks.InputError, match="have changed"):
-        ks.accumulate(data, 1, weights=weights, store=tmp_path / "b.h5")
+SMALL = {"threads": 1, "memory": "100kB"}
 
 
-def test_a_store_knows_the_order_of_delay_and_stride(tmp_path):
-    ks.accumulate(ks.open(RUNS, stride=2).delay(1), 1, store=tmp_path / "a.h5")
-    with pytest.raises(ks.InputError, match="delay spacing"):
-        ks.accumulate(ks.open(ks.open(RUNS).delay(1), stride=2), 1, store=tmp_path / "a.h5")
+@pytest.fixture(autouse=True)
+def _in_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
-def test_an_input_that_failed_at_once_can_be_mended(tmp_path):
-    frames = RUNS[0].copy()
-    frames[3, 0] = np.nan
-    with pytest.raises(ks.InputError, match="frame 3"):
-        ks.accumulate(frames, 1, store=tmp_path / "a.h5")
-    assert ks.accumulate(RUNS[0], 1, store=tmp_path / "a.h5")[1].n_pairs == 599
+def walk(length, seed=0, width=3):
+    return np.random.default_rng(seed).normal(2, 1, (length, width)).round(3)
 
 
-def test_one_shard_is_not_taken_for_the_whole():
-    part = ks.accumulate(RUNS, 1, shard="0/2")
-    with pytest.warns(ks.DataWarning, match="1/2"):
-        ks.tica(part)
-    with pytest.raises(ks.InputError, match="lack the shards"):
-        ks.accumulate(RUNS, 1, reweight=part)
+def save(path, x):
+    if path.endswith(".h5"):
+        with h5py.File(path, "w") as file:
+            file.create_dataset("x", data=x, chunks=(700, *x.shape[1:]), maxshape=(None, *x.shape[1:]))
+    elif path.endswith(".zarr"):
+        zarr.create_array(path, data=x, chunks=(700, *x.shape[1:]), overwrite=True)
+    elif path.endswith(".npy"):
+        np.save(path, x)
+    else:
+        np.savetxt(path, x, "%.3f")
+
+
+def acting_halfway(action, halfway=6000):
+    """Return the identity function, which acts once when that many frames have passed in a job's pieces."""
+    passed = 0
+
+    def function(x):
+        nonlocal passed
+        if len(x) > 100 and passed < halfway <= (passed := passed + len(x)):
+            action()
+        return x
+
+    return function
+
+
+ENDINGS = [".npy", ".h5", ".zarr", ".dat", ".dat.gz"]
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_an_edit_between_the_sampled_frames_is_told_and_kept_with_the_result(ending):
+    save(path := f"run{ending}", x := walk(6000))
+    ks.accumulate([path], 1, store="out.h5")
+    x[2000:2400] *= 100
+    save(path, x), np.save("new.npy", walk(50, 1))
+    with pytest.warns(ks.DataWarning, match=f"run{ending}: modified since"):
+        grown = ks.accumulate([path, "new.npy"], 1, store="out.h5")
+    assert "modified since" in record_of(grown).notes[0]
+
+
+def test_an_edit_to_an_early_part_is_told_though_the_last_part_grew():
+    x, y = walk(9000), walk(3000, 1)
+    np.save("a.npy", x), np.save("b.npy", y[:2000])
+    ks.accumulate([["a.npy", "b.npy"]], 1, store="out.h5")
+    x[3000:3100] = 0
+    np.save("a.npy", x), np.save("b.npy", y)
+    with pytest.warns(ks.DataWarning, match=r"a\.npy: modified"):
+        ks.accumulate([["a.npy", "b.npy"]], 1, store="out.h5")
+
+
+def test_a_new_run_in_the_same_file_is_no_edit():
+    for name in ("run0", "run1"):
+        with h5py.File("runs.h5", "a") as file:
+            file[name] = walk(100, int(name[-1]))
+        moments = ks.accumulate("runs.h5", 1, store="out.h5")
+    assert (moments[1].n_pairs, record_of(moments).notes) == (198, ())
+
+
+def test_arrays_in_memory_are_known_by_every_frame():
+    x, weights = walk(1_100_000, width=1), np.ones(1_100_000)
+    ks.accumulate(x, 1, weights=weights, store="out.h5")
+    weights[77_777] = 2
+    with pytest.raises(ks.InputError, match="weights of array 0 have changed"):
+        ks.accumulate(x, 1, weights=weights, store="out.h5")
+    weights[77_777], x[77_777] = 1, 9
+    with pytest.raises(ks.InputError, match="array 0 was rewritten"):
+        ks.accumulate(x, 1, weights=weights, store="out.h5")
+
+
+def test_an_edited_file_of_weights_is_told():
+    np.save("run.npy", walk(1_100_000, width=1)), np.save("w.npy", weights := np.ones(1_100_000, "f4"))
+    ks.accumulate("run.npy", 1, weights="w.npy", store="out.h5")
+    weights[50_000:60_000] = 0
+    np.save("w.npy", weights)
+    with pytest.warns(ks.DataWarning, match=r"w\.npy: modified"):
+        ks.accumulate("run.npy", 1, weights="w.npy", store="out.h5")
+
+
+def replace(new, old):
+    shutil.rmtree(old, ignore_errors=True)
+    os.replace(new, old)
+
+
+@pytest.mark.parametrize("length", [12_000, 15_000])
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_a_file_replaced_during_a_pass_is_refused_and_nothing_is_lost(ending, length):
+    save(path := f"run{ending}", x := walk(12_000)), save(f"new{ending}", walk(length, 1))
+    data = ks.open(path).map(acting_halfway(lambda: replace(f"new{ending}", path)))
+    with pytest.raises(ks.InputError, match=f"run{ending}"):
+        ks.accumulate(data, 1, store="out.h5", **SMALL)
+    save(path, x)
+    with pytest.warns(ks.DataWarning, match="modified since"):
+        resumed = ks.accumulate(ks.open(path).map(lambda x: x), 1, store="out.h5", **SMALL)
+    np.testing.assert_allclose(resumed[1].mean_0, x[:-1].mean(axis=0))
+
+
+def test_weights_replaced_during_a_pass_are_refused():
+    np.save("w.npy", np.ones(12_000))
+    data = ks.open(walk(12_000)).map(acting_halfway(lambda: np.save("w.npy", np.full(12_000, 2.0))))
+    with pytest.raises(ks.InputError, match="weights of array 0 was replaced"):
+        ks.accumulate(data, 1, weights="w.npy", **SMALL)
+
+
+@pytest.mark.parametrize("ending", [".npy", ".h5", ".zarr"])
+def test_an_edit_during_a_pass_is_told(ending):
+    save(path := f"run{ending}", x := walk(12_000))
+    x[8000:8100] = 0
+    with pytest.warns(ks.DataWarning, match="modified while being read"):
+        ks.accumulate(ks.open(path).map(acting_halfway(lambda: save(path, x))), 1, **SMALL)
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_appending_during_a_pass_is_legal(ending):
+    save(path := f"run{ending}", (x := walk(12_010))[:12_000])
+    moments = ks.accumulate(ks.open(path).map(acting_halfway(lambda: save(path, x))), 1, **SMALL)
+    np.testing.assert_allclose(moments[1].mean_0, x[:11_999].mean(axis=0))
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("inputs", [["b.npy", "a.npy"], ["a.npy", "b.npy", "c.npy"]])
+def test_featurize_resumes_only_with_its_inputs_in_their_places(inputs):
+    for seed, name in enumerate("abc"):
+        np.save(name, walk(12_000, seed))
+    with pytest.raises(KeyboardInterrupt):
+        ks.featurize(ks.open(["a.npy", "b.npy"]).map(acting_halfway(interrupt)), "out.h5", **SMALL)
+    with pytest.raises(ks.InputError, match="number or order of its inputs|2 arrays"):
+        ks.featurize(ks.open(inputs).map(lambda x: x), "out.h5", **SMALL)
+    ks.featurize(ks.open(["a.npy", "b.npy"]).map(lambda x: x), "out.h5", **SMALL)
+    np.testing.assert_array_equal(ks.open("out.h5").load(), [walk(12_000, 0), walk(12_000, 1)])
+
+
+def test_a_finished_feature_store_tells_of_edits_and_follows_a_move():
+    os.mkdir("here"), np.save("here/run.npy", x := walk(9000))
+    ks.featurize("here/run.npy", "out.h5")
+    shutil.copytree("here", "there")
+    assert ks.featurize("there/run.npy", "out.h5").name == "out.h5"
+    x[2000] = 0
+    np.save("here/run.npy", x)
+    with pytest.warns(ks.DataWarning, match=r"run\.npy: modified since out\.h5"):
+        ks.featurize("here/run.npy", "out.h5")
+
+
+def sticky_labels(length, seed):
+    return np.random.default_rng(seed).integers(0, 3, length // 200).repeat(200)
+
+
+@pytest.mark.parametrize("length", [6000, 200_000])
+def test_a_copy_of_labels_is_told_in_a_merge_and_in_a_job(length):
+    np.save("run.npy", sticky_labels(length, 0)), np.save("other.npy", sticky_labels(length, 1))
+    shutil.copy("run.npy", "copy.npy")
+    assert (ks.count("run.npy", None, 1) + ks.count("other.npy", None, 1))[1].sum() == 2 * (length - 1)
+    with pytest.warns(ks.DataWarning, match="copy.npy repeats run.npy"):
+        ks.count("run.npy", None, 1) + ks.count("copy.npy", None, 1)
+    with pytest.warns(ks.DataWarning, match="copy.npy repeats run.npy"):
+        ks.count(["run.npy", "copy.npy"], None, 1)
+
+
+def test_runs_that_stay_in_one_state_are_no_copies():
+    np.save("a.npy", np.zeros(500, int)), np.save("b.npy", np.zeros(500, int))
+    assert (ks.count("a.npy", None, 1) + ks.count("b.npy", None, 1))[1].sum() == 998
+
+
+@pytest.mark.parametrize("length", [300, 5000])
+def test_growth_by_an_old_backup_is_told(length):
+    np.save("run.npy", x := walk(5000))
+    ks.accumulate("run*.npy", 1, store="out.h5")
+    np.save("run_old.npy", x[:length])
+    with pytest.warns(ks.DataWarning, match="run_old.npy repeats run.npy"):
+        ks.accumulate("run*.npy", 1, store="out.h5")
+
+
+@pytest.mark.parametrize("shared", [16, 100, 2500])
+def test_clones_with_a_common_start_are_different_runs(shared):
+    a, b = walk(5000, 1), walk(7000, 2)
+    b[:shared] = a[:shared]
+    np.save("a.npy", a), np.save("b.npy", b)
+    for merged in (ks.accumulate(a, 1) + ks.accumulate(b, 1), ks.accumulate(["a.npy", "b.npy"], 1)):
+        np.testing.assert_allclose(merged[1].mean_0, np.r_[a[:-1], b[:-1]].mean(axis=0))
+    with pytest.raises(ks.InputError, match="twice"):
+        ks.accumulate(a[:3000], 1) + ks.accumulate(a, 1)
+
+
+def test_a_very_short_run_that_grew_between_two_jobs_is_told():
+    np.save("run.npy", (x := walk(100))[:10])
+    early = ks.accumulate("run.npy", 1)
+    np.save("run.npy", x)
+    with pytest.warns(ks.DataWarning, match="run.npy: one part read a few frames"):
+        early + ks.accumulate("run.npy", 1)
+
+
+def test_a_run_that_no_shard_read_is_named_and_can_be_added():
+    for number in (1, 3):
+        np.save(f"run{number}.npy", walk(50, number))
+    early = ks.accumulate("run*.npy", 1, shard="0/2")
+    np.save("run2.npy", walk(50, 2))
+    with pytest.warns(ks.DataWarning, match="none has read run3.npy"):
+        (early + ks.accumulate("run*.npy", 1, shard="1/2")).save("merged.h5")
+    whole = ks.accumulate("run*.npy", 1, store="merged.h5")
+    assert (whole[1].n_pairs, record_of(whole).notes) == (3 * 49, ())
+
+
+def test_a_feature_store_of_the_first_release_is_known_though_its_last_bits_differ():
+    run = polyalanine(n_frames=30)
+    ks.featurize(data := ks.open(run, features="distances"), "out.h5")
+    for error, is_known in ((2e-7, True), (1e-3, False)):
+        with h5py.File("out.h5", "a") as file:
+            file["0"][...] *= 1 + error
+            file.attrs[LABELS] = json.dumps({**json.loads(file.attrs[LABELS]), "origin": "0123abcd"})
+        with nullcontext() if is_known else pytest.raises(ks.InputError, match="already exists"):
+            assert ks.featurize(data, "out.h5").name == "out.h5"

@@ -16,7 +16,7 @@ from ..data.angles import look_like_degrees
 from ..moments.store import stored
 from .function import OnColumns
 
-_MOST_FUNCTIONS = 100_000
+_MOST_FUNCTIONS = 1_000_000
 
 _FEWEST_FOR_BLAS = 20  # features
 

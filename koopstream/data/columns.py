@@ -26,20 +26,22 @@ def find_columns(wanted: ColumnsLike, names: Sequence[str], option: str = "colum
     for index, name in enumerate(names):
         by_name.setdefault(name, []).append(index)
     chosen: list[int] = []
+    taken: set[int] = set()
     for item in items:
         if isinstance(item, str):
             found = by_name.get(item) or [i for i, name in enumerate(names) if fnmatch.fnmatchcase(name, item)]
             if not found:
                 raise InputError(f"{option}: no feature matches {item!r}. The features are {listing(names, 20)}.")
-            taken = set(chosen)
-            chosen += [index for index in found if item in by_name or index not in taken]
+            found = [index for index in found if item in by_name or index not in taken]
         elif isinstance(item, numbers.Integral) and -len(names) <= int(item) < len(names):
-            chosen.append(int(item) % len(names))
+            found = [int(item) % len(names)]
         else:
             raise InputError(
                 f"{option} takes names, patterns, or numbers from 0 to {len(names) - 1}; got {item!r}. "
                 f"The features are {listing(names, 20)}."
             )
+        chosen += found
+        taken.update(found)
     if not chosen:
         raise InputError(f"{option} picks no feature. The features are {listing(names, 20)}.")
     return np.array(chosen, np.int64)

@@ -10,7 +10,7 @@ from ...base.errors import InputError
 from ..file import UnknownFormat
 from .columns import OPENMM_BOOKKEEPING, find_clocks, is_clock_name, no_features, warn_of_text
 
-MOST_COLUMNS = 200_000
+MOST_COLUMNS = 1_000_000
 _SAMPLE_ROWS = 200
 # Digits are never given back, which would take quadratic time on a long run of them.
 _NUMBER = re.compile(

@@ -15,7 +15,7 @@ from .decoding import TextFile
 from .dialect import Dialect, as_text, is_comment, is_number, sniff, tail_length
 from .timeline import Timeline
 
-LONGEST_LINE = 8_000_000
+LONGEST_LINE = 40_000_000  # a million columns, with long names or every digit
 _BLOCK_BYTES = 1 << 18
 _HEAD_BYTES = 4 << 20  # titles and comments above the first row
 

@@ -16,6 +16,7 @@ from .opening import open
 from .passes.accumulate import accumulate
 from .passes.averages import average, correlation, free_energy
 from .passes.bias import bias_weights
+from .passes.compress import compress
 from .passes.count import count
 from .passes.featurize import featurize
 from .selection.cross_validation import cross_validate, cross_validate_states
@@ -37,6 +38,7 @@ __all__ = [
     "bias_weights",
     "bootstrap",
     "ck_test",
+    "compress",
     "correlation",
     "count",
     "cross_validate",

@@ -1,6 +1,6 @@
 """Calling a function of frames, and checking that it treats each frame alone."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,6 +48,10 @@ class Builtin:
 
     def _facts(self) -> dict[str, str]:
         """Describe it, among the facts of the data that it makes."""
+        return {}
+
+    def _attachments(self) -> Mapping[str, object]:
+        """Return what a result keeps of it, to be read in the features before it."""
         return {}
 
     def _periods(self) -> dict[str, float]:

@@ -10,6 +10,7 @@ import numpy as np
 from ..base.errors import InputError, listing, noting
 from ..data.columns import default_names
 from ..data.trajectories import Trajectories, notes_of, source_of
+from ..data.views.mapped import attachments_of
 from ..data.views.source import Source
 from ..formats.scans import packed
 from ..moments.inputs import Listing
@@ -58,6 +59,7 @@ class Job:
     attachments: Mapping[str, object] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     review: Callable[[Record], None] = lambda _: None  # gives the warnings that are kept with the result
+    conclude: Callable[[Record], Parameters] | None = None  # the parameters of the finished record
     is_laid_out: bool = False  # whether its output has a place for each input, so that none may move or be added
 
     @cached_property
@@ -163,7 +165,7 @@ class Job:
             record,
             ledger=ledger,
             listing=Listing.of([reader.name for reader in readers]) if run.shard else None,
-            attachments=self.attachments,
+            attachments={**attachments_of(self.sources["data"]), **self.attachments},
             scans=packed(leaf.file_scan for leaf in self.sources["data"].leaves() if leaf.file_scan is not None),
             notes=(*notes_of(self.data), *self.notes, *doubts, *repeats),
         )

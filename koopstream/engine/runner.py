@@ -200,6 +200,10 @@ class _Runner:
             else:
                 record = replace(record, total=total and dict(total), progress=None, earlier=None)
                 _report_dropped(record)
+                if self.job.conclude is not None:
+                    record = replace(
+                        record, parameters=self.job.conclude(replace(record, notes=(*record.notes, *notes)))
+                    )
                 self.job.review(record)
         self.record = replace(record, notes=tuple(dict.fromkeys((*record.notes, *notes))))
 

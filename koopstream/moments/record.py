@@ -23,6 +23,7 @@ SAME_OUTPUT = 4e-6
 SAME_AS_FLOAT64 = 1e-4
 _FEATURE_NOISE = 1e-5  # of the largest feature: what a root makes of the rounding in a DRID moment that is zero
 REVISION = 1
+RESULT = "result"  # the parameter that holds the outcome of a job whose sums are only a means
 EARLIER_FAULTS = (
     "an earlier koopstream, whose features have since been corrected: it did not make molecules whole, kept ions and "
     "lipids in the default selection, took torsions across gaps, and misread some boxes, units and columns"

@@ -12,7 +12,7 @@ from ..base.files import PathLike
 from ..base.options import whole
 from ..data.trajectories import Trajectories, source_of
 from . import store
-from .record import Record, in_memory, merged, missing_shards
+from .record import RESULT, Record, in_memory, merged, missing_shards
 from .settings import Settings
 from .terms import LazyTerms, Terms, summed
 
@@ -212,7 +212,7 @@ def finished(record: Record, name: object) -> Record:
     if record.progress is not None:
         raise InputError(
             f"{name} is unfinished ({int(100 * record.fraction_done())} % done), so it holds no result yet. Run the "
-            "same accumulate call or command again to resume it."
+            "same call or command again to resume it."
         )
     return record
 
@@ -222,6 +222,8 @@ def load(path: PathLike) -> Any:
     value = store.read(path)
     if not isinstance(value, Record):
         return value
-    if finished(value, path).identity.kind not in Result._kinds:
+    if RESULT in finished(value, path).parameters:
+        return value.parameters[RESULT]
+    if value.identity.kind not in Result._kinds:
         raise InputError(f"{path} holds {value.identity.kind}, which this koopstream cannot load. Upgrade to read it.")
     return Result._kinds[value.identity.kind](value)

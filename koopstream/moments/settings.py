@@ -12,6 +12,7 @@ _OF_KIND = {
     "moments": ("lags", "symmetric", "reweight"),
     "counts": ("lags", "n_states"),
     "dga": ("lags", "quantities", "indicator"),
+    "compression": ("lags", "dim", "block"),
     "features": ("layout", "dt", "unit"),
 }
 _OF_VIEW = ("n_features", "skip", "stride", "delay", "columns", "weights")
@@ -26,6 +27,8 @@ class Settings:
     n_states: int | None = None
     quantities: tuple[str, ...] = ()
     indicator: bool = False
+    dim: int | None = None
+    block: int | None = None
     layout: str = ""  # of the draft that `featurize` fills
     dt: float | None = None  # written into that draft
     unit: str | None = None

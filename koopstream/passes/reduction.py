@@ -1,6 +1,6 @@
 """The reduction behind `accumulate`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -55,23 +55,15 @@ class MomentsReduction:
         return 64 + spectra + varying  # the first is for weights and row numbers
 
     def __call__(self, batch: Batch) -> Terms:
-        # A non-finite value shows in the sums, so sound data is not searched for one.
-        terms = self._sums(batch)
-        if not all(map(_is_finite, terms.values())):
-            if batch.screen():
-                terms = self._sums(batch)
-            if not all(map(_is_finite, terms.values())):
-                raise InputError(
-                    f"The frames from {batch.place(0)} on, or their weights, are so large that their products "
-                    "overflow. Rescale them."
-                )
-        return {**terms, **batch.dropped()}
+        return screened(batch, lambda: self.sums(batch, batch.frames, batch.team))
 
-    def _sums(self, batch: Batch) -> dict[str, Any]:
-        frames = batch.frames
+    def sums(self, batch: Batch, frames: np.ndarray, team: int) -> dict[str, Any]:
+        """Return the terms of some features, which have one row for each of the batch's."""
+        from koopstream_kernels.products import Products
+
         if self.third or (columns := varying_columns(frames)) is None:
-            return dict(self._terms(batch, batch.products()))
-        terms = self._terms(batch, batch.products(frames.take(columns, axis=1)))
+            return dict(self._terms(batch, Products(frames, team)))
+        terms = self._terms(batch, Products(frames.take(columns, axis=1), team))
         return {key: moments.among_constants(columns, frames[0]) for key, moments in terms}
 
     def _terms(self, batch: Batch, products: "Products") -> Iterator[tuple[str, Any]]:
@@ -93,6 +85,20 @@ class MomentsReduction:
                 yield f"equilibrium/{lag}", weighted_moments(products, runs, _times(factors, weights), True)
             if self.third:
                 yield f"third/{lag}", _third_moments(products, batch.frames, runs, weights)
+
+
+def screened(batch: Batch, sums: Callable[[], dict[str, Any]]) -> Terms:
+    """Return the moments that `sums` makes. A non-finite value shows in them, so sound data is not searched for one."""
+    terms = sums()
+    if not all(map(_is_finite, terms.values())):
+        if batch.screen():
+            terms = sums()
+        if not all(map(_is_finite, terms.values())):
+            raise InputError(
+                f"The frames from {batch.place(0)} on, or their weights, are so large that their products overflow. "
+                "Rescale them."
+            )
+    return {**terms, **batch.dropped()}
 
 
 def _times(factors: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

@@ -107,3 +107,14 @@ class Mapped(Source):
     def bytes_to_evaluate(self, frames: int) -> int:
         """Allow for a few temporaries within the function."""
         return 3 * min(BLOCK_BYTES, frames * max(self.frame_bytes, self.inner.frame_bytes))
+
+
+def attachments_of(source: Source) -> dict[str, object]:
+    """Collect what the built-in functions of a view ask a result to keep."""
+    functions = [layer.function for layer in source.layers() if isinstance(layer, Mapped)]
+    return {
+        key: value
+        for function in functions
+        if isinstance(function, Builtin)
+        for key, value in function._attachments().items()
+    }

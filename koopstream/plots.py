@@ -12,7 +12,7 @@ from .models.sparse import SparsePath
 from .moments.moments import Moments
 from .passes.averages import FreeEnergy
 from .selection.cross_validation import Scores
-from .selection.scores import feature_correlations
+from .selection.scores import named_correlations
 from .selection.validation import ChapmanKolmogorov, ImpliedTimescales
 
 if TYPE_CHECKING:
@@ -230,8 +230,8 @@ def loadings(model: Model, mode: int = 0, *, most: int = 15, ax: "Axes | None" =
 
 def correlations(model: Model, moments: Moments, mode: int = 0, *, most: int = 15, ax: "Axes | None" = None) -> "Axes":
     """Draw the features that correlate most with a mode (from 0). Unlike loadings, these do not depend on units."""
-    values = feature_correlations(model, moments, mode + 1)[:, mode]
-    ax = _bars(_axes(ax), moments.feature_names, values, most, f"correlation with mode {mode + 1}")
+    names, values = named_correlations(model, moments, mode + 1)
+    ax = _bars(_axes(ax), names, values[:, mode], most, f"correlation with mode {mode + 1}")
     ax.set_xlim(-1, 1)
     return ax
 

@@ -74,6 +74,7 @@ for _command in (
     fit.fit,
     fit.project,
     passes.featurize,
+    passes.compress,
     report.report,
 ):
     main.add_command(_command)

@@ -8,10 +8,11 @@ from typing import Any
 import click
 
 from .. import dga
-from ..base.display import facts_of
+from ..base.display import facts_of, printable
 from ..base.errors import InputError
 from ..dga.moments import DgaMoments
 from ..dga.quantities import scalars
+from ..models.compression import FLATTERED, compression_of, is_flattered
 from ..models.koopman import koopman
 from ..models.model import Model, summary_of
 from ..models.msm import msm
@@ -21,11 +22,12 @@ from ..models.vamp import vamp
 from ..moments.counts import Counts
 from ..moments.moments import require_moments
 from ..moments.result import Result, load, stored_lag, time_unit_of
+from ..report.modes import closest_features
 from ..report.rates import unit_of
 from ..selection import estimators
 from ..selection.cross_validation import cross_validate
 from ..selection.resampling import Statistic, bootstrap
-from ..selection.scores import SCORES
+from ..selection.scores import SCORES, named_correlations
 from . import options as flags
 from .info import echo_description
 
@@ -171,6 +173,12 @@ def _model_text(model: Model, shown: int, summary: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _originals_text(model: Model, moments: Result, dim: int) -> str:
+    names, correlations = named_correlations(model, moments, dim)
+    rows = [[mode, closest_features(names, values)] for mode, values in enumerate(correlations.T, 1)]
+    return printable(flags.table(["mode", "correlates with (estimated)"], rows))
+
+
 def _rates_text(found: dict[str, float], summary: dict[str, Any]) -> str:
     hint = "For values at each frame: koopstream project STORE INPUTS -o FILE"
     if not found:
@@ -218,6 +226,8 @@ def fit(
     No frames are read, unless --bootstrap must redo a second pass: then give the INPUTS again, with their flags.
     """
     moments = _load_moments(store)
+    if score and isinstance(moments, DgaMoments):
+        raise InputError("--score is for models of slow modes, and this store holds sums for committors.")
     lags = options["lag"]
     dim = options["dim"]
     estimate = _estimator(moments, options)
@@ -240,8 +250,6 @@ def fit(
         summary = {"lag": lag, "unit": time_unit_of(moments), **found}
         if resamples:
             summary |= intervals(lambda sample: list(scalars(sample, lag).values()), resamples)
-        if score:
-            raise InputError("--score is for models of slow modes, and this store holds sums for committors.")
         text = _rates_text(found, summary)
     else:
         summary = summary_of(model)
@@ -250,6 +258,14 @@ def fit(
         if resamples:
             summary |= intervals(lambda sample: estimate(sample).timescales[:shown], resamples)
         text = _model_text(model, shown, summary)
+        if compression := compression_of(moments):
+            summary["leading"] = compression.leading(
+                model, require_moments(moments, "fit"), dim=min(shown, dim or _MODES_CHECKED)
+            )
+            text += "\n" + _originals_text(model, moments, min(shown, _MODES_CHECKED))
+        if is_flattered(moments):
+            summary["note"] = FLATTERED
+            text += "" if score else f"\n{FLATTERED}"
         if score:
             scores = cross_validate(estimate, moments, model.lag, dim=shown, score=score)
             summary["scores"] = {"score": score, "dim": shown, "train": scores.train, "test": scores.test}

@@ -7,9 +7,10 @@ import click
 from ..base.display import facts_as_text, facts_of
 from ..data.trajectories import Trajectories, notes_of
 from ..formats.results import is_result
+from ..models.compression import Compression
 from ..models.model import Model, summary_of
 from ..moments import store
-from ..moments.record import Record
+from ..moments.record import RESULT, Record
 from ..moments.result import record_facts
 from . import options as flags
 
@@ -47,6 +48,9 @@ def _for_programs(thing: Any) -> dict[str, Any]:
             "unit": thing.unit,
             "warnings": thing.notes,
         }
+    if isinstance(thing, Compression):
+        sizes = {"n_features": len(thing.feature_names), "dim": thing.dim}
+        return {"kind": "compression", "finished": True, **sizes, "lag": thing.lag, "warnings": thing.warnings}
     return {"kind": type(thing).__name__.lower(), **(summary_of(thing) if isinstance(thing, Model) else {})}
 
 
@@ -69,4 +73,5 @@ def info(inputs: tuple[str, ...], as_json: bool, **options: Any) -> None:
         echo_description(flags.open_inputs(inputs, options), "Data", as_json)
         return
     for path in inputs:
-        echo_description(store.read(path, lazy=True), path, as_json)
+        thing = store.read(path, lazy=True)
+        echo_description(thing.parameters.get(RESULT, thing) if isinstance(thing, Record) else thing, path, as_json)

@@ -17,6 +17,8 @@ from ..data.columns import find_columns
 from ..data.trajectories import Trajectories
 from ..engine.options import DEFAULT_CHECKPOINT
 from ..features.featurizer import NAMED
+from ..models.compression import Compression
+from ..moments.result import load
 from ..opening import open
 from ..passes.bias import bias_weights
 
@@ -97,6 +99,7 @@ input_flags = together(
         help=f"What to compute from MD files: {', '.join(NAMED)}. With options: \"distances select='name CA'\".",
     ),
     click.option("--whole/--no-whole", default=True, help="Make molecules whole before any feature. Default: yes."),
+    click.option("--compress", metavar="FILE", help="Apply this result of `koopstream compress` to the features."),
     click.option("--join", is_flag=True, help="Each argument is one trajectory, split over the files it matches."),
     click.option("--skip", default=0, help="Frames to leave out at the start of each trajectory."),
     click.option("--stride", default=1, help="Use every n-th frame; lags count those."),
@@ -142,12 +145,15 @@ local_flags = together(
 lags_flag = click.option(
     "--lags", required=True, type=whole_numbers, metavar="LIST", help="In frames: 1,2,5 or 10-100:10."
 )
-run_flags = together(
-    click.option("--folds", default=1, help="Also keep this many parts, for scores and error bars."),
-    click.option("--shard", metavar="I/N", help="Sum one share of the job, for a job array; then merge."),
+stream_flags = together(
     click.option("--skip-nonfinite", is_flag=True, help="Drop the pairs that touch a NaN or an infinity."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),
     local_flags,
+)
+run_flags = together(
+    click.option("--folds", default=1, help="Also keep this many parts, for scores and error bars."),
+    click.option("--shard", metavar="I/N", help="Sum one share of the job, for a job array; then merge."),
+    stream_flags,
 )
 weight_flags = together(
     click.option(
@@ -171,7 +177,16 @@ def open_inputs(inputs: Sequence[str], options: dict[str, Any], store: PathLike 
     """Open the inputs, taking the input flags out of `options`. `store` may know where their frames lie."""
     given = {name: value for name in _INPUT_OPTIONS if (value := options.pop(name)) != ()}
     store, client = store or options.get("store"), options.get("client")
-    return open(_grouped(inputs, options.pop("join")), store=store, client=client, **given)
+    data = open(_grouped(inputs, options.pop("join")), store=store, client=client, **given)
+    return _compressed(data, options.pop("compress"))
+
+
+def _compressed(data: Trajectories, path: str | None) -> Trajectories:
+    if path is None:
+        return data
+    if not isinstance(compression := load(path), Compression):
+        raise InputError(f"--compress takes a file from `koopstream compress`, and {path} holds something else.")
+    return compression(data)
 
 
 def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Trajectories, Any]:
@@ -183,12 +198,12 @@ def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Traje
         view = {name: options[name] for name in ("skip", "stride", "ignore_time")}
         weights = open(_grouped(files, options["join"]), **view) if files else None
         return open_inputs(inputs, options), weights
-    columns, trig = options["columns"], options["trig"]
-    options["columns"] = options["trig"] = None
+    columns, trig, compress = options["columns"], options["trig"], options["compress"]
+    options["columns"] = options["trig"] = options["compress"] = None
     everything = open_inputs(inputs, options)
     biases = find_columns(bias, everything.feature_names, "--bias")
     kept = np.setdiff1d(np.arange(everything.n_features), biases) if columns is None else columns
-    return open(everything, columns=kept, trig=trig), bias_weights(everything, biases, kT=kT)
+    return _compressed(open(everything, columns=kept, trig=trig), compress), bias_weights(everything, biases, kT=kT)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import click
 from ..base.errors import InputError
 from ..base.ordering import natural_key
 from ..moments.result import load, record_of
+from ..passes import compress as compressing
 from ..passes import featurize as featurizing
 from ..passes.merge import merge_stores
 from . import bases
@@ -72,3 +73,26 @@ def featurize(inputs: tuple[str, ...], output: str, **options: Any) -> None:
     data = flags.open_inputs(inputs, options, featurizing.journal_of(output))
     featurizing.featurize(data, output, **options)
     echo_description(data, output, as_json=False)
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True)
+@click.option("--lag", "--lags", "lag", required=True, type=int, metavar="N", help="In frames.")
+@click.option(
+    "--output", "-o", "--store", "store", required=True, metavar="FILE", help="The compression, and its checkpoints."
+)
+@click.option("--dim", type=int, help="The most features to give. Default: up to 1,000.")
+@click.option("--block", type=int, help="The most features in a block. Default: 250 to 400.")
+@flags.weight_flags
+@flags.input_flags
+@flags.stream_flags
+@flags.json_flag
+def compress(inputs: tuple[str, ...], scheduler: str | None, as_json: bool, **options: Any) -> None:
+    """Find a few slow features among very many. Other commands then take the result as --compress FILE.
+
+    Run the same command again to resume after an interruption, or to add what is new in the inputs.
+    """
+    with flags.dask_client(scheduler) as options["client"]:
+        data, weights = flags.open_weighted(inputs, options)
+        compression = compressing.compress(data, weights=weights, **options)
+    echo_description(compression, options["store"], as_json)

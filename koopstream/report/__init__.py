@@ -6,6 +6,7 @@ from typing import cast
 from ..base import files
 from ..base.errors import InputError, noting
 from ..dga.moments import DgaMoments
+from ..models.compression import FLATTERED, is_flattered
 from ..moments.counts import Counts
 from ..moments.moments import Moments
 from ..moments.result import Result, record_of, stored_lag
@@ -45,7 +46,7 @@ def write_report(
             rates_and_times(page, moments, lag)
         else:
             slow_processes(page, cast(Moments | Counts, moments), lag, dim)
-    distinct_warnings = list(dict.fromkeys([*record.notes, *notes]))
+    distinct_warnings = list(dict.fromkeys([*record.notes, *notes, *([FLATTERED] if is_flattered(moments) else [])]))
     text = page.render(title, distinct_warnings)
 
     with files.locked(target), files.replacing(target) as draft:

@@ -9,6 +9,7 @@ import numpy as np
 from .. import plots
 from ..base.display import facts_of
 from ..base.errors import counted, listing
+from ..models.compression import compression_of
 from ..models.koopman import koopman
 from ..models.model import Model, real_modes
 from ..models.msm import MarkovModel, msm
@@ -18,7 +19,7 @@ from ..moments.moments import Moments
 from ..moments.result import Result, record_of, settings_of, time_step_of
 from ..selection.cross_validation import cross_validate, shares_weights
 from ..selection.estimators import Estimator, default_estimator
-from ..selection.scores import feature_correlations
+from ..selection.scores import named_correlations
 from ..selection.validation import ImpliedTimescales, ck_test, implied_timescales
 from .convergence import converged_from, verdict
 from .equilibrium import distance_from_equilibrium, knows_direction_of_time
@@ -110,10 +111,9 @@ def _describe_modes(
         meaning_header = "what moves"
         meanings = [_states_at_the_ends(mode) for mode in real_modes(model, dim).T]
     else:
-        names = moments.feature_names
-        correlations = feature_correlations(model, moments, dim)
+        names, correlations = named_correlations(model, moments, dim)
         meaning_header = "correlates with"
-        meanings = [_closest_features(names, of_mode) for of_mode in correlations.T]
+        meanings = [closest_features(names, of_mode) for of_mode in correlations.T]
         closest_to_slowest = np.abs(correlations[:, 0]).argmax()
         finding += f" It correlates most with {names[closest_to_slowest]}."
     page.finding(finding)
@@ -126,6 +126,11 @@ def _describe_modes(
         rows.append([mode + 1, *timescales, meanings[mode]])
     page.table(["mode", *timescale_headers, meaning_header], rows)
     page.paragraph(_note_on_intervals(curves, model_name))
+    if compression := compression_of(moments):
+        page.paragraph(
+            f"The model is of {compression.dim:,} features, compressed from {len(compression.feature_names):,}. The "
+            "correlations are with the original ones, as estimated within each block."
+        )
 
     if not isinstance(model, MarkovModel):
         for mode in range(min(dim, _PICTURED_MODES)):
@@ -140,7 +145,7 @@ def _states_at_the_ends(mode: np.ndarray) -> str:
     return f"from states {listing(lowest)} to {listing(highest)}"
 
 
-def _closest_features(names: Sequence[str], correlations: np.ndarray) -> str:
+def closest_features(names: Sequence[str], correlations: np.ndarray) -> str:
     closest = np.argsort(-np.abs(correlations))[:_NAMED_FOR_A_MODE]
     return listing([f"{names[i]} ({correlations[i]:+.2f})" for i in closest])
 

@@ -18,6 +18,7 @@ from ..data.views.stored import Stored
 from ..engine.options import StreamOptions
 from ..engine.plan import deal
 from ..formats.spliced import Part, SplicedReader
+from ..models.compression import FLATTERED, is_flattered
 from ..models.msm import msm
 from ..moments.ledger import Stretches
 from ..moments.moments import Moments
@@ -43,6 +44,7 @@ class Scores(Described):
     option: str = ""  # what the candidates are values of
     candidates: tuple[Any, ...] = ()
     shared_weights: bool = False
+    shared_compression: bool = False
 
     @property
     def ranking(self) -> list[tuple[Any, float]]:
@@ -68,11 +70,12 @@ class Scores(Described):
         facts = {}
         for name, train, test in zip(names, np.atleast_2d(self.train), np.atleast_2d(self.test), strict=True):
             facts[name] = f"train {train.mean():.5f}, test {test.mean():.5f} ± {test.std():.5f}"
+        notes = []
         if self.shared_weights:
-            facts["note"] = (
-                "The folds share Koopman weights from all the data, which flatters the test scores a little."
-            )
-        return facts
+            notes.append("The folds share Koopman weights from all the data, which flatters the test scores a little.")
+        if self.shared_compression:
+            notes.append(FLATTERED)
+        return facts | ({"note": " ".join(notes)} if notes else {})
 
 
 class _SplitScores(NamedTuple):
@@ -231,6 +234,7 @@ def cross_validate(
         test=test,
         score=_score_name(score),
         option=option,
+        shared_compression=is_flattered(moments),
         candidates=tuple(candidates) if several else (),
         shared_weights=shares_weights(moments),
     )
@@ -313,4 +317,5 @@ def cross_validate_states(
 
     train, test = _train_and_test(rows, several)
     labels = tuple(candidates) if several else ()
-    return Scores(train=train, test=test, score=_score_name(score), option="states", candidates=labels)
+    is_shared = counts is not None and is_flattered(counts)
+    return Scores(train, test, _score_name(score), "states", labels, shared_compression=is_shared)

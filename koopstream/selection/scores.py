@@ -1,6 +1,6 @@
 """How well a model's modes do on some moments: GMRQ (McGibbon and Pande 2015) and VAMP scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,6 +10,7 @@ from ..base.errors import InputError, listing
 from ..base.options import one_of
 from ..basis.function import check_features
 from ..data.columns import find_columns
+from ..models.compression import compression_of
 from ..models.model import Model, real_modes
 from ..models.msm import MarkovModel
 from ..models.reversible import window
@@ -176,6 +177,13 @@ def feature_correlations(model: Model, moments: Result, dim: int | None) -> np.n
     mode_variances = (modes * with_modes[used]).sum(axis=0)
     scales = np.sqrt(np.abs(np.outer(feature_variances, mode_variances)))
     return np.clip(with_modes / scales, -1, 1)
+
+
+def named_correlations(model: Model, moments: Result, dim: int | None) -> tuple[Sequence[str], np.ndarray]:
+    """Return the features' names and `feature_correlations`; for compressed ones, those of the originals."""
+    if (compression := compression_of(moments)) is None:
+        return moments.feature_names, feature_correlations(model, moments, dim)
+    return compression.feature_names, compression.correlations(model, require_moments(moments, "A correlation"), dim)
 
 
 def _columns_of(model: Model, names: list[str]) -> slice | np.ndarray:

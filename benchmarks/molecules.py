@@ -134,7 +134,7 @@ def _mdtraj_into_deeptime(paths: list[Path], top: Path, pairs: np.ndarray, chunk
 
     topology = mdtraj.load_topology(top)
     protein = topology.select("protein")
-    estimators = [TICA(lag, dim=5, epsilon=1e-10, scaling=None) for lag in LAGS]
+    estimators = [TICA(lag, epsilon=1e-10, scaling=None) for lag in LAGS]
     for path in paths:
         tail = np.zeros((0, len(pairs)))
         with mdtraj.open(str(path)) as file:
@@ -144,7 +144,7 @@ def _mdtraj_into_deeptime(paths: list[Path], top: Path, pairs: np.ndarray, chunk
                     first = max(len(tail) - lag, 0)
                     estimator.partial_fit((values[first:-lag], values[first + lag :]))
                 tail = values[-LAGS[-1] :]
-    return [estimator.fetch_model().singular_values[:2] for estimator in estimators]
+    return [np.sort(estimator.fetch_model().singular_values)[::-1][:2] for estimator in estimators]
 
 
 def whole_job(scale: Scale) -> Iterator[Row]:

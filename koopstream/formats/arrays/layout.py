@@ -12,6 +12,7 @@ from ...base.ordering import natural_key
 from ..file import Choice
 from ..reader import Reader
 from ..spliced import Part, SplicedReader
+from .encodings import holds_integers
 from .labels import Labels
 
 _SIDE_DATA = re.compile(
@@ -29,6 +30,8 @@ class Entry:
     shape: tuple[int, ...]
     dtype: np.dtype
     reader: Callable[[], Reader]
+    is_coordinate: bool = False
+    coordinates: tuple[str, ...] = ()  # the keys that it names as its own
 
     def __str__(self) -> str:
         return f"{self.key} {self.shape}"
@@ -38,7 +41,7 @@ def arrange(reader: Reader, choice: Choice) -> list[Reader]:
     """Return the trajectories of one array, whose reader has flattened all axes after the first."""
     shape = reader.shape
     # A single column is one run's labels, as `write` stores them.
-    is_labels = len(shape) == 2 and reader.dtype.kind in "iu" and shape[1] > 1
+    is_labels = len(shape) == 2 and holds_integers(reader) and shape[1] > 1
     if choice.layout == "trajectories" and (len(shape) == 3 or is_labels):
         return [_SlabReader(reader, index) for index in range(shape[0])]
     if len(shape) <= 2 or choice.layout == "frames":
@@ -63,15 +66,27 @@ class _SlabReader(Reader):
             return self.whole.read_row(self.index, start, stop)[:, None]
         return self.whole.read_slab(self.index, start, stop)
 
+    def paths(self) -> tuple[str, ...]:
+        return self.whole.paths()
 
-def choose(entries: Sequence[Entry], name: str, choice: Choice, labels: str | None = None) -> list[Reader]:
-    """Return the trajectories of a container. `labels` is its `LABELS` attribute, if we wrote it."""
+
+def choose(
+    entries: Sequence[Entry], name: str, choice: Choice, labels: str | None = None, coordinates: Sequence[str] = ()
+) -> list[Reader]:
+    """Return the trajectories of a container. `labels` is its `LABELS` attribute, if we wrote it.
+
+    `coordinates` are the keys that its groups name as such.
+    """
+    aside = {*coordinates, *(key for entry in entries for key in entry.coordinates)}
+    aside.update(entry.key for entry in entries if entry.is_coordinate)
     entries = sorted(entries, key=lambda entry: natural_key(entry.key))
-    arrays = [entry for entry in entries if entry.shape and entry.dtype.kind in "fiub"]
+    arrays = [entry for entry in entries if entry.shape and entry.dtype.kind in "fiub" and entry.key not in aside]
     if choice.datasets is not None:
-        arrays = _matching(entries, choice.datasets, name)
+        arrays = _matching(entries, choice.datasets, name, aside)
     elif [entry.key for entry in arrays] == ["array", "lengths"]:
         return _ragged(*arrays)
+    elif not arrays and (unchosen := [entry for entry in entries if entry.key in aside]):
+        raise InputError(f"{name} holds only the coordinates {listing(unchosen)}. To read one, name it in datasets=.")
     elif not arrays:
         found = f"only {listing([f'{e} of {e.dtype}' for e in entries])}" if entries else "no arrays"
         raise InputError(f"{name} holds {found}. Frames must be arrays of real numbers, integers or booleans.")
@@ -87,8 +102,8 @@ def choose(entries: Sequence[Entry], name: str, choice: Choice, labels: str | No
     return readers
 
 
-def _matching(entries: Sequence[Entry], patterns: Sequence[str], name: str) -> list[Entry]:
-    """Each pattern picks arrays by their path, or all the arrays in a group."""
+def _matching(entries: Sequence[Entry], patterns: Sequence[str], name: str, coordinates: set[str]) -> list[Entry]:
+    """Each pattern picks arrays by their path, or all the arrays in a group; coordinates only if it fits no other."""
 
     def is_within(key: str, pattern: str) -> bool:
         return fnmatch.fnmatchcase(key, pattern) or fnmatch.fnmatchcase(key, f"{pattern}/*")
@@ -100,6 +115,7 @@ def _matching(entries: Sequence[Entry], patterns: Sequence[str], name: str) -> l
             found = [by_key[pattern]]
         else:
             found = [entry for entry in entries if is_within(entry.key, pattern)]
+            found = [entry for entry in found if entry.key not in coordinates] or found
         if not found:
             raise InputError(f"datasets: nothing in {name} matches {pattern!r}. It holds {listing(entries, 12)}.")
         chosen.update((entry.key, entry) for entry in found)
@@ -131,11 +147,12 @@ def _ragged(frames: Entry, lengths: Entry) -> list[Reader]:
     """Cut the layout of older enspara: all frames in one array, and the lengths in another."""
     whole, table = frames.reader(), lengths.reader()
     counts = table.read(0, table.length).ravel()
-    if counts.dtype.kind not in "iu" or (counts < 0).any() or counts.sum() != whole.length:
+    if not holds_integers(table) or (counts < 0).any() or counts.sum() != whole.length:
         raise InputError(
             f"{table.name} adds up to {counts.sum()}, but {whole.name} has {whole.length} frames. Mend the "
             "lengths, or pass datasets='array' to read the frames as one trajectory."
         )
+    counts = counts.astype(np.int64)
     ends = np.cumsum(counts).tolist()
     return [
         SplicedReader([Part(whole, end - count, end)], f"{whole.name}[{index}]", f"[{index}]")

@@ -1,11 +1,14 @@
 """Zarr arrays, versions 2 and 3, sharded or not.
 
 Zarr reads a missing chunk as the fill value, in silence, and decodes on one event loop. So the
-library parses the metadata, and we fetch each chunk ourselves and hand it to numcodecs.
+library parses the metadata, and we fetch each chunk ourselves. Plainly compressed ones go to
+numcodecs, and Zarr reads the rest.
 """
 
+import base64
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -17,8 +20,11 @@ from ...base.errors import InputError
 from ..file import Choice, File
 from ..reader import Reader
 from .chunks import Cell, ChunkedReader
+from .coordinates import named_coordinates
+from .encodings import decoded, encoding_of
 from .labels import LABELS
 from .layout import Entry, arrange, choose
+from .zarr_groups import METADATA, as_it_is_now, members
 from .zarr_stores import Objects, Request
 
 if TYPE_CHECKING:
@@ -26,7 +32,7 @@ if TYPE_CHECKING:
 
 _ABSENT = 2**64 - 1  # in a shard's index
 _MOST_BYTES_A_VALUE = 64  # generous, since a filter may store a wider type
-_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+_COMPRESSORS = {"blosc", "bz2", "gzip", "lz4", "lzma", "zlib", "zstd"}  # of version 2; they give plain bytes
 
 
 def _decoders(codecs: Sequence[dict[str, Any]]) -> tuple[list[Any], str] | None:
@@ -65,6 +71,8 @@ class ZarrReader(ChunkedReader):
             self.codecs, self.order = [*array.compressors, *reversed(array.filters)], array.metadata.order
             if any(codec.codec_id == "pickle" for codec in self.codecs):
                 raise InputError(f"{name} is stored as a pickle, which is never loaded. Write it as plain numbers.")
+            if array.filters or not {codec.codec_id for codec in self.codecs} <= _COMPRESSORS:
+                self.codecs = None
         else:
             self._read_pipeline([codec.to_dict() for codec in array.metadata.codecs])
         if objects.is_folder and not allow_missing:
@@ -160,28 +168,37 @@ class ZarrReader(ChunkedReader):
             return self.objects.retrying(lambda: array[region])
 
 
-def _entries(group: "zarr.Group", objects: Objects, root: str, choice: Choice) -> Iterator[Entry]:
-    """List the arrays under a group. Zarr's own listing passes over one that has lost its metadata."""
-    for child in objects.children(group.path):
-        if child in _METADATA or child.startswith("."):
-            continue
-        item, path = objects.retrying(partial(group.get, child)), f"{group.path}/{child}".lstrip("/")
-        key = path.removeprefix(root).lstrip("/")
-        if item is None:
-            if any(inner != child for inner in objects.children(path)):
-                raise InputError(f"{objects.name}:{key} has no Zarr metadata. Restore it, or remove that folder.")
-        elif hasattr(item, "shape"):
-            make = partial(ZarrReader, item, objects, f"{objects.name}:{key}", choice.allow_missing)
-            yield Entry(key, item.shape, item.dtype, make)
-        else:
-            yield from _entries(item, objects, root, choice)
+def _encoding_attributes(array: "zarr.Array") -> dict[str, Any]:
+    """Return the attributes, with `_FillValue` taken from where xarray keeps it."""
+    attributes = dict(array.attrs)
+    if array.metadata.zarr_format == 2:
+        if "_ARRAY_DIMENSIONS" in attributes and array.metadata.fill_value is not None:
+            attributes["_FillValue"] = array.metadata.fill_value
+    elif isinstance(text := attributes.get("_FillValue"), str) and re.fullmatch("[A-Za-z0-9+/]{11}=", text):
+        attributes["_FillValue"] = np.frombuffer(base64.b64decode(text), "<f8")
+    return attributes
+
+
+def _reader(array: "zarr.Array", objects: Objects, name: str, choice: Choice) -> Reader:
+    stored = ZarrReader(array, objects, name, choice.allow_missing)
+    return decoded(stored, encoding_of(_encoding_attributes(array), stored.dtype))
 
 
 def zarr_readers(node: "zarr.Array | zarr.Group", objects: Objects, choice: Choice) -> list[Reader]:
     """Return the trajectories of an array or a group."""
     if hasattr(node, "shape"):
-        return arrange(ZarrReader(node, objects, objects.name, choice.allow_missing), choice)
-    return choose(list(_entries(node, objects, node.path, choice)), objects.name, choice, node.attrs.get(LABELS))
+        return arrange(_reader(node, objects, objects.name, choice), choice)
+    entries, coordinates = [], list(named_coordinates(node.attrs, ""))
+    for key, item in members(node, objects):
+        if not hasattr(item, "shape"):
+            coordinates += named_coordinates(item.attrs, key)
+            continue
+        group, _, leaf = key.rpartition("/")
+        axes = getattr(item.metadata, "dimension_names", None) or item.attrs.get("_ARRAY_DIMENSIONS")
+        make = partial(_reader, item, objects, f"{objects.name}:{key}", choice)
+        is_axis = item.ndim == 1 and axes in ([leaf], (leaf,))
+        entries.append(Entry(key, item.shape, item.dtype, make, is_axis, named_coordinates(item.attrs, group)))
+    return choose(entries, objects.name, choice, node.attrs.get(LABELS), coordinates)
 
 
 def is_zarr_folder(path: files.PathLike) -> bool:
@@ -189,7 +206,7 @@ def is_zarr_folder(path: files.PathLike) -> bool:
 
 
 def is_zipped_zarr(file: File) -> bool:
-    return any(os.path.basename(member) in _METADATA for member in file.zip_members())
+    return any(os.path.basename(member) in METADATA for member in file.zip_members())
 
 
 def open_zarr(file: File) -> list[Reader]:
@@ -202,11 +219,8 @@ def open_zarr(file: File) -> list[Reader]:
         with objects.store() as store:
             # An archive of a folder has the store one level down.
             top = objects.children("") if path.endswith(".zip") else []
-            root = top[0] if len(top) == 1 and top[0] not in _METADATA else ""
-            node = zarr.open(store, mode="r", path=root)
-            if not hasattr(node, "shape"):  # consolidated metadata may be out of date
-                node = zarr.open_group(store, mode="r", path=root, use_consolidated=False)
-            return zarr_readers(node, objects, choice)
+            root = top[0] if len(top) == 1 and top[0] not in METADATA else ""
+            return zarr_readers(zarr.open(store, mode="r", path=root), objects, choice)
 
     try:
         return objects.retrying(readers)
@@ -223,4 +237,4 @@ def from_zarr_object(node: "zarr.Array | zarr.Group", name: str, choice: Choice)
         objects = Objects(store.fs.unstrip_protocol(store.path), name, given=store)
     else:
         objects = Objects("", name, given=store)
-    return zarr_readers(node, objects, choice)
+    return zarr_readers(as_it_is_now(node, objects), objects, choice)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
+from urllib.parse import unquote
 
 from ...base.errors import InputError, optional
 from ..handles import borrow
@@ -17,6 +18,7 @@ Value = TypeVar("Value")
 # A key, and optionally (offset, size); a negative offset counts from the end.
 Request = tuple[str, tuple[int, int] | None]
 RETRY_PAUSES = (0.25, 1.0, 4.0, 10.0)
+_NO_LISTING = (400, 401, 403, 405, 501)  # HTTP statuses
 
 
 @dataclass(frozen=True)
@@ -115,10 +117,26 @@ class Objects:
             return run(get_all(store))
 
     def children(self, prefix: str) -> list[str]:
+        """Return the names that are under a prefix now; none if the store does not allow listing."""
+
         async def collect(store: "zarr.abc.store.Store") -> list[str]:
-            return [key async for key in store.list_dir(prefix)]
+            try:
+                names = [key.rstrip("/") async for key in store.list_dir(prefix)] if store.supports_listing else []
+            except Exception as error:
+                refused = isinstance(error, PermissionError | NotImplementedError)
+                if self.is_folder or not (refused or getattr(error, "status", None) in _NO_LISTING):
+                    raise
+                return []
+            if self.path.startswith(("http://", "https://")):  # the links of a page, not all of them to children
+                return [unquote(name) for name in names if name and not {"/", "?", "#"} & set(name)]
+            return [name for name in names if name]
 
         with self.store() as store:
+            system = getattr(store, "fs", None)
+            while system is not None:  # fsspec keeps listings, in each layer, for as long as the process lives
+                system.invalidate_cache()
+                system.dircache.clear()
+                system = getattr(system, "sync_fs", None) or getattr(system, "fs", None)
             return self.retrying(lambda: run(collect(store)))
 
 

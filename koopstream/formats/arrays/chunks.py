@@ -8,6 +8,7 @@ import numpy as np
 
 from ...base.errors import InputError
 from ..reader import Reader
+from .encodings import Encoding
 
 Cell = tuple[int, ...]
 Region = Sequence[tuple[int, int]]
@@ -17,6 +18,7 @@ class ChunkedReader(Reader):
     """A reader whose format gives whole chunks, by their cell in the grid."""
 
     chunks: tuple[int, ...]
+    encoding: Encoding | None = None  # declared for the stored values, which are what this reader gives
 
     def decode(self, cells: list[Cell]) -> Iterable[np.ndarray]:
         """Yield each chunk; one at the array's edge may be whole or cropped."""
@@ -80,6 +82,15 @@ class ChunkedReader(Reader):
 
     def _damaged(self, cell: Cell, error: object) -> InputError:
         return InputError(f"{self.name} is damaged within {self._frames_of(cell)} ({error}). Copy or write it again.")
+
+
+def enclosing_run(shape: tuple[int, ...], region: Region) -> tuple[int, tuple[int, ...], tuple[slice, ...]]:
+    """Return the start and shape of an unbroken run of a C-ordered array that holds a region, and its place there."""
+    axis = next((axis for axis, (start, stop) in enumerate(region) if stop - start != 1), len(shape) - 1)
+    outer, inner = region[: axis + 1], region[axis + 1 :]
+    first = sum(start * math.prod(shape[index + 1 :]) for index, (start, _) in enumerate(outer))
+    block = (*(stop - start for start, stop in outer), *shape[axis + 1 :])
+    return first, block, (*[slice(None)] * len(outer), *(slice(*limits) for limits in inner))
 
 
 def _copy(target: np.ndarray, source: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """H5MD trajectories (de Buyl, Colberg and Höfling 2014), streamed like any other HDF5."""
 
+import itertools
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -9,7 +10,9 @@ import numpy as np
 from ...base.errors import InputError, listing
 from ...molecules.box import OPEN_EDGE
 from ...molecules.frames import Frames
-from ..arrays.hdf5 import Container, Hdf5Reader, is_hdf5, open_file, understanding
+from ..arrays.hdf5 import is_hdf5
+from ..arrays.hdf5_datasets import stored_reader
+from ..arrays.hdf5_files import Container, check_link, open_file, understanding
 from ..file import File
 from ..reader import Reader
 from .reader import MdReader
@@ -17,6 +20,8 @@ from .units import text_of, unit_factor
 
 if TYPE_CHECKING:
     import h5py
+
+_ELEMENTS = ("position/value", "position/time", "box/edges/value", "id/value")
 
 
 def is_h5md(file: File) -> bool:
@@ -27,6 +32,8 @@ def is_h5md(file: File) -> bool:
 
 
 class H5mdReader(MdReader):
+    box_paths: tuple[str, ...] = ()
+
     def __init__(self, file: File) -> None:
         super().__init__(file)
         with understanding(self.name), open_file(self.path, self.name) as root:
@@ -51,7 +58,11 @@ class H5mdReader(MdReader):
         self._start(self.positions.shape[1], min(lengths), len(lengths) > 1)
 
     def _particles(self, root: "h5py.File", wanted: Sequence[str] | None) -> "h5py.Group":
-        groups = {key: group for key, group in root.get("particles", {}).items() if "position/value" in group}
+        every = root.get("particles", {})
+        named = [key for key in every if wanted is None or {key, f"particles/{key}"} & set(wanted)]
+        for key, part in itertools.product(named, _ELEMENTS):
+            check_link(root, f"particles/{key}/{part}", self.name)
+        groups = {key: group for key, group in every.items() if group is not None and "position/value" in group}
         chosen = [key for key in groups if wanted is None or {key, f"particles/{key}"} & set(wanted)]
         if len(chosen) != 1:
             found = f"the groups of particles {listing(list(groups))}" if groups else "no positions that change in time"
@@ -59,7 +70,7 @@ class H5mdReader(MdReader):
         return groups[chosen[0]]
 
     def _array(self, dataset: "h5py.Dataset") -> Reader:
-        return Hdf5Reader(dataset.id, self._container, f"{self.name}:{dataset.name[1:]}", dataset.name[1:])
+        return stored_reader(dataset.id, self._container, f"{self.name}:{dataset.name[1:]}", dataset.name[1:])
 
     def _length_unit(self, dataset: "h5py.Dataset") -> np.float32:
         if "unit" not in dataset.attrs:
@@ -109,7 +120,13 @@ class H5mdReader(MdReader):
         if changes:
             self.edges = self._alongside(box["edges"], position)
         else:
-            self.fixed_edges = np.reshape(values[()], (1, -1))
+            fixed = self._array(values)
+            self.fixed_edges, self.box_paths = fixed.read(0, fixed.length).reshape(1, -1), fixed.paths()
+
+    def paths(self) -> tuple[str, ...]:
+        arrays = (self.positions, self.times, self.edges, self.identifiers)
+        sources = (path for array in arrays if array is not None for path in array.paths())
+        return tuple(dict.fromkeys([self.path, *sources, *self.box_paths]))
 
     def fill(self, start: int, out: Frames) -> None:
         stop = start + len(out)

@@ -8,7 +8,8 @@ import numpy as np
 from ...base.errors import InputError
 from ...molecules.frames import Frames
 from ...molecules.structure import Structure
-from ..arrays.hdf5 import Container, Hdf5Reader, open_file, understanding
+from ..arrays.hdf5_datasets import stored_reader
+from ..arrays.hdf5_files import Container, open_file, understanding
 from ..arrays.memory import ArrayReader
 from ..file import File
 from ..reader import Reader
@@ -29,11 +30,17 @@ class Hdf5MdReader(AmberReader):
                 raise InputError(f"{self.name} has no coordinates of shape (frames, atoms, 3). It holds {list(root)}.")
             container = Container(root, self.path, file.choice.allow_missing)
             self.arrays: dict[str, Reader] = {}
+            self.files = dict.fromkeys([self.path])
             for key in (key for key in QUANTITIES if key in root):
-                if len(shape) == 2:  # a restart is one frame
-                    self.arrays[key] = ArrayReader(np.reshape(root[key][()], (1, -1)), f"{self.name}:{key}")
+                name = f"{self.name}:{key}"
+                if len(shape) == 2 and not root[key].shape:
+                    array: Reader = ArrayReader(np.reshape(root[key][()], 1), name)
                 else:
-                    self.arrays[key] = Hdf5Reader(root[key].id, container, f"{self.name}:{key}", key)
+                    array = stored_reader(root[key].id, container, name, key)
+                self.files.update(dict.fromkeys(array.paths()))
+                if len(shape) == 2:  # a restart is one frame
+                    array = ArrayReader(array.read(0, array.length).reshape(1, -1), name)
+                self.arrays[key] = array
                 if self.arrays[key].width != {"coordinates": 3 * shape[-2], "time": 1}.get(key, 3):
                     raise InputError(
                         f"{self.name}:{key} has shape {root[key].shape}, unfit for the coordinates. Rewrite it."
@@ -44,6 +51,9 @@ class Hdf5MdReader(AmberReader):
         self.chunk = self.arrays["coordinates"].chunk
         lengths = {array.length for array in self.arrays.values()}
         self._start(shape[-2], min(lengths), len(lengths) > 1)
+
+    def paths(self) -> tuple[str, ...]:
+        return tuple(self.files)
 
     def fill(self, start: int, out: Frames) -> None:
         self._place(start, {key: array.read(start, start + len(out)) for key, array in self.arrays.items()}, out)

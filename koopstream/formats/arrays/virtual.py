@@ -5,11 +5,13 @@ reader of its own, and the values are put together here.
 """
 
 import math
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...base.errors import InputError
+from ..handles import files_kept_open
 from .chunks import ChunkedReader, Region
 from .encodings import ENCODING_KEYS, Encoding, encoding_of
 from .hdf5_files import MISSING_CURE, Container, attributes_of, converted, type_of
@@ -26,7 +28,8 @@ class VirtualReader(ChunkedReader):
     def __init__(self, dataset: "h5py.Dataset", container: Container, name: str, describe: Describe) -> None:
         self.name, self.file, self.allow_missing = name, container.path, container.allow_missing
         self._take_shape(dataset.shape, dataset.dtype)
-        self.links, self.fill = Sources(dataset, container, name, describe).links(), dataset.fillvalue
+        with closing(Sources(dataset, container, name, describe)) as sources:
+            self.links, self.fill = sources.links(), dataset.fillvalue
         self.bounds = np.array([link.target.bounds for link in self.links], np.int64).reshape(-1, len(self.shape), 2)
         # HDF5 ends an unlimited axis early at a source that it fails to open.
         self._take_shape(tuple(np.maximum(self.shape, self.bounds[..., 1].max(0, initial=0)).tolist()), self.dtype)
@@ -56,8 +59,9 @@ class VirtualReader(ChunkedReader):
         starts, stops = np.array(region).T
         out, covered = np.full(stops - starts, self.fill, self.dtype), np.zeros(stops - starts, bool)
         touched = ((self.bounds[..., 0] < stops) & (self.bounds[..., 1] > starts)).all(1)
-        for index in np.flatnonzero(touched).tolist():  # where mappings overlap, the last counts
-            self._place(self.links[index], region, out, covered)
+        with files_kept_open:
+            for index in np.flatnonzero(touched).tolist():  # where mappings overlap, the last counts
+                self._place(self.links[index], region, out, covered)
         if not self.allow_missing and not covered.all():
             frame = region[0][0] + np.unravel_index(covered.argmin(), covered.shape)[0]
             raise InputError(f"{self.name} is a virtual dataset with no source in frame {frame:,}. {MISSING_CURE}")
@@ -65,7 +69,14 @@ class VirtualReader(ChunkedReader):
 
     def _place(self, link: Link, region: Region, out: np.ndarray, covered: np.ndarray) -> None:
         target, source = link.target, link.source
-        if isinstance(target, Slab) and isinstance(source, Slab) and _squeezed(target) == _squeezed(source):
+        where: tuple[slice | np.ndarray, ...]
+        if isinstance(target, Slab) and isinstance(source, Slab) and _are_like_boxes(target, source):
+            parts = [(axis.below(a), axis.below(b)) for axis, (a, b) in zip(target.axes, region, strict=True)]
+            if any(a == b for a, b in parts):
+                return
+            values = link.reader.read_region(_shifted(parts, source))
+            where = tuple(slice(a - c, b - c) for (a, b), (c, _) in zip(_shifted(parts, target), region, strict=True))
+        elif isinstance(target, Slab) and isinstance(source, Slab) and _squeezed(target) == _squeezed(source):
             ranks = target.ranks_by_axis(region)
             if not all(map(len, ranks)):
                 return
@@ -81,6 +92,15 @@ class VirtualReader(ChunkedReader):
         if not np.can_cast(values.dtype, self.dtype):
             values = converted(values, type_of(values.dtype), self.dtype).reshape(values.shape)
         out[where], covered[where] = values, True
+
+
+def _are_like_boxes(target: Slab, source: Slab) -> bool:
+    """Tell the usual mapping, which needs no arrays of indices."""
+    return target.shape == source.shape and all(axis.stride == axis.block for axis in (*target.axes, *source.axes))
+
+
+def _shifted(parts: Region, box: Slab) -> Region:
+    return [(axis.start + start, axis.start + stop) for axis, (start, stop) in zip(box.axes, parts, strict=True)]
 
 
 def _squeezed(slab: Slab) -> list[int]:

@@ -39,6 +39,8 @@ class Sources:
     def __init__(self, dataset: "h5py.Dataset", container: Container, name: str, describe: Describe) -> None:
         self.dataset, self.container, self.name, self.describe = dataset, container, name, describe
         self.readers: dict[tuple[str, str], ChunkedReader | None] = {}
+        self.current: tuple[h5py.File, Container] | None = None
+        self.paths: dict[str, str | None] = {}
         path = container.path or dataset.file.filename
         folder = os.path.dirname(os.path.abspath(path))
         prefixes = os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep)
@@ -106,13 +108,26 @@ class Sources:
     def _reader(self, file: str, key: str) -> ChunkedReader | None:
         if (file, key) not in self.readers:
             name, found = f"{file}:{key} (a source of {self.name})", None
+            if file not in self.paths:
+                self.paths[file] = self._find(file)
             if file == ".":
                 found = self._described(self.dataset.file, self.container, name, key)
-            elif (path := self._find(file)) is not None:
-                with open_file(path, name) as root:
-                    found = self._described(root, Container(root, path, self.container.allow_missing), name, key)
+            elif (path := self.paths[file]) is not None:
+                found = self._described(*self._opened(path, name), name, key)
             self.readers[file, key] = found
         return self.readers[file, key]
+
+    def _opened(self, path: str, name: str) -> tuple["h5py.File", Container]:
+        if self.current is None or self.current[1].path != path:
+            self.close()
+            root = open_file(path, name)
+            self.current = root, Container(root, path, self.container.allow_missing)
+        return self.current
+
+    def close(self) -> None:
+        if self.current is not None:
+            self.current[0].close()
+            self.current = None
 
     def _described(self, root: "h5py.File", container: Container, name: str, key: str) -> ChunkedReader | None:
         import h5py

@@ -113,8 +113,11 @@ class Objects:
         async def get_all(store: "zarr.abc.store.Store") -> list[bytes | None]:
             return await asyncio.gather(*(get(store, *request) for request in requests))
 
-        with self.store() as store:
-            return run(get_all(store))
+        try:
+            with self.store() as store:
+                return run(get_all(store))
+        except FileNotFoundError as error:
+            raise InputError(f"{self.name} was moved or deleted after it was opened. Restore it.") from error
 
     def children(self, prefix: str) -> list[str]:
         """Return the names that are under a prefix now; none if the store does not allow listing."""

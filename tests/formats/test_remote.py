@@ -44,6 +44,7 @@ def bucket(tmp_path):
         if path.is_file():
             files.pipe(f"bucket/{path.relative_to(tmp_path)}", path.read_bytes())
     yield files, options, runs, failures
+    files.rm("bucket", recursive=True)  # all servers of a process share their buckets
     server.shutdown()
 
 
@@ -63,3 +64,11 @@ def test_zarr_on_s3(bucket, monkeypatch):
         ks.accumulate(data, 2)
     with pytest.raises(ks.InputError, match="no Zarr array or group"):
         ks.open("s3://bucket/typo.zarr", storage_options=options)
+
+
+def test_a_cached_listing_hides_no_new_run(bucket):
+    files, options, _, _ = bucket
+    assert ks.open("s3://bucket/x.zarr", storage_options=options).lengths == [900, 500]
+    for key in files.find("bucket/x.zarr/run1"):
+        files.pipe(key.replace("run1", "run2"), files.cat(key))
+    assert ks.open("s3://bucket/x.zarr", storage_options=options).lengths == [900, 500, 500]

@@ -120,12 +120,11 @@ class _Runner:
     def finish(self) -> Record:
         if self.record.progress is None:
             return self.record
-        with self.interrupts if self.target else nullcontext():
+        with self.interrupts if self.target else nullcontext(), self._saving_on_failure():
             while (progress := self.record.progress) is not None:
                 stage = self.job.stages[progress.stage]
                 self.run_pass(stage.label, stage.reduction(self.record.parameters), progress)
-                with self._saving_on_failure():
-                    self._next_stage(progress)
+                self._next_stage(progress)
             self.checkpoint()
         return self.record
 
@@ -135,8 +134,8 @@ class _Runner:
             yield
         except BaseException as error:
             # With overwrite, a job that fails before its first checkpoint leaves the old result in place.
-            if self.unsaved and not (self.run.overwrite and isinstance(error, Exception)):
-                with suppress(InputError):
+            with self.interrupts.held(), suppress(InputError):
+                if self.unsaved and not (self.run.overwrite and isinstance(error, Exception)):
                     self.checkpoint()
             raise
 
@@ -159,7 +158,8 @@ class _Runner:
                 advance(piece.n_frames)
                 self.resident[fold] = reduction.partial_bytes()
                 other_folds = sum(self.resident.values()) - self.resident[fold]
-                if other_folds > max(self.run.memory, store.LOADED_WHOLE) or time.monotonic() >= self.due:
+                is_due = self.interrupts.asked() or time.monotonic() >= self.due
+                if is_due or other_folds > max(self.run.memory, store.LOADED_WHOLE):
                     self.checkpoint()
         with noting() as doubts:
             watch.finish()

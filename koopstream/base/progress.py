@@ -4,6 +4,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from .terminal import PatientStderr
+
 
 def _in_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
@@ -23,6 +25,7 @@ def progress_bar(
 
     with tqdm(
         desc=label,
+        file=PatientStderr(),
         total=total,
         initial=done,
         unit=f" {unit}",

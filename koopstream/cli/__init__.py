@@ -10,6 +10,7 @@ import click
 from .. import __version__
 from ..base.display import printable
 from ..base.errors import DataWarning, InputError
+from ..base.terminal import unheard
 from . import demo, fit, info, passes, report
 
 
@@ -40,7 +41,8 @@ class _Commands(click.Group):
                 show_other(message, category, *where, **more)
             elif str(message) not in shown:
                 shown.add(str(message))
-                click.echo(f"Warning: {_in_flags(str(message), flags)}", err=True)
+                with unheard():
+                    click.echo(f"Warning: {_in_flags(str(message), flags)}", err=True)
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", DataWarning)
@@ -50,7 +52,8 @@ class _Commands(click.Group):
             except InputError as error:
                 raise click.ClickException(_in_flags(str(error), flags)) from None
             except KeyboardInterrupt:
-                click.echo("\nInterrupted. A job with a store carries on when it is run again.", err=True)
+                with unheard():
+                    click.echo("\nInterrupted. A job with a store carries on when it is run again.", err=True)
                 sys.exit(130)
 
 

@@ -1,14 +1,14 @@
 """Writing files so that nothing half-made looks whole and nothing of the user's is touched."""
 
-import errno
 import io
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from . import locks
 from .errors import InputError
 
 if TYPE_CHECKING:
@@ -126,32 +126,6 @@ def replacing(target: Path) -> Iterator[Path]:
             remove(draft)
 
 
-@contextmanager
-def locked(target: Path) -> Iterator[None]:
-    """Keep other jobs off `target`. The system frees the lock when its holder dies, however it dies."""
-    import fcntl
-
-    path = beside(target, "lock")
-    while True:
-        try:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError:  # where nothing can be written there is nothing to guard, and a write will say so
-            yield
-            return
-        try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:  # other errors mean a file system without locks
-                if error.errno in (errno.EAGAIN, errno.EACCES):
-                    raise InputError(
-                        f"{target} is in use: another job is writing it. Wait for that job, or choose another path."
-                    ) from None
-            # The last holder removes the file, perhaps between our opening and locking it.
-            if path.exists() and os.path.samestat(os.fstat(descriptor), path.stat()):
-                try:
-                    yield
-                finally:
-                    path.unlink(missing_ok=True)
-                return
-        finally:
-            os.close(descriptor)
+def locked(target: Path) -> AbstractContextManager[None]:
+    """Keep other jobs off `target`."""
+    return locks.holding(beside(target, "lock"), target)

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from . import locks
+from . import locks, permissions
 from .errors import InputError
 
 if TYPE_CHECKING:
@@ -52,8 +52,20 @@ def sync(path: PathLike) -> None:
         os.close(descriptor)
 
 
+def _replaced(target: Path) -> Path:
+    """Return `target`, or the folder that a job had moved aside when it was killed."""
+    return target if target.exists() else beside(target, "old")
+
+
+def start_draft(draft: Path, target: Path, folder: bool = False) -> None:
+    """Make an empty draft that is as private as `target`."""
+    remove(draft)
+    permissions.create_like(_replaced(target), draft, folder)
+
+
 def publish(draft: Path, target: Path) -> None:
     """Give a finished file or folder its name, in one step."""
+    permissions.make_like(_replaced(target), draft)
     sync(draft)
     old = beside(target, "old")
     if target.is_dir():  # a folder cannot be renamed over another
@@ -119,6 +131,7 @@ def replacing(target: Path) -> Iterator[Path]:
     draft = beside(target, "draft")
     try:
         with writing(target):
+            start_draft(draft, target)
             yield draft
             publish(draft, target)
     finally:

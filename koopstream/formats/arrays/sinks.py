@@ -15,6 +15,8 @@ from .labels import LABELS, Labels
 class Sink:
     """Arrays of known lengths, in a draft beside `target`."""
 
+    is_folder = False
+
     def __init__(self, target: Path, lengths: list[int], dtype: np.dtype, labels: Labels) -> None:
         self.target, self.draft = target, files.beside(target, "draft")
         self.lengths, self.width, self.dtype = lengths, len(labels.feature_names), dtype
@@ -28,8 +30,8 @@ class Sink:
         return f"{len(self.lengths)} arrays of {self.dtype}, lengths {xxhash.xxh32_hexdigest(np.array(self.lengths))}"
 
     def create(self) -> None:
-        files.remove(self.draft)
         with files.writing(self.target):
+            files.start_draft(self.draft, self.target, self.is_folder)
             self._lay_out()
 
     def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
@@ -94,12 +96,13 @@ class _NpySink(_FlatSink):
 
 
 class _ZarrSink(Sink):
+    is_folder = True
     _lock = threading.Lock()  # neighbouring pieces share a chunk
 
     def _lay_out(self) -> None:
         import zarr
 
-        group = zarr.open_group(os.fspath(self.draft), mode="w", attributes={LABELS: self.labels.as_json()})
+        group = zarr.open_group(os.fspath(self.draft), mode="a", attributes={LABELS: self.labels.as_json()})
         rows = max(1, (1 << 20) // (self.width * self.dtype.itemsize))
         for index, length in enumerate(self.lengths):
             chunks = (max(1, min(rows, length)), self.width)

@@ -1,5 +1,6 @@
 """Writing files so that nothing half-made looks whole and nothing of the user's is touched."""
 
+import errno
 import io
 import os
 import shutil
@@ -52,6 +53,24 @@ def sync(path: PathLike) -> None:
         os.close(descriptor)
 
 
+def sync_folder(folder: PathLike) -> None:
+    try:
+        sync(folder)
+    except OSError as error:  # some file systems cannot sync a folder
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES):
+            raise
+
+
+def sync_all(path: Path) -> None:
+    """Sync a file, or a folder with all that it holds."""
+    if path.is_dir():
+        for inner in path.iterdir():
+            sync_all(inner)
+        sync_folder(path)
+    else:
+        sync(path)
+
+
 def _replaced(target: Path) -> Path:
     """Return `target`, or the folder that a job had moved aside when it was killed."""
     return target if target.exists() else beside(target, "old")
@@ -66,7 +85,7 @@ def start_draft(draft: Path, target: Path, folder: bool = False) -> None:
 def publish(draft: Path, target: Path) -> None:
     """Give a finished file or folder its name, in one step."""
     permissions.make_like(_replaced(target), draft)
-    sync(draft)
+    sync_all(draft)
     old = beside(target, "old")
     if target.is_dir():  # a folder cannot be renamed over another
         remove(old)

@@ -47,7 +47,7 @@ class _Writing:
 
     def __call__(self, batch: Batch) -> Terms:
         put_frames(self.sink, batch.spans, batch.frames)
-        files.sync(self.sink.draft)  # before a checkpoint can say that these frames are written
+        self.sink.sync(batch.spans)  # before a checkpoint can say that these frames are written
         return {}
 
 

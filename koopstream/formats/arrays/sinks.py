@@ -2,8 +2,10 @@
 
 import os
 import threading
-from functools import cached_property
+from collections.abc import Iterable
+from functools import cache, cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,10 +35,16 @@ class Sink:
         with files.writing(self.target):
             files.start_draft(self.draft, self.target, self.is_folder)
             self._lay_out()
+            files.sync_all(self.draft)
 
     def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
         """Write frames of one trajectory from `start` on; safe from several threads."""
         raise NotImplementedError
+
+    def sync(self, spans: Iterable[tuple[int, int, int]]) -> None:
+        """Make the frames of each (trajectory, start, stop) outlast a power cut."""
+        with files.writing(self.target):
+            files.sync(self.draft)
 
     def _lay_out(self) -> None:
         raise NotImplementedError
@@ -113,7 +121,48 @@ class _ZarrSink(Sink):
 
         # Every chunk is written, even one of zeros, so that a missing one always means a loss.
         with self._lock, zarr.config.set({"array.write_empty_chunks": True}):
-            zarr.open_array(os.fspath(self.draft / str(trajectory)), mode="r+")[start : start + len(frames)] = frames
+            array = zarr.open_array(_chunk_store()(self.draft / str(trajectory)), mode="r+")
+            array[start : start + len(frames)] = frames
+
+    def sync(self, spans: Iterable[tuple[int, int, int]]) -> None:
+        with files.writing(self.target):
+            for span in spans:
+                self._sync_chunks(*span)
+
+    def _sync_chunks(self, trajectory: int, start: int, stop: int) -> None:
+        import zarr
+
+        top = self.draft / str(trajectory)
+        array = zarr.open_array(os.fspath(top), mode="r")
+        cells = range(start // array.chunks[0], -(-stop // array.chunks[0])) if stop > start else ()
+        keys = [Path(array.metadata.encode_chunk_key((cell, 0))) for cell in cells]
+        for key in keys:
+            files.sync(top / key)
+        for folder in {folder for key in keys for folder in key.parents}:
+            files.sync_folder(top / folder)
+
+
+def _write_chunk(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = files.beside(path, "draft")  # a fixed name, so that a resumed job leaves no litter
+    draft.write_bytes(data)
+    if path.exists():  # it may hold a neighbour's frames, which a checkpoint counts as safe
+        files.sync(draft)
+    os.replace(draft, path)
+
+
+@cache
+def _chunk_store() -> type:
+    """Return a Zarr store that never replaces a chunk with one that is not on the disk yet."""
+    import asyncio
+
+    from zarr.storage import LocalStore
+
+    class ChunkStore(LocalStore):
+        async def set(self, key: str, value: Any) -> None:
+            await asyncio.to_thread(_write_chunk, self.root / key, value.to_bytes())
+
+    return ChunkStore
 
 
 SINKS: dict[str, type[Sink]] = {".h5": _Hdf5Sink, ".hdf5": _Hdf5Sink, ".zarr": _ZarrSink, ".npy": _NpySink}

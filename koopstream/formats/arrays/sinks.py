@@ -33,6 +33,8 @@ class Sink:
 
     def create(self) -> None:
         with files.writing(self.target):
+            # The progress of an earlier draft would pass this one's blank frames as written.
+            files.remove(files.beside(self.target, "progress"))
             files.start_draft(self.draft, self.target, self.is_folder)
             self._lay_out()
             files.sync_all(self.draft)

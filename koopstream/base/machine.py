@@ -7,9 +7,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
+from . import cgroups
 from .options import whole
 
 Item = TypeVar("Item")
@@ -17,24 +17,16 @@ Output = TypeVar("Output")
 
 
 def thread_count(threads: int | None = None) -> int:
-    """Return `threads`, by default the number of cores in the affinity mask."""
+    """Return `threads`, by default the number of cores in the affinity mask, or a smaller CPU quota."""
     if threads is not None:
         return whole("threads", threads)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *cgroups.core_limits()])
 
 
 def memory_limit() -> int:
     """Return the machine's memory, or the tighter limit that a queue or container has set."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers in ("", "memory"):
-                name = "memory.limit_in_bytes" if controllers else "memory.max"
-                for folder in (Path(group), *Path(group).parents):
-                    with contextlib.suppress(OSError, ValueError):
-                        limits.append(int(Path(f"/sys/fs/cgroup/{controllers}{folder}", name).read_text()))
-    return min(limits)
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *cgroups.memory_limits()])
 
 
 class SharedScope:

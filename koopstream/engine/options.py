@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 from ..base.errors import InputError
 from ..base.files import PathLike
-from ..base.machine import thread_count
+from ..base.machine import memory_limit, thread_count
 from ..base.options import byte_count, real, whole
 
 if TYPE_CHECKING:
     import distributed
 
 DEFAULT_CHECKPOINT = 60
+_DEFAULT_MEMORY = "1GB"
+_INTERPRETER_BYTES = 250_000_000  # with its libraries; not measured, so that a resumed job cuts the same pieces
 
 
 class Shard(NamedTuple):
@@ -50,13 +52,16 @@ class Run:
         shard: str | tuple[int, int] | None = None,
         skip_nonfinite: bool = False,
         threads: int | None = None,
-        memory: str | int = "1GB",
+        memory: str | int = _DEFAULT_MEMORY,
         client: "distributed.Client | None" = None,
         progress: bool | None = None,
     ) -> None:
         self.folds = whole("folds", folds)
         self.threads = thread_count(threads)
         self.memory = byte_count(memory)
+        if memory == _DEFAULT_MEMORY and client is None:  # a cluster's workers have limits of their own
+            limit = memory_limit()
+            self.memory = min(self.memory, max(limit - _INTERPRETER_BYTES, limit // 4))
         if checkpoint_every != math.inf:
             real("checkpoint_every, in seconds,", checkpoint_every, closed=True)
         if client is not None and not hasattr(client, "nthreads"):

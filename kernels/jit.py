@@ -1,6 +1,11 @@
 """The one way a kernel is compiled: lazily, without the GIL, cached where that is possible."""
 
 import contextlib
+import hashlib
+import os
+import pickle
+import sys
+import uuid
 import zlib
 from collections.abc import Callable
 from functools import cache
@@ -10,6 +15,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 
 # Numba's cache misses changes in other files, so a kernel calls only those of its own module and of these.
 _SHARED = ("images.py", "lanes.py", "lattices.py")
@@ -20,8 +26,58 @@ def _shared_version() -> int:
     return zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
 
 
+@cache
+def _source_version(path: str) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest()
+
+
+class _Entries:
+    """One file for each signature and CPU, named after them and checked on loading.
+
+    Numba numbers its files through an index, and two writers can give one number to different machine code.
+    """
+
+    def __init__(self, folder: str, function: Callable[..., Any]) -> None:
+        code = function.__code__
+        self.folder, self.source = Path(folder), _source_version(code.co_filename)
+        self.stem = f"{Path(code.co_filename).stem}.{function.__name__}-{code.co_firstlineno}"
+
+    def _path(self, key: Any) -> Path:
+        setting = (key, sys.implementation.cache_tag, numba.__version__, os.environ.get("NUMBA_BOUNDSCHECK"))
+        return self.folder / f"{self.stem}.{hashlib.sha256(repr(setting).encode()).hexdigest()[:32]}.kernel"
+
+    def _seal(self, path: Path, body: bytes) -> bytes:
+        return hashlib.sha256(self.source + path.name.encode() + body).digest()
+
+    def load(self, key: Any) -> Any:
+        path = self._path(key)
+        content = path.read_bytes()
+        seal, body = content[:32], content[32:]
+        if seal != self._seal(path, body):
+            return None
+        stored_key, data = pickle.loads(body)
+        return data if stored_key == key else None
+
+    def save(self, key: Any, data: Any) -> None:
+        path, body = self._path(key), dumps((key, data))
+        draft = path.with_suffix(f".{uuid.uuid4().hex}")
+        try:
+            draft.write_bytes(self._seal(path, body) + body)
+            os.replace(draft, path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        for path in self.folder.glob(f"{self.stem}.*.kernel"):
+            path.unlink(missing_ok=True)
+
+
 class _OptionalCache(FunctionCache):
     """A cache whose failures (a full disk, another user's files, a torn write) only cost a compilation."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _Entries(self.cache_path, function)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -37,7 +93,7 @@ class _OptionalCache(FunctionCache):
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on its first call."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    with contextlib.suppress(RuntimeError):  # raised where no cache folder is writable
+    with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable, or the source is not a file
         compiled._cache = _OptionalCache(function)
     return compiled
 

@@ -102,19 +102,13 @@ def kills(scale: Scale) -> Iterator[Row]:
     """SIGKILL at random moments, with a checkpoint after every piece"""
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
     import killing
-    from twins import assert_same
 
-    random, killed, writing = np.random.default_rng(0), 0, 0
     with scratch() as folder:
-        expected = killing.make_data(folder)
-        while killed < scale(100, 1):
-            running, in_checkpoint = killing.kill_at_random(folder, random, longest=scale(1.0, 0.01))
-            killed, writing = killed + running, writing + (running and in_checkpoint)
-            assert_same(ks.accumulate(killing.data(folder), store=folder / "store.h5", **killing.OPTIONS), expected, 0)
-            (folder / "store.h5").unlink()
-    yield Row(
-        f"{killed} kills", f"{writing} of them during a checkpoint", f"**{killed}** resumed to equal bits", "all", True
-    )
+        tallies = killing.kill_many(folder, scale(200, 1))
+    for tally in tallies:
+        measured = f"{tally['kills']} kills, {tally['in_checkpoint']} of them during a checkpoint"
+        figure = f"**{tally['equal']}** resumed to equal bits"
+        yield Row(tally["job"], measured, figure, "all", tally["equal"] == tally["kills"])
 
 
 BENCHMARKS = [larger_than_memory, terabyte, planning, kills]

@@ -1,11 +1,21 @@
-"""A job in a process of its own, to be killed. Run as a script: killing.py FOLDER [SCHEDULER]."""
+"""A job in a process of its own, to be killed. Run as a script: killing.py FOLDER [SCHEDULER].
 
+`killing.py --many FOLDER KILLS` kills each kind of job that many times, and prints the tallies.
+"""
+
+import hashlib
+import json
 import os
+import shutil
+import signal
 import subprocess
 import sys
+import threading
 import time
+import traceback
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 import koopstream as ks
@@ -43,9 +53,115 @@ def kill_at_random(folder, random, longest=0.25):
     return process.wait() != 0, (folder / ".store.h5.draft").exists()
 
 
-if __name__ == "__main__":
-    import signal
+SMALL = {"threads": 2, "checkpoint_every": 0}
+STATES = ks.basis.Bins(6, (-3, 3))
+REGIONS = {"A": ks.dga.Range(0, high=-1), "B": ks.dga.Range(0, low=1)}
+# The name of each job's output, and the job.
+JOBS = {
+    "`accumulate` with reweighting": (
+        "out.h5",
+        lambda runs, out: ks.accumulate(runs, [1, 5], reweight=True, folds=2, store=out, memory="1MB", **SMALL),
+    ),
+    "`count`": (
+        "out.h5",
+        lambda runs, out: ks.count(runs, STATES, [1, 5], folds=2, store=out, memory="100kB", **SMALL),
+    ),
+    "DGA": (
+        "out.h5",
+        lambda runs, out: ks.dga.accumulate(runs, STATES, 2, store=out, memory="2MB", **REGIONS, **SMALL),
+    ),
+    "`featurize` to HDF5": ("out.h5", lambda runs, out: ks.featurize(runs, out, memory="40kB", **SMALL)),
+    "`featurize` to Zarr": ("out.zarr", lambda runs, out: ks.featurize(runs, out, memory="60kB", **SMALL)),
+}
 
+
+def _bits(name, out):
+    """Return a digest of every array of an output."""
+    if "featurize" in name:
+        arrays = ks.open(out).load()
+    else:
+        with h5py.File(out) as file:
+            file.visit((keys := []).append)
+            arrays = [file[key][()] for key in keys if key != "header" and isinstance(file[key], h5py.Dataset)]
+    assert len(arrays) > 1
+    return hashlib.sha256(b"".join(np.asarray(array).tobytes() for array in arrays)).hexdigest()
+
+
+def _forked(name, runs, out, kill_after=None):
+    """Run a job in a child. Return its seconds and bits, "killed" if a kill hit it, or "failed"."""
+    assert threading.active_count() == 1
+    reader, writer = os.pipe()
+    if not (child := os.fork()):
+        try:
+            os.write(writer, b"[")
+            started = time.perf_counter()
+            JOBS[name][1](runs, out)
+            os.write(writer, b"%f," % (time.perf_counter() - started))
+            os.write(writer, b'"%s"]' % (_bits(name, out) if kill_after is None else "").encode())
+            os._exit(0)
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(1)
+    os.close(writer)
+    with open(reader, "rb") as pipe:
+        pipe.read(1)
+        if kill_after is not None:
+            time.sleep(kill_after)
+            os.kill(child, signal.SIGKILL)
+        said = pipe.read()
+    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    if status == -signal.SIGKILL and kill_after is not None:
+        return "missed" if said else "killed"
+    return json.loads(b"[" + said) if status == 0 else "failed"
+
+
+def _kill_many(folder, kills):
+    from twins import slow_process
+
+    for index, run in enumerate(slow_process([6000, 700], 1)):
+        np.save(folder / f"run{index}.npy", run / run.std())
+    runs, random, work = folder / "run*.npy", np.random.default_rng(0), folder / "work"
+    import zarr  # noqa: F401  # loaded for the children, but not used: it would start a thread
+
+    for name, (output, job) in JOBS.items():
+        out = work / output
+
+        def afresh():
+            shutil.rmtree(work, ignore_errors=True)
+            work.mkdir()
+
+        afresh()
+        if output != "out.zarr":
+            job(runs, out)  # loads the kernels
+        whole = [afresh() or _forked(name, runs, out) for _ in range(3)]
+        assert "failed" not in whole and len({bits for _, bits in whole}) == 1, whole
+        seconds, expected = sorted(whole)[1]
+        tally = {"job": name, "kills": 0, "in_checkpoint": 0, "equal": 0}
+        while tally["kills"] < kills:
+            afresh()
+            end = _forked(name, runs, out, random.uniform(0, 1.1 * seconds))
+            assert end != "failed"
+            if end == "killed":
+                draft = f"..{output}.progress.draft" if "featurize" in name else f".{output}.draft"
+                tally["kills"] += 1
+                tally["in_checkpoint"] += (work / draft).exists()
+                tally["equal"] += _forked(name, runs, out)[1] == expected
+        print(json.dumps(tally), flush=True)
+
+
+def kill_many(folder, kills):
+    """Kill each job of `JOBS` while it runs, `kills` times, and resume it each time. Return a tally for each."""
+    # The caller may have threads, so one new interpreter without any is the parent of all.
+    serial = dict.fromkeys(["OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"], "1")
+    command = [sys.executable, __file__, "--many", str(folder), str(kills)]
+    printed = subprocess.run(command, env=os.environ | serial, stdout=subprocess.PIPE, check=True).stdout
+    return [json.loads(line) for line in printed.splitlines()]
+
+
+if __name__ == "__main__" and sys.argv[1] == "--many":
+    _kill_many(Path(sys.argv[2]), int(sys.argv[3]))
+elif __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
     client = None
     if len(sys.argv) > 2:

@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import re
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -71,20 +72,25 @@ def sync_all(path: Path) -> None:
         sync(path)
 
 
-def _replaced(target: Path) -> Path:
-    """Return `target`, or the folder that a job had moved aside when it was killed."""
-    return target if target.exists() else beside(target, "old")
+def _model(target: Path) -> Path:
+    """Return the path whose permissions `target` takes; it may not exist."""
+    if target.exists():
+        return target
+    if output := re.fullmatch(r"\.(.+\.\w+)\.progress", target.name):  # as private as what it describes
+        model = _model(target.with_name(output[1]))
+        return (permissions.first_file(model) or target) if model.is_dir() else model
+    return beside(target, "old")  # a folder that a job had moved aside when it was killed
 
 
 def start_draft(draft: Path, target: Path, folder: bool = False) -> None:
     """Make an empty draft that is as private as `target`."""
     remove(draft)
-    permissions.create_like(_replaced(target), draft, folder)
+    permissions.create_like(_model(target), draft, folder)
 
 
 def publish(draft: Path, target: Path) -> None:
     """Give a finished file or folder its name, in one step."""
-    permissions.make_like(_replaced(target), draft)
+    permissions.make_like(_model(target), draft)
     sync_all(draft)
     old = beside(target, "old")
     if target.is_dir():  # a folder cannot be renamed over another

@@ -30,7 +30,7 @@ def _share(descriptor: int, target: Path) -> None:
     """Open a new lock file to those who may replace `target`, whatever the umask. NFS locks only for writers."""
     folder = target.parent.stat()
     with suppress(OSError):
-        os.fchmod(descriptor, 0o664 | folder.st_mode & 0o002)
+        os.fchmod(descriptor, 0o666 if folder.st_mode & 0o002 else 0o660)
     with suppress(OSError):
         os.fchown(descriptor, -1, (folder if folder.st_mode & 0o020 else target.stat()).st_gid)
 

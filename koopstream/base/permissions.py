@@ -27,7 +27,7 @@ def _copy(model: Path, path: Path, add: int = 0, drop: int = 0) -> None:
         path.chmod(mode & ~drop | add)
 
 
-def _first_file(folder: Path) -> Path | None:
+def first_file(folder: Path) -> Path | None:
     return min((path for path in folder.iterdir() if path.is_file()), default=None)
 
 
@@ -41,7 +41,7 @@ def create_like(model: Path, draft: Path, folder: bool) -> None:
     if not is_guarded or model.is_dir() != folder:
         return
     closed = 0
-    if folder and (file := _first_file(model)):  # the folder guards its files until they get their modes
+    if folder and (file := first_file(model)):  # the folder guards its files until they get their modes
         mode = file.stat().st_mode
         closed = (0 if mode & stat.S_IRGRP else 0o070) | (0 if mode & stat.S_IROTH else 0o007)
     _copy(model, draft, add=0o700 if folder else 0o600, drop=closed)
@@ -52,7 +52,7 @@ def make_like(model: Path, draft: Path, file_model: Path | None = None) -> None:
     if not model.exists() or model.is_dir() != draft.is_dir():
         return
     if draft.is_dir():
-        file_model = _first_file(model) or file_model
+        file_model = first_file(model) or file_model
         for path in draft.iterdir():
             if (old := model / path.name).exists() and old.is_dir() == path.is_dir():
                 make_like(old, path, file_model)

@@ -1,0 +1,125 @@
+"""The permissions, locks and syncing of what is written."""
+
+import errno
+import fcntl
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import koopstream as ks
+from koopstream.base import files
+from koopstream.moments import store
+
+X = np.random.default_rng(0).random((3000, 2))
+
+
+def tree(path):
+    return [path, *path.rglob("*")]
+
+
+@pytest.mark.parametrize("name", ["store.h5", "model.h5", "x.h5", "x.npy", "x.zarr"])
+def test_a_replacement_keeps_mode_and_group(tmp_path, name):
+    path = tmp_path / name
+    write = {
+        "store.h5": lambda runs: ks.accumulate(runs, 1, store=path, overwrite=True),
+        "model.h5": lambda runs: ks.tica(ks.accumulate(np.cumsum(runs, axis=0) % 7, 1)).save(path),
+    }.get(name, lambda runs: ks.featurize(runs, path, overwrite=True))
+    write(X)
+    group = 4321 if os.getuid() == 0 else [os.getgid(), *os.getgroups()][-1]
+    for part in tree(path):
+        os.chown(part, -1, group)
+        part.chmod(0o770 if part.is_dir() else 0o660)
+    write(np.tile(X, (30, 1)))
+    found = {(part.stat().st_mode & 0o777 | 0o110 * part.is_file(), part.stat().st_gid) for part in tree(path)}
+    assert found == {(0o770, group)} and os.listdir(tmp_path) == [name]
+
+
+@pytest.mark.parametrize("name", ["x.h5", "x.zarr"])
+def test_the_working_files_of_a_private_output_are_private(tmp_path, name):
+    path, modes = ks.featurize(X, tmp_path / name), {}
+    for part in tree(path):
+        part.chmod(0o700 if part.is_dir() else 0o600)
+
+    def looking(frames):
+        modes.update({part.name: part.stat().st_mode & 0o007 for part in tmp_path.glob(".*")})
+        return frames
+
+    ks.featurize(ks.open(X).map(looking), path, overwrite=True, threads=1)
+    assert {f".{name}.draft", f".{name}.progress"} < set(modes) and not any(modes.values())
+
+
+def test_a_lock_is_open_to_the_group_whatever_the_umask(tmp_path):
+    before = os.umask(0o077)
+    try:
+        with files.locked(tmp_path / "x"):
+            assert (tmp_path / ".x.lock").stat().st_mode & 0o777 == 0o660
+    finally:
+        os.umask(before)
+
+
+def unsupported(*_):
+    raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+
+def test_lockf_stands_in_for_flock(tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    other = "import fcntl; fcntl.lockf(open('.x.lock', 'r+'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
+    with files.locked(tmp_path / "x"):
+        with pytest.raises(ks.InputError, match="in use"), files.locked(tmp_path / "x"):
+            pass
+        assert b"BlockingIOError" in subprocess.run([sys.executable, "-c", other], cwd=tmp_path, stderr=-1).stderr
+
+
+def test_a_file_system_without_locks_warns_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", unsupported), monkeypatch.setattr(fcntl, "lockf", unsupported)
+    with pytest.warns(ks.DataWarning, match="Cannot lock") as caught:
+        ks.featurize(X, tmp_path / "x.h5"), ks.accumulate(X, 1, store=tmp_path / "run.h5")
+    assert len(caught) == 1
+
+
+def test_zarr_chunks_are_synced_before_progress_is_recorded(tmp_path, monkeypatch):
+    synced, unsynced, fsync, replace, write = set(), [], os.fsync, os.replace, store.write
+
+    def state(status):
+        return status.st_ino, status.st_mtime_ns
+
+    def replacing(draft, target):
+        if ".x.zarr.draft/0/c" in str(target) and Path(target).exists():
+            unsynced.append(state(os.stat(draft)) not in synced)
+        replace(draft, target)
+
+    def recording(path, record):
+        unsynced.extend(state(part.stat()) not in synced for part in tree(tmp_path / ".x.zarr.draft"))
+        write(path, record)
+
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(state(os.fstat(descriptor))) or fsync(descriptor))
+    monkeypatch.setattr(os, "replace", replacing), monkeypatch.setattr(store, "write", recording)
+    ks.featurize([np.tile(X, (30, 1)), X], tmp_path / "x.zarr", threads=1, memory="400kB", checkpoint_every=0)
+    assert len(unsynced) > 30 and not any(unsynced)
+
+
+def test_old_progress_does_not_vouch_for_a_new_draft(tmp_path, monkeypatch):
+    path, seen = tmp_path / "x.h5", []
+
+    def stopping(frames):
+        seen.append(len(frames))
+        if stop and sum(seen) > 1500:
+            raise KeyboardInterrupt
+        return frames
+
+    stop, data = False, ks.open(X).map(stopping)
+    with monkeypatch.context() as patch:
+        stop = True
+        with pytest.raises(KeyboardInterrupt):
+            ks.featurize(data, path, memory="10kB", threads=1)
+        remove = files.remove  # a killed `write` leaves its draft
+        patch.setattr(files, "remove", lambda part: (part.suffix == ".draft" and len(seen) > count) or remove(part))
+        count = len(seen)
+        with pytest.raises(KeyboardInterrupt):
+            data.write(path)
+    stop = False
+    assert np.array_equal(ks.open(ks.featurize(data, path)).load()[0], X)

@@ -3,8 +3,10 @@
 `killing.py --many FOLDER KILLS` kills each kind of job that many times, and prints the tallies.
 """
 
+import gc
 import hashlib
 import json
+import multiprocessing
 import os
 import shutil
 import signal
@@ -13,12 +15,14 @@ import sys
 import threading
 import time
 import traceback
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 import koopstream as ks
+from koopstream.base.machine import thread_count
 
 OPTIONS = {"lags": [1, 30], "reweight": True, "folds": 3, "memory": "400kB", "threads": 2}
 
@@ -64,14 +68,14 @@ JOBS = {
     ),
     "`count`": (
         "out.h5",
-        lambda runs, out: ks.count(runs, STATES, [1, 5], folds=2, store=out, memory="100kB", **SMALL),
+        lambda runs, out: ks.count(runs, STATES, [1, 5], folds=2, store=out, memory="250kB", **SMALL),
     ),
     "DGA": (
         "out.h5",
         lambda runs, out: ks.dga.accumulate(runs, STATES, 2, store=out, memory="2MB", **REGIONS, **SMALL),
     ),
     "`featurize` to HDF5": ("out.h5", lambda runs, out: ks.featurize(runs, out, memory="40kB", **SMALL)),
-    "`featurize` to Zarr": ("out.zarr", lambda runs, out: ks.featurize(runs, out, memory="60kB", **SMALL)),
+    "`featurize` to Zarr": ("out.zarr", lambda runs, out: ks.featurize(runs, out, memory="40kB", **SMALL)),
 }
 
 
@@ -116,38 +120,46 @@ def _forked(name, runs, out, kill_after=None):
     return json.loads(b"[" + said) if status == 0 else "failed"
 
 
+def _emptied(folder):
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    return folder
+
+
+def _kill_in_turn(name, runs, work, kills, seed):
+    """Return the kills, how many hit a checkpoint, and how many resumed to equal bits."""
+    output, random = JOBS[name][0], np.random.default_rng(seed)
+    draft = work / (f"..{output}.progress.draft" if "featurize" in name else f".{output}.draft")
+    whole = [_forked(name, runs, _emptied(work) / output) for _ in range(3)]
+    assert "failed" not in whole and len({bits for _, bits in whole}) == 1, whole
+    seconds, expected = sorted(whole)[1]
+    killed = in_checkpoint = equal = 0
+    while killed < kills:
+        end = _forked(name, runs, _emptied(work) / output, random.uniform(0, 1.1 * seconds))
+        assert end != "failed"
+        if end == "killed":
+            killed, in_checkpoint = killed + 1, in_checkpoint + draft.exists()
+            resumed = _forked(name, runs, work / output)
+            equal += resumed != "failed" and resumed[1] == expected
+    return killed, in_checkpoint, equal
+
+
 def _kill_many(folder, kills):
+    import zarr  # noqa: F401  # loaded for the children, but not used: it would start a thread
     from twins import slow_process
 
     for index, run in enumerate(slow_process([6000, 700], 1)):
         np.save(folder / f"run{index}.npy", run / run.std())
-    runs, random, work = folder / "run*.npy", np.random.default_rng(0), folder / "work"
-    import zarr  # noqa: F401  # loaded for the children, but not used: it would start a thread
-
+    runs, lanes = folder / "run*.npy", min(kills, thread_count(), 4)
     for name, (output, job) in JOBS.items():
-        out = work / output
-
-        def afresh():
-            shutil.rmtree(work, ignore_errors=True)
-            work.mkdir()
-
-        afresh()
         if output != "out.zarr":
-            job(runs, out)  # loads the kernels
-        whole = [afresh() or _forked(name, runs, out) for _ in range(3)]
-        assert "failed" not in whole and len({bits for _, bits in whole}) == 1, whole
-        seconds, expected = sorted(whole)[1]
-        tally = {"job": name, "kills": 0, "in_checkpoint": 0, "equal": 0}
-        while tally["kills"] < kills:
-            afresh()
-            end = _forked(name, runs, out, random.uniform(0, 1.1 * seconds))
-            assert end != "failed"
-            if end == "killed":
-                draft = f"..{output}.progress.draft" if "featurize" in name else f".{output}.draft"
-                tally["kills"] += 1
-                tally["in_checkpoint"] += (work / draft).exists()
-                tally["equal"] += _forked(name, runs, out)[1] == expected
-        print(json.dumps(tally), flush=True)
+            job(runs, _emptied(folder / "warm") / output)  # loads the kernels
+        gc.freeze()  # or each child's collector would copy the parent's pages
+        shares = [(name, runs, folder / f"lane{k}", len(range(k, kills, lanes)), k) for k in range(lanes)]
+        with ProcessPoolExecutor(lanes, multiprocessing.get_context("fork")) as pool:  # forks before its threads start
+            counts = np.sum([lane.result() for lane in [pool.submit(_kill_in_turn, *share) for share in shares]], 0)
+        tally = dict(zip(("kills", "in_checkpoint", "equal"), counts.tolist(), strict=True))
+        print(json.dumps({"job": name, **tally}), flush=True)
 
 
 def kill_many(folder, kills):

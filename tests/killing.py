@@ -64,12 +64,9 @@ REGIONS = {"A": ks.dga.Range(0, high=-1), "B": ks.dga.Range(0, low=1)}
 JOBS = {
     "`accumulate` with reweighting": (
         "out.h5",
-        lambda runs, out: ks.accumulate(runs, [1, 5], reweight=True, folds=2, store=out, memory="1MB", **SMALL),
+        lambda runs, out: ks.accumulate(runs, 5, reweight=True, folds=2, store=out, memory="1MB", **SMALL),
     ),
-    "`count`": (
-        "out.h5",
-        lambda runs, out: ks.count(runs, STATES, [1, 5], folds=2, store=out, memory="250kB", **SMALL),
-    ),
+    "`count`": ("out.h5", lambda runs, out: ks.count(runs, STATES, 5, folds=2, store=out, memory="250kB", **SMALL)),
     "DGA": (
         "out.h5",
         lambda runs, out: ks.dga.accumulate(runs, STATES, 2, store=out, memory="2MB", **REGIONS, **SMALL),

@@ -151,7 +151,7 @@ class _Runner:
             self._saving_on_failure(),  # innermost, so that the checkpoint does not wait for pieces under way
         ):
             for piece, partial in results:
-                watch.check(piece)
+                watch.check(piece, max(reduction.lags, default=0))
                 fold = int(piece.fold[0]) if len(self.record.folds) > 1 else 0
                 self._merge(piece, partial, fold, progress)
                 del partial

@@ -82,6 +82,14 @@ class Reader:
         """Return the files that it reads itself."""
         return (self.path,) if self.path else ()
 
+    def paths_within(self, start: int, stop: int) -> tuple[str, ...]:
+        """Return at least the files that hold these frames. One that has very many files overrides this."""
+        return tuple(path for leaf in self.leaves() for path in leaf.paths())
+
+    def has_grown(self) -> bool:
+        """Tell whether frames were appended since it was made, for a format whose file then need not get larger."""
+        return False
+
     def leaves(self) -> tuple["Reader", ...]:
         """Return the readers of the files or arrays that it draws on."""
         return (self,)

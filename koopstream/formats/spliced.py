@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,12 +55,20 @@ class SplicedReader(Reader):
             return rest.reader.read_columns(rest.start, rest.start + stop - start, columns)
         return super().read_columns(start, stop, columns)
 
-    def read_ahead(self, start: int, stop: int) -> None:
-        while start < stop:
+    def _within(self, start: int, stop: int) -> Iterator[Part]:
+        while start < min(stop, self.length):
             rest = self._from(start)
             count = min(rest.stop - rest.start, stop - start)
-            rest.reader.read_ahead(rest.start, rest.start + count)
+            yield Part(rest.reader, rest.start, rest.start + count)
             start += count
+
+    def read_ahead(self, start: int, stop: int) -> None:
+        for part in self._within(start, stop):
+            part.reader.read_ahead(part.start, part.stop)
+
+    def paths_within(self, start: int, stop: int) -> tuple[str, ...]:
+        parts = self._within(start, stop)
+        return tuple(path for part in parts for path in part.reader.paths_within(part.start, part.stop))
 
     def stamp(self, frame: int) -> Stamp | None:
         rest = self._from(frame)

@@ -81,6 +81,8 @@ def featurize(
     if begun is not None:
         sink.labels.origin = str(origin := Origin.of(begun.record))
         if target.exists() and not overwrite and _holds(target, source_of(data), origin, sink.labels):
+            if not files.beside(target, "draft").exists():  # a kill just after it was finished leaves this
+                journal.unlink(missing_ok=True)
             return target
     with filling(sink, overwrite or resuming, keep_draft=True):
         if not resuming:

@@ -95,6 +95,9 @@ class _DecodedReader(Reader):
     def paths(self) -> tuple[str, ...]:
         return self.stored.paths()
 
+    def has_grown(self) -> bool:
+        return self.stored.has_grown()
+
     def _decode(self, values: np.ndarray) -> np.ndarray:
         values = values.astype(self.encoding.meant, copy=False)
         out = values.astype(self.dtype)

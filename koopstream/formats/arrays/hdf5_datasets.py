@@ -116,6 +116,10 @@ class Hdf5Reader(ChunkedReader):
     def paths(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([self.path, self.file]))
 
+    def has_grown(self) -> bool:
+        with understanding(self.name), open_file(self.file, self.name) as file:
+            return self.key in file and file[self.key].shape[0] > self.length
+
     def _knows_layout(self, dataset: "h5py.h5d.DatasetID", properties: "h5py.h5p.PropDCID") -> bool:
         if self.filters not in _DIRECT_FILTERS or not _lists_chunks_rightly(dataset):
             return False

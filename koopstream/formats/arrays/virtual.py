@@ -51,7 +51,11 @@ class VirtualReader(ChunkedReader):
             )
 
     def paths(self) -> tuple[str, ...]:
-        readers = dict.fromkeys(link.reader for link in self.links)
+        return self.paths_within(0, self.length)
+
+    def paths_within(self, start: int, stop: int) -> tuple[str, ...]:
+        touched = np.flatnonzero((self.bounds[:, 0, 0] < stop) & (self.bounds[:, 0, 1] > start))
+        readers = dict.fromkeys(self.links[index].reader for index in touched.tolist())
         own = [self.path, self.file, *(path for reader in readers for path in reader.paths())]
         return tuple(filter(None, dict.fromkeys(own)))
 

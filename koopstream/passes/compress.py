@@ -75,7 +75,7 @@ class _BlockReduction:
         frames = batch.frames
         for level in self.earlier:
             frames = level.apply(frames)
-        return screened(batch, partial(self._sums, batch, frames))
+        return screened(batch, partial(self._sums, batch, frames), is_first_pass=not self.earlier)
 
     def _sums(self, batch: Batch, frames: np.ndarray) -> dict[str, PairMoments]:
         def of_block(columns: slice) -> PairMoments:

@@ -55,7 +55,7 @@ class MomentsReduction:
         return 64 + spectra + varying  # the first is for weights and row numbers
 
     def __call__(self, batch: Batch) -> Terms:
-        return screened(batch, lambda: self.sums(batch, batch.frames, batch.team))
+        return screened(batch, lambda: self.sums(batch, batch.frames, batch.team), is_first_pass=self.pairs is not None)
 
     def sums(self, batch: Batch, frames: np.ndarray, team: int) -> dict[str, Any]:
         """Return the terms of some features, which have one row for each of the batch's."""
@@ -87,7 +87,7 @@ class MomentsReduction:
                 yield f"third/{lag}", _third_moments(products, batch.frames, runs, weights)
 
 
-def screened(batch: Batch, sums: Callable[[], dict[str, Any]]) -> Terms:
+def screened(batch: Batch, sums: Callable[[], dict[str, Any]], is_first_pass: bool) -> Terms:
     """Return the moments that `sums` makes. A non-finite value shows in them, so sound data is not searched for one."""
     terms = sums()
     if not all(map(_is_finite, terms.values())):
@@ -98,7 +98,7 @@ def screened(batch: Batch, sums: Callable[[], dict[str, Any]]) -> Terms:
                 f"The frames from {batch.place(0)} on, or their weights, are so large that their products overflow. "
                 "Rescale them."
             )
-    return {**terms, **batch.dropped()}
+    return {**terms, **batch.dropped()} if is_first_pass else terms  # a later pass drops the same pairs
 
 
 def _times(factors: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

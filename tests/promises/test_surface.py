@@ -9,7 +9,7 @@ RELEASE = json.loads(RELEASED.read_text())
 # What has been added on purpose since the release: names, and parameters as name(parameter).
 ADDED = {"koopstream.open(whole)", "koopstream.open(trig)", "koopstream.open(store)", "koopstream.open(client)"}
 for command in ("info", "accumulate", "fit", "project", "featurize"):
-    ADDED |= {f"$ {command} {flag}" for flag in ("--whole", "--no-whole", "--trig")}
+    ADDED |= {f"$ {command} {flag}" for flag in ("--whole", "--no-whole", "--trig", "--compress")}
 # Defaults that gave wrong results, and what they are now.
 CORRECTED = {
     "select='not water and not element H'": "select='solute and not element H'",

@@ -70,6 +70,13 @@ class Reader:
     def read_ahead(self, start: int, stop: int) -> None:
         """Hint that these frames will soon be read, so that the disk works while others are summed."""
 
+    def excerpt(self, start: int, stop: int) -> "Reader":
+        """Return a reader to send to a worker that needs only these frames, which keep their numbers.
+
+        A format whose index grows with the file overrides this. The result must never give a wrong frame for another.
+        """
+        return self
+
     def stamp(self, frame: int) -> Stamp | None:
         """Return the time stamp of a frame and its unit, if the format has real ones."""
         return None

@@ -1,6 +1,7 @@
 """Parts of several readers as one trajectory."""
 
 import bisect
+import copy
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -69,6 +70,13 @@ class SplicedReader(Reader):
     def paths_within(self, start: int, stop: int) -> tuple[str, ...]:
         parts = self._within(start, stop)
         return tuple(path for part in parts for path in part.reader.paths_within(part.start, part.stop))
+
+    def excerpt(self, start: int, stop: int) -> Reader:
+        kept = [Part(part.reader.excerpt(part.start, part.stop), part.start, part.stop) for part in self._within(start, stop)]
+        narrowed = copy.copy(self)
+        narrowed.parts = [Part(Reader(), 0, start), *kept, Part(Reader(), stop, self.length)]  # bare ones cannot be read
+        narrowed.starts = [0, *itertools.accumulate(part.stop - part.start for part in narrowed.parts)]
+        return narrowed
 
     def stamp(self, frame: int) -> Stamp | None:
         rest = self._from(frame)

@@ -1,5 +1,7 @@
 """A view in the place of a reader."""
 
+import copy
+
 import numpy as np
 
 from ...formats.reader import Reader, Stamp
@@ -22,6 +24,11 @@ class ViewReader(Reader):
 
     def read(self, start: int, stop: int) -> np.ndarray:
         return self.source.read(Spans.of(self.index, start, stop))
+
+    def excerpt(self, start: int, stop: int) -> Reader:
+        narrowed = copy.copy(self)
+        narrowed.source, narrowed.index = self.source.subset(np.array([self.index])), 0
+        return narrowed
 
     def stamp(self, frame: int) -> Stamp | None:
         return self.source.readers[self.index].stamp(self.source.stored_frame(frame))

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -55,6 +55,11 @@ class MdReader(Reader):
 
     def for_fingerprint(self) -> Reader:
         return self if self.n_used == len(self.atoms) else self.of_atoms(self.atoms[: self.n_used])
+
+    def excerpt(self, start: int, stop: int) -> Self:
+        narrowed = copy.copy(self)
+        narrowed.structure = None  # a topology is slow to pickle, and reading needs none
+        return narrowed
 
     def own_structure(self) -> OwnStructure | None:
         """Return the topology that the run itself carries, if it does."""

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -80,31 +81,45 @@ def scan_xtc(file: File) -> Scan:
 
 class XtcReader(MdReader):
     file_scan: Scan
+    first_mark = 0  # an excerpt has none of those before
 
     def __init__(self, file: File) -> None:
         super().__init__(file)
         n_atoms, self.file_scan = _count_atoms(file), file.known_scan() or scan_xtc(file)
-        self.every = _frames_per_mark(n_atoms)
+        self.every, self.end = _frames_per_mark(n_atoms), int(self.file_scan.marks[-1])
         self._start(
             n_atoms if self.file_scan.length else 0,
             self.file_scan.length,
             self.file_scan.marks[-1] < self.file_scan.size,
         )
 
+    def _marks(self, start: int, stop: int) -> np.ndarray:
+        """Return the marks from that at or before a frame to that at or after another."""
+        first, last = start // self.every - self.first_mark, -(-stop // self.every) - self.first_mark
+        if first < 0 or last >= len(self.file_scan.marks):
+            raise IndexError(f"This excerpt of {self.name} lacks frames {start} to {stop}.")
+        return self.file_scan.marks[first : last + 1]
+
     def _extent(self, start: int, stop: int) -> tuple[int, int]:
-        """Return the bytes from the mark at or before a frame to the mark at or after another."""
-        return int(self.file_scan.marks[start // self.every]), int(self.file_scan.marks[-(-stop // self.every)])
+        marks = self._marks(start, stop)
+        return int(marks[0]), int(marks[-1])
+
+    def excerpt(self, start: int, stop: int) -> "XtcReader":
+        narrowed = super().excerpt(start, stop)
+        narrowed.file_scan = replace(self.file_scan, marks=self._marks(start, stop))
+        narrowed.first_mark = start // self.every
+        return narrowed
 
     def _prefix(self) -> int | None:
         """Return how many bytes of a frame should hold the atoms, if it pays to read only those."""
-        frame_bytes = self.file_scan.marks[-1] / self.length
+        frame_bytes = self.end / self.length
         prefix = int(_SOLUTE_ALLOWANCE * frame_bytes * (self.atoms.max() + 1) / self.n_atoms) + _SPARE_BYTES
         pays = self.n_atoms >= _WORTH_A_READ and prefix < frame_bytes / 2 and not self.content.compression
         return prefix if pays else None
 
     def read_ahead(self, start: int, stop: int) -> None:
         if (prefix := self._prefix()) and self.every == 1:
-            raw.read_ahead(self.path, [(first, first + prefix) for first in self.file_scan.marks[start:stop].tolist()])
+            raw.read_ahead(self.path, [(first, first + prefix) for first in self._marks(start, stop)[:-1].tolist()])
         elif not self.content.compression:
             raw.read_ahead(self.path, [self._extent(start, stop)])
 

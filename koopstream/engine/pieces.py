@@ -18,6 +18,10 @@ _LONGEST_PIECE_BYTES = 128 << 20  # of work in the heaviest layer, so that check
 _FRAMES_TO_HIDE_A_MERGE = 12288
 _SMALLEST_WORTH_A_THREAD = 256 << 10  # bytes of work
 _PARTIAL_WORTH_A_TEAM = 1 << 20
+_LONGEST_TASK_BYTES = 1 << 30  # of work; a Dask scheduler takes only a few hundred tasks a second
+_CHEAP_TASKS = 256  # so many cost the scheduler about a second
+_MOST_TASKS_MERGED = 16
+_THREADS_OF_A_WORKER = 16  # assumed, since the bits must not depend on which workers are there
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,15 @@ class Sizing:
     frames: int  # in a piece
     workers: int  # pieces at once
     team: int  # threads that share each piece's products
+    held_bytes: int  # in the buffers and partials of all the workers
+
+
+@dataclass(frozen=True)
+class ClusterSizing:
+    frames: int  # in a piece
+    task_frames: int  # in the pieces that one task sums
+    merged: int  # tasks whose partials the workers merge into one for the client
+    at_once: int  # tasks whose buffers fit the budget of one worker
 
 
 def _window_frames(frames: int, reduction: Reduction) -> int:
@@ -51,14 +64,27 @@ def _buffer_bytes(sources: Mapping[str, Source], reduction: Reduction, frames: i
     return total
 
 
+def _effort(sources: Mapping[str, Source]) -> int:
+    return max(source.effort for source in sources.values())
+
+
+def _wanted_frames(sources: Mapping[str, Source], reduction: Reduction) -> int:
+    """A piece should dwarf what it repeats: the merge of its partial, its lag overlap and a shared chunk."""
+    effort, longest_lag = _effort(sources), max(reduction.lags, default=0)
+    to_hide_merge = min(_FRAMES_TO_HIDE_A_MERGE, _LONGEST_PIECE_BYTES // effort)
+    return max(_PIECE_BYTES // effort, to_hide_merge, 16 * longest_lag, 16 * sources["data"].chunk)
+
+
+def _worth_sharing(sources: Mapping[str, Source], reduction: Reduction, total: int) -> int:
+    """Return among how many threads a job of `total` frames is worth sharing."""
+    return max(1, total * max(_effort(sources), reduction.partial_bytes() // 4096) // _SMALLEST_WORTH_A_THREAD)
+
+
 def size_pieces(sources: Mapping[str, Source], reduction: Reduction, total: int, threads: int, memory: int) -> Sizing:
     """Fit pieces of a job of `total` frames to the memory budget. How much is already done does not matter."""
     chunk, partial = sources["data"].chunk, reduction.partial_bytes()
-    effort = max(source.effort for source in sources.values())
+    effort, wanted = _effort(sources), _wanted_frames(sources, reduction)
     longest_lag = max(reduction.lags, default=0)
-    # A piece should dwarf what it repeats: the merge of its partial, its lag overlap and a shared chunk.
-    to_hide_merge = min(_FRAMES_TO_HIDE_A_MERGE, _LONGEST_PIECE_BYTES // effort)
-    wanted = max(_PIECE_BYTES // effort, to_hide_merge, 16 * longest_lag, 16 * chunk)
 
     def fitting(workers: int) -> int:
         """Return the most frames, up to those wanted, for which this many workers stay within the budget."""
@@ -66,15 +92,31 @@ def size_pieces(sources: Mapping[str, Source], reduction: Reduction, total: int,
         share = (memory - waiting_partials) // workers
         return bisect.bisect_right(range(1, wanted + 1), share, key=lambda n: _buffer_bytes(sources, reduction, n))
 
-    work = total * max(effort, partial // 4096)
-    most_workers = max(1, min(threads, work // _SMALLEST_WORTH_A_THREAD))
+    most_workers = min(threads, _worth_sharing(sources, reduction, total))
     worth_a_worker = min(wanted, max(chunk, min(1024, _PIECE_BYTES // effort)))
     workers = next((count for count in range(most_workers, 1, -1) if fitting(count) >= worth_a_worker), 1)
     # A budget too small even for one chunk or window is not met by reading those over and over.
     smallest = max(chunk, longest_lag if reduction.whole_windows else 0)
     frames = max(fitting(workers), min(smallest, wanted), 16)
     team = threads // workers if partial > _PARTIAL_WORTH_A_TEAM else 1
-    return Sizing(_evened(frames, max(total, 1), workers, chunk), workers, team)
+    frames = _evened(frames, max(total, 1), workers, chunk)
+    partials = workers + 2 if workers > 1 else 1
+    return Sizing(frames, workers, team, workers * _buffer_bytes(sources, reduction, frames) + partials * partial)
+
+
+def size_tasks(sources: Mapping[str, Source], reduction: Reduction, total: int, memory: int) -> ClusterSizing:
+    """Cut a job for any cluster: the sizes depend on the job and the budget of a worker alone."""
+    chunk, most_tasks = sources["data"].chunk, _worth_sharing(sources, reduction, total)
+    # With the root, scheduling all the tasks takes longer than a worker takes for one, so more would gain nothing.
+    n_tasks = max(min(most_tasks, _CHEAP_TASKS), math.isqrt(most_tasks))
+    frames = size_pieces(sources, reduction, total, _THREADS_OF_A_WORKER, memory).frames
+    task_frames = min(math.ceil(max(total, 1) / n_tasks), max(frames, _LONGEST_TASK_BYTES // _effort(sources)))
+    if task_frames > frames:
+        task_frames = frames * math.ceil(task_frames / frames)
+    else:
+        task_frames = frames = min(frames, chunk * math.ceil(task_frames / chunk))
+    merged = min(_MOST_TASKS_MERGED, math.isqrt(total // task_frames) or 1)
+    return ClusterSizing(frames, task_frames, merged, max(1, memory // _buffer_bytes(sources, reduction, frames)))
 
 
 def _evened(frames: int, total: int, workers: int, chunk: int) -> int:

@@ -19,7 +19,7 @@ from ..moments.terms import Terms, added, summed
 from .interrupts import Interrupts
 from .job import Job, Start
 from .options import DEFAULT_CHECKPOINT, Run
-from .pieces import Piece, pieces, size_pieces
+from .pieces import Piece, pieces, size_pieces, size_tasks
 from .reduction import Reduction
 from .schedulers import Done, Task, on_dask, on_threads
 from .watch import Watch
@@ -168,16 +168,18 @@ class _Runner:
     def _start_pieces(self, reduction: Reduction, progress: Progress) -> Generator[Done, None, None]:
         """Yield the partial of each piece that is left, in plan order."""
         run, ledger, sources = self.run, self.record.ledger, self.job.sources
-        threads, memory = run.threads, run.memory
-        if run.client is not None:
-            workers = run.client.nthreads()
-            threads, memory = max(1, sum(workers.values())), run.memory * max(1, len(workers))
-        sizing = size_pieces(sources, reduction, ledger.n_frames, threads, memory)
         stretches = ledger.stretches.renumbered(self.trajectories)
-        left = pieces(sources["data"], stretches, progress.done.copy(), sizing.frames, reduction)
-        if run.client is None:
-            return on_threads(Task(sources, reduction, sizing.team, run.skip_nonfinite), left, sizing.workers)
-        return on_dask(Task(sources, reduction, 1, run.skip_nonfinite), left, run.client)
+
+        def left(frames: int) -> Iterator[Piece]:
+            return pieces(sources["data"], stretches, progress.done.copy(), frames, reduction)
+
+        if run.client is not None:
+            tasks = size_tasks(sources, reduction, ledger.n_frames, run.memory)
+            return on_dask(Task(sources, reduction, 1, run.skip_nonfinite), left(tasks.task_frames), tasks, run.client)
+        sizing = size_pieces(sources, reduction, ledger.n_frames, run.threads, run.memory)
+        return on_threads(
+            Task(sources, reduction, sizing.team, run.skip_nonfinite), left(sizing.frames), sizing.workers
+        )
 
     def _merge(self, piece: Piece, partial: Terms, fold: int, progress: Progress) -> None:
         """Add a partial and mark its frames as done, both or neither."""

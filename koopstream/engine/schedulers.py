@@ -2,19 +2,22 @@
 
 import itertools
 import pickle
+import threading
+import uuid
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import reduce
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from functools import lru_cache, reduce
+from typing import TYPE_CHECKING, Any
 
 from ..base.machine import in_order, serial_blas
 from ..data.views.source import Source
 from ..formats.handles import files_kept_open
 from ..moments.terms import Terms, added
 from .batch import Batch
-from .pieces import Piece
+from .pieces import ClusterSizing, Piece, pieces
 from .reduction import Reduction
+from .shipping import Excerpts, excerpts_for, with_excerpts, without_files
 
 if TYPE_CHECKING:
     import distributed
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
 # What a partial covers, and the partial.
 Done = tuple[Piece, Terms]
 _FAN_IN = 4
+_TASKS_PER_THREAD = 3  # in flight, so that no thread waits for the client
 
 
 @dataclass(frozen=True)
@@ -35,56 +39,123 @@ class Task:
         return self.reduction(Batch(self.sources, piece, self.reduction, self.team, self.skip_nonfinite))
 
 
-def on_threads(task: Task, pieces: Iterable[Piece], workers: int) -> Generator[Done, None, None]:
-    return in_order(lambda piece: (piece, task(piece)), _announced(pieces, task.sources["data"]), workers)
+def on_threads(task: Task, left: Iterable[Piece], workers: int) -> Generator[Done, None, None]:
+    return in_order(lambda piece: (piece, task(piece)), _announced(left, task.sources["data"]), workers)
 
 
-def _announced(pieces: Iterable[Piece], data: Source) -> Iterator[Piece]:
+def _announced(left: Iterable[Piece], data: Source) -> Iterator[Piece]:
     """Yield each piece once the disk has been told of the next."""
-    for piece, following in itertools.pairwise(itertools.chain(pieces, [None])):
+    for piece, following in itertools.pairwise(itertools.chain(left, [None])):
         if following is not None:
             data.read_ahead(following)
         assert piece is not None
         yield piece
 
 
-def _run_on_worker(task: Task, piece: Piece) -> Terms:
-    with serial_blas, files_kept_open:
-        return task(piece)
+@dataclass(frozen=True)
+class _Shared:
+    """What each worker gets once."""
+
+    task: Task  # without the readers of files
+    sizing: ClusterSizing
+    name: str
 
 
-def _merge_on_worker(*partials: Terms) -> Terms:
+@dataclass(frozen=True)
+class _Group:
+    covered: Piece
+    n_tasks: int
+    future: "distributed.Future"
+
+
+class _Cluster:
+    """The workers of the moment. Dask keeps tasks near what they share, so a new worker is dealt its first ones."""
+
+    def __init__(self, client: "distributed.Client") -> None:
+        self.client = client
+        self.threads: Mapping[str, int] = {}
+        self.to_serve: deque[str] = deque()
+
+    def look(self) -> None:
+        known, self.threads = self.threads, self.client.nthreads()
+        new = {worker: count for worker, count in self.threads.items() if worker not in known}
+        for turn in range(_TASKS_PER_THREAD * max(new.values(), default=0)):
+            self.to_serve.extend(worker for worker, count in new.items() if turn < _TASKS_PER_THREAD * count)
+
+    @property
+    def n_tasks(self) -> int:
+        """How many to keep in flight."""
+        return _TASKS_PER_THREAD * max(1, sum(self.threads.values()))
+
+    def place(self) -> dict[str, Any]:
+        """Return the options of `submit` for the next task."""
+        return {"workers": [self.to_serve.popleft()], "allow_other_workers": True} if self.to_serve else {}
+
+
+@lru_cache(maxsize=16)
+def _turns(name: str, at_once: int) -> threading.Semaphore:
+    """Return what keeps the threads of this process within the budget of the pass of this name."""
+    return threading.Semaphore(at_once)
+
+
+_finding_turns = threading.Lock()
+
+
+def _run_on_worker(parcel: bytes, shared: _Shared) -> Terms:
+    share: Piece
+    excerpts: Excerpts
+    share, excerpts = pickle.loads(parcel)
+    task = replace(shared.task, sources=with_excerpts(shared.task.sources, excerpts))
+    left = pieces(task.sources["data"], share, share.start, shared.sizing.frames, task.reduction)
+    with _finding_turns:
+        turn = _turns(shared.name, shared.sizing.at_once)
+    with turn, serial_blas, files_kept_open:
+        return reduce(added, (partial for _, partial in on_threads(task, left, 1)))
+
+
+def _merge_on_worker(partials: list[Terms]) -> Terms:
     with serial_blas:
         return reduce(added, partials)
 
 
-def on_dask(task: Task, pieces: Iterable[Piece], client: "distributed.Client") -> Generator[Done, None, None]:
-    """Workers read and merge; the client receives one partial for each group of pieces.
+def on_dask(
+    task: Task, shares: Iterable[Piece], sizing: ClusterSizing, client: "distributed.Client"
+) -> Generator[Done, None, None]:
+    """Each Dask task cuts one share into pieces and sums them; the client receives one partial for a group of shares.
 
-    Only a group that has come back whole counts as done, so Dask may recompute lost work freely.
+    Only a group that has come back whole counts as done, so Dask may recompute lost work freely, and a resumed job
+    meets the same groups. The size of the cluster sets only how many are in flight.
     """
     import cloudpickle
 
+    name, longest_lag = uuid.uuid4().hex, max(task.reduction.lags, default=0)
+    common = _Shared(replace(task, sources=without_files(task.sources)), sizing, name)
     # Sent once, as a task and not as scattered data, which would be lost with its worker.
-    shared = client.submit(pickle.loads, cloudpickle.dumps(task), pure=False)
-    pending: deque[tuple[Piece, distributed.Future]] = deque()
+    shared = client.submit(pickle.loads, cloudpickle.dumps(common), pure=False)
+    pending: deque[_Group] = deque()
+    cluster = _Cluster(client)
+
+    def submit(group: list[Piece]) -> _Group:
+        cluster.look()
+        parcels = (cloudpickle.dumps((share, excerpts_for(task.sources, share, longest_lag))) for share in group)
+        futures = [client.submit(_run_on_worker, parcel, shared, pure=False, **cluster.place()) for parcel in parcels]
+        while len(futures) > 1:
+            sets = [futures[first : first + _FAN_IN] for first in range(0, len(futures), _FAN_IN)]
+            futures = client.map(_merge_on_worker, sets, pure=False, priority=1)  # first, since it frees memory
+        return _Group(Piece.joined(group), len(group), futures[0])
 
     def oldest() -> Done:
-        covered, future = pending.popleft()
-        return covered, future.result()
+        group = pending.popleft()
+        return group.covered, group.future.result()
 
     try:
-        for _, of_fold in itertools.groupby(pieces, key=lambda piece: piece.fold[0]):
-            while group := list(itertools.islice(of_fold, 2 * max(1, sum(client.nthreads().values())))):
-                futures = [client.submit(_run_on_worker, shared, piece, pure=False) for piece in group]
-                while len(futures) > 1:
-                    sets = (futures[first : first + _FAN_IN] for first in range(0, len(futures), _FAN_IN))
-                    futures = [client.submit(_merge_on_worker, *parts, pure=False) for parts in sets]
-                pending.append((Piece.joined(group), futures[0]))
-                if len(pending) > 2:
+        for _, of_fold in itertools.groupby(shares, key=lambda share: share.fold[0]):
+            while group := list(itertools.islice(of_fold, sizing.merged)):
+                pending.append(submit(group))
+                while sum(later.n_tasks for later in itertools.islice(pending, 1, None)) >= cluster.n_tasks:
                     yield oldest()
         while pending:
             yield oldest()
     finally:
-        for future in (shared, *(future for _, future in pending)):
+        for future in (shared, *(group.future for group in pending)):
             future.release()

@@ -1,5 +1,6 @@
 """Dask workers and an S3 server, both on loopback."""
 
+import itertools
 import os
 import time
 
@@ -78,3 +79,42 @@ def test_a_killed_worker_costs_nothing_but_time(client, tmp_path):
 
     assert_same(ks.accumulate(killing.data(tmp_path).map(dying), client=client, **killing.OPTIONS), expected)
     assert mark.exists()
+
+
+class Resized:
+    """A client whose cluster seems to have another size whenever it is asked."""
+
+    def __init__(self, client, sizes):
+        self.submit, self.map, self.sizes = client.submit, client.map, itertools.cycle(sizes)
+        self.workers = list(client.nthreads())
+
+    def nthreads(self):
+        return dict.fromkeys(self.workers, size) if (size := next(self.sizes)) else {}
+
+
+def test_bits_depend_neither_on_the_cluster_nor_on_a_resume(client, tmp_path):
+    killing.make_data(tmp_path, 150_000)
+    stop, parent, fatal = tmp_path / "stop", os.getpid(), np.load(tmp_path / "run0.npy")[130_000, 0]
+
+    def stopping(frames):
+        if os.getpid() != parent and stop.exists() and fatal in frames[:, 0]:
+            raise RuntimeError("stopped")
+        return frames
+
+    data, store = killing.data(tmp_path).map(stopping), tmp_path / "store.h5"
+    expected = ks.accumulate(data, client=client, **killing.OPTIONS)
+    stop.touch()
+    with pytest.raises(Exception, match="stopped"):
+        ks.accumulate(data, store=store, client=Resized(client, [0, 1]), **killing.OPTIONS)
+    assert 0 < ks.moments.store.read(store).fraction_done() < 0.5
+    stop.unlink()
+    assert_same(ks.accumulate(data, store=store, client=Resized(client, [50, 3]), **killing.OPTIONS), expected, 0)
+
+
+def test_a_small_job_reaches_every_worker(client, tmp_path):
+    def signing(frames):
+        (tmp_path / str(os.getpid())).touch()
+        return frames
+
+    ks.accumulate(ks.open(np.random.default_rng(0).random((200_000, 4))).map(signing), 1, client=client)
+    assert {path.name for path in tmp_path.iterdir()} >= set(map(str, client.run(os.getpid).values()))

@@ -1,0 +1,86 @@
+"""Splitting a job's sources for a cluster: the views go to each worker once, and the readers with their tasks.
+
+Trajectories keep their numbers, which a reduction may put in its terms.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..data.spans import Spans
+from ..data.views.delayed import Delayed
+from ..data.views.source import Source
+from ..data.views.stored import Stored
+from ..formats.reader import Reader
+
+# For each of the job's distinct stored views, the readers of some trajectories by number.
+Excerpts = Sequence[Mapping[int, Reader]]
+
+
+def _bottom(source: Source) -> Source:
+    return next(source.layers())
+
+
+def _bottoms(sources: Mapping[str, Source]) -> list[Source]:
+    return list(dict.fromkeys(map(_bottom, sources.values())))
+
+
+def _restacked(sources: Mapping[str, Source], bottoms: Sequence[Source]) -> dict[str, Source]:
+    """Copy the views onto other stored frames. A view that roles share stays shared, so it is still read once."""
+    copies = dict(zip(_bottoms(sources), bottoms, strict=True))
+    for source in sources.values():
+        for layer in source.layers():
+            if layer not in copies:
+                view = copies[layer] = copy.copy(layer)
+                view.inner = copies[layer.inner]
+                view.readers = view.inner.readers
+    return {role: copies[source] for role, source in sources.items()}
+
+
+def without_files(sources: Mapping[str, Source]) -> dict[str, Source]:
+    """Return the sources with no readers but those of arrays in memory."""
+    bottoms = []
+    for stored in _bottoms(sources):
+        # It describes the whole input, so that a part has the same type and blocks, and it cannot be read.
+        absent = Reader()
+        absent.length = absent.chunk = stored.chunk
+        absent.width, absent.dtype, absent.column_names = stored.width, stored.dtype, stored.feature_names
+        absent.stored_bytes = stored.effort
+        bare = Stored([absent])
+        bare.readers, bare.lengths = [absent if reader.path else reader for reader in stored.readers], stored.lengths
+        bottoms.append(bare)
+    return _restacked(sources, bottoms)
+
+
+def excerpts_for(sources: Mapping[str, Source], spans: Spans, longest_lag: int) -> Excerpts:
+    """Return what `without_files` leaves out and the pairs of these spans need."""
+    needs: dict[Source, dict[int, tuple[int, int]]] = {stored: {} for stored in _bottoms(sources)}
+    for source in sources.values():
+        needed = needs[_bottom(source)]
+        ahead = sum(layer.n * layer.spacing for layer in source.layers() if isinstance(layer, Delayed))
+        starts = source.stored_frame(0) + source.spacing * np.maximum(spans.start - longest_lag, 0)
+        stops = source.stored_frame(0) + source.spacing * (spans.stop - 1) + ahead + 1
+        for trajectory, start, stop in Spans(spans.trajectory, starts, stops):
+            known_start, known_stop = needed.get(trajectory, (start, stop))
+            needed[trajectory] = min(start, known_start), max(stop, known_stop)
+    return [
+        {
+            index: stored.readers[index].excerpt(*limits)
+            for index, limits in needed.items()
+            if stored.readers[index].path
+        }
+        for stored, needed in needs.items()
+    ]
+
+
+def with_excerpts(sources: Mapping[str, Source], excerpts: Excerpts) -> dict[str, Source]:
+    """Put readers back into what `without_files` returned."""
+    bottoms = []
+    for bare, readers in zip(_bottoms(sources), excerpts, strict=True):
+        stored = copy.copy(bare)
+        stored.readers = filled = list(bare.readers)
+        for index, reader in readers.items():
+            filled[index] = reader
+        bottoms.append(stored)
+    return _restacked(sources, bottoms)

@@ -11,7 +11,7 @@ import koopstream as ks
 from .common import Row, Scale
 from .page import describe_machine, draw_roofline
 
-SUITES = ["molecules", "engine", "files", "footprint", "analyses", "dense", "accuracy", "wide", "endurance"]
+SUITES = ["molecules", "engine", "files", "footprint", "analyses", "dense", "accuracy", "wide", "endurance", "scale"]
 BENCHMARKS = {
     run.__name__: run for suite in SUITES for run in importlib.import_module(f"benchmarks.{suite}").BENCHMARKS
 }

@@ -16,6 +16,7 @@ from ..formats.handles import files_kept_open
 from ..moments import store
 from ..moments.record import Progress, Record
 from ..moments.terms import Terms, added, summed
+from .checkpoints import is_worth_parts, write_in_parts, write_whole
 from .interrupts import Interrupts
 from .job import Job, Start
 from .options import DEFAULT_CHECKPOINT, Run
@@ -61,6 +62,8 @@ def execute(job: Job, run: Run, begun: Start | None = None) -> Record:
         is_relabelled = start.record is not stored and start.record.progress is None
         if target and (is_relabelled or not target.exists()):
             runner.checkpoint()
+        elif target and stored is start.record and start.record.progress is None:
+            store.remove_parts(target)  # a kill just after the last checkpoint leaves them
         del stored, start  # or the old sums would stay in memory beside the new
         return runner.finish()
 
@@ -214,11 +217,11 @@ class _Runner:
             return
         with self.interrupts.held():
             started = time.monotonic()
-            store.write(self.target, self.record)
+            if is_worth_parts(self.target, self.record, sum(self.resident.values())):
+                self.record, self.resident = write_in_parts(self.target, self.record), {}
+            else:
+                self.record = write_whole(self.target, self.record)
             self.unsaved = False
-            if self.target.stat().st_size > store.LOADED_WHOLE and (len(self.record.folds) > 1 or self.record.earlier):
-                stored = store.read(self.target, lazy=True)  # large folds stay in the file from here on
-                self.record, self.resident = replace(self.record, folds=stored.folds, earlier=stored.earlier), {}
             ended, interval = time.monotonic(), self.run.checkpoint_every
             if interval == DEFAULT_CHECKPOINT:
                 interval = max(interval, _RUN_PER_CHECKPOINT * (ended - started))

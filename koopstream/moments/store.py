@@ -2,11 +2,13 @@
 
 One HDF5 file holds a JSON header and the arrays that it points to. A checksum of all its bytes
 stands in the user block. Only the classes marked `@stored` are ever built from a file.
+An unfinished store may keep its folds in parts: files of the same kind, in a folder beside it.
 """
 
 import dataclasses
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
@@ -15,7 +17,7 @@ import numpy as np
 from ..base import files
 from ..base.errors import InputError
 from ..formats.results import RESULT_MAGIC, is_result
-from .terms import LazyTerms
+from .terms import LazyTerms, Terms
 
 if TYPE_CHECKING:
     import h5py
@@ -68,7 +70,26 @@ def _seal(stream: IO[bytes]) -> bytes:
     return (RESULT_MAGIC + f"xxh3-128 {digest.hexdigest()}\n".encode()).ljust(_USER_BLOCK, b"\0")
 
 
-def _encode(value: Any, file: "h5py.File", path: str) -> Any:
+class Part(LazyTerms):
+    """Terms that lie in a file of their own, which is named by its checksum."""
+
+    def __init__(self, folder: Path, name: str, items: Mapping[str, Any]) -> None:
+        fetch = _Decoder(folder / name, lazy=False).fetch
+        super().__init__(items, lambda key: fetch(items[key]), remember=False)
+        self.name = name
+
+
+def _parts_folder(target: Path) -> Path:
+    return files.beside(target.resolve(), "folds")
+
+
+def _name_in(seal: bytes) -> str:
+    return seal.rstrip(b"\0").split()[-1].decode()
+
+
+def _encode(value: Any, file: "h5py.File", path: str, parts: Collection[str]) -> Any:
+    if isinstance(value, Part) and value.name in parts:
+        return {"type": "part", "xxh3": value.name}
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, str | int | float):
@@ -77,13 +98,15 @@ def _encode(value: Any, file: "h5py.File", path: str) -> Any:
         file.create_dataset(path, data=value)
         return {"type": "array", "dataset": path, "xxh3": _digest(value)}
     if isinstance(value, list | tuple):
-        return [item if type(item) is str else _encode(item, file, f"{path}/{i}") for i, item in enumerate(value)]
+        return [
+            item if type(item) is str else _encode(item, file, f"{path}/{i}", parts) for i, item in enumerate(value)
+        ]
     if isinstance(value, Mapping):
-        return {"type": "map", "items": {key: _encode(value[key], file, f"{path}/{key}") for key in value}}
+        return {"type": "map", "items": {key: _encode(value[key], file, f"{path}/{key}", parts) for key in value}}
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if hasattr(value, "to_stored"):
         fields |= value.to_stored()
-    encoded = {name: _encode(item, file, f"{path}/{name}") for name, item in fields.items()}
+    encoded = {name: _encode(item, file, f"{path}/{name}", parts) for name, item in fields.items()}
     return {"type": _NAMES[type(value)], "fields": encoded}
 
 
@@ -103,8 +126,10 @@ class _Decoder:
                     f"{self.path} has changed since it was loaded, and its folds stay in it. Load it again."
                 )
             return array
+        if node["type"] == "part":
+            return self._part(node["xxh3"])
         if node["type"] == "map" and in_folds and self.lazy:
-            return LazyTerms(node["items"], lambda key: self._fetch(node["items"][key]), remember=False)
+            return LazyTerms(node["items"], lambda key: self.fetch(node["items"][key]), remember=False)
         if node["type"] == "map":
             return {key: self.decode(item, file) for key, item in node["items"].items()}
         cls = _CLASSES.get(node["type"])
@@ -113,7 +138,18 @@ class _Decoder:
         fields = {key: self.decode(item, file, key == "folds") for key, item in node["fields"].items()}
         return getattr(cls, "from_stored", cls)(**fields)
 
-    def _fetch(self, node: Any) -> Any:
+    def _part(self, name: str) -> Part:
+        folder = _parts_folder(self.path)
+        with suppress(OSError), open(folder / name, "rb") as stream:
+            if stream.read(_USER_BLOCK) == (seal := _seal(stream)) and _name_in(seal) == name:
+                with _open(folder / name) as file:
+                    return Part(folder, name, json.loads(file["header"][()])["items"])
+        raise InputError(
+            f"{self.path} is unfinished and keeps its folds in {folder}, where {name} is missing or damaged. Move or "
+            "copy that folder with the store, or compute it again with overwrite=True."
+        )
+
+    def fetch(self, node: Any) -> Any:
         with _open(self.path) as file:
             return self.decode(node, file)
 
@@ -129,18 +165,54 @@ def _open(path: Path) -> "h5py.File":
         raise InputError(f"Cannot read {path} ({error}). Restore it from a copy.") from error
 
 
-def write(target: Path, value: object) -> None:
-    """Replace `target`, whose lock the caller holds, in one step."""
+def _write_sealed(path: Path, kind: str, value: object, parts: Collection[str] = ()) -> tuple[Any, str]:
+    """Write a new file, and return its header and its checksum."""
+    # From format 1.10 on, HDF5 checks its own metadata.
+    with files.new_hdf5(path, userblock_size=_USER_BLOCK, libver=("v110", "v110")) as file:
+        file.attrs["koopstream"] = np.bytes_(kind)
+        file.attrs["format_version"] = FORMAT_VERSION
+        header = _encode(value, file, "", parts)
+        file["header"] = np.bytes_(json.dumps(header))
+    with open(path, "r+b") as stream:
+        seal = _seal(stream)
+        stream.seek(0)
+        stream.write(seal)
+    return header, _name_in(seal)
+
+
+def write(target: Path, value: object, parts: Collection[str] = ()) -> None:
+    """Replace `target`, whose lock the caller holds, in one step. It refers to the named parts, and holds all else."""
     with files.replacing(target) as draft:
-        # From format 1.10 on, HDF5 checks its own metadata.
-        with files.new_hdf5(draft, userblock_size=_USER_BLOCK, libver=("v110", "v110")) as file:
-            file.attrs["koopstream"] = np.bytes_(_NAMES[type(value)])
-            file.attrs["format_version"] = FORMAT_VERSION
-            file["header"] = np.bytes_(json.dumps(_encode(value, file, "")))
-        with open(draft, "r+b") as stream:
-            seal = _seal(stream)
-            stream.seek(0)
-            stream.write(seal)
+        _write_sealed(draft, _NAMES[type(value)], value, parts)
+    remove_parts(target, keep=parts)
+
+
+def write_part(target: Path, terms: Terms) -> Part:
+    """Set terms down beside a store, which stays as it is until `write` names the part."""
+    folder = _parts_folder(target)
+    draft = folder / "draft"
+    with files.writing(target):
+        if not folder.is_dir():
+            folder.mkdir()
+            with suppress(OSError):  # some file systems cannot sync a folder
+                files.sync(folder.parent)
+        try:
+            header, name = _write_sealed(draft, "part", terms)
+            files.publish(draft, folder / name)
+        finally:
+            draft.unlink(missing_ok=True)
+    return Part(folder, name, header["items"])
+
+
+def remove_parts(target: Path, keep: Collection[str] = ()) -> None:
+    """Remove the parts that a store, whose lock the caller holds, no longer refers to."""
+    folder = _parts_folder(target)
+    with suppress(OSError):  # what is left takes only space
+        for path in folder.iterdir():
+            if path.name not in keep:
+                path.unlink()
+        if not keep:
+            folder.rmdir()
 
 
 def save(path: files.PathLike, value: object, overwrite: bool, inputs: Iterable[str] = ()) -> None:
@@ -176,6 +248,22 @@ def _attributes(path: Path) -> dict[str, Any]:
 def read(path: files.PathLike, lazy: bool | None = None) -> Any:
     """Return what a file holds, after checking every byte."""
     target = Path(path).expanduser().absolute()
+    while True:
+        before = _first_block(target)
+        try:
+            return _read(path, target, lazy)
+        except InputError:
+            if _first_block(target) == before:  # or a running job has just replaced it, and removed a part
+                raise
+
+
+def _first_block(target: Path) -> bytes:
+    with suppress(OSError), open(target, "rb") as stream:
+        return stream.read(_USER_BLOCK)
+    return b""
+
+
+def _read(path: files.PathLike, target: Path, lazy: bool | None) -> Any:
     try:
         with open(target, "rb") as stream:
             first, seal = stream.read(_USER_BLOCK), _seal(stream)

@@ -105,7 +105,7 @@ def accumulate(
                 )
             suggest_featurizing(data)
         first_pass = job.stages[0].reduction({})
-        check_fits(2 * first_pass.partial_bytes(), _width(job.sources, setup), run)
+        check_fits(job, 2 * first_pass.partial_bytes(), _width(job.sources, setup), run)
         return DgaMoments(execute(job, run), setup)
 
 

@@ -1,5 +1,6 @@
 """Running a job to its end: merging in plan order, and keeping the store up to date."""
 
+import copy
 import time
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
@@ -25,22 +26,42 @@ from .reduction import Reduction
 from .schedulers import Done, Task, on_dask, on_threads
 from .watch import Watch
 
+_SMALL_BUDGET = 1 << 20
 _RUN_PER_CHECKPOINT = 25  # by default, work at least this many times as long as a checkpoint takes
 
 
-def check_fits(fold_bytes: int, n_features: int, run: Run) -> None:
-    """Refuse, before the long pass, a result that this machine cannot hold."""
-    if run.folds == 1:
-        held = 1
-    else:  # the total, with the fold under way or, without a store, all of them
-        held = 1 + (1 if run.store is not None else run.folds)
-    needed, limit = (held + 2) * fold_bytes, memory_limit()  # a partial and a merge come on top
-    if needed > limit:
-        cure = "pass store= to keep the folds on disk, or use" if 4 * fold_bytes < limit else "use"
-        raise InputError(
-            f"The moments of {n_features:,} features need {size_text(needed)} of memory, and this machine has "
-            f"{size_text(limit)}. To fit, {cure} fewer features, lags or folds."
+def check_fits(job: Job, fold_bytes: int, n_features: int, run: Run) -> None:
+    """Refuse, before the long pass, a job whose result and buffers this machine cannot hold."""
+    needed, limit = _needed_bytes(job, fold_bytes, run), memory_limit()
+    if needed <= limit:
+        return
+    frugal = copy.copy(run)
+    frugal.threads, frugal.memory = 1, min(run.memory, _SMALL_BUDGET)
+    if _needed_bytes(job, fold_bytes, frugal) <= limit:
+        cure = "lower memory= or threads=, or use"
+    else:
+        frugal.store = "any"
+        cure = (
+            "pass store= to keep the folds on disk, or use"
+            if _needed_bytes(job, fold_bytes, frugal) <= limit
+            else "use"
         )
+    raise InputError(
+        f"The moments of {n_features:,} features need {size_text(needed)} of memory with their buffers, and this "
+        f"machine has {size_text(limit)}. To fit, {cure} fewer features, lags or folds."
+    )
+
+
+def _needed_bytes(job: Job, fold_bytes: int, run: Run) -> int:
+    other_folds = (run.folds - 1) * fold_bytes
+    if run.store is not None:  # they are set down once they pass this size
+        other_folds = min(other_folds, max(run.memory, store.LOADED_WHOLE) // max(1, fold_bytes) * fold_bytes)
+    total = fold_bytes if run.folds > 1 else 0
+    working = fold_bytes  # a partial
+    if run.client is None:  # or the buffers are the workers'
+        reduction, frames = job.stages[0].reduction(job.parameters), int(job.sources["data"].lengths.sum())
+        working = max(working, size_pieces(job.sources, reduction, frames, run.threads, run.memory).held_bytes)
+    return other_folds + total + 2 * fold_bytes + working  # the fold under way is there twice during a merge
 
 
 def execute(job: Job, run: Run, begun: Start | None = None) -> Record:

@@ -102,7 +102,7 @@ def accumulate(
                     "them, and run them again with reweight=merged (--reweight-from merged.h5)."
                 )
             suggest_featurizing(job.data)
-        check_fits(_fold_bytes(job), job.data.n_features, run)
+        check_fits(job, _fold_bytes(job), job.data.n_features, run)
         return Moments(execute(job, run))
 
 

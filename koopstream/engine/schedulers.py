@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..base.machine import in_order, serial_blas
 from ..data.views.source import Source
@@ -79,17 +79,23 @@ class _Cluster:
     def look(self) -> None:
         known, self.threads = self.threads, self.client.nthreads()
         new = {worker: count for worker, count in self.threads.items() if worker not in known}
-        for turn in range(_TASKS_PER_THREAD * max(new.values(), default=0)):
-            self.to_serve.extend(worker for worker, count in new.items() if turn < _TASKS_PER_THREAD * count)
+        for turn in range(max(new.values(), default=0)):
+            self.to_serve.extend(worker for worker, count in new.items() if turn < count)
 
     @property
     def n_tasks(self) -> int:
         """How many to keep in flight."""
         return _TASKS_PER_THREAD * max(1, sum(self.threads.values()))
 
-    def place(self) -> dict[str, Any]:
-        """Return the options of `submit` for the next task."""
-        return {"workers": [self.to_serve.popleft()], "allow_other_workers": True} if self.to_serve else {}
+    def start(self, parcels: list[bytes], shared: "distributed.Future") -> list["distributed.Future"]:
+        dealt = [
+            self.client.submit(
+                _run_on_worker, parcel, shared, pure=False, workers=[self.to_serve.popleft()], allow_other_workers=True
+            )
+            for parcel in parcels[: len(self.to_serve)]
+        ]
+        rest = parcels[len(dealt) :]  # in one message, which costs the scheduler less
+        return dealt + (self.client.map(_run_on_worker, rest, [shared] * len(rest), pure=False) if rest else [])
 
 
 @lru_cache(maxsize=16)
@@ -137,8 +143,8 @@ def on_dask(
 
     def submit(group: list[Piece]) -> _Group:
         cluster.look()
-        parcels = (cloudpickle.dumps((share, excerpts_for(task.sources, share, longest_lag))) for share in group)
-        futures = [client.submit(_run_on_worker, parcel, shared, pure=False, **cluster.place()) for parcel in parcels]
+        parcels = [cloudpickle.dumps((share, excerpts_for(task.sources, share, longest_lag))) for share in group]
+        futures = cluster.start(parcels, shared)
         while len(futures) > 1:
             sets = [futures[first : first + _FAN_IN] for first in range(0, len(futures), _FAN_IN)]
             futures = client.map(_merge_on_worker, sets, pure=False, priority=1)  # first, since it frees memory

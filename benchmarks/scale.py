@@ -31,6 +31,9 @@ THREAD_RATE = 0.6e9  # bytes a second that a simulated thread reads and sums
 class _Imagined(Reader):
     """A long trajectory in no file. Only the job's fingerprints read it."""
 
+    # Long chunks make long pieces, so that the workers leave this machine's cores to the scheduler. Tasks are as ever.
+    chunk = 1 << 16
+
     def __init__(self, index: int, length: int) -> None:
         self.index, self.name, self.path = index, f"run {index}", __file__
         self.member = self.name
@@ -54,7 +57,7 @@ def _simulate(client: object, n_runs: int, length: int) -> float:
     data = with_source(ks.open(noise(9, FEATURES)), Stored([_Imagined(index, length) for index in range(n_runs)]))
     job = Job("tally", data, [Stage("Sleeping", lambda _: _Sleeping([1], FEATURES, "symmetric"))], Settings(lags=(1,)))
     started = time.perf_counter()
-    record = execute(job, Run(client=client, progress=False))
+    record = execute(job, Run(client=client, memory="64GB", progress=False))
     assert record.terms["frames"] == n_runs * length
     return time.perf_counter() - started
 
@@ -63,7 +66,7 @@ def scheduler_ceiling(scale: Scale) -> Iterator[Row]:
     """A simulation: one real Dask scheduler, and workers that sleep in place of reading and summing 64 features"""
     from distributed import Client, LocalCluster
 
-    workers, threads, n_runs, length = scale((16, 16, 300, 40_000_000), (1, 2, 2, 2000))
+    workers, threads, n_runs, length = scale((4, 80, 200, 40_000_000), (1, 2, 2, 2000))
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=workers, threads_per_worker=threads, processes=True, memory_limit=0, **options) as local,

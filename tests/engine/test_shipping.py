@@ -95,3 +95,12 @@ def test_tasks_are_large_in_a_large_job_and_many_in_a_small_one(memory):
     assert large.task_frames * 256 >= 250e6
     assert large.at_once * large.frames * 256 <= memory
     assert 10**8 // 256 // small.task_frames >= 200
+
+
+def test_whoever_reads_builds_a_chunk_table_and_a_task_gets_its_rows(tmp_path):
+    reader = hdf5_reader(tmp_path / "x.h5", 4000)
+    expected = np.random.default_rng(0).random((4000, 256))
+    assert np.array_equal(reader.read(3, 9), expected[3:9]) and reader.table is None
+    assert np.array_equal(reader.read(0, 4000), expected) and len(reader.table) == 1000
+    excerpt = reader.excerpt(402, 442)
+    assert np.array_equal(excerpt.read(402, 442), expected[402:442]) and len(excerpt.table) == 11

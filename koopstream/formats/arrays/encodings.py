@@ -95,6 +95,9 @@ class _DecodedReader(Reader):
     def paths(self) -> tuple[str, ...]:
         return self.stored.paths()
 
+    def excerpt(self, start: int, stop: int) -> Reader:
+        return _DecodedReader(self.stored.excerpt(start, stop), self.encoding)
+
     def has_grown(self) -> bool:
         return self.stored.has_grown()
 

@@ -21,6 +21,8 @@ from .encodings import ENCODING_KEYS, encoding_of
 from .external import ExternalReader
 from .hdf5_files import MISSING_CURE, Container, attributes_of, open_file, path_of, understanding
 from .virtual import VirtualReader
+import copy
+from ..reader import Reader
 
 if TYPE_CHECKING:
     import h5py
@@ -29,6 +31,8 @@ Lineage = tuple[tuple[str, str], ...]  # the file and key of each virtual datase
 _DEFLATE, _SHUFFLE = 1, 2
 _DIRECT_FILTERS = ((), (_DEFLATE,), (_SHUFFLE,), (_SHUFFLE, _DEFLATE))
 _SMALLEST_DIRECT_CHUNK = 8192  # bytes; below this, h5py's loop over chunks beats ours
+# Tables of so many chunks are built by whoever reads. Every Dask task would build a longer one again.
+_LOCATED_LATE = range(256, 32768)
 
 
 def stored_reader(
@@ -84,6 +88,8 @@ class _Changed(Exception):
 class Hdf5Reader(ChunkedReader):
     contiguous: raw.Contiguous | None = None
     table: np.ndarray | None = None  # the offset and size of each chunk
+    first_row = 0  # of the grid, in the table of an excerpt
+    chunks_until_table: int | None = None  # that h5py is still to read before a table pays
     filters: tuple[int, ...] = ()
 
     def __init__(
@@ -109,7 +115,10 @@ class Hdf5Reader(ChunkedReader):
             self.filters = tuple(properties.get_filter(index)[0] for index in range(properties.get_nfilters()))
             self._load_plugins()
             if plain and self.chunk_bytes() >= _SMALLEST_DIRECT_CHUNK and self._knows_layout(dataset, properties):
-                self._locate_chunks(dataset)
+                if (count := math.prod(self.grid())) in _LOCATED_LATE:
+                    self.chunks_until_table = count // 32
+                else:
+                    self._locate_chunks(dataset)
         if self.table is None and not container.allow_missing:
             check_written(h5py.Dataset(dataset), name)
 
@@ -151,9 +160,37 @@ class Hdf5Reader(ChunkedReader):
             if self.filters and any((self.table[..., 1].take(-1, axis) == self.chunk_bytes()).any() for axis in ragged):
                 self.table = None
 
+    def _locate_when_due(self, region: Region) -> None:
+        if (left := self.chunks_until_table) is None or left < 0:
+            return
+        self.chunks_until_table = left = left - len(self.cells(region))
+        if left < 0 and self._is_unchanged():
+            located = copy.copy(self)  # other threads must not see half a table
+            with understanding(self.name), open_file(self.file, self.name) as file:
+                located._locate_chunks(file[self.key].id)
+            self.table = located.table  # `decode` checks the file's version again
+
+    def _is_unchanged(self) -> bool:
+        with raw.opened(self.file, self.name) as descriptor:
+            return raw.version(descriptor) == self.version
+
+    def _table_rows(self, start: int, stop: int) -> np.ndarray | None:
+        """Return the rows of the table for some frames, if it has them."""
+        first, end = start // self.chunk - self.first_row, -(-stop // self.chunk) - self.first_row
+        return self.table[first:end] if self.table is not None and 0 <= first <= end <= len(self.table) else None
+
+    def excerpt(self, start: int, stop: int) -> Reader:
+        if self.table is None:
+            return self
+        narrowed = copy.copy(self)
+        narrowed.table, narrowed.first_row = self._table_rows(start, stop), start // self.chunk
+        narrowed.chunks_until_table = None
+        return narrowed
+
     def read_region(self, region: Region) -> np.ndarray:
+        self._locate_when_due(region)
         with contextlib.suppress(_Changed):
-            if self.table is not None:
+            if self._table_rows(*region[0]) is not None:
                 return super().read_region(region)
             if self.contiguous is not None:
                 return self._read_contiguous(self.contiguous, region)
@@ -162,8 +199,8 @@ class Hdf5Reader(ChunkedReader):
     def read_ahead(self, start: int, stop: int) -> None:
         if self.contiguous is not None:
             raw.read_ahead(self.file, self.contiguous.extents(start, stop))
-        elif self.table is not None:
-            chunks = self.table[start // self.chunk : -(-stop // self.chunk)].reshape(-1, 2).tolist()
+        elif (rows := self._table_rows(start, stop)) is not None:
+            chunks = rows.reshape(-1, 2).tolist()
             raw.read_ahead(self.file, [(offset, offset + size) for offset, size in chunks])
 
     def _read_contiguous(self, array: raw.Contiguous, region: Region) -> np.ndarray:
@@ -179,7 +216,7 @@ class Hdf5Reader(ChunkedReader):
         assert self.table is not None
         with raw.opened(self.file, self.name) as descriptor:
             for cell in cells:
-                offset, size = self.table[cell].tolist()
+                offset, size = self.table[cell[0] - self.first_row][cell[1:]].tolist()
                 data = os.pread(descriptor, size, offset)
                 if raw.version(descriptor) != self.version:
                     raise _Changed

@@ -46,9 +46,12 @@ def check_fits(job: Job, fold_bytes: int, n_features: int, run: Run) -> None:
             if _needed_bytes(job, fold_bytes, frugal) <= limit
             else "use"
         )
+    fewer = "fewer features, lags or folds. For very many features, use koopstream.compress first"
+    if job.kind == "compression":
+        fewer = "fewer features or a smaller block="
     raise InputError(
         f"The moments of {n_features:,} features need {size_text(needed)} of memory with their buffers, and this "
-        f"machine has {size_text(limit)}. To fit, {cure} fewer features, lags or folds."
+        f"machine has {size_text(limit)}. To fit, {cure} {fewer}."
     )
 
 

@@ -72,9 +72,16 @@ class SplicedReader(Reader):
         return tuple(path for part in parts for path in part.reader.paths_within(part.start, part.stop))
 
     def excerpt(self, start: int, stop: int) -> Reader:
-        kept = [Part(part.reader.excerpt(part.start, part.stop), part.start, part.stop) for part in self._within(start, stop)]
+        kept = [
+            Part(part.reader.excerpt(part.start, part.stop), part.start, part.stop)
+            for part in self._within(start, stop)
+        ]
         narrowed = copy.copy(self)
-        narrowed.parts = [Part(Reader(), 0, start), *kept, Part(Reader(), stop, self.length)]  # bare ones cannot be read
+        narrowed.parts = [
+            Part(Reader(), 0, start),
+            *kept,
+            Part(Reader(), stop, self.length),
+        ]  # bare ones cannot be read
         narrowed.starts = [0, *itertools.accumulate(part.stop - part.start for part in narrowed.parts)]
         return narrowed
 

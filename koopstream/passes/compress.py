@@ -200,5 +200,5 @@ def compress(
             suggest_featurizing(data)
         settings = Settings(lags=(lag,), dim=dim, block=plan.block)
         job = Job("compression", data, stages, settings, extras, notes=tuple(notes), conclude=hierarchy.conclude)
-        check_fits(hierarchy.reduction({}).partial_bytes(), data.n_features, run)
+        check_fits(job, hierarchy.reduction({}).partial_bytes(), data.n_features, run)
         return execute(job, run).parameters[RESULT]

@@ -5,6 +5,7 @@ their offsets instead. h5py reads the rest, and any file that has changed since 
 """
 
 import contextlib
+import copy
 import math
 import os
 from collections.abc import Iterator
@@ -16,13 +17,12 @@ import numpy as np
 from ...base.errors import InputError, optional
 from .. import raw
 from ..handles import borrow
+from ..reader import Reader
 from .chunks import Cell, ChunkedReader, Region, enclosing_run
 from .encodings import ENCODING_KEYS, encoding_of
 from .external import ExternalReader
 from .hdf5_files import MISSING_CURE, Container, attributes_of, open_file, path_of, understanding
 from .virtual import VirtualReader
-import copy
-from ..reader import Reader
 
 if TYPE_CHECKING:
     import h5py

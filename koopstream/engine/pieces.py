@@ -16,6 +16,7 @@ from .reduction import Reduction
 _PIECE_BYTES = 16 << 20  # enough to hide the interpreter's share
 _LONGEST_PIECE_BYTES = 128 << 20  # of work in the heaviest layer, so that checkpoints can be frequent
 _FRAMES_TO_HIDE_A_MERGE = 12288
+_WORK_FOR_A_PARTIAL = 4  # times its bytes, however wide the frames
 _SMALLEST_WORTH_A_THREAD = 256 << 10  # bytes of work
 _PARTIAL_WORTH_A_TEAM = 1 << 20
 _LONGEST_TASK_BYTES = 1 << 30  # of work; a Dask scheduler takes only a few hundred tasks a second
@@ -71,7 +72,8 @@ def _effort(sources: Mapping[str, Source]) -> int:
 def _wanted_frames(sources: Mapping[str, Source], reduction: Reduction) -> int:
     """A piece should dwarf what it repeats: the merge of its partial, its lag overlap and a shared chunk."""
     effort, longest_lag = _effort(sources), max(reduction.lags, default=0)
-    to_hide_merge = min(_FRAMES_TO_HIDE_A_MERGE, _LONGEST_PIECE_BYTES // effort)
+    longest = max(_LONGEST_PIECE_BYTES, _WORK_FOR_A_PARTIAL * reduction.partial_bytes())
+    to_hide_merge = min(_FRAMES_TO_HIDE_A_MERGE, longest // effort)
     return max(_PIECE_BYTES // effort, to_hide_merge, 16 * longest_lag, 16 * sources["data"].chunk)
 
 

@@ -20,6 +20,7 @@ from ..engine.runner import check_fits, execute
 from ..formats.handles import files_kept_open
 from ..models.blocks import Level, block_modes, block_slices
 from ..models.compression import Compression
+from ..moments.blocks import BlockMoments
 from ..moments.pairs import PairMoments
 from ..moments.record import RESULT, Record
 from ..moments.settings import Settings
@@ -77,18 +78,18 @@ class _BlockReduction:
             frames = level.apply(frames)
         return screened(batch, partial(self._sums, batch, frames), is_first_pass=not self.earlier)
 
-    def _sums(self, batch: Batch, frames: np.ndarray) -> dict[str, PairMoments]:
+    def _sums(self, batch: Batch, frames: np.ndarray) -> dict[str, BlockMoments]:
         def of_block(columns: slice) -> PairMoments:
             own = np.ascontiguousarray(frames[:, columns])
             (pairs,) = MomentsReduction(self.lags, own.shape[1], "symmetric").sums(batch, own, team=1).values()
             return pairs
 
-        found = in_order(of_block, self.blocks, batch.team)
-        return {f"{_group(len(self.earlier))}{index}": pairs for index, pairs in enumerate(found)}
+        sizes = np.array([columns.stop - columns.start for columns in self.blocks])
+        return {_key(len(self.earlier)): BlockMoments.of(sizes, in_order(of_block, self.blocks, batch.team))}
 
 
-def _group(level: int) -> str:
-    return f"level{level}/"
+def _key(level: int) -> str:
+    return f"level{level}/blocks"
 
 
 @dataclass(frozen=True)
@@ -106,12 +107,14 @@ class _Hierarchy:
 
     def solve(self, record: Record) -> Parameters:
         """Add the level whose sums have just been made."""
-        levels, terms = record.parameters.get("levels", ()), record.terms
-        keys = [f"{_group(len(levels))}{index}" for index in range(len(self.reduction(record.parameters).blocks))]
-        count, size = self.plan.modes[len(levels)], terms[keys[0]].effective_size
+        levels = record.parameters.get("levels", ())
+        blocks: BlockMoments = record.terms[_key(len(levels))]
+        count, size = self.plan.modes[len(levels)], blocks.tally.effective_size
         if not self.is_tuned and len(levels) + 1 == len(self.plan.modes):
-            count = min(count, max(_FEWEST_MODES, int(size) // (_PAIRS_FOR_A_FEATURE * len(keys))))
-        level = Level.of(list(in_order(lambda key: block_modes(terms[key], count), keys, self.threads)))
+            count = min(count, max(_FEWEST_MODES, int(size) // (_PAIRS_FOR_A_FEATURE * len(blocks))))
+        level = Level.of(
+            list(in_order(lambda index: block_modes(blocks[index], count), range(len(blocks)), self.threads))
+        )
         if not level.n_outputs:
             raise InputError(
                 "All features are constant, so there is nothing to compress. Check the features and columns."
@@ -193,7 +196,7 @@ def compress(
         plan = _plan(data.n_features, dim or _DIM, block)
         hierarchy = _Hierarchy(data.n_features, lag, plan, dim is not None, run.threads)
         stages = [
-            Stage(f"Compressing, level {level + 1}", hierarchy.reduction, hierarchy.solve, (_group(level),))
+            Stage(f"Compressing, level {level + 1}", hierarchy.reduction, hierarchy.solve, (_key(level),))
             for level in range(len(plan.modes))
         ]
         if len(stages) > 1:

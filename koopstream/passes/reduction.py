@@ -10,6 +10,7 @@ from ..base.errors import InputError
 from ..basis.affine import centred_product
 from ..engine.batch import Batch
 from ..engine.pair_runs import PairRuns
+from ..moments.blocks import BlockMoments
 from ..moments.pairs import PairMoments, has_finite_sums
 from ..moments.terms import Terms
 from ..moments.third import ThirdMoments
@@ -119,7 +120,9 @@ def _third_moments(
     return ThirdMoments(parts[-1].n_pairs, parts[-1].mass, shift, shift, *stacks)
 
 
-def _is_finite(term: PairMoments | ThirdMoments) -> bool:
+def _is_finite(term: PairMoments | ThirdMoments | BlockMoments) -> bool:
+    if isinstance(term, BlockMoments):
+        return all(has_finite_sums(term[index]) for index in range(len(term)))
     if isinstance(term, ThirdMoments):
         return bool(np.isfinite(term.squares).all() and np.isfinite(term.lagged).all())
     return has_finite_sums(term)

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import koopstream as ks
+from koopstream_kernels.products import host_tile
 
 from .common import Row, Scale
 from .page import describe_machine, draw_roofline
@@ -40,7 +41,8 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(f"unknown benchmarks: {', '.join(unknown)}")
     scale = Scale(options.toy)
     for name in options.names or BENCHMARKS:
-        lines = [f"**{BENCHMARKS[name].__doc__}**", "", "| Case | Result | Target | Measured |", "|---|---|---|---|"]
+        title = f"**{BENCHMARKS[name].__doc__}** ({host_tile().name})"
+        lines = [title, "", "| Case | Result | Target | Measured |", "|---|---|---|---|"]
         print("", *lines, sep="\n", flush=True)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ks.DataWarning)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -19,6 +20,7 @@ from koopstream.engine.runner import execute
 from koopstream.formats.reader import Reader
 from koopstream.moments.settings import Settings
 from koopstream.moments.terms import Terms
+from koopstream.passes.merge import merge_stores
 from koopstream.passes.reduction import MomentsReduction
 
 from .common import Row, Scale, at_most, noise, scratch
@@ -110,4 +112,22 @@ def checkpoint_bytes(scale: Scale) -> Iterator[Row]:
     yield at_most(case, measured, many / few, "× the bytes", 11)
 
 
-BENCHMARKS = [scheduler_ceiling, checkpoint_bytes]
+def merging(scale: Scale) -> Iterator[Row]:
+    """Merging the stores of a job array, of 20 runs each"""
+    counts, times = scale((100, 1000), (2, 4)), []
+    with scratch() as folder:
+        paths = [str(folder / f"{number}.h5") for number in range(counts[-1])]
+        for number, path in enumerate(paths):
+            ks.accumulate(list(noise(20 * 30, 8, number).reshape(20, 30, 8)), 1).save(path)
+        for count in counts:
+            times += scale.seconds(partial(merge_stores, paths[:count], folder / "all.h5", overwrite=True), repeats=2)
+    yield at_most(
+        f"{counts[0]:,} stores, then {counts[1]:,}",
+        f"{times[0]:.3g} s; {times[1]:.3g} s",
+        times[1] / times[0],
+        "× the time",
+        11,
+    )
+
+
+BENCHMARKS = [scheduler_ceiling, checkpoint_bytes, merging]

@@ -193,7 +193,7 @@ def write_part(target: Path, terms: Terms) -> Part:
     draft = folder / "draft"
     with files.writing(target):
         if not folder.is_dir():
-            folder.mkdir()
+            files.start_draft(folder, target, folder=True)
             with suppress(OSError):  # some file systems cannot sync a folder
                 files.sync(folder.parent)
         try:

@@ -181,8 +181,8 @@ def test_coarsely_rounded_times_are_refused_with_the_cure(table):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"1" * 9_000_000, "line longer than 8 MB"),
-        (b"1 " * 200_001 + b"\n", "more than 200,000 columns"),
+        (b"1" * 41_000_000, "line longer than 40 MB"),
+        (b"1 " * 1_000_001 + b"\n", "more than 1,000,000 columns"),
         (b"\1\0\0\0\7" * 9, "no format"),
         (b"some\nprose here\n", "no rows"),
     ],

@@ -10,7 +10,7 @@ RELEASE = json.loads(RELEASED.read_text())
 ADDED = {"koopstream.open(whole)", "koopstream.open(trig)", "koopstream.open(store)", "koopstream.open(client)"}
 for command in ("info", "accumulate", "fit", "project", "featurize"):
     ADDED |= {f"$ {command} {flag}" for flag in ("--whole", "--no-whole", "--trig", "--compress")}
-ADDED |= {"koopstream.compress", "$ compress"}
+ADDED |= {"koopstream.compress", "$ compress", "Scores.shared_compression"}
 # Defaults that gave wrong results, and what they are now.
 CORRECTED = {
     "select='not water and not element H'": "select='solute and not element H'",

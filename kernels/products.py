@@ -27,7 +27,7 @@ class Tile:
 TILES = {
     tile.name: tile
     for tile in (
-        Tile("avx512", lanes=8, rows=8, block=128, blas_from=2048),
+        Tile("avx512", lanes=8, rows=8, block=128, blas_from=8192),
         Tile("avx2", lanes=4, rows=4, block=192, blas_from=8192),
         Tile("neon", lanes=2, rows=4, block=256, blas_from=2048),
         Tile("generic", lanes=2, rows=2, block=256, blas_from=64),

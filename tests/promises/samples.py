@@ -61,3 +61,4 @@ if __name__ == "__main__":
             result.save(folder / f"{name}.h5")
         interrupted(folder / "unfinished.h5")
         frames().write(folder / "features.h5")
+        ks.compress(frames(), 1, dim=1, store=folder / "compression.h5")

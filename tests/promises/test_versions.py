@@ -43,3 +43,10 @@ def test_a_feature_store_opens_with_its_clock(folder):
     data = ks.open(folder / "features.h5")
     assert (data.dt, data.unit) == (0.5, "ps")
     np.testing.assert_array_equal(data.load(), samples.frames().load())
+
+
+def test_a_compression_opens_and_grows(tmp_path):
+    store, frames = shutil.copy(samples.FOLDER / "version2" / "compression.h5", tmp_path), samples.frames().load()[0]
+    for n_runs in (2, 3):
+        ks.compress(samples.frames(n_runs), 1, dim=1, store=store)
+        assert ks.load(store)(frames) == pytest.approx(ks.compress(samples.frames(n_runs), 1, dim=1)(frames))

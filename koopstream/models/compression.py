@@ -9,11 +9,14 @@ import numpy as np
 from ..base.display import Described
 from ..base.errors import InputError, counted, listing
 from ..base.options import whole
-from ..basis.function import FrameFunction
+from ..basis.function import FrameFunction, with_features
 from ..data.columns import default_names
+from ..data.trajectories import source_of
 from ..moments.moments import Moments, require_moments
 from ..moments.result import Result, record_of, settings_of
 from ..moments.store import stored
+from ..opening import as_trajectories
+from ..opening.inputs import DataLike
 from .blocks import Level
 from .model import Model, real_modes
 
@@ -96,12 +99,32 @@ class Compression(Described, FrameFunction):
             modes = level.back(level.vectors, modes)
         return modes
 
-    def correlations(self, model: Model, moments: Moments, dim: int | None = None) -> np.ndarray:
-        """Estimate the correlation of each original feature with each mode, as (original features, modes).
+    def correlations(self, model: Model, data: Moments | DataLike, dim: int | None = None) -> np.ndarray:
+        """Return the correlation of each original feature with each mode, as (original features, modes).
 
-        `moments` are those of all the compressed features. No frames are read, so the estimate takes only the part
-        of a feature that the modes of its own block explain. For slow modes, that is nearly all that matters.
+        Given the original `data`, it reads all frames, unweighted, and is exact. Given the moments of the compressed
+        features, it reads nothing and estimates: a feature comes out too weak if its block did not keep that process.
         """
+        if isinstance(data, Result):
+            return self._estimated_correlations(model, data, dim)
+        return self._exact_correlations(self.loadings(model, dim), data)
+
+    def _exact_correlations(self, loadings: np.ndarray, data: DataLike) -> np.ndarray:
+        source = source_of(with_features(as_trajectories(data), self.feature_names, self._label))
+        count, sums, squares, products = 0, np.zeros(len(loadings)), np.zeros(len(loadings)), np.zeros(loadings.shape)
+        for _, frames in source.blocks():
+            shifted = frames - self._levels[0].mean
+            count += len(frames)
+            sums += shifted.sum(axis=0)
+            squares += np.einsum("ij,ij->j", shifted, shifted)
+            products += shifted.T @ (shifted @ loadings)
+        mean = sums / count
+        variances, covariances = squares / count - mean**2, products / count - np.outer(mean, mean @ loadings)
+        variances[variances <= 1e-13 * squares / count] = np.inf  # a constant has the correlation 0
+        return covariances / np.sqrt(np.outer(variances, (loadings * covariances).sum(axis=0)))
+
+    def _estimated_correlations(self, model: Model, moments: Result, dim: int | None) -> np.ndarray:
+        """Take the part of each feature that the modes of its own block explain."""
         moments, modes = require_moments(moments, "correlations"), self._modes(model, dim)
         if tuple(moments.feature_names) not in (self._outputs, default_names(self.dim)):
             raise InputError("Pass the moments of all the compressed features, accumulated from data.map(compression).")
@@ -114,12 +137,12 @@ class Compression(Described, FrameFunction):
         spread = self._levels[0].spread
         return np.clip(covariances / np.where(spread > 0, spread, np.inf)[:, None], -1, 1)
 
-    def leading(self, model: Model, moments: Moments, n: int = 200, dim: int | None = None) -> np.ndarray:
+    def leading(self, model: Model, data: Moments | DataLike, n: int = 200, dim: int | None = None) -> np.ndarray:
         """Return the numbers of the `n` original features that correlate most with the first `dim` modes.
 
-        The modes take turns to choose, so that each is served. Pass the result as `columns=` to `open`.
+        The modes take turns to choose. `data` is as for `correlations`. Pass the result as `columns=` to `open`.
         """
-        n, sizes = whole("n", n), np.abs(self.correlations(model, moments, dim))
+        n, sizes = whole("n", n), np.abs(self.correlations(model, data, dim))
         in_turn = np.argsort(-sizes, axis=0, kind="stable")[:n].ravel()
         return np.array(list(dict.fromkeys(in_turn.tolist()))[:n], np.int64)
 

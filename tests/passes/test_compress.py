@@ -92,6 +92,7 @@ def test_a_model_reads_in_the_original_features():
     assert np.ptp(x @ compression.loadings(model) - modes, axis=0).max() < 1e-9
     exact = np.corrcoef(x.T, modes.T)[:-2, -2:]
     assert np.abs(compression.correlations(model, moments) - exact).max() < 0.05
+    np.testing.assert_allclose(compression.correlations(model, [x[:1000], x[1000:]]), exact, atol=1e-10)
     leading = compression.leading(model, moments, n=40)
     assert len(set(leading)) == 40 and set(np.abs(exact).argmax(axis=0)) <= set(leading)
     part = ks.tica(moments.select([4, 0, 3]))

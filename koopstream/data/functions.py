@@ -18,7 +18,7 @@ class Builtin:
     """A function of frames that we wrote: it can name its output and need not be checked."""
 
     framewise = True
-    _frames_at_once = 1  # it is fastest on a multiple of this many
+    _frames_at_once: int = 1  # it is fastest on a multiple of this many
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         raise NotImplementedError

@@ -12,23 +12,6 @@ from twins import assert_same
 import koopstream as ks
 
 
-@pytest.fixture(scope="module")
-def client():
-    from distributed import Client, LocalCluster
-
-    options = {
-        "host": "127.0.0.1",
-        "processes": True,
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
 def test_workers_give_the_local_result(client, tmp_path, cli):
     expected = killing.make_data(tmp_path)
     assert_same(ks.accumulate(killing.data(tmp_path), client=client, **killing.OPTIONS), expected)

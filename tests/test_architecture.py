@@ -80,7 +80,7 @@ def test_no_room_reaches_into_another():
     for room in ROOMS:
         found = [private_names(path) for path in [*PACKAGE.glob(f"{room}.py"), *PACKAGE.glob(f"{room}/**/*.py")]]
         defined, used = (set().union(*names) for names in zip(*found, strict=True))
-        assert used - defined - {"_getframe", "_replace"} == set(), room  # Python documents those
+        assert used - defined - {"_getframe", "_replace", "_asdict"} == set(), room  # Python documents those
 
 
 def test_only_heavy_modules_of_ours_are_imported_late():

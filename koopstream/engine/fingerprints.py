@@ -125,9 +125,12 @@ def _n_distinct(columns: Sequence[np.ndarray]) -> np.ndarray:
     return 1 + (padded[:, 1:] != padded[:, :-1]).sum(axis=1)
 
 
-def own_readers(sources: Mapping[str, Source]) -> list[Sequence[Reader]]:
-    """Return the readers of the data, and of each other source that is not a function of them."""
-    return list({id(source.readers): source.readers for source in sources.values()}.values())
+def own_sources(sources: Mapping[str, Source]) -> list[Source]:
+    """Return the data, and each other source that is not a function of an earlier one."""
+    first_with: dict[int, Source] = {}
+    for source in sources.values():
+        first_with.setdefault(id(source.readers), source)
+    return list(first_with.values())
 
 
 def _plain_readers(sources: Mapping[str, Source], role: str, rows: Sequence[int]) -> list[Reader]:
@@ -162,7 +165,7 @@ def companion_digests(sources: Mapping[str, Source], rows: Sequence[int], length
 
 def states_of(sources: Mapping[str, Source], trajectories: np.ndarray) -> dict[str, FileState]:
     """Describe every file that some trajectories of a job draw on."""
-    chosen, lists = trajectories.tolist(), own_readers(sources)
+    chosen, lists = trajectories.tolist(), [source.readers for source in own_sources(sources)]
     return file_states((readers[row] for readers in lists for row in chosen), itertools.chain(*lists))
 
 

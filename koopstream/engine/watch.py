@@ -11,7 +11,7 @@ from ..data.views.source import Source
 from ..formats.handles import close_idle
 from ..formats.versions import places_of, version_of
 from ..moments.ledger import Ledger
-from .fingerprints import companion_digests, frames_digest, weight_digests
+from .fingerprints import companion_digests, frames_digest, own_sources, weight_digests
 
 
 def _mark(path: str) -> tuple[int, ...]:
@@ -28,8 +28,7 @@ class Watch:
 
     def __init__(self, sources: Mapping[str, Source], ledger: Ledger, trajectories: np.ndarray) -> None:
         self.sources, self.known = sources, ledger.inputs
-        distinct = {id(source.readers): source for source in reversed(list(sources.values()))}.values()
-        self.on_disk = [source for source in distinct if any(reader.path for reader in source.readers)]
+        self.on_disk = [source for source in own_sources(sources) if any(reader.path for reader in source.readers)]
         self.entry_of = {
             trajectory: entry for entry, trajectory in enumerate(trajectories.tolist() if self.on_disk else [])
         }

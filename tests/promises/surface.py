@@ -17,6 +17,7 @@ RETURNED = [
     *("Affine", "Bootstrap", "ChapmanKolmogorov", "CosineWell", "DgaMoments", "EquilibriumWeights", "Frame"),
     *("FreeEnergy", "ImpliedTimescales", "JumpProcess", "MarkovModel", "MuellerBrown", "PairMoments", "Pathways"),
     *("Rate", "Reference", "RidgeGaussians", "Scores", "Solution", "SparseModel", "SparsePath", "Trajectory"),
+    "Compression",
 ]
 _OPERATORS = {f"__{name}__" for name in "add radd mul and or invert call getitem iter len array".split()}  # noqa: SIM905
 

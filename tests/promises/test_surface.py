@@ -7,16 +7,7 @@ from surface import RELEASED, surface
 
 RELEASE = json.loads(RELEASED.read_text())
 # What has been added on purpose since the release: names, and parameters as name(parameter).
-ADDED = {"koopstream.open(whole)", "koopstream.open(trig)", "koopstream.open(store)", "koopstream.open(client)"}
-for command in ("info", "accumulate", "fit", "project", "featurize"):
-    ADDED |= {f"$ {command} {flag}" for flag in ("--whole", "--no-whole", "--trig", "--compress")}
-ADDED |= {"koopstream.compress", "$ compress", "Scores.shared_compression"}
-# Defaults that gave wrong results, and what they are now.
-CORRECTED = {
-    "select='not water and not element H'": "select='solute and not element H'",
-    "kinds=('phi', 'psi')": "kinds=('phi', 'psi', 'alpha', 'beta', 'gamma', 'delta', 'epsilon', 'zeta')",
-}
-RELEASE = {name: [CORRECTED.get(parameter, parameter) for parameter in old] for name, old in RELEASE.items()}
+ADDED = set()
 
 
 @pytest.fixture(scope="module")
@@ -56,4 +47,4 @@ def test_nothing_else_is_public(today):
     added = set(today) - set(RELEASE)
     for name in set(today) & set(RELEASE):
         added |= {f"{name}({new.lstrip('*').partition('=')[0]})" for new in set(today[name]) - set(RELEASE[name])}
-    assert {name for name in added if not name.startswith("$ compress ")} == ADDED
+    assert added == ADDED

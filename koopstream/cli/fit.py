@@ -30,6 +30,7 @@ from ..selection.resampling import Statistic, bootstrap
 from ..selection.scores import SCORES, named_correlations
 from . import options as flags
 from .info import echo_description
+from .weights import open_weighted, weight_flags
 
 MODELS: dict[str, estimators.Estimator] = {
     "tica": tica,
@@ -207,7 +208,7 @@ def _rates_text(found: dict[str, float], summary: dict[str, Any]) -> str:
 @click.option("--output", "-o", metavar="FILE", help="Save the model here.")
 @flags.overwrite_flag
 @flags.json_flag
-@flags.weight_flags
+@weight_flags
 @flags.input_flags
 def fit(
     store: str,
@@ -236,7 +237,7 @@ def fit(
         model.save(output, overwrite=overwrite)
 
     def intervals(statistic: Statistic, n: int) -> dict[str, Any]:
-        data, weights = flags.open_weighted(inputs, options) if inputs else (None, None)
+        data, weights = open_weighted(inputs, options) if inputs else (None, None)
         resampled = bootstrap(statistic, moments, n=n, seed=seed, data=data, weights=weights)
         low, high = resampled.interval(level)
         return {"intervals": list(zip(low, high, strict=True)), "level": level, "failed": len(resampled.failures)}

@@ -13,14 +13,12 @@ import numpy as np
 from ..base.errors import InputError, optional
 from ..base.files import PathLike
 from ..data.angles import TrigLike
-from ..data.columns import find_columns
 from ..data.trajectories import Trajectories
 from ..engine.options import DEFAULT_CHECKPOINT
 from ..features.featurizer import NAMED
 from ..models.compression import Compression
 from ..moments.result import load
 from ..opening import open
-from ..passes.bias import bias_weights
 
 Decorator = Callable[[Any], Any]
 
@@ -155,21 +153,9 @@ run_flags = together(
     click.option("--shard", metavar="I/N", help="Sum one share of the job, for a job array; then merge."),
     stream_flags,
 )
-weight_flags = together(
-    click.option(
-        "--weights",
-        multiple=True,
-        metavar="FILES",
-        help="One for each stored frame; --join, --skip and --stride apply.",
-    ),
-    click.option(
-        "--bias", type=column_list, metavar="COLUMN", help="Weigh frames by exp(bias / kT); it is no feature."
-    ),
-    click.option("--kT", "kT", type=float, help="In the unit of the bias: 2.494 for kJ/mol at 300 K."),
-)
 
 
-def _grouped(arguments: Sequence[str], join: bool) -> list[Any]:
+def grouped(arguments: Sequence[str], join: bool) -> list[Any]:
     return [[argument] if join else argument for argument in arguments]
 
 
@@ -177,33 +163,16 @@ def open_inputs(inputs: Sequence[str], options: dict[str, Any], store: PathLike 
     """Open the inputs, taking the input flags out of `options`. `store` may know where their frames lie."""
     given = {name: value for name in _INPUT_OPTIONS if (value := options.pop(name)) != ()}
     store, client = store or options.get("store"), options.get("client")
-    data = open(_grouped(inputs, options.pop("join")), store=store, client=client, **given)
-    return _compressed(data, options.pop("compress"))
+    data = open(grouped(inputs, options.pop("join")), store=store, client=client, **given)
+    return compressed(data, options.pop("compress"))
 
 
-def _compressed(data: Trajectories, path: str | None) -> Trajectories:
+def compressed(data: Trajectories, path: str | None) -> Trajectories:
     if path is None:
         return data
     if not isinstance(compression := load(path), Compression):
         raise InputError(f"--compress takes a file from `koopstream compress`, and {path} holds something else.")
     return compression(data)
-
-
-def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Trajectories, Any]:
-    """Open the inputs and their weights, taking the flags of both out of `options`."""
-    files, bias, kT = (options.pop(name) for name in ("weights", "bias", "kT"))
-    if (bias is None) != (kT is None) or (bias and files):
-        raise InputError("--bias and --kT go together, and not with --weights.")
-    if bias is None:
-        view = {name: options[name] for name in ("skip", "stride", "ignore_time")}
-        weights = open(_grouped(files, options["join"]), **view) if files else None
-        return open_inputs(inputs, options), weights
-    columns, trig, compress = options["columns"], options["trig"], options["compress"]
-    options["columns"] = options["trig"] = options["compress"] = None
-    everything = open_inputs(inputs, options)
-    biases = find_columns(bias, everything.feature_names, "--bias")
-    kept = np.setdiff1d(np.arange(everything.n_features), biases) if columns is None else columns
-    return _compressed(open(everything, columns=kept, trig=trig), compress), bias_weights(everything, biases, kT=kT)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from ..passes.merge import merge_stores
 from . import bases
 from . import options as flags
 from .info import echo_description
+from .weights import open_weighted, weight_flags
 
 
 @click.command()
@@ -25,7 +26,7 @@ from .info import echo_description
 @click.option("--one-pass", is_flag=True, help="Reweight through third moments instead (up to 128 features).")
 @click.option("--reweight-from", metavar="STORE", help="Reweight with the weights of this store, as shards must.")
 @bases.basis_flags
-@flags.weight_flags
+@weight_flags
 @flags.input_flags
 @flags.run_flags
 @flags.json_flag
@@ -47,7 +48,7 @@ def accumulate(
         raise InputError("--one-pass and --reweight-from exclude each other. Choose one.")
     reweight = load(reweight_from) if reweight_from else "one-pass" if one_pass else reweight
     with flags.dask_client(scheduler) as options["client"]:
-        data, weights = flags.open_weighted(inputs, options)
+        data, weights = open_weighted(inputs, options)
         moments = bases.run_job(data, weights=weights, reweight=reweight, **options)
     echo_description(record_of(moments), options["store"], as_json)
 
@@ -83,7 +84,7 @@ def featurize(inputs: tuple[str, ...], output: str, **options: Any) -> None:
 )
 @click.option("--dim", type=int, help="The most features to give. Default: up to 1,000.")
 @click.option("--block", type=int, help="The most features in a block. Default: 250 to 400.")
-@flags.weight_flags
+@weight_flags
 @flags.input_flags
 @flags.stream_flags
 @flags.json_flag
@@ -93,6 +94,6 @@ def compress(inputs: tuple[str, ...], scheduler: str | None, as_json: bool, **op
     Run the same command again to resume after an interruption, or to add what is new in the inputs.
     """
     with flags.dask_client(scheduler) as options["client"]:
-        data, weights = flags.open_weighted(inputs, options)
+        data, weights = open_weighted(inputs, options)
         compression = compressing.compress(data, weights=weights, **options)
     echo_description(compression, options["store"], as_json)

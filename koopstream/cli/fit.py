@@ -30,7 +30,7 @@ from ..selection.resampling import Statistic, bootstrap
 from ..selection.scores import SCORES, named_correlations
 from . import options as flags
 from .info import echo_description
-from .weights import open_weighted, weight_flags
+from .weights import Weighting, open_weighted, weight_flags
 
 MODELS: dict[str, estimators.Estimator] = {
     "tica": tica,
@@ -237,8 +237,8 @@ def fit(
         model.save(output, overwrite=overwrite)
 
     def intervals(statistic: Statistic, n: int) -> dict[str, Any]:
-        data, weights = open_weighted(inputs, options) if inputs else (None, None)
-        resampled = bootstrap(statistic, moments, n=n, seed=seed, data=data, weights=weights)
+        data, weights = open_weighted(inputs, options) if inputs else (None, Weighting())
+        resampled = bootstrap(statistic, moments, n=n, seed=seed, data=data, **weights)
         low, high = resampled.interval(level)
         return {"intervals": list(zip(low, high, strict=True)), "level": level, "failed": len(resampled.failures)}
 

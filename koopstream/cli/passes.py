@@ -49,7 +49,7 @@ def accumulate(
     reweight = load(reweight_from) if reweight_from else "one-pass" if one_pass else reweight
     with flags.dask_client(scheduler) as options["client"]:
         data, weights = open_weighted(inputs, options)
-        moments = bases.run_job(data, weights=weights, reweight=reweight, **options)
+        moments = bases.run_job(data, **weights, reweight=reweight, **options)
     echo_description(record_of(moments), options["store"], as_json)
 
 
@@ -95,5 +95,5 @@ def compress(inputs: tuple[str, ...], scheduler: str | None, as_json: bool, **op
     """
     with flags.dask_client(scheduler) as options["client"]:
         data, weights = open_weighted(inputs, options)
-        compression = compressing.compress(data, weights=weights, **options)
+        compression = compressing.compress(data, **weights, **options)
     echo_description(compression, options["store"], as_json)

@@ -1,24 +1,40 @@
 """The flags that weigh frames and paths."""
 
+import glob
+import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import click
 import numpy as np
 
 from ..base.errors import InputError
-from ..data.columns import find_columns
+from ..data.columns import ColumnsLike, find_columns
 from ..data.trajectories import Trajectories
 from ..opening import open
 from ..passes.bias import bias_weights
+from ..passes.setup import PerFrame
 from .options import column_list, compressed, grouped, open_inputs, together
+
+
+class Weighting(TypedDict, total=False):
+    weights: PerFrame | None
+    path_weights: PerFrame | None
+
 
 weight_flags = together(
     click.option(
         "--weights",
         multiple=True,
         metavar="FILES",
-        help="One for each stored frame; --join, --skip and --stride apply.",
+        help="One for each stored frame, where --join, --parts, --skip and --stride apply. Or one for each "
+        "trajectory, in a file or as 0.5,2,1.",
+    ),
+    click.option(
+        "--path-weights",
+        multiple=True,
+        metavar="FILES|COLUMN",
+        help="For each stored frame of a biased run, the log-weight of the path since the frame before.",
     ),
     click.option(
         "--bias", type=column_list, metavar="COLUMN", help="Weigh frames by exp(bias / kT); it is no feature."
@@ -27,18 +43,57 @@ weight_flags = together(
 )
 
 
-def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Trajectories, Any]:
-    """Open the inputs and their weights, taking the flags of both out of `options`."""
-    files, bias, kT = (options.pop(name) for name in ("weights", "bias", "kT"))
-    if (bias is None) != (kT is None) or (bias and files):
-        raise InputError("--bias and --kT go together, and not with --weights.")
-    if bias is None:
-        view = {name: options[name] for name in ("skip", "stride", "ignore_time")}
-        weights = open(grouped(files, options["join"]), **view) if files else None
-        return open_inputs(inputs, options), weights
+def _numbers(arguments: Sequence[str]) -> list[float] | None:
+    """Read "0.5,2", unless there is a file of that name."""
+    try:
+        return None if any(map(os.path.exists, arguments)) else [float(x) for x in ",".join(arguments).split(",")]
+    except ValueError:
+        return None
+
+
+def _from_files(arguments: Sequence[str], options: dict[str, Any]) -> Trajectories:
+    return open(grouped(arguments, options["join"]), ignore_time=options["ignore_time"])
+
+
+def _take_columns(
+    inputs: Sequence[str], options: dict[str, Any], wanted: dict[str, ColumnsLike]
+) -> tuple[Trajectories, dict[str, Trajectories]]:
+    """Open the inputs without the columns that some flags name, and return those apart."""
     columns, trig, compress = options["columns"], options["trig"], options["compress"]
     options["columns"] = options["trig"] = options["compress"] = None
     everything = open_inputs(inputs, options)
-    biases = find_columns(bias, everything.feature_names, "--bias")
-    kept = np.setdiff1d(np.arange(everything.n_features), biases) if columns is None else columns
-    return compressed(open(everything, columns=kept, trig=trig), compress), bias_weights(everything, biases, kT=kT)
+    taken = {flag: find_columns(names, everything.feature_names, flag) for flag, names in wanted.items()}
+    others = np.setdiff1d(np.arange(everything.n_features), np.concatenate(list(taken.values())))
+    data = compressed(open(everything, columns=others if columns is None else columns, trig=trig), compress)
+    return data, {flag: open(everything, columns=numbers) for flag, numbers in taken.items()}
+
+
+def _names_files(argument: str) -> bool:
+    return os.sep in argument or bool(glob.glob(os.path.expanduser(argument)))
+
+
+def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Trajectories, Weighting]:
+    """Open the inputs and their weights, taking the flags of both out of `options`."""
+    weights, paths, bias, kT = (options.pop(name) for name in ("weights", "path_weights", "bias", "kT"))
+    if (bias is None) != (kT is None) or (bias and weights):
+        raise InputError("--bias and --kT go together, and not with --weights.")
+    view = {name: options[name] for name in ("skip", "stride")}
+    found: Weighting = {}
+    wanted: dict[str, ColumnsLike] = {"--bias": bias} if bias else {}
+    if len(paths) == 1 and not _names_files(paths[0]):
+        wanted["--path-weights"] = column_list(paths[0])
+    elif paths:
+        found["path_weights"] = open(_from_files(paths, options), **view)
+    stored_weights = _from_files(weights, options) if weights and _numbers(weights) is None else None
+
+    data, columns = _take_columns(inputs, options, wanted) if wanted else (open_inputs(inputs, options), {})
+    if bias:
+        found["weights"] = bias_weights(columns["--bias"], slice(None), kT=kT)
+    elif stored_weights is not None:
+        is_one_for_each_run = stored_weights.lengths == [len(data)]
+        found["weights"] = stored_weights if is_one_for_each_run else open(stored_weights, **view)
+    elif weights:
+        found["weights"] = _numbers(weights)
+    if "--path-weights" in columns:
+        found["path_weights"] = columns["--path-weights"]
+    return data, found

@@ -19,12 +19,13 @@ from ..engine.runner import check_fits, execute
 from ..formats.handles import files_kept_open
 from ..moments.record import Record
 from ..moments.result import like, record_of, stored_lag, terms_of
-from ..moments.settings import Settings
+from ..moments.settings import PATH_WEIGHTS, Settings
 from ..moments.store import is_storable
 from ..moments.terms import term_digest
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
-from ..passes.setup import PerFrame, check_lags, suggest_featurizing, weights_source
+from ..passes.setup import PerFrame, check_lags, suggest_featurizing
+from ..passes.weights import warn_of_recycling, weight_sources
 from .arguments import make_setup
 from .moments import DgaMoments, require_dga, setup_of
 from .quantities import estimates
@@ -47,6 +48,7 @@ def accumulate(
     boundary: FunctionOfFrames | float | None = None,
     delay: int = 0,
     weights: PerFrame | None = None,
+    path_weights: PerFrame | None = None,
     reweight: DgaMoments | None = None,
     **options: Unpack[RunOptions],
 ) -> DgaMoments:
@@ -75,7 +77,7 @@ def accumulate(
         The basis and the guess see `data.delay(delay)`, and the other functions its central frame.
     reweight : DgaMoments
         Take π and the committor from these and read only once, as shards must.
-    weights, **options
+    weights, path_weights, **options
         As for `koopstream.accumulate`.
     """
     run = Run(**options)
@@ -93,7 +95,7 @@ def accumulate(
     with files_kept_open:
         data = as_trajectories(data)
         setup = make_setup(data, basis, given, quantities, whole("delay", delay, 0))
-        job = dga_job(data, setup, lags, weights, reweight)
+        job = dga_job(data, setup, lags, weight_sources(data, weights, path_weights, lags), reweight)
         if isinstance(basis, DiffusionMap):  # the setup has only what was made from it
             job = replace(job, attachments={**job.attachments, "basis": basis})
         if len(job.stages) > 1:
@@ -110,14 +112,16 @@ def accumulate(
 
 
 def dga_sources(
-    data: Trajectories, setup: Setup, weights: PerFrame | None, others: Mapping[str, Source] | None = None
+    data: Trajectories, setup: Setup, others: Mapping[str, Source]
 ) -> tuple[Trajectories, dict[str, Source]]:
     """Return the data as the basis sees it, and a source for each function. `others` have the lengths of `data`."""
     embedded = data.delay(setup.delay)
     check_features(embedded.feature_names, setup.feature_names, "This DGA job")
     centre = source_of(embedded)
-    extras = {**weights_source(weights, data), **(others or {})}
+    extras = dict(others)
     if setup.delay:
+        if PATH_WEIGHTS in others:
+            raise InputError("path_weights do not go with delay=, whose frames reach beyond the path. Drop one.")
         centre = Central(source_of(data), setup.delay)
         centred = {role: Central(source, setup.delay) for role, source in extras.items()}
         extras = {"centre": centre, **centred}
@@ -135,12 +139,13 @@ def _width(sources: Mapping[str, Source], setup: Setup) -> int:
 
 
 def dga_job(
-    data: Trajectories, setup: Setup, lags: Sequence[int], weights: PerFrame | None, reweight: DgaMoments | None
+    data: Trajectories, setup: Setup, lags: Sequence[int], weights: Mapping[str, Source], reweight: DgaMoments | None
 ) -> Job:
     """State the passes: a second one for what is weighted by π, unless `reweight` supplies π to the first."""
     embedded, extras = dga_sources(data, setup, weights)
     with noting() as notes:
         check_lags(embedded, lags)
+        warn_of_recycling(data, follows_restarts=True)
     width = _width(extras, setup)
     borrowed = {} if reweight is None else _borrowed(require_dga(reweight), setup, lags)
 

@@ -38,6 +38,8 @@ def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> f
     if not isinstance(solution, Solution) or solution.problem not in ("committor", "mfpt_A", "mfpt_B"):
         raise InputError("cost takes the function from dga.committor or dga.mfpt.")
     data = as_trajectories(data)
+    if source_of(data).branching:
+        raise InputError("cost needs long trajectories, and this is a weighted ensemble. Pass ordinary runs.")
     if solution.problem != "committor" and tuple(solution.clock) != (data.dt is not None, data.unit):
         raise InputError(
             "The passage time and this data count time in unlike units. Open both with the same dt and unit."

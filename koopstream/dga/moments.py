@@ -11,9 +11,12 @@ from ..data.views.mapped import Mapped
 from ..data.views.stored import Stored
 from ..engine.identity import made_up_outputs
 from ..formats.arrays.memory import ArrayReader
+from ..models.checks import check_dynamics
 from ..moments.record import SAME_OUTPUT, Record
 from ..moments.result import Result, like, stored_lag, term_of
 from .setup import QUANTITIES, Setup
+
+_TIMES = ("mfpt", "rate", "autocorrelation_time")
 
 
 class DgaMoments(Result):
@@ -77,6 +80,8 @@ class DgaMoments(Result):
                     f"State {state} is never visited: it holds 0 of the {visits['frames']:,} frames. "
                     "Check its definition."
                 )
+        if quantity in _TIMES:
+            check_dynamics(self, stored_lag(self, lag))
         return stored_lag(self, lag)
 
     def _listed_quantities(self) -> str:

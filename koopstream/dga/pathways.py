@@ -12,10 +12,12 @@ from ..data.trajectories import source_of
 from ..engine.batch import Batch
 from ..engine.options import StreamOptions
 from ..moments.result import check_stride, settings_of, stored_lag, time_step_of, time_unit_of
+from ..moments.settings import PATH_WEIGHTS
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from ..passes.averages import Tally, bin_edges, stream
 from ..passes.setup import PerFrame, per_frame
+from ..passes.weights import weight_sources
 from .accumulate import dga_sources
 from .functions import Solution, combine
 from .moments import DgaMoments
@@ -59,26 +61,29 @@ def pathways(
     range: ArrayLike | None = None,
     period: PeriodLike = None,
     weights: PerFrame | None = None,
+    path_weights: PerFrame | None = None,
     **options: Unpack[StreamOptions],
 ) -> Pathways:
     """Stream the data once more, and project the reactive density and current on one to three coordinates.
 
-    `data` and `weights` are those that made the moments. `coordinates`, `bins` and `range` are as for
+    `data` and the weights are those that made the moments. `coordinates`, `bins` and `range` are as for
     `free_energy`. `period` is that of the coordinates: one number, or a number or None for each.
     """
     solutions = _Solutions(committor(moments, lag), backward_committor(moments, lag), stationary(moments, lag))
     data = as_trajectories(data)
     lag = stored_lag(moments, lag)
     setup = moments._setup.complete()
-    if settings_of(moments).weights != (weights is not None):
-        raise InputError("π multiplies the weights of the moments. Pass the same weights= here.")
+    settings = settings_of(moments)
+    if (settings.weights, PATH_WEIGHTS in settings.details) != (weights is not None, path_weights is not None):
+        raise InputError("π multiplies the weights of the moments. Pass the same weights= and path_weights= here.")
     check_stride(moments, data, "The moments")
 
     axes = per_frame((lambda frames: frames) if coordinates is None else coordinates, data, "coordinates")
     edges = bin_edges(data, axes, bins, range, options)
     each_period = np.broadcast_to(np.array(period, object), len(edges))
     periods = np.array([item or 0.0 for item in each_period])
-    embedded, extras = dga_sources(data, setup, weights, {"coordinates": axes})
+    weighting = weight_sources(data, weights, path_weights, [lag])
+    embedded, extras = dga_sources(data, setup, {**weighting, "coordinates": axes})
 
     def summary(batch: Batch, *_: object) -> np.ndarray:
         windows = Windows.of(batch, values_of(batch, setup), lag)

@@ -63,7 +63,7 @@ class DgaReduction:
                 for name, total in self._weighted(windows, self.estimates[str(lag)]).items():
                     terms[f"weighted {name}/{lag}"] = total
         if self.first:
-            terms.update(batch.dropped())
+            terms.update(batch.tallies())
         return terms
 
     def _forward(self, windows: Windows) -> Terms:
@@ -101,12 +101,12 @@ def _unstopped_sums(windows: Windows) -> PairMoments | SparseSums:
     """Return the ordinary moments or counts of the unmasked basis, from which π follows."""
     batch = windows.batch
     basis = windows.values.basis("whole")
-    runs = batch.pairs(windows.lag)
+    runs, weights = batch.pairs(windows.lag), batch.weights(windows.lag)
     if windows.values.setup.indicator:
-        return count_pairs(basis, runs, batch.weights)
+        return count_pairs(basis, runs, weights)
     products = batch.products(basis)
-    products.centre_on(typical_frame(basis, runs, batch.weights))
-    return weighted_moments(products, runs, batch.weights, symmetric=False)
+    products.centre_on(typical_frame(basis, runs, weights))
+    return weighted_moments(products, runs, weights, symmetric=False)
 
 
 def _visits(windows: Windows) -> Bundle:

@@ -80,8 +80,8 @@ class Windows:
     @classmethod
     def of(cls, batch: Batch, values: Values, lag: int) -> "Windows":
         starts = batch.pairs(lag).earlier_rows()
-        weights = np.ones(len(starts)) if batch.weights is None else batch.weights[starts]
-        return cls(batch, values, lag, starts, weights)
+        weights = batch.weights(lag)
+        return cls(batch, values, lag, starts, np.ones(len(starts)) if weights is None else weights[starts])
 
     def stopped(self, problem: str, backwards: bool) -> Bundle:
         """Sum (42) to (45), from each window's start to its first exit, or from its end back to its last."""

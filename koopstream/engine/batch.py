@@ -9,17 +9,22 @@ import numpy as np
 from ..base.errors import InputError
 from ..data.spans import Spans, expand, offsets
 from ..data.views.mapped import Mapped
+from ..data.views.path_logs import PathLogs
 from ..data.views.source import Source
 from ..moments.ledger import Stretches
+from ..moments.path_sums import PathSums
+from ..moments.settings import PATH_WEIGHTS
 from ..moments.terms import Terms
 from .pair_runs import PairRuns
 from .reduction import Reduction
+from .unfolding import Unfolded, unfold
 
 if TYPE_CHECKING:
     from koopstream_kernels.products import Products
 
 
 NO_STATE = -1
+_LARGEST_LOG = 300.0  # the square of such a weight is still finite
 
 
 def role_under(function: Mapped, sources: Mapping[str, Source]) -> str | None:
@@ -27,22 +32,35 @@ def role_under(function: Mapped, sources: Mapping[str, Source]) -> str | None:
     return next((role for role, source in sources.items() if function.inner is source), None)
 
 
+def reads_windows(sources: Mapping[str, Source], reduction: Reduction) -> bool:
+    """Tell whether the frames between the two of a pair are read."""
+    return reduction.whole_windows or PATH_WEIGHTS in sources or bool(sources["data"].branching)
+
+
 class Batch:
     """Reads what the pairs of a piece need, once for all lags.
 
     A piece owns the pairs whose later frame lies in its spans. Their earlier frames come from one window
     for each lag; windows that overlap are read as one, and the gaps between the others are not read.
+    In a weighted ensemble, each segment has rows of its own for the frames that lead up to it.
     """
 
     def __init__(
         self, sources: Mapping[str, Source], piece: Stretches, reduction: Reduction, team: int, skip_nonfinite: bool
     ) -> None:
         self.sources, self.team, self.skip_nonfinite = sources, team, skip_nonfinite
-        self.spans, self.fold, self.whole_windows = piece, int(piece.fold[0]), reduction.whole_windows
+        self.spans, self.fold, self.whole_windows = piece, int(piece.fold[0]), reads_windows(sources, reduction)
         self.lags = sorted({0, *reduction.lags}, reverse=True)
+        self._unfolded: Unfolded | None = None
+        readers = sources["data"].readers
+        if sources["data"].branching:
+            # A window that stops at the target must not be lost where the walker is recycled there.
+            self._unfolded = unfold(readers, piece, self.lags[0], through_recycling=reduction.whole_windows)
+        self._own: Spans = piece if self._unfolded is None else self._unfolded.own
         self._plan_read()
         self.bad: np.ndarray | None = None  # rows whose pairs are dropped
         self._values: dict[str, np.ndarray] = {}
+        self._fetched_values: dict[str, np.ndarray] = {}
 
     def _plan_read(self) -> None:
         """Set `fetched`, the spans to read.
@@ -51,7 +69,7 @@ class Batch:
         longest lag first, so that the windows of a span are in order of time.
         """
         lags = np.array(self.lags)
-        starts, stops = np.maximum(self.spans.start[:, None] - lags, 0), np.maximum(self.spans.stop[:, None] - lags, 0)
+        starts, stops = np.maximum(self._own.start[:, None] - lags, 0), np.maximum(self._own.stop[:, None] - lags, 0)
         # No window reads what the one before it has read.
         starts[:, 1:] = stops[:, :-1] if self.whole_windows else np.maximum(starts[:, 1:], stops[:, :-1])
         # In each window, frame f is row f + displacement.
@@ -59,8 +77,11 @@ class Batch:
         after_gap = np.ones(stops.shape, bool)
         after_gap[:, 1:] = starts[:, 1:] > stops[:, :-1]
         before_gap = np.roll(after_gap, -1, axis=1)
-        trajectory = np.broadcast_to(self.spans.trajectory[:, None], stops.shape)
+        trajectory = np.broadcast_to(self._own.trajectory[:, None], stops.shape)
         self.fetched = Spans(trajectory[after_gap], starts[after_gap], stops[before_gap])
+        self.n_rows = self.fetched.n_frames
+        if self._unfolded is not None:
+            self.fetched = self._unfolded.fetched
 
     @property
     def _paired_lags(self) -> list[int]:
@@ -72,14 +93,21 @@ class Batch:
         return self.values("data")
 
     def values(self, role: str) -> np.ndarray:
-        """Return the rows of one of the job's sources. A function of the frames does not read them again."""
+        """Return the rows of one of the job's sources."""
         if role not in self._values:
+            fetched = self._fetch(role)
+            self._values[role] = fetched if self._unfolded is None else fetched[self._unfolded.rows]
+        return self._values[role]
+
+    def _fetch(self, role: str) -> np.ndarray:
+        """A function of the frames does not read them again."""
+        if role not in self._fetched_values:
             source = self.sources[role]
             if isinstance(source, Mapped) and (under := role_under(source, self.sources)) is not None:
-                self._values[role] = source.evaluate(self.values(under))
+                self._fetched_values[role] = source.evaluate(self._fetch(under))
             else:
-                self._values[role] = source.read(self.fetched)
-        return self._values[role]
+                self._fetched_values[role] = source.read(self.fetched)
+        return self._fetched_values[role]
 
     def products(self, frames: np.ndarray | None = None) -> "Products":
         """Return the kernel's handle on some rows, by default the frames."""
@@ -87,14 +115,42 @@ class Batch:
 
         return Products(self.frames if frames is None else frames, self.team)
 
+    @property
+    def is_weighted(self) -> bool:
+        return "weights" in self.sources or PATH_WEIGHTS in self.sources or self._unfolded is not None
+
     @cached_property
-    def weights(self) -> np.ndarray | None:
-        return np.ascontiguousarray(self.values("weights")[:, 0], float) if "weights" in self.sources else None
+    def _frame_weights(self) -> np.ndarray:
+        if "weights" not in self.sources:
+            return np.ones(self.n_rows)
+        return np.ascontiguousarray(self.values("weights")[:, 0], float)
+
+    def _path_logs(self, lag: int) -> np.ndarray:
+        """Return, in each row, the log-weight of the `lag` steps that follow it."""
+        steps, source = self.values(PATH_WEIGHTS)[:, 0], self.sources[PATH_WEIGHTS]
+        assert isinstance(source, PathLogs)
+        is_finite = np.isfinite(steps)
+        running = np.cumsum(np.where(is_finite, steps, np.nan if self.bad is None else 0.0))
+        logs = np.zeros(self.n_rows)
+        logs[: max(0, self.n_rows - lag)] = running[lag:] - running[: max(0, self.n_rows - lag)]
+        return logs - source.offsets.get(lag, 0.0)
+
+    def weights(self, lag: int) -> np.ndarray | None:
+        """Return the weight of each pair, in its earlier row: that frame's, times its path's and its walker's."""
+        if not self.is_weighted:
+            return None
+        weights = self._frame_weights
+        with np.errstate(over="ignore", invalid="ignore"):  # it shows in the sums
+            if PATH_WEIGHTS in self.sources:
+                weights = weights * np.exp(np.minimum(self._path_logs(lag), _LARGEST_LOG))
+            if self._unfolded is not None:
+                weights = weights * self._unfolded.weights
+        return weights
 
     def all_pairs(self, lag: int) -> PairRuns:
         """Return one run for each span, perhaps of no pairs; a pair's weight is in its earlier row."""
-        first_later = np.minimum(np.maximum(self.spans.start, lag), self.spans.stop)
-        count = self.spans.stop - first_later
+        first_later = np.minimum(np.maximum(self._own.start, lag), self._own.stop)
+        count = self._own.stop - first_later
         earlier = np.where(count > 0, first_later - lag + self._displacement[:, self.lags.index(lag)], 0)
         return PairRuns(earlier, first_later + self._displacement[:, -1], earlier, count)
 
@@ -111,15 +167,32 @@ class Batch:
             kept = ~(self.bad[earlier] | self.bad[later])
         return PairRuns.of_pairs(earlier[kept], later[kept])
 
-    def dropped(self) -> Terms:
-        """Count the pairs that were left out, as terms to add to a partial."""
-        if self.bad is None:
-            return {}
-        return {f"dropped/{lag}": self.all_pairs(lag).n_pairs - self.pairs(lag).n_pairs for lag in self._paired_lags}
+    def tallies(self) -> Terms:
+        """Return the terms that the first pass of any job keeps: the pairs left out, and how path weights fare."""
+        terms: dict[str, object] = {}
+        for lag in self._paired_lags:
+            if self.bad is not None:
+                terms[f"dropped/{lag}"] = self.all_pairs(lag).n_pairs - self.pairs(lag).n_pairs
+            if PATH_WEIGHTS in self.sources:
+                terms[f"paths/{lag}"] = self._path_sums(lag)
+        return terms
+
+    def _path_sums(self, lag: int) -> PathSums:
+        runs = self.pairs(lag)
+        logs, of_frames = runs.at_earlier(self._path_logs(lag)), runs.at_earlier(self._frame_weights)
+        with np.errstate(over="ignore"):
+            weights = of_frames * np.exp(np.minimum(logs, _LARGEST_LOG))
+            return PathSums(
+                weight=float(weights.sum()),
+                squares=float(weights @ weights),
+                frame_weight=float(of_frames.sum()),
+                frame_squares=float(of_frames @ of_frames),
+                n_capped=int((logs > _LARGEST_LOG).sum()),
+            )
 
     def rows_in_pairs(self) -> np.ndarray:
         """Mark the rows that some pair or window uses."""
-        used = np.zeros(self.fetched.n_frames, bool)
+        used = np.zeros(self.n_rows, bool)
         for runs in map(self.all_pairs, self._paired_lags):
             between = np.where(runs.count > 0, runs.later - runs.earlier, 0) if self.whole_windows else 0
             used[expand(runs.earlier, runs.count + between)] = True
@@ -149,6 +222,8 @@ class Batch:
 
     def locate(self, row: int) -> tuple[int, int]:
         """Return the trajectory and the frame of a row."""
+        if self._unfolded is not None:
+            row = int(self._unfolded.rows[row])
         starts = offsets(self.fetched.sizes)
         span = int(np.searchsorted(starts, row, side="right")) - 1
         return int(self.fetched.trajectory[span]), int(self.fetched.start[span] + row - starts[span])

@@ -11,12 +11,13 @@ from ..data.functions import Builtin, agree, apply
 from ..data.spans import spans_at
 from ..data.views.delayed import Delayed
 from ..data.views.mapped import Mapped
+from ..data.views.path_logs import PathLogs
 from ..data.views.selected import Selected
 from ..data.views.source import Source
 from ..features.featurizer import Featurizer, featurizing_layer
 from ..molecules.frames import Frames, row_width
 from ..moments.record import SAME_AS_FLOAT64, SAME_OUTPUT, Identity, Outputs, Probe, Record
-from ..moments.settings import Settings, StoredSetting
+from ..moments.settings import PATH_WEIGHTS, Settings, StoredSetting
 
 _MADE_UP_SETS = 3
 _PROBED_PLACES = 4
@@ -57,6 +58,9 @@ def describe(kind: str, sources: Mapping[str, Source], asked: Settings) -> Ident
     details: dict[str, StoredSetting] = {}
     if delays:  # a stride before the delay spreads the embedded frames, and one after it does not
         details["delay spacing"] = tuple(layer.inner.spacing for layer in delays)
+    if isinstance(logs := sources.get(PATH_WEIGHTS), PathLogs):
+        details[PATH_WEIGHTS] = True
+        details |= {f"log-weight taken off at lag {lag}": offset for lag, offset in logs.offsets.items()}
     functions: dict[str, Outputs] = {}
     for role in sources:
         layers = _own_layers(role, sources)

@@ -141,7 +141,9 @@ class Job:
         known_lengths = np.full(len(lengths), -1)
         known_lengths[known] = old.inputs.lengths
         lead = min(self.settings.lags, default=0)
-        new = new_stretches(lengths, old.stretches.renumbered(known), known_lengths, run.folds, run.shard, lead)
+        new = new_stretches(
+            self.sources["data"], old.stretches.renumbered(known), known_lengths, run.folds, run.shard, lead
+        )
         is_new = known_lengths < 0
         if run.shard and len(lengths) >= run.shard.total:  # it need not sample the trajectories of other shards
             is_new &= np.arange(len(lengths)) % run.shard.total == run.shard.number

@@ -10,7 +10,7 @@ import numpy as np
 from ..data.views.mapped import Mapped
 from ..data.views.source import Source
 from ..moments.ledger import Stretches
-from .batch import role_under
+from .batch import reads_windows, role_under
 from .reduction import Reduction
 
 _PIECE_BYTES = 16 << 20  # enough to hide the interpreter's share
@@ -48,14 +48,17 @@ class ClusterSizing:
     at_once: int  # tasks whose buffers fit the budget of one worker
 
 
-def _window_frames(frames: int, reduction: Reduction) -> int:
-    """Return how many frames are read for a piece of `frames` inside a trajectory."""
+def _window_frames(sources: Mapping[str, Source], reduction: Reduction, frames: int) -> int:
+    """Return how many rows a piece of `frames` inside a trajectory has."""
     gaps = np.diff([0, *reduction.lags])
-    return frames + int((gaps if reduction.whole_windows else np.minimum(gaps, frames)).sum())
+    overlap = int((gaps if reads_windows(sources, reduction) else np.minimum(gaps, frames)).sum())
+    if branching := sources["data"].branching:  # each segment has an overlap, and the fetched frames are kept too
+        return 2 * frames + overlap * (1 + math.ceil(frames * branching))
+    return frames + overlap
 
 
 def _buffer_bytes(sources: Mapping[str, Source], reduction: Reduction, frames: int) -> int:
-    frames = _window_frames(frames, reduction)
+    frames = _window_frames(sources, reduction, frames)
     total = frames * reduction.frame_bytes()
     for source in sources.values():
         if isinstance(source, Mapped) and role_under(source, sources) is not None:
@@ -98,7 +101,7 @@ def size_pieces(sources: Mapping[str, Source], reduction: Reduction, total: int,
     worth_a_worker = min(wanted, max(chunk, min(1024, _PIECE_BYTES // effort)))
     workers = next((count for count in range(most_workers, 1, -1) if fitting(count) >= worth_a_worker), 1)
     # A budget too small even for one chunk or window is not met by reading those over and over.
-    smallest = max(chunk, longest_lag if reduction.whole_windows else 0)
+    smallest = max(chunk, longest_lag if reads_windows(sources, reduction) else 0)
     frames = max(fitting(workers), min(smallest, wanted), 16)
     team = threads // workers if partial > _PARTIAL_WORTH_A_TEAM else 1
     frames = _evened(frames, max(total, 1), workers, chunk)
@@ -130,13 +133,13 @@ def _evened(frames: int, total: int, workers: int, chunk: int) -> int:
 
 
 def pieces(
-    source: Source, stretches: Stretches, done: np.ndarray, frames: int, reduction: Reduction
+    sources: Mapping[str, Source], stretches: Stretches, done: np.ndarray, frames: int, reduction: Reduction
 ) -> Iterator[Piece]:
     """Yield what is left to do, fold by fold. `done` is the frame that each stretch has reached."""
     left = Piece(stretches.trajectory, done, stretches.stop, stretches.fold, np.arange(len(stretches)))
     overlap = np.minimum(stretches.start, max(reduction.lags, default=0))
-    if not reduction.whole_windows:
+    if not reads_windows(sources, reduction):
         overlap = np.minimum(overlap, len(reduction.lags) * stretches.sizes)
     by_fold = np.argsort(stretches.fold, kind="stable")
     for of_fold in np.split(by_fold, np.flatnonzero(np.diff(stretches.fold[by_fold])) + 1):
-        yield from left[of_fold].cut(frames, source.boundary, overlap[of_fold])
+        yield from left[of_fold].cut(frames, sources["data"].boundary, overlap[of_fold])

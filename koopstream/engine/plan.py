@@ -4,16 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.spans import Spans, offsets, whole_spans
+from ..data.spans import Boundary, Spans, offsets, whole_spans
+from ..data.views.source import Source
 from ..moments.ledger import Stretches
 from .options import Shard
 
 
-def deal(lengths: np.ndarray, parts: int, lead: int = 0) -> Stretches:
+def deal(lengths: np.ndarray, parts: int, lead: int = 0, border: Boundary | None = None) -> Stretches:
     """Deal all frames into `parts`; each stretch's `fold` is its part.
 
     Trajectory i goes to part i mod `parts`. With fewer trajectories than parts, these are contiguous
-    stretches of equal numbers of pairs: the first `lead` frames of a trajectory end no pair.
+    stretches of equal numbers of pairs: the first `lead` frames of a trajectory end no pair. `border` may move
+    each cut.
     """
     if len(lengths) >= parts:
         return _in_turn(whole_spans(lengths), parts)
@@ -24,7 +26,11 @@ def deal(lengths: np.ndarray, parts: int, lead: int = 0) -> Stretches:
         for part in range(parts):
             first_pair, end_pair = max(borders[part] - before, 0), min(borders[part + 1] - before, count)
             if first_pair < end_pair:
-                rows.append((trajectory, first_pair + lead if first_pair else 0, end_pair + lead, part))
+                start, stop = first_pair + lead if first_pair else 0, end_pair + lead
+                if border is not None:
+                    start, stop = border(trajectory, start), border(trajectory, stop)
+                if start < stop:
+                    rows.append((trajectory, start, stop, part))
         if not count:
             rows.append((trajectory, 0, int(lengths[trajectory]), 0))
     return Stretches.from_table(np.array(rows, np.int64))
@@ -47,13 +53,14 @@ def _intersect(spans: Spans, dealt: Stretches) -> Stretches:
 
 
 def new_stretches(
-    lengths: np.ndarray, known: Stretches, known_lengths: np.ndarray, folds: int, shard: Shard | None, lead: int
+    data: Source, known: Stretches, known_lengths: np.ndarray, folds: int, shard: Shard | None, lead: int
 ) -> Stretches:
     """Return the stretches that are still to be given out.
 
     `known` holds those that a store already has, and `known_lengths` the lengths it saw, or −1.
     New frames of a known trajectory join the fold, and the shard, of the frames before them.
     """
+    lengths = data.lengths
     new_runs = whole_spans(lengths)[known_lengths < 0]
     if shard is not None:
         by_shard = _intersect(new_runs, deal(lengths, shard.total, lead))
@@ -61,7 +68,7 @@ def new_stretches(
     if len(known) and len(lengths) < folds:  # the folds that were given stay, so they cannot be dealt anew
         found = [_in_turn(new_runs, folds)]
     else:
-        found = [_intersect(new_runs, deal(lengths, folds, lead))]
+        found = [_intersect(new_runs, deal(lengths, folds, lead, data.border))]
 
     known = known.in_order()
     is_last = np.diff(known.trajectory, append=-1) != 0  # of its trajectory

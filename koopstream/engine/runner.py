@@ -15,6 +15,7 @@ from ..base.machine import memory_limit, serial_blas
 from ..base.progress import progress_bar
 from ..formats.handles import files_kept_open
 from ..moments import store
+from ..moments.path_sums import collapse_at, path_sums
 from ..moments.record import Progress, Record
 from ..moments.terms import Terms, added, summed
 from .checkpoints import is_worth_parts, write_in_parts, write_whole
@@ -198,7 +199,7 @@ class _Runner:
         stretches = ledger.stretches.renumbered(self.trajectories)
 
         def left(frames: int) -> Iterator[Piece]:
-            return pieces(sources["data"], stretches, progress.done.copy(), frames, reduction)
+            return pieces(sources, stretches, progress.done.copy(), frames, reduction)
 
         if run.client is not None:
             tasks = size_tasks(sources, reduction, ledger.n_frames, run.memory)
@@ -229,6 +230,7 @@ class _Runner:
             else:
                 record = replace(record, total=total and dict(total), progress=None, earlier=None)
                 _report_dropped(record)
+                _report_collapse(record)
                 if self.job.conclude is not None:
                     record = replace(
                         record, parameters=self.job.conclude(replace(record, notes=(*record.notes, *notes)))
@@ -260,3 +262,9 @@ def _report_dropped(record: Record) -> None:
     ]
     if lost:
         warn(f"Non-finite values were skipped, which dropped {listing(lost, 20)}.")
+
+
+def _report_collapse(record: Record) -> None:
+    found = (collapse_at(lag, sums) for lag, sums in path_sums(record.terms).items())
+    if first := next(filter(None, found), None):
+        warn(first)

@@ -112,7 +112,7 @@ def _run_on_worker(parcel: bytes, shared: _Shared) -> Terms:
     excerpts: Excerpts
     share, excerpts = pickle.loads(parcel)
     task = replace(shared.task, sources=with_excerpts(shared.task.sources, excerpts))
-    left = pieces(task.sources["data"], share, share.start, shared.sizing.frames, task.reduction)
+    left = pieces(task.sources, share, share.start, shared.sizing.frames, task.reduction)
     with _finding_turns:
         turn = _turns(shared.name, shared.sizing.at_once)
     with turn, serial_blas, files_kept_open:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.spans import Spans
 from ..data.views.delayed import Delayed
+from ..data.views.path_logs import PathLogs
 from ..data.views.source import Source
 from ..data.views.stored import Stored
 from ..formats.reader import Reader
@@ -47,7 +48,7 @@ def without_files(sources: Mapping[str, Source]) -> dict[str, Source]:
         absent.length = absent.chunk = stored.chunk
         absent.width, absent.dtype, absent.column_names = stored.width, stored.dtype, stored.feature_names
         absent.stored_bytes = stored.effort
-        bare = Stored([absent])
+        bare = Stored([absent], stored.branching)
         bare.readers, bare.lengths = [absent if reader.path else reader for reader in stored.readers], stored.lengths
         bottoms.append(bare)
     return _restacked(sources, bottoms)
@@ -59,7 +60,8 @@ def excerpts_for(sources: Mapping[str, Source], spans: Spans, longest_lag: int) 
     for source in sources.values():
         needed = needs[_bottom(source)]
         ahead = sum(layer.n * layer.spacing for layer in source.layers() if isinstance(layer, Delayed))
-        starts = source.stored_frame(0) + source.spacing * np.maximum(spans.start - longest_lag, 0)
+        behind = longest_lag + isinstance(source, PathLogs)
+        starts = source.stored_frame(0) + source.spacing * np.maximum(spans.start - behind, 0)
         stops = source.stored_frame(0) + source.spacing * (spans.stop - 1) + ahead + 1
         for trajectory, start, stop in Spans(spans.trajectory, starts, stops):
             known_start, known_stop = needed.get(trajectory, (start, stop))

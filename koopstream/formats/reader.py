@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..base.errors import InputError
+from .lineage import Lineage
 from .scans import Scan
 
 
@@ -49,6 +50,7 @@ class Reader:
     periods: Mapping[str, float] = MappingProxyType({})  # of the columns that the file marks as periodic, by name
     clock: Clock | None = None  # set only by stores that we wrote
     file_scan: Scan | None = None  # for the formats that need one
+    lineage: Lineage | None = None  # of a weighted ensemble, whose frames are not one after another in time
     origin: str | None = None  # a digest of what `featurize` made these frames from
 
     def read(self, start: int, stop: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.errors import InputError
 from .reader import Reader, Stamp
 
 
@@ -24,6 +25,10 @@ class SplicedReader(Reader):
 
     def __init__(self, parts: Sequence[Part], name: str, member: str = "") -> None:
         first = parts[0].reader
+        if ensemble := next((part.reader for part in parts if part.reader.lineage is not None), None):
+            raise InputError(
+                f"{ensemble.name} is a weighted ensemble, which cannot be part of one trajectory. List it by itself."
+            )
         self.parts, self.name = list(parts), name
         self.path, self.member = first.path, first.member + member
         self.width, self.column_names = first.width, first.column_names

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..base.errors import counted, listing, warn
 from ..moments.pairs import PairMoments
+from ..moments.path_sums import collapse_at
 from ..moments.record import missing_shards
-from ..moments.result import Result, record_of, time_step_of, time_unit_of
+from ..moments.result import Result, record_of, settings_of, terms_of, time_step_of, time_unit_of
 from ..moments.whitening import Whitening
 
 
@@ -51,8 +52,21 @@ def negative_weights(pairs: PairMoments, lag: int) -> str:
     )
 
 
+def check_dynamics(moments: Result, lag: int) -> None:
+    """Warn where the weights leave the motion between frames biased, or rest on too few paths."""
+    if settings_of(moments).has_biased_dynamics:
+        warn(
+            "bias_weights correct where the frames are, not how they move. The modes are usable at short lags; the "
+            "timescales and rates are not. For those, pass path_weights= too."
+        )
+    terms = terms_of(moments)
+    if f"paths/{lag}" in terms and (collapse := collapse_at(lag, terms[f"paths/{lag}"])):
+        warn(collapse)
+
+
 def check_timescales(timescales: np.ndarray, moments: Result, lag: int) -> bool:
     """Warn of timescales that the data cannot have measured, and tell whether there are any."""
+    check_dynamics(moments, lag)
     duration = record_of(moments).ledger.n_frames * time_step_of(moments)
     if count := int(np.isinf(timescales).sum()):
         warn(

@@ -12,6 +12,7 @@ from ..base.files import PathLike
 from ..base.options import whole
 from ..data.trajectories import Trajectories, source_of
 from . import store
+from .path_sums import path_sums
 from .record import RESULT, Record, in_memory, merged, missing_shards
 from .settings import Settings
 from .terms import LazyTerms, Terms, summed
@@ -58,6 +59,11 @@ class Result(Described):
     @property
     def unit(self) -> str | None:
         return self._record.unit
+
+    @property
+    def effective_sizes(self) -> dict[int, float]:
+        """With path weights, the number of equally weighted pairs that those of each lag are worth; else empty."""
+        return {lag: sums.effective_size for lag, sums in path_sums(self._terms).items()}
 
     @property
     def folds(self) -> list[Self]:
@@ -198,6 +204,9 @@ def record_facts(record: Record) -> dict[str, str]:
     for name in ("symmetric", "reweight", "weights", "skip"):
         if value := getattr(settings, name):
             facts[name] = str(value)
+    if by_lag := path_sums(record.terms):
+        sizes = [f"{sums.effective_size:,.0f} ({sums.share:.0%}) at lag {lag}" for lag, sums in by_lag.items()]
+        facts["effective pairs"] = listing(sizes, 20)
     if record.shards:
         facts["shards missing"] = listing(missing_shards(record.shards))
     if record.progress is not None:

@@ -7,6 +7,9 @@ from typing import Any, Literal, TypeAlias
 Reweight: TypeAlias = bool | Literal["one-pass"]
 StoredSetting: TypeAlias = bool | int | float | str | tuple[int, ...] | tuple[str, ...] | None
 
+PATH_WEIGHTS = "path_weights"  # the role of that source, and its key among the details
+BIAS_WEIGHTS = "exp(bias / "  # how the function of `bias_weights` starts to describe itself
+
 # What a store records for each kind of job, and then for all. The order is part of a feature store's `origin`.
 _OF_KIND = {
     "moments": ("lags", "symmetric", "reweight"),
@@ -44,6 +47,12 @@ class Settings:
     # Set on a result afterwards.
     equilibrium: bool = False  # it is `moments.equilibrium`
     selected: tuple[int, ...] | None = None  # the features that `moments.select` kept
+
+    @property
+    def has_biased_dynamics(self) -> bool:
+        """Whether frames were weighted by `bias_weights`, with nothing to correct the paths between them."""
+        by_bias = any(str(value).startswith(BIAS_WEIGHTS) for value in self.details.values())
+        return by_bias and PATH_WEIGHTS not in self.details
 
     def as_mapping(self, kind: str) -> dict[str, StoredSetting]:
         """Return the settings that matter to a kind of job, as a store and a message name them."""

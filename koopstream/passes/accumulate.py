@@ -11,6 +11,7 @@ from ..base.options import lag_list
 from ..basis.function import check_features
 from ..data.suspects import warn_of_bias, warn_of_raw_angles
 from ..data.trajectories import Trajectories, source_of
+from ..data.views.source import Source
 from ..engine.job import Job, Stage
 from ..engine.options import DEFAULT_CHECKPOINT, Run
 from ..engine.runner import check_fits, execute
@@ -26,7 +27,8 @@ from ..moments.whitening import Regression
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from .reduction import MomentsReduction, matrix_bytes
-from .setup import PerFrame, check_lags, suggest_featurizing, weights_source
+from .setup import PerFrame, check_lags, suggest_featurizing
+from .weights import warn_of_recycling, weight_sources
 
 if TYPE_CHECKING:
     import distributed
@@ -37,6 +39,7 @@ def accumulate(
     lags: int | Sequence[int],
     *,
     weights: PerFrame | None = None,
+    path_weights: PerFrame | None = None,
     symmetric: bool = False,
     reweight: bool | str | Moments = False,
     folds: int = 1,
@@ -59,7 +62,11 @@ def accumulate(
     lags : int or list of int
         In frames after the stride. All are summed in one read.
     weights : data or function of frames
-        One value for each frame; a pair has the weight of its earlier frame. Zero and negative are legal.
+        One value for each frame, or one number for each trajectory. A pair has the weight of its earlier frame.
+        Zero and negative are legal.
+    path_weights : data or function of frames
+        For each frame, the log-weight of the path since the frame before, from a biased run (Girsanov). A pair's
+        weight is multiplied by the exponential of their sum. Those of frames that a stride leaves out are added in.
     symmetric : bool
         Count each pair half forwards and half backwards. It is cheaper, and serves only reversible models.
     reweight : bool, "one-pass" or Moments
@@ -94,7 +101,8 @@ def accumulate(
     """
     run = Run(folds, store, overwrite, checkpoint_every, shard, skip_nonfinite, threads, memory, client, progress)
     with files_kept_open:
-        job = moments_job(as_trajectories(data), lag_list(lags), weights, bool(symmetric), reweight)
+        data, lags = as_trajectories(data), lag_list(lags)
+        job = moments_job(data, lags, weight_sources(data, weights, path_weights, lags), bool(symmetric), reweight)
         if len(job.stages) > 1:
             if run.shard:
                 raise InputError(
@@ -114,7 +122,11 @@ def _fold_bytes(job: Job) -> int:
 
 
 def moments_job(
-    data: Trajectories, lags: Sequence[int], weights: PerFrame | None, symmetric: bool, reweight: bool | str | Moments
+    data: Trajectories,
+    lags: Sequence[int],
+    weights: Mapping[str, Source],
+    symmetric: bool,
+    reweight: bool | str | Moments,
 ) -> Job:
     if not (isinstance(reweight, bool | np.bool_ | Moments) or (isinstance(reweight, str) and reweight == "one-pass")):
         raise InputError(f"reweight must be True, False, 'one-pass' or other moments; got {reweight!r}.")
@@ -124,9 +136,9 @@ def moments_job(
             f"reweight='one-pass' costs features³ and is limited to {third.MOST_FEATURES} features; there are {n:,}. "
             "Use reweight=True."
         )
-    extras = weights_source(weights, data)
     with noting() as notes:
         check_lags(data, lags)
+        warn_of_recycling(data)
         warn_of_bias(source_of(data))
         warn_of_raw_angles(source_of(data))
     given = _borrowed_weights(reweight, data, lags) if isinstance(reweight, Moments) else {}
@@ -142,7 +154,7 @@ def moments_job(
             )
         )
     settings = Settings(lags=tuple(lags), symmetric=symmetric, reweight="one-pass" if one_pass else bool(reweight))
-    return Job("moments", data, stages, settings, extras, given, notes=tuple(notes), review=_review)
+    return Job("moments", data, stages, settings, weights, given, notes=tuple(notes), review=_review)
 
 
 def koopman_parameters(moments: Moments, lags: Sequence[int]) -> Mapping[str, Any]:

@@ -20,7 +20,8 @@ from ..moments.settings import Settings
 from ..moments.terms import Terms
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
-from .setup import PerFrame, check_lags, per_frame, weights_source
+from .setup import PerFrame, check_lags, per_frame
+from .weights import warn_of_recycling, weight_sources
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,13 @@ class Tally:
 
     def __call__(self, batch: Batch) -> Terms:
         batch.screen()
-        terms = dict(batch.dropped())
+        terms = dict(batch.tallies())
         for lag in self.lags:
             runs = batch.pairs(lag)
-            weights = np.ones(runs.n_pairs)
-            for role in {"weights", "reweight"} & set(batch.sources):
-                weights *= runs.at_earlier(batch.values(role)[:, 0])
+            of_rows = batch.weights(lag)
+            weights = np.ones(runs.n_pairs) if of_rows is None else runs.at_earlier(of_rows)
+            if "reweight" in batch.sources:
+                weights = weights * runs.at_earlier(batch.values("reweight")[:, 0])
             terms |= {f"sum/{lag}": self.summary(batch, runs, weights), f"weight/{lag}": weights.sum()}
         return terms
 
@@ -68,7 +70,8 @@ def _weighting(
     """Return the sources of the weights, and the lag whose earlier frames the weights are meant for."""
     if isinstance(weights, EquilibriumWeights) and reweight is None:
         weights, reweight = None, weights
-    extras = weights_source(weights, data)
+    extras = weight_sources(data, weights)
+    warn_of_recycling(data)
     if reweight is None:
         return extras, 0
     if not isinstance(reweight, EquilibriumWeights):
@@ -124,15 +127,18 @@ def correlation(
     *,
     lags: int | Sequence[int],
     weights: PerFrame | None = None,
+    path_weights: PerFrame | None = None,
     reweight: EquilibriumWeights | None = None,
     **options: Unpack[StreamOptions],
 ) -> np.ndarray:
     """Return the mean of first(t) · second(t + lag), not centred: one value, or row of values, for each lag.
 
-    `second` is `first` unless given, and a lag may be 0. The other options are as for `average`.
+    `second` is `first` unless given, and a lag may be 0. `path_weights` is as for `accumulate`, and the other options
+    as for `average`.
     """
     data, wanted = as_trajectories(data), lag_list(lags, 0)
     extras, _ = _weighting(data, weights, reweight)
+    extras |= weight_sources(data, None, path_weights, wanted)
     extras["first"] = _observed(first, data, "first")
     if second is not None:
         extras["second"] = per_frame(second, data, "second", extras["first"].width)

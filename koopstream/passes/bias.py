@@ -11,6 +11,7 @@ from ..data.columns import ColumnsLike
 from ..data.functions import Builtin
 from ..data.trajectories import Trajectories, source_of, with_source
 from ..data.views.mapped import Mapped
+from ..moments.settings import BIAS_WEIGHTS
 from ..opening import open
 from ..opening.inputs import DataLike
 from .averages import bin_edges
@@ -29,14 +30,14 @@ class _Boltzmann(Builtin):
             return np.exp(frames.sum(axis=1, dtype=float) / self.kT - self.offset)
 
     def identity(self) -> str:
-        return f"exp(bias / {self.kT:g} − {self.offset:g})"
+        return f"{BIAS_WEIGHTS}{self.kT:g} − {self.offset:g})"
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
         return ["weight"]
 
 
 def bias_weights(data: DataLike, columns: ColumnsLike | None = None, *, kT: float) -> Trajectories:
-    """Return the weights exp(bias / kT), for `weights=`. They correct averages; biased dynamics stay biased.
+    """Return the weights exp(bias / kT), for `weights=`. They correct averages; only `path_weights=` corrects times.
 
     Parameters
     ----------

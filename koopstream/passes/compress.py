@@ -28,7 +28,8 @@ from ..moments.terms import Terms
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from .reduction import MomentsReduction, matrix_bytes, screened
-from .setup import PerFrame, check_lags, suggest_featurizing, weights_source
+from .setup import PerFrame, check_lags, suggest_featurizing
+from .weights import weight_sources
 
 MOST_FEATURES = 1_000_000
 _DIM = 1000
@@ -143,6 +144,7 @@ def compress(
     dim: int | None = None,
     block: int | None = None,
     weights: PerFrame | None = None,
+    path_weights: PerFrame | None = None,
     **options: Unpack[RunOptions],
 ) -> Compression:
     """Find a function from very many features to a few slow ones, by hierarchical TICA (Pérez-Hernández and Noé 2016).
@@ -160,7 +162,7 @@ def compress(
         The most features to give. By default at most 1,000, and fewer where frames are few.
     block : int
         The most features in a block. By default 250, or up to 400 where that saves a pass.
-    weights, options
+    weights, path_weights, options
         As for `accumulate`, without `folds` and `shard`. `koopstream.load` gives the compression of a `store`.
 
     Returns
@@ -188,7 +190,7 @@ def compress(
                 f"There are {data.n_features:,} features, and compress takes up to {MOST_FEATURES:,}. Choose fewer, "
                 "with columns= or a narrower selection."
             )
-        extras = weights_source(weights, data)
+        extras = weight_sources(data, weights, path_weights, [lag])
         with noting() as notes:
             check_lags(data, [lag])
             warn_of_bias(source_of(data))

@@ -22,7 +22,8 @@ from ..moments.store import is_storable
 from ..moments.terms import Terms
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
-from .setup import PerFrame, check_lags, per_frame, weights_source
+from .setup import PerFrame, check_lags, per_frame
+from .weights import warn_of_recycling, weight_sources
 
 MOST_STATES = 2**24
 
@@ -69,8 +70,8 @@ class _Counting:
         batch.screen(labels=self.role)
         labels = labels_of(batch, self.role)
         return {
-            **batch.dropped(),
-            **{f"counts/{lag}": count_pairs(labels, batch.pairs(lag), batch.weights) for lag in self.lags},
+            **batch.tallies(),
+            **{f"counts/{lag}": count_pairs(labels, batch.pairs(lag), batch.weights(lag)) for lag in self.lags},
         }
 
 
@@ -80,6 +81,7 @@ def count(
     lags: int | Sequence[int],
     *,
     weights: PerFrame | None = None,
+    path_weights: PerFrame | None = None,
     **options: Unpack[RunOptions],
 ) -> Counts:
     """Count the transitions between states at each lag, in constant time for each frame.
@@ -91,7 +93,7 @@ def count(
     states : function of frames, data, or None
         Labels from 0, and -1 for none: a fitted `koopstream.basis` of states, a function, labels for each frame of the
         data, or None if the data are the labels.
-    lags, weights, **options
+    lags, weights, path_weights, **options
         As for `accumulate`.
 
     Examples
@@ -108,10 +110,11 @@ def count(
             if source_of(data).dtype.kind in "iu":
                 cure = "If each row is a run's labels, open it with layout='trajectories', or pass a list of arrays."
             raise InputError(f"The data has {data.n_features} features, so it is not labels. {cure}")
-        extras = weights_source(weights, data)
+        extras = weight_sources(data, weights, path_weights, lags)
         if states is not None:
             extras["states"] = per_frame(states, data, "states", 1)
         check_lags(data, lags)
+        warn_of_recycling(data)
     reduction = _Counting(lags, "data" if states is None else "states")
     settings, attachments = Settings(lags=lags), {}
     if isinstance(states, States):

@@ -68,8 +68,7 @@ class MomentsReduction:
         return {key: moments.among_constants(columns, frames[0]) for key, moments in terms}
 
     def _terms(self, batch: Batch, products: "Products") -> Iterator[tuple[str, Any]]:
-        weights = batch.weights
-        shared = self.pairs is not None and weights is None and batch.bad is None
+        shared = self.pairs is not None and not batch.is_weighted and batch.bad is None
         if shared:
             products.centre_on(typical_frame(products.source, batch.pairs(self.lags[0])))
             for lag, moments in unweighted_moments(products, batch, self.lags, self.pairs == "symmetric"):
@@ -77,7 +76,7 @@ class MomentsReduction:
             if not (self.koopman or self.third):
                 return
         for index, lag in enumerate(self.lags):
-            runs = batch.pairs(lag)
+            runs, weights = batch.pairs(lag), batch.weights(lag)
             products.centre_on(typical_frame(products.source, runs, weights))
             if self.pairs is not None and not shared:
                 yield f"pairs/{lag}", weighted_moments(products, runs, weights, self.pairs == "symmetric")
@@ -99,7 +98,7 @@ def screened(batch: Batch, sums: Callable[[], dict[str, Any]], is_first_pass: bo
                 f"The frames from {batch.place(0)} on, or their weights, are so large that their products overflow. "
                 "Rescale them."
             )
-    return {**terms, **batch.dropped()} if is_first_pass else terms  # a later pass drops the same pairs
+    return {**terms, **batch.tallies()} if is_first_pass else terms  # a later pass drops the same pairs
 
 
 def _times(factors: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

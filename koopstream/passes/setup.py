@@ -22,6 +22,13 @@ _WORTH_FEATURIZING = 200_000_000  # bytes of coordinates
 
 def check_lags(data: Trajectories, lags: Sequence[int]) -> None:
     lengths = source_of(data).lengths
+    if source_of(data).branching:
+        lengths = np.array(
+            [
+                reader.lineage.longest if reader.lineage else length
+                for reader, length in zip(source_of(data).readers, lengths, strict=True)
+            ]
+        )
     if lengths.max() <= lags[-1]:
         raise InputError(
             f"No trajectory is longer than the lag {lags[-1]}: the longest has {counted(int(lengths.max()), 'frame')}, "
@@ -58,10 +65,6 @@ def per_frame(values: PerFrame, data: Trajectories, role: str, width: int | None
     if width is not None and source.width != width:
         raise InputError(f"{role} has {source.width} values for each frame; it must have {width}.")
     return source
-
-
-def weights_source(weights: PerFrame | None, data: Trajectories) -> dict[str, Source]:
-    return {} if weights is None else {"weights": per_frame(weights, data, "weights", 1)}
 
 
 def suggest_featurizing(data: Trajectories) -> None:

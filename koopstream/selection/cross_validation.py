@@ -253,8 +253,9 @@ def _training_data(data: Trajectories, stretches: Stretches) -> Trajectories:
         return data[stretches.trajectory]
     readers = []
     for trajectory, start, stop in stretches:
-        part = Part(ViewReader(source, trajectory), start, stop)
-        readers.append(SplicedReader([part], data.names[trajectory]))
+        view = ViewReader(source, trajectory)
+        view.lineage = None  # states are fitted to single frames
+        readers.append(SplicedReader([Part(view, start, stop)], data.names[trajectory]))
     return with_source(data, Stored(readers))
 
 
@@ -279,6 +280,7 @@ def cross_validate_states(
     score: str | ScoreFunction = "gmrq",
     method: str = "symmetrised",
     weights: PerFrame | None = None,
+    path_weights: PerFrame | None = None,
     **options: Unpack[StreamOptions],
 ) -> Scores:
     """Cross-validate a way to build states, refitting them on each training set. The data is read for each fold.
@@ -290,13 +292,13 @@ def cross_validate_states(
         or a fixed function of frames. A dict of those compares them by name.
     method : str
         As for `msm`. The default maximises the score on the training data.
-    dim, score, folds, weights, **options
+    dim, score, folds, weights, path_weights, **options
         As for `cross_validate` and `accumulate`.
     """
     data = as_trajectories(data)
     several = isinstance(states, Mapping)
     candidates = states if several else {None: states}
-    stretches = deal(source_of(data).lengths, whole("folds", folds, 2), whole("lag", lag))
+    stretches = deal(source_of(data).lengths, whole("folds", folds, 2), whole("lag", lag), source_of(data).border)
 
     rows = []
     with warning_once("cross-validation"):
@@ -308,7 +310,9 @@ def cross_validate_states(
                 fitted = _refitted(candidate, training)
                 # A fixed function is counted once. What has `fit` may have changed in place.
                 if counts is None or fitted is not counted_with or hasattr(fitted, "fit"):
-                    counts = count(data, fitted, lag, folds=folds, weights=weights, **options)
+                    counts = count(
+                        data, fitted, lag, folds=folds, weights=weights, path_weights=path_weights, **options
+                    )
                     counted_with = fitted
                 check_folds(counts, "Cross-validation")
                 held_out = np.arange(folds) == fold

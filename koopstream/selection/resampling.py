@@ -94,7 +94,7 @@ def _widened(samples: np.ndarray, estimate: float, upper_quantile: float, wideni
 
 
 def check_options(options: Mapping[str, Any]) -> None:
-    known = {*StreamOptions.__annotations__, "seed", "data", "weights"}
+    known = {*StreamOptions.__annotations__, "seed", "data", "weights", "path_weights"}
     if unknown := sorted(set(options) - known):
         raise InputError(
             f"There is no option {listing(unknown)} here. "
@@ -110,6 +110,7 @@ def bootstrap(
     seed: int = 0,
     data: DataLike | None = None,
     weights: PerFrame | None = None,
+    path_weights: PerFrame | None = None,
     **options: Unpack[StreamOptions],
 ) -> Bootstrap:
     """Evaluate a statistic on `n` resamples of the stored folds, drawn with replacement.
@@ -118,7 +119,7 @@ def bootstrap(
     ----------
     statistic : function of moments
         It returns a number or an array, as does `lambda m: tica(m, 10).timescales[:2]`.
-    data, weights
+    data, weights, path_weights
         What the moments were made from. They are needed only if the statistic uses the sums of a second
         pass, which is then redone for every resample, many in each read.
     **options
@@ -138,7 +139,7 @@ def bootstrap(
 
     weighted_lags = sorted({_lag_of(key) for key in used_terms if is_from_second_pass(moments, key)})
     if weighted_lags and data is not None:
-        job, trajectories = recognised_job(moments, data, weights, weighted_lags)
+        job, trajectories = recognised_job(moments, data, weights, path_weights, weighted_lags)
         resamples = streamed_resamples(moments, draws, job, trajectories, Run(**options))
     else:
         resamples = (sum_of_folds(moments, draw.tolist(), resampled=True) for draw in draws)

@@ -21,6 +21,7 @@ from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from ..passes.accumulate import moments_job
 from ..passes.setup import PerFrame
+from ..passes.weights import weight_sources
 
 FAILURES = (InputError, np.linalg.LinAlgError)  # these cost one resample, not the whole bootstrap
 
@@ -65,7 +66,7 @@ class _Several:
 
 
 def recognised_job(
-    moments: Result, data: DataLike, weights: PerFrame | None, lags: Sequence[int]
+    moments: Result, data: DataLike, weights: PerFrame | None, path_weights: PerFrame | None, lags: Sequence[int]
 ) -> tuple[Job, np.ndarray]:
     """Return the job that made the moments, for the lags in use, and the trajectory of the data for each input.
 
@@ -78,11 +79,12 @@ def recognised_job(
             "A selection keeps the weights of the full basis. "
             "Bootstrap the full moments, and select within the statistic."
         )
+    weighting = weight_sources(data, weights, path_weights, moments.lags)
     with noting(mute=True):
         if isinstance(moments, DgaMoments):
-            job = dga_job(data, setup_of(moments).complete(), lags, weights, None)
+            job = dga_job(data, setup_of(moments).complete(), lags, weighting, None)
         else:
-            job = moments_job(data, lags, weights, settings.symmetric, True)
+            job = moments_job(data, lags, weighting, settings.symmetric, True)
 
     record = record_of(moments).with_settings(replace(settings, equilibrium=False, lags=tuple(lags)))
     try:

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...base.errors import InputError
 from ..spans import Spans, expand, offsets
 from .source import Source
 
@@ -13,6 +14,8 @@ class Delayed(Source):
 
     def __init__(self, inner: Source, n: int) -> None:
         super().__init__(inner)
+        if inner.branching:
+            raise InputError("A delay does not follow the lineages of a weighted ensemble. Use longer lags instead.")
         self.n, self.lengths = n, np.maximum(0, inner.lengths - n)
 
     def read(self, spans: Spans) -> np.ndarray:

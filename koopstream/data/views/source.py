@@ -55,6 +55,11 @@ class Source:
         return self.inner.chunk
 
     @property
+    def branching(self) -> float:
+        """The most segments for each frame in a weighted ensemble among the trajectories; 0 if there is none."""
+        return self.inner.branching
+
+    @property
     def frame_bytes(self) -> int:
         return max(1, self.width * self.dtype.itemsize)
 
@@ -80,6 +85,11 @@ class Source:
     def boundary(self, trajectory: int, frame: int) -> int:
         """Move a frame back to the start of its chunk."""
         return self.inner.boundary(trajectory, frame)
+
+    def border(self, trajectory: int, frame: int) -> int:
+        """Move the border between two folds to where an iteration of a weighted ensemble starts."""
+        lineage = self.readers[trajectory].lineage
+        return frame if lineage is None or frame >= self.lengths[trajectory] else lineage.nearest_iteration(frame)
 
     def stored_frame(self, frame: int) -> int:
         """Convert a frame number of this view to that of the reader."""

@@ -15,16 +15,21 @@ from .source import Source
 _WORTH_A_HINT = 1 << 18  # bytes
 
 
+def _branching(readers: Sequence[Reader]) -> float:
+    return max((len(r.lineage.starts) / r.length for r in readers if r.lineage is not None and r.length), default=0.0)
+
+
 class Stored(Source):
     """The frames as the readers give them, in their common type."""
 
-    def __init__(self, readers: Sequence[Reader]) -> None:
+    def __init__(self, readers: Sequence[Reader], branching: float | None = None) -> None:
         self.readers = readers
         self.lengths = np.array([reader.length for reader in readers], np.int64)
         filled = [reader for reader in readers if reader.length] or readers
         self._first = filled[0]
         self._dtype = np.result_type(*{reader.dtype for reader in filled})
         self._chunk = max((min(reader.chunk, reader.length or 1) for reader in filled if reader.chunk > 1), default=1)
+        self._branching = _branching(readers) if branching is None else branching
 
     def read(self, spans: Spans) -> np.ndarray:
         readers = self.readers
@@ -68,6 +73,10 @@ class Stored(Source):
         return self._chunk
 
     @property
+    def branching(self) -> float:
+        return self._branching
+
+    @property
     def natural_block(self) -> int:
         return self.block
 
@@ -90,4 +99,5 @@ class Stored(Source):
     def subset(self, trajectories: np.ndarray) -> Source:
         part = copy.copy(self)
         part.readers, part.lengths = [self.readers[index] for index in trajectories], self.lengths[trajectories]
+        part._branching = self._branching and _branching(part.readers)
         return part

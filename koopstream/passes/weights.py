@@ -1,0 +1,126 @@
+"""The sources of the weights that users give: for frames, for whole runs, and for paths."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ..base.errors import InputError, counted, listing, warn
+from ..data.spans import offsets, spans_at, whole_spans
+from ..data.trajectories import Trajectories, source_of, with_source
+from ..data.views.delayed import Delayed
+from ..data.views.path_logs import PathLogs, summed_over_stride
+from ..data.views.source import Source
+from ..data.views.stored import Stored
+from ..data.views.strided import Strided
+from ..formats.reader import Reader
+from ..moments.settings import PATH_WEIGHTS
+from ..opening import as_trajectories
+from .setup import PerFrame, per_frame
+
+_OFFSET_STEP = 100.0
+_SAMPLED_BYTES, _SAMPLED_PLACES = 8 << 20, 16
+
+
+class _RunWeight(Reader):
+    """One value for all the frames of a run."""
+
+    def __init__(self, value: float, length: int, name: str) -> None:
+        self.value, self.name = value, f"the weight of {name}"
+        self._take_shape((length,), float)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return np.full((stop - start, 1), self.value)
+
+
+def _of_frames(weights: PerFrame, data: Trajectories) -> Source:
+    if callable(weights) or (isinstance(weights, np.ndarray) and weights.ndim > 1):
+        return per_frame(weights, data, "weights", 1)
+    given = as_trajectories(weights)
+    if given.lengths == data.lengths or given.lengths != [len(data)] or given.n_features != 1:
+        if len(given) == 1 < len(data):
+            raise InputError(
+                f"weights has 1 trajectory, but the data has {len(data):,}. For each, give one number or a value for "
+                f"every frame; got {counted(given.lengths[0], 'number')} in all."
+            )
+        return per_frame(given, data, "weights", 1)
+    values = given.load()[0][:, 0].astype(float)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"The weight of {data.names[np.isfinite(values).argmin()]} is not finite. Give 0 to leave it out."
+        )
+    return Stored([_RunWeight(*run) for run in zip(values.tolist(), data.lengths, data.names, strict=True)])
+
+
+def _of_paths(path_weights: PerFrame, data: Trajectories, lags: Sequence[int]) -> PathLogs:
+    frames = source_of(data)
+    if any(isinstance(layer, Delayed) for layer in frames.layers()):
+        raise InputError("path_weights do not go with a delay, whose frames reach beyond the weighted path. Drop one.")
+    if frames.branching:
+        raise InputError("path_weights do not go with a weighted ensemble, whose walkers have weights of their own.")
+    if not callable(path_weights) and (frames.stored_frame(0), frames.spacing) != (0, 1):
+        with suppress(InputError):  # they may be given for the stored frames
+            stored = per_frame(path_weights, with_source(data, next(frames.layers())), PATH_WEIGHTS, 1)
+            path_weights = with_source(data, Strided(stored, frames.stored_frame(0), frames.spacing))
+    logs = summed_over_stride(per_frame(path_weights, data, PATH_WEIGHTS, 1))
+    logs.offsets = _offsets(logs, lags)
+    return logs
+
+
+def _offsets(logs: PathLogs, lags: Sequence[int]) -> dict[int, float]:
+    """Return a round number near the largest log-weight of sampled pairs, for the lags where that is far from 0.
+
+    A common factor changes no estimate. True path weights have a mean of 1, and need none until they collapse.
+    """
+    total, most = int(logs.lengths.sum()), max(_SAMPLED_BYTES // logs.effort, 2 * _SAMPLED_PLACES * max(lags))
+    if total <= most:
+        spans = whole_spans(logs.lengths)
+    else:
+        spans = spans_at(logs.lengths, np.arange(_SAMPLED_PLACES) * total // _SAMPLED_PLACES, most // _SAMPLED_PLACES)
+    running = np.cumsum(np.nan_to_num(logs.read(spans)[:, 0], posinf=0, neginf=0))
+    place_in_span = np.arange(spans.n_frames) - np.repeat(offsets(spans.sizes), spans.sizes)
+    found = {}
+    for lag in filter(None, lags):
+        later = np.flatnonzero(place_in_span >= lag)
+        largest = (running[later] - running[later - lag]).max() if len(later) else 0.0
+        if abs(largest) > _OFFSET_STEP:
+            found[lag] = _OFFSET_STEP * round(largest / _OFFSET_STEP)
+    return found
+
+
+def weight_sources(
+    data: Trajectories, weights: PerFrame | None, path_weights: PerFrame | None = None, lags: Sequence[int] = ()
+) -> dict[str, Source]:
+    """Return the weights that were given, by role."""
+    sources: dict[str, Source] = {}
+    if weights is not None:
+        sources["weights"] = _of_frames(weights, data)
+    if path_weights is not None:
+        sources[PATH_WEIGHTS] = _of_paths(path_weights, data, lags)
+    return sources
+
+
+def warn_of_recycling(data: Trajectories, follows_restarts: bool = False) -> None:
+    """Say what the recycling of walkers does to a result."""
+    readers = source_of(data).readers if source_of(data).branching else ()
+    recycled = {reader.name: reader.lineage for reader in readers if reader.lineage and reader.lineage.n_recycled}
+    if not recycled:
+        return
+    found = (
+        f"{listing(list(recycled))}: {counted(sum(line.n_recycled for line in recycled.values()), 'walker')} recycled."
+    )
+    if not follows_restarts:
+        warn(
+            f"{found} Recycling cuts the pairs that reach the target and none leaves it, so timescales, populations "
+            "and averages are not those of equilibrium. For the rate into the target, use DGA with B around it."
+        )
+    elif any(line.n_untraced for line in recycled.values()):
+        warn(
+            f"{found} The file lacks the new_weights that tell where they restarted, so recycling cuts the windows "
+            "that reach the target. There is no rate, and above lag 1 committors and passage times are biased."
+        )
+    else:
+        warn(
+            f"{found} Windows follow them to their restarts. If B holds the target, the committor, the time to B and "
+            "the rate from A to B hold. The stationary weights and the time to A are those of the recycled process."
+        )

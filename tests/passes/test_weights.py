@@ -1,0 +1,137 @@
+"""Weights for whole runs and for paths."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from twins import assert_moments, assert_same, pairs, quietly, slow_process, two_pass
+
+import koopstream as ks
+from benchmarks.ensemble import biased_runs, unbiased_timescale
+
+RUNS = slow_process([90, 60, 120])
+LOGS = [0.1 * np.random.default_rng(len(run)).normal(size=len(run)) for run in RUNS]
+
+
+def path_weights(logs, lag, of_frames=None):
+    """The weight of each pair at its earlier frame."""
+    found = [np.array([np.exp(run[t + 1 : t + lag + 1].sum()) for t in range(len(run))]) for run in logs]
+    return found if of_frames is None else [a * b for a, b in zip(found, of_frames, strict=True)]
+
+
+@given(st.integers(0, 3), st.integers(1, 3), st.booleans(), st.sampled_from(["3kB", "1GB"]), st.integers(0, 3))
+def test_path_weights_are_those_of_the_twin(skip, stride, symmetric, memory, form):
+    view = {"skip": skip, "stride": stride}
+    table = ks.open([np.column_stack([run, logs]) for run, logs in zip(RUNS, LOGS, strict=True)], **view)
+    forms = [LOGS, ks.open(LOGS, **view), ks.open(table, columns=3), lambda frames: frames[:, 3]]
+    options = {"symmetric": symmetric, "memory": memory, "folds": 4}
+    moments = ks.accumulate(table, [1, 6], weights=lambda x: 1 + x[:, 0] ** 2, path_weights=forms[form], **options)
+    runs = table.load()
+    for lag in moments.lags:
+        weights = [
+            w[skip::stride] * (1 + x[:, 0] ** 2) for w, x in zip(path_weights(LOGS, lag * stride), runs, strict=True)
+        ]
+        assert_moments(moments[lag], two_pass(*pairs(runs, lag, weights), symmetric))
+        assert moments.effective_sizes[lag] == pytest.approx(moments[lag].effective_size)
+
+
+def test_every_pass_takes_them():
+    weights, bins = path_weights(LOGS, 4), ks.basis.Bins(3).fit(RUNS)
+    states = {"A": ks.dga.Range(0, high=-2), "B": ks.dga.Range(0, low=2)}
+    x = lambda frames: frames[:, 0]  # noqa: E731
+    for statistic in (
+        lambda **given: ks.count(RUNS, bins, 4, **given)[4].toarray(),
+        lambda **given: ks.accumulate(RUNS, 4, reweight=True, **given).equilibrium[4].cov_0t,
+        lambda **given: ks.dga.rate(ks.dga.accumulate(RUNS, bins, 4, **states, **given)).rate,
+        lambda **given: ks.correlation(RUNS, x, lags=4, **given),
+        lambda **given: ks.compress(RUNS, 4, dim=1, **given)(RUNS[0]),
+    ):
+        with quietly():
+            np.testing.assert_allclose(statistic(path_weights=LOGS), statistic(weights=weights), rtol=1e-8)
+
+
+def test_stores_grow_merge_and_know_their_path_weights(tmp_path, client):
+    store, options = tmp_path / "run.h5", {"lags": [1, 5], "folds": 2}
+    first = ks.accumulate(RUNS[:2], path_weights=LOGS[:2], store=store, **options)
+    whole = ks.accumulate(RUNS, path_weights=LOGS, **options)
+    assert_same(ks.accumulate(RUNS, path_weights=LOGS, store=store, **options), whole)
+    assert ks.load(store).effective_sizes == pytest.approx(whole.effective_sizes)
+    assert_moments((first + ks.accumulate(RUNS[2:], path_weights=LOGS[2:], **options))[5], whole[5])
+    for other in (None, [-logs for logs in LOGS]):
+        with pytest.raises(ks.InputError, match="path_weights"):
+            ks.accumulate(RUNS, path_weights=other, store=store, **options)
+    long, logs = slow_process([60_000])[0], 0.01 * np.random.default_rng(0).normal(size=60_000)
+    for name, values in {"a": logs[:30_000], "b": logs[30_000:]}.items():
+        np.save(tmp_path / f"{name}.npy", values)
+    given = {"data": ks.open(long, stride=2), "path_weights": [[tmp_path / "a.npy", tmp_path / "b.npy"]], **options}
+    assert_same(ks.accumulate(client=client, **given), ks.accumulate(**given), 1e-10)
+
+
+@pytest.mark.parametrize("constant", [400.0, -400.0])
+def test_large_logarithms_neither_overflow_nor_vanish(constant):
+    moments = ks.accumulate(RUNS, [1, 9], path_weights=[logs + constant for logs in LOGS])
+    plain = ks.accumulate(RUNS, [1, 9], path_weights=LOGS)
+    for lag in moments.lags:
+        np.testing.assert_allclose(moments[lag].cov_0t, plain[lag].cov_0t, rtol=1e-8)
+        assert moments.effective_sizes[lag] == pytest.approx(plain.effective_sizes[lag])
+
+
+def test_a_collapse_is_warned_of_at_its_lags_only():
+    with pytest.warns(ks.DataWarning, match="At lag 40 the path weights have collapsed"):
+        moments = ks.accumulate(RUNS, [1, 40], path_weights=[8 * logs for logs in LOGS])
+    assert "effective pairs" in repr(moments) and not ks.tica(moments, 1).warnings
+    with quietly():
+        assert "collapsed" in ks.tica(moments, 40).warnings[0]
+
+
+def test_bad_path_weights():
+    logs = [values.copy() for values in LOGS]
+    logs[0][0] = np.nan  # no path leads to the first frame
+    assert_same(ks.accumulate(RUNS, 3, path_weights=logs), ks.accumulate(RUNS, 3, path_weights=LOGS))
+    for bad in (np.nan, np.inf, -np.inf):
+        logs[2][-1] = bad
+        with pytest.raises(ks.InputError, match="path_weights.*frame 119"):
+            ks.accumulate(RUNS, 3, path_weights=logs)
+    with pytest.warns(ks.DataWarning, match="1 pairs at lag 3"):
+        assert ks.accumulate(RUNS, 3, path_weights=logs, skip_nonfinite=True)[3].n_pairs == 260
+    with pytest.raises(ks.InputError, match="delay"):
+        ks.accumulate(ks.open(RUNS).delay(1), 1, path_weights=[values[1:] for values in LOGS])
+
+
+def test_a_biased_double_well_gives_the_unbiased_timescale():
+    runs = biased_runs(400, 2500)
+    states, weights = ks.basis.Bins(60, [(-1.5, 1.5)]), ks.bias_weights(runs.bias, kT=1)
+    counts = ks.count(runs.positions, states, [5, 10], weights=weights, path_weights=runs.path_weights)
+    for lag in counts.lags:
+        assert ks.msm(counts, lag).timescales[0] == pytest.approx(unbiased_timescale(), rel=0.05)
+    with pytest.warns(ks.DataWarning, match="modes are usable at short lags; the timescales and rates are not"):
+        biased = ks.msm(ks.count(runs.positions, states, 10, weights=weights))
+    assert biased.timescales[0] < 0.7 * unbiased_timescale() and biased.warnings
+
+
+@pytest.mark.parametrize("form", [list, tuple, np.array])
+def test_one_weight_for_each_run(form, tmp_path):
+    values, store = [0.5, 0, 2], tmp_path / "run.h5"
+    of_frames = [np.full(len(run), value) for run, value in zip(RUNS, values, strict=True)]
+    ks.accumulate(RUNS[:2], 2, weights=form(values[:2]), store=store)
+    assert_same(ks.accumulate(RUNS, 2, weights=form(values), store=store), ks.accumulate(RUNS, 2, weights=of_frames))
+    assert ks.average(RUNS, weights=form(values)) == pytest.approx(ks.average(RUNS, weights=of_frames))
+    assert ks.accumulate(RUNS[0], 2, weights=form([3.0]))[2].weight == 3 * 88
+    for wrong, cause in [([1, 2], "2 numbers"), ([1, np.nan, 1], "not finite"), ([1, 1, 1], "have changed")]:
+        with pytest.raises(ks.InputError, match=cause):
+            ks.accumulate(RUNS, 2, weights=form(wrong), store=store)
+
+
+def test_the_flags(cli):
+    for index, (run, logs) in enumerate(zip(RUNS, LOGS, strict=True)):
+        np.save(f"logs{index}.npy", logs)
+        np.savetxt(f"run{index}.csv", np.column_stack([run, logs]), delimiter=",", header="a,b,c,logw", comments="")
+    np.savetxt("each.txt", [0.5, 1, 2])
+    expected = ks.accumulate(ks.open(RUNS, stride=2), 3, weights=[0.5, 1, 2], path_weights=LOGS)
+    job = ["accumulate", "run*.csv", "--lags", 3, "--stride", 2, "-o", "run.h5", "--overwrite"]
+    for flags in (
+        ["--path-weights", "logw", "--weights", "0.5,1,2"],
+        ["--path-weights", "logs*.npy", "--weights", "each.txt", "--columns", "a,b,c"],
+    ):
+        assert "effective pairs" in cli(*job, *flags).stdout
+        assert_same(ks.load("run.h5"), expected)

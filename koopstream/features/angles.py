@@ -1,6 +1,6 @@
 """Bond angles and torsions."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -72,6 +72,11 @@ class _AngleColumns(Columns):
         return replace(
             self, names=names, atoms=self.atoms[columns], forms=self.forms[columns], imaged=self.imaged[columns]
         )
+
+    def meanings(self, sites: np.ndarray) -> Sequence[Hashable]:
+        rows = zip(self.forms.tolist(), sites[self.atoms].tolist(), self.imaged.tolist(), strict=True)
+        # An angle is the same from either end.
+        return [(form, min((*atoms, *imaged), (*atoms[::-1], *imaged[::-1]))) for form, atoms, imaged in rows]
 
     def definition(self, column: int) -> Definition | None:
         imaged, kind = self.imaged[column], "angle" if self.atoms.shape[1] == 3 else "torsion"

@@ -1,6 +1,6 @@
 """Distances between atoms and between residues, and what is made of them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..base.options import real, whole
 from ..molecules.frames import Frames
 from ..molecules.selections import Selection
 from ..molecules.system import System
-from .feature import HEAVY, Columns, Definition, Feature, Vectors
+from .feature import HEAVY, Columns, Definition, Feature, Vectors, digest
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,23 @@ class _DistanceColumns(Columns):
     def only(self, columns: np.ndarray) -> Columns:
         names = [self.names[column] for column in columns.tolist()]
         return replace(self, names=names, pairs=self.pairs[columns], imaged=self.imaged[columns])
+
+    def meanings(self, sites: np.ndarray) -> Sequence[Hashable]:
+        groups = [digest(np.sort(group)) for group in np.split(sites[self.atoms], self.starts[1:-1])]
+        rows = zip(self.pairs.tolist(), self.imaged.tolist(), strict=True)
+        return [(*sorted((groups[first], groups[second])), imaged) for (first, second), imaged in rows]
+
+    def shared(self, columns: np.ndarray) -> Columns:
+        used, pairs = np.unique(self.pairs[columns], return_inverse=True)
+        sizes = np.asarray(np.diff(self.starts), np.int64)
+        return replace(
+            self,
+            names=[self.names[column] for column in columns.tolist()],
+            atoms=self.atoms[np.isin(np.arange(len(sizes)), used).repeat(sizes)],
+            starts=np.r_[0, np.cumsum(sizes[used])].astype(np.uint32),
+            pairs=np.ascontiguousarray(pairs.reshape(-1, 2), np.uint32),
+            imaged=self.imaged[columns],
+        )
 
     def definition(self, column: int) -> Definition | None:
         groups = self.pairs[column]
@@ -194,6 +211,12 @@ class _DridColumns(Columns):
 
         central_moments(frames.rows, place[self.atoms], self.partners, self.n_partners, out)
         out[:, 2::3] = np.cbrt(out[:, 2::3], dtype=float)
+
+    def meanings(self, sites: np.ndarray) -> Sequence[Hashable]:
+        own = sites[self.atoms]
+        order = np.argsort(own)
+        everything = digest(own[order], self.partners[np.ix_(order, order)])
+        return [(everything, site, moment) for site in own.tolist() for moment in range(3)]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What a named feature is: a recipe that, given a molecule, becomes columns of numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,8 +54,25 @@ class Columns:
         """Return just these columns, if they can be computed apart."""
         return None
 
+    def meanings(self, sites: np.ndarray) -> Sequence[Hashable]:
+        """Return a key for each column, equal for the same function of the same sites. Atom `a` is at `sites[a]`."""
+        raise NotImplementedError
+
+    def shared(self, columns: np.ndarray) -> "Columns":
+        """Return the columns whose meanings other systems have too, without the atoms of the rest."""
+        part = self.only(columns)
+        assert part is not None
+        return part
+
     def definition(self, column: int) -> Definition | None:
         return None
+
+
+def digest(*arrays: np.ndarray) -> int:
+    """Stand for arrays in a meaning."""
+    import xxhash
+
+    return xxhash.xxh3_128_intdigest(b"".join(array.tobytes() for array in arrays))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import ast
 import math
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -20,7 +20,7 @@ from ..molecules.torsions import SIDE_CHAIN, TORSIONS
 from ..molecules.whole import Joining
 from .angles import Angles, Dihedrals, Torsions
 from .distances import DRID, Contacts, Distances, ResidueDistances
-from .feature import NO_ATOMS, Columns, Definition, Feature
+from .feature import NO_ATOMS, Columns, Definition, Feature, digest
 from .fitted import RMSD, Coordinates
 
 if TYPE_CHECKING:
@@ -92,6 +92,9 @@ class _UserColumns(Columns):
     def needs_together(self) -> np.ndarray:
         return self.solute
 
+    def meanings(self, sites: np.ndarray) -> Sequence[Hashable]:
+        return [digest(sites[self.atoms])]
+
 
 def _resolve(features: "FeaturesLike | None", system: System) -> list[Columns]:
     parts: list[Columns] = []
@@ -123,9 +126,7 @@ class Featurizer(Builtin):
 
     def __init__(self, features: "FeaturesLike | None", system: System, whole: bool = True) -> None:
         self.system, self.makes_whole, self.parts = system, whole, _resolve(features, system)
-        self.atoms = np.unique(np.concatenate([part.atoms.ravel() for part in self.parts]))
-        self.place = np.zeros(system.chemistry.n_atoms, np.int64)
-        self.place[self.atoms] = np.arange(len(self.atoms))
+        self._take_atoms()
         self.framewise = not any(isinstance(part, _UserColumns) for part in self.parts)
         if whole:
             needed = np.concatenate([part.needs_whole() for part in self.parts])
@@ -133,6 +134,11 @@ class Featurizer(Builtin):
         else:
             self.parts, needed, together = [part.as_stored() for part in self.parts], NO_ATOMS, NO_ATOMS
         self.joining = Joining.plan(system.chemistry, self.atoms, needed, together)
+
+    def _take_atoms(self) -> None:
+        self.atoms = np.unique(np.concatenate([part.atoms.ravel() for part in self.parts]))
+        self.place = np.zeros(self.system.chemistry.n_atoms, np.int64)
+        self.place[self.atoms] = np.arange(len(self.atoms))
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         return self._compute(self.parts, self._prepared(frames))

@@ -1,6 +1,6 @@
 """Features that fit each frame to a reference."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
@@ -9,12 +9,17 @@ from ..base.errors import InputError
 from ..molecules.frames import Frames
 from ..molecules.selections import Selection
 from ..molecules.system import System
-from .feature import HEAVY, Columns, Feature
+from .feature import HEAVY, Columns, Feature, digest
 from .references import Reference, References
 
 
 def centred(xyz: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(xyz - xyz.mean(axis=1, keepdims=True, dtype=float))
+
+
+def _fit_digest(sites: np.ndarray, reference: np.ndarray) -> int:
+    order = np.argsort(sites)
+    return digest(sites[order], reference[order])
 
 
 def least_rmsd(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -35,6 +40,15 @@ class _AlignedColumns(Columns):
 
     def as_stored(self) -> Columns:
         return replace(self, reference=self.stored_reference)
+
+    def meanings(self, sites: np.ndarray) -> Sequence[Hashable]:
+        given, fitted = np.split(sites[self.atoms], [-len(self.reference)])
+        fit = _fit_digest(fitted, self.reference)
+        return [(fit, site, axis) for site in given.tolist() for axis in range(3)]
+
+    def shared(self, columns: np.ndarray) -> Columns:
+        atoms = np.r_[self.atoms[columns[::3] // 3], self.atoms[-len(self.reference) :]]
+        return replace(self, names=[self.names[column] for column in columns.tolist()], atoms=atoms)
 
     def fill(self, frames: Frames, place: np.ndarray, out: np.ndarray) -> None:
         from koopstream_kernels.fits import move, overlaps
@@ -81,6 +95,13 @@ class _RmsdColumns(Columns):
 
     def as_stored(self) -> Columns:
         return replace(self, references=self.stored_references)
+
+    def meanings(self, sites: np.ndarray) -> Sequence[Hashable]:
+        return [_fit_digest(sites[self.atoms], reference) for reference in self.references]
+
+    def shared(self, columns: np.ndarray) -> Columns:
+        names = [self.names[column] for column in columns.tolist()]
+        return _RmsdColumns(names, self.atoms, self.references[columns], self.stored_references[columns])
 
     def fill(self, frames: Frames, place: np.ndarray, out: np.ndarray) -> None:
         from koopstream_kernels.fits import rmsd

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from ..base.errors import InputError, listing
 from ..formats.structures import TopologyLike, load_structure
 from ..molecules.chemistry import Chemistry
 from ..molecules.frames import Frames
-from ..molecules.matching import match_atoms
+from ..molecules.matching import match_atoms, site_numbers
 from ..molecules.structure import Structure
 from ..molecules.system import System
 from ..molecules.whole import whole_coordinates
+
+if TYPE_CHECKING:
+    import mdtraj
 
 Reference: TypeAlias = "TopologyLike | np.ndarray | Sequence[TopologyLike | np.ndarray]"
 
@@ -59,6 +62,13 @@ def _structure(reference: "TopologyLike | np.ndarray | None", system: System) ->
     return Structure(system.structure.topology if xyz.shape[1] == n_all else system.topology, frames)
 
 
+def _by_site(ours: "mdtraj.Topology", atoms: np.ndarray, theirs: "mdtraj.Topology") -> np.ndarray | None:
+    our_sites, their_sites = site_numbers([ours, theirs])
+    atom_at = {site: atom for atom, site in enumerate(their_sites.tolist())}
+    found = np.array([atom_at.get(site, -1) for site in our_sites[atoms].tolist()])
+    return found if (found >= 0).all() else None
+
+
 def _own_atoms(structure: Structure, system: System, atoms: np.ndarray) -> np.ndarray:
     """Return the numbers that some atoms of the system have in a reference."""
     ours, theirs = system.structure.topology, structure.topology
@@ -67,6 +77,9 @@ def _own_atoms(structure: Structure, system: System, atoms: np.ndarray) -> np.nd
     found = np.full(len(atoms), -1) if theirs is system.topology else match_atoms(ours, atoms, theirs)
     if (is_found := found >= 0).all():
         return found
+    if is_found.mean() > 0.5 and (by_site := _by_site(ours, atoms, theirs)) is not None:  # a mutant
+        if (by_site == found)[is_found].all():
+            return by_site
     if theirs.n_atoms in (ours.n_atoms, len(system.atoms)):  # under other names, as in a mutant's Cα trace
         by_place = atoms if theirs.n_atoms == ours.n_atoms else np.searchsorted(system.atoms, atoms)
         if is_found.mean() > 0.5 and (found != by_place)[is_found].any():

@@ -17,6 +17,20 @@ if TYPE_CHECKING:
     import mdtraj
 
 
+@dataclass(frozen=True)
+class BoxRule:
+    """What it takes to judge a system's boxes."""
+
+    n_atoms: int
+    holds_polymer: bool
+
+    def tidy(self, frames: Frames) -> None:
+        """In place: turn the boxes upright, and drop those that are placeholders."""
+        if frames.box.any():
+            turn_upright(frames)
+            frames.box[is_placeholder(frames.box, self.n_atoms, holds_polymer=self.holds_polymer)] = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Chemistry:
     topology: "mdtraj.Topology"
@@ -38,7 +52,7 @@ class Chemistry:
         is_hydrogen = np.array([getattr(atom.element, "symbol", "") == "H" for atom in topology.atoms], bool)
         examples = [Frames(frames.rows[:1].copy()) for frames in (structure.frames, frame) if frames]
         for example in examples:
-            _tidy_boxes(example, topology.n_atoms, kinds)
+            BoxRule(topology.n_atoms, kinds.min() in POLYMERS).tidy(example)
         ruler = Ruler(examples)
         bonds = true_bonds(structure, kinds, residue_of, ruler)
         links = np.concatenate([bonds, ties(topology, kinds, bonds, is_hydrogen, ruler)])
@@ -61,12 +75,9 @@ class Chemistry:
         as_number = np.array([self.n_atoms, 1])
         return np.isin(np.sort(pairs, axis=1) @ as_number, self.bonds @ as_number)
 
+    @cached_property
+    def box_rule(self) -> BoxRule:
+        return BoxRule(self.n_atoms, self.kinds.min() in POLYMERS)
+
     def tidy_boxes(self, frames: Frames) -> None:
-        """In place: turn the boxes upright, and drop those that are placeholders."""
-        _tidy_boxes(frames, self.n_atoms, self.kinds)
-
-
-def _tidy_boxes(frames: Frames, n_atoms: int, kinds: np.ndarray) -> None:
-    if frames.box.any():
-        turn_upright(frames)
-        frames.box[is_placeholder(frames.box, n_atoms, holds_polymer=kinds.min() in POLYMERS)] = 0
+        self.box_rule.tidy(frames)

@@ -2,11 +2,12 @@
 
 import operator
 from collections import Counter
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from .residues import SOLUTE, plain_atom_name, residue_kinds, standard_atom_name, standard_name
+from .residues import POLYMERS, SOLUTE, plain_atom_name, residue_kinds, standard_atom_name, standard_name
 
 if TYPE_CHECKING:
     import mdtraj
@@ -42,6 +43,41 @@ def match_atoms(ours: "mdtraj.Topology", atoms: np.ndarray, theirs: "mdtraj.Topo
         if (found >= 0).sum() > (best >= 0).sum():
             best = found
     return atoms if (best < 0).any() and our_labels[-1] == their_labels[-1] else best
+
+
+def site_numbers(topologies: Sequence["mdtraj.Topology"]) -> list[np.ndarray]:
+    """Number the atoms of several topologies so that those of one chain, residue number and name are equal.
+
+    A residue of a polymer may be mutated. Any other must keep its name, since two ligands' C1 are unrelated.
+    """
+    by_letter = all((next(topology.chains).chain_id or "").strip() for topology in topologies)
+    numbers: dict[_Label, int] = {}
+    found = []
+    for topology in topologies:
+        places = [
+            (
+                residue.chain.chain_id if by_letter else residue.chain.index,
+                residue.resSeq,
+                "" if kind in POLYMERS else residue.name,
+            )
+            for residue, kind in zip(topology.residues, residue_kinds(topology).tolist(), strict=True)
+        ]
+        residue_of = [residue.index for residue in topology.residues for _ in residue.atoms]
+        names = [label[-1] for label in _labels(topology)[0]]
+        # Insertion codes repeat a number. Such residues match in order, if all systems have as many.
+        copies, seen, turns = Counter(places), Counter[_Label](), []
+        for place in places:
+            seen[place] += 1
+            turns.append((*place, seen[place], copies[place]))
+        labels = [(turns[residue], name) for residue, name in zip(residue_of, names, strict=True)]
+        repeats, met, own = Counter(labels), Counter[_Label](), []
+        for label in labels:
+            met[label] += 1
+            own.append(numbers.setdefault((label, met[label], repeats[label]), len(numbers)))
+        sites = np.empty(topology.n_atoms, np.int64)
+        sites[[atom.index for residue in topology.residues for atom in residue.atoms]] = own
+        found.append(sites)
+    return found
 
 
 def is_renamed(ours: "mdtraj.Topology", theirs: "mdtraj.Topology") -> bool:

@@ -27,6 +27,7 @@ class Choice:
     ignore_time: bool = False
     storage_options: Mapping[str, object] | None = None
     scans: Mapping[int, Scan] = field(default_factory=dict)  # by key
+    atoms: bool = False  # whether arrays are to hold coordinates
 
     def may_take(self, key: str) -> bool:
         """Tell whether `datasets` could pick what is at this path, or anything under it."""

@@ -40,6 +40,10 @@ class Entry:
 def arrange(reader: Reader, choice: Choice) -> list[Reader]:
     """Return the trajectories of one array, whose reader has flattened all axes after the first."""
     shape = reader.shape
+    if choice.atoms:
+        if not _holds_atoms(shape):
+            raise _no_atoms(f"{reader.name} has shape {tuple(shape)}")
+        return [reader]
     # A single column is one run's labels, as `write` stores them.
     is_labels = len(shape) == 2 and holds_integers(reader) and shape[1] > 1
     if choice.layout == "trajectories" and (len(shape) == 3 or is_labels):
@@ -51,6 +55,35 @@ def arrange(reader: Reader, choice: Choice) -> list[Reader]:
         "layout='trajectories' for (trajectories, frames, features), or layout='frames' for "
         "(frames, atoms, 3) and the like, which is flattened to one row for each frame."
     )
+
+
+def _holds_atoms(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 3 and shape[2] == 3 and shape[1] > 0
+
+
+def _no_atoms(found: str) -> InputError:
+    return InputError(
+        f"top=, select= and features= are for MD files and (frames, atoms, 3) arrays, but {found}. For other arrays, "
+        "use columns= or map()."
+    )
+
+
+def _of_atoms(entries: Sequence[Entry], name: str, patterns: Sequence[str] | None) -> list[Entry]:
+    """Choose arrays of coordinates. Forces and velocities have the same shape, so only names tell them apart."""
+    chosen: dict[str, Entry] = {}
+    each: Sequence[str | None] = patterns or (None,)
+    for pattern in each:
+        named = entries if pattern is None else _matching(entries, [pattern], name, set())
+        if not (found := [entry for entry in named if _holds_atoms(entry.shape)]):
+            raise _no_atoms(f"{name} holds {listing(named, 12) or 'no arrays'}")
+        leaves = {re.sub(r"[0-9]+", "", entry.key.rpartition("/")[2]) for entry in found}
+        if len(leaves) > 1 or (pattern is None and len({re.sub(r"[0-9]+", "", entry.key) for entry in found}) > 1):
+            raise InputError(
+                f"{name} holds {listing(found, 12)}, and it is not certain which are coordinates. Choose them with "
+                "datasets=, with one pattern for each kind of name."
+            )
+        chosen.update((entry.key, entry) for entry in found)
+    return list(chosen.values())
 
 
 class _SlabReader(Reader):
@@ -81,6 +114,8 @@ def choose(
     aside.update(entry.key for entry in entries if entry.is_coordinate)
     entries = sorted(entries, key=lambda entry: natural_key(entry.key))
     arrays = [entry for entry in entries if entry.shape and entry.dtype.kind in "fiub" and entry.key not in aside]
+    if choice.atoms:
+        return [entry.reader() for entry in _of_atoms(entries, name, choice.datasets)]
     if choice.datasets is not None:
         arrays = _matching(entries, choice.datasets, name, aside)
     elif [entry.key for entry in arrays] == ["array", "lengths"]:
@@ -102,12 +137,12 @@ def choose(
     return readers
 
 
+def is_within(key: str, pattern: str) -> bool:
+    return fnmatch.fnmatchcase(key, pattern) or fnmatch.fnmatchcase(key, f"{pattern}/*")
+
+
 def _matching(entries: Sequence[Entry], patterns: Sequence[str], name: str, coordinates: set[str]) -> list[Entry]:
     """Each pattern picks arrays by their path, or all the arrays in a group; coordinates only if it fits no other."""
-
-    def is_within(key: str, pattern: str) -> bool:
-        return fnmatch.fnmatchcase(key, pattern) or fnmatch.fnmatchcase(key, f"{pattern}/*")
-
     by_key = {entry.key: entry for entry in entries}
     chosen: dict[str, Entry] = {}
     for pattern in (pattern.strip("/") for pattern in patterns):

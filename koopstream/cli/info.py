@@ -5,16 +5,17 @@ from typing import Any
 import click
 
 from ..base.display import facts_as_text, facts_of
-from ..data.trajectories import Trajectories, notes_of
+from ..data.trajectories import Trajectories, notes_of, source_of
 from ..formats.results import is_result
 from ..models.compression import Compression
 from ..models.model import Model, summary_of
 from ..moments import store
 from ..moments.record import RESULT, Record
 from ..moments.result import record_facts
+from ..opening.parts import likely_pattern
 from . import options as flags
 
-_ON_ATOMS = ("atoms selected", "left out")
+_ON_ATOMS = ("atoms selected", "left out", "systems")
 
 
 def _for_programs(thing: Any) -> dict[str, Any]:
@@ -63,6 +64,15 @@ def echo_description(thing: Any, title: str, as_json: bool) -> None:
         click.echo(facts_as_text(title, facts_of(thing)) if isinstance(thing, Trajectories) else repr(thing))
 
 
+def _advice_on_parts(data: Trajectories) -> dict[str, str]:
+    """Say if files that look like the parts of a run are each a trajectory."""
+    readers = [reader for reader in source_of(data).readers if reader.path and len(reader.leaves()) == 1]
+    pattern = likely_pattern(dict.fromkeys(reader.path for reader in readers))
+    if pattern is None:
+        return {}
+    return {"parts": f"these look like runs in parts, yet each file is a trajectory; --parts '{pattern}' joins them"}
+
+
 @click.command()
 @click.argument("inputs", nargs=-1, required=True)
 @flags.input_flags
@@ -70,7 +80,13 @@ def echo_description(thing: Any, title: str, as_json: bool) -> None:
 def info(inputs: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Describe data, a store (and how far it is) or a model."""
     if not all(map(is_result, inputs)):
-        echo_description(flags.open_inputs(inputs, options), "Data", as_json)
+        is_joined = options["parts"] is not None or options["join"]
+        data = flags.open_inputs(inputs, options)
+        advice = {} if is_joined else _advice_on_parts(data)
+        if as_json:
+            flags.echo_json(_for_programs(data) | advice)
+        else:
+            click.echo(facts_as_text("Data", facts_of(data) | advice))
         return
     for path in inputs:
         thing = store.read(path, lazy=True)

@@ -79,6 +79,7 @@ def angle_list(text: str) -> TrigLike:
 
 input_flags = together(
     click.option("--datasets", multiple=True, metavar="PATTERN", help="Arrays to take from HDF5, Zarr or NPZ."),
+    click.option("--parts", metavar="PATTERN", help="Join files that differ only in this name, such as 'results*'."),
     click.option(
         "--columns", type=column_list, metavar="LIST", help="Features to keep: names, patterns or numbers from 0."
     ),
@@ -88,7 +89,12 @@ input_flags = together(
         metavar="LIST",
         help="Angles to turn into cos and sin: 'auto' for those marked periodic, or such as phi,psi or phi:360.",
     ),
-    click.option("--top", metavar="FILE", help="Topology of MD files. Default: the only one beside them."),
+    click.option(
+        "--top",
+        multiple=True,
+        metavar="FILE",
+        help="Topology of MD files; or one for each argument, in order. Default: the only one beside them.",
+    ),
     click.option("--select", metavar="ATOMS", help="Atoms to keep, such as 'protein'."),
     click.option(
         "--features",
@@ -97,6 +103,7 @@ input_flags = together(
         help=f"What to compute from MD files: {', '.join(NAMED)}. With options: \"distances select='name CA'\".",
     ),
     click.option("--whole/--no-whole", default=True, help="Make molecules whole before any feature. Default: yes."),
+    click.option("--length-unit", metavar="UNIT", help="Of coordinates in plain arrays: nm or angstrom."),
     click.option("--compress", metavar="FILE", help="Apply this result of `koopstream compress` to the features."),
     click.option("--join", is_flag=True, help="Each argument is one trajectory, split over the files it matches."),
     click.option("--skip", default=0, help="Frames to leave out at the start of each trajectory."),
@@ -113,12 +120,14 @@ input_flags = together(
 )
 _INPUT_OPTIONS = (
     "datasets",
+    "parts",
     "columns",
     "trig",
     "top",
     "select",
     "features",
     "whole",
+    "length_unit",
     "skip",
     "stride",
     "dt",

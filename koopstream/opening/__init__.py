@@ -21,12 +21,13 @@ from ..formats.file import Choice
 from ..formats.handles import files_kept_open
 from ..formats.reader import Clock, Reader
 from ..formats.scans import scans_in
-from ..formats.structures import TopologyLike
 from ..molecules.selections import Selection
 from .checks import check_alike
 from .clocks import stamped_clock, stored_clock, warn_of_unequal_spacing
-from .inputs import DataLike, Inputs
+from .inputs import DataLike, readers_of
 from .md_files import MdOpener
+from .parts import check_pattern
+from .systems import Systems, TopologiesLike
 
 if TYPE_CHECKING:
     import distributed
@@ -36,12 +37,14 @@ def open(
     inputs: DataLike,
     *,
     datasets: str | Sequence[str] | None = None,
+    parts: str | None = None,
     columns: ColumnsLike | None = None,
     trig: TrigLike = False,
-    top: "TopologyLike | None" = None,
+    top: "TopologiesLike | None" = None,
     select: Selection | None = None,
     features: "FeaturesLike | None" = None,
     whole: bool = True,
+    length_unit: str | None = None,
     skip: int = 0,
     stride: int = 1,
     dt: float | str | None = None,
@@ -62,6 +65,9 @@ def open(
         `Universe` or `AtomGroup` are taken too.
     datasets : str or list of str
         Paths or patterns of the arrays to take from HDF5, Zarr or NPZ.
+    parts : str
+        A pattern for one folder or file name, such as "results*". Files whose paths differ only in that name are one
+        trajectory, in natural order. A part that is missing from the numbering ends it, and another starts.
     columns : name, pattern, number, or a list of those
         The features to keep, in this order. Numbers count from 0; a table's time is not a feature.
     trig : bool, columns, or dict
@@ -70,10 +76,13 @@ def open(
     top, select, features
         For MD files: the topology, the atoms to keep, and what to compute from them. `features` is a
         name such as "torsions", a `koopstream.features` object, a function of an `mdtraj.Trajectory`,
-        or a list of those.
+        or a list of those. `top` may be a list, with one topology for each item of `inputs` or for each run. The
+        features are then those that all the systems have, matched by chain, residue number and atom name.
     whole : bool
         Make molecules whole, and put those of a complex side by side, before any feature sees them. With False,
         atoms stay as they are stored, and all distances go to the nearest image.
+    length_unit : str
+        The unit of coordinates in plain (frames, atoms, 3) arrays, such as "nm" or "angstrom". Features are in nm.
     skip, stride : int
         Use the view `[skip::stride]` of each trajectory. Lags count frames of that view.
     dt : float or "auto"
@@ -105,16 +114,17 @@ def open(
     )
     options.one_of("layout", layout, (None, "trajectories", "frames"))
     scans = {} if store is None else scans_in(os.path.expanduser(store))
-    choice = Choice(_patterns(datasets), layout, allow_missing, ignore_time, storage_options, scans)
-    is_md = any(option is not None for option in (top, select, features))
-    md_opener = MdOpener(top, select, features, bool(whole)) if is_md else None
+    check_pattern(parts)
+    is_md = any(option is not None for option in (top, select, features, length_unit))
+    choice = Choice(_patterns(datasets), layout, allow_missing, ignore_time, storage_options, scans, atoms=is_md)
+    systems = Systems(top, lambda one: MdOpener(one, select, features, bool(whole), length_unit)) if is_md else None
     with files_kept_open, noting() as notes:
-        if isinstance(inputs, Trajectories) and not is_md:
+        if isinstance(inputs, Trajectories) and not is_md and parts is None:
             source = source_of(inputs)
             clock = Clock(inputs.dt, inputs.unit) if inputs.dt else None
             notes += notes_of(inputs)
         else:
-            readers = Inputs(choice, md_opener).scanned(inputs, client).readers(inputs)
+            readers = readers_of(inputs, choice, parts, systems, client)
             if columns is not None and not is_md and _headers_differ(readers):
                 readers, columns = [_own_columns(reader, columns) for reader in readers], None
             check_alike(readers)
@@ -131,8 +141,8 @@ def open(
         raise InputError(f"unit={unit!r} needs dt, the time between stored frames in that unit.")
     if (skip, stride) != (0, 1):
         source = Strided(source, skip, stride)
-    if md_opener is not None:
-        source = Mapped(source, md_opener.featurizer, "features")
+    if systems is not None:
+        source = Mapped(source, systems.featurizer, "features")
     if columns is not None:
         source = Selected(source, find_columns(columns, source.feature_names))
     if trig is not False and trig is not None:

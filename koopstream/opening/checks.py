@@ -6,9 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base.errors import InputError, counted, listing, warn
+from ..formats.md.mdcath import MdcathReader, mixed_temperatures
+from ..formats.md.reader import MdReader
 from ..formats.reader import Reader
+from ..molecules.frames import Frames
+from ..molecules.structure import Structure
 
 _SHARED_ROWS, _LONGEST_SHIFT = 8, 100_000
+_SHORTEST_BOND, _LONGEST_BOND = 0.05, 0.8  # nm; a coarse-grained model's lie between them too
+_MEASURED_FRAMES = 8
 
 
 def warn_of_repeats(readers: Sequence[Reader]) -> None:
@@ -35,6 +41,31 @@ def check_alike(readers: Sequence[Reader]) -> None:
             )
     if first.length and not first.width:
         raise InputError(f"{first.name} has no features: its shape is ({first.length}, 0).")
+
+
+def check_one_temperature(readers: Sequence[Reader]) -> None:
+    leaves = [leaf for reader in readers for leaf in reader.leaves() if isinstance(leaf, MdcathReader)]
+    if len(names := {leaf.temperature: leaf.name for leaf in leaves}) > 1:
+        raise mixed_temperatures(listing(list(names.values())), list(names))
+
+
+def check_scale(run: MdReader, structure: Structure, unit: str) -> None:
+    """Warn if the bonds in a plain array show a wrong unit, or molecules that only a box could mend."""
+    bonds = np.array([(bond[0].index, bond[1].index) for bond in structure.topology.bonds], np.int64)
+    if not len(bonds) or not run.length or run.n_atoms != structure.topology.n_atoms:
+        return
+    frames = np.unique(np.linspace(0, run.length - 1, _MEASURED_FRAMES).astype(np.int64)).tolist()
+    xyz = np.concatenate([Frames(run.read(frame, frame + 1)).xyz for frame in frames])
+    lengths = np.linalg.norm(xyz[:, bonds[:, 0]] - xyz[:, bonds[:, 1]], axis=2)
+    if not len(lengths := lengths[np.isfinite(lengths)]):
+        return
+    if not _SHORTEST_BOND < (usual := float(np.median(lengths))) < _LONGEST_BOND:
+        warn(f"With length_unit={unit!r}, a typical bond in {run.name} is {usual:.2g} nm long. Check the unit.")
+    elif lengths.max() > _LONGEST_BOND:
+        warn(
+            f"{run.name} has a bond of {lengths.max():.2g} nm, as when a molecule is broken over the box. A plain "
+            "array has no box to mend that with, so make the molecules whole before storing them."
+        )
 
 
 def warn_if_lagged_copies(inputs: object) -> None:

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base.errors import InputError, warn
+from ..data.views.as_reader import ViewReader
 from ..formats.arrays.memory import ArrayReader
+from ..formats.md.reader import MdReader
 from ..formats.reader import Clock, Reader
 
 _SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0}
@@ -38,6 +40,9 @@ def _measure(reader: Reader) -> Clock:
     step = (times[-1] - times[0]) / frames[-1]
     rounding = max(step / 2, 3e-7 * np.abs(times).max())
     if not step > 0 or np.abs(times[0] + step * np.array(frames) - times).max() > rounding:
+        leaves = () if isinstance(reader, ViewReader) else reader.leaves()
+        if len(leaves) > 1 and all(isinstance(leaf, MdReader) for leaf in leaves):  # each may start its clock afresh
+            return stamped_clock(leaves, None)
         raise InputError(f"dt='auto': the time stamps of {reader.name} do not rise evenly. Pass dt as a number.")
     return Clock(float(f"{step:.6g}"), stamps[0].unit)
 

@@ -1,10 +1,8 @@
 """From whatever a user passes to one reader for each trajectory."""
 
-import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,11 +21,13 @@ from ..formats.reader import Reader
 from ..formats.table import Holds, format_of, open_as
 from ..formats.tables.data_frames import FrameReader, open_data_frame
 from ..formats.tables.table import TableReader
-from .checks import warn_if_lagged_copies, warn_of_repeats
+from .checks import check_one_temperature, warn_if_lagged_copies, warn_of_repeats
 from .md_files import MdOpener
-from .paths import files_of
+from .parts import in_sequence, warn_of_gaps
 from .restarts import join
+from .runs import Run, is_list, is_path, paths_in, runs_of
 from .scanning import scan_all
+from .systems import Systems
 
 if TYPE_CHECKING:
     import distributed
@@ -36,69 +36,108 @@ if TYPE_CHECKING:
 DataLike: TypeAlias = files.PathLike | Trajectories | Trajectory | Sliceable | Iterable[Any]
 
 
+def readers_of(
+    inputs: Any, choice: Choice, parts: str | None, systems: Systems | None, client: "distributed.Client | None"
+) -> list[Reader]:
+    """Open the items of one call. `systems` is None unless atoms are expected."""
+    inputs = _runs_apart(inputs)
+    warn_if_lagged_copies(inputs)
+    items = list(inputs) if is_list(inputs) else [inputs]
+    if not items:
+        raise InputError("There are no files or arrays to read: the input is empty.")
+    most_axes = 1 if choice.layout == "trajectories" else 2
+    gaps: list[tuple[str, str]] = []
+    if systems is not None:
+        runs = runs_of(items, parts)
+        openers = systems.openers(runs)
+        scans = scan_all([File(path, choice) for path in paths_in(runs)], client)
+        choice = replace(choice, scans={**choice.scans, **scans})
+        pairs = zip(runs, openers, strict=True)
+        opened = [(opener, reader) for run, opener in pairs for reader in Inputs(choice, opener, gaps).readers(run)]
+        found = systems.on_common_atoms(opened)
+        if choice.datasets is None and all(is_path(item) for item in items):
+            check_one_temperature(found)
+    elif parts is None and all(type(item) is np.ndarray and item.ndim <= most_axes for item in items):
+        found = open_arrays(items)
+    else:
+        found = [reader for run in runs_of(items, parts) for reader in Inputs(choice, None, gaps).readers(run)]
+    if not found:
+        raise InputError("There are no files or arrays to read: the input is empty.")
+    warn_of_gaps(gaps)
+    warn_of_repeats(found)
+    return found
+
+
 @dataclass(frozen=True)
 class Inputs:
-    """Opens the items of one call. `md_opener` is None unless MD files are expected."""
+    """Opens runs. `md_opener` is None unless atoms are expected."""
 
     choice: Choice
     md_opener: MdOpener | None
+    gaps: list[tuple[str, str]]  # collects the files on both sides of each missing part
 
-    def scanned(self, inputs: object, client: "distributed.Client | None") -> "Inputs":
-        """Return these with the scans of all the MD files among `inputs`."""
-        if self.md_opener is None:
-            return self
-        scans = scan_all([File(path, self.choice) for path in _paths_in(inputs)], client)
-        return replace(self, choice=replace(self.choice, scans={**self.choice.scans, **scans}))
-
-    def readers(self, inputs: Any) -> list[Reader]:
-        inputs = _runs_apart(inputs)
-        warn_if_lagged_copies(inputs)
-        most_axes = 1 if self.choice.layout == "trajectories" else 2
-        if not _is_list(inputs):
-            found = self._item(inputs, "array 0")
-        elif isinstance(inputs, list | tuple) and all(type(x) is np.ndarray and x.ndim <= most_axes for x in inputs):
-            found = open_arrays(inputs)
-        else:
-            found = []
-            for index, item in enumerate(inputs):
-                name = f"array {index}"
-                found += self._split(item, name) if _is_list(item) else self._item(item, name)
-        if not found:
-            raise InputError("There are no files or arrays to read: the input is empty.")
-        warn_of_repeats(found)
-        return found
-
-    def _split(self, items: Iterable[object], name: str) -> list[Reader]:
-        """Open the files of one trajectory."""
-        parts = [part for item in items for part in (files_of(os.fspath(item)) if _is_path(item) else [item])]
-        if not parts:
-            raise InputError("An inner list of the input is empty. List the files of that trajectory, or leave it out.")
-        warn_if_lagged_copies(parts)
-        opened = [self._item(part, name) for part in parts]
-        for readers in opened:
-            # A table whose time jumps gives several, but those are in order.
-            if len(readers) > 1 and not isinstance(readers[0].locate(0)[0], TableReader | FrameReader):
-                raise InputError(
-                    f"An inner list is one trajectory split over files, but {readers[0].name} is one of "
-                    f"{len(readers)} in its file. Choose one with datasets=, or use a flat list."
-                )
+    def readers(self, run: Run) -> list[Reader]:
+        name = f"array {run.items[0]}"
+        if run.parts is not None:
+            return self._in_parts(run.members, run.parts)
+        if not run.is_listed:
+            return self._item(run.members[0], name)
+        warn_if_lagged_copies(run.members)
+        rule = "An inner list is one trajectory split over files"
+        opened = [self._one_run(member, name, rule) for member in run.members]
         warn_of_repeats([readers[0] for readers in opened])
         return join(opened, self.choice.ignore_time)
 
+    def _in_parts(self, paths: Sequence[str], pattern: str) -> list[Reader]:
+        """Join each stretch of parts in which none is missing."""
+        stretches: list[list[list[Reader]]] = []
+        last = None
+        for part in in_sequence(paths, pattern):
+            readers = self._one_run(part.path, part.path, "parts= joins files that each hold one trajectory")
+            if not any(reader.length for reader in readers):  # its frames may be yet to come
+                continue
+            if last is None or part.number != last.number + 1:
+                stretches.append([])
+                if last is not None:
+                    self.gaps.append((last.path, part.path))
+            stretches[-1].append(readers)
+            last = part
+        joined = [join(stretch, self.choice.ignore_time, keep_first=True) for stretch in stretches]
+        return [reader for own in joined for reader in own] or readers  # a run with no frames yet
+
+    def _one_run(self, item: object, name: str, rule: str) -> list[Reader]:
+        readers = self._item(item, name)
+        # A table whose time jumps gives several, but those are in order.
+        if len(readers) > 1 and not isinstance(readers[0].locate(0)[0], TableReader | FrameReader):
+            raise InputError(
+                f"{rule}, but {readers[0].name} is one of {len(readers)} in its file. Choose one with datasets=, "
+                "or use a flat list."
+            )
+        return readers
+
     def _item(self, item: Any, name: str) -> list[Reader]:
-        if _is_path(item):
-            return [reader for path in files_of(os.fspath(item)) for reader in self._file(File(path, self.choice))]
+        if isinstance(item, str):
+            return self._file(File(item, self.choice))
+        library = type(item).__module__.partition(".")[0]
+        if library in ("mdtraj", "MDAnalysis"):
+            return [self._md_object(item, name.replace("array", "trajectory"))]
+        if self.md_opener is None:
+            return self._arrays(item, name, library)
+        if library == "h5py":
+            return self.md_opener.of_h5py_object(item, self.choice)
+        if isinstance(item, Trajectories | Trajectory) or library in ("pandas", "polars"):
+            raise InputError("top=, select= and features= are for MD files. For features, use columns= or map().")
+        return self.md_opener.of_arrays(self._arrays(item, name, library), self.choice)
+
+    def _arrays(self, item: Any, name: str, library: str) -> list[Reader]:
         if isinstance(item, Trajectories):
             return [trajectory.as_reader() for trajectory in item]
         if isinstance(item, Trajectory):
             return [item.as_reader()]
-        library = type(item).__module__.partition(".")[0]
         if library == "zarr" and hasattr(item, "store"):
             return from_zarr_object(item, name, self.choice)
         if library == "h5py":
             return from_h5py_object(item, self.choice)
-        if library in ("mdtraj", "MDAnalysis"):
-            return [self._md_object(item, name.replace("array", "trajectory"))]
         if library in ("pandas", "polars") and type(item).__name__ in ("DataFrame", "Series"):
             return open_data_frame(item, name, self.choice)
         if library == "pandas" or isinstance(item, list | tuple | range):
@@ -125,19 +164,13 @@ class Inputs:
 
     def _file(self, file: File) -> list[Reader]:
         if self.md_opener is not None:
-            return [self.md_opener.open(file)]
+            return self.md_opener.open(file)
         row = format_of(file, Holds.FEATURES)
         if row.holds is Holds.ATOMS:
             raise InputError(
                 f"{file.name} is an MD file, which needs features=, such as features='torsions', and top=."
             )
         return open_as(row, file)
-
-
-def _paths_in(inputs: object) -> list[str]:
-    if isinstance(inputs, list | tuple):
-        return [path for item in inputs for path in _paths_in(item)]
-    return files_of(os.fspath(inputs)) if _is_path(inputs) else []
 
 
 def _runs_apart(inputs: Any) -> Any:
@@ -150,20 +183,6 @@ def _runs_apart(inputs: Any) -> Any:
         if is_ragged and all(isinstance(label, int | np.integer) for run in inputs for label in run):
             return [np.array(run, np.int64) for run in inputs]
     return inputs
-
-
-def _is_path(item: object) -> TypeGuard[files.PathLike]:
-    return isinstance(item, str | os.PathLike)
-
-
-def _is_list(inputs: object) -> bool:
-    """Tell a list of inputs from one input, which may be a list of numbers or of rows."""
-    if not isinstance(inputs, list | tuple):
-        return hasattr(inputs, "__next__") or type(inputs).__name__ == "dict_values"
-    first = inputs[0] if inputs else None
-    if isinstance(first, list | tuple) and first:
-        first = first[0]
-    return not isinstance(first, Real | np.bool_)
 
 
 def _as_array(values: ArrayLike, name: str) -> np.ndarray:

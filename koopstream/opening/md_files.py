@@ -1,31 +1,51 @@
 """Opening MD runs: their topologies, their features, and the atoms that those need."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.errors import InputError, listing
+from ..base.errors import InputError, listing, warn
 from ..features.featurizer import FeaturesLike, Featurizer
-from ..formats.file import Choice, File
+from ..formats.arrays.hdf5 import from_h5py_object
+from ..formats.arrays.hdf5_files import path_of
+from ..formats.file import Choice, File, is_url
+from ..formats.md.bare import BareReader, states_unit
+from ..formats.md.hdf5 import Hdf5MdReader
+from ..formats.md.mdcath import MdcathReader, is_mdcath, open_mdcath
 from ..formats.md.reader import MdReader, OwnStructure
+from ..formats.md.units import unit_factor
+from ..formats.reader import Reader
 from ..formats.structures import TopologyLike, load_structure, structure_in, topologies_beside
-from ..formats.table import FORMATS, Holds, format_of, open_as
+from ..formats.table import FORMATS, Holds, Rank, format_of, open_as
 from ..molecules.matching import is_renamed, match_atoms
 from ..molecules.selections import Selection
 from ..molecules.structure import Structure
 from ..molecules.system import System
+from .checks import check_scale
 from .restarts import check_even
+
+if TYPE_CHECKING:
+    import h5py
 
 
 class MdOpener:
     """The features are resolved for the first run. A later run that has its own topology is matched to it by name."""
 
     def __init__(
-        self, top: "TopologyLike | None", select: Selection | None, features: "FeaturesLike | None", whole: bool
+        self,
+        top: "TopologyLike | None",
+        select: Selection | None,
+        features: "FeaturesLike | None",
+        whole: bool,
+        length_unit: str | None,
     ) -> None:
         self._top, self._select, self._features, self._whole = top, select, features, whole
+        self.length_unit, self.has_arrays = length_unit, False
+        self._to_nm = None if length_unit is None else unit_factor("length", str(length_unit), "length_unit=")
         self._featurizer: Featurizer | None = None
         self._structures: dict[Hashable, Structure] = {}
         self._beside: dict[str, tuple[str, OwnStructure] | list[str]] = {}  # by folder: the topology, or the choices
@@ -41,8 +61,15 @@ class MdOpener:
     def _given(self) -> Structure | None:
         return None if self._top is None else load_structure(self._top)
 
-    def open(self, file: File) -> MdReader:
+    def open(self, file: File) -> list[Reader]:
         row = format_of(file, Holds.ATOMS)
+        if row.open == Hdf5MdReader.open:
+            if is_mdcath(file):
+                return self._mdcath(file)
+            if not self._is_md_hdf5(file):
+                row = format_of(file, Holds.FEATURES)
+        if row.rank is Rank.ARRAY:
+            return self.of_arrays(open_as(row, file), file.choice, None if is_url(file.name) else file)
         if row.holds is not Holds.ATOMS:
             known = " ".join(ending for row in FORMATS if row.holds is Holds.ATOMS for ending in row.endings)
             raise InputError(
@@ -52,13 +79,56 @@ class MdOpener:
         file.structure = lambda: self._given or self._load(self._topology_beside(file)[1])
         (reader,) = open_as(row, file)
         assert isinstance(reader, MdReader)
-        return self.narrowed(reader, file.choice, file)
+        return [self.narrowed(reader, file.choice, file)]
+
+    def _is_md_hdf5(self, file: File) -> bool:
+        """Tell mdtraj's and AMBER's formats from a store of plain arrays."""
+        if (has_unit := states_unit(file)) is None or has_unit:
+            return bool(has_unit)
+        if self.length_unit is not None or file.choice.datasets is not None:
+            return False
+        warn(f"{file.name} gives its coordinates no unit, so they are taken as mdtraj's, in nm. Pass length_unit=.")
+        return True
+
+    def _mdcath(self, file: File) -> list[Reader]:
+        readers = open_mdcath(file)
+        for reader in readers:
+            assert isinstance(reader, MdcathReader)
+            if self._to_nm not in (None, reader.to_nm):
+                raise InputError(f"{file.name} is of mdCATH, whose unit is not {self.length_unit}. Drop length_unit=.")
+        self.has_arrays = True
+        return [self.narrowed(reader, file.choice) for reader in readers if isinstance(reader, MdReader)]
+
+    def of_h5py_object(self, item: "h5py.Group | h5py.Dataset", choice: Choice) -> list[Reader]:
+        if item and item.name and path_of(item.file):
+            file = File(item.file.filename, choice)
+            if item.name == "/":
+                return self.open(file)
+            if is_mdcath(file):
+                within = [f"{item.name}/{pattern}" for pattern in choice.datasets or ()] or [item.name]
+                return self._mdcath(File(file.name, replace(choice, datasets=within)))
+        return self.of_arrays(from_h5py_object(item, choice), choice)
+
+    def of_arrays(self, arrays: Sequence[Reader], choice: Choice, file: File | None = None) -> list[Reader]:
+        """Take (frames, atoms, 3) arrays as runs."""
+        if self._to_nm is None:
+            raise InputError(
+                f"{arrays[0].name} is a plain array, so the unit of its coordinates is not known. Pass "
+                "length_unit='nm' or length_unit='angstrom'."
+            )
+        runs = [BareReader(array, self._to_nm) for array in arrays]
+        readers: list[Reader] = [self.narrowed(run, choice, file) for run in runs]
+        if not self.has_arrays:
+            check_scale(runs[0], self.featurizer.system.structure, str(self.length_unit))
+        self.has_arrays = True
+        return readers
 
     def narrowed(self, reader: MdReader, choice: Choice, file: File | None = None) -> MdReader:
         """Return a reader of just the atoms that the features need, in the order of the first run's topology."""
         name, own = reader.name, reader.own_structure()
         if own is None and self._given is None:
-            assert file is not None  # what is not a file names its atoms
+            if file is None:
+                raise InputError(f"{name} needs a topology. Pass top=, such as top='system.pdb'.")
             name, own = self._topology_beside(file)
         if self._featurizer is None:
             self._begin(reader, name, own)

@@ -75,8 +75,11 @@ def _junction(earlier: Reader, later: Reader, use_time: bool) -> int | None:
     return earlier.length - _repeats(earlier, earlier.length - 1, later, by_time=False)
 
 
-def join(files: Sequence[Sequence[Reader]], ignore_time: bool) -> list[Reader]:
-    """Join the files of one trajectory. A file has several readers where its own time jumps."""
+def join(files: Sequence[Sequence[Reader]], ignore_time: bool, keep_first: bool = False) -> list[Reader]:
+    """Join the files of one trajectory. A file has several readers where its own time jumps.
+
+    Of a frame that two files hold, `keep_first` takes the earlier file's, so that a new file only adds frames.
+    """
     runs: list[list[Part]] = []
     for readers in files:
         for index, reader in enumerate(reader for reader in readers if reader.length):
@@ -88,11 +91,13 @@ def join(files: Sequence[Sequence[Reader]], ignore_time: bool) -> list[Reader]:
                         f"{earlier.name} and {reader.name} have different columns, so they cannot be one trajectory."
                     )
                 kept = _junction(earlier, reader, not ignore_time)
+            start = 0
             if kept is None:
                 runs.append([])
             else:
-                runs[-1][-1] = Part(earlier, 0, kept)
-            runs[-1].append(Part(reader, 0, reader.length))
+                start = int(keep_first and kept < earlier.length)
+                runs[-1][-1] = runs[-1][-1]._replace(stop=kept + start)
+            runs[-1].append(Part(reader, start, reader.length))
     return [_as_one(parts) for parts in runs] or [files[0][0]]
 
 

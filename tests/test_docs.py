@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
+from mdcath_files import write_mdcath
 from peptides import peptide
 from twins import quietly, slow_process
 
@@ -51,11 +52,29 @@ def project(tmp_path, monkeypatch):
     np.savetxt("COLVAR", table, header="! FIELDS time phi psi metad.bias", comments="#")
 
 
+def lay_out_projects():
+    """Add what the page on projects assumes."""
+    for clone in range(2):
+        for part in range(3):
+            (folder := Path(f"PROJ/RUN0/CLONE{clone}/results{part}")).mkdir(parents=True)
+            peptide(61, seed=clone)[20 * part : 20 * part + 21].save(folder / "positions.xtc")
+    wild, mutant = peptide(60), peptide(60, seed=1)
+    mutant = mutant.atom_slice(mutant.topology.select("not (resSeq 2 and name CG CD CE NZ)"))
+    mutant.topology.residue(1).name = "ALA"
+    for name, run in (("wt", wild), ("K2A", mutant)):
+        Path(name).mkdir()
+        run.save(f"{name}/run0.xtc"), run[0].save(f"{name}.pdb")
+    np.savez("theirs.npz", positions0=10 * wild.xyz, forces0=wild.xyz)
+    write_mdcath("mdcath_dataset_1abcA00.h5")
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "koopstream as ks" in page.read_text()], ids=lambda p: p.name
 )
 def test_examples_run(page, project):
     names = {}
+    if page.name == "projects.md":
+        lay_out_projects()
     for skipped, language, code in BLOCK.findall(page.read_text()):
         if skipped or "pip install" in code:
             continue

@@ -135,4 +135,25 @@ def simulation_output(scale: Scale) -> Iterator[Row]:
         yield _tenfold("Text", path, path.read_bytes(), "")
 
 
-BENCHMARKS = [feature_stores, simulation_output]
+def _open_parts(folder: Path, top: mdtraj.Topology) -> None:
+    ks.open(folder / "CLONE*/results*/positions.xtc", parts="results*", top=top, features="torsions")
+
+
+def planning_parts(scale: Scale, counts: tuple[int, int] = (10_000, 100_000)) -> Iterator[Row]:
+    """Opening a project of small XTC files, with ten parts to a clone"""
+    times, run = [], _chain(4, 50)
+    for count in scale(counts, (10, 20)):
+        with scratch() as folder:
+            contents = []
+            for part in range(10):
+                run[5 * part : 5 * part + 5].save(folder / "part.xtc")
+                contents.append((folder / "part.xtc").read_bytes())
+            for index in range(count):
+                (own := folder / f"CLONE{index // 10}" / f"results{index % 10}").mkdir(parents=True)
+                (own / "positions.xtc").write_bytes(contents[index % 10])
+            times += scale.seconds(partial(_open_parts, folder, run.topology), repeats=1)
+    case, measured = f"{counts[0]:,} files, then {counts[1]:,}", f"{times[0]:.3g} s; {times[1]:.3g} s"
+    yield at_most(case, measured, times[1] / times[0], "× the time")
+
+
+BENCHMARKS = [feature_stores, simulation_output, planning_parts]

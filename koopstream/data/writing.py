@@ -30,7 +30,8 @@ def sink_for(path: files.PathLike, source: Source, clock: Clock | None) -> Sink:
     target = files.output_path(path, source.paths())
     if target.suffix.lower() not in SINKS:
         raise InputError(f"Cannot tell the format of {path}. End its name in .h5, .zarr or .npy.")
-    labels = Labels(source.feature_names, clock, [reader.name for reader in source.readers], periods=periods_of(source))
+    names = [reader.name for reader in source.readers]
+    labels = Labels(source.feature_names, clock, names, periods=periods_of(source), is_ensemble=bool(source.branching))
     return SINKS[target.suffix.lower()](target, source.lengths.tolist(), source.dtype, labels)
 
 

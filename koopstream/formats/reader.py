@@ -79,6 +79,10 @@ class Reader:
         """
         return self
 
+    def thinned(self, skip: int, stride: int) -> "Reader | None":
+        """Return every `stride`-th step of time from `skip` on. Only a reader with a lineage need do this itself."""
+        return None
+
     def stamp(self, frame: int) -> Stamp | None:
         """Return the time stamp of a frame and its unit, if the format has real ones."""
         return None

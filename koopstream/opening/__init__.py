@@ -24,6 +24,7 @@ from ..formats.scans import scans_in
 from ..molecules.selections import Selection
 from .checks import check_alike
 from .clocks import stamped_clock, stored_clock, warn_of_unequal_spacing
+from .ensembles import thinned
 from .inputs import DataLike, readers_of
 from .md_files import MdOpener
 from .parts import check_pattern
@@ -64,7 +65,7 @@ def open(
         An inner list is one trajectory split over files. A data frame, an `mdtraj.Trajectory`, and an MDAnalysis
         `Universe` or `AtomGroup` are taken too.
     datasets : str or list of str
-        Paths or patterns of the arrays to take from HDF5, Zarr or NPZ.
+        Paths or patterns of the arrays to take from HDF5, Zarr or NPZ. In a WESTPA file, such as "auxdata/x".
     parts : str
         A pattern for one folder or file name, such as "results*". Files whose paths differ only in that name are one
         trajectory, in natural order. A part that is missing from the numbering ends it, and another starts.
@@ -139,7 +140,9 @@ def open(
             clock = stamped_clock(source.readers, unit) if step is None else Clock(step, unit)
     if unit is not None and (clock is None or clock.unit != unit):
         raise InputError(f"unit={unit!r} needs dt, the time between stored frames in that unit.")
-    if (skip, stride) != (0, 1):
+    if (skip, stride) != (0, 1) and source.branching:
+        source, clock = thinned(source, clock, skip, stride)
+    elif (skip, stride) != (0, 1):
         source = Strided(source, skip, stride)
     if systems is not None:
         source = Mapped(source, systems.featurizer, "features")

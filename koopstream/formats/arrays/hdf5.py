@@ -13,6 +13,7 @@ from .hdf5_datasets import stored_reader
 from .hdf5_files import Container, attributes_of, open_file, path_of, understanding
 from .labels import LABELS
 from .layout import Entry, arrange, choose
+from .westpa import EnsembleReader, is_ensemble
 
 if TYPE_CHECKING:
     import h5py
@@ -99,6 +100,8 @@ def _trajectories(item: "h5py.Group | h5py.Dataset", file: File) -> list[Reader]
         return arrange(_reader(item.id, container, f"{name}:{item.name[1:]}", item.name[1:]), choice)
     if "koopstream" in item.attrs:
         raise InputError(f"{name} holds results, not frames. Open it with koopstream.load.")
+    if is_ensemble(item, choice.datasets):
+        return [EnsembleReader(item, file)]
     is_md = "h5md" in item or ("coordinates" in item and ("topology" in item or "spatial" in item))
     if choice.datasets is None and is_md:
         raise InputError(f"{name} is an MD file, which needs features=, such as features='torsions'.")

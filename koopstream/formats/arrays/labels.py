@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ...base.errors import InputError
+from ...base.errors import InputError, warn
 from ..reader import Clock, Reader
 
 LABELS = "koopstream_features"
@@ -18,6 +18,7 @@ class Labels:
     sources: Sequence[str]
     origin: str | None = None  # a digest of what `featurize` made the frames from
     periods: Mapping[str, float] = field(default_factory=dict)  # of the features that are angles
+    is_ensemble: bool = False  # the rows are the segments of a weighted ensemble, end to end
 
     def as_json(self) -> str:
         written: dict[str, object] = {
@@ -31,6 +32,8 @@ class Labels:
             written["origin"] = self.origin
         if self.periods:
             written["periods"] = self.periods
+        if self.is_ensemble:
+            written["ensemble"] = True
         return json.dumps(written)
 
     @classmethod
@@ -45,9 +48,15 @@ class Labels:
             written.get("sources", ()),
             written.get("origin"),
             written.get("periods", {}),
+            written.get("ensemble", False),
         )
 
     def attach_to(self, readers: Sequence[Reader]) -> None:
+        if self.is_ensemble and readers:
+            warn(
+                f"{readers[0].name} holds the frames of a weighted ensemble without their lineages and weights, so its "
+                "rows are no trajectory. Use it only for values at each frame, beside the WESTPA file as the data."
+            )
         for reader in readers:
             reader.origin, reader.clock = self.origin, self.clock
             if reader.width == len(self.feature_names):

@@ -1,5 +1,6 @@
 """Coordinates in a plain (frames, atoms, 3) array, which has no unit, box or time of its own."""
 
+import copy
 from typing import Self
 
 from ...molecules.frames import Frames
@@ -15,7 +16,15 @@ class BareReader(MdReader):
     def __init__(self, array: Reader, to_nm: float) -> None:
         self.array, self.to_nm = array, to_nm
         self.name, self.path, self.member, self.chunk = array.name, array.path, array.member, array.chunk
+        self.lineage = array.lineage
         self._start(array.width // 3, array.length)
+
+    def thinned(self, skip: int, stride: int) -> Reader | None:
+        if (array := self.array.thinned(skip, stride)) is None:
+            return None
+        twin = copy.copy(self)
+        twin.array, twin.lineage, twin.length = array, array.lineage, array.length
+        return twin
 
     def fill(self, start: int, out: Frames) -> None:
         xyz = self.array.read(start, start + len(out)).reshape(len(out), self.n_atoms, 3)

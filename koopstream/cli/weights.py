@@ -12,6 +12,8 @@ from ..base.errors import InputError
 from ..data.columns import ColumnsLike, find_columns
 from ..data.trajectories import Trajectories
 from ..opening import open
+from ..opening.parts import place_of
+from ..opening.paths import files_of
 from ..passes.bias import bias_weights
 from ..passes.setup import PerFrame
 from .options import column_list, compressed, grouped, open_inputs, together
@@ -52,7 +54,10 @@ def _numbers(arguments: Sequence[str]) -> list[float] | None:
 
 
 def _from_files(arguments: Sequence[str], options: dict[str, Any]) -> Trajectories:
-    return open(grouped(arguments, options["join"]), ignore_time=options["ignore_time"])
+    parts = options["parts"]
+    if parts and not any(place_of(path, parts) for argument in arguments for path in files_of(argument)):
+        parts = None  # they are in one piece
+    return open(grouped(arguments, options["join"]), parts=parts, ignore_time=options["ignore_time"])
 
 
 def _take_columns(

@@ -84,7 +84,7 @@ def find_inputs(known: InputTable, sources: Mapping[str, Source]) -> np.ndarray:
     found = _match(known, readers)
     if lost := np.flatnonzero(found < 0).tolist():
         others = [readers[index] for index in np.setdiff1d(np.arange(len(readers)), found).tolist()]
-        raise InputError(listing([_fate(known, entry, others) for entry in lost[:4]], 4, len(lost)))
+        raise InputError(listing([_fate(known, entry, others, readers) for entry in lost[:4]], 4, len(lost)))
     rows, lengths = found.tolist(), known.lengths.tolist()
     changed = weight_digests(sources, rows, lengths) != known.weights
     if known.companions.any():
@@ -121,7 +121,7 @@ def warn_of_copies(inputs: InputTable, readers: Sequence[Reader]) -> None:
     inputs.warn_of_copies(pair for pair in pairs if inputs.paths[pair[0]] and inputs.paths[pair[1]])
 
 
-def _fate(known: InputTable, entry: int, unclaimed: Sequence[Reader]) -> str:
+def _fate(known: InputTable, entry: int, unclaimed: Sequence[Reader], readers: Sequence[Reader]) -> str:
     """Say what became of an input that was not found."""
     name, length = known.names[entry], int(known.stored_lengths[entry])
     for reader in unclaimed:
@@ -130,4 +130,6 @@ def _fate(known: InputTable, entry: int, unclaimed: Sequence[Reader]) -> str:
             if reader.length < length:
                 return f"{name} was shortened from {length:,} frames to {reader.length:,}"
             return f"{name} was rewritten, and its frames have changed"
+    if any(leaf.path == known.paths[entry] for reader in readers for leaf in reader.leaves()[1:]):
+        return f"{name} now continues an earlier part, which was missing when the store read it"
     return f"{name} is missing from the inputs"

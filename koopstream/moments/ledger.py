@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import xxhash
 
-from ..base.errors import InputError, listing
+from ..base.errors import InputError, listing, warn
 from ..data.spans import Spans
 from ..formats.versions import FileState, Version
 from .inputs import InputTable, united
@@ -103,9 +103,27 @@ class Ledger:
                 "are clones that share over half of the shorter, read them in one job."
             )
         files = np.concatenate([ledger.files for ledger in ledgers])
+        if any(ledger.inputs is not inputs for ledger in ledgers):
+            _warn_of_later_parts(ledgers)
         return cls(inputs, stretches, files[np.unique(files[:, 0], return_index=True)[1]])
 
     def unread(self) -> list[str]:
         """Name the inputs of which some frames are in no stretch."""
         covered = np.bincount(self.stretches.trajectory, self.stretches.sizes, len(self.inputs))
         return [self.inputs.names[entry] for entry in np.flatnonzero(covered < self.inputs.lengths).tolist()]
+
+
+def _warn_of_later_parts(ledgers: Sequence[Ledger]) -> None:
+    """Warn of a file that starts a trajectory in one ledger, and only continues one in another."""
+    firsts = [{_file_key(path): path for path in ledger.paths} for ledger in ledgers]
+    later = {
+        key
+        for ledger, own in zip(ledgers, firsts, strict=True)
+        for key in ledger.files[:, 0].tolist()
+        if key not in own
+    }
+    if twice := sorted(path for own in firsts for key, path in own.items() if key in later):
+        warn(
+            f"{listing(twice)}: one part read it as the start of a trajectory, and another within a longer one. Its "
+            "frames then count twice. Leave out the store that was made while a part was missing."
+        )

@@ -12,7 +12,19 @@ from koopstream_kernels.products import host_tile
 from .common import Row, Scale
 from .page import describe_machine, draw_roofline
 
-SUITES = ["molecules", "engine", "files", "footprint", "analyses", "dense", "accuracy", "wide", "endurance", "scale"]
+SUITES = [
+    "molecules",
+    "engine",
+    "files",
+    "footprint",
+    "analyses",
+    "dense",
+    "accuracy",
+    "sampling",
+    "wide",
+    "endurance",
+    "scale",
+]
 BENCHMARKS = {
     run.__name__: run for suite in SUITES for run in importlib.import_module(f"benchmarks.{suite}").BENCHMARKS
 }

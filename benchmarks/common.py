@@ -68,6 +68,11 @@ def at_most(case: str, measured: str, value: float, unit: str, target: float | N
     )
 
 
+def mean_and_spread(values: Sequence[float], digits: int = 2) -> str:
+    """Return the mean over seeds, with the standard deviation of one."""
+    return f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=len(values) > 1):.{digits}f}"
+
+
 def noise(frames: int, features: int, seed: int = 0) -> np.ndarray:
     return np.random.default_rng(seed).standard_normal((frames, features), dtype=np.float32)
 

@@ -15,6 +15,7 @@ from peptides import peptide
 from twins import quietly, slow_process
 
 import koopstream as ks
+from benchmarks.ensemble import biased_runs, write_ensemble
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -75,6 +76,11 @@ def test_examples_run(page, project):
     names = {}
     if page.name == "projects.md":
         lay_out_projects()
+    if page.name == "weights.md":
+        write_ensemble("west.h5", 60, steps=5)
+        runs = biased_runs(1, 3000, height=4.5)
+        table = np.column_stack([runs.positions[0], runs.bias[0], runs.path_weights[0]])
+        np.savetxt("biased.csv", table, delimiter=",", header="x,bias,logw", comments="")
     for skipped, language, code in BLOCK.findall(page.read_text()):
         if skipped or "pip install" in code:
             continue

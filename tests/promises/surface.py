@@ -1,4 +1,4 @@
-"""The public surface as plain data. Run this at a release, to add what is new to released.json."""
+"""The public surface as plain data. Run this at a release, to add what is new to released.json, and empty added.txt."""
 
 import dataclasses
 import importlib

@@ -7,7 +7,7 @@ from surface import RELEASED, surface
 
 RELEASE = json.loads(RELEASED.read_text())
 # What has been added on purpose since the release: names, and parameters as name(parameter).
-ADDED = set()
+ADDED = set(RELEASED.with_name("added.txt").read_text().splitlines())
 
 
 @pytest.fixture(scope="module")

@@ -48,6 +48,7 @@ basis_flags = flags.together(
     ),
     click.option("--quantities", metavar="LIST", help="For --A and --B, such as committor,mfpt. Default: all."),
     click.option("--delay", default=0, help="For --A and --B: let the basis see this many more frames."),
+    click.option("--memory-terms", default=0, help="For --A and --B: cut each lag into this many more steps."),
 )
 
 
@@ -85,15 +86,16 @@ def run_job(
     basis_columns: ColumnsLike | None,
     quantities: str | None,
     delay: int,
+    memory_terms: int,
     symmetric: bool,
     reweight: Any,
     **options: Any,
 ) -> Result:
     """Run the kind of job that the flags ask for."""
     is_dga = bool(A or B)
-    has_dga_flags = basis or quantities or delay or (basis_columns and not states)
+    has_dga_flags = basis or quantities or delay or memory_terms or (basis_columns and not states)
     if has_dga_flags and not is_dga:
-        raise InputError("--basis, --basis-columns, --quantities and --delay need --A or --B.")
+        raise InputError("--basis, --basis-columns, --quantities, --delay and --memory-terms need --A or --B.")
     if not (is_dga or states):
         return accumulate(data, symmetric=symmetric, reweight=reweight, **options)
 
@@ -115,4 +117,5 @@ def run_job(
         regions["B"] = parse(B).bind(data.feature_names)
     fitted = _fitted(basis or _DEFAULT_BASIS, basis_columns, data.delay(delay), stored)
     wanted = quantities.replace("-", "_").split(",") if quantities else None
+    options |= {"memory_terms": memory_terms} if memory_terms else {}
     return dga.accumulate(data, fitted, quantities=wanted, delay=delay, reweight=reweight or None, **regions, **options)

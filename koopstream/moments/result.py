@@ -153,8 +153,8 @@ def check_folds(result: Result, purpose: str, lag: int | None = None) -> int:
     pairs_in_stretch = np.maximum(stretches.stop - np.maximum(stretches.start, lag), 0)
     if empty := np.flatnonzero(np.bincount(stretches.fold, pairs_in_stretch, count) == 0).tolist():
         raise InputError(
-            f"Fold {listing(empty)} of {count} is empty at lag {lag}: its trajectories are too short. "
-            "Accumulate with fewer folds, or leave those trajectories out."
+            f"Fold {listing(empty)} of {count} is empty at lag {lag}: its trajectories are too short, or its "
+            "iterations too few. Accumulate with fewer folds, or leave those trajectories out."
         )
     return count
 
@@ -204,6 +204,8 @@ def record_facts(record: Record) -> dict[str, str]:
     for name in ("symmetric", "reweight", "weights", "skip"):
         if value := getattr(settings, name):
             facts[name] = str(value)
+    if memory_terms := settings.details.get("memory_terms"):
+        facts["memory terms"] = str(memory_terms)
     if by_lag := path_sums(record.terms):
         sizes = [f"{sums.effective_size:,.0f} ({sums.share:.0%}) at lag {lag}" for lag, sums in by_lag.items()]
         facts["effective pairs"] = listing(sizes, 20)

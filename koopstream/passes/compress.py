@@ -29,7 +29,7 @@ from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from .reduction import MomentsReduction, matrix_bytes, screened
 from .setup import PerFrame, check_lags, suggest_featurizing
-from .weights import weight_sources
+from .weights import warn_of_recycling, weight_sources
 
 MOST_FEATURES = 1_000_000
 _DIM = 1000
@@ -193,6 +193,7 @@ def compress(
         extras = weight_sources(data, weights, path_weights, [lag])
         with noting() as notes:
             check_lags(data, [lag])
+            warn_of_recycling(data)
             warn_of_bias(source_of(data))
             warn_of_raw_angles(source_of(data))
         plan = _plan(data.n_features, dim or _DIM, block)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..base.display import Described
 from ..base.errors import InputError, listing, noting, warn
 from ..base.machine import serial_blas
-from ..base.options import real, whole
+from ..base.options import one_of, real, whole
 from ..engine.options import Run, StreamOptions
 from ..moments.result import (
     NeedsOwnWeights,
@@ -35,6 +35,26 @@ _ENOUGH_FOLDS = 20
 _FEATURES_FOR_THREADS = 500  # smaller matrices are solved on one BLAS thread
 
 
+class _Scale(NamedTuple):
+    there: Callable[[Any], Any]
+    back: Callable[[Any], Any]
+
+
+_SCALES = {
+    "linear": _Scale(np.asarray, np.asarray),
+    "log": _Scale(lambda x: np.log(np.maximum(x, 0)), np.exp),
+    "logit": _Scale(
+        lambda p: np.log(np.maximum(p, 0)) - np.log(np.maximum(1 - p, 0)), lambda y: 1 / (1 + np.exp(np.negative(y)))
+    ),
+}
+
+
+def _scale_of(values: np.ndarray) -> str:
+    if (values < 0).any():
+        return "linear"
+    return "log" if (values > 1).any() else "logit"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Described):
     """A statistic over resamples of the folds.
@@ -54,11 +74,16 @@ class Bootstrap(Described):
     n_folds: int
     failures: tuple[str, ...]
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Return (low, high): percentiles moved to the estimate, and widened by Student's t for the folds."""
+    def interval(self, level: float = 0.95, *, scale: str | None = None) -> tuple[Any, Any]:
+        """Return (low, high): percentiles moved to the estimate, and widened by Student's t for the folds.
+
+        That is done on the `scale` "logit" for a number whose samples all lie in [0, 1], on "log" for one that is
+        never negative, and else on "linear". So a time or a population gets no impossible limit.
+        """
         from scipy.special import ndtri, stdtrit
 
         upper_quantile = (1 + real("level", level, 0, 1)) / 2
+        one_of("scale", scale, (None, *_SCALES))
         degrees_of_freedom = self.n_folds - 1
         student_over_normal = stdtrit(degrees_of_freedom, upper_quantile) / ndtri(upper_quantile)
         widening = student_over_normal * np.sqrt(self.n_folds / degrees_of_freedom)
@@ -66,7 +91,9 @@ class Bootstrap(Described):
         columns = self.samples.reshape(len(self.samples), -1).T  # the samples of each number in the statistic
         ends = []
         for column, estimate in zip(columns, self.estimate.ravel(), strict=True):
-            ends.append(_widened(column, estimate, upper_quantile, widening))
+            own = _SCALES[scale or _scale_of(np.append(column, estimate))]
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                ends.append(own.back(_widened(own.there(column), own.there(estimate), upper_quantile, widening)))
         low, high = np.array(ends).T.reshape(2, *self.estimate.shape)
         return low, high
 
@@ -85,7 +112,7 @@ def _widened(samples: np.ndarray, estimate: float, upper_quantile: float, wideni
     if not len(kept):
         return np.nan, np.nan
     quantiles = [1 - upper_quantile, 0.5, upper_quantile]
-    # Interpolating towards an infinite timescale would give NaN.
+    # Interpolating towards an infinite timescale, or the logarithm of 0, would give NaN.
     can_interpolate = np.isfinite(kept).all()
     low, median, high = np.quantile(kept, quantiles, method="weibull" if can_interpolate else "nearest")
     if not np.isfinite([median, estimate]).all():

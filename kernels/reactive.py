@@ -14,17 +14,18 @@ def reactive_steps(
     next_stop: np.ndarray,
     backward: np.ndarray,
     forward: np.ndarray,
+    progress: np.ndarray,
     by_stop: np.ndarray,
     by_step: np.ndarray,
 ) -> None:
     """Sum over each window and each step i → i + 1 in it, with the stops held inside the window.
 
     `by_step[i]` gains weight · backward(last stop) · forward(next stop). `by_stop[last stop]` gains
-    weight · forward(next stop) · (the step's gain in `forward`), for a backward committor not yet known.
+    weight · forward(next stop) · (the step's gain in `progress`), for a backward committor not yet known.
     """
     for window in range(len(starts)):
         start = starts[window]
         for i in range(start, start + lag):
             behind, share = max(last_stop[i], start), weights[window] * forward[min(next_stop[i + 1], start + lag)]
             by_step[i] += share * backward[behind]
-            by_stop[behind] += share * (forward[i + 1] - forward[i])
+            by_stop[behind] += share * (progress[i + 1] - progress[i])

@@ -14,6 +14,7 @@ from .quantities import (
     stationary,
 )
 from .shapes import Ball, Box, Range
+from .steps import mean_squared_step
 
 __all__ = [
     "Ball",
@@ -24,6 +25,7 @@ __all__ = [
     "backward_committor",
     "committor",
     "cost",
+    "mean_squared_step",
     "mfpt",
     "pathways",
     "rate",

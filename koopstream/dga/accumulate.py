@@ -47,6 +47,7 @@ def accumulate(
     source: FunctionOfFrames | float | None = None,
     boundary: FunctionOfFrames | float | None = None,
     delay: int = 0,
+    memory_terms: int = 0,
     weights: PerFrame | None = None,
     path_weights: PerFrame | None = None,
     reweight: DgaMoments | None = None,
@@ -75,6 +76,9 @@ def accumulate(
         A general problem, for `solve` and `solve_adjoint`. The last two may be numbers, and are 0 by default.
     delay : int
         The basis and the guess see `data.delay(delay)`, and the other functions its central frame.
+    memory_terms : int
+        With m > 0, each lag is cut into m + 1 equal steps, and the solves correct for what the basis cannot
+        resolve (Lorpaiboon et al. 2024). Each lag must be a multiple of m + 1.
     reweight : DgaMoments
         Take π and the committor from these and read only once, as shards must.
     weights, path_weights, **options
@@ -82,6 +86,7 @@ def accumulate(
     """
     run = Run(**options)
     lags = lag_list(lags)
+    _check_steps(lags, whole("memory_terms", memory_terms, 0) + 1)
     by_role = {
         "A": A,
         "B": B,
@@ -94,7 +99,7 @@ def accumulate(
     given = {role: function for role, function in by_role.items() if function is not None}
     with files_kept_open:
         data = as_trajectories(data)
-        setup = make_setup(data, basis, given, quantities, whole("delay", delay, 0))
+        setup = make_setup(data, basis, given, quantities, whole("delay", delay, 0), memory_terms)
         job = dga_job(data, setup, lags, weight_sources(data, weights, path_weights, lags), reweight)
         if isinstance(basis, DiffusionMap):  # the setup has only what was made from it
             job = replace(job, attachments={**job.attachments, "basis": basis})
@@ -106,9 +111,17 @@ def accumulate(
                     "merge them, and run them again with reweight=merged."
                 )
             suggest_featurizing(data)
-        first_pass = job.stages[0].reduction({})
-        check_fits(job, 2 * first_pass.partial_bytes(), _width(job.sources, setup), run)
+        first_pass = DgaReduction(setup, lags, _width(job.sources, setup), first=True, estimates={})
+        check_fits(job, first_pass.stored_bytes(), first_pass.width, run)
         return DgaMoments(execute(job, run), setup)
+
+
+def _check_steps(lags: Sequence[int], n_steps: int) -> None:
+    if uneven := [lag for lag in lags if lag % n_steps]:
+        raise InputError(
+            f"memory_terms={n_steps - 1} cuts each lag into {n_steps} equal steps, which does not go for "
+            f"{listing(uneven)}. Use multiples of {n_steps}, such as {n_steps}, {2 * n_steps} and {4 * n_steps}."
+        )
 
 
 def dga_sources(
@@ -162,11 +175,12 @@ def dga_job(
     if setup.has_second_pass and not borrowed:
         stages.append(Stage("DGA, weighted by π", second_pass, solve_first_pass, groups=("weighted",)))
     storable = {role: function for role, function in setup.functions.items() if is_storable(function)}
+    details = {"memory_terms": setup.memory_terms} if setup.memory_terms else {}
     job = Job(
         kind="dga",
         data=embedded,
         stages=stages,
-        settings=Settings(lags=tuple(lags), quantities=setup.quantities, indicator=setup.indicator),
+        settings=Settings(lags=tuple(lags), quantities=setup.quantities, indicator=setup.indicator, details=details),
         extras=extras,
         parameters=borrowed,
         attachments={"setup": replace(setup, functions=storable)},

@@ -23,6 +23,7 @@ def make_setup(
     given: Mapping[str, FunctionOfFrames | float],
     wanted: str | Sequence[str] | None,
     delay: int,
+    memory_terms: int,
 ) -> Setup:
     """Try the functions on the data, and settle the quantities. `given` has all but the basis, by role."""
     embedded = data.delay(delay)
@@ -41,7 +42,10 @@ def make_setup(
         indicator=indicator,
         delay=delay,
         feature_names=tuple(embedded.feature_names),
+        memory_terms=memory_terms,
     )
+    if memory_terms and "autocorrelation_time" in setup.quantities:
+        raise InputError("Autocorrelation times have no memory. Leave out observables= or memory_terms=.")
     return _on_each_domain(setup, basis) if isinstance(basis, DiffusionMap) else setup
 
 

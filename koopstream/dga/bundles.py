@@ -25,7 +25,8 @@ class Bundle:
         return self.parts[name]
 
     def __add__(self, other: "Bundle") -> "Bundle":
-        return Bundle({name: part + other[name] for name, part in self.parts.items()})
+        """`other` may lack some parts."""
+        return Bundle({**self.parts, **{name: self[name] + part for name, part in other.parts.items()}})
 
     def __mul__(self, times: int) -> "Bundle":
         return Bundle({name: part * times for name, part in self.parts.items()})
@@ -79,3 +80,8 @@ class ObservableColumns(NamedTuple):
     @classmethod
     def split(cls, matrix: np.ndarray, n_observables: int) -> "ObservableColumns":
         return cls(over_window=matrix[:, :n_observables], at_start=matrix[:, n_observables:-1], weight=matrix[:, -1])
+
+
+def step_name(name: str, step: int, n_steps: int) -> str:
+    """Name a sum over the first `step` of the steps that memory divides a lag into. All of them are the plain sum."""
+    return name if step == n_steps else f"{name} step {step}"

@@ -39,7 +39,7 @@ def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> f
         raise InputError("cost takes the function from dga.committor or dga.mfpt.")
     data = as_trajectories(data)
     if source_of(data).branching:
-        raise InputError("cost needs long trajectories, and this is a weighted ensemble. Pass ordinary runs.")
+        raise InputError("cost needs long trajectories, and this is a weighted ensemble. Use dga.mean_squared_step.")
     if solution.problem != "committor" and tuple(solution.clock) != (data.dt is not None, data.unit):
         raise InputError(
             "The passage time and this data count time in unlike units. Open both with the same dt and unit."

@@ -1,7 +1,7 @@
 """Solutions of DGA as functions of frames."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -45,6 +45,16 @@ def combine(values: Values, problem: str, coefficients: np.ndarray, mean: np.nda
     if problem == "whole":
         return correction
     return values.guess(problem) + np.where(values.inside(problem), correction, 0.0)
+
+
+def corrections(
+    values: Values, problem: str, coefficients: Iterable[np.ndarray], mean: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """Return the combinations of the basis that memory adds to a solution; 0 where they are undefined."""
+    return [
+        np.nan_to_num(combine(values, problem, row, mean) - combine(values, problem, 0 * row, mean))
+        for row in coefficients
+    ]
 
 
 @stored("dga_solution")

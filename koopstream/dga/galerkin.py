@@ -168,7 +168,7 @@ def _stationary_of_counts(sums: SparseSums, lag: int) -> np.ndarray:
     return ratio * to_mean_of_one
 
 
-def evaluate(functional: Bundle, coefficients: np.ndarray) -> float:
+def evaluate(functional: Bundle, coefficients: np.ndarray, with_guess: bool = True) -> float:
     """Return the sum of a solution over the rows of a functional, leaving out states where it is undefined."""
     basis: SparseSums | np.ndarray = functional["basis"]
     if isinstance(basis, SparseSums):
@@ -176,7 +176,7 @@ def evaluate(functional: Bundle, coefficients: np.ndarray) -> float:
         correction = basis.values @ np.nan_to_num(look_up(coefficients, labels))
     else:
         correction = basis @ coefficients
-    return float(correction + functional["guess"])
+    return float(correction + with_guess * functional["guess"])
 
 
 def integrated_times(whole: PairMoments | SparseSums, sums: Bundle, lag: int) -> np.ndarray:

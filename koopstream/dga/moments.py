@@ -38,6 +38,14 @@ class DgaMoments(Result):
         """The basis, unless it was a function of your own and these moments were loaded."""
         return self._record.attachments.get("basis") or self._setup.functions.get("basis")
 
+    @property
+    def n_transitions(self) -> tuple[int, int] | None:
+        """How often the runs went all the way from A to B, and from B to A; None where that was not counted."""
+        counted = self._terms.get(f"transitions/{self.lags[0]}")
+        if counted is None or counted.n_frames != self._record.ledger.n_frames:  # an older store may have grown
+            return None
+        return counted.a_to_b, counted.b_to_a
+
     def with_functions(self, **functions: Any) -> Self:
         """Return loaded moments with your own functions given again, by the names of their options."""
         bound = {role: self._recognised(role, function) for role, function in functions.items()}
@@ -96,6 +104,8 @@ class DgaMoments(Result):
         for state in "AB":
             if visits and state in self._setup.roles:
                 facts[f"frames in {state}"] = f"{visits[state]:,}"
+        if (transitions := self.n_transitions) is not None:
+            facts["transitions"] = "{:,} from A to B, {:,} back".format(*transitions)
         return facts | super()._facts()
 
 

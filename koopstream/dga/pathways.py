@@ -1,7 +1,7 @@
 """Where reactive trajectories go: their density and their current on chosen coordinates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Unpack
 
 import numpy as np
@@ -67,7 +67,8 @@ def pathways(
     """Stream the data once more, and project the reactive density and current on one to three coordinates.
 
     `data` and the weights are those that made the moments. `coordinates`, `bins` and `range` are as for
-    `free_energy`. `period` is that of the coordinates: one number, or a number or None for each.
+    `free_energy`. `period` is that of the coordinates: one number, or a number or None for each. With memory, the
+    solutions have its correction and the current does not.
     """
     solutions = _Solutions(committor(moments, lag), backward_committor(moments, lag), stationary(moments, lag))
     data = as_trajectories(data)
@@ -138,13 +139,13 @@ def _histograms(plain: Windows, solutions: _Solutions, edges: list[np.ndarray], 
     backward = _unclipped(solutions.backward, plain.values)
     density = _unclipped(solutions.stationary, plain.values)
     starts = plain.starts
-    windows = replace(plain, weights=plain.weights * density[starts])
+    windows = plain.times(density)
     points = np.nan_to_num(plain.batch.values("coordinates").astype(float))
 
     def histogram(places: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         return np.histogramdd(places, edges, weights=amounts)[0]
 
-    step_weights = windows.reactive(forward, backward).by_step[:-1]  # no step starts at the last row
+    step_weights = windows.reactive(forward, backward, progress=forward).by_step[:-1]  # no step starts at the last row
     steps = np.diff(points, axis=0)
     turns = np.rint(steps / np.where(periods > 0, periods, np.inf))
     steps -= periods * turns

@@ -1,16 +1,18 @@
 """The quantities of DGA, each from `(moments, lag)`. No frames are read. `lag` may be left out if there is only one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError, noting
 from ..base.options import one_of
-from ..moments.result import record_of, term_of, terms_of, time_step_of
-from . import galerkin
-from .bundles import Bundle
+from ..moments.result import like, record_of, term_of, terms_of, time_step_of
+from . import galerkin, memory
+from .bundles import Bundle, step_name
 from .functions import Solution
 from .moments import DgaMoments, require_dga
 from .setup import BACKWARD_PROBLEMS
@@ -25,15 +27,34 @@ def _weighted(moments: DgaMoments, name: str, lag: int) -> Bundle:
     return term_of(moments, f"weighted {name}", lag)
 
 
+def _solved(moments: DgaMoments, problem: str, lag: int) -> memory.Solved:
+    """Return the coefficients of a stopped problem, and the corrections of its memory."""
+    setup, backwards = moments._setup, problem in BACKWARD_PROBLEMS
+    term = partial(_weighted if backwards else term_of, moments)
+    needs_constant = setup.has_one_basis and not backwards and "guess" not in setup.roles
+    plain = galerkin.solve_stopped(term(problem, lag), problem, lag, time_step_of(moments), needs_constant)
+    if not setup.memory_terms:
+        return memory.Solved(plain, np.zeros((0, len(plain))))
+    sums = [term(step_name(problem, step, setup.n_steps), lag) for step in range(1, setup.n_steps + 1)]
+    carried = [term(f"{problem} carried {step}", lag) for step in range(1, setup.n_steps)] if backwards else None
+    return memory.solve_stopped(sums, carried, plain, time_step_of(moments))
+
+
 def _solve(moments: DgaMoments, problem: str, lag: int, low: float = -math.inf, high: float = math.inf) -> Solution:
     """Solve a problem whose true solution lies between `low` and `high`."""
-    backwards = problem in BACKWARD_PROBLEMS
-    sums = _weighted(moments, problem, lag) if backwards else term_of(moments, problem, lag)
-    setup = moments._setup
-    needs_constant = setup.has_one_basis and not backwards and "guess" not in setup.roles
-    coefficients = galerkin.solve_stopped(sums, problem, lag, time_step_of(moments), needs_constant)
-    record = record_of(moments)
-    return Solution(setup, problem, coefficients, low=low, high=high, clock=(record.dt is not None, record.unit))
+    coefficients, record = _solved(moments, problem, lag).coefficients, record_of(moments)
+    clock = (record.dt is not None, record.unit)
+    return Solution(moments._setup, problem, coefficients, low=low, high=high, clock=clock)
+
+
+def _solved_weights(moments: DgaMoments, lag: int) -> tuple[memory.Solved, np.ndarray | None]:
+    """Return the coefficients of π with their corrections, and for a smooth basis the mean they are centred on."""
+    n_steps = moments._setup.n_steps
+    plain, mean = galerkin.stationary(term_of(moments, "whole", lag), lag)
+    if n_steps == 1:
+        return memory.Solved(plain, np.zeros((0, len(plain)))), mean
+    sums = [term_of(moments, step_name("whole", step, n_steps), lag) for step in range(1, n_steps + 1)]
+    return memory.solve_stationary(sums, plain), mean
 
 
 def committor(moments: DgaMoments, lag: int | None = None) -> Solution:
@@ -71,8 +92,8 @@ def mfpt(moments: DgaMoments, lag: int | None = None, *, to: str = "A", start: s
 def stationary(moments: DgaMoments, lag: int | None = None) -> Solution:
     """Return the weight that turns the sampled distribution into the stationary one, as a function of frames."""
     lag = require_dga(moments)._require("stationary", lag)
-    coefficients, mean = galerkin.stationary(term_of(moments, "whole", lag), lag)
-    return Solution(moments._setup, "whole", coefficients, mean)
+    solved, mean = _solved_weights(moments, lag)
+    return Solution(moments._setup, "whole", solved.coefficients, mean)
 
 
 @dataclass(frozen=True)
@@ -88,8 +109,13 @@ def rate(moments: DgaMoments, lag: int | None = None) -> Rate:
     lag = require_dga(moments)._require("rate", lag, states="AB")
     flux = _weighted(moments, "flux", lag)
     origin = _weighted(moments, "origin", lag)
-    backward = backward_committor(moments, lag).coefficients
-    transitions = galerkin.evaluate(flux, backward) / time_step_of(moments)
+    backward, corrections = _solved(moments, "backward", lag)
+    transitions = galerkin.evaluate(flux, backward)
+    for step, correction in enumerate(corrections, start=1):
+        transitions += galerkin.evaluate(
+            _weighted(moments, f"flux of correction {step}", lag), correction, with_guess=False
+        )
+    transitions /= time_step_of(moments)
     time_from_a = galerkin.evaluate(origin, backward)
     if not (transitions > 0 and time_from_a > 0):
         raise InputError(
@@ -124,14 +150,19 @@ def estimates(moments: DgaMoments, lag: int) -> tuple[dict[str, np.ndarray | Non
     found: dict[str, np.ndarray | None] = {}
     try:
         with noting(mute=True):  # each is said when that quantity is asked for
-            density = stationary(moments, lag)
+            density, mean = _solved_weights(moments, moments._require("stationary", lag))
             found["stationary"] = density.coefficients
-            found["mean"] = density.mean
+            found["mean"] = mean
+            if moments._setup.memory_terms:
+                found["stationary memory"] = density.corrections
             if "autocorrelation_time" in moments.quantities:
                 visits = term_of(moments, "visits", lag)
                 found["offsets"] = visits["observables"] / visits["frames"]
             if "rate" in moments.quantities:
-                found["committor"] = committor(moments, lag).coefficients
+                forward = _solved(moments, "committor", moments._require("committor", lag, states="AB"))
+                found["committor"] = forward.coefficients
+                if moments._setup.memory_terms:
+                    found["committor memory"] = forward.corrections
     except InputError as error:
         return found, [str(error)]
     return found, []
@@ -149,3 +180,29 @@ def scalars(moments: DgaMoments, lag: int | None) -> dict[str, float]:
         for index, time in enumerate(autocorrelation_time(moments, lag)):
             found[f"autocorrelation_time_{index}"] = float(time)
     return found
+
+
+def scalars_of_resamples(moments: DgaMoments, lag: int) -> Callable[[DgaMoments], list[float]]:
+    """Return a statistic that gives the `scalars` of a resample from its stored sums, with no second pass.
+
+    A passage time hardly depends on π, which only averages it within the other state. The rate is one over the
+    passage time from where paths enter A, and the flux one over the time there and back, so both vary as those do.
+    """
+    found = scalars(moments, lag)
+    if not moments._setup.averages_passage or "autocorrelation_time" in moments.quantities:
+        raise InputError(
+            "Without the passage times both ways, or with observables, intervals need the data again. Accumulate with "
+            "mfpt among the quantities=, or run: koopstream fit STORE INPUTS --bootstrap 100"
+        )
+
+    def statistic(sample: DgaMoments) -> list[float]:
+        with_stored_weights = like(sample, record_of(sample), terms_of(sample), resampled=False)
+        there = mfpt(with_stored_weights, lag, to="B", start="A")
+        back = mfpt(with_stored_weights, lag, to="A", start="B")
+        resampled = {"mfpt_A_to_B": there, "mfpt_B_to_A": back}
+        if "rate" in found:
+            resampled["rate"] = found["rate"] * found["mfpt_A_to_B"] / there
+            resampled["flux"] = found["flux"] * (found["mfpt_A_to_B"] + found["mfpt_B_to_A"]) / (there + back)
+        return [resampled[name] for name in found]
+
+    return statistic

@@ -55,6 +55,12 @@ def clusters_of(labels: np.ndarray) -> np.ndarray:
     return labels // _LABELS_PER_CLUSTER
 
 
+def states_of_labels(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Tell which labels of the sums are in A, and which in B."""
+    offsets = labels % _LABELS_PER_CLUSTER
+    return offsets == _OFFSET_IN_A, offsets == _OFFSET_IN_B
+
+
 def domain_basis_role(problem: str) -> str:
     """Return the role of the basis that a diffusion map makes for the domain of a problem."""
     return f"basis of {_SAME_DOMAIN.get(problem, problem)}"
@@ -92,6 +98,12 @@ class Setup:
     indicator: bool  # whether the basis gives labels of states
     delay: int
     feature_names: tuple[str, ...]  # of the frames that the basis sees
+    memory_terms: int = 0
+
+    @property
+    def n_steps(self) -> int:
+        """Into how many equal steps each lag is cut."""
+        return self.memory_terms + 1
 
     @property
     def forward(self) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..base.errors import InputError
 from ..engine.batch import Batch
 from ..engine.job import Parameters
 from ..moments.counts import SparseSums
@@ -12,14 +13,14 @@ from ..moments.pairs import PairMoments
 from ..moments.terms import Terms
 from ..passes.count import count_pairs
 from ..passes.sums import typical_frame, weighted_moments
-from .bundles import Bundle, ObservableColumns
-from .functions import combine
+from .bundles import Bundle, ObservableColumns, step_name
+from .functions import combine, corrections
 from .setup import Setup
+from .transitions import Transitions
 from .windows import Windows, values_of
 
 _FLOAT_BYTES = 8
 _BOOKKEEPING_BYTES = 256  # for each frame: its states, stops, weights and the like
-_MATRICES_PER_PROBLEM = 2  # the drift and the Gram matrix
 _MATRICES_FOR_STATIONARY = 3  # those of `PairMoments`
 _COLUMNS_BESIDE_BASIS = 2  # the guess and the source
 
@@ -36,18 +37,27 @@ class DgaReduction:
     whole_windows = True
 
     def partial_bytes(self) -> int:
-        matrices = 0
-        if self.first:
-            matrices += _MATRICES_PER_PROBLEM * len(self.setup.forward)
-            if "stationary" in self.setup.quantities:
-                matrices += _MATRICES_FOR_STATIONARY
-        if self.estimates:
-            matrices += _MATRICES_PER_PROBLEM * len(self.setup.backward)
+        return self._bytes(forward=self.first, weighted=bool(self.estimates))
+
+    def stored_bytes(self) -> int:
+        """Return the size of one fold's sums when both passes are done."""
+        return self._bytes(forward=True, weighted=self.setup.has_second_pass)
+
+    def _bytes(self, forward: bool, weighted: bool) -> int:
+        setup, matrices = self.setup, 0
+        of_problem = setup.n_steps + 1  # a drift for each step, and the Gram matrix
+        if forward:
+            matrices += of_problem * len(setup.forward)
+            if "stationary" in setup.quantities:
+                matrices += _MATRICES_FOR_STATIONARY * setup.n_steps
+        if weighted:
+            of_reference = setup.n_steps if setup.memory_terms else 0
+            matrices += (of_problem + of_reference) * len(setup.backward)
         matrix_bytes = _FLOAT_BYTES * (self.width + _COLUMNS_BESIDE_BASIS) ** 2
         return len(self.lags) * matrices * matrix_bytes
 
     def frame_bytes(self) -> int:
-        return _FLOAT_BYTES * self.width + _BOOKKEEPING_BYTES
+        return _FLOAT_BYTES * (self.width + 3 * self.setup.memory_terms) + _BOOKKEEPING_BYTES
 
     def __call__(self, batch: Batch) -> Terms:
         if not self.first and not any(str(lag) in self.estimates for lag in self.lags):
@@ -64,14 +74,23 @@ class DgaReduction:
                     terms[f"weighted {name}/{lag}"] = total
         if self.first:
             terms.update(batch.tallies())
+            if self.setup.has_both_states and not batch.sources["data"].branching:
+                terms[f"transitions/{self.lags[0]}"] = Transitions.of(batch, values.state("A"), values.state("B"))
         return terms
 
     def _forward(self, windows: Windows) -> Terms:
+        n_steps = self.setup.n_steps
+        if n_steps > 1 and (windows.weights < 0).any():
+            raise InputError("memory_terms= needs weights of at least 0, and some are negative. Drop one of the two.")
         sums: dict[str, Bundle | PairMoments | SparseSums] = {}
-        for problem in self.setup.forward:
-            sums[problem] = windows.stopped(problem, backwards=False)
-        if "stationary" in self.setup.quantities:
-            sums["whole"] = _unstopped_sums(windows)
+        for step in range(1, n_steps + 1):
+            cut = windows.first_steps(step)
+            for problem in self.setup.forward:
+                sums[step_name(problem, step, n_steps)] = cut.stopped(
+                    problem, backwards=False, with_gram=step == n_steps
+                )
+            if "stationary" in self.setup.quantities:
+                sums[step_name("whole", step, n_steps)] = _unstopped_sums(windows, cut.lag)
         sums["visits"] = _visits(windows)
         return sums
 
@@ -79,29 +98,69 @@ class DgaReduction:
         values = plain.values
         starts = plain.starts
         density = np.nan_to_num(combine(values, "whole", found["stationary"], found["mean"]))
-        windows = replace(plain, weights=plain.weights * density[starts])
+        densities = [density, *corrections(values, "whole", found.get("stationary memory", ()), found["mean"])]
+        windows = plain.times(density)
 
-        sums = {problem: windows.stopped(problem, backwards=True) for problem in self.setup.backward}
+        sums: dict[str, Bundle] = {}
+        for problem in self.setup.backward:
+            sums |= _backward_sums(plain, problem, densities)
         if self.setup.averages_passage:
             for problem, origin in (("mfpt_A", "B"), ("mfpt_B", "A")):
                 weights_in_origin = windows.weights * values.state(origin)[starts]
                 sums[problem] = windows.functional(problem, starts, weights_in_origin)
         if "committor" in found:
-            # The backward committor comes from this very pass, so the flux is kept as a functional of it.
             forward = np.nan_to_num(combine(values, "committor", found["committor"]))
-            reactive = windows.reactive(forward, backward=np.zeros(len(forward)))
-            sums["flux"] = windows.functional("backward", np.arange(len(forward)), reactive.by_stop)
+            forwards = [forward, *corrections(values, "committor", found.get("committor memory", ()))]
+            sums |= _flux_sums(plain, densities, forwards)
             sums["origin"] = windows.functional("backward", starts, windows.weights)
         if "autocorrelation_time" in self.setup.quantities:
             sums["observables"] = _observable_sums(plain, windows.weights, density, found)
         return sums
 
 
-def _unstopped_sums(windows: Windows) -> PairMoments | SparseSums:
-    """Return the ordinary moments or counts of the unmasked basis, from which π follows."""
+def _backward_sums(plain: Windows, problem: str, densities: Sequence[np.ndarray]) -> dict[str, Bundle]:
+    """Sum a backward problem after each step. `densities` are π, and what memory adds to it after each step."""
+    n_steps, sums = len(densities), {}
+    for step in range(1, n_steps + 1):
+        total = plain.times(densities[0]).first_steps(step).stopped(problem, True, with_gram=step == n_steps)
+        for added_at in range(1, step):
+            total += plain.times(densities[added_at]).first_steps(step - added_at).stopped(problem, True, False)
+        sums[step_name(problem, step, n_steps)] = total
+        if step < n_steps:  # how a correction in the domain is carried on
+            sums[f"{problem} carried {step}"] = plain.first_steps(step).stopped(problem, False, with_gram=step == 1)
+    return sums
+
+
+def _flux_sums(plain: Windows, densities: Sequence[np.ndarray], forwards: Sequence[np.ndarray]) -> dict[str, Bundle]:
+    """Return the flux as functionals of the backward committor and its corrections, which come from this very pass.
+
+    With memory, the flux is the sum over all ways to share the steps of a lag among the correction of what came
+    before, a window, and the correction of what follows. See docs/methods.md.
+    """
+    n_steps, rows = len(densities), np.arange(len(forwards[0]))
+    changes = np.diff(forwards, axis=0, prepend=0)
+    unknown = np.zeros(len(rows))
+
+    def by_stop(windows: Windows, before: int) -> np.ndarray:
+        total = np.zeros(len(rows))
+        for length in range(1, n_steps - before + 1):
+            following = changes[n_steps - before - length]
+            total += length * windows.first_steps(length).reactive(following, unknown, progress=forwards[0]).by_stop
+        return total
+
+    under_density = sum(by_stop(plain.times(density), before) for before, density in enumerate(densities))
+    sums = {"flux": plain.functional("backward", rows, np.asarray(under_density))}
+    for before in range(1, n_steps):
+        sums[f"flux of correction {before}"] = plain.functional("backward", rows, by_stop(plain, before))
+    return sums
+
+
+def _unstopped_sums(windows: Windows, length: int) -> PairMoments | SparseSums:
+    """Return the ordinary moments or counts of the unmasked basis, `length` frames into each window."""
     batch = windows.batch
     basis = windows.values.basis("whole")
     runs, weights = batch.pairs(windows.lag), batch.weights(windows.lag)
+    runs = replace(runs, later=runs.earlier + length)
     if windows.values.setup.indicator:
         return count_pairs(basis, runs, weights)
     products = batch.products(basis)

@@ -3,7 +3,7 @@
 Equation numbers are those of Thiede et al. (2019).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +83,15 @@ class Windows:
         weights = batch.weights(lag)
         return cls(batch, values, lag, starts, np.ones(len(starts)) if weights is None else weights[starts])
 
-    def stopped(self, problem: str, backwards: bool) -> Bundle:
+    def first_steps(self, n: int) -> "Windows":
+        """Return these windows, cut after `n` of the equal steps that memory divides them into."""
+        return replace(self, lag=n * self.lag // self.values.setup.n_steps)
+
+    def times(self, factors: np.ndarray) -> "Windows":
+        """Return these windows, each weighted further by a value of the row where it starts."""
+        return replace(self, weights=self.weights * factors[self.starts])
+
+    def stopped(self, problem: str, backwards: bool, with_gram: bool = True) -> Bundle:
         """Sum (42) to (45), from each window's start to its first exit, or from its end back to its last."""
         inside = self.values.inside(problem)
         pairs = self._stopped_pairs(inside, backwards)
@@ -99,7 +107,7 @@ class Windows:
         functions = DriftColumns(self.values.basis(problem), guess, running)
         if self.values.setup.indicator:
             return _counted(functions, inside, pairs)
-        return _multiplied(self.batch, functions, inside, pairs)
+        return _multiplied(self.batch, functions, inside, pairs, with_gram)
 
     def _stopped_pairs(self, inside: np.ndarray, backwards: bool) -> _StoppedPairs:
         origins = self.starts + self.lag if backwards else self.starts
@@ -123,8 +131,8 @@ class Windows:
             sums = masked @ basis
         return Bundle({"basis": sums, "guess": by_row @ values.guess(problem), "weight": by_row.sum()})
 
-    def reactive(self, forward: np.ndarray, backward: np.ndarray) -> ReactiveSteps:
-        """Average over the steps within each window, given the two committors on every row."""
+    def reactive(self, forward: np.ndarray, backward: np.ndarray, progress: np.ndarray) -> ReactiveSteps:
+        """Average over the steps within each window, given both committors and a function from 0 on A to 1 on B."""
         from koopstream_kernels.reactive import reactive_steps
 
         inside = self.values.inside("committor")
@@ -133,11 +141,13 @@ class Windows:
         per_step = self.weights / self.lag
         by_stop = np.zeros(len(forward))
         by_step = np.zeros(len(forward))
-        reactive_steps(self.starts, per_step, self.lag, last, following, backward, forward, by_stop, by_step)
+        reactive_steps(self.starts, per_step, self.lag, last, following, backward, forward, progress, by_stop, by_step)
         return ReactiveSteps(by_stop, by_step)
 
 
-def _multiplied(batch: Batch, functions: DriftColumns, inside: np.ndarray, pairs: _StoppedPairs) -> Bundle:
+def _multiplied(
+    batch: Batch, functions: DriftColumns, inside: np.ndarray, pairs: _StoppedPairs, with_gram: bool
+) -> Bundle:
     """Return the stopped sums of a smooth basis."""
     from koopstream_kernels.products import DRIFT, SQUARE
 
@@ -150,13 +160,15 @@ def _multiplied(batch: Batch, functions: DriftColumns, inside: np.ndarray, pairs
 
     to_ends = PairRuns.of_pairs(pairs.origins, pairs.ends, pair_numbers)
     drift_total = products.add(products.zeros(), DRIFT, to_ends.table, None if is_unweighted else pairs.weights)
+    drift, _ = products.finish(drift_total, DRIFT)
+    if not with_gram:
+        return Bundle({"drift": drift[:size]})
     # The Gram matrix only tells which functions are independent, so it is kept positive.
     magnitudes = np.abs(pairs.weights)
     at_origins = PairRuns.of_pairs(pairs.origins, pairs.origins, pair_numbers)
     gram_total = products.add(products.zeros(), SQUARE, at_origins.table, None if is_unweighted else magnitudes)
 
     gram, totals = products.finish(gram_total, SQUARE)
-    drift, _ = products.finish(drift_total, DRIFT)
     return Bundle(
         {
             "drift": drift[:size],

@@ -17,7 +17,7 @@ from ..data.views.source import Source
 from ..features.featurizer import Featurizer, featurizing_layer
 from ..molecules.frames import Frames, row_width
 from ..moments.record import SAME_AS_FLOAT64, SAME_OUTPUT, Identity, Outputs, Probe, Record
-from ..moments.settings import PATH_WEIGHTS, Settings, StoredSetting
+from ..moments.settings import PATH_WEIGHTS, Settings
 
 _MADE_UP_SETS = 3
 _PROBED_PLACES = 4
@@ -55,7 +55,7 @@ def describe(kind: str, sources: Mapping[str, Source], asked: Settings) -> Ident
     """Add what the views of the data say to the settings that a job `asked` for."""
     data = sources["data"]
     delays = [layer for layer in data.layers() if isinstance(layer, Delayed)]
-    details: dict[str, StoredSetting] = {}
+    details = dict(asked.details)
     if delays:  # a stride before the delay spreads the embedded frames, and one after it does not
         details["delay spacing"] = tuple(layer.inner.spacing for layer in delays)
     if isinstance(logs := sources.get(PATH_WEIGHTS), PathLogs):

@@ -48,6 +48,8 @@ def check_fits(job: Job, fold_bytes: int, n_features: int, run: Run) -> None:
             else "use"
         )
     fewer = "fewer features, lags or folds. For very many features, use koopstream.compress first"
+    if "memory_terms" in job.settings.details:
+        fewer = "a smaller basis, or fewer lags, folds or memory_terms="
     if job.kind == "compression":
         fewer = "fewer features or a smaller block="
     raise InputError(

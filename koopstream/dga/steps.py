@@ -1,0 +1,88 @@
+"""The mean squared step of a committor: a score that compares bases on short runs.
+
+Of all functions that are 0 on A and 1 on B, the committor of a reversible process changes least over a lag.
+"""
+
+from typing import Unpack
+
+import numpy as np
+
+from ..base.errors import InputError, noting
+from ..base.options import whole
+from ..data.trajectories import source_of, with_source
+from ..data.views.mapped import Mapped
+from ..engine.batch import Batch
+from ..engine.options import StreamOptions
+from ..engine.pair_runs import PairRuns
+from ..moments.result import check_folds, sum_of_folds, term_of
+from ..opening import as_trajectories
+from ..opening.inputs import DataLike
+from ..passes.averages import Tally, stream
+from ..passes.setup import PerFrame
+from ..passes.weights import weight_sources
+from .functions import Solution, look_up
+from .moments import DgaMoments, setup_of
+from .quantities import committor as solve_committor
+from .setup import states_of_labels
+
+_UNKNOWN = 0.5  # the committor in a state about which the training data says nothing
+_MOST_SPLITS = 5
+
+
+def mean_squared_step(
+    committor: Solution, data: DataLike, lag: int, *, weights: PerFrame | None = None, **options: Unpack[StreamOptions]
+) -> float:
+    """Return the mean of (q(t + lag) − q(t))² over the pairs of runs that were held out. Lower is better.
+
+    Parameters
+    ----------
+    committor : function of frames
+        From `committor`.
+    data
+        Runs that were not used for it. They may be as short as the lag.
+    lag : int
+        In frames. Scores compare only at one lag, on the same data and states.
+    weights, **options
+        As for `koopstream.average`.
+
+    Returns
+    -------
+    float
+    """
+    if not isinstance(committor, Solution) or committor.problem not in ("committor", "backward"):
+        raise InputError("mean_squared_step takes the function from dga.committor.")
+    data, lag = as_trajectories(data), whole("lag", lag)
+    embedded = with_source(data, source_of(committor(data)).inner)  # the frames as it sees them, with any delay
+
+    def defined(frames: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(committor.evaluate(frames), nan=_UNKNOWN)
+
+    def summary(batch: Batch, runs: PairRuns, of_pairs: np.ndarray) -> float:
+        values = batch.values("committor")[:, 0]
+        return float(of_pairs @ (runs.at_later(values) - runs.at_earlier(values)) ** 2)
+
+    extras = {**weight_sources(embedded, weights), "committor": Mapped(source_of(embedded), defined, "committor")}
+    terms = stream(embedded, extras, Tally([lag], summary), "Score", options)
+    return float(terms[f"sum/{lag}"] / terms[f"weight/{lag}"])
+
+
+def held_out_steps(moments: DgaMoments, lag: int) -> np.ndarray:
+    """Return the score on each of a few splits of the stored folds, with the committor of the others."""
+    setup = setup_of(moments)
+    if not setup.indicator or "guess" in setup.roles or not {"committor", "stationary"} <= set(setup.quantities):
+        raise InputError(
+            "A store gives it only for a basis of states with no guess, and with committor and stationary among its "
+            "quantities. For others, hold runs out and use koopstream.dga.mean_squared_step."
+        )
+    n_folds = check_folds(moments, "The held-out score", lag)
+    n_splits, scores = min(n_folds, _MOST_SPLITS), []
+    for split in range(n_splits):
+        held_out = (np.arange(n_folds) % n_splits == split).astype(int)
+        with noting(mute=True):
+            coefficients = solve_committor(sum_of_folds(moments, (1 - held_out).tolist()), lag).coefficients
+        sums = term_of(sum_of_folds(moments, held_out.tolist()), "whole", lag)
+        pairs, labels = sums.matrix(sums.size).tocoo(), np.arange(sums.size)
+        in_a, in_b = states_of_labels(labels)
+        values = np.where(in_a | in_b, in_b, np.nan_to_num(look_up(coefficients, labels), nan=_UNKNOWN).clip(0, 1))
+        scores.append(pairs.data @ (values[pairs.col] - values[pairs.row]) ** 2 / pairs.data.sum())
+    return np.array(scores)

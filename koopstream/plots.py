@@ -102,6 +102,24 @@ def _shade_faster_than_lag(ax: "Axes", shortest: float, longest: float) -> None:
     ax.set_ylim(bottom=bottom)
 
 
+def against_lag(
+    lag_times: np.ndarray,
+    values: np.ndarray,
+    interval: Sequence[np.ndarray] | None,
+    unit: str,
+    label: str,
+    *,
+    ax: "Axes",
+) -> None:
+    """Draw a positive quantity against the lag, for the report."""
+    ax.plot(lag_times, values, "o-", markersize=4)
+    if interval is not None:
+        low, high = np.maximum(interval[0], values / _WIDEST_BAND), np.minimum(interval[1], values * _WIDEST_BAND)
+        ax.fill_between(lag_times, low, high, alpha=0.2, linewidth=0)
+        ax.vlines(lag_times, low, high, alpha=0.4)
+    ax.set(xlabel=f"lag ({_literal(unit)})", ylabel=_literal(label), xlim=(0, None), ylim=(0, None))
+
+
 def _centres(edges: np.ndarray) -> np.ndarray:
     return (edges[1:] + edges[:-1]) / 2
 

@@ -11,7 +11,7 @@ from .. import dga
 from ..base.display import facts_of, printable
 from ..base.errors import InputError
 from ..dga.moments import DgaMoments
-from ..dga.quantities import scalars
+from ..dga.quantities import scalars, scalars_of_resamples
 from ..models.compression import FLATTERED, compression_of, is_flattered
 from ..models.koopman import koopman
 from ..models.model import Model, summary_of
@@ -239,7 +239,7 @@ def fit(
     def intervals(statistic: Statistic, n: int) -> dict[str, Any]:
         data, weights = open_weighted(inputs, options) if inputs else (None, Weighting())
         resampled = bootstrap(statistic, moments, n=n, seed=seed, data=data, **weights)
-        low, high = resampled.interval(level)
+        low, high = resampled.interval(level, scale="log")
         return {"intervals": list(zip(low, high, strict=True)), "level": level, "failed": len(resampled.failures)}
 
     summary: dict[str, Any]
@@ -250,7 +250,8 @@ def fit(
             raise InputError("This store has no rate or passage time to resample. Add rate or mfpt to --quantities.")
         summary = {"lag": lag, "unit": time_unit_of(moments), **found}
         if resamples:
-            summary |= intervals(lambda sample: list(scalars(sample, lag).values()), resamples)
+            streamed = lambda sample: list(scalars(sample, lag).values())  # noqa: E731
+            summary |= intervals(streamed if inputs else scalars_of_resamples(moments, lag), resamples)
         text = _rates_text(found, summary)
     else:
         summary = summary_of(model)

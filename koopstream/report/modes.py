@@ -19,9 +19,10 @@ from ..moments.moments import Moments
 from ..moments.result import Result, record_of, settings_of, time_step_of
 from ..selection.cross_validation import cross_validate, shares_weights
 from ..selection.estimators import Estimator, default_estimator
+from ..selection.plateau import find_plateau
 from ..selection.scores import named_correlations
 from ..selection.validation import ImpliedTimescales, ck_test, implied_timescales
-from .convergence import converged_from, verdict
+from .convergence import verdict
 from .equilibrium import distance_from_equilibrium, knows_direction_of_time
 from .page import Page, attempt
 
@@ -44,9 +45,8 @@ def slow_processes(page: Page, moments: Moments | Counts, lag: int | None, dim: 
         return
     main_name, main_curve = next(iter(curves.items()))
     slowest = main_curve.timescales[:, 0]
-    if not lag:
-        start = converged_from(main_curve.lags, slowest)
-        lag = moments.lags[-1] if start is None else moments.lags[start]
+    plateau = find_plateau(main_curve.lags, slowest, None, usable=slowest > main_curve.lag_times)
+    lag = lag or moments.lags[plateau.chosen]
     if not dim:
         # Modes that are faster than the lag are noise at that lag.
         is_resolved = main_curve.timescales[moments.lags.index(lag)] >= lag * time_step_of(moments)
@@ -56,7 +56,7 @@ def slow_processes(page: Page, moments: Moments | Counts, lag: int | None, dim: 
     _describe_modes(page, moments, model, main_name, curves)
 
     page.heading("Have they converged with the lag?")
-    page.finding(verdict("the slowest timescale", main_curve.lags, slowest, main_curve.unit))
+    page.finding(verdict("the slowest timescale", plateau, main_curve.lags, slowest, main_curve.unit))
     drawn = curves if len(curves) > 1 else main_curve
     page.picture(partial(plots.implied_timescales, drawn), "Implied timescales against the lag")
     _chapman_kolmogorov(page, moments, lag, dim)

@@ -1,17 +1,63 @@
-"""The section on the rates and passage times of DGA moments."""
+"""The sections on the rates and passage times of DGA moments: what they are, and how good."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..dga.moments import DgaMoments
-from ..dga.quantities import scalars
-from ..moments.result import time_unit_of
-from .convergence import verdict
+from ..base.errors import counted
+from ..dga.moments import DgaMoments, setup_of
+from ..dga.quantities import scalars, scalars_of_resamples
+from ..dga.steps import held_out_steps
+from ..moments.result import record_of, time_step_of, time_unit_of
+from ..plots import against_lag
+from ..selection.plateau import find_plateau
+from ..selection.resampling import Bootstrap, bootstrap
+from .convergence import verdict, with_interval
 from .page import Page, attempt
+
+_RESAMPLES = 100
+_FEW_TRANSITIONS = 10
 
 
 def unit_of(quantity: str, time_unit: str) -> str:
     """Return the unit of one of the `scalars` of DGA moments."""
     return f"1 / {time_unit}" if quantity in ("flux", "rate") else time_unit
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """One quantity at each lag."""
+
+    label: str
+    values: np.ndarray
+    resampled: Bootstrap | None
+
+    @cached_property
+    def interval(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return None if self.resampled is None else self.resampled.interval(scale="log")
+
+    def text(self, index: int) -> str:
+        low, high = (None, None) if self.interval is None else (end[index] for end in self.interval)
+        return with_interval(self.values[index], low, high)
+
+
+def _curves(page: Page, moments: DgaMoments, by_lag: dict[int, dict[str, float]]) -> dict[str, _Curve]:
+    table, resampled = np.array([list(found.values()) for found in by_lag.values()]), None
+    if len(record_of(moments).folds) < 2:
+        page.paragraph("There are no intervals, since no folds are stored. Accumulate with --folds 20.")
+    else:
+        with attempt("The interval of each figure"):
+            statistics = [scalars_of_resamples(moments, lag) for lag in by_lag]
+            resampled = bootstrap(lambda sample: [each(sample) for each in statistics], moments, n=_RESAMPLES)
+            page.paragraph("In brackets are 95 % intervals from resampling the folds. They do not cover a poor basis.")
+    curves = {}
+    for column, name in enumerate(next(iter(by_lag.values()))):
+        own = resampled and replace(resampled, estimate=table[:, column], samples=resampled.samples[..., column])
+        curves[name] = _Curve(
+            f"{name.replace('_', ' ')} ({unit_of(name, time_unit_of(moments))})", table[:, column], own
+        )
+    return curves
 
 
 def rates_and_times(page: Page, moments: DgaMoments, lag: int | None) -> None:
@@ -20,22 +66,57 @@ def rates_and_times(page: Page, moments: DgaMoments, lag: int | None) -> None:
     for stored in moments.lags:
         with attempt(f"Lag {stored}"):
             by_lag[stored] = scalars(moments, stored)
-    if not any(by_lag.values()):
+    if any(by_lag.values()):
+        lag = _figures(page, moments, by_lag, lag)
+    else:
         page.paragraph(
             "These moments give functions of frames and no single numbers. Write those with koopstream project."
         )
+    if setup_of(moments).has_both_states:
+        page.heading("What do they rest on?")
+        _transitions(page, moments)
+        _score(page, moments, lag or moments.lags[0])
+
+
+def _figures(page: Page, moments: DgaMoments, by_lag: dict[int, dict[str, float]], lag: int | None) -> int:
+    """Add the table, the plot and the verdict, and return the lag that was described."""
+    lags, unit, curves = np.array(list(by_lag)), time_unit_of(moments), _curves(page, moments, by_lag)
+    name = "rate" if "rate" in curves else next(iter(curves))
+    main = curves[name]
+    plateau = find_plateau(lags, main.values, main.resampled, usable=np.ones(len(lags), bool))
+    shown = list(by_lag).index(lag) if lag in by_lag else plateau.chosen
+    page.finding(f"At lag {lags[shown]}: {'; '.join(f'{c.label} {c.text(shown)}' for c in curves.values())}.")
+    rows = [[str(stored), *(curve.text(index) for curve in curves.values())] for index, stored in enumerate(by_lag)]
+    page.table(["lag", *(curve.label for curve in curves.values())], rows)
+
+    page.heading("Do they still move with the lag?")
+    what = "the rate" if name == "rate" else f"the {name.replace('_', ' ')}"
+    cure = ""
+    if plateau.verdict == "moving":
+        cure = " The basis misses part of the reaction: try longer lags, --memory-terms or --basis learned."
+    page.finding(verdict(what, plateau, lags, main.values, f"per {unit}" if name == "rate" else unit) + cure)
+    draw = partial(against_lag, lags * time_step_of(moments), main.values, main.interval, unit, main.label)
+    page.picture(draw, f"{what.capitalize()} against the lag")
+    return int(lags[shown])
+
+
+def _transitions(page: Page, moments: DgaMoments) -> None:
+    if (seen := moments.n_transitions) is None:
+        page.paragraph("Transitions are not counted in a weighted ensemble, or in a store from an earlier koopstream.")
         return
+    text = f"The runs made {counted(seen[0], 'transition')} from A to B, and {seen[1]:,} back."
+    if min(seen) < _FEW_TRANSITIONS:
+        text += " With so few, the rates are pieced together from partial crossings, and are only as good as the basis."
+    page.finding(text)
 
-    if lag not in by_lag:
-        lag = max(by_lag)
-    unit = time_unit_of(moments)
-    labels = {quantity: f"{quantity.replace('_', ' ')} ({unit_of(quantity, unit)})" for quantity in by_lag[lag]}
-    figures = "; ".join(f"{labels[quantity]} {value:.4g}" for quantity, value in by_lag[lag].items())
-    page.finding(f"At lag {lag}: {figures}.")
 
-    rows: list[list[str | float]] = [[str(stored), *values.values()] for stored, values in by_lag.items()]
-    page.table(["lag", *labels.values()], rows)
-    if "rate" in labels:
-        lags = np.array(list(by_lag))
-        rates = np.array([values["rate"] for values in by_lag.values()])
-        page.finding(verdict("the rate", lags, rates, f"per {unit}"))
+def _score(page: Page, moments: DgaMoments, lag: int) -> None:
+    if len(record_of(moments).folds) < 2 or "committor" not in moments.quantities:
+        return
+    with attempt("The held-out score"):
+        scores = held_out_steps(moments, lag)
+        page.finding(
+            f"On runs held out, the committor's mean squared step at lag {lag} is {scores.mean():.4g} ± "
+            f"{scores.std(ddof=1) / np.sqrt(len(scores)):.2g}. Of bases for the same runs, states and lag, the best "
+            "has the least."
+        )

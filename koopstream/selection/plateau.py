@@ -1,0 +1,57 @@
+"""Finding the lag from which a time or a rate no longer changes, as far as its intervals can tell."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from .resampling import Bootstrap
+
+TOLERANCE = 0.1  # the relative change that counts as none
+_SURE_CHANGE = 0.03  # a change counts only if its whole interval is beyond this
+_VAGUE = 1.8  # two lags whose ratio is not known to within this, from end to end, say nothing of each other
+
+
+@dataclass(frozen=True)
+class Plateau:
+    """`chosen` and `against` are indices of lags: the one to use, and the one that shows the verdict."""
+
+    chosen: int
+    verdict: Literal["level", "moving", "unknown"]
+    against: int
+
+
+def _changes(values: np.ndarray, resampled: Bootstrap | None, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """Tell at which lags the value can be compared with that at lag `first`, and at which it surely differs."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = values / values[first]
+        is_large = np.abs(np.log(ratios)) > np.log1p(TOLERANCE)
+        if resampled is None:
+            return np.isfinite(ratios), is_large
+        # The lags share their frames, so a ratio is known much better than either value.
+        paired = replace(resampled, estimate=ratios, samples=resampled.samples / resampled.samples[:, [first]])
+        low, high = paired.interval(0.9, scale="log")
+        is_sure = (low > 1 + _SURE_CHANGE) | (high < 1 / (1 + _SURE_CHANGE))
+        is_telling = (high / low < _VAGUE) | (low > _VAGUE) | (high < 1 / _VAGUE)
+        return is_telling, is_large & is_sure
+
+
+def find_plateau(lags: np.ndarray, values: np.ndarray, resampled: Bootstrap | None, usable: np.ndarray) -> Plateau:
+    """Choose the shortest lag from which no longer one surely differs. Noisy and unusable lags have no say.
+
+    `resampled` has the `values` of all lags as its statistic.
+    """
+    candidates = np.flatnonzero(usable & np.isfinite(values) & (values > 0)).tolist()
+    overruled = None  # the last lag that a longer one differed from
+    for first in candidates:
+        is_telling, differs = _changes(values, resampled, first)
+        later = [index for index in candidates if index > first and is_telling[index]]
+        if differs[later].any():
+            overruled = first
+        elif later and lags[later[-1]] >= 2 * lags[first]:
+            return Plateau(first, "level", later[-1])
+        elif overruled is None:
+            return Plateau(first, "unknown", first)
+        else:
+            return Plateau(later[-1] if later else first, "moving", overruled)
+    return Plateau(0, "unknown", 0)

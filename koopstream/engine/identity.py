@@ -61,6 +61,8 @@ def describe(kind: str, sources: Mapping[str, Source], asked: Settings) -> Ident
     if isinstance(logs := sources.get(PATH_WEIGHTS), PathLogs):
         details[PATH_WEIGHTS] = True
         details |= {f"log-weight taken off at lag {lag}": offset for lag, offset in logs.offsets.items()}
+    if data.branching and (skips := {r.lineage.skip for r in data.readers if r.lineage} - {0}):
+        details["steps skipped"] = tuple(sorted(skips))  # a weighted ensemble skips in its reader, not in a view
     functions: dict[str, Outputs] = {}
     for role in sources:
         layers = _own_layers(role, sources)

@@ -22,6 +22,8 @@ class Lineage:
     longest: int  # frames in the longest line of descent
     n_recycled: int
     n_untraced: int  # restarts for which the file does not say whose they are
+    skip: int  # with `stride`, the steps of time that are frames
+    stride: int
 
     def segment_of(self, frames: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.starts, frames, side="right") - 1

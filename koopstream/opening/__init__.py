@@ -136,6 +136,8 @@ def open(
                 clock = stored_clock(readers, unit)
             elif any(isinstance(reader, ViewReader) and reader.source.spacing > 1 for reader in readers):
                 raise InputError("dt cannot be set on a list of strided views. Pass it where each one is opened.")
+        if step is not None and source.branching and any(r.lineage and r.lineage.stride > 1 for r in source.readers):
+            raise InputError("dt cannot be set on a weighted ensemble that has a stride. Pass both in one call.")
         if dt is not None:
             clock = stamped_clock(source.readers, unit) if step is None else Clock(step, unit)
     if unit is not None and (clock is None or clock.unit != unit):

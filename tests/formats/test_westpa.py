@@ -188,3 +188,14 @@ def test_features_of_coordinates_follow_the_lineages(tmp_path):
     assert_moments(ks.accumulate(data, 4)[4], twin(path, 4, key="auxdata/torsions", stride=2), 1e-4)
     with pytest.raises(ks.InputError, match="auxdata/coord"):
         ks.open(path, **atoms)
+
+
+def test_a_second_skip_and_stride_add_to_the_first(west):
+    first = ks.open(west, skip=2, stride=2)
+    twice = ks.open(first, skip=1, stride=3)
+    assert twice.dt == 6
+    assert_moments(ks.accumulate(twice, 2)[2], twin(west, 2, skip=4, stride=6))
+    with pytest.raises(ks.InputError, match="both in one call"):
+        ks.open(first, dt=1)
+    with pytest.raises(ks.InputError, match="steps skipped"):
+        ks.accumulate(west, 1) + ks.accumulate(ks.open(west, skip=3), 1)

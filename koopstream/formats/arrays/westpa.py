@@ -177,9 +177,9 @@ class EnsembleReader(Reader):
         self._lay_out(skip=0, stride=1)
 
     def thinned(self, skip: int, stride: int) -> "EnsembleReader":
-        """Return the frames that are `skip`, `skip` + `stride`, ... steps from the start of the first iteration."""
+        """Return the frames that are `skip`, `skip` + `stride`, ... frames in time from the first."""
         twin = copy.copy(self)
-        twin._lay_out(skip, stride)
+        twin._lay_out(self._skip + skip * self._stride, self._stride * stride)
         return twin
 
     def _kept(self, iteration: _Iteration) -> np.ndarray:
@@ -219,6 +219,8 @@ class EnsembleReader(Reader):
             longest=longest,
             n_recycled=sum(iteration.n_recycled for iteration in self._iterations),
             n_untraced=sum(iteration.n_untraced for iteration in self._iterations),
+            skip=skip,
+            stride=stride,
         )
         point = self._series[0].shape[1:] if len(self._series) == 1 else (len(self.column_names or ()),)
         self._take_shape((borders[-1], *point), np.result_type(*(series.dtype for series in self._series)))

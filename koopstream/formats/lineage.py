@@ -22,6 +22,7 @@ class Lineage:
     longest: int  # frames in the longest line of descent
     n_recycled: int
     n_untraced: int  # restarts for which the file does not say whose they are
+    n_unseen: int  # recycled walkers whose arrival at the target the stride passes over
     skip: int  # with `stride`, the steps of time that are frames
     stride: int
 

@@ -119,6 +119,12 @@ def warn_of_recycling(data: Trajectories, follows_restarts: bool = False) -> Non
             f"{found} The file lacks the new_weights that tell where they restarted, so recycling cuts the windows "
             "that reach the target. There is no rate, and above lag 1 committors and passage times are biased."
         )
+    elif n_unseen := sum(line.n_unseen for line in recycled.values()):
+        warn(
+            f"{found} The stride passes over the arrival of {n_unseen:,} at the target, so the rate and the committor "
+            "are too low and the time to B too long. Choose a skip and stride that keep the last point of every "
+            "segment, or use a longer lag in place of the stride."
+        )
     else:
         warn(
             f"{found} Windows follow them to their restarts. If B holds the target, the committor, the time to B and "

@@ -199,3 +199,10 @@ def test_a_second_skip_and_stride_add_to_the_first(west):
         ks.open(first, dt=1)
     with pytest.raises(ks.InputError, match="steps skipped"):
         ks.accumulate(west, 1) + ks.accumulate(ks.open(west, skip=3), 1)
+
+
+@pytest.mark.parametrize(("skip", "stride", "is_seen"), [(0, 2, True), (60, 4, True), (1, 2, False), (0, 8, False)])
+def test_a_stride_that_hides_arrivals_is_warned_of(tmp_path, skip, stride, is_seen):
+    path = write_ensemble(tmp_path / "west.h5", 25, steps=4, barrier=1, recycle=True)
+    with pytest.warns(ks.DataWarning, match="Windows follow them" if is_seen else "passes over the arrival"):
+        ks.dga.accumulate(ks.open(path, skip=skip, stride=stride, **SITE), label, 1, quantities="committor", **STATES)

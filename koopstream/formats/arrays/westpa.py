@@ -196,9 +196,12 @@ class EnsembleReader(Reader):
         # For each segment of the iteration before: the last frame of its line, and the frames in that line. The
         # entry at the end serves those with no parent.
         last = recycled_last = np.array([NO_FRAME])
-        depths, longest = np.zeros(1, np.int64), 0
+        depths, longest, n_unseen = np.zeros(1, np.int64), 0, 0
         for iteration in self._iterations:
-            sizes = self._kept(iteration).sum(axis=1)
+            kept = self._kept(iteration)
+            sizes = kept.sum(axis=1)
+            if borders[-1] + sizes.sum() and not kept[0, -1]:
+                n_unseen += iteration.n_recycled
             ends, has_frames = borders[-1] + np.cumsum(sizes), sizes > 0
             inherited, recycled = last[iteration.parents], recycled_last[iteration.recycled_parents]
             starts.append((ends - sizes)[has_frames])
@@ -219,6 +222,7 @@ class EnsembleReader(Reader):
             longest=longest,
             n_recycled=sum(iteration.n_recycled for iteration in self._iterations),
             n_untraced=sum(iteration.n_untraced for iteration in self._iterations),
+            n_unseen=n_unseen,
             skip=skip,
             stride=stride,
         )

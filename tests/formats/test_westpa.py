@@ -206,3 +206,13 @@ def test_a_stride_that_hides_arrivals_is_warned_of(tmp_path, skip, stride, is_se
     path = write_ensemble(tmp_path / "west.h5", 25, steps=4, barrier=1, recycle=True)
     with pytest.warns(ks.DataWarning, match="Windows follow them" if is_seen else "passes over the arrival"):
         ks.dga.accumulate(ks.open(path, skip=skip, stride=stride, **SITE), label, 1, quantities="committor", **STATES)
+
+
+def test_a_store_knows_the_weights_of_its_walkers(tmp_path):
+    path, store = write_ensemble(tmp_path / "west.h5", 6), tmp_path / "run.h5"
+    ks.accumulate(path, 1, store=store)
+    with h5py.File(write_ensemble(path, 8), "a") as file:
+        index = file["iterations/iter_00000003/seg_index"]
+        index["weight"] = index["weight"] / 2
+    with pytest.raises(ks.InputError, match=r"the weights of .* have changed"):
+        ks.accumulate(path, 1, store=store)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..base import files
-from ..base.errors import InputError
+from ..base.errors import InputError, warn
 from ..formats.arrays.labels import Labels
 from ..formats.arrays.sinks import SINKS, Sink
 from ..formats.arrays.zarr_arrays import is_zarr_folder
@@ -30,6 +30,11 @@ def sink_for(path: files.PathLike, source: Source, clock: Clock | None) -> Sink:
     target = files.output_path(path, source.paths())
     if target.suffix.lower() not in SINKS:
         raise InputError(f"Cannot tell the format of {path}. End its name in .h5, .zarr or .npy.")
+    if source.branching and target.suffix.lower() == ".npy":  # the others say so when they are opened
+        warn(
+            f"{path} will hold the frames of a weighted ensemble without their lineages and weights, so its rows are "
+            "no trajectory. Use it only for values at each frame, beside the WESTPA file as the data."
+        )
     names = [reader.name for reader in source.readers]
     labels = Labels(source.feature_names, clock, names, periods=periods_of(source), is_ensemble=bool(source.branching))
     return SINKS[target.suffix.lower()](target, source.lengths.tolist(), source.dtype, labels)

@@ -62,6 +62,14 @@ class Job:
     conclude: Callable[[Record], Parameters] | None = None  # the parameters of the finished record
     is_laid_out: bool = False  # whether its output has a place for each input, so that none may move or be added
 
+    def __post_init__(self) -> None:
+        for role, source in self.extras.items():
+            if source.branching and not source_of(self.data).branching:
+                raise InputError(
+                    f"A weighted ensemble gives the {role}, but the data has none of its lineages and weights. Pass "
+                    "the WESTPA file as the data."
+                )
+
     @cached_property
     def sources(self) -> Mapping[str, Source]:
         return {"data": source_of(self.data), **self.extras}

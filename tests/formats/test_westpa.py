@@ -127,6 +127,7 @@ def test_what_would_lose_the_lineages_is_refused_or_warned_of(west, tmp_path):
     data = ks.open(west)
     for attempt in (
         lambda: data.delay(1),
+        lambda: ks.count(data.load(), ks.open(west, **SITE), 1),
         lambda: ks.open(data.map(np.square), stride=2),
         lambda: ks.open([[west, write_ensemble(tmp_path / "next.h5", 2)]]),
         lambda: ks.accumulate(data, 1, path_weights=data),
@@ -137,6 +138,8 @@ def test_what_would_lose_the_lineages_is_refused_or_warned_of(west, tmp_path):
         ks.accumulate(data, 76)
     with pytest.warns(ks.DataWarning, match="no trajectory"):
         ks.open(data.write(tmp_path / "frames.h5"))
+    with pytest.warns(ks.DataWarning, match="no trajectory"):
+        data.write(tmp_path / "frames.npy")
 
 
 def test_a_bad_value_is_named_by_its_segment(tmp_path):

@@ -219,3 +219,15 @@ def test_a_store_knows_the_weights_of_its_walkers(tmp_path):
         index["weight"] = index["weight"] / 2
     with pytest.raises(ks.InputError, match=r"the weights of .* have changed"):
         ks.accumulate(path, 1, store=store)
+
+
+def test_segments_that_do_not_repeat_their_parents_are_warned_of(tmp_path):
+    path, random = write_ensemble(tmp_path / "west.h5", 6), np.random.default_rng(0)
+    with h5py.File(path, "a") as file:
+        for number, group in enumerate(file["iterations"].values()):
+            rounding = 1e-3 * random.normal(size=group["auxdata/site"].shape)
+            group["auxdata/repeats"] = 3 * number + np.arange(4) + rounding
+            group["auxdata/goes_on"] = 4 * number + np.arange(4) + rounding
+    assert ks.open(path, datasets="auxdata/repeats").lengths == ks.open(path).lengths
+    with pytest.warns(ks.DataWarning, match="a factor of 4/3"):
+        ks.open(path, datasets="auxdata/goes_on")

@@ -24,6 +24,7 @@ _COMPLETE = 2  # a segment's status
 _RECYCLED = 3  # its endpoint_type
 _FROM_RECYCLING = 0  # the source_type of a new weight
 _NO_SEGMENT = -1
+_SAMPLED = 6  # iterations, and segments of each
 
 
 def is_ensemble(root: "h5py.Group", datasets: Sequence[str] | None) -> bool:
@@ -126,9 +127,10 @@ def _series(root: "h5py.Group", iterations: Sequence[_Iteration], key: str, name
     for iteration in iterations:
         dataset = root[iteration.group].get(key)
         if not hasattr(dataset, "shape"):
-            held = ["pcoord", *(f"auxdata/{other}" for other in root[iteration.group].get("auxdata", ()))]
+            group = root[iteration.group]
+            held = [*({"pcoord"} & set(group)), *(f"auxdata/{other}" for other in group.get("auxdata", ()))]
             raise InputError(
-                f"datasets: iteration {iteration.number} of {name} has no {key}. It has {listing(held, 20)}."
+                f"datasets: iteration {iteration.number} of {name} has no {key}. It has {listing(held, 20) or 'none'}."
             )
         if dataset.ndim < 2 or not dataset.shape[1] or dataset.shape != (len(iteration.weights), *first[key].shape[1:]):
             raise InputError(
@@ -138,12 +140,30 @@ def _series(root: "h5py.Group", iterations: Sequence[_Iteration], key: str, name
     n_points, n_of_pcoord = first[key].shape[1], first["pcoord"].shape[1]
     if n_points in (1, n_of_pcoord - 1, n_of_pcoord):
         repeats = n_points == n_of_pcoord > 1
+        if repeats and _starts_a_step_later(root, iterations, key):
+            warn(
+                f"{name}: the first point of {key} in a segment is not its parent's last, as WESTPA has it. It is left "
+                f"out all the same. If it is a step of its own, all times are short by a factor of {n_points}/"
+                f"{n_points - 1}: scale dt by that."
+            )
     elif not (repeats := _seems_to_repeat(root, iterations, key)):
         raise InputError(
             f"{name}: {key} has {n_points} points in a segment and pcoord has {n_of_pcoord}, and the first is not its "
             "parent's last, so their times are unknown. Choose another with datasets=."
         )
     return _Series(key, first[key].shape[1:], first[key].dtype, repeats)
+
+
+def _starts_a_step_later(root: "h5py.Group", iterations: Sequence[_Iteration], key: str) -> bool:
+    """Tell whether some of the first segments jump from their parents about as far as they move in a step."""
+    jumps, steps = [], []
+    for earlier, later in itertools.pairwise(iterations[:_SAMPLED]):
+        for child in np.flatnonzero(later.parents >= 0)[:_SAMPLED].tolist():
+            last = root[earlier.group][key][later.parents[child], -1]
+            first, second = root[later.group][key][child, :2].astype(float)
+            jumps.append(np.abs(first - last).sum())
+            steps.append(np.abs(second - first).sum())
+    return bool(jumps) and bool(np.median(jumps) > np.median(steps) / 2 > 0)
 
 
 def _seems_to_repeat(root: "h5py.Group", iterations: Sequence[_Iteration], key: str) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from ..base.errors import InputError
 from ..data.spans import Spans, expand, offsets
 from ..data.views.mapped import Mapped
-from ..data.views.path_logs import PathLogs
+from ..data.views.path_logs import PathLogs, following_sums
 from ..data.views.source import Source
 from ..moments.ledger import Stretches
 from ..moments.path_sums import PathSums
@@ -129,10 +129,7 @@ class Batch:
         """Return, in each row, the log-weight of the `lag` steps that follow it."""
         steps, source = self.values(PATH_WEIGHTS)[:, 0], self.sources[PATH_WEIGHTS]
         assert isinstance(source, PathLogs)
-        is_finite = np.isfinite(steps)
-        running = np.cumsum(np.where(is_finite, steps, np.nan if self.bad is None else 0.0))
-        logs = np.zeros(self.n_rows)
-        logs[: max(0, self.n_rows - lag)] = running[lag:] - running[: max(0, self.n_rows - lag)]
+        logs = following_sums(np.where(np.isfinite(steps), steps, np.nan if self.bad is None else 0.0), lag)
         return logs - source.offsets.get(lag, 0.0)
 
     def weights(self, lag: int) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from ..base.errors import InputError, counted, listing, warn
 from ..data.spans import offsets, spans_at, whole_spans
 from ..data.trajectories import Trajectories, source_of, with_source
 from ..data.views.delayed import Delayed
-from ..data.views.path_logs import PathLogs, summed_over_stride
+from ..data.views.path_logs import PathLogs, following_sums, summed_over_stride
 from ..data.views.source import Source
 from ..data.views.stored import Stored
 from ..data.views.strided import Strided
@@ -77,13 +77,13 @@ def _offsets(logs: PathLogs, lags: Sequence[int]) -> dict[int, float]:
         spans = whole_spans(logs.lengths)
     else:
         spans = spans_at(logs.lengths, np.arange(_SAMPLED_PLACES) * total // _SAMPLED_PLACES, most // _SAMPLED_PLACES)
-    running = np.cumsum(np.nan_to_num(logs.read(spans)[:, 0], posinf=0, neginf=0))
+    steps = np.nan_to_num(logs.read(spans)[:, 0], posinf=0, neginf=0)
     place_in_span = np.arange(spans.n_frames) - np.repeat(offsets(spans.sizes), spans.sizes)
     found = {}
     for lag in filter(None, lags):
         later = np.flatnonzero(place_in_span >= lag)
-        largest = (running[later] - running[later - lag]).max() if len(later) else 0.0
-        if abs(largest) > _OFFSET_STEP:
+        largest = following_sums(steps, lag)[later - lag].max() if len(later) else 0.0
+        if _OFFSET_STEP < abs(largest) < np.inf:
             found[lag] = _OFFSET_STEP * round(largest / _OFFSET_STEP)
     return found
 

@@ -135,3 +135,12 @@ def test_the_flags(cli):
     ):
         assert "effective pairs" in cli(*job, *flags).stdout
         assert_same(ks.load("run.h5"), expected)
+
+
+@pytest.mark.parametrize("log_of_zero", [-1e30, np.finfo(float).min])
+def test_a_step_of_no_weight_spoils_no_other_pair(log_of_zero):
+    frames, logs = np.random.default_rng(0).normal(size=(2, 200, 1)) / 10
+    logs[[9, 11]] = -1000
+    weights = np.exp([logs[row + 1 : row + 6].sum() for row in range(195)])
+    logs[[9, 11]] = log_of_zero
+    assert_moments(ks.accumulate(frames, 5, path_weights=logs)[5], two_pass(frames[:-5], frames[5:], weights, False))

@@ -40,6 +40,21 @@ class PathLogs(Strided):
         return np.dtype(float)
 
 
+def following_sums(steps: np.ndarray, lag: int) -> np.ndarray:
+    """Return, in each row, the sum of the `lag` values after it, or of those that are left.
+
+    Differences of one running sum would lose every digit after a huge value, such as one that stands for log 0.
+    """
+    if not lag:
+        return np.zeros(len(steps))
+    blocks = np.zeros((len(steps) // lag + 2, lag))
+    blocks.flat[: len(steps)] = steps
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = np.cumsum(blocks[1:], axis=1)  # a window takes the start of the next block and the rest of its own
+        sums[:, :-1] += np.cumsum(blocks[:-1, :0:-1], axis=1)[:, ::-1]
+    return sums.ravel()[: len(steps)]
+
+
 def summed_over_stride(source: Source) -> PathLogs:
     """Return the same frames as `source`, where each also has the values of those that its stride passed over."""
     layers = list(source.layers())

@@ -2,6 +2,7 @@
 
 from .accumulate import accumulate
 from .costs import cost
+from .learning import learn_basis
 from .pathways import pathways
 from .quantities import (
     autocorrelation_time,
@@ -25,6 +26,7 @@ __all__ = [
     "backward_committor",
     "committor",
     "cost",
+    "learn_basis",
     "mean_squared_step",
     "mfpt",
     "pathways",

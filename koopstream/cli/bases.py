@@ -7,9 +7,12 @@ import click
 from .. import basis as bases
 from .. import dga
 from ..base.errors import InputError
-from ..data.columns import ColumnsLike
+from ..base.options import lag_list
+from ..data.columns import ColumnsLike, find_columns
 from ..data.trajectories import Trajectories
+from ..dga.learned import LearnedStates
 from ..dga.regions import parse
+from ..engine.options import StreamOptions
 from ..formats.results import is_result
 from ..moments import store
 from ..moments.record import Record
@@ -26,6 +29,7 @@ _KINDS: dict[str, Any] = {
     "diffusion": bases.DiffusionMap,
 }
 _DEFAULT_BASIS = "kmeans:100"
+_LEARNED = "learned"
 
 basis_flags = flags.together(
     click.option(
@@ -41,7 +45,9 @@ basis_flags = flags.together(
     ),
     click.option("--B", "B", metavar="REGION", help="Regions combine with and, or, not. Quote a name that has spaces."),
     click.option(
-        "--basis", metavar="KIND:N", help="For --A and --B: kmeans:N and the like, or diffusion:N. Default: kmeans:100."
+        "--basis",
+        metavar="KIND:N",
+        help="For --A and --B: kmeans:N and the like, diffusion:N, or learned. Default: kmeans:100.",
     ),
     click.option(
         "--basis-columns", type=flags.column_list, metavar="LIST", help="The features that --states or --basis use."
@@ -67,6 +73,8 @@ def _stored_basis(options: dict[str, Any], reweight: Any) -> Any:
 def _fitted(recipe: str, columns: ColumnsLike | None, data: Trajectories, stored: Any) -> Any:
     """Fit what a recipe such as "kmeans:100" asks for, unless `stored` was made from the same recipe."""
     kind, _, size = recipe.partition(":")
+    if kind == _LEARNED:
+        raise InputError("Write --basis learned, with --A and --B and without a size: it chooses its own.")
     if kind not in _KINDS or not size.isdigit():
         raise InputError(
             f"{recipe!r} is not understood. Write a kind ({', '.join(_KINDS)}) and a size, such as kmeans:100."
@@ -75,6 +83,27 @@ def _fitted(recipe: str, columns: ColumnsLike | None, data: Trajectories, stored
     if type(stored) is type(wanted) and stored.n == wanted.n and repr(stored.columns) == repr(wanted.columns):
         return stored
     return wanted.fit(data)
+
+
+def _learned(
+    data: Trajectories,
+    columns: ColumnsLike | None,
+    delay: int,
+    stored: Any,
+    regions: dict[str, Any],
+    options: dict[str, Any],
+) -> LearnedStates:
+    """Learn a basis at the shortest lag, unless `stored` was learned from the same features."""
+    if len(regions) < 2:
+        raise InputError("--basis learned follows the committor, so it needs both --A and --B.")
+    names = data.delay(delay).feature_names
+    wanted = names if columns is None else [names[column] for column in find_columns(columns, names)]
+    if isinstance(stored, LearnedStates) and list(stored.feature_names) == wanted:
+        return stored
+    shared = {
+        name: options[name] for name in ("weights", "path_weights", *StreamOptions.__annotations__) if name in options
+    }
+    return dga.learn_basis(data, min(lag_list(options["lags"])), columns=columns, delay=delay, **regions, **shared)
 
 
 def run_job(
@@ -115,7 +144,10 @@ def run_job(
         regions["A"] = parse(A).bind(data.feature_names)
     if B:
         regions["B"] = parse(B).bind(data.feature_names)
-    fitted = _fitted(basis or _DEFAULT_BASIS, basis_columns, data.delay(delay), stored)
+    if basis == _LEARNED:
+        fitted = _learned(data, basis_columns, delay, stored, regions, options)
+    else:
+        fitted = _fitted(basis or _DEFAULT_BASIS, basis_columns, data.delay(delay), stored)
     wanted = quantities.replace("-", "_").split(",") if quantities else None
     options |= {"memory_terms": memory_terms} if memory_terms else {}
     return dga.accumulate(data, fitted, quantities=wanted, delay=delay, reweight=reweight or None, **regions, **options)

@@ -20,6 +20,7 @@ SUITES = [
     "analyses",
     "dense",
     "accuracy",
+    "rates",
     "sampling",
     "wide",
     "endurance",

@@ -1,7 +1,7 @@
 """Accuracy at full size: the studies that are too long for the tests."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +9,11 @@ from scipy.signal import lfilter
 
 import koopstream as ks
 
-from .common import Row, Scale
+from .common import Row, Scale, mean_and_spread
+from .sampled import DISCS, sampled_answers
 
 ALANINE = Path(os.environ.get("KOOPSTREAM_DATA", Path(__file__).parents[2] / "shared" / "data")) / "alanine"
+BETA, ALPHA = ks.dga.Range(1, 2.0, -2.9, period=2 * np.pi), ks.dga.Range(1, -1.0, 0.2)
 
 
 def koopman_systems(scale: Scale) -> Iterator[Row]:
@@ -78,48 +80,53 @@ def coverage(scale: Scale) -> Iterator[Row]:
 
 
 def mueller_brown(scale: Scale) -> Iterator[Row]:
-    """Müller–Brown at lag 1 with 500 functions, against the grid: committor RMSE outside A and B"""
-    reference, size = ks.systems.mueller_brown().reference(scale(0.01, 0.1)), scale(500, 20)
+    """Müller–Brown at lag 1 with 200 functions: committor RMSE outside A and B, as mean ± deviation of 3 seeds"""
+    reference, size = ks.systems.mueller_brown().reference(scale(0.01, 0.1)), scale(200, 20)
+    bases = {"diffusion map": ks.basis.DiffusionMap(size, landmarks=scale(1500, 200)), "k-means": ks.basis.KMeans(size)}
     for dimensions, target in scale(((2, 0.035), (20, 0.13)), ((2, 1),)):
         system = ks.systems.mueller_brown(dimensions)
-        data = ks.open(system.simulate(scale(10_000, 1500)), dt=1)
-        frames = np.concatenate(data.load())
-        frames = frames[~(system.A(frames) | system.B(frames))]
-        for name, basis in (
-            ("diffusion map", ks.basis.DiffusionMap(size, landmarks=scale(4000, 200))),
-            ("k-means", ks.basis.KMeans(size)),
-        ):
-            wanted = None if dimensions == 2 else "rate"
-            moments = ks.dga.accumulate(data, basis.fit(data), 1, A=system.A, B=system.B, quantities=wanted)
-            error, flux = (
-                np.sqrt(np.mean((ks.dga.committor(moments)(frames) - reference.committor(frames)) ** 2)),
-                ks.dga.rate(moments).flux,
-            )
-            measured = f"flux {flux:.2e} (grid {reference.flux:.2e})"
-            if dimensions == 2:
-                measured += f"; passage from B to A {ks.dga.mfpt(moments, start='B'):.1f} (grid {reference.mfpt:.1f})"
+        simulations = [system.simulate(scale(10_000, 1500), seed=seed) for seed in range(scale(3, 1))]
+        for name, basis in bases.items():
+            errors, fluxes, times = [], [], []
+            for runs in simulations:
+                data, frames = ks.open(runs, dt=1), np.concatenate(runs)
+                frames = frames[~(system.A(frames) | system.B(frames))]
+                wanted = None if dimensions == 2 else "rate"
+                moments = ks.dga.accumulate(data, basis.fit(data), 1, A=system.A, B=system.B, quantities=wanted)
+                errors.append(np.sqrt(np.mean((ks.dga.committor(moments)(frames) - reference.committor(frames)) ** 2)))
+                fluxes.append(ks.dga.rate(moments).flux / DISCS.flux)
+                if dimensions == 2:
+                    times.append(ks.dga.mfpt(moments, start="B"))
+            measured = f"flux {mean_and_spread(fluxes)} of exact"
+            if times:
+                measured += f"; passage from B to A {mean_and_spread(times, 1)} (exact {DISCS.mfpt})"
             judged = name == "diffusion map"
             yield Row(
                 f"{dimensions} dimensions, {name}",
                 measured,
-                f"**{error:.3f}**",
+                f"**{mean_and_spread(errors, 3)}**",
                 f"≤ {target}" * judged,
-                error <= target if judged else None,
+                bool(np.mean(errors) <= target) if judged else None,
             )
 
 
 def delay_embedding(scale: Scale) -> Iterator[Row]:
-    """Müller–Brown with only y observed: the passage time from y < 0.15 to y > 1.15, by delay length"""
+    """Müller–Brown with only y observed: the passage time from y < 0.15 to y > 1.15, as mean ± deviation of 10 seeds"""
     system, a, b = ks.systems.mueller_brown(), ks.dga.Range(-1, low=1.15), ks.dga.Range(-1, high=0.15)
-    exact = system.reference(scale(0.01, 0.1), A=a, B=b).mfpt
-    runs = system.simulate(scale(2000, 300), scale(3000, 1000))
-    data = ks.open(runs, dt=1, columns=[1])
-    both = ks.dga.accumulate(ks.open(runs, dt=1), ks.basis.KMeans(scale(200, 10)).fit(runs), 1, A=a, B=b)
-    for delay in scale((0, 1, 2, 4, 6, 8), (0, 1)):
-        basis = ks.basis.KMeans(scale(200, 10)).fit(data.delay(delay))
-        moments = ks.dga.accumulate(data, basis, 1, A=a, B=b, delay=delay, quantities=["mfpt", "stationary"])
-        measured = f"with x and y {ks.dga.mfpt(both, start='B'):.1f}; grid {exact:.1f}" * (delay == 0)
-        yield Row(f"delay={delay}", measured, f"**{ks.dga.mfpt(moments, start='B'):.1f}**")
+    exact = sampled_answers(a, b, scale(0.02, 0.1)).mfpt  # at 0.02, both borders fall midway between grid points
+    cases = {f"delay={delay}": ([1], delay) for delay in scale((0, 1, 2, 4, 6, 8), (0, 1))}
+    cases["x and y, no delay"] = ([0, 1], 0)
+    times: dict[str, list[float]] = {case: [] for case in cases}
+    for seed in range(scale(10, 1)):
+        runs = system.simulate(scale(2000, 300), scale(3000, 1000), seed=seed)
+        for case, (columns, delay) in cases.items():
+            data = ks.open(runs, dt=1, columns=columns)
+            basis = ks.basis.KMeans(scale(200, 10), sample=20_000).fit(data.delay(delay))
+            moments = ks.dga.accumulate(data, basis, 1, A=a, B=b, delay=delay, quantities=["mfpt", "stationary"])
+            times[case].append(ks.dga.mfpt(moments, start="B"))
+    for case, found in times.items():
+        measured = f"{mean_and_spread(np.divide(found, exact).tolist())} of exact"
+        yield Row(case, measured, f"**{mean_and_spread(found, 1)}**", f"exact {exact:.1f}")
 
 
 def alanine(scale: Scale) -> Iterator[Row]:
@@ -146,7 +153,8 @@ def alanine(scale: Scale) -> Iterator[Row]:
                 f"10 / 30 / 100 / 300 states: test {test}; training {train}",
                 f"**{scores.ranking[0][1]:.3f}** at {scores.best} states",
             )
-    yield _rate_of_psi(opened(ks.features.Torsions(trig=False)), scale)
+    torsions = opened(ks.features.Torsions(trig=False))
+    yield rate_of_psi(torsions, ks.basis.KMeans(scale(100, 9)).fit(torsions), scale)
     moments = ks.accumulate(
         ks.open(ALANINE, features="distances,angles,dihedrals", dt=1, unit="ps"), 10, symmetric=True
     )
@@ -159,22 +167,23 @@ def alanine(scale: Scale) -> Iterator[Row]:
     )
 
 
-def _rate_of_psi(data: ks.Trajectories, scale: Scale) -> Row:
-    a, b, crossings, time_from_a = ks.dga.Range(1, 2.0, -2.9, period=2 * np.pi), ks.dga.Range(1, -1.0, 0.2), 0, 0
+def rate_of_psi(data: ks.Trajectories, basis: Callable[[np.ndarray], np.ndarray], scale: Scale) -> Row:
+    """Compare the rate between two states on ψ, which is column 1, with the counted one."""
+    a, b, crossings, time_from_a = BETA, ALPHA, 0, 0
     for run in data.load():
         visits = np.flatnonzero(a(run) | b(run))
         crossings += (np.diff(b(run)[visits].astype(int)) == 1).sum()
         time_from_a += np.diff(visits, append=len(run))[a(run)[visits]].sum()
-    moments = ks.dga.accumulate(
-        data, ks.basis.KMeans(scale(100, 9)).fit(data), 10, A=a, B=b, quantities="rate", folds=20
-    )
+    moments = ks.dga.accumulate(data, basis, 10, A=a, B=b, quantities="rate", folds=20)
     rate = ks.bootstrap(lambda m: 1000 * ks.dga.rate(m).rate, moments, n=scale(200, 3), data=data)
-    measured = "95 % interval {:.2f} to {:.2f}; {} transitions".format(*rate.interval(0.95), crossings)
+    (low, high), counted = rate.interval(0.95), 1000 * crossings / time_from_a
+    measured = f"95 % interval {low:.2f} to {high:.2f}; {crossings} transitions"
     return Row(
         "Rate from β to α, states on ψ",
         measured,
         f"**{rate.estimate:.2f} / ns**",
-        f"counted {1000 * crossings / time_from_a:.2f}",
+        f"counted {counted:.2f}",
+        bool(low <= counted <= high),
     )
 
 

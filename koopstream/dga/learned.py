@@ -22,7 +22,7 @@ class LearnedStates(States):
     Attributes
     ----------
     dim : int
-        The number of linear coordinates.
+        The number of linear coordinates. The states are clustered in these and in a smooth estimate of the committor.
     loadings : (features, dim) ndarray
         The coordinates are `(x − mean) @ loadings`, the most important first, for the features in `feature_names`.
     mean : (features,) ndarray

@@ -21,6 +21,7 @@ SUITES = [
     "dense",
     "accuracy",
     "rates",
+    "coarse",
     "sampling",
     "wide",
     "endurance",

@@ -149,5 +149,13 @@ def run_job(
     else:
         fitted = _fitted(basis or _DEFAULT_BASIS, basis_columns, data.delay(delay), stored)
     wanted = quantities.replace("-", "_").split(",") if quantities else None
-    options |= {"memory_terms": memory_terms} if memory_terms else {}
-    return dga.accumulate(data, fitted, quantities=wanted, delay=delay, reweight=reweight or None, **regions, **options)
+    return dga.accumulate(
+        data,
+        fitted,
+        quantities=wanted,
+        delay=delay,
+        memory_terms=memory_terms,
+        reweight=reweight or None,
+        **regions,
+        **options,
+    )

@@ -5,7 +5,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..base.errors import counted
+from ..base.errors import counted, listing
+from ..dga.learned import LearnedStates, importances
 from ..dga.moments import DgaMoments, setup_of
 from ..dga.quantities import scalars, scalars_of_resamples
 from ..dga.steps import held_out_steps
@@ -18,6 +19,7 @@ from .page import Page, attempt
 
 _RESAMPLES = 100
 _FEW_TRANSITIONS = 10
+_MOST_FEATURES, _LEAST_SHARE = 10, 0.005
 
 
 def unit_of(quantity: str, time_unit: str) -> str:
@@ -76,6 +78,8 @@ def rates_and_times(page: Page, moments: DgaMoments, lag: int | None) -> None:
         page.heading("What do they rest on?")
         _transitions(page, moments)
         _score(page, moments, lag or moments.lags[0])
+        if isinstance(moments.basis, LearnedStates):
+            _learned_features(page, moments.basis)
 
 
 def _figures(page: Page, moments: DgaMoments, by_lag: dict[int, dict[str, float]], lag: int | None) -> int:
@@ -120,3 +124,14 @@ def _score(page: Page, moments: DgaMoments, lag: int) -> None:
             f"{scores.std(ddof=1) / np.sqrt(len(scores)):.2g}. Of bases for the same runs, states and lag, the best "
             "has the least."
         )
+
+
+def _learned_features(page: Page, basis: LearnedStates) -> None:
+    names, shares = importances(basis)
+    leading = [index for index in np.argsort(-shares)[:_MOST_FEATURES] if shares[index] >= _LEAST_SHARE]
+    page.finding(
+        f"The basis has {basis.n_states} states in {counted(basis.dim, 'learned coordinate')}. The reaction depends "
+        f"most on {listing([names[index] for index in leading[:3]]) or 'no few features'}."
+    )
+    page.table(["feature", "share in the reaction"], [[names[index], f"{shares[index]:.0%}"] for index in leading])
+    page.note("Of features that carry the same information, one may take the share of all.")

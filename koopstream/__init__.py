@@ -4,6 +4,7 @@ from . import basis, dga, features, interop, plots, systems
 from .base.errors import DataWarning, InputError
 from .data.trajectories import Trajectories
 from .models.koopman import equilibrium_weights, koopman
+from .models.metastable import metastable
 from .models.model import Model
 from .models.msm import msm
 from .models.reversible import ivac, reversible_koopman, tica
@@ -54,6 +55,7 @@ __all__ = [
     "ivac",
     "koopman",
     "load",
+    "metastable",
     "msm",
     "open",
     "plots",

@@ -9,6 +9,8 @@ from ..base.errors import warn
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+DENSE = 2000  # states; above this, only the leading modes are found
+
 
 def largest_connected(counts: "csr_array") -> np.ndarray:
     """Return the largest set of states that all reach one another; of equal sets, the most visited."""
@@ -84,3 +86,41 @@ def reversible_flows(counts: "csr_array") -> "csr_array":
     else:
         warn(f"The reversible estimate did not converge; its residual is {np.abs(slope / sums).max():.1e}.")
     return csr_array((both.data * np.exp(-np.logaddexp(u[i], u[j])), (i, j)))
+
+
+def steps_to(flows: "csr_array", targets: np.ndarray) -> np.ndarray:
+    """Return the mean number of steps from each state of a connected chain to one of those marked in `targets`."""
+    free, steps = np.flatnonzero(~targets), np.zeros(len(targets))
+    steps[free] = solve(laplacian(flows)[free][:, free], flows.sum(axis=1)[free])
+    return steps
+
+
+def committor(flows: "csr_array", sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return the probability that a connected chain goes from each state to `targets` before `sources`."""
+    free, forward = np.flatnonzero(~sources & ~targets), targets.astype(float)
+    forward[free] = solve(laplacian(flows)[free][:, free], (flows @ forward)[free])
+    return forward
+
+
+def leading_modes(
+    matrix: "csr_array", stationary: np.ndarray, dim: int, reversible: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the leading eigenpairs but for the constant, of unit variance in equilibrium."""
+    from scipy.sparse import diags_array, linalg
+
+    root = np.sqrt(stationary)
+    similar = diags_array(root) @ matrix @ diags_array(1 / root)
+    if len(root) <= DENSE or dim > len(root) // 4:
+        values, vectors = (np.linalg.eigh if reversible else np.linalg.eig)(similar.toarray())
+    else:
+        start = np.random.default_rng(0).normal(size=len(root))
+        values, vectors = (
+            linalg.eigsh(similar, dim + 1, which="LA", v0=start)
+            if reversible
+            else linalg.eigs(similar, dim + 2, v0=start)
+        )
+    keys = (-values,) if reversible else (-values.imag, -values.real, -np.abs(values))
+    order = np.lexsort(keys)
+    order = order[order != np.abs(values - 1).argmin()][:dim]
+    values, vectors = values[order], vectors[:, order] / root[:, None]
+    return (values, vectors) if values.imag.any() else (values.real, vectors.real)

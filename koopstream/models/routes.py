@@ -1,0 +1,88 @@
+"""Transition-path theory between sets of states (Metzner, Schütte and Vanden-Eijnden 2009; Noé et al. 2009)."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..base.display import Described
+from . import chains
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_NEGLIGIBLE = 1e-10  # of the whole flux
+_SHOWN = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SetPathways(Described):
+    """The routes from one metastable set to another.
+
+    Attributes
+    ----------
+    rate : float
+        Transitions per `unit` of the time spent having last been in the first set.
+    paths : tuple of tuples of int
+        The sets along each route, the busiest route first.
+    shares : (paths,) ndarray
+        The part of the net flux that each carries. They sum to 1.
+    flux : (sets, sets) ndarray
+        The net reactive flux from set to set, per `unit`.
+    """
+
+    rate: float
+    paths: tuple[tuple[int, ...], ...]
+    shares: np.ndarray
+    flux: np.ndarray
+    unit: str
+
+    def _title(self) -> str:
+        return "Pathways"
+
+    def _facts(self) -> dict[str, str]:
+        facts = {f"rate (1/{self.unit})": f"{self.rate:.5g}"}
+        for path, share in zip(self.paths[:_SHOWN], self.shares, strict=False):
+            facts[" → ".join(map(str, path))] = f"{100 * share:.3g} %"
+        if len(self.paths) > _SHOWN:
+            facts[f"{len(self.paths) - _SHOWN} more"] = f"{100 * self.shares[_SHOWN:].sum():.3g} %"
+        return facts
+
+
+def between(flows: "csr_array", set_of_state: np.ndarray, n: int, start: int, end: int, unit: str) -> SetPathways:
+    """Return the routes in a reversible chain, whose `flows` are πᵢ Pᵢⱼ per unit of time."""
+    forward = chains.committor(flows, set_of_state == start, set_of_state == end)
+    moves = flows.tocoo()
+    flux = np.zeros((n, n))
+    np.add.at(
+        flux, (set_of_state[moves.row], set_of_state[moves.col]), moves.data * (forward[moves.col] - forward[moves.row])
+    )
+    np.fill_diagonal(flux, 0)
+    flux = np.maximum(flux, 0)
+    total, stationary = flux[start].sum(), flows.sum(axis=1) / flows.sum()
+
+    paths, carried, rest = [], [], flux.copy()
+    while path := _widest_path(rest, start, end, _NEGLIGIBLE * total):
+        edges = (list(path[:-1]), list(path[1:]))
+        paths.append(path)
+        carried.append(rest[edges].min())
+        rest[edges] -= carried[-1]
+    return SetPathways(float(total / (stationary @ (1 - forward))), tuple(paths), np.array(carried) / total, flux, unit)
+
+
+def _widest_path(flux: np.ndarray, start: int, end: int, least: float) -> tuple[int, ...]:
+    """Return the path whose narrowest edge is widest, or nothing if that is not above `least`."""
+    width, before, is_open = np.zeros(len(flux)), np.full(len(flux), start), np.ones(len(flux), bool)
+    width[start], here = np.inf, start
+    while here != end:
+        is_open[here] = False
+        through = np.minimum(width[here], flux[here])
+        wider = is_open & (through > width)
+        width[wider], before[wider] = through[wider], here
+        here = int(np.where(is_open, width, -1).argmax())
+        if width[here] <= least:
+            return ()
+    path = [end]
+    while path[-1] != start:
+        path.append(int(before[path[-1]]))
+    return tuple(reversed(path))

@@ -7,9 +7,10 @@ import numpy as np
 from ..base.errors import warn
 
 if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+    from scipy.sparse import coo_array, csr_array
 
-DENSE = 2000  # states; above this, only the leading modes are found
+_SMALL = 300  # states; up to here, building a sparse system takes longer than solving a dense one
+_LARGE = 2000  # states; above this, a factorisation may take minutes
 
 
 def largest_connected(counts: "csr_array") -> np.ndarray:
@@ -49,6 +50,40 @@ def laplacian(counts: "csr_array") -> "csr_array":
     return (diags_array(moves.sum(axis=1)) - moves).tocsr()
 
 
+def _by_iteration(matrix: "csr_array", right: np.ndarray) -> np.ndarray | None:
+    """Solve a positive definite system by conjugate gradients, or return None if they do not reach rounding.
+
+    They are quick where a state reaches many others, which is just where a factorisation fills in.
+    """
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import cg
+
+    diagonal, solution = matrix.diagonal(), np.zeros(len(right))
+    for _ in range(3):  # the norm that stops them overlooks rare states, so each state's residual is checked
+        step, unfinished = cg(matrix, right - matrix @ solution, rtol=1e-8, maxiter=1000, M=diags_array(1 / diagonal))
+        if unfinished:
+            break
+        solution += step
+        if np.abs((right - matrix @ solution) / diagonal).max() <= 1e-14 * np.abs(solution).max():
+            return solution
+    return None
+
+
+def _solve_laplacian(moves: "coo_array", free: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return x with (laplacian(moves) @ x)[free] = right[free], and 0 for the other states. `moves` is symmetric."""
+    solution = np.zeros(len(right))
+    if len(right) > _SMALL:
+        sparse = laplacian(moves.tocsr())[free][:, free]
+        found = _by_iteration(sparse, right[free]) if len(free) > _LARGE else None
+        solution[free] = solve(sparse, right[free]) if found is None else found
+    else:
+        system = -moves.toarray()
+        np.fill_diagonal(system, 0)
+        np.fill_diagonal(system, -system.sum(axis=1))
+        solution[free] = np.linalg.solve(system[np.ix_(free, free)], right[free])
+    return solution
+
+
 def stationary_ratio(counts: "csr_array") -> np.ndarray:
     """Return the stationary distribution of connected counts over their row sums, scaled to a mean of 1."""
     system, sums = laplacian(counts).T.tocsr(), counts.sum(axis=1)
@@ -73,11 +108,10 @@ def reversible_flows(counts: "csr_array") -> "csr_array":
         moved = entries.data * expit(u[entries.col] - u[entries.row])
         return np.bincount(entries.col, moved) - np.bincount(entries.row, moved)
 
-    u = np.log(sums / both.sum(axis=1))
+    u, curvatures = np.log(sums / both.sum(axis=1)), both.copy()
     for _ in range(200):
-        slope, step = gradient(u), np.zeros(len(u))
-        hessian = laplacian(csr_array((both.data * expit(u[i] - u[j]) * expit(u[j] - u[i]), (i, j))))
-        step[1:] = solve(hessian[1:, 1:], -slope[1:])
+        slope, curvatures.data = gradient(u), both.data * expit(u[i] - u[j]) * expit(u[j] - u[i])
+        step = _solve_laplacian(curvatures, np.arange(1, len(u)), -slope)
         size = float(np.abs(step[i] - step[j]).max())
         # The curvature changes at most as exp(size), so a step shortened like this is sure to descend.
         u = u + step * (np.log1p(size) / size if size > 1e-3 else 1)
@@ -90,27 +124,26 @@ def reversible_flows(counts: "csr_array") -> "csr_array":
 
 def steps_to(flows: "csr_array", targets: np.ndarray) -> np.ndarray:
     """Return the mean number of steps from each state of a connected chain to one of those marked in `targets`."""
-    free, steps = np.flatnonzero(~targets), np.zeros(len(targets))
-    steps[free] = solve(laplacian(flows)[free][:, free], flows.sum(axis=1)[free])
-    return steps
+    return _solve_laplacian(flows.tocoo(), np.flatnonzero(~targets), flows.sum(axis=1))
 
 
 def committor(flows: "csr_array", sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Return the probability that a connected chain goes from each state to `targets` before `sources`."""
-    free, forward = np.flatnonzero(~sources & ~targets), targets.astype(float)
-    forward[free] = solve(laplacian(flows)[free][:, free], (flows @ forward)[free])
-    return forward
+    return targets + _solve_laplacian(flows.tocoo(), np.flatnonzero(~sources & ~targets), flows @ targets)
 
 
 def leading_modes(
-    matrix: "csr_array", stationary: np.ndarray, dim: int, reversible: bool
+    matrix: "csr_array", stationary: np.ndarray, dim: int, reversible: bool, most_dense: int = _SMALL
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the leading eigenpairs but for the constant, of unit variance in equilibrium."""
+    """Return the leading eigenpairs but for the constant, of unit variance in equilibrium.
+
+    With more than `most_dense` states, a few are found by iteration.
+    """
     from scipy.sparse import diags_array, linalg
 
     root = np.sqrt(stationary)
     similar = diags_array(root) @ matrix @ diags_array(1 / root)
-    if len(root) <= DENSE or dim > len(root) // 4:
+    if len(root) <= most_dense or dim > len(root) // 4:
         values, vectors = (np.linalg.eigh if reversible else np.linalg.eig)(similar.toarray())
     else:
         start = np.random.default_rng(0).normal(size=len(root))

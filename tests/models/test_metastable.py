@@ -5,6 +5,7 @@ import pytest
 from deeptime.markov.msm import MarkovStateModel
 
 import koopstream as ks
+from koopstream.models import chains, pcca
 from koopstream.models.metastable import sets_by_gap
 
 
@@ -14,7 +15,7 @@ def wells(n_wells, per_well=8, seed=0, frames=60_000):
     well = np.repeat(np.arange(n_wells), per_well)
     flows = rng.random((len(well),) * 2) ** 3 * np.where(well[:, None] == well, 1.0 + well, 0.02)
     flows += flows.T
-    return MarkovStateModel(flows / flows.sum(axis=1, keepdims=True)).simulate(frames, seed=seed + 1)
+    return MarkovStateModel(flows / flows.sum(axis=1, keepdims=True)).simulate(frames, start=0, seed=seed + 1)
 
 
 def fitted(labels, **options):
@@ -29,11 +30,11 @@ def crispness(memberships, stationary):
 def test_all_agrees_with_deeptime(n):
     markov = fitted(wells(n))
     found, theirs = ks.metastable(markov), MarkovStateModel(markov.transition_matrix)
-    pcca = theirs.pcca(n)
-    assert sorted(map(list, found.sets)) == sorted(map(list, pcca.sets))
-    assert crispness(found.memberships, markov.stationary) >= crispness(pcca.memberships, markov.stationary) - 1e-7
-    order = [pcca.assignments[labels[0]] for labels in found.sets]
-    np.testing.assert_allclose(found.memberships, pcca.memberships[:, order], atol=0.02)  # theirs stops early
+    twin = theirs.pcca(n)
+    assert sorted(map(list, found.sets)) == sorted(map(list, twin.sets))
+    assert crispness(found.memberships, markov.stationary) >= crispness(twin.memberships, markov.stationary) - 1e-7
+    order = [twin.assignments[labels[0]] for labels in found.sets]
+    np.testing.assert_allclose(found.memberships, twin.memberships[:, order], atol=0.02)  # theirs stops early
     np.testing.assert_allclose(found.memberships.sum(axis=1), 1)
     populations = [theirs.stationary_distribution[labels].sum() for labels in found.sets]
     np.testing.assert_allclose(found.populations, sorted(populations, reverse=True))
@@ -65,6 +66,20 @@ def test_the_models_dim_does_not_matter():
     np.testing.assert_allclose(
         ks.metastable(fitted(labels, dim=1)).memberships, ks.metastable(fitted(labels)).memberships, atol=1e-8
     )
+
+
+@pytest.mark.parametrize("large", [5, 2000], ids=["iterated", "factorised"])
+def test_sparse_algebra_gives_the_same(large, monkeypatch):
+    labels = wells(3)
+    dense = ks.metastable(fitted(labels))
+    times, routes = dense.passage_times, dense.pathways(0, 1)
+    monkeypatch.setattr(chains, "_SMALL", 5)
+    monkeypatch.setattr(chains, "_LARGE", large)
+    monkeypatch.setattr(pcca, "_AT_ONCE", 1)
+    sparse = ks.metastable(fitted(labels))
+    np.testing.assert_allclose(sparse.memberships, dense.memberships, atol=1e-7)
+    np.testing.assert_allclose(sparse.passage_times, times, rtol=1e-10)
+    np.testing.assert_allclose(sparse.pathways(0, 1).flux, routes.flux, rtol=1e-10)
 
 
 def test_it_maps_labels_and_is_saved(tmp_path):

@@ -1,33 +1,38 @@
 """The frames at given values of a coordinate, as a structure file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
 from ..base import files
 from ..base.errors import InputError
-from ..data.trajectories import source_of
+from ..data.trajectories import Trajectories, source_of
 from ..engine.batch import Batch
 from ..engine.options import StreamOptions
 from ..engine.pair_runs import PairRuns
 from ..features.feature import NO_ATOMS
 from ..features.featurizer import Featurizer, featurizing_layer
+from ..features.shared import SharedFeaturizer
 from ..formats.md.reader import MdReader
 from ..formats.md.saving import save_structures
+from ..molecules.chemistry import Chemistry
 from ..molecules.frames import Frames
-from ..molecules.matching import is_renamed, match_atoms
+from ..molecules.matching import is_renamed, match_atoms, site_numbers
 from ..molecules.whole import Joining
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from ..passes.averages import Tally, stream
 from ..passes.setup import per_frame
 
+if TYPE_CHECKING:
+    import mdtraj
+
 
 @dataclass(frozen=True)
 class Frame:
-    """A frame that was saved: its file, its number there from 0, and its value of the coordinate."""
+    """A frame that was saved: its file, its number there from 0, and its value of the coordinate or its set."""
 
     file: str
     frame: int
@@ -42,26 +47,65 @@ class _Nearest:
         return _Nearest(np.where(other.rows[:, :1] < self.rows[:, :1], other.rows, self.rows))
 
 
-def _whole_frame(reader: MdReader, frame: int, featurizer: Featurizer) -> Frames:
-    """Return the atoms that `select=` keeps, in the order of the topology."""
-    system = featurizer.system
+def featurizer_of(data: Trajectories, caller: str) -> Featurizer:
+    if (found := featurizing_layer(source_of(data))) is None:
+        raise InputError(f"{caller} needs the MD files, opened with features=. A feature store holds no atoms.")
+    return found[1]
+
+
+class _Reading(NamedTuple):
+    """The atoms to read from files of one topology, the kept ones first, and how to make them whole."""
+
+    atoms: np.ndarray
+    chemistry: Chemistry
+    joining: Joining
+
+
+def _reading(reader: MdReader, featurizer: Featurizer) -> _Reading:
+    system, own = featurizer.system, reader.structure
     chemistry, kept = system.chemistry, system.atoms
+    in_features = featurizer.joining.atoms[featurizer.joining.members]
+    if own is not None and own is not system.structure and isinstance(featurizer, SharedFeaturizer):
+        # Another system, such as a mutant, is made whole along its own bonds.
+        ours, theirs = site_numbers([system.structure.topology, own.topology])
+        if np.isin(ours[kept], theirs).all():
+            order = np.argsort(theirs)
+            kept, in_features = order[np.searchsorted(theirs, ours[kept], sorter=order)], NO_ATOMS
+            chemistry = Chemistry.of(own, Frames(reader.of_atoms(np.arange(len(theirs))).read(0, 1)))
+            own = None
     if featurizer.makes_whole:
-        in_features = featurizer.joining.atoms[featurizer.joining.members]
         joining = Joining.plan(chemistry, kept, kept, np.union1d(kept[chemistry.is_solute[kept]], in_features))
     else:
         joining = Joining.plan(chemistry, kept, NO_ATOMS, NO_ATOMS)
     atoms = joining.atoms
-    if (own := reader.structure) is not None and own is not system.structure:
+    if own is not None and own is not system.structure:
         matched = match_atoms(system.structure.topology, atoms, own.topology)
         if (matched >= 0).all():
             atoms = matched
         elif not is_renamed(system.structure.topology, own.topology):
             raise InputError(f"{reader.name} lacks some atoms of the first run. Narrow select= to those that all have.")
-    frames = Frames(reader.of_atoms(atoms).read(frame, frame + 1))
-    chemistry.tidy_boxes(frames)
-    joining.apply(frames)
-    return frames.of_atoms(slice(len(kept)))
+    return _Reading(atoms, chemistry, joining)
+
+
+def whole_structures(
+    data: Trajectories, featurizer: Featurizer, wanted: Iterable[tuple[int, int, float]]
+) -> tuple["mdtraj.Trajectory", list[Frame]]:
+    """Read each (trajectory, frame, value): the atoms that `select=` keeps, whole and in the order of the topology."""
+    source, system = source_of(data), featurizer.system
+    rows, found = [], []
+    readings: dict[int, _Reading] = {}  # by topology, since planning for a large one is slow
+    for trajectory, number, value in wanted:
+        reader, frame = source.readers[int(trajectory)].locate(source.stored_frame(int(number)))
+        assert isinstance(reader, MdReader)
+        if id(reader.structure) not in readings:
+            readings[id(reader.structure)] = _reading(reader, featurizer)
+        atoms, chemistry, joining = readings[id(reader.structure)]
+        frames = Frames(reader.of_atoms(atoms).read(frame, frame + 1))
+        chemistry.tidy_boxes(frames)
+        joining.apply(frames)
+        rows.append(frames.of_atoms(slice(len(system.atoms))).rows)
+        found.append(Frame(reader.name, frame, float(value)))
+    return Frames(np.concatenate(rows)).to_mdtraj(system.topology), found
 
 
 def save_frames(
@@ -85,10 +129,7 @@ def save_frames(
         In any format that mdtraj writes, such as .pdb.
     """
     data, wanted = as_trajectories(data), np.ravel(values).astype(float)
-    source, target = source_of(data), files.output_path(path, source_of(data).paths())
-    if (found := featurizing_layer(source)) is None:
-        raise InputError("save_frames needs the MD files, opened with features=. A feature store holds no atoms.")
-    _, featurizer = found
+    target, featurizer = files.output_path(path, source_of(data).paths()), featurizer_of(data, "save_frames")
     if not len(wanted) or not np.isfinite(wanted).all():
         raise InputError(f"values must be one or more finite numbers; got {values!r}.")
     if target.exists() and not overwrite:
@@ -104,13 +145,8 @@ def save_frames(
         return _Nearest(np.array(table))
 
     extras = {"coordinate": per_frame(coordinate, data, "coordinate", 1)}
-    saved, frames = [], []
-    for _, value, trajectory, frame in stream(data, extras, Tally([0], nearest), "Searching", options)["sum/0"].rows:
-        reader, frame = source.readers[int(trajectory)].locate(source.stored_frame(int(frame)))
-        assert isinstance(reader, MdReader)
-        frames.append(_whole_frame(reader, frame, featurizer).rows)
-        saved.append(Frame(reader.name, frame, float(value)))
-    structures = Frames(np.concatenate(frames)).to_mdtraj(featurizer.system.topology)
+    table = stream(data, extras, Tally([0], nearest), "Searching", options)["sum/0"].rows
+    structures, saved = whole_structures(data, featurizer, [(run, frame, value) for _, value, run, frame in table])
     structures.superpose(structures[0], atom_indices=np.searchsorted(featurizer.system.atoms, featurizer.atoms))
     save_structures(structures, target)
     return saved

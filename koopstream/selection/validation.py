@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ..base.display import Described
 from ..base.errors import InputError, listing
 from ..base.options import lag_list, whole
+from ..models.metastable import Metastable
 from ..models.model import Model
+from ..models.msm import MarkovModel
+from ..moments.counts import Counts
 from ..moments.result import Result, record_of, stored_lag, time_step_of, time_unit_of
 from .estimators import Estimator, default_estimator, fit, fit_at_least, warning_once
 from .resampling import bootstrap, check_options
@@ -29,13 +32,18 @@ class _Estimate:
 
 
 def _with_interval(
-    statistic: Callable[[Result], np.ndarray], moments: Result, n: int, level: float, options: Mapping[str, Any]
+    statistic: Callable[[Result], np.ndarray],
+    moments: Result,
+    n: int,
+    level: float,
+    scale: str,
+    options: Mapping[str, Any],
 ) -> _Estimate:
     check_options(options)
     if len(record_of(moments).folds) < 2 or whole("n", n, 0) == 0:
         return _Estimate(statistic(moments))
     resampled = bootstrap(statistic, moments, n=n, **options)
-    low, high = resampled.interval(level)
+    low, high = resampled.interval(level, scale=scale)
     return _Estimate(resampled.estimate, low, high)
 
 
@@ -110,12 +118,12 @@ def implied_timescales(
         with warning_once("the fits at each lag"):
             return np.array([fit(estimator, sample, lag, dim).timescales[:dim] for lag in lags])
 
-    found = _with_interval(statistic, moments, n, level, options)
+    found = _with_interval(statistic, moments, n, level, "log", options)
     return ImpliedTimescales(
         lags=np.array(lags),
         lag_times=np.array(lags) * time_step_of(moments),
         timescales=found.value,
-        low=None if found.low is None else np.maximum(found.low, 0),
+        low=found.low,
         high=found.high,
         level=level,
         unit=time_unit_of(moments),
@@ -126,6 +134,7 @@ def implied_timescales(
 class ChapmanKolmogorov(Described):
     """The slow modes' correlations at multiples of the lag, each (lags, modes).
 
+    If `columns_are` is "set" and not "mode", they are the probabilities of being in each set after starting in it.
     `low` and `high`, unless they are None, bound `observed − predicted`.
     """
 
@@ -137,6 +146,7 @@ class ChapmanKolmogorov(Described):
     high: np.ndarray | None
     level: float
     unit: str
+    columns_are: Literal["mode", "set"] = "mode"
 
     @property
     def consistent(self) -> np.ndarray:
@@ -146,7 +156,7 @@ class ChapmanKolmogorov(Described):
         return (self.low <= _ROUNDING) & (self.high >= -_ROUNDING)
 
     def _title(self) -> str:
-        return "Chapman–Kolmogorov test: observed / predicted"
+        return f"Chapman–Kolmogorov test{' of the sets' if self.columns_are == 'set' else ''}: observed / predicted"
 
     def _facts(self) -> dict[str, str]:
         facts = {}
@@ -161,6 +171,7 @@ def ck_test(
     lag: int | None = None,
     estimator: Estimator | None = None,
     *,
+    sets: Metastable | None = None,
     dim: int | None = None,
     n: int = 100,
     level: float = 0.95,
@@ -168,8 +179,19 @@ def ck_test(
 ) -> ChapmanKolmogorov:
     """Compare the correlations of the slow modes at stored multiples k of `lag` with the eigenvalues to the k.
 
-    `lag` is by default the shortest stored. The other options are as for `implied_timescales`.
+    With `sets`, from `metastable`, compare instead the probability of being in each set after starting from
+    equilibrium within it: as counted at each multiple, and as the model at `lag` predicts. Every resample uses those
+    same sets. `lag` is by default that of the sets, or else the shortest stored. The other options are as for
+    `implied_timescales`.
     """
+    if sets is not None:
+        if not isinstance(sets, Metastable) or not isinstance(moments, Counts):
+            raise InputError("sets= takes the result of koopstream.metastable, with the counts that it came from.")
+        if dim is not None:
+            raise InputError("dim= counts modes, and with sets= the test is of the sets. Leave one of them out.")
+        if sets.states.max() >= moments.n_states:
+            raise InputError("The sets hold states that these counts lack. Use the counts that they came from.")
+        lag = lag or sets.lag
     estimator = estimator or default_estimator(moments)
     base = stored_lag(moments, lag or moments.lags[0])
     lags = np.array([stored for stored in moments.lags if stored % base == 0])
@@ -177,10 +199,13 @@ def ck_test(
         raise InputError(
             f"No multiple of lag {base} is stored. Add some to lags=, such as lags=[{base}, {2 * base}, {4 * base}]."
         )
-    dim = _number_of_modes(estimator, moments, base, dim)
+    dim = _number_of_modes(estimator, moments, base, dim if sets is None else 1)
 
     def statistic(sample: Result) -> np.ndarray:
         model = fit(estimator, sample, base, dim)
+        if sets is not None:
+            predicted, observed = _staying(model, sample, sets, lags)
+            return np.array([predicted, observed, observed - predicted])
         if model.window or model.later_vectors is not None:
             raise InputError(
                 f"A {model.method} model has no eigenvalues to raise to a power. Use tica, koopman or msm."
@@ -191,7 +216,7 @@ def ck_test(
         predicted = (model.eigenvalues[:dim] ** steps[:, None]).real
         return np.array([predicted, observed, observed - predicted])
 
-    found = _with_interval(statistic, moments, n, level, options)
+    found = _with_interval(statistic, moments, n, level, "linear", options)
     predicted, observed, _ = found.value
     low = high = None
     if found.low is not None and found.high is not None:
@@ -207,7 +232,32 @@ def ck_test(
         high=high,
         level=level,
         unit=time_unit_of(moments),
+        columns_are="mode" if sets is None else "set",
     )
+
+
+def _staying(model: Model, counts: Result, sets: Metastable, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the predicted and the observed probability of being in each set a lag after starting in it."""
+    if not isinstance(model, MarkovModel) or not isinstance(counts, Counts):
+        raise InputError(f"Sets are tested with a Markov state model, not a {model.method} model. Use msm.")
+    matrix, stationary = model.transitions.matrix(len(model.states)), model.stationary
+    connected = (stationary > 0).astype(float)
+    in_set = (sets(model.states)[:, None] == np.arange(len(sets.populations))) * connected[:, None]
+    predicted, observed = [], []
+    later, steps = in_set, 0  # from each state, the probability of each set that many steps later
+    for lag in lags.tolist():
+        for _ in range(steps, lag // model.lag):
+            later = matrix @ later
+        steps = lag // model.lag
+        pairs = counts[lag][model.states][:, model.states]
+        started = pairs @ connected
+        # Both sides start alike, from the states that have pairs at this lag. So the data need not be in equilibrium.
+        start = in_set * (stationary * (started > 0))[:, None]
+        with np.errstate(invalid="ignore"):  # NaN for a set without pairs
+            start = start / start.sum(axis=0)
+        predicted.append((start * later).sum(axis=0))
+        observed.append((start * (pairs @ in_set) / np.where(started > 0, started, 1)[:, None]).sum(axis=0))
+    return np.array(predicted), np.array(observed)
 
 
 def _observed_correlations(model: Model, modes: np.ndarray, moments: Result, lag: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..base.errors import InputError, listing, noting, warn
 from ..base.machine import serial_blas
 from ..base.options import one_of, real, whole
 from ..engine.options import Run, StreamOptions
+from ..models.counterparts import Evaluation, evaluating
 from ..moments.result import (
     NeedsOwnWeights,
     Result,
@@ -67,12 +68,16 @@ class Bootstrap(Described):
         One row for each resample; NaN where it failed.
     failures : tuple of str
         The message of each resample that failed.
+    disconnected : tuple of int
+        The rows of `samples` in which a Markov state model lost states of the estimate's connected set. They are
+        kept: such a state has a population of 0 there, and the time to reach a lost set is infinite.
     """
 
     estimate: np.ndarray
     samples: np.ndarray
     n_folds: int
     failures: tuple[str, ...]
+    disconnected: tuple[int, ...] = ()
 
     def interval(self, level: float = 0.95, *, scale: str | None = None) -> tuple[Any, Any]:
         """Return (low, high): percentiles moved to the estimate, and widened by Student's t for the folds.
@@ -100,9 +105,10 @@ class Bootstrap(Described):
     def _facts(self) -> dict[str, str]:
         lows, highs = self.interval(0.95)
         rows = zip(np.ravel(self.estimate), np.ravel(lows), np.ravel(highs), strict=True)
+        disconnected = f", {len(self.disconnected)} disconnected" if self.disconnected else ""
         return {
             "estimate [95 %]": listing([f"{value:.5g} [{low:.5g}, {high:.5g}]" for value, low, high in rows]),
-            "resamples": f"{len(self.samples)} of {self.n_folds} folds, {len(self.failures)} failed",
+            "resamples": f"{len(self.samples)} of {self.n_folds} folds, {len(self.failures)} failed{disconnected}",
         }
 
 
@@ -145,7 +151,8 @@ def bootstrap(
     Parameters
     ----------
     statistic : function of moments
-        It returns a number or an array, as does `lambda m: tica(m, 10).timescales[:2]`.
+        It returns a number or an array, as does `lambda m: tica(m, 10).timescales[:2]`. The states of an `msm`
+        and the sets of `metastable` come in the order of the estimate's in every resample.
     data, weights, path_weights
         What the moments were made from. They are needed only if the statistic uses the sums of a second
         pass, which is then redone for every resample, many in each read.
@@ -155,7 +162,8 @@ def bootstrap(
     if not isinstance(moments, Result):
         raise InputError(f"bootstrap takes a statistic and then moments or counts; got {type(moments).__name__}.")
     check_options(options)
-    estimate, used_terms = _estimate_and_terms(statistic, moments)
+    with evaluating() as of_estimate:
+        estimate, used_terms = _estimate_and_terms(statistic, moments)
     if estimate.dtype.kind not in "fiub":
         raise InputError(f"The statistic must return real numbers; got {estimate.dtype}. Take .real, or abs().")
 
@@ -173,9 +181,15 @@ def bootstrap(
 
     blas_limit = serial_blas if moments.n_features < _FEATURES_FOR_THREADS else nullcontext()
     with noting(mute=True), blas_limit:
-        samples, failures = _evaluate(statistic, resamples, n, estimate.shape)
+        samples, failures, lost = _evaluate(statistic, resamples, n, estimate.shape, of_estimate)
     _check_samples(estimate, samples, failures, n_folds)
-    return Bootstrap(estimate.astype(float), samples, n_folds, tuple(failures))
+    if lost:
+        warn(
+            f"{len(lost)} of {n} resamples ({100 * len(lost) / n:.3g} %) were disconnected: they lost states that hold "
+            f"up to {100 * max(lost.values()):.3g} % of the population. They are kept, with a population of 0 for "
+            "those states. Only more transitions to and from those states can help."
+        )
+    return Bootstrap(estimate.astype(float), samples, n_folds, tuple(failures), tuple(lost))
 
 
 def _lag_of(key: str) -> int:
@@ -197,24 +211,30 @@ def _estimate_and_terms(statistic: Statistic, moments: Result) -> tuple[np.ndarr
 
 
 def _evaluate(
-    statistic: Statistic, resamples: Iterable[Result | Exception], n: int, shape: tuple[int, ...]
-) -> tuple[np.ndarray, list[str]]:
-    """Return the statistic of each resample, NaN where that failed, and the messages of the failures."""
+    statistic: Statistic, resamples: Iterable[Result | Exception], n: int, shape: tuple[int, ...], estimate: Evaluation
+) -> tuple[np.ndarray, list[str], dict[int, float]]:
+    """Return the statistic of each resample, NaN where that failed, and the messages of the failures.
+
+    Last comes the population that each disconnected resample lost, by its row.
+    """
     samples = np.full((n, *shape), np.nan)
-    failures = []
+    failures, lost = [], {}
     for index, resample in enumerate(resamples):
         try:
             if isinstance(resample, Exception):
                 raise resample
-            value = statistic(resample)
+            with evaluating(estimate) as evaluation:
+                value = statistic(resample)
             if np.shape(value) != shape:
                 raise InputError(f"Its statistic has shape {np.shape(value)}, not {shape}; fix the size with dim=.")
             samples[index] = value
+            if evaluation.lost_states:
+                lost[index] = evaluation.lost_population
         except NeedsOwnWeights:
             raise  # every other resample would fail alike
         except FAILURES as error:
             failures.append(str(error))
-    return samples, failures
+    return samples, failures, lost
 
 
 def _check_samples(estimate: np.ndarray, samples: np.ndarray, failures: Sequence[str], n_folds: int) -> None:

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
+from typing import overload
 
 import numpy as np
 
 from ..base.errors import InputError, noting, warn
 from ..base.options import real
 from ..basis.affine import Affine
+from ..moments.counts import Counts
 from ..moments.moments import Moments, plain_pairs, require_moments
 from ..moments.pairs import PairMoments
 from ..moments.result import is_resample, record_of, settings_of, stored_lag, term_of, time_step_of
@@ -17,7 +19,9 @@ from ..moments.store import stored
 from ..moments.terms import term_digest
 from ..moments.whitening import EPSILON, Regression, Whitening, signs, whiten, whiten_quickly
 from . import checks, leading
+from .by_state import StateWeights
 from .model import Model, Propagator, check_dim, implied
+from .msm import msm
 
 
 def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None, epsilon: float = EPSILON) -> Model:
@@ -137,14 +141,25 @@ class EquilibriumWeights(Affine):
         return f"<equilibrium weights at lag {self.lag}, effective sample size {self.effective_size:,.0f}>"
 
 
+@overload
+def equilibrium_weights(moments: Counts, lag: int | None = None) -> StateWeights: ...
+@overload
 def equilibrium_weights(
     moments: Moments, lag: int | None = None, *, epsilon: float = EPSILON, constant: bool = True
-) -> EquilibriumWeights:
+) -> EquilibriumWeights: ...
+def equilibrium_weights(
+    moments: Moments | Counts, lag: int | None = None, *, epsilon: float = EPSILON, constant: bool = True
+) -> EquilibriumWeights | StateWeights:
     """Return the Koopman weights, whose mean over the earlier frames of the pairs is 1.
 
     With `constant=False` the constant function is not added to the basis, and the weights are the
     least-squares solution, equation (31) of Wu et al. (2017). The other options are as for `koopman`.
+    Counts give the `weights` of their reversible Markov state model, and take no options.
     """
+    if isinstance(moments, Counts):
+        if epsilon != EPSILON or not constant:
+            raise InputError("epsilon= and constant= are for moments, and these are counts. Leave them out.")
+        return msm(moments, lag, dim=1).weights
     lag = stored_lag(require_moments(moments, "equilibrium_weights"), lag)
     pairs, epsilon = plain_pairs(moments, lag, "equilibrium_weights"), real("epsilon", epsilon, 0, 1, closed=True)
     checks.check_sampling(pairs, lag)

@@ -1,19 +1,19 @@
 """Markov state models from counts."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.errors import InputError, counted, listing, noting, warn
-from ..base.options import one_of
-from ..basis.function import FrameFunction
+from ..base.options import one_of, whole
 from ..moments.counts import Counts, SparseSums
-from ..moments.result import stored_lag, time_step_of
+from ..moments.result import settings_of, stored_lag, time_step_of
 from ..moments.store import stored
 from ..moments.whitening import signs
 from . import chains, checks
+from .by_state import Assignment, ByState, StateWeights
 from .model import Model, check_dim, implied
 
 if TYPE_CHECKING:
@@ -23,36 +23,14 @@ _DENSE = 2000  # states; above this, only the leading modes are found
 _ITERATIVE_MODES = 10
 
 
-@dataclass(frozen=True, eq=False)
-class _ByState(FrameFunction):
-    table: np.ndarray
-
-    def __call__(self, data: Any) -> Any:
-        if isinstance(data, np.ndarray):
-            return self.evaluate(data[:, None] if data.ndim == 1 else data)
-        return super().__call__(data)
-
-    def evaluate(self, frames: np.ndarray) -> np.ndarray:
-        if frames.shape[1] == len(self.table):
-            return frames @ self.table
-        unassigned = np.isnan(frames) | (frames == -1)
-        frames = np.where(unassigned, 0, frames)
-        if frames.shape[1] != 1 or (frames < 0).any() or (frames % 1 != 0).any():
-            raise InputError(
-                "A Markov state model transforms labels. Pass the frames through their states first: data.map(states)."
-            )
-        labels = frames[:, 0].astype(np.int64)
-        values = np.where(labels[:, None] < len(self.table), self.table[np.minimum(labels, len(self.table) - 1)], 0.0)
-        return np.where(unassigned, np.nan, values)
-
-    def names(self, inputs: Sequence[str]) -> Sequence[str]:
-        return [f"mode {index + 1}" for index in range(self.table.shape[1])]
-
-
 @stored("markov_model")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MarkovModel(Model):
-    """A `Model` whose features are states: `transform` takes labels, and gives 0 for a state that was left out.
+    """A `Model` whose features are states, so that an observable is a value for each label.
+
+    `transform`, and the functions that it returns, take labels; and frames too, if it has `assign`. Where the
+    states are on one feature, a column of whole numbers is read as labels unless it has that feature's name.
+    `transform` gives 0 for a state that was left out.
 
     Attributes
     ----------
@@ -60,22 +38,89 @@ class MarkovModel(Model):
         The labels of the connected set. `transition_matrix` and `stationary` follow their order.
     left_out : ndarray
         The labels that were visited but are not in that set.
+    assign : function of frames, or None
+        From frames to labels, if the counts were made with built-in states.
     """
 
     states: np.ndarray
     left_out: np.ndarray
     transitions: SparseSums
+    assign: Assignment | None = None
+    _reweighting: StateWeights | None = None
 
     @property
     def transition_matrix(self) -> np.ndarray:
-        return self.transitions.matrix(len(self.states)).toarray()
+        return self.koopman_matrix.toarray()
 
     @property
     def stationary(self) -> np.ndarray:
         return self.mean[self.states]
 
+    @property
+    def weights(self) -> StateWeights:
+        """The function of labels or frames that turns the sampled distribution into the stationary one."""
+        if self._reweighting is None:
+            raise InputError("This model was saved without its weights. Fit it again from its counts.")
+        return replace(self._reweighting, assign=self.assign)
+
+    @property
+    def koopman_matrix(self) -> Any:
+        """The transition matrix as a sparse array, in the order of `states`."""
+        return self.transitions.matrix(len(self.states))
+
     def _projection(self, dim: int | None = None, scaling: str | None = None) -> Any:
-        return _ByState(super()._projection(dim, scaling).matrix)
+        linear = super()._projection(dim, scaling)
+        return ByState(table=linear.matrix, output_names=linear.output_names, assign=self.assign)
+
+    def _on_states(self, observable: ArrayLike | None) -> np.ndarray:
+        """Return an observable on the connected set."""
+        values = np.eye(len(self.mean)) if observable is None else np.asarray(observable, float)
+        if values.ndim not in (1, 2) or len(values) not in (len(self.mean), len(self.states)):
+            raise InputError(
+                f"An observable is a value for each of the {len(self.mean):,} labels, or columns of such; got shape "
+                f"{values.shape}."
+            )
+        return values[self.states] if len(values) == len(self.mean) else values
+
+    def _function(self, values: np.ndarray, names: tuple[str, ...], elsewhere: float) -> ByState:
+        table = np.full((len(self.mean), *values.shape[1:]), elsewhere)
+        table[self.states] = values
+        return ByState(table=table, output_names=names, assign=self.assign, elsewhere=elsewhere)
+
+    def propagate(self, observable: ArrayLike | None = None, steps: int = 1) -> Any:
+        """Return the function from a state to the expected observable `steps` lags later; NaN if it was left out.
+
+        `observable` is (labels,) or (labels, k), or follows `states`; by default, the indicator of each label.
+        """
+        moved = _advance(self.koopman_matrix, self._on_states(observable), whole("steps", steps, 0))
+        names = self.feature_names if observable is None else tuple(f"observable {k}" for k in range(moved[0].size))
+        return self._function(moved, names, np.nan)
+
+    def propagate_density(self, start: np.ndarray, steps: int = 1) -> Any:
+        """Return the density, `steps` lags later, of an ensemble that starts at the labels or frames `start`.
+
+        The result is a function of labels or frames: the probability of the state over its stationary one.
+        """
+        places = self._function(np.arange(len(self.states), dtype=float), ("place",), np.nan)(np.atleast_1d(start))
+        if not len(places) or np.isnan(places).any():
+            raise InputError("An ensemble must start in the model's connected states. Leave the other frames out.")
+        now = np.bincount(places.astype(np.int64), minlength=len(self.states)) / len(places)
+        later = _advance(self.koopman_matrix.T, now, whole("steps", steps, 0))
+        return self._function(later / self.stationary, ("density",), 0.0)
+
+    def correlation(self, first: ArrayLike, second: ArrayLike | None = None, steps: ArrayLike = 1) -> np.ndarray:
+        """Predict the stationary E[first(t) second(t + steps · lag)] for each number in `steps`.
+
+        The observables are as for `propagate`.
+        """
+        earlier, later = self._on_states(first), self._on_states(first if second is None else second)
+        counts = [whole("steps", count, 0) for count in np.ravel(steps)]
+        matrix, found, done = self.koopman_matrix, {}, 0
+        for count in sorted(set(counts)):
+            later, done = _advance(matrix, later, count - done), count
+            found[count] = (earlier.T * self.stationary) @ later
+        values = np.array([found[count] for count in counts])
+        return values if np.ndim(steps) else values[0]
 
     def _summary(self) -> dict[str, Any]:
         return {**super()._summary(), "states": self.states, "left_out": self.left_out, "stationary": self.stationary}
@@ -131,8 +176,25 @@ def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, metho
         states=states,
         left_out=left_out,
         transitions=SparseSums((entries.row.astype(np.int64) << 32) | entries.col, entries.data),
+        assign=None if counts.states is None else Assignment(counts.states, tuple(counts.feature_names)),
+        _reweighting=_weights(everything, mean, lag, settings_of(counts).weights),
         **{**checks.labels(counts, lag), "feature_names": tuple(f"state {label}" for label in range(len(mean)))},
     )
+
+
+def _weights(counts: "csr_array", stationary: np.ndarray, lag: int, on_top_of_weights: bool) -> StateWeights:
+    sampled = counts.sum(axis=1) / counts.sum()
+    table = np.divide(stationary, sampled, out=np.zeros(len(sampled)), where=stationary > 0)
+    return StateWeights(table=table, output_names=("weight",), lag=lag, on_top_of_weights=on_top_of_weights)
+
+
+def _advance(matrix: "csr_array", values: np.ndarray, steps: int) -> np.ndarray:
+    """Return the matrix to the power `steps`, times the values."""
+    if len(values) <= _DENSE and steps > 10 * len(values):  # then squaring is the cheaper way
+        return np.linalg.matrix_power(matrix.toarray(), steps) @ values
+    for _ in range(steps):
+        values = matrix @ values
+    return values
 
 
 def _connected(counts: "csr_array", lag: int) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from ..engine.job import Job, Stage
 from ..engine.options import Run, StreamOptions
 from ..engine.pair_runs import PairRuns
 from ..engine.runner import execute
+from ..models.by_state import StateWeights
 from ..models.koopman import EquilibriumWeights
 from ..moments.settings import Settings
 from ..moments.terms import Terms
@@ -22,6 +23,8 @@ from ..opening import as_trajectories
 from ..opening.inputs import DataLike
 from .setup import PerFrame, check_lags, per_frame
 from .weights import warn_of_recycling, weight_sources
+
+Reweighting = EquilibriumWeights | StateWeights
 
 
 @dataclass(frozen=True)
@@ -65,20 +68,20 @@ def _mean(terms: Terms, lag: int) -> Any:
 
 
 def _weighting(
-    data: Trajectories, weights: PerFrame | None, reweight: EquilibriumWeights | None
+    data: Trajectories, weights: PerFrame | None, reweight: Reweighting | None
 ) -> tuple[dict[str, Source], int]:
     """Return the sources of the weights, and the lag whose earlier frames the weights are meant for."""
-    if isinstance(weights, EquilibriumWeights) and reweight is None:
+    if isinstance(weights, Reweighting) and reweight is None:
         weights, reweight = None, weights
     extras = weight_sources(data, weights)
     warn_of_recycling(data)
     if reweight is None:
         return extras, 0
-    if not isinstance(reweight, EquilibriumWeights):
+    if not isinstance(reweight, Reweighting):
         raise InputError(f"reweight takes koopstream.equilibrium_weights(moments, lag); got {type(reweight).__name__}.")
     if reweight.on_top_of_weights != (weights is not None):
         raise InputError(
-            "Koopman weights multiply the weights of the moments they came from. Pass the same weights= here."
+            "These weights multiply those of the moments or counts they came from. Pass the same weights= here."
         )
     return {**extras, "reweight": per_frame(reweight, data, "reweight")}, reweight.lag
 
@@ -92,7 +95,7 @@ def average(
     observable: PerFrame | None = None,
     *,
     weights: PerFrame | None = None,
-    reweight: EquilibriumWeights | None = None,
+    reweight: Reweighting | None = None,
     **options: Unpack[StreamOptions],
 ) -> Any:
     """Return the mean of an observable: a number, or an array if it has several columns.
@@ -105,7 +108,7 @@ def average(
         By default, the features.
     weights
         As for `accumulate`.
-    reweight : the result of `equilibrium_weights`
+    reweight : the result of `equilibrium_weights`, or the `weights` of a Markov state model
         Give the equilibrium average, over the earlier frames of the pairs at the weights' lag.
     **options
         `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `accumulate`.
@@ -128,7 +131,7 @@ def correlation(
     lags: int | Sequence[int],
     weights: PerFrame | None = None,
     path_weights: PerFrame | None = None,
-    reweight: EquilibriumWeights | None = None,
+    reweight: Reweighting | None = None,
     **options: Unpack[StreamOptions],
 ) -> np.ndarray:
     """Return the mean of first(t) · second(t + lag), not centred: one value, or row of values, for each lag.
@@ -228,7 +231,7 @@ def free_energy(
     range: Any = None,
     kT: float = 1.0,
     weights: PerFrame | None = None,
-    reweight: EquilibriumWeights | None = None,
+    reweight: Reweighting | None = None,
     **options: Unpack[StreamOptions],
 ) -> FreeEnergy:
     """Return the free-energy surface on one to three coordinates, from a streamed histogram.

@@ -1,0 +1,154 @@
+"""Values on the states of a Markov model, as a function of labels or of the frames that the states were made for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..basis.function import FrameFunction, check_features, with_features
+from ..basis.states import States
+from ..data.columns import default_names
+from ..data.functions import as_frames
+from ..data.trajectories import Trajectories
+from ..moments.store import stored
+
+_LABEL_NAMES = ("state",)  # as `States` names its output
+
+
+def _are_labels(values: np.ndarray) -> bool:
+    known = values[~np.isnan(values)]
+    return bool(np.isfinite(known).all() and (known >= -1).all() and not (known % 1).any())
+
+
+def _are_memberships(values: np.ndarray) -> bool:
+    return bool((values >= 0).all() and np.allclose(values.sum(axis=1), 1))
+
+
+@stored("assignment")
+@dataclass(frozen=True, eq=False, repr=False)
+class Assignment(FrameFunction):
+    """The states of some counts, with the features that they were counted on: a function from frames to labels."""
+
+    states: States
+    feature_names: tuple[str, ...]
+
+    @property
+    def _inputs(self) -> Sequence[str]:
+        return self.feature_names
+
+    @property
+    def _label(self) -> str:
+        return "This model"
+
+    def __call__(self, data: Any) -> Any:
+        if isinstance(data, np.ndarray):
+            return self.states(as_frames(data, len(self.feature_names), self._label))
+        return super().__call__(data)
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str]:
+        return _LABEL_NAMES
+
+    def identity(self) -> str:
+        return self.states.identity()
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        return self.states.evaluate(frames)
+
+    def __repr__(self) -> str:
+        return f"<function from {len(self.feature_names):,} features to {self.states.n_states:,} states>"
+
+
+@stored("by_state")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ByState(FrameFunction):
+    """Looks up the row of `table` for each label, or for each frame where there is an `assign`.
+
+    Which of the two it is given is settled once for all the data: by the width and the names of the columns, and
+    where those leave it open, by whether a sample holds only whole numbers.
+    """
+
+    table: np.ndarray  # (labels,) or (labels, values)
+    output_names: tuple[str, ...]
+    assign: Assignment | None = None
+    elsewhere: float = 0.0  # for a label beyond the table
+    takes: Literal["labels", "frames"] | None = None
+
+    def __call__(self, data: Any) -> Any:
+        if not isinstance(data, np.ndarray):
+            return super().__call__(data)
+        is_one_frame = data.ndim == 1 and not _are_labels(data) and len(data) == len(self._features)
+        frames = data[None] if is_one_frame else as_frames(data, None, "This model")
+        names = default_names(frames.shape[1])
+        bound = self.bind(names)
+        bound._review(names, lambda: frames)
+        return bound.evaluate(frames)
+
+    @property
+    def _features(self) -> tuple[str, ...]:
+        return self.assign.feature_names if self.assign else ()
+
+    def _over(self, data: Trajectories) -> Trajectories:
+        has_more = self._features and set(self._features) <= set(data.feature_names)
+        if has_more and self._features != default_names(len(self._features)):
+            data = with_features(data, self._features, "This model")
+        return data.map(self)
+
+    def bind(self, inputs: Sequence[str]) -> Self:
+        if self.takes:
+            return self
+        inputs, fits_labels = tuple(inputs), len(inputs) in (1, len(self.table))
+        if not self.assign or (fits_labels and len(inputs) != len(self._features)):
+            return replace(self, takes="labels")
+        if inputs == _LABEL_NAMES != self._features:
+            return replace(self, takes="labels")
+        if not fits_labels:
+            check_features(inputs, self._features, "This model")
+        is_named = inputs == self._features != default_names(len(inputs))
+        return replace(self, takes="frames" if is_named or not fits_labels else None)
+
+    def _review(self, inputs: Sequence[str], sample: Callable[[], np.ndarray]) -> None:
+        if self.takes is None:  # on the copy from `bind`, before any frame is evaluated
+            are_labels = (_are_labels if len(inputs) == 1 else _are_memberships)(sample())
+            if not are_labels:
+                check_features(inputs, self._features, "This model")
+            object.__setattr__(self, "takes", "labels" if are_labels else "frames")
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        if self.takes == "frames" and self.assign:
+            frames = self.assign.evaluate(frames)[:, None]
+        elif frames.shape[1] == len(self.table):
+            return frames @ self.table
+        if frames.shape[1] != 1 or not _are_labels(frames):
+            raise InputError(
+                "This Markov state model takes labels here, which are whole numbers from 0. Pass the frames through "
+                "their states first: data.map(states)."
+            )
+        unassigned = np.isnan(frames[:, 0]) | (frames[:, 0] == -1)
+        labels = np.where(unassigned, 0, frames[:, 0]).astype(np.int64)
+        values = self.table[np.minimum(labels, len(self.table) - 1)]
+        values[labels >= len(self.table)] = self.elsewhere
+        values[unassigned] = np.nan
+        return values
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str]:
+        return self.output_names
+
+    def __repr__(self) -> str:
+        return f"<function on {len(self.table):,} states: {', '.join(self.output_names[:6])}>"
+
+
+@stored("state_weights")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StateWeights(ByState):
+    """The stationary probability of a frame's state over its share of the earlier frames of the pairs.
+
+    It is 0 in a state that the model left out.
+    """
+
+    lag: int
+    on_top_of_weights: bool  # whether the counts had weights of the user's, which these multiply
+
+    def __repr__(self) -> str:
+        return f"<equilibrium weights of {np.count_nonzero(self.table):,} states at lag {self.lag}>"

@@ -106,10 +106,13 @@ class Trajectories(Described):
     ) -> Path:
         """Write the frames, with the feature names and `dt`, to `.h5` or `.zarr` (or one trajectory to `.npy`).
 
+        A name in `.csv`, `.txt` or `.dat` gives a table of text. Each row starts with its trajectory and its stored
+        frame, both from 0.
+
         Nothing appears at `path` until all is written. An existing path is refused unless `overwrite`.
         """
         total = int(self._source.lengths.sum())
-        sink = sink_for(path, self._source, view_clock(self) if self.dt else None)
+        sink = sink_for(path, self._source, view_clock(self) if self.dt else None, in_order=True)
         with (
             filling(sink, overwrite),
             progress_bar("Writing", total, progress) as advance,

@@ -9,6 +9,7 @@ from ..base import files
 from ..base.errors import InputError, warn
 from ..formats.arrays.labels import Labels
 from ..formats.arrays.sinks import SINKS, Sink
+from ..formats.arrays.text_sink import TEXT_SUFFIXES, TextSink
 from ..formats.arrays.zarr_arrays import is_zarr_folder
 from ..formats.reader import Clock
 from .angles import periods_of
@@ -25,19 +26,29 @@ def put_frames(sink: Sink, spans: Spans, frames: np.ndarray) -> None:
             row += stop - start
 
 
-def sink_for(path: files.PathLike, source: Source, clock: Clock | None) -> Sink:
-    """Describe the store that the frames of `source` would make. Nothing is written yet."""
+def sink_for(path: files.PathLike, source: Source, clock: Clock | None, in_order: bool = False) -> Sink:
+    """Describe the store that the frames of `source` would make. Nothing is written yet.
+
+    Text is open only to a caller that puts the frames `in_order`.
+    """
     target = files.output_path(path, source.paths())
-    if target.suffix.lower() not in SINKS:
-        raise InputError(f"Cannot tell the format of {path}. End its name in .h5, .zarr or .npy.")
-    if source.branching and target.suffix.lower() == ".npy":  # the others say so when they are opened
+    suffix = target.suffix.lower()
+    is_text = suffix in TEXT_SUFFIXES
+    if is_text and not in_order:
+        raise InputError(f"{path} would be text, which is no feature store. End its name in .h5, .zarr or .npy.")
+    if suffix not in SINKS and not is_text:
+        as_text = ", or for text in .csv, .txt or .dat" if in_order else ""
+        raise InputError(f"Cannot tell the format of {path}. End its name in .h5, .zarr or .npy{as_text}.")
+    if source.branching and (is_text or suffix == ".npy"):  # the others say so when they are opened
         warn(
             f"{path} will hold the frames of a weighted ensemble without their lineages and weights, so its rows are "
             "no trajectory. Use it only for values at each frame, beside the WESTPA file as the data."
         )
     names = [reader.name for reader in source.readers]
     labels = Labels(source.feature_names, clock, names, periods=periods_of(source), is_ensemble=bool(source.branching))
-    return SINKS[target.suffix.lower()](target, source.lengths.tolist(), source.dtype, labels)
+    if is_text:
+        return TextSink(target, source.lengths.tolist(), source.dtype, labels, source.stored_frame(0), source.spacing)
+    return SINKS[suffix](target, source.lengths.tolist(), source.dtype, labels)
 
 
 @contextmanager

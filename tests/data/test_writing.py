@@ -1,5 +1,6 @@
 """Writing frames."""
 
+import csv
 import os
 
 import numpy as np
@@ -35,3 +36,34 @@ def test_a_failed_write_leaves_nothing_and_keeps_what_was_there(tmp_path, name):
     with pytest.raises(RuntimeError):
         ks.open(np.arange(1e6)).map(failing).write(tmp_path / name, overwrite=True)
     assert os.listdir(tmp_path) == [name] and np.array_equal(ks.open(tmp_path / name)[0], X)
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.txt", "out.dat"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int16, bool])
+def test_text_holds_every_value_with_its_trajectory_and_stored_frame(tmp_path, name, dtype):
+    values = (1.025 * X**-1.0 * 100).astype(dtype)
+    path = ks.open([values[:9], values[:2], values], skip=2, stride=3).write(tmp_path / name)
+    table = np.loadtxt(path, delimiter="," if name == "out.csv" else None, skiprows=1)
+    assert table[:, :2].tolist() == [[0, 2], [0, 5], [0, 8]] + [[2, frame] for frame in range(2, 40, 3)]
+    np.testing.assert_array_equal(table[:, 2:].astype(dtype), np.vstack([values[2:9:3], values[2::3]]))
+    assert os.listdir(tmp_path) == [name]
+
+
+def test_names_stay_text(tmp_path):
+    import pandas as pd
+
+    data = ks.open(pd.DataFrame(X, columns=["=1+2", 'a, "b"', "c\nd"]))
+    with open(data.write(tmp_path / "out.csv")) as file:
+        assert list(csv.reader(file))[:2] == [
+            ["trajectory", "frame", "'=1+2", 'a, "b"', "c d"],
+            ["0", "0", "1", "2", "3"],
+        ]
+    assert data.write(tmp_path / "out.txt").read_text().startswith('# trajectory frame =1+2 a,_"b" c_d\n0 0 1 2 3\n')
+
+
+def test_text_is_whole_or_absent(tmp_path):
+    with pytest.raises(ks.InputError, match="no feature store"):
+        ks.featurize(X, tmp_path / "out.csv")
+    with pytest.raises(ZeroDivisionError):
+        ks.open(np.arange(1e3)).map(lambda x: x + 1 // int(300 not in x)).write(tmp_path / "out.csv")
+    assert os.listdir(tmp_path) == []

@@ -6,15 +6,18 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from ..base.errors import InputError
+from ..base.errors import InputError, warn
 from ..basis.function import FrameFunction, check_features, with_features
 from ..basis.states import States
 from ..data.columns import default_names
 from ..data.functions import as_frames
-from ..data.trajectories import Trajectories
+from ..data.trajectories import Trajectories, source_of
+from ..moments.counts import Counts
+from ..moments.result import record_of
 from ..moments.store import stored
 
 _LABEL_NAMES = ("state",)  # as `States` names its output
+_SAMPLED_FRAMES = 600
 
 
 def _are_labels(values: np.ndarray) -> bool:
@@ -33,6 +36,7 @@ class Assignment(FrameFunction):
 
     states: States
     feature_names: tuple[str, ...]
+    is_discrete: bool = False  # the counted frames took few values, so they may look like labels
 
     @property
     def _inputs(self) -> Sequence[str]:
@@ -58,6 +62,31 @@ class Assignment(FrameFunction):
 
     def __repr__(self) -> str:
         return f"<function from {len(self.feature_names):,} features to {self.states.n_states:,} states>"
+
+
+def assignment_of(counts: Counts) -> Assignment | None:
+    if counts.states is None:
+        return None
+    is_discrete = not record_of(counts).ledger.inputs.distinctive.any()
+    return Assignment(counts.states, tuple(counts.feature_names), is_discrete)
+
+
+def _may_be_frames(assign: Assignment, numbers: np.ndarray) -> bool:
+    """Tell whether a column of whole numbers could be the one feature, with another result than as labels."""
+    is_likely = assign.is_discrete or bool((numbers >= assign.states.n_states).any())
+    return is_likely and not np.array_equal(assign.evaluate(numbers), numbers[:, 0], equal_nan=True)
+
+
+def labels_from(assign: Assignment, data: Trajectories) -> Trajectories:
+    """Return the labels of data that may be labels already. Where that is in doubt, it is taken as frames."""
+    names = tuple(data.feature_names)
+    if len(names) > 1 or names == assign.feature_names != default_names(1):
+        return assign(data)
+    if names == _LABEL_NAMES:
+        return data
+    sample = source_of(data).sample(_SAMPLED_FRAMES)
+    is_in_doubt = len(assign.feature_names) == 1 and _may_be_frames(assign, sample)
+    return data if _are_labels(sample) and not is_in_doubt else assign(data)
 
 
 @stored("by_state")
@@ -110,7 +139,13 @@ class ByState(FrameFunction):
 
     def _review(self, inputs: Sequence[str], sample: Callable[[], np.ndarray]) -> None:
         if self.takes is None:  # on the copy from `bind`, before any frame is evaluated
-            are_labels = (_are_labels if len(inputs) == 1 else _are_memberships)(sample())
+            frames = sample()
+            are_labels = (_are_labels if len(inputs) == 1 else _are_memberships)(frames)
+            if are_labels and len(inputs) == 1 and self.assign and _may_be_frames(self.assign, frames):
+                warn(
+                    "These whole numbers are read as labels, but may be values of the model's one feature. If they "
+                    "are frames, pass markov.assign(data) in their place."
+                )
             if not are_labels:
                 check_features(inputs, self._features, "This model")
             object.__setattr__(self, "takes", "labels" if are_labels else "frames")

@@ -13,7 +13,7 @@ from ..moments.result import settings_of, stored_lag, time_step_of
 from ..moments.store import stored
 from ..moments.whitening import signs
 from . import chains, checks
-from .by_state import Assignment, ByState, StateWeights
+from .by_state import Assignment, ByState, StateWeights, assignment_of
 from .model import Model, check_dim, implied
 
 if TYPE_CHECKING:
@@ -176,7 +176,7 @@ def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, metho
         states=states,
         left_out=left_out,
         transitions=SparseSums((entries.row.astype(np.int64) << 32) | entries.col, entries.data),
-        assign=None if counts.states is None else Assignment(counts.states, tuple(counts.feature_names)),
+        assign=assignment_of(counts),
         _reweighting=_weights(everything, mean, lag, settings_of(counts).weights),
         **{**checks.labels(counts, lag), "feature_names": tuple(f"state {label}" for label in range(len(mean)))},
     )

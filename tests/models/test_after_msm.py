@@ -1,5 +1,7 @@
 """What follows from a Markov state model: weights, correlations and propagation."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from deeptime.markov.msm import MarkovStateModel
@@ -75,3 +77,19 @@ def test_propagation_is_a_power_of_the_matrix(markov, steps):
     np.testing.assert_allclose(density(markov.states) * markov.stationary, (2 * power[1] + power[4]) / 3)
     with pytest.raises(ks.InputError, match="connected"):
         markov.propagate_density(np.array([1, 8]))
+
+
+def test_a_feature_of_whole_numbers_is_not_silently_read_as_labels():
+    contacts = LABELS[0][:, None]
+    markov = ks.msm(ks.count(contacts, ks.basis.Bins(2, (0, 6)), 1))
+    with pytest.warns(ks.DataWarning, match="read as labels"):
+        ks.average(contacts, reweight=markov.weights)
+    labels = markov.assign([contacts])
+    assert ks.average(labels, reweight=markov.weights) == pytest.approx(markov.stationary[1])
+
+
+def test_a_model_of_the_first_release_transforms_labels_and_has_no_weights():
+    markov = ks.load(Path(__file__).parents[1] / "stores" / "version1" / "markov_model.h5")
+    np.testing.assert_array_equal(markov.transform(markov.states), markov.eigenvectors[markov.states].real)
+    with pytest.raises(ks.InputError, match="Fit it again"):
+        _ = markov.weights

@@ -14,6 +14,7 @@ from ..moments.record import RESULT, Record
 from ..moments.result import record_facts
 from ..opening.parts import likely_pattern
 from . import options as flags
+from .wording import for_this_command
 
 _ON_ATOMS = ("atoms selected", "left out", "systems")
 
@@ -59,7 +60,10 @@ def echo_description(thing: Any, title: str, as_json: bool) -> None:
     if as_json:
         flags.echo_json(_for_programs(thing))
     elif isinstance(thing, Record):
-        click.echo(facts_as_text(f"{title}: {thing.identity.kind}", record_facts(thing)))
+        facts = record_facts(thing)
+        if "warnings" in facts:
+            facts["warnings"] = for_this_command(facts["warnings"])
+        click.echo(facts_as_text(f"{title}: {thing.identity.kind}", facts))
     else:
         click.echo(facts_as_text(title, facts_of(thing)) if isinstance(thing, Trajectories) else repr(thing))
 

@@ -1,6 +1,5 @@
 """The command line. Results go to standard output; progress, warnings and errors to standard error."""
 
-import re
 import sys
 import warnings
 from typing import Any
@@ -8,23 +7,10 @@ from typing import Any
 import click
 
 from .. import __version__
-from ..base.display import printable
 from ..base.errors import DataWarning, InputError
 from ..base.terminal import unheard
-from . import demo, fit, info, passes, report
-
-
-def _in_flags(message: str, flags: set[str]) -> str:
-    """Reword the Python options that a message names as the flags that carry them."""
-
-    def flag(match: re.Match[str]) -> str:
-        name = match[1].replace("_", "-")
-        if f"--{name}" not in flags:
-            return match[0]
-        return {"True": f"--{name}", "False": f"no --{name}", None: f"--{name}"}.get(match[2], f"--{name} {match[2]}")
-
-    message = re.sub(r"trig=\{'([^']*)': (\d+)\}", r"trig='\1:\2'", message).replace("trig=True", "trig=auto")
-    return printable(re.sub(r"(?<![\w/.-])([a-zA-Z_]+)=(True|False|'[^']*'|[\w.]*\w)?", flag, message))
+from . import demo, fit, info, passes, project, report
+from .wording import reworded
 
 
 class _Commands(click.Group):
@@ -32,7 +18,6 @@ class _Commands(click.Group):
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
-        flags = {name for command in self.commands.values() for parameter in command.params for name in parameter.opts}
         shown: set[str] = set()
         show_other = warnings.showwarning
 
@@ -42,7 +27,7 @@ class _Commands(click.Group):
             elif str(message) not in shown:
                 shown.add(str(message))
                 with unheard():
-                    click.echo(f"Warning: {_in_flags(str(message), flags)}", err=True)
+                    click.echo(f"Warning: {reworded(str(message), ctx.invoked_subcommand, self.commands)}", err=True)
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", DataWarning)
@@ -50,7 +35,7 @@ class _Commands(click.Group):
             try:
                 return super().invoke(ctx)
             except InputError as error:
-                raise click.ClickException(_in_flags(str(error), flags)) from None
+                raise click.ClickException(reworded(str(error), ctx.invoked_subcommand, self.commands)) from None
             except KeyboardInterrupt:
                 with unheard():
                     click.echo("\nInterrupted. A job with a store carries on when it is run again.", err=True)
@@ -75,7 +60,7 @@ for _command in (
     passes.accumulate,
     passes.merge,
     fit.fit,
-    fit.project,
+    project.project,
     passes.featurize,
     passes.compress,
     report.report,

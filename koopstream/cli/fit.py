@@ -1,147 +1,31 @@
-"""`koopstream fit` and `koopstream project`."""
+"""`koopstream fit`."""
 
-import inspect
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import click
 
-from .. import dga
 from ..base.display import facts_of, printable
 from ..base.errors import InputError
 from ..dga.moments import DgaMoments
 from ..dga.quantities import scalars, scalars_of_resamples
+from ..dga.steps import held_out_steps
+from ..formats.results import is_result
 from ..models.compression import FLATTERED, compression_of, is_flattered
-from ..models.koopman import koopman
 from ..models.model import Model, summary_of
-from ..models.msm import msm
-from ..models.reversible import ivac, reversible_koopman, tica
-from ..models.sparse import SparseModel, sparse_tica
-from ..models.vamp import vamp
-from ..moments.counts import Counts
+from ..models.sparse import SparseModel
 from ..moments.moments import require_moments
-from ..moments.result import Result, load, stored_lag, time_unit_of
+from ..moments.result import Result, stored_lag, time_unit_of
 from ..report.modes import closest_features
 from ..report.rates import unit_of
-from ..selection import estimators
 from ..selection.cross_validation import cross_validate
 from ..selection.resampling import Statistic, bootstrap
-from ..selection.scores import SCORES, named_correlations
+from ..selection.scores import named_correlations
 from . import options as flags
-from .info import echo_description
+from .comparing import SCORE_CHOICES, compare, score_for
+from .estimators import FITTING_OPTIONS, MODES_CHECKED, estimator_from, load_moments, model_flags
 from .weights import Weighting, open_weighted, weight_flags
 
-MODELS: dict[str, estimators.Estimator] = {
-    "tica": tica,
-    "koopman": koopman,
-    "reversible-koopman": reversible_koopman,
-    "vamp": vamp,
-    "ivac": ivac,
-    "sparse-tica": sparse_tica,
-    "msm": msm,
-    "msm-direct": partial(msm, method="direct"),
-    "msm-symmetrised": partial(msm, method="symmetrised"),
-}
-SOLUTIONS: dict[str, Callable[..., Any]] = {
-    "committor": dga.committor,
-    "backward-committor": dga.backward_committor,
-    "mfpt-A": partial(dga.mfpt, to="A"),
-    "mfpt-B": partial(dga.mfpt, to="B"),
-    "stationary": dga.stationary,
-}
-_MODEL_OPTIONS = ("epsilon", "shrinkage", "rho", "n_nonzero", "standardize")
-# Without --dim: the modes that are shown, and the fewer that are resampled or scored.
-_MODES_SHOWN = 10
-_MODES_CHECKED = 3
-
-model_flags = flags.together(
-    click.option(
-        "--method",
-        type=lambda text: text.replace("_", "-"),
-        metavar="NAME",
-        help=f"{', '.join(MODELS)}; for a store with states A and B: {', '.join(SOLUTIONS)}. Default: "
-        "reversible-koopman if reweighted, else tica; msm for counts; the first that was accumulated.",
-    ),
-    click.option(
-        "--lag", "--lags", "lag", type=flags.whole_numbers, metavar="N", help="A stored lag; for ivac, a list."
-    ),
-    click.option("--dim", type=click.IntRange(1), help="The number of modes."),
-    click.option("--keep", type=flags.column_list, metavar="LIST", help="Use only these features of the store."),
-    click.option("--equilibrium", is_flag=True, help="Use the reweighted moments, for ivac or sparse-tica."),
-    click.option("--epsilon", type=float, help="Drop directions of less variance than this. Default: 1e-10."),
-    click.option("--shrinkage", type=flags.number_or("auto"), help="For the reversible methods."),
-    click.option("--rho", type=float, help="For sparse-tica: the penalty."),
-    click.option("--n-nonzero", type=int, help="For sparse-tica: the number of features in a mode."),
-    click.option("--standardize", is_flag=True, default=None, help="For sparse-tica: let units not matter."),
-)
-
-
-def _default_method(moments: Result) -> Callable[..., Any]:
-    if not isinstance(moments, DgaMoments):
-        return estimators.default_estimator(moments)
-    held = tuple(quantity.replace("_", "-") for quantity in moments.quantities)
-    for name, solution in SOLUTIONS.items():
-        if name.startswith(held):
-            return solution
-    return dga.committor
-
-
-def _method(moments: Result, name: str | None) -> Callable[..., Any]:
-    if name is None:
-        return _default_method(moments)
-    known = SOLUTIONS if isinstance(moments, DgaMoments) else MODELS
-    if name not in known:
-        raise InputError(f"For this store, --method must be one of {', '.join(known)}; got {name!r}.")
-    return known[name]
-
-
-def _method_options(method: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
-    """Take the methods' own flags out of `options`, and return those that were given."""
-    given = {}
-    for name in _MODEL_OPTIONS:
-        value = options.pop(name)
-        if value is None:
-            continue
-        if name not in inspect.signature(method).parameters:
-            flag = "--" + name.replace("_", "-")
-            raise InputError(f"{flag} does not apply to this method. Leave it out, or choose --method.")
-        given[name] = value
-    return given
-
-
-def _estimator(moments: Result, options: dict[str, Any]) -> Callable[..., Any]:
-    """Return a function from moments to a model or solution, taking its flags out of `options`."""
-    lags = options.pop("lag")
-    dim = options.pop("dim")
-    keep = options.pop("keep")
-    equilibrium = options.pop("equilibrium")
-    method = _method(moments, options.pop("method"))
-    given = _method_options(method, options)
-
-    lag = lags
-    if lags and method is not ivac:
-        if len(lags) > 1:
-            raise InputError("Only ivac takes several lags. Give --lag one.")
-        lag = lags[0]
-    if dim is None and method is sparse_tica:
-        dim = 1
-
-    def estimate(sample: Result, _lag: object = None) -> Any:  # `cross_validate` passes a lag, but the flag holds
-        if equilibrium:
-            sample = require_moments(sample, "--equilibrium").equilibrium
-        if keep:
-            sample = require_moments(sample, "--keep").select(keep)
-        return estimators.fit(method, sample, lag, dim, **given)
-
-    return estimate
-
-
-def _load_moments(path: str) -> Result:
-    moments = load(path)
-    if not isinstance(moments, Result):
-        raise InputError(f"{path} holds a model, not moments. Describe it with `koopstream info`.")
-    return moments
+_MODES_SHOWN = 10  # without --dim
 
 
 def _interval_header(summary: dict[str, Any]) -> str:
@@ -198,10 +82,18 @@ def _rates_text(found: dict[str, float], summary: dict[str, Any]) -> str:
 @click.argument("inputs", nargs=-1)
 @model_flags
 @click.option(
-    "--score", type=click.Choice(list(SCORES), case_sensitive=False), help="Cross-validate over the stored folds."
+    "--score",
+    type=click.Choice(SCORE_CHOICES, case_sensitive=False),
+    is_flag=False,
+    flag_value="auto",
+    help="Cross-validate over the stored folds. Alone: gmrq, or for states A and B the committor's mean squared step.",
 )
 @click.option(
-    "--bootstrap", "resamples", type=int, metavar="N", help="Give intervals from this many resamples of the folds."
+    "--bootstrap",
+    "resamples",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Give intervals from this many resamples of the folds.",
 )
 @click.option("--level", default=0.95, show_default=True, help="Of the intervals.")
 @click.option("--seed", default=0, help="Of the resamples.")
@@ -225,13 +117,25 @@ def fit(
     """Estimate a model, or rates, from STORE.
 
     No frames are read, unless --bootstrap must redo a second pass: then give the INPUTS again, with their flags.
+    Given several stores, it compares their held-out scores.
     """
-    moments = _load_moments(store)
-    if score and isinstance(moments, DgaMoments):
-        raise InputError("--score is for models of slow modes, and this store holds sums for committors.")
+    if any(map(is_result, inputs)):
+        if not all(map(is_result, inputs)):
+            raise InputError("Give several stores to compare, or one store and its inputs, but not both.")
+        flags.refuse_all_but(("score", "as_json", *FITTING_OPTIONS), "to a comparison of stores")
+        comparison = compare([store, *inputs], score or "auto", options)
+        if as_json:
+            flags.echo_json(comparison.summary())
+        else:
+            click.echo(comparison.text())
+        return
+    if resamples == 1:
+        raise InputError("One resample gives no interval. Use --bootstrap 100 or so.")
+    moments = load_moments(store)
+    score = score and score_for(moments, score)
     lags = options["lag"]
     dim = options["dim"]
-    estimate = _estimator(moments, options)
+    estimate = estimator_from(moments, options)
     model = estimate(moments)
     if output:
         model.save(output, overwrite=overwrite)
@@ -253,18 +157,25 @@ def fit(
             streamed = lambda sample: list(scalars(sample, lag).values())  # noqa: E731
             summary |= intervals(streamed if inputs else scalars_of_resamples(moments, lag), resamples)
         text = _rates_text(found, summary)
+        if score:
+            steps = held_out_steps(moments, lag)
+            summary["scores"] = {"score": score, "test": steps}
+            text += (
+                f"\nHeld-out mean squared step of the committor over {len(steps)} splits: {steps.mean():.5g} "
+                f"± {steps.std():.2g}. Lower is better."
+            )
     else:
         summary = summary_of(model)
-        most_modes = _MODES_CHECKED if resamples or score else _MODES_SHOWN
+        most_modes = MODES_CHECKED if resamples or score else _MODES_SHOWN
         shown = dim or min(len(model.eigenvalues), most_modes)
         if resamples:
             summary |= intervals(lambda sample: estimate(sample).timescales[:shown], resamples)
         text = _model_text(model, shown, summary)
         if compression := compression_of(moments):
             summary["leading"] = compression.leading(
-                model, require_moments(moments, "fit"), dim=min(shown, dim or _MODES_CHECKED)
+                model, require_moments(moments, "fit"), dim=min(shown, dim or MODES_CHECKED)
             )
-            text += "\n" + _originals_text(model, moments, min(shown, _MODES_CHECKED))
+            text += "\n" + _originals_text(model, moments, min(shown, MODES_CHECKED))
         if is_flattered(moments):
             summary["note"] = FLATTERED
             text += "" if score else f"\n{FLATTERED}"
@@ -277,30 +188,3 @@ def fit(
         flags.echo_json(summary)
     else:
         click.echo(text)
-
-
-@click.command()
-@click.argument("model_or_store", metavar="MODEL")
-@click.argument("inputs", nargs=-1, required=True)
-@click.option("--output", "-o", required=True, metavar="FILE", help="Where the values go: .h5, .zarr or .npy.")
-@model_flags
-@click.option("--scaling", type=click.Choice(["kinetic", "commute"]))
-@flags.input_flags
-@flags.overwrite_flag
-@flags.threads_flag
-@flags.progress_flag
-def project(model_or_store: str, inputs: tuple[str, ...], output: str, scaling: str | None, **options: Any) -> None:
-    """Write the slow modes, or a committor, at each frame of INPUTS. MODEL is a saved model, or a store to fit."""
-    loaded = load(model_or_store)
-    data = flags.open_inputs(inputs, options)
-    dim = options["dim"]
-    if isinstance(loaded, Result):
-        estimate = _estimator(loaded, options)
-        model = estimate(loaded)
-    else:
-        model = loaded
-    if isinstance(loaded, Counts) and loaded.states is not None:
-        data = loaded.states(data)
-    projected = model.transform(data, dim, scaling) if isinstance(model, Model) else model(data)
-    projected.write(output, overwrite=options["overwrite"], threads=options["threads"], progress=options["progress"])
-    echo_description(projected, output, as_json=False)

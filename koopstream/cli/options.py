@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -162,6 +162,19 @@ run_flags = together(
     click.option("--shard", metavar="I/N", help="Sum one share of the job, for a job array; then merge."),
     stream_flags,
 )
+
+
+def refuse(names: Collection[str], where: str) -> None:
+    """Refuse the flags of these options, if they were typed, since they would be ignored."""
+    context = click.get_current_context()
+    for option in context.command.params:
+        is_typed = context.get_parameter_source(option.name or "") is click.core.ParameterSource.COMMANDLINE
+        if is_typed and isinstance(option, click.Option) and option.name in names:
+            raise InputError(f"{option.opts[0]} does not apply {where}. Leave it out.")
+
+
+def refuse_all_but(names: Collection[str], where: str) -> None:
+    refuse(set(click.get_current_context().params) - set(names), where)
 
 
 def grouped(arguments: Sequence[str], join: bool) -> list[Any]:

@@ -7,12 +7,13 @@ import click
 
 from ..base.errors import InputError
 from ..base.ordering import natural_key
-from ..moments.result import load, record_of
+from ..moments.result import record_of
 from ..passes import compress as compressing
 from ..passes import featurize as featurizing
 from ..passes.merge import merge_stores
 from . import bases
 from . import options as flags
+from .estimators import load_moments
 from .info import echo_description
 from .weights import open_weighted, weight_flags
 
@@ -46,7 +47,7 @@ def accumulate(
     """
     if one_pass and reweight_from:
         raise InputError("--one-pass and --reweight-from exclude each other. Choose one.")
-    reweight = load(reweight_from) if reweight_from else "one-pass" if one_pass else reweight
+    reweight = load_moments(reweight_from) if reweight_from else "one-pass" if one_pass else reweight
     with flags.dask_client(scheduler) as options["client"]:
         data, weights = open_weighted(inputs, options)
         moments = bases.run_job(data, **weights, reweight=reweight, **options)

@@ -93,7 +93,7 @@ def test_featurize_then_accumulate(cli, real_data):
     [
         ("accumulate dta.h5 --lags 1 --store x.h5", "Did you mean data.h5?"),
         ("accumulate data.h5 --lags 2 --store run.h5", "or --overwrite to start again"),
-        ("accumulate data.h5 --lags 1 --store x.h5 --unit ps", "--unit 'ps' needs dt"),
+        ("accumulate data.h5 --lags 1 --store x.h5 --unit ps", "--unit 'ps' needs --dt"),
         ("fit run.h5", "Choose one with --lag"),
         ("fit run.h5 --lag 1 --method pca", "--method must be one of"),
         ("fit data.h5", "not a koopstream store"),
@@ -115,7 +115,7 @@ def test_fit_gives_scores_and_intervals(cli, store):
     with quietly():
         expected = ks.bootstrap(lambda m: ks.vamp(m, 4).timescales[:2], store, n=9).interval(0.95)
     np.testing.assert_allclose(np.transpose(printed["intervals"]), expected)
-    assert "Pass data=" in cli("fit", "run.h5", "--lag", 4, "--bootstrap", 9, status=1).stderr
+    assert "fit STORE INPUTS" in cli("fit", "run.h5", "--lag", 4, "--bootstrap", 9, status=1).stderr
     assert "95 % interval" in cli("fit", "run.h5", "data.h5", "--lag", 4, "--bootstrap", 9).stdout
     assert (
         json.loads(cli("fit", "run.h5", "--method", "ivac", "--json").stdout)["eigenvalues"]

@@ -1,0 +1,134 @@
+"""On the command line, every message names flags and commands that exist."""
+
+import ast
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import koopstream as ks
+from koopstream.cli import main
+from koopstream.cli.wording import FLAG, REWORDINGS, flags_of, reworded
+
+PACKAGE = Path(ks.__file__).parent
+# No command runs these, or only with arguments that it has made itself.
+PYTHON_FILES = ("interop/", "systems/", "plots.py", "passes/averages.py", "dga/costs.py", "dga/pathways.py")
+# The starts of messages that only a Python call can cause, or that mean Python on purpose.
+PYTHON_MESSAGES = (
+    "This diffusion map has not",
+    "The angles 1 look like degrees, but VonMises",
+    "1 has not been fitted",
+    "metric='rmsd' needs",
+    "Weigh frames by exp",
+    "The moments given as reweight= lack observables",
+    "Autocorrelation times have no memory",
+    "source= and boundary=",
+    "The diffusion map was fitted on",
+    "This takes the moments from koopstream.dga",
+    "A region combines only",
+    "mean_squared_step takes",
+    "client must be",
+    "The features function returned a tuple",
+    "features takes names",
+    "1 has masked values",
+    "1 holds pickled",
+    "1 is sharded in a way",
+    "These whole numbers are read as labels",
+    "epsilon= and constant=",
+    "The features have mean zero",
+    "metastable takes a model",
+    "Equilibrium correlations need",
+    "1 has an unknown shape",
+    "A 1 holds atoms",
+    "A compression has no folds",
+    "Only one setting was scored",
+    "splits=1",
+    "over takes one option",
+    "There is no option",
+    "The statistic must return",
+)
+# Messages in which it is a value that needs rewording.
+FILLED_IN = ("Give their period: trig={'phi': 360}.", "The quantity solve needs domain=.")
+PYTHON = re.compile(r"\b[a-zA-Z_]+=|koopstream\.\w|[\w>]\(|\b(?:dga|basis|moments|markov)\.\w")
+QUOTED = re.compile(r'"[^"]*"|\'[^\']*[(<][^\']*\'')  # the values of --features, --A and --B
+
+
+def text_of(node):
+    if isinstance(node, ast.Constant):
+        return node.value
+    return "".join(
+        part.value if isinstance(part, ast.Constant) else "'X'" if part.conversion == ord("r") else "1"
+        for part in node.values
+    )
+
+
+def sentences(node):
+    """Yield the strings that read like a message, with a stand-in for each value."""
+    is_documentation = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+    is_description = isinstance(node, ast.FunctionDef) and node.name in ("__repr__", "identity")
+    is_pattern = isinstance(node, ast.Call) and ast.unparse(node.func).startswith("re.")
+    if isinstance(node, ast.JoinedStr) or (isinstance(node, ast.Constant) and isinstance(node.value, str)):
+        if re.search(r"[a-z]{2},? [a-z]{2}", text := text_of(node)) and "<" not in text[:1]:
+            yield text
+    elif not (is_documentation or is_description or is_pattern):
+        for child in ast.iter_child_nodes(node):
+            yield from sentences(child)
+
+
+@pytest.fixture(scope="module")
+def messages():
+    names = [path.relative_to(PACKAGE).as_posix() for path in sorted(PACKAGE.rglob("*.py"))]
+    return [
+        (name, text)
+        for name in names
+        if not name.startswith((*PYTHON_FILES, "cli/wording.py"))
+        for text in sentences(ast.parse((PACKAGE / name).read_text()))
+    ]
+
+
+def test_no_message_speaks_python(messages):
+    found = [
+        (name, text, reworded(text, "fit", main.commands))
+        for name, text in messages
+        if not text.startswith(PYTHON_MESSAGES)
+    ]
+    left = [f"{name}: {text}" for name, text, said in found if PYTHON.search(QUOTED.sub("", said))]
+    assert not left, "Add a rewording to cli/wording.py, or list the message above:\n" + "\n".join(left)
+
+
+def test_every_flag_and_command_that_is_named_exists(messages):
+    known = set().union(*map(flags_of, main.commands.values()))
+    for _, text in messages:
+        said = reworded(text, "fit", main.commands)
+        assert set(FLAG.findall(said)) <= known, said
+        for command, rest in re.findall(r"`koopstream (\w+)([^`]*)`", said):
+            assert set(FLAG.findall(rest)) <= flags_of(main.commands[command]), said
+
+
+def test_no_rewording_or_exception_has_outlived_its_message(messages):
+    texts, unused = [text for _, text in messages] + list(FILLED_IN), []
+    assert [start for start in PYTHON_MESSAGES if not any(text.startswith(start) for text in texts)] == []
+    for pattern, replacement, _ in REWORDINGS:
+        before, texts = texts, [re.sub(pattern, replacement, text) for text in texts]
+        unused += [pattern] * (texts == before)
+    assert unused == []
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit run.h5 --score", "with --folds 20. (`koopstream accumulate` takes --folds.)"),
+        ("fit run.h5 --method koopman", "without --symmetric. (`koopstream accumulate` takes --symmetric.)"),
+        ("fit run.h5 --method msm", "--method must be one of tica,"),
+        ("fit run.h5 --lag 7", "Choose one of those"),
+        ("info x.npy --skip -1", "Error: --skip must be"),
+        ("fit x.npy", "Make a store from frames with `koopstream accumulate`."),
+        ("accumulate run.h5 --lags 1 -o b.h5", "Give it to `koopstream info` or `koopstream fit`."),
+        ("accumulate x.npy --lags 1 --states labels -o b.h5", "Use --states kmeans:100"),
+    ],
+)
+def test_messages_as_they_are_shown(cli, command, message):
+    np.save("x.npy", np.random.default_rng(0).normal(size=(50, 2)))
+    cli("accumulate", "x.npy", "--lags", 1, "--symmetric", "-o", "run.h5")
+    assert message in cli(*command.split(), status=1).stderr

@@ -14,6 +14,7 @@ from ..moments.store import stored
 from ..moments.whitening import signs
 from . import chains, checks
 from .by_state import Assignment, ByState, StateWeights, assignment_of
+from .lost_states import on_states_of_estimate
 from .model import Model, check_dim, implied
 
 if TYPE_CHECKING:
@@ -126,6 +127,7 @@ class MarkovModel(Model):
         return {**super()._summary(), "states": self.states, "left_out": self.left_out, "stationary": self.stationary}
 
 
+@on_states_of_estimate
 def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, method: str = "reversible") -> MarkovModel:
     """Estimate a Markov state model on the largest connected set of states.
 
@@ -159,7 +161,7 @@ def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, metho
         stationary, matrix = flows.sum(axis=1) / flows.sum(), (diags_array(1 / flows.sum(axis=1)) @ flows).tocsr()
         rank = len(states) - 1
         dim = check_dim(_ITERATIVE_MODES if dim is None and rank >= _DENSE else dim, rank, rank)
-        values, modes = _modes(matrix, stationary, dim, reversible)
+        values, modes = chains.leading_modes(matrix, stationary, dim, reversible, _DENSE)
         timescales = implied(values, lag * time_step_of(counts), reversible)
         checks.check_timescales(timescales, counts, lag)
     vectors, mean = np.zeros((everything.shape[0], dim), modes.dtype), np.zeros(everything.shape[0])
@@ -215,25 +217,3 @@ def _connected(counts: "csr_array", lag: int) -> tuple[np.ndarray, np.ndarray]:
             f"of the pairs were left out: they are not connected both ways to the other {len(states):,}."
         )
     return states, left_out
-
-
-def _modes(matrix: "csr_array", stationary: np.ndarray, dim: int, reversible: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the leading eigenpairs but for the constant, of unit variance in equilibrium."""
-    from scipy.sparse import diags_array, linalg
-
-    root = np.sqrt(stationary)
-    similar = diags_array(root) @ matrix @ diags_array(1 / root)
-    if len(root) <= _DENSE or dim > len(root) // 4:
-        values, vectors = (np.linalg.eigh if reversible else np.linalg.eig)(similar.toarray())
-    else:
-        start = np.random.default_rng(0).normal(size=len(root))
-        values, vectors = (
-            linalg.eigsh(similar, dim + 1, which="LA", v0=start)
-            if reversible
-            else linalg.eigs(similar, dim + 2, v0=start)
-        )
-    keys = (-values,) if reversible else (-values.imag, -values.real, -np.abs(values))
-    order = np.lexsort(keys)
-    order = order[order != np.abs(values - 1).argmin()][:dim]
-    values, vectors = values[order], vectors[:, order] / root[:, None]
-    return (values, vectors) if values.imag.any() else (values.real, vectors.real)

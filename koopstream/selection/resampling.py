@@ -33,6 +33,8 @@ from .second_pass import FAILURES, recognised_job, streamed_resamples
 Statistic = Callable[[Any], ArrayLike]
 
 _ENOUGH_FOLDS = 20
+_MAJOR_LOSS = 0.05  # of the population: a resample that loses less has only shed rare states
+_LEAST_WHOLE = 0.25  # so disconnected resamples widen an interval at most fourfold
 _FEATURES_FOR_THREADS = 500  # smaller matrices are solved on one BLAS thread
 
 
@@ -71,6 +73,8 @@ class Bootstrap(Described):
     disconnected : tuple of int
         The rows of `samples` in which a Markov state model lost states of the estimate's connected set. They are
         kept: such a state has a population of 0 there, and the time to reach a lost set is infinite.
+    lost_populations : tuple of float
+        For each of those rows, the population that its lost states have in the estimate.
     """
 
     estimate: np.ndarray
@@ -78,12 +82,14 @@ class Bootstrap(Described):
     n_folds: int
     failures: tuple[str, ...]
     disconnected: tuple[int, ...] = ()
+    lost_populations: tuple[float, ...] = ()
 
     def interval(self, level: float = 0.95, *, scale: str | None = None) -> tuple[Any, Any]:
         """Return (low, high): percentiles moved to the estimate, and widened by Student's t for the folds.
 
         That is done on the `scale` "logit" for a number whose samples all lie in [0, 1], on "log" for one that is
-        never negative, and else on "linear". So a time or a population gets no impossible limit.
+        never negative, and else on "linear". So a time or a population gets no impossible limit. Where
+        resamples were disconnected, the others understate the spread, and the interval is widened by their share.
         """
         from scipy.special import ndtri, stdtrit
 
@@ -94,11 +100,15 @@ class Bootstrap(Described):
         widening = student_over_normal * np.sqrt(self.n_folds / degrees_of_freedom)
 
         columns = self.samples.reshape(len(self.samples), -1).T  # the samples of each number in the statistic
+        lost = np.full(len(self.samples), np.nan)
+        lost[list(self.disconnected)] = self.lost_populations
         ends = []
         for column, estimate in zip(columns, self.estimate.ravel(), strict=True):
             own = _SCALES[scale or _scale_of(np.append(column, estimate))]
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                ends.append(own.back(_widened(own.there(column), own.there(estimate), upper_quantile, widening)))
+                values = own.there(column)
+                is_torn = (lost >= _MAJOR_LOSS) | (np.isinf(values) & ~np.isnan(lost))
+                ends.append(own.back(_widened(values, is_torn, own.there(estimate), upper_quantile, widening)))
         low, high = np.array(ends).T.reshape(2, *self.estimate.shape)
         return low, high
 
@@ -112,15 +122,27 @@ class Bootstrap(Described):
         }
 
 
-def _widened(samples: np.ndarray, estimate: float, upper_quantile: float, widening: float) -> tuple[float, float]:
-    """Return the interval of one number."""
-    kept = samples[~np.isnan(samples)]
-    if not len(kept):
-        return np.nan, np.nan
-    quantiles = [1 - upper_quantile, 0.5, upper_quantile]
+def _quantiles(samples: np.ndarray, upper_quantile: float) -> np.ndarray:
     # Interpolating towards an infinite timescale, or the logarithm of 0, would give NaN.
-    can_interpolate = np.isfinite(kept).all()
-    low, median, high = np.quantile(kept, quantiles, method="weibull" if can_interpolate else "nearest")
+    method: Any = "weibull" if np.isfinite(samples).all() else "nearest"
+    return np.quantile(samples, [1 - upper_quantile, 0.5, upper_quantile], method=method)
+
+
+def _widened(
+    samples: np.ndarray, is_torn: np.ndarray, estimate: float, upper_quantile: float, widening: float
+) -> tuple[float, float]:
+    """Return the interval of one number. `is_torn` marks the resamples that lost a part which matters to it."""
+    is_kept = ~np.isnan(samples)
+    if not is_kept.any():
+        return np.nan, np.nan
+    low, median, high = _quantiles(samples[is_kept], upper_quantile)
+    intact = samples[is_kept & ~is_torn]
+    if 0 < len(intact) < is_kept.sum():
+        # Torn resamples all fall to one side, so they may stretch the interval but not move it. The intact ones all
+        # hold the few crossings, and so agree too well.
+        own_low, median, own_high = _quantiles(intact, upper_quantile)
+        low, high = min(low, own_low), max(high, own_high)
+        widening /= max(len(intact) / is_kept.sum(), _LEAST_WHOLE)
     if not np.isfinite([median, estimate]).all():
         return low, high
     return estimate + widening * (low - median), estimate + widening * (high - median)
@@ -189,7 +211,7 @@ def bootstrap(
             f"up to {100 * max(lost.values()):.3g} % of the population. They are kept, with a population of 0 for "
             "those states. Only more transitions to and from those states can help."
         )
-    return Bootstrap(estimate.astype(float), samples, n_folds, tuple(failures), tuple(lost))
+    return Bootstrap(estimate.astype(float), samples, n_folds, tuple(failures), tuple(lost), tuple(lost.values()))
 
 
 def _lag_of(key: str) -> int:

@@ -23,6 +23,7 @@ SUITES = [
     "rates",
     "coarse",
     "sampling",
+    "few_events",
     "wide",
     "endurance",
     "scale",

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError, warn
-from ..data.columns import ColumnsLike, find_columns
+from ..data.columns import ColumnsLike, default_names, find_columns
 from .pairs import PairMoments
-from .result import Result, like, settings_of, stored_lag, term_of
+from .result import Result, like, record_of, settings_of, stored_lag, term_of
 from .terms import LazyTerms, Terms
 from .whitening import Regression, whiten
 
@@ -94,6 +94,17 @@ class Moments(Result):
 
     def _title(self) -> str:
         return "Equilibrium moments" if settings_of(self).equilibrium else "Moments"
+
+
+def along(moments: Moments, directions: np.ndarray) -> Moments:
+    """Return the first-pass moments of some combinations of the features, (features, combinations), with the folds."""
+    record = record_of(moments)
+    folds = tuple(
+        {key: fold[key].projected(directions) for key in fold if key.startswith("pairs/")} for fold in record.folds
+    )
+    settings = replace(record.settings, symmetric=moments.symmetric and not record.settings.reweight, reweight=False)
+    identity = replace(record.identity, settings=settings, feature_names=default_names(directions.shape[1]))
+    return Moments(replace(record, identity=identity, folds=folds, total=None, attachments={}))
 
 
 def require_moments(moments: object, purpose: str) -> Moments:

@@ -180,6 +180,12 @@ class PairMoments:
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, **{name: a[np.ix_(*[columns] * a.ndim)] for name, a in arrays.items()})
 
+    def projected(self, directions: np.ndarray) -> "PairMoments":
+        """Return the moments of `frames @ directions`."""
+        arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        on_right = {name: array @ directions for name, array in arrays.items()}
+        return replace(self, **{name: directions.T @ a if a.ndim == 2 else a for name, a in on_right.items()})
+
     def among_constants(self, columns: np.ndarray, frame: np.ndarray) -> "PairMoments":
         """Undo `select`, where the other features keep their values in `frame` throughout."""
         arrays: dict[str, Any] = {}

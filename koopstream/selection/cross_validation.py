@@ -245,7 +245,7 @@ def shares_weights(moments: Result) -> bool:
     return settings_of(moments).reweight is True
 
 
-def _training_data(data: Trajectories, stretches: Stretches) -> Trajectories:
+def training_data(data: Trajectories, stretches: Stretches) -> Trajectories:
     """Return the stretches, each as a trajectory."""
     source = source_of(data)
     is_whole = (stretches.start == 0) & (stretches.stop == source.lengths[stretches.trajectory])
@@ -306,7 +306,7 @@ def cross_validate_states(
             row = []
             counts = counted_with = None
             for fold in range(folds):
-                training = _training_data(data, stretches[stretches.fold != fold])
+                training = training_data(data, stretches[stretches.fold != fold])
                 fitted = _refitted(candidate, training)
                 # A fixed function is counted once. What has `fit` may have changed in place.
                 if counts is None or fitted is not counted_with or hasattr(fitted, "fit"):

@@ -7,8 +7,9 @@ import numpy as np
 
 from .resampling import Bootstrap
 
-TOLERANCE = 0.1  # the relative change that counts as none
-_SURE_CHANGE = 0.03  # a change counts only if its whole interval is beyond this
+TOLERANCE = 0.1  # without intervals, the relative change that counts as none
+_TOLERANCE_WITH_INTERVALS = 0.05
+_SURE_CHANGE = 0.02  # a change counts only if its whole interval is beyond this
 _VAGUE = 1.8  # two lags whose ratio is not known to within this, from end to end, say nothing of each other
 
 
@@ -25,7 +26,7 @@ def _changes(values: np.ndarray, resampled: Bootstrap | None, first: int) -> tup
     """Tell at which lags the value can be compared with that at lag `first`, and at which it surely differs."""
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = values / values[first]
-        is_large = np.abs(np.log(ratios)) > np.log1p(TOLERANCE)
+        is_large = np.abs(np.log(ratios)) > np.log1p(TOLERANCE if resampled is None else _TOLERANCE_WITH_INTERVALS)
         if resampled is None:
             return np.isfinite(ratios), is_large
         # The lags share their frames, so a ratio is known much better than either value.

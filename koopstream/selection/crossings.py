@@ -1,0 +1,116 @@
+"""How often the data crossed a slow process, and in how many folds, as far as stored sums can tell."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..models import chains
+from ..models.model import Model, real_modes
+from ..models.msm import MarkovModel
+from ..moments.counts import Counts
+from ..moments.moments import Moments
+from ..moments.result import Result, record_of, settings_of, term_of, time_step_of
+
+_END_OF_MODE = 0.9  # of its mean on either side; the states beyond are those that it goes between
+_CROSSED_IN_FOLD = 0.5  # expected crossings, both ways together
+_MINOR = 0.02  # a side of a process with less of the frames leaves the other processes as they are
+_ONE_FOLD = 1.5  # effective folds
+
+
+@dataclass(frozen=True)
+class Crossings:
+    each_way: float  # in the rarer direction; infinite where weights hide the number
+    n_folds: float
+    splits_data: bool  # whether both of its sides hold a fair share of the frames
+
+
+@dataclass(frozen=True)
+class _FoldSums:
+    """Of a mode of unit variance, about its overall mean. Each array has an entry for each fold."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    squares: np.ndarray
+    net_change: float  # over all runs, from their starts to their ends
+    is_weighted: bool
+
+    @classmethod
+    def of(cls, rows: list[tuple[float, float, float, float]], lag: int, is_weighted: bool) -> "_FoldSums":
+        """Each row has a fold's weight, its means at the earlier and the later frames, and its mean square."""
+        weights, earlier, later, squares = np.array(rows).T
+        mean = np.average(earlier, weights=weights)
+        squares = squares - 2 * mean * earlier + mean**2
+        variance = np.average(squares, weights=weights)
+        net_change = float(weights @ (later - earlier) / lag / np.sqrt(variance))
+        return cls(weights, (earlier - mean) / np.sqrt(variance), squares / variance, net_change, is_weighted)
+
+
+def _fold_sums(moments: Result, mode: np.ndarray, lag: int) -> _FoldSums:
+    rows, is_weighted = [], False
+    for fold in moments.folds:
+        if isinstance(fold, Counts):
+            counts = fold[lag]
+            is_weighted |= bool((counts.data % 1).any())
+            if total := counts.sum():
+                earlier, later = counts.sum(axis=1) / total, counts.sum(axis=0) / total
+                rows.append((total, earlier @ mode, later @ mode, earlier @ mode**2))
+        elif (pairs := term_of(fold, "pairs", lag).projected(mode[:, None])).weight > 0:
+            is_weighted |= pairs.weight != pairs.n_pairs
+            rows.append((pairs.weight, pairs.mean_0[0], pairs.mean_t[0], pairs.cov_00[0, 0] + pairs.mean_0[0] ** 2))
+    return _FoldSums.of(rows, lag, is_weighted or settings_of(moments).weights)
+
+
+def _relaxations_in_a_fold(share: float) -> float:
+    """Return the length of a fold over the timescale of a process whose fold means have this share of its variance."""
+    lengths = np.geomspace(1e-2, 1e6, 400)
+    return float(np.interp(-share, -2 * (lengths + np.expm1(-lengths)) / lengths**2, lengths))
+
+
+def _from_moments(moments: Result, model: Model, mode: int) -> Crossings:
+    """Two equal states are crossed each way once in four timescales, and unequal ones less often."""
+    sums = _fold_sums(moments, real_modes(model, mode + 1)[:, mode], model.lag)
+    duration = record_of(moments).ledger.n_frames * time_step_of(moments)
+    each_way = (
+        np.inf if sums.is_weighted else max(0.0, duration / (4 * model.timescales[mode]) - abs(sums.net_change) / 4)
+    )
+    if len(sums.weights) > 1:  # noise in a mode shortens its timescale, but leaves the folds' means apart
+        share = np.average(sums.means**2, weights=sums.weights) / abs(model.eigenvalues[mode])
+        each_way = min(each_way, len(sums.weights) * _relaxations_in_a_fold(share) / 4)
+    variances = sums.weights * sums.squares
+    n_folds = float(variances.sum() ** 2 / (variances @ variances))
+    return Crossings(each_way, n_folds, splits_data=n_folds > _ONE_FOLD or len(sums.weights) == 1)
+
+
+def _from_counts(counts: Counts, model: MarkovModel, mode: int, rough: Crossings) -> Crossings:
+    """Count the pairs that leave one end of the mode, each by its chance to reach the other end first."""
+    from scipy.sparse import diags_array
+
+    states, stationary = model.states, model.stationary
+    values, matrix = real_modes(model, mode + 1)[states, mode], counts[model.lag][states][:, states]
+    low = values <= _END_OF_MODE * np.average(values, weights=stationary * (values < 0))
+    high = values >= _END_OF_MODE * np.average(values, weights=stationary * (values > 0))
+    between, committor = ~(low | high), high.astype(float)
+    rows = diags_array(1 / matrix.sum(axis=1)) @ matrix
+    committor[between] = chains.solve(chains.laplacian(rows)[between][:, between], (rows @ committor)[between])
+    of_folds = (fold[model.lag][states][:, states] for fold in counts.folds)
+    up, down = np.array([(low @ (c @ committor), high @ (c @ (1 - committor))) for c in of_folds]).T / model.lag
+    share_above = matrix.sum(axis=1) @ (committor > 0.5) / matrix.sum()
+    rough = replace(rough, splits_data=bool(min(share_above, 1 - share_above) > _MINOR))
+    if settings_of(counts).weights or (matrix.data % 1).any():
+        return replace(rough, n_folds=float((up + down > 0.1 * (up + down).mean()).sum()))
+    each_way = min(up.sum(), down.sum(), 2 * rough.each_way)  # the rough number may be off by that much
+    return replace(rough, each_way=float(each_way), n_folds=float((up + down >= _CROSSED_IN_FOLD).sum()))
+
+
+def crossings_of(moments: Counts | Moments, model: Model, mode: int) -> Crossings:
+    rough = _from_moments(moments, model, mode)
+    if isinstance(moments, Counts) and isinstance(model, MarkovModel):
+        return _from_counts(moments, model, mode, rough)
+    return rough
+
+
+def share_left_out(counts: Counts, model: MarkovModel) -> float:
+    """Return the share of the pairs that start outside the connected set, if that is a fair one, and else 0."""
+    visits = counts[model.lag].sum(axis=1)
+    share = float(1 - visits[model.states].sum() / visits.sum())
+    return share if share > _MINOR else 0.0

@@ -1,0 +1,174 @@
+"""Choosing the lag, and judging which slow processes the data resolves."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.errors import InputError, noting
+from ..models.model import Model, real_modes
+from ..models.msm import MarkovModel
+from ..moments.counts import Counts
+from ..moments.moments import Moments
+from ..moments.result import Result, record_of, sum_of_folds
+from .crossings import crossings_of, share_left_out
+from .curves import Curves, fit_up_to
+from .estimators import Estimator
+from .plateau import Plateau, find_plateau
+from .scores import covariances
+
+ENOUGH_CROSSINGS = 5  # each way
+ENOUGH_FOLDS = 3
+_KEPT_WHEN_HELD_OUT = 0.5  # of a mode's correlation; with less, it was fitted to noise
+
+
+class Doubt(NamedTuple):
+    reason: str
+    cure: str
+
+
+@dataclass(frozen=True)
+class Process:
+    """`mode` is None for one that the model lacks, since the data crossed it at most one way."""
+
+    mode: int | None
+    timescale: float
+    low: float
+    high: float
+    crossings: float  # each way; NaN where that is unknown
+    doubt: Doubt | None
+
+    @property
+    def is_resolved(self) -> bool:
+        return self.doubt is None
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The slow processes at the lag of `model`."""
+
+    curves: Curves
+    plateau: Plateau
+    model: Model
+    processes: tuple[Process, ...]
+
+    @property
+    def resolved(self) -> list[Process]:
+        return [process for process in self.processes if process.is_resolved]
+
+
+class HeldOut(NamedTuple):
+    """The correlation of each mode over the lag, slowest first."""
+
+    train: np.ndarray
+    test: np.ndarray
+
+    @property
+    def holds_up(self) -> np.ndarray:
+        return self.test >= _KEPT_WHEN_HELD_OUT * self.train
+
+
+def _correlations(model: Model, moments: Result, dim: int) -> np.ndarray:
+    modes = real_modes(model, min(dim, len(model.eigenvalues)))
+    found, values = covariances(model, moments, modes, modes, symmetric=True), np.zeros(dim)
+    variances = np.diagonal(found.cov_00)
+    values[: len(variances)] = np.diagonal(found.cov_0t) / np.where(variances > 1e-10, variances, np.inf)
+    return np.sort(values)[::-1]
+
+
+def held_out(estimator: Estimator, moments: Result, lag: int, dim: int, both_ways: bool = True) -> HeldOut:
+    """Fit on the even folds and test on the odd ones, and then the other way round."""
+    is_odd = np.arange(len(record_of(moments).folds)) % 2
+    halves = [sum_of_folds(moments, counts.tolist()) for counts in (1 - is_odd, is_odd)]
+    rows = []
+    for train, test in (halves, halves[::-1])[: 1 + both_ways]:
+        with suppress(InputError), noting(mute=True):
+            model = fit_up_to(estimator, train, lag, dim)
+            rows.append([_correlations(model, half, dim) for half in (train, test)])
+    return HeldOut(*np.mean(rows, axis=0)) if rows else HeldOut(np.ones(dim), np.zeros(dim))
+
+
+def _fails_to_decay(curves: Curves, index: int, mode: int) -> bool:
+    """Tell whether a mode's correlation is no lower than at the lag before, so that its timescale is just the lag's."""
+    resampled = curves.of_mode(mode)
+    if resampled is None or not index:
+        return False
+    pair = slice(index - 1, index + 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        estimate, samples = (
+            np.diff(curves.lag_times[pair] / t[..., pair]) for t in (resampled.estimate, resampled.samples)
+        )
+    low, _ = replace(resampled, estimate=estimate, samples=samples).interval(0.95, scale="linear")
+    return bool(low[0] <= 0)
+
+
+def _judged(curves: Curves, model: Model, mode: int, holds_up: bool) -> tuple[Process, bool]:
+    """Return a process, and whether it leaves the faster ones in doubt."""
+    moments, index, implied = curves.moments, curves.moments.lags.index(model.lag), curves.implied
+    assert isinstance(moments, Counts | Moments)
+    low, high = (np.nan if end is None else float(end[index, mode]) for end in (implied.low, implied.high))
+    process = Process(mode, float(model.timescales[mode]), low, high, np.nan, None)
+    if not process.timescale > curves.lag_times[index]:
+        return replace(
+            process, doubt=Doubt("it is faster than the lag", "a shorter lag, or frames saved more often")
+        ), False
+
+    seen = crossings_of(moments, model, mode)
+    more = ENOUGH_CROSSINGS / max(seen.each_way, 0.5)
+    doubt = None
+    if seen.each_way < ENOUGH_CROSSINGS - 0.5:
+        times = (
+            "less than once"
+            if seen.each_way < 0.5
+            else f"about {round(seen.each_way)} times".replace("1 times", "once")
+        )
+        doubt = Doubt(
+            f"it was crossed {times} in the rarer direction",
+            f"some {more:.0f} times the data, or runs started on the barrier",
+        )
+    elif curves.resampled is None:
+        doubt = Doubt("without folds, its error is unknown", "the same data, accumulated with --folds 20")
+    elif not holds_up:
+        doubt = Doubt("it is not found again in runs that were held out", "fewer features or states, or more runs")
+    elif seen.n_folds < ENOUGH_FOLDS - 0.5:
+        doubt = Doubt(f"it shows in fewer than {ENOUGH_FOLDS} folds", "more independent runs that cross it")
+    elif _fails_to_decay(curves, index, mode) or not np.isfinite(high):
+        doubt = Doubt(
+            "it is not seen to relax, so its timescale is only a lower bound",
+            "longer runs and lags, or better features",
+        )
+    crossings = seen.each_way if np.isfinite(seen.each_way) else np.nan
+    is_blocking = doubt is not None and curves.resampled is not None and seen.splits_data
+    return replace(process, crossings=crossings, doubt=doubt), is_blocking
+
+
+def survey(curves: Curves, lag: int | None = None, test_with: Estimator | None = None) -> Survey:
+    """Choose the lag, unless it is given, and judge each mode there. `test_with` is fitted to half of the folds."""
+    slowest, moments = curves.values[:, 0], curves.moments
+    is_fitted = np.isin(curves.lags, list(curves.models))
+    plateau = find_plateau(curves.lags, slowest, curves.of_mode(0), usable=slowest > curves.lag_times)
+    if lag is None:
+        lag = int(curves.lags[plateau.chosen if is_fitted[plateau.chosen] else is_fitted.argmax()])
+    model = curves.models.get(lag) or fit_up_to(curves.estimator, moments, lag, curves.values.shape[1])
+    dim = min(len(model.timescales), curves.values.shape[1])
+    holds_up = np.ones(dim, bool)
+    if curves.resampled is not None:
+        holds_up = held_out(test_with or curves.estimator, moments, lag, dim).holds_up
+
+    processes, is_blocked = [], False
+    if isinstance(moments, Counts) and isinstance(model, MarkovModel) and (share := share_left_out(moments, model)):
+        reason = f"states with {share:.0%} of the frames are not connected both ways to the rest"
+        processes.append(
+            Process(None, np.inf, np.nan, np.inf, 0.0, Doubt(reason, "runs that cross in the other direction"))
+        )
+        is_blocked = True
+    for mode in range(dim):
+        process, is_blocking = _judged(curves, model, mode, bool(holds_up[mode]))
+        if is_blocked and process.is_resolved:
+            process = replace(
+                process, doubt=Doubt("it depends on a slower process that is unresolved", "what helps that one")
+            )
+        processes.append(process)
+        is_blocked |= is_blocking
+    return Survey(curves, plateau, model, tuple(processes))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .base.errors import InputError, optional
 from .dga.pathways import Pathways
+from .models.metastable import Metastable
 from .models.model import Model, real_modes
 from .models.sparse import SparsePath
 from .moments.moments import Moments
@@ -26,6 +27,7 @@ __all__ = [
     "free_energy",
     "implied_timescales",
     "loadings",
+    "network",
     "scores",
     "sparse_path",
 ]
@@ -37,6 +39,7 @@ _WIDEST_BAND = 30  # an interval may reach 0 or infinity, so its band is cut at 
 _CONTOURS_IN_KT = (1, 2, 3, 4)
 _LONGEST_NAME = 48
 _WEAKEST_ARROW = 0.05  # as a share of the strongest
+_BEND = 0.22  # of an arrow between two sets
 _LONGEST_ARROW = 1.8  # in bins
 
 
@@ -212,15 +215,15 @@ def _scores_by_split(ax: "Axes", result: Scores) -> None:
 
 def ck_test(result: ChapmanKolmogorov, *, ax: "Axes | None" = None) -> "Axes":
     """Draw each mode's observed correlation, with the interval of its difference, on the predicted line."""
-    ax = _axes(ax)
+    ax, of_sets = _axes(ax), result.columns_are == "set"
     for mode, (predicted, observed) in enumerate(zip(result.predicted.T, result.observed.T, strict=True)):
-        ax.plot(result.lag_times, predicted, color=f"C{mode}", label=f"mode {mode + 1}")
+        ax.plot(result.lag_times, predicted, color=f"C{mode}", label=f"set {mode}" if of_sets else f"mode {mode + 1}")
         ax.plot(result.lag_times, observed, "o", color=f"C{mode}", markersize=4)
         if result.low is not None and result.high is not None:
             low = predicted + result.low[:, mode]
             high = predicted + result.high[:, mode]
             ax.vlines(result.lag_times, low, high, color=f"C{mode}")
-    ax.set(xlabel=f"lag ({_literal(result.unit)})", ylabel="correlation")
+    ax.set(xlabel=f"lag ({_literal(result.unit)})", ylabel="chance to be in the set" if of_sets else "correlation")
     ax.legend(frameon=False, fontsize="small", title="line: predicted\ndots: observed", title_fontsize="small")
     return ax
 
@@ -302,3 +305,61 @@ def current(pathways: Pathways, *, ax: "Axes | None" = None) -> "Axes":
     scale = sizes.max() / (_LONGEST_ARROW * bin_width)
     ax.quiver(x[shown], y[shown], along_x, along_y, angles="xy", scale_units="xy", scale=scale, pivot="mid")
     return ax
+
+
+def network(sets: Metastable, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the metastable sets as discs by population, with the mean passage times between them as arrows.
+
+    Of more than three sets, each gets the arrows to the two that it reaches soonest.
+    """
+    ax, count = _axes(ax), len(sets.populations)
+    angles = np.pi - 2 * np.pi * np.arange(count) / count + (np.pi / 6 if count == 3 else 0)
+    places = np.column_stack([1.35 * np.cos(angles), np.sin(angles)])
+    diameters = 30 + 36 * np.sqrt(sets.populations)  # in points
+    for index, (place, diameter) in enumerate(zip(places, diameters, strict=True)):
+        ax.plot(*place, "o", color=f"C{index}", markersize=diameter, alpha=0.45, markeredgewidth=0, clip_on=False)
+        ax.text(
+            *place, f"set {index}\n{100 * sets.populations[index]:.3g} %", ha="center", va="center", fontsize="small"
+        )
+        soonest = [other for other in np.argsort(sets.passage_times[index]).tolist() if other != index][:2]
+        for other in soonest:
+            step = places[other] - place
+            arrow = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={_BEND}", "color": f"C{index}"}
+            ax.annotate(
+                "",
+                places[other],
+                place,
+                arrowprops={**arrow, "shrinkA": diameter / 2 + 2, "shrinkB": diameters[other] / 2 + 2},
+            )
+            middle = place + step / 2 + _BEND / 2 * np.array([step[1], -step[0]])
+            text = f"{float(f'{sets.passage_times[index, other]:.3g}'):g} {_literal(sets.unit)}"
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            ax.text(*middle, text, color=f"C{index}", ha="center", va="center", fontsize="small", bbox=box)
+    (left, bottom), (right, top) = places.min(axis=0) - 0.5, places.max(axis=0) + 0.5
+    ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+    ax.set_axis_off()
+    return ax
+
+
+def sets_on_surface(surface: FreeEnergy, points: np.ndarray, sets: np.ndarray, *, ax: "Axes") -> None:
+    """Draw a surface with the set that holds most of each bin, judged by sampled `points`; for the report."""
+    numbers = np.unique(sets[sets >= 0]).astype(int).tolist()
+    counts = np.array([np.histogramdd(points[sets == number], surface.edges)[0] for number in numbers])
+    centres = [_centres(edges) for edges in surface.edges]
+    if len(centres) == 1:
+        _field(ax, surface.edges, surface.names, surface.values, "free energy (kT)")
+    else:
+        _field(ax, surface.edges, surface.names, surface.values, "free energy (kT)", cmap="Greys_r")
+    for index, number in enumerate(numbers):
+        is_own = (counts.argmax(axis=0) == index) & (counts[index] > 0) & np.isfinite(surface.values)
+        if not is_own.any():
+            continue
+        deepest = np.unravel_index(np.where(is_own, surface.values, np.inf).argmin(), is_own.shape)
+        place = [axis[at] for axis, at in zip(centres, deepest, strict=True)]
+        if len(centres) == 1:
+            ax.plot(centres[0][is_own], surface.values[is_own], "o", color=f"C{number}", markersize=5)
+            place.append(surface.values[deepest] + 0.6)
+        else:
+            ax.contourf(*centres, is_own.T, [0.5, 1.5], colors=f"C{number}", alpha=0.35)
+        box = {"boxstyle": "circle", "facecolor": "white", "edgecolor": f"C{number}"}
+        ax.text(*place, str(number), ha="center", va="center", fontsize="small", bbox=box)

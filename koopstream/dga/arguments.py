@@ -23,7 +23,7 @@ def make_setup(
     given: Mapping[str, FunctionOfFrames | float],
     wanted: str | Sequence[str] | None,
     delay: int,
-    memory_terms: int,
+    memory_terms: int = 0,
 ) -> Setup:
     """Try the functions on the data, and settle the quantities. `given` has all but the basis, by role."""
     embedded = data.delay(delay)

@@ -1,5 +1,7 @@
 """Saying whether a quantity has stopped changing with the lag."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..selection.plateau import TOLERANCE, Plateau
@@ -24,5 +26,14 @@ def verdict(what: str, plateau: Plateau, lags: np.ndarray, values: np.ndarray, u
     )
 
 
-def with_interval(value: float, low: float | None, high: float | None) -> str:
-    return f"{value:.4g}" if low is None or high is None else f"{value:.4g} ({low:.3g} to {high:.3g})"
+def with_interval(value: float, ends: Iterable[float] | None, digits: int = 4) -> str:
+    low, high = (np.nan, np.nan) if ends is None else ends
+    if np.isnan([low, high]).any():
+        return number(value, digits)
+    return f"{number(value, digits)} ({number(low, 3)} to {number(high, 3)})"
+
+
+def number(value: float, digits: int) -> str:
+    """Round to some digits, and write 1,230 in place of 1.23e+03."""
+    text = f"{value:.{digits}g}"
+    return f"{float(text):,.0f}" if 1000 <= abs(float(text)) < 1e7 else text

@@ -3,15 +3,17 @@
 import numpy as np
 
 from ..models.koopman import equilibrium_weights, koopman
+from ..models.model import Model
 from ..models.msm import msm
 from ..moments.counts import Counts
 from ..moments.moments import Moments, plain_pairs
 from ..moments.pairs import PairMoments
 from ..moments.result import Result, settings_of
+from ..selection.curves import within_modes
 from .page import Page, attempt
 
 # The shares of its effective size that reweighted data keeps, above which it is called so.
-_CLOSE = 0.9
+CLOSE = 0.9
 _SOMEWHAT_OUT = 0.6
 _MOST_SHIFTS = 5
 
@@ -23,17 +25,24 @@ def knows_direction_of_time(moments: Result) -> bool:
     return not (only_symmetrised or settings.equilibrium)
 
 
-def distance_from_equilibrium(page: Page, moments: Moments | Counts, lag: int) -> None:
+def share_kept_by_modes(moments: Moments, model: Model) -> float:
+    """Return the share of its effective size that the data keeps when it is reweighted along a model's modes.
+
+    Along all the features, noise alone would make any wide data look far from equilibrium.
+    """
+    small = within_modes(moments, [model], len(model.eigenvalues))
+    return equilibrium_weights(small, model.lag).effective_size / small[model.lag].effective_size
+
+
+def distance_from_equilibrium(page: Page, moments: Moments | Counts, lag: int, share_kept: float | None = None) -> None:
     page.heading("How far is the data from equilibrium?")
     with attempt("The distance from equilibrium"):
         if isinstance(moments, Counts):
-            page.finding(_verdict(_share_kept_by_counts(moments, lag)))
-        elif knows_direction_of_time(moments):
-            pairs = plain_pairs(moments, lag, "This")
-            share_kept = equilibrium_weights(moments, lag).effective_size / pairs.effective_size
-            page.finding(_verdict(share_kept))
-            _shifted_means(page, moments, pairs, lag)
-        else:
+            page.finding(_verdict(_share_kept_by_counts(moments, lag), "the Markov model corrects for that"))
+        elif share_kept is not None:
+            page.finding(_verdict(share_kept, "so is TICA, and the Koopman model corrects for that"))
+            _shifted_means(page, moments, plain_pairs(moments, lag, "This"), lag)
+        elif not knows_direction_of_time(moments):
             page.finding(
                 "Symmetrised moments cannot tell. TICA assumes equilibrium; accumulate with --reweight to check it."
             )
@@ -47,9 +56,9 @@ def _share_kept_by_counts(counts: Counts, lag: int) -> float:
     return 1 / (model.stationary**2 / sampled).sum()
 
 
-def _verdict(share_kept: float) -> str:
-    advice = " Counted averages and TICA are biased; use the reweighted or Koopman estimates."
-    if share_kept > _CLOSE:
+def _verdict(share_kept: float, remedy: str) -> str:
+    advice = f" Counted averages are biased; {remedy}."
+    if share_kept > CLOSE:
         distance = "close to"
         advice = ""
     elif share_kept > _SOMEWHAT_OUT:

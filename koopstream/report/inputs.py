@@ -1,18 +1,18 @@
 """The section on what was read."""
 
 from ..base.display import facts_of
+from ..data.trajectories import Trajectories
 from ..moments.result import Result, record_of
 from .page import Page
 
 _MOST_INPUTS = 200
 
 
-def what_was_read(page: Page, moments: Result) -> None:
+def what_was_read(page: Page, read: Result | Trajectories) -> None:
     page.heading("What was read")
     # The warnings have a section of their own.
-    page.facts({key: value for key, value in facts_of(moments).items() if key != "warnings"})
-
-    inputs = record_of(moments).ledger.inputs
+    page.facts({key: value for key, value in facts_of(read).items() if key != "warnings"})
+    inputs = read if isinstance(read, Trajectories) else record_of(read).ledger.inputs
     shown = zip(inputs.names[:_MOST_INPUTS], inputs.lengths, strict=False)
     rows = [[name, f"{length:,}"] for name, length in shown]
     caption = "The inputs" if len(inputs) <= _MOST_INPUTS else f"The first {_MOST_INPUTS} inputs"

@@ -20,6 +20,7 @@ h2 { border-bottom: 1px solid #d5dae1; margin-top: 2.2rem; }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid #edf0f3; }
 img { width: 30rem; max-width: 100%; }
+.note { color: #566070; font-size: .88rem; }
 .summary { background: #f2f6fa; padding: .8rem 1rem .8rem 2rem; border-radius: .4rem; }
 .warnings { background: #fff6e5; padding: .8rem 1rem .8rem 2rem; border-radius: .4rem; }
 """
@@ -62,6 +63,10 @@ class Page:
     def paragraph(self, text: str) -> None:
         self._parts.append(f"<p>{_text(text)}</p>")
 
+    def note(self, text: str) -> None:
+        """Add small print."""
+        self._parts.append(f'<p class="note">{_text(text)}</p>')
+
     def finding(self, text: str) -> None:
         """Add a paragraph that the summary at the top repeats."""
         self.paragraph(text)
@@ -89,14 +94,14 @@ class Page:
 
     def render(self, title: str, warnings: Sequence[str]) -> str:
         summary = _bullets(self._findings, "summary") if self._findings else ""
-        warning_list = _bullets(warnings, "warnings") if warnings else "<p>None.</p>"
+        warning_list = f"<h2>Warnings</h2>{_bullets(warnings, 'warnings')}" if warnings else ""
         lines = [
             f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{MARK}',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{_text(title)}</title><style>{_STYLE}</style></head><body><h1>{_text(title)}</h1>",
             summary,
-            f"<h2>Warnings</h2>{warning_list}",
+            warning_list,
             *self._parts,
             "</body></html>\n",
         ]

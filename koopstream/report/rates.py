@@ -40,8 +40,7 @@ class _Curve:
         return None if self.resampled is None else self.resampled.interval(scale="log")
 
     def text(self, index: int) -> str:
-        low, high = (None, None) if self.interval is None else (end[index] for end in self.interval)
-        return with_interval(self.values[index], low, high)
+        return with_interval(self.values[index], self.interval and [end[index] for end in self.interval])
 
 
 def _curves(page: Page, moments: DgaMoments, by_lag: dict[int, dict[str, float]]) -> dict[str, _Curve]:

@@ -13,12 +13,13 @@ from ..formats.results import is_result
 from ..models.compression import FLATTERED, compression_of, is_flattered
 from ..models.model import Model, summary_of
 from ..models.sparse import SparseModel
-from ..moments.moments import require_moments
+from ..moments.moments import Moments, require_moments
 from ..moments.result import Result, stored_lag, time_unit_of
 from ..report.modes import closest_features
 from ..report.rates import unit_of
 from ..selection.cross_validation import cross_validate
-from ..selection.resampling import Statistic, bootstrap
+from ..selection.curves import resampled_timescales
+from ..selection.resampling import Bootstrap, Statistic, bootstrap
 from ..selection.scores import named_correlations
 from . import options as flags
 from .comparing import SCORE_CHOICES, compare, score_for
@@ -116,7 +117,7 @@ def fit(
 ) -> None:
     """Estimate a model, or rates, from STORE.
 
-    No frames are read, unless --bootstrap must redo a second pass: then give the INPUTS again, with their flags.
+    No frames are read, unless the INPUTS are given again, with their flags: --bootstrap then redoes any second pass.
     Given several stores, it compares their held-out scores.
     """
     if any(map(is_result, inputs)):
@@ -140,9 +141,11 @@ def fit(
     if output:
         model.save(output, overwrite=overwrite)
 
-    def intervals(statistic: Statistic, n: int) -> dict[str, Any]:
+    def refitted(statistic: Statistic, n: int) -> Bootstrap:
         data, weights = open_weighted(inputs, options) if inputs else (None, Weighting())
-        resampled = bootstrap(statistic, moments, n=n, seed=seed, data=data, **weights)
+        return bootstrap(statistic, moments, n=n, seed=seed, data=data, **weights)
+
+    def intervals(resampled: Bootstrap) -> dict[str, Any]:
         low, high = resampled.interval(level, scale="log")
         return {"intervals": list(zip(low, high, strict=True)), "level": level, "failed": len(resampled.failures)}
 
@@ -155,7 +158,7 @@ def fit(
         summary = {"lag": lag, "unit": time_unit_of(moments), **found}
         if resamples:
             streamed = lambda sample: list(scalars(sample, lag).values())  # noqa: E731
-            summary |= intervals(streamed if inputs else scalars_of_resamples(moments, lag), resamples)
+            summary |= intervals(refitted(streamed if inputs else scalars_of_resamples(moments, lag), resamples))
         text = _rates_text(found, summary)
         if score:
             steps = held_out_steps(moments, lag)
@@ -169,7 +172,10 @@ def fit(
         most_modes = MODES_CHECKED if resamples or score else _MODES_SHOWN
         shown = dim or min(len(model.eigenvalues), most_modes)
         if resamples:
-            summary |= intervals(lambda sample: estimate(sample).timescales[:shown], resamples)
+            quick = None
+            if isinstance(moments, Moments) and not inputs:
+                quick = resampled_timescales(moments, model, shown, resamples, seed)
+            summary |= intervals(quick or refitted(lambda sample: estimate(sample).timescales[:shown], resamples))
         text = _model_text(model, shown, summary)
         if compression := compression_of(moments):
             summary["leading"] = compression.leading(

@@ -24,6 +24,7 @@ from .selection.cross_validation import cross_validate, cross_validate_states
 from .selection.resampling import bootstrap
 from .selection.scores import gmrq, vamp_score
 from .selection.validation import ck_test, implied_timescales
+from .studying import study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -62,6 +63,7 @@ __all__ = [
     "reversible_koopman",
     "sparse_tica",
     "sparse_tica_path",
+    "study",
     "systems",
     "tica",
     "vamp",

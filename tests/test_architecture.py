@@ -26,6 +26,7 @@ ROOMS = [
     "plots",
     "interop",
     "report",
+    "studying",
     "cli",
 ]
 

@@ -9,7 +9,7 @@ import click
 from .. import __version__
 from ..base.errors import DataWarning, InputError
 from ..base.terminal import unheard
-from . import demo, fit, info, passes, project, report
+from . import demo, fit, info, passes, project, report, study
 from .wording import reworded
 
 
@@ -48,6 +48,11 @@ def main() -> None:
     """Kinetics from molecular-dynamics data of any size: read it once, then ask the stored moments.
 
     \b
+      koopstream study 'run*/*.xtc' --top system.pdb --dt 10 --unit ps -o study
+
+    Or step by step:
+
+    \b
       koopstream accumulate 'run*/*.xtc' --top system.pdb --features torsions \\
           --dt 10 --unit ps --lags 1,2,5,10 --reweight --folds 10 --store run.h5
       koopstream fit run.h5 --lag 10
@@ -56,6 +61,7 @@ def main() -> None:
 
 for _command in (
     demo.demo,
+    study.study,
     info.info,
     passes.accumulate,
     passes.merge,

@@ -1,5 +1,6 @@
 """Flags that several commands share. They carry the names of the Python options."""
 
+import inspect
 import json
 import math
 import re
@@ -140,23 +141,22 @@ threads_flag = click.option("--threads", type=int, help="Default: the cores this
 progress_flag = click.option("--progress/--no-progress", default=None, help="Default: on a terminal.")
 overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what is there.")
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
+memory_flag = click.option(
+    "--memory", default="1GB", show_default=True, metavar="SIZE", help="Budget for buffers and partial sums."
+)
+skip_flag = click.option("--skip-nonfinite", is_flag=True, help="Drop the pairs that touch a NaN or an infinity.")
+scheduler_flag = click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
 local_flags = together(
     overwrite_flag,
     click.option("--checkpoint-every", default=float(DEFAULT_CHECKPOINT), metavar="SECONDS", show_default=True),
     threads_flag,
-    click.option(
-        "--memory", default="1GB", show_default=True, metavar="SIZE", help="Budget for buffers and partial sums."
-    ),
+    memory_flag,
     progress_flag,
 )
 lags_flag = click.option(
     "--lags", required=True, type=whole_numbers, metavar="LIST", help="In frames: 1,2,5 or 10-100:10."
 )
-stream_flags = together(
-    click.option("--skip-nonfinite", is_flag=True, help="Drop the pairs that touch a NaN or an infinity."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),
-    local_flags,
-)
+stream_flags = together(skip_flag, scheduler_flag, local_flags)
 run_flags = together(
     click.option("--folds", default=1, help="Also keep this many parts, for scores and error bars."),
     click.option("--shard", metavar="I/N", help="Sum one share of the job, for a job array; then merge."),
@@ -181,9 +181,16 @@ def grouped(arguments: Sequence[str], join: bool) -> list[Any]:
     return [[argument] if join else argument for argument in arguments]
 
 
+def given_input_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Take the options of `open` out of `options`, and return those that differ from its defaults."""
+    defaults = inspect.signature(open).parameters
+    taken = {name: options.pop(name) for name in _INPUT_OPTIONS}
+    return {name: value for name, value in taken.items() if value not in ((), None, defaults[name].default)}
+
+
 def open_inputs(inputs: Sequence[str], options: dict[str, Any], store: PathLike | None = None) -> Trajectories:
     """Open the inputs, taking the input flags out of `options`. `store` may know where their frames lie."""
-    given = {name: value for name in _INPUT_OPTIONS if (value := options.pop(name)) != ()}
+    given = given_input_options(options)
     store, client = store or options.get("store"), options.get("client")
     data = open(grouped(inputs, options.pop("join")), store=store, client=client, **given)
     return compressed(data, options.pop("compress"))

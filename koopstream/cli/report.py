@@ -1,22 +1,49 @@
 """`koopstream report`."""
 
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
 
-from ..moments.result import load
+from ..base.errors import InputError
+from ..engine.options import StreamOptions
+from ..moments.moments import Moments
+from ..moments.result import check_stride, load, settings_of
+from ..moments.settings import PATH_WEIGHTS
 from ..report import write_report
+from ..studying.sections import compare_with_states
 from . import options as flags
 
 
 @click.command()
 @click.argument("store")
+@click.argument("inputs", nargs=-1)
 @click.option("--output", "-o", default="report.html", show_default=True, metavar="FILE")
 @click.option(
-    "--lag", type=int, help="The lag to describe. Default: the shortest at which the slowest timescale has converged."
+    "--lag", type=int, help="The lag to describe. Default: the shortest from which the slowest timescale stays level."
 )
 @click.option("--dim", type=int, help="The number of slow processes. Default: up to 3.")
 @flags.overwrite_flag
-def report(store: str, output: str, lag: int | None, dim: int | None, overwrite: bool) -> None:
-    """Write one self-contained page on STORE: what was read, the slow processes, and how far to trust them."""
-    click.echo(write_report(load(store), output, title=Path(store).name, lag=lag, dim=dim, overwrite=overwrite))
+@flags.input_flags
+def report(
+    store: str, inputs: tuple[str, ...], output: str, lag: int | None, dim: int | None, overwrite: bool, **options: Any
+) -> None:
+    """Write one self-contained page on STORE: the slow processes or rates, and how far to trust them.
+
+    No frames are read, unless the INPUTS of a store of moments are given again, with their flags. Its linear model is
+    then compared with states on its modes.
+    """
+    moments, compare = load(store), None
+    if inputs:
+        if (
+            not isinstance(moments, Moments)
+            or settings_of(moments).weights
+            or PATH_WEIGHTS in settings_of(moments).details
+        ):
+            raise InputError("INPUTS serve only the report on a store of moments without weights. Leave them out.")
+        data = flags.open_inputs(inputs, options, store)
+        check_stride(moments, data, "The moments")
+        compare = partial(compare_with_states, data, StreamOptions())
+    title = Path(store).name
+    click.echo(write_report(moments, output, title=title, lag=lag, dim=dim, overwrite=overwrite, compare=compare))

@@ -31,6 +31,10 @@ _SMALL_BUDGET = 1 << 20
 _RUN_PER_CHECKPOINT = 25  # by default, work at least this many times as long as a checkpoint takes
 
 
+class OtherJob(InputError):
+    """A store was made from other inputs or settings."""
+
+
 def check_fits(job: Job, fold_bytes: int, n_features: int, run: Run) -> None:
     """Refuse, before the long pass, a job whose result and buffers this machine cannot hold."""
     needed, limit = _needed_bytes(job, fold_bytes, run), memory_limit()
@@ -133,7 +137,7 @@ def _refusing(name: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(
+        raise OtherJob(
             f"The store {name} belongs to another job: {str(error).rstrip('.')}. The store is untouched. Use the "
             "same inputs and settings, another store, or overwrite=True to start again."
         ) from None

@@ -1,0 +1,111 @@
+"""The steps of a study, from features to kinetics."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ..base.errors import InputError, noting
+from ..basis.states import KMeans
+from ..data.trajectories import Trajectories, source_of
+from ..engine.options import StreamOptions
+from ..moments.counts import Counts
+from ..passes.count import count
+from ..selection.kinetics import Kinetics, kinetics_of
+from ..selection.processes import Doubt
+from .choices import Choice
+from .coordinates import FOLDS, Coordinates, choose_coordinates, lags_for, summed_set
+from .folder import kept, written
+from .states import choose_states, n_modes_to_keep
+
+_FEWEST_LAGS = 4
+_FAKES_NOTHING = 0.3  # a mode with less correlation than this cannot pass for a slow process
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user set. The rest is None."""
+
+    lag: int | None
+    dim: int | None
+    states: int | None
+    sets: int | None
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    coordinates: Coordinates
+    modes: Trajectories
+    states: KMeans
+    counts: Counts
+    kinetics: Kinetics
+    choices: list[Choice]
+
+
+def _doubted(kinetics: Kinetics, coordinates: Coordinates, wishes: Wishes) -> Kinetics:
+    """The states were placed on modes of all the data, so their own test cannot tell if those fit noise."""
+    tested = coordinates.tested
+    if tested.holds_up[0] or tested.train[0] < _FAKES_NOTHING:
+        return kinetics
+    doubt = Doubt("the slow coordinates are not found again in runs that were held out", "more runs, or fewer features")
+    processes = tuple(replace(each, doubt=each.doubt or doubt) for each in kinetics.survey.processes)
+    sets = replace(kinetics.sets, has_unresolved=True) if wishes.sets and kinetics.sets else None
+    return Kinetics(replace(kinetics.survey, processes=processes), sets)
+
+
+def _last_choices(kinetics: Kinetics, wishes: Wishes) -> list[Choice]:
+    found = kinetics.survey
+    reasons = {
+        "level": "The shortest from which no longer lag surely gives another slowest timescale.",
+        "moving": "The longest that the data can judge; the slowest timescale still moves.",
+        "unknown": "The shortest, since the data cannot compare it with longer ones.",
+    }
+    lag = Choice("lag", str(found.model.lag), f"{reasons[found.plateau.verdict]} See the implied timescales.")
+    if kinetics.sets is None:
+        sets = Choice("sets", "none", "Nothing is resolved.")
+    else:
+        times, n_sets = found.model.timescales, len(kinetics.sets.found.sets)
+        rows = [
+            [str(n), f"{times[n - 2]:.4g}", f"{times[n - 1]:.4g}"] for n in range(2, min(len(times), n_sets + 2) + 1)
+        ]
+        header = ["sets", f"fastest between them ({found.model.unit})", "slowest within one"]
+        sets = Choice("sets", str(n_sets), "At the widest gap after a resolved timescale.", header, rows)
+    return [
+        Choice.given("lag", wishes.lag) if wishes.lag else lag,
+        Choice.given("sets", wishes.sets) if wishes.sets else sets,
+    ]
+
+
+def analyse(
+    sets: Mapping[str, Trajectories], folder: Path, wishes: Wishes, is_given: bool, options: StreamOptions
+) -> Analysis:
+    lags = lags_for(next(iter(sets.values())), wishes.lag)
+    summed, failures = [], []
+    for name, data in sets.items():
+        try:
+            summed.append(summed_set(name, data, lags, folder, options))
+        except InputError as error:
+            if "constant" not in str(error):  # as are the contacts of a ligand that never comes near
+                raise
+            failures.append(error)
+    if not summed:
+        raise failures[0]
+    coordinates = choose_coordinates(summed, is_given)
+
+    model, rank = coordinates.model, len(coordinates.model.eigenvalues)
+    if wishes.dim is not None and wishes.dim > rank:
+        raise InputError(f"dim={wishes.dim}, but the study has only {rank} slow coordinates. Use at most that many.")
+    n_modes = max(wishes.dim or 0, n_modes_to_keep(coordinates.tested.test, rank))
+    modes = model.transform(coordinates.linear.data, n_modes, "kinetic")
+    if not source_of(modes).branching:  # a store would lose the lineages
+        with noting(mute=True):
+            modes = written(modes, folder / "modes.h5", options)
+    states, choices = choose_states(modes, model.lag, wishes.dim, wishes.states, wishes.seed, options)
+
+    longest = max(coordinates.slowest, lags[:_FEWEST_LAGS][-1], 4 * (wishes.lag or 0))
+    lags, store = [lag for lag in lags if lag <= longest], folder / "counts.h5"
+    counts = kept(lambda anew: count(modes, states, lags, folds=FOLDS, store=store, overwrite=anew, **options))
+    kinetics = _doubted(kinetics_of(counts, wishes.lag, wishes.sets, seed=wishes.seed), coordinates, wishes)
+    return Analysis(
+        coordinates, modes, states, counts, kinetics, [coordinates.choice, *choices, *_last_choices(kinetics, wishes)]
+    )

@@ -1,0 +1,91 @@
+"""`Study`: what `koopstream.study` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base.display import Described
+from ..base.errors import listing
+from ..base.files import PathLike
+from ..models.metastable import Metastable
+from ..models.msm import MarkovModel
+from ..moments import store
+from ..report.convergence import with_interval
+from .analysis import Analysis
+
+
+@store.stored("study")
+@dataclass(frozen=True, eq=False, repr=False)
+class Study(Described):
+    """The figures of a study. Times are in `unit`, and intervals are at 95 %.
+
+    Attributes
+    ----------
+    timescales : (processes,) ndarray
+        Slowest first. Quote only those that are `resolved`.
+    intervals : (processes, 2) ndarray
+    resolved : (processes,) ndarray of bool
+    populations : (sets,) ndarray
+        Largest first; empty if nothing is resolved.
+    population_intervals : (sets, 2) ndarray
+    markov : MarkovModel
+    sets : Metastable or None
+        With the passage times and pathways.
+    choices : dict
+        What was chosen, by option.
+    report : str
+        The path of the page.
+    """
+
+    timescales: np.ndarray
+    intervals: np.ndarray
+    resolved: np.ndarray
+    populations: np.ndarray
+    population_intervals: np.ndarray
+    unit: str
+    markov: MarkovModel
+    sets: Metastable | None
+    choices: Mapping[str, str]
+    report: str
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a file that `koopstream.load` opens. Only a model or another study is replaced unasked."""
+        store.save(path, self, overwrite)
+
+    def _facts(self) -> dict[str, str]:
+        times = zip(self.timescales[self.resolved], self.intervals[self.resolved], strict=True)
+        facts = {f"timescales ({self.unit})": listing([with_interval(time, ends) for time, ends in times])}
+        if not self.resolved.any():
+            facts = {"result": "Nothing is resolved. The report says why, and what would help."}
+        elif not self.resolved[0]:
+            facts["unresolved"] = "A slower process; see the report."
+        if self.sets is not None:
+            shares = zip(self.populations, self.population_intervals, strict=True)
+            facts["populations"] = listing([with_interval(share, ends, digits=3) for share, ends in shares])
+        return facts | {"chosen": "; ".join(f"{k} {v}" for k, v in self.choices.items()), "report": self.report}
+
+
+def study_of(analysis: Analysis, report: Path) -> Study:
+    found, sets = analysis.kinetics.survey, analysis.kinetics.sets
+    assert isinstance(found.model, MarkovModel)
+    return Study(
+        timescales=np.array([process.timescale for process in found.processes]),
+        intervals=np.array([(process.low, process.high) for process in found.processes]),
+        resolved=np.array([process.is_resolved for process in found.processes]),
+        populations=sets.found.populations if sets else np.zeros(0),
+        population_intervals=sets.population_intervals if sets else np.zeros((0, 2)),
+        unit=found.model.unit,
+        markov=found.model,
+        sets=sets.found if sets else None,
+        choices={choice.option: choice.value for choice in analysis.choices},
+        report=str(report),
+    )
+
+
+def study_summary(study: Study) -> dict[str, Any]:
+    """Return the figures for programs."""
+    plain = {name: value for name, value in vars(study).items() if name not in ("markov", "sets")}
+    return {**plain, "passage_times": study.sets.passage_times if study.sets else [], "lag": study.markov.lag}

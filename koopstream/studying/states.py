@@ -1,0 +1,92 @@
+"""From slow coordinates to states: how many coordinates, and how many states."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.errors import InputError, counted, noting
+from ..basis.states import KMeans
+from ..data.trajectories import Trajectories
+from ..engine.options import StreamOptions
+from ..models.msm import msm
+from ..passes.count import count
+from ..selection.cross_validation import cross_validate_states
+from ..selection.curves import fit_up_to
+from .choices import Choice, simplest_good
+
+SAMPLE = 20_000  # frames for k-means
+_DIMS = (1, 2, 3, 5, 8)
+_SIZES = (2, 5, 10, 25, 50, 100, 200)
+_SIZE_TO_COMPARE_DIMS = 50
+_FEWEST_IF_POSSIBLE = 25  # states; fewer cut the barriers too coarsely for populations
+_FRAMES_FOR_A_STATE = 100
+_MOST_SCORED = 3  # modes
+_SPLITS = 4
+_FRAMES_TO_SCORE, _RUNS_TO_SCORE = 2_000_000, 20  # enough of a larger data set
+
+
+def k_means(n: int, dim: int, seed: int) -> KMeans:
+    return KMeans(n, columns=list(range(dim)), sample=SAMPLE, seed=seed)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    modes: Trajectories
+    lag: int
+    seed: int
+    options: StreamOptions
+
+    def feasible_size(self, dim: int, most: int) -> tuple[int, int]:
+        """Return the most states, up to `most`, that the frames give, and how many modes those have above the lag."""
+        for size in sorted({most, *(size for size in _SIZES if size < most)}, reverse=True):
+            with suppress(InputError):
+                counts = count(self.modes, k_means(size, dim, self.seed).fit(self.modes), self.lag, **self.options)
+                n_slow = (fit_up_to(msm, counts, self.lag, _MOST_SCORED).eigenvalues > math.exp(-1)).sum()
+                return size, max(1, int(n_slow))
+        return _SIZES[0], 1
+
+    def compare(self, option: str, candidates: Mapping[int, KMeans], n_modes: int, default: int) -> tuple[int, Choice]:
+        scores, rows = {}, []
+        for value, states in candidates.items():
+            with suppress(InputError):  # too few frames for these, or a process that some split lacks
+                found = cross_validate_states(self.modes, states, self.lag, dim=n_modes, folds=_SPLITS, **self.options)
+                scores[value] = float(found.test.mean())
+                rows.append([str(value), f"{found.train.mean():.4f}", f"{found.test.mean():.4f}"])
+        if not scores:
+            return default, Choice(option, str(default), "A default, since the data is too little for held-out scores.")
+        best = simplest_good(scores, n_modes)
+        reason = f"The fewest whose held-out GMRQ, of {counted(n_modes, 'mode')} at lag {self.lag}, is about the best."
+        return best, Choice(option, str(best), reason, [option, "training", "held out"], rows)
+
+
+def choose_states(
+    modes: Trajectories, lag: int, dim: int | None, size: int | None, seed: int, options: StreamOptions
+) -> tuple[KMeans, list[Choice]]:
+    """Return fitted states on the first `dim` modes. What is None is chosen by held-out scores."""
+    total = sum(modes.lengths)
+    step = max(1, min(total // _FRAMES_TO_SCORE, len(modes) // _RUNS_TO_SCORE))
+    trial, most = _Trial(modes[::step], lag, seed, options), max(_SIZES[0], total // _FRAMES_FOR_A_STATE)
+    choices = []
+    with noting(mute=True):
+        usual, n_modes = trial.feasible_size(dim or modes.n_features, size or min(most, _SIZE_TO_COMPARE_DIMS))
+        if dim is not None:
+            choices.append(Choice.given("dim", dim))
+        else:
+            dims = sorted({modes.n_features, *(each for each in _DIMS if each < modes.n_features)})
+            dim, choice = trial.compare("dim", {each: k_means(usual, each, seed) for each in dims}, n_modes, dims[0])
+            choices.append(choice)
+        if size is not None:
+            choices.append(Choice.given("states", size))
+        else:
+            sizes = sorted({usual, *(each for each in _SIZES if min(_FEWEST_IF_POSSIBLE, usual) <= each <= most)})
+            size, choice = trial.compare("states", {each: k_means(each, dim, seed) for each in sizes}, n_modes, usual)
+            choices.append(choice)
+    return k_means(size, dim, seed).fit(modes), choices
+
+
+def n_modes_to_keep(correlations: np.ndarray, rank: int) -> int:
+    """Keep the modes that are slower than the lag, and two more, which may hide a process that is not linear."""
+    return min(rank, int((correlations > math.exp(-1)).sum()) + 2)

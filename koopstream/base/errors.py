@@ -10,13 +10,13 @@ from types import FrameType, ModuleType
 
 
 class InputError(ValueError):
-    """Something the user can fix. The message names the cause and the cure."""
+    """Something that you can fix, such as a bad option or a damaged file. The message names the cause and the cure."""
 
     __module__ = "koopstream"
 
 
 class DataWarning(UserWarning):
-    """A result that stands but deserves a look."""
+    """A result that stands but deserves a look. Models and stores also keep the text of their warnings."""
 
     __module__ = "koopstream"
 

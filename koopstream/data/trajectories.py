@@ -28,14 +28,24 @@ from .writing import filling, put_frames, sink_for
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectories(Described):
-    """Trajectories of equal width, read only when frames are asked for.
+    """Trajectories of equal width, read only when frames are asked for. `koopstream.open` makes them.
+
+    `len(data)` counts them, `data[i]` is one `Trajectory`, and a slice or a list of numbers gives several.
 
     Attributes
     ----------
     dt : float or None
-        The time between stored frames, before any stride.
+        The time between stored frames, before any stride. A weighted ensemble's includes its stride.
     unit : str or None
         The unit of `dt`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open([np.arange(8.0).reshape(4, 2), np.ones((3, 2))])
+    >>> len(data), data.lengths, data[0][1]
+    (2, [4, 3], array([2., 3.]))
     """
 
     _source: Source
@@ -44,6 +54,7 @@ class Trajectories(Described):
     _notes: tuple[str, ...] = ()  # the warnings given when it was opened
 
     def __len__(self) -> int:
+        """Return the number of trajectories."""
         return len(self._source.lengths)
 
     @property
@@ -58,10 +69,12 @@ class Trajectories(Described):
 
     @property
     def n_features(self) -> int:
+        """The number of values in a frame."""
         return self._source.width
 
     @property
     def feature_names(self) -> list[str]:
+        """The name of each feature, as `columns=` takes them."""
         return list(self._source.feature_names)
 
     @overload
@@ -77,22 +90,55 @@ class Trajectories(Described):
         return replace(self, _source=self._source.subset(chosen))
 
     def __iter__(self) -> Iterator["Trajectory"]:
+        """Go through the trajectories, each as a `Trajectory`."""
         return (Trajectory(self, index) for index in range(len(self)))
 
     def map(self, function: FunctionOfFrames) -> "Trajectories":
-        """Return a lazy view of `function` applied to the frames.
+        """Apply a function to the frames, whenever they are read.
 
-        `function` takes a (frames, features) array and returns one row or value for each frame. It must
-        treat each frame alone, since it sees them in arbitrary chunks and on several threads.
+        Parameters
+        ----------
+        function : function of frames
+            It takes an array of shape (frames, features) and returns one row or value for each frame. It must treat
+            each frame alone, since it sees them in arbitrary chunks and on several threads.
+
+        Returns
+        -------
+        Trajectories
+            A view of the same lengths, whose features are the function's output.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import koopstream as ks
+        >>> ks.open(np.arange(3.0)).map(lambda frames: frames**2).load()[0].ravel()
+        array([0., 1., 4.])
         """
         return replace(self, _source=Mapped(self._source, function))
 
     def delay(self, n: int) -> "Trajectories":
-        """Return a view in which frame t is frames t, t + 1, ..., t + `n` side by side; `n` frames shorter."""
+        """Put consecutive frames side by side: a delay embedding.
+
+        Parameters
+        ----------
+        n : int
+            The number of further frames. Frame t becomes frames t, t + 1, ..., t + `n`.
+
+        Returns
+        -------
+        Trajectories
+            A view with `n` + 1 times the features, and `n` frames fewer in each trajectory.
+        """
         return replace(self, _source=Delayed(self._source, n)) if whole("delay", n, 0) else self
 
     def load(self) -> list[np.ndarray]:
-        """Read everything: one (frames, features) array for each trajectory."""
+        """Read everything into memory.
+
+        Returns
+        -------
+        list of ndarray, each of shape (frames, features)
+            One for each trajectory.
+        """
         lengths = self._source.lengths
         out, row = np.empty((lengths.sum(), self.n_features), self._source.dtype), 0
         with closing(self._source.blocks()) as blocks:
@@ -104,12 +150,22 @@ class Trajectories(Described):
     def write(
         self, path: PathLike, *, overwrite: bool = False, threads: int | None = None, progress: bool | None = None
     ) -> Path:
-        """Write the frames, with the feature names and `dt`, to `.h5` or `.zarr` (or one trajectory to `.npy`).
+        """Write the frames, with the feature names and `dt`. Nothing appears at `path` until all is written.
 
-        A name in `.csv`, `.txt` or `.dat` gives a table of text. Each row starts with its trajectory and its stored
-        frame, both from 0.
+        Parameters
+        ----------
+        path : path
+            It ends in `.h5` or `.zarr`, or for one trajectory in `.npy`. A name in `.csv`, `.txt` or `.dat` gives a
+            table of text, in which each row starts with its trajectory and its stored frame, both from 0.
+        overwrite : bool
+            Replace what is at `path`, which is otherwise refused.
+        threads, progress : optional
+            As for `koopstream.accumulate`.
 
-        Nothing appears at `path` until all is written. An existing path is refused unless `overwrite`.
+        Returns
+        -------
+        pathlib.Path
+            What was written.
         """
         total = int(self._source.lengths.sum())
         sink = sink_for(path, self._source, view_clock(self) if self.dt else None, in_order=True)
@@ -141,19 +197,22 @@ class Trajectories(Described):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """One trajectory. Index it like a (frames, features) array."""
+    """One trajectory. Index it like an array of shape (frames, features); only those frames are read."""
 
     _data: Trajectories
     _index: int
 
     def __len__(self) -> int:
+        """Return the number of frames."""
         return int(self._data._source.lengths[self._index])
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of frames and of features."""
         return len(self), self._data.n_features
 
     def __getitem__(self, index: Any) -> np.ndarray:
+        """Read some frames, or some columns of them, by NumPy's indexing."""
         rows, columns = index if isinstance(index, tuple) else (index, slice(None))
         source = self._data._source
         if isinstance(rows, slice) and (wanted := range(len(self))[rows]).step > 0:
@@ -166,9 +225,17 @@ class Trajectory:
         return np.array(frames[0, columns] if chosen.ndim == 0 else frames[:, columns])
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        """Read all the frames, for `numpy.asarray`."""
         return np.asarray(self[:], dtype)
 
     def as_reader(self) -> Reader:
+        """Present this trajectory as an input, which is how `koopstream.open` takes a list of them.
+
+        Returns
+        -------
+        Reader
+            A source of its frames, with its clock.
+        """
         reader = ViewReader(self._data._source, self._index)
         reader.clock = view_clock(self._data) if self._data.dt or reader.source.spacing > 1 else None
         return reader

@@ -57,32 +57,54 @@ def accumulate(
 
     Parameters
     ----------
-    data
-        Anything that `open` takes.
+    data : Trajectories, or anything that `koopstream.open` takes
+        The frames. Runs may be short, and need not be in equilibrium.
     basis : function of frames
         It is masked to each domain; zero and dependent columns are harmless. States, or any function
         that returns one column of integers, are counted as an indicator basis.
     lags : int or list of int
-        Each window is stopped where it leaves the domain.
-    A, B : regions, or functions of frames that give booleans
-    observables : function of frames
+        In frames after the stride. Each window is stopped where it leaves the domain.
+    A, B : region, or function of frames that gives booleans, optional
+        The two states, such as reactant and product.
+    observables : function of frames, optional
         For `autocorrelation_time`.
-    quantities : list of str
+    quantities : str or list of str, optional
         The names of the functions that will be asked; by default, all that the arguments allow. Those
-        that are weighted by π take a second pass: all but `committor`, `mfpt`, `stationary` and `solve`.
-    guess : function of frames
+        that are weighted by the stationary distribution π take a second pass: all but `committor`, `mfpt`,
+        `stationary` and `solve`.
+    guess : function of frames, optional
         A guess for the committor or, without A and B, for the general problem.
-    domain, source, boundary : functions of frames
-        A general problem, for `solve` and `solve_adjoint`. The last two may be numbers, and are 0 by default.
+    domain : region, or function of frames that gives booleans, optional
+        Where a general problem is posed, for `solve` and `solve_adjoint`.
+    source, boundary : function of frames, or float, optional
+        Its right-hand side within the domain and its value outside; by default, 0.
     delay : int
         The basis and the guess see `data.delay(delay)`, and the other functions its central frame.
     memory_terms : int
         With m > 0, each lag is cut into m + 1 equal steps, and the solves correct for what the basis cannot
-        resolve (Lorpaiboon et al. 2024). Each lag must be a multiple of m + 1.
-    reweight : DgaMoments
-        Take π and the committor from these and read only once, as shards must.
-    weights, path_weights, **options
+        resolve (Lorpaiboon et al. 2024). Use it if a rate still moves with the lag. Each lag must be a multiple of
+        m + 1.
+    weights, path_weights : data or function of frames, optional
         As for `koopstream.accumulate`.
+    reweight : DgaMoments, optional
+        Take π and the committor from these and read only once, as shards must.
+    **options
+        `folds`, `store`, `threads` and the other run options of `koopstream.accumulate`.
+
+    Returns
+    -------
+    DgaMoments
+        For `committor`, `mfpt`, `rate` and the others. Built-in regions and bases are saved with them. Your own
+        functions are not: give them to loaded sums by `with_functions`.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> A, B = ks.dga.Range(0, high=0.6), ks.dga.Range(0, low=1.4)
+    >>> sums = ks.dga.accumulate(data, ks.basis.Bins(20, (0, 2)), lags=[1, 2], A=A, B=B)
+    >>> sums.quantities
+    ['committor', 'backward_committor', 'mfpt', 'stationary', 'rate']
     """
     run = Run(**options)
     lags = lag_list(lags)

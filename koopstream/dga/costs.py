@@ -30,10 +30,33 @@ class _Block(NamedTuple):
 
 
 def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> float:
-    """Return the mean squared difference from what really followed each frame: (64) and (65) of Thiede et al. (2019).
+    """Measure the error of a committor or a passage time against what really followed each frame.
 
-    `solution` is a `committor` or an `mfpt`, and `data` holds long trajectories that were not used for it.
-    Frames after a trajectory's last visit to a state have no outcome, and are left out.
+    These are (64) and (65) of Thiede et al. (2019).
+
+    Parameters
+    ----------
+    solution : Solution
+        From `committor` or `mfpt`.
+    data : Trajectories, or anything that `koopstream.open` takes
+        Long trajectories that were not used for it. Frames after a trajectory's last visit to a state have no
+        outcome, and are left out.
+    threads : int, optional
+        As for `koopstream.accumulate`.
+
+    Returns
+    -------
+    float
+        The mean squared difference; for a passage time, in the square of the unit of time. Lower is better.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> A, B = ks.dga.Range(0, high=0.6), ks.dga.Range(0, low=1.4)
+    >>> sums = ks.dga.accumulate(data[:10], ks.basis.Bins(20, (0, 2)), lags=1, A=A, B=B)
+    >>> round(ks.dga.cost(ks.dga.committor(sums), data[10:]), 2)
+    0.02
     """
     if not isinstance(solution, Solution) or solution.problem not in ("committor", "mfpt_A", "mfpt_B"):
         raise InputError("cost takes the function from dga.committor or dga.mfpt.")

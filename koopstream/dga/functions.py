@@ -60,9 +60,25 @@ def corrections(
 @stored("dga_solution")
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(FrameFunction):
-    """A committor, a passage time or the like, with one value for each frame.
+    """A committor, a passage time or the like, as a function of frames.
 
-    It is NaN in a state of an indicator basis about which the data says nothing.
+    Called on an array of shape (frames, features), it gives one of shape (frames,); on other data, lazy
+    `Trajectories`. It is NaN in a state of an indicator basis about which the data says nothing.
+
+    Attributes
+    ----------
+    setup : object
+        The basis, the states and the other functions that it is made of.
+    problem : str
+        What was solved, such as "committor" or "mfpt_B".
+    coefficients : ndarray of shape (basis functions,)
+        The weight of each function of the masked basis.
+    mean : ndarray of shape (basis functions,), or None
+        What a smooth basis is centred on, for the stationary weight.
+    low, high : float
+        The range of the true solution, to which values are clipped. A warning says if that changes much.
+    clock : tuple
+        Whether the data had a `dt`, and its unit.
     """
 
     setup: Setup
@@ -71,7 +87,7 @@ class Solution(FrameFunction):
     mean: np.ndarray | None = None
     low: float = -math.inf
     high: float = math.inf
-    clock: tuple[bool, str | None] = (False, None)  # whether the data had a dt, and its unit
+    clock: tuple[bool, str | None] = (False, None)
 
     @property
     def raw(self) -> "Solution":

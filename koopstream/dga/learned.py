@@ -19,39 +19,52 @@ _FRAMES_AT_ONCE = 4096
 class LearnedStates(States):
     """k-means states in the few coordinates that a committor depends on, cut finer where it changes.
 
+    They are a function from frames to labels. Printing them names the features that the reaction depends on.
+
     Attributes
     ----------
-    dim : int
-        The number of linear coordinates. The states are clustered in these and in a smooth estimate of the committor.
-    loadings : (features, dim) ndarray
-        The coordinates are `(x − mean) @ loadings`, the most important first, for the features in `feature_names`.
-    mean : (features,) ndarray
-    feature_names : tuple of str
-        The features that the states depend on: those that `columns` chose.
-    n_states : int
+    columns : ndarray of shape (features,), or None
+        The numbers of the features that were chosen, if not all.
+    input_names : tuple of str
+        The names of all the data's features.
     lag : int
-        The lag at which they were learned, in frames.
+        The lag at which they were learned, in frames after the stride.
+    mean : ndarray of shape (features,)
+        For the features in `feature_names`, as are the other arrays.
+    loadings : ndarray of shape (features, dim)
+        The coordinates are `(x − mean) @ loadings`, the most important first.
+    shares : ndarray of shape (features,)
+        The share of each feature in the reaction. They sum to 1.
+    projection : ndarray of shape (features, inputs)
+        From the features to the inputs of the network.
+    network : object
+        A smooth estimate of the committor.
+    clusters : KMeans
+        The states, in that estimate and the coordinates side by side.
     """
 
-    input_names: tuple[str, ...]  # of all the data's features
+    input_names: tuple[str, ...]
     lag: int
     mean: np.ndarray
     loadings: np.ndarray
     shares: np.ndarray
-    projection: np.ndarray  # from the features to the network's inputs
+    projection: np.ndarray
     network: Network
-    clusters: KMeans  # of the network's committor and the coordinates, side by side
+    clusters: KMeans
 
     @property
     def dim(self) -> int:
+        """The number of linear coordinates."""
         return self.loadings.shape[1]
 
     @property
     def n_states(self) -> int:
+        """The number of states."""
         return self.clusters.n_states
 
     @property
     def feature_names(self) -> tuple[str, ...]:
+        """The features that the states depend on: those that `columns` chose."""
         return tuple(self._picked_names(self.input_names))
 
     @property

@@ -53,34 +53,36 @@ def learn_basis(
 ) -> LearnedStates:
     """Find the coordinates that the reaction from A to B depends on, and return states in them.
 
-    The number of coordinates and of states are those whose committor has the least mean squared step on windows
-    that were held out. The same data and seed give the same states, whatever the threads and the memory.
+    Among many irrelevant features, plain k-means states give rates that are several times too high. Here the number of
+    coordinates and of states are those whose committor has the least mean squared step on windows that were held out.
+    The same data and seed give the same states, whatever the threads and the memory.
 
     Parameters
     ----------
-    data
-        Anything that `open` takes. It is read once. Give angles as sines and cosines.
+    data : Trajectories, or anything that `koopstream.open` takes
+        It is read once. Give angles as sines and cosines.
     lag : int
-        The length of the windows, in frames. The states may then be used at any lag.
-    A, B : regions, or functions of frames that give booleans
-        They see all the features, whatever `columns` is.
-    columns : names, patterns or numbers
-        The features that the basis may use; by default, all.
+        The length of the windows, in frames after the stride. The states may then be used at any lag.
+    A, B : region, or function of frames that gives booleans
+        The two states. They see all the features, whatever `columns` is.
+    columns : name, pattern, number, or a list of those, optional
+        The features that the basis may use, up to 5,000; by default, all.
     delay : int
-        Learn on `data.delay(delay)`, for `dga.accumulate` with the same `delay`.
-    weights, path_weights
+        Learn on `data.delay(delay)`, for `koopstream.dga.accumulate` with the same `delay`.
+    weights, path_weights : data or function of frames, optional
         As for `koopstream.accumulate`.
     sample : int
         The most windows to learn on. Fewer are taken if they would fill more than 200 MB.
     seed : int
+        For the sample, the network and the clusters.
     **options
         `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
 
     Returns
     -------
-    states
-        To pass as the `basis` of `dga.accumulate`, or to `save`. They have `n_states`, `dim`, and `loadings` of
-        shape (features, dim), in the inverse unit of each feature.
+    LearnedStates
+        To pass as the `basis` of `koopstream.dga.accumulate`, or to `save`. They have `n_states`, `dim`, and
+        `loadings` of shape (features, dim), in the inverse unit of each feature.
     """
     if unknown := sorted(set(options) - set(StreamOptions.__annotations__)):
         raise TypeError(f"learn_basis() got an unexpected keyword argument {unknown[0]!r}")

@@ -20,7 +20,10 @@ _TIMES = ("mfpt", "rate", "autocorrelation_time")
 
 
 class DgaMoments(Result):
-    """The sums from which committors, passage times and rates follow. Add two to merge them."""
+    """The sums from which committors, passage times and rates follow, from `koopstream.dga.accumulate`.
+
+    `a + b` merges the sums of different runs or shards.
+    """
 
     _kind = "dga"
     _estimated = ("weighted",)
@@ -31,6 +34,7 @@ class DgaMoments(Result):
 
     @property
     def quantities(self) -> list[str]:
+        """The names of the functions of `koopstream.dga` that these sums can answer."""
         return list(self._setup.quantities)
 
     @property
@@ -47,7 +51,19 @@ class DgaMoments(Result):
         return counted.a_to_b, counted.b_to_a
 
     def with_functions(self, **functions: Any) -> Self:
-        """Return loaded moments with your own functions given again, by the names of their options."""
+        """Give your own functions to loaded sums again, since those are not saved.
+
+        Parameters
+        ----------
+        **functions
+            By the names of their options, such as `basis=` or `A=`. One whose output differs from that of the
+            original is refused.
+
+        Returns
+        -------
+        DgaMoments
+            The same sums, whose solutions can be called on frames.
+        """
         bound = {role: self._recognised(role, function) for role, function in functions.items()}
         twin = like(self, self._record, self._terms)
         twin._setup = replace(self._setup, functions={**self._setup.functions, **bound})

@@ -29,18 +29,24 @@ from .windows import Windows, values_of
 
 @dataclass(frozen=True, eq=False)
 class Pathways:
-    """Projections of the reactive trajectories from A to B, with one entry for each bin.
+    """Projections of the reactive trajectories from A to B, from `koopstream.dga.pathways`.
+
+    The arrays have one axis of bins for each coordinate.
 
     Attributes
     ----------
-    edges : tuple of ndarray
+    edges : tuple of ndarray, each of shape (bins + 1,)
         The edges of the bins on each coordinate.
-    density : ndarray
-        The probability density of being on a reactive path, π q₋ q₊.
-    current : ndarray
-        The reactive current, with its components along the last axis. Its integral over a dividing surface is the flux.
-    committor : ndarray
+    density : ndarray of shape (bins, ...)
+        The probability density of being on a reactive path, π q₋ q₊, per volume of the coordinates.
+    current : ndarray of shape (bins, ..., coordinates)
+        The reactive current. Its integral over a dividing surface is the flux, in transitions per `unit`.
+    committor : ndarray of shape (bins, ...)
         The mean forward committor of the frames; NaN where there are none.
+    names : tuple of str
+        The name of each coordinate.
+    unit : str
+        The unit of time.
     """
 
     edges: tuple[np.ndarray, ...]
@@ -66,9 +72,38 @@ def pathways(
 ) -> Pathways:
     """Stream the data once more, and project the reactive density and current on one to three coordinates.
 
-    `data` and the weights are those that made the moments. `coordinates`, `bins` and `range` are as for
-    `free_energy`. `period` is that of the coordinates: one number, or a number or None for each. With memory, the
-    solutions have its correction and the current does not.
+    Parameters
+    ----------
+    moments : DgaMoments
+        With both committors. With memory, the solutions have its correction and the current does not.
+    data : Trajectories, or anything that `koopstream.open` takes
+        The data that made the moments.
+    coordinates : function of frames, or data of the same lengths, optional
+        By default, the features.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+    bins, range : optional
+        As for `koopstream.free_energy`.
+    period : float or list, optional
+        That of the coordinates, such as 2π for angles: one number, or a number or None for each.
+    weights, path_weights : data or function of frames, optional
+        Those that made the moments.
+    **options
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
+
+    Returns
+    -------
+    Pathways
+        With the `density`, the `current` and the mean `committor` in each bin.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> A, B = ks.dga.Range(0, high=0.6), ks.dga.Range(0, low=1.4)
+    >>> sums = ks.dga.accumulate(data, ks.basis.Bins(20, (0, 2)), lags=1, A=A, B=B)
+    >>> ks.dga.pathways(sums, data, bins=4, range=(0, 2)).committor.round(1)
+    array([0. , 0.2, 1. , 1. ])
     """
     solutions = _Solutions(committor(moments, lag), backward_committor(moments, lag), stationary(moments, lag))
     data = as_trajectories(data)

@@ -58,21 +58,90 @@ def _solved_weights(moments: DgaMoments, lag: int) -> tuple[memory.Solved, np.nd
 
 
 def committor(moments: DgaMoments, lag: int | None = None) -> Solution:
-    """Return the probability of reaching B before A, as a function of frames."""
+    """Solve for the probability of reaching B before A.
+
+    Parameters
+    ----------
+    moments : DgaMoments
+        From `koopstream.dga.accumulate`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+
+    Returns
+    -------
+    Solution
+        A function of frames, clipped to [0, 1].
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> A, B = ks.dga.Range(0, high=0.6), ks.dga.Range(0, low=1.4)
+    >>> sums = ks.dga.accumulate(data, ks.basis.Bins(20, (0, 2)), lags=1, A=A, B=B)
+    >>> ks.dga.committor(sums)(np.array([0.5, 1.05, 1.5])).round(1)
+    array([0. , 0.7, 1. ])
+    """
     lag = require_dga(moments)._require("committor", lag, states="AB")
     return _solve(moments, "committor", lag, low=0, high=1)
 
 
 def backward_committor(moments: DgaMoments, lag: int | None = None) -> Solution:
-    """Return the probability, in equilibrium, of having come from A and not from B, as a function of frames."""
+    """Solve for the probability, in equilibrium, of having come from A and not from B.
+
+    Parameters
+    ----------
+    moments : DgaMoments
+        From `koopstream.dga.accumulate`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+
+    Returns
+    -------
+    Solution
+        A function of frames, clipped to [0, 1]. For a reversible process it is 1 less the committor.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> A, B = ks.dga.Range(0, high=0.6), ks.dga.Range(0, low=1.4)
+    >>> sums = ks.dga.accumulate(data, ks.basis.Bins(20, (0, 2)), lags=1, A=A, B=B)
+    >>> ks.dga.backward_committor(sums)(np.array([0.5, 1.05, 1.5])).round(1)
+    array([1. , 0.3, 0. ])
+    """
     lag = require_dga(moments)._require("backward_committor", lag, states="AB")
     return _solve(moments, "backward", lag, low=0, high=1)
 
 
 def mfpt(moments: DgaMoments, lag: int | None = None, *, to: str = "A", start: str | None = None) -> Any:
-    """Return the mean first-passage time to a state, as a function of frames.
+    """Solve for the mean first-passage time to a state.
 
-    With `start`, the other state, return a number: its equilibrium average over that state.
+    Parameters
+    ----------
+    moments : DgaMoments
+        From `koopstream.dga.accumulate`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+    to : {"A", "B"}
+        The state to reach.
+    start : {"A", "B"}, optional
+        The other state, to average the time over its equilibrium.
+
+    Returns
+    -------
+    Solution or float
+        A function of frames, or with `start` a number. Times are in the unit of `dt`, or else in stored frames.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> A, B = ks.dga.Range(0, high=0.6), ks.dga.Range(0, low=1.4)
+    >>> sums = ks.dga.accumulate(data, ks.basis.Bins(20, (0, 2)), lags=1, A=A, B=B)
+    >>> round(ks.dga.mfpt(sums, to="B", start="A"), 1)
+    0.2
     """
     require_dga(moments)
     target = one_of("to", to, ("A", "B"))
@@ -90,7 +159,29 @@ def mfpt(moments: DgaMoments, lag: int | None = None, *, to: str = "A", start: s
 
 
 def stationary(moments: DgaMoments, lag: int | None = None) -> Solution:
-    """Return the weight that turns the sampled distribution into the stationary one, as a function of frames."""
+    """Solve for the weight that turns the sampled distribution into the stationary one.
+
+    Parameters
+    ----------
+    moments : DgaMoments
+        From `koopstream.dga.accumulate`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+
+    Returns
+    -------
+    Solution
+        A function of frames, whose mean over the frames that start a window is 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(), dt=0.002)  # short runs that start in one well
+    >>> weight = ks.dga.stationary(ks.dga.accumulate(data, ks.basis.Bins(10, (0, 2)), lags=1))
+    >>> weight(np.array([0.5, 1.5])) > 1  # the second well was sampled too little
+    array([False,  True])
+    """
     lag = require_dga(moments)._require("stationary", lag)
     solved, mean = _solved_weights(moments, lag)
     return Solution(moments._setup, "whole", solved.coefficients, mean)
@@ -98,14 +189,44 @@ def stationary(moments: DgaMoments, lag: int | None = None) -> Solution:
 
 @dataclass(frozen=True)
 class Rate:
-    """`flux` is transitions from A to B per unit of time, and `rate` per unit of time spent last in A."""
+    """How often the system goes from A to B, per unit of `dt`, or else per stored frame.
+
+    Attributes
+    ----------
+    flux : float
+        Transitions per unit of all time.
+    rate : float
+        The rate constant: transitions per unit of the time spent having last been in A.
+    """
 
     flux: float
     rate: float
 
 
 def rate(moments: DgaMoments, lag: int | None = None) -> Rate:
-    """Return the reactive flux and the rate constant from A to B."""
+    """Return the reactive flux and the rate constant from A to B.
+
+    Parameters
+    ----------
+    moments : DgaMoments
+        From `koopstream.dga.accumulate`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+
+    Returns
+    -------
+    Rate
+        With `flux` and `rate`, per unit of `dt`, or else per stored frame.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> A, B = ks.dga.Range(0, high=0.6), ks.dga.Range(0, low=1.4)
+    >>> sums = ks.dga.accumulate(data, ks.basis.Bins(20, (0, 2)), lags=1, A=A, B=B)
+    >>> round(ks.dga.rate(sums).rate, 1)
+    4.5
+    """
     lag = require_dga(moments)._require("rate", lag, states="AB")
     flux = _weighted(moments, "flux", lag)
     origin = _weighted(moments, "origin", lag)
@@ -127,20 +248,91 @@ def rate(moments: DgaMoments, lag: int | None = None) -> Rate:
 
 
 def autocorrelation_time(moments: DgaMoments, lag: int | None = None) -> np.ndarray:
-    """Return the integrated autocorrelation time, dt · (1 + 2 Σ correlation), of each observable."""
+    """Return the integrated autocorrelation time, dt · (1 + 2 Σ correlation), of each observable.
+
+    Parameters
+    ----------
+    moments : DgaMoments
+        Accumulated with `observables=`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+
+    Returns
+    -------
+    ndarray of shape (observables,)
+        In the unit of `dt`, or else in stored frames.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> sums = ks.dga.accumulate(data, ks.basis.Bins(20, (0, 2)), lags=1, observables=lambda frames: frames)
+    >>> ks.dga.autocorrelation_time(sums).round(1)
+    array([0.3])
+    """
     lag = require_dga(moments)._require("autocorrelation_time", lag)
     sums = _weighted(moments, "observables", lag)
     return time_step_of(moments) * galerkin.integrated_times(term_of(moments, "whole", lag), sums, lag)
 
 
 def solve(moments: DgaMoments, lag: int | None = None) -> Solution:
-    """Return g with 𝓛g = `source` in `domain` and g = `boundary` outside it: (33) of Thiede et al. (2019)."""
+    """Solve 𝓛g = `source` in `domain`, with g = `boundary` outside it: (33) of Thiede et al. (2019).
+
+    𝓛 is the generator of the dynamics, per unit of `dt`, or else per stored frame.
+
+    Parameters
+    ----------
+    moments : DgaMoments
+        Accumulated with `domain=`, and with `source=` or `boundary=`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+
+    Returns
+    -------
+    Solution
+        The function of frames g.
+
+    Examples
+    --------
+    A source of −1 gives the mean time to leave the domain.
+
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> sums = ks.dga.accumulate(data, ks.basis.Bins(20, (0, 2)), lags=1, domain=ks.dga.Range(0, high=1.4), source=-1)
+    >>> ks.dga.solve(sums)(np.array([0.5, 1.5])).round(1)
+    array([0.2, 0. ])
+    """
     lag = require_dga(moments)._require("solve", lag)
     return _solve(moments, "general", lag)
 
 
 def solve_adjoint(moments: DgaMoments, lag: int | None = None) -> Solution:
-    """Like `solve`, for the process run backwards in equilibrium: (34), with the weight π."""
+    """Like `solve`, for the process run backwards in equilibrium: (34) of Thiede et al. (2019), with the weight π.
+
+    Parameters
+    ----------
+    moments : DgaMoments
+        Accumulated with `domain=`, and with `source=` or `boundary=`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+
+    Returns
+    -------
+    Solution
+        The function of frames g.
+
+    Examples
+    --------
+    A source of −1 gives the mean time since the domain was entered.
+
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> sums = ks.dga.accumulate(data, ks.basis.Bins(20, (0, 2)), lags=1, domain=ks.dga.Range(0, high=1.4), source=-1)
+    >>> ks.dga.solve_adjoint(sums)(np.array([0.5, 1.5])).round(1)
+    array([0.2, 0. ])
+    """
     lag = require_dga(moments)._require("solve_adjoint", lag)
     return _solve(moments, "adjoint", lag)
 

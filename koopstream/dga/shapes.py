@@ -19,10 +19,14 @@ PeriodLike: TypeAlias = float | Sequence[float | None] | np.ndarray | None
 
 
 class Region(FrameFunction):
+    """A function of frames that tells whether each is inside. Regions combine with `&`, `|` and `~`."""
+
     def __and__(self, other: "Region") -> "Region":
+        """Return the region of the frames that are in both."""
         return self._with("and", other)
 
     def __or__(self, other: "Region") -> "Region":
+        """Return the region of the frames that are in either."""
         return self._with("or", other)
 
     __rand__, __ror__ = __and__, __or__
@@ -36,6 +40,7 @@ class Region(FrameFunction):
         return _Combined(operation, (self, other))
 
     def __invert__(self) -> "Region":
+        """Return the region of the frames that are outside."""
         return _Combined("not", (self,))
 
     def __bool__(self) -> bool:
@@ -81,9 +86,25 @@ def _periods(period: PeriodLike, width: int) -> np.ndarray:
 @stored("ball")
 @dataclass(frozen=True, eq=False)
 class Ball(OnColumns, Region):
-    """The frames within `radius` of `centre`, in the features `columns` (by default, all).
+    """The frames nearer than `radius` to `centre`. Regions combine with `&`, `|` and `~`.
 
-    `period` is that of the features, such as 2π for angles: one number, or a number or None for each.
+    Parameters
+    ----------
+    centre : array_like of shape (columns,)
+        In the units of the features.
+    radius : float
+        The Euclidean distance, in the same units.
+    columns : name, pattern, number, or a list of those, optional
+        The features that it is in; by default, all.
+    period : float or list, optional
+        That of the features, such as 2π for angles: one number, or a number or None for each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.dga.Ball([0, 0], 1)(np.array([[0.5, 0.5], [1.0, 1.0]]))
+    array([ True, False])
     """
 
     centre: ArrayLike
@@ -107,9 +128,24 @@ class Ball(OnColumns, Region):
 @stored("box")
 @dataclass(frozen=True, eq=False)
 class Box(OnColumns, Region):
-    """The frames with `low` ≤ x < `high` in each of the features `columns`; options are as for `Ball`.
+    """The frames with `low` ≤ x < `high` in each feature. Regions combine with `&`, `|` and `~`.
 
-    In a periodic feature the box runs upwards from `low` to `high`, around the circle if need be.
+    Parameters
+    ----------
+    low, high : float, or array_like of shape (columns,)
+        In the units of the features. In a periodic one the box runs upwards from `low` to `high`, around the circle
+        if need be.
+    columns : name, pattern, number, or a list of those, optional
+        The features that it is in; by default, all.
+    period : float or list, optional
+        That of the features, such as 2π for angles: one number, or a number or None for each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.dga.Box([0, 0], [1, 2])(np.array([[0.5, 1.5], [1.5, 0.5]]))
+    array([ True, False])
     """
 
     low: ArrayLike
@@ -137,7 +173,30 @@ class Box(OnColumns, Region):
 
 
 def Range(column: str | int, low: float = -math.inf, high: float = math.inf, *, period: float | None = None) -> Box:
-    """Return the frames with `low` ≤ x < `high` in one feature: a `Box` on that column."""
+    """Return the region with `low` ≤ x < `high` in one feature.
+
+    Parameters
+    ----------
+    column : str or int
+        The name of the feature, or its number from 0.
+    low, high : float
+        In the unit of the feature.
+    period : float, optional
+        That of an angle. The range then runs upwards from `low` to `high`, around the circle if need be.
+
+    Returns
+    -------
+    Box
+        A region on that column. Regions combine with `&`, `|` and `~`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> trans = ks.dga.Range(0, 150, -150, period=360)
+    >>> (trans | ks.dga.Range(0, -10, 10))(np.array([-170.0, 0.0, 60.0]))
+    array([ True,  True, False])
+    """
     return Box(low, high, period=period, columns=[column])
 
 

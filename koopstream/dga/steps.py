@@ -32,22 +32,34 @@ _MOST_SPLITS = 5
 def mean_squared_step(
     committor: Solution, data: DataLike, lag: int, *, weights: PerFrame | None = None, **options: Unpack[StreamOptions]
 ) -> float:
-    """Return the mean of (q(t + lag) − q(t))² over the pairs of runs that were held out. Lower is better.
+    """Score a committor q by the mean of (q(t + lag) − q(t))², which is least for the true one.
 
     Parameters
     ----------
-    committor : function of frames
-        From `committor`.
-    data
-        Runs that were not used for it. They may be as short as the lag.
+    committor : Solution
+        From `committor` or `backward_committor`. Where it is NaN, it counts as one half.
+    data : Trajectories, or anything that `koopstream.open` takes
+        Runs that were not used for it. One pair in a run is enough.
     lag : int
-        In frames. Scores compare only at one lag, on the same data and states.
-    weights, **options
-        As for `koopstream.average`.
+        In frames after the stride. Scores compare only at one lag, on the same data and states.
+    weights : data or function of frames, optional
+        As for `koopstream.accumulate`.
+    **options
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
 
     Returns
     -------
     float
+        The score. Lower is better.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> A, B = ks.dga.Range(0, high=0.6), ks.dga.Range(0, low=1.4)
+    >>> sums = ks.dga.accumulate(data[:10], ks.basis.Bins(20, (0, 2)), lags=1, A=A, B=B)
+    >>> round(ks.dga.mean_squared_step(ks.dga.committor(sums), data[10:], lag=1), 3)
+    0.003
     """
     if not isinstance(committor, Solution) or committor.problem not in ("committor", "backward"):
         raise InputError("mean_squared_step takes the function from dga.committor.")

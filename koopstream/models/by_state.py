@@ -92,19 +92,44 @@ def labels_from(assign: Assignment, data: Trajectories) -> Trajectories:
 @stored("by_state")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ByState(FrameFunction):
-    """Looks up the row of `table` for each label, or for each frame where there is an `assign`.
+    """A function of labels, or of frames where the model has built-in states, with a value or a row for each state.
 
     Which of the two it is given is settled once for all the data: by the width and the names of the columns, and
     where those leave it open, by whether a sample holds only whole numbers.
+
+    Attributes
+    ----------
+    table : ndarray of shape (labels,) or (labels, values)
+        The output for each label.
+    output_names : tuple of str
+        The name of each value.
+    assign : function of frames, or None
+        From frames to labels.
+    elsewhere : float
+        The output for a label beyond the table.
+    takes : {"labels", "frames"} or None
+        What it is given, once that is settled.
     """
 
-    table: np.ndarray  # (labels,) or (labels, values)
+    table: np.ndarray
     output_names: tuple[str, ...]
     assign: Assignment | None = None
-    elsewhere: float = 0.0  # for a label beyond the table
+    elsewhere: float = 0.0
     takes: Literal["labels", "frames"] | None = None
 
     def __call__(self, data: Any) -> Any:
+        """Apply it to labels or frames.
+
+        Parameters
+        ----------
+        data : ndarray of shape (frames,) or (frames, features), or anything that `open` takes
+            Labels, or frames if there is an `assign`. The label −1 or NaN gives NaN.
+
+        Returns
+        -------
+        ndarray of shape (frames,) or (frames, values), or Trajectories
+            An array for an array, and a lazy view for other data.
+        """
         if not isinstance(data, np.ndarray):
             return super().__call__(data)
         is_one_frame = data.ndim == 1 and not _are_labels(data) and len(data) == len(self._features)
@@ -179,11 +204,18 @@ class ByState(FrameFunction):
 class StateWeights(ByState):
     """The stationary probability of a frame's state over its share of the earlier frames of the pairs.
 
-    It is 0 in a state that the model left out.
+    It is a function of labels or frames, and is 0 in a state that the model left out.
+
+    Attributes
+    ----------
+    lag : int
+        The lag of the model, in frames after the stride.
+    on_top_of_weights : bool
+        Whether the counts had `weights` of your own, which these multiply.
     """
 
     lag: int
-    on_top_of_weights: bool  # whether the counts had weights of the user's, which these multiply
+    on_top_of_weights: bool
 
     def __repr__(self) -> str:
         return f"<equilibrium weights of {np.count_nonzero(self.table):,} states at lag {self.lag}>"

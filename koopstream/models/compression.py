@@ -35,9 +35,22 @@ class Compression(Described, FrameFunction):
     ----------
     feature_names : tuple of str
         Those of the original features.
-    dim : int
-        The number of features that it gives.
     lag : int
+        The lag at which it was fitted, in frames after the stride.
+    warnings : tuple of str
+        Those given during the fit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> frames = np.random.default_rng(0).normal(size=(2000, 60))
+    >>> frames[:, 42] += 3 * np.sin(np.arange(2000) / 10)  # the one slow feature
+    >>> wide = ks.open(frames)
+    >>> compression = ks.compress(wide, lag=1, dim=9, block=20)
+    >>> slow = ks.tica(ks.accumulate(wide.map(compression), lags=1), dim=1)
+    >>> compression.loadings(slow).shape, compression.leading(slow, wide, n=1)
+    ((60, 1), array([42]))
     """
 
     _levels: tuple[Level, ...]
@@ -49,6 +62,7 @@ class Compression(Described, FrameFunction):
 
     @property
     def dim(self) -> int:
+        """The number of features that it gives."""
         return self._levels[-1].n_outputs
 
     @property
@@ -90,9 +104,19 @@ class Compression(Described, FrameFunction):
         return modes
 
     def loadings(self, model: Model, dim: int | None = None) -> np.ndarray:
-        """Return the first `dim` modes of a model of the compressed features, as (original features, modes).
+        """Express the modes of a model of the compressed features in the original ones.
 
-        `frames @ loadings` is `model.transform(compression(frames))`, up to a constant for each mode.
+        Parameters
+        ----------
+        model : Model
+            A linear model of `data.map(compression)`.
+        dim : int, optional
+            The number of modes; by default, all of the model's.
+
+        Returns
+        -------
+        ndarray of shape (original features, modes)
+            `frames @ loadings` is `model.transform(compression(frames))`, up to a constant for each mode.
         """
         modes = self._modes(model, dim)
         for level in reversed(self._levels):
@@ -100,10 +124,22 @@ class Compression(Described, FrameFunction):
         return modes
 
     def correlations(self, model: Model, data: Moments | DataLike, dim: int | None = None) -> np.ndarray:
-        """Return the correlation of each original feature with each mode, as (original features, modes).
+        """Return the correlation of each original feature with each mode.
 
-        Given the original `data`, it reads all frames, unweighted, and is exact. Given the moments of the compressed
-        features, it reads nothing and estimates: a feature comes out too weak if its block did not keep that process.
+        Parameters
+        ----------
+        model : Model
+            A linear model of `data.map(compression)`.
+        data : Moments, or anything that `open` takes
+            Given the original data, it reads all frames, unweighted, and is exact. Given the moments of the compressed
+            features, it reads nothing and estimates: a feature comes out too weak if its block lost that process.
+        dim : int, optional
+            The number of modes; by default, all of the model's.
+
+        Returns
+        -------
+        ndarray of shape (original features, modes)
+            From −1 to 1, and 0 for a constant feature.
         """
         if isinstance(data, Result):
             return self._estimated_correlations(model, data, dim)
@@ -138,9 +174,19 @@ class Compression(Described, FrameFunction):
         return np.clip(covariances / np.where(spread > 0, spread, np.inf)[:, None], -1, 1)
 
     def leading(self, model: Model, data: Moments | DataLike, n: int = 200, dim: int | None = None) -> np.ndarray:
-        """Return the numbers of the `n` original features that correlate most with the first `dim` modes.
+        """Find the original features that correlate most with the modes. The modes take turns to choose.
 
-        The modes take turns to choose. `data` is as for `correlations`. Pass the result as `columns=` to `open`.
+        Parameters
+        ----------
+        model, data, dim
+            As for `correlations`.
+        n : int
+            The number of features.
+
+        Returns
+        -------
+        ndarray of int, of shape (n,)
+            Their numbers, to pass as `columns=` to `open`.
         """
         n, sizes = whole("n", n), np.abs(self.correlations(model, data, dim))
         in_turn = np.argsort(-sizes, axis=0, kind="stable")[:n].ravel()

@@ -25,15 +25,15 @@ from .msm import msm
 
 
 def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None, epsilon: float = EPSILON) -> Model:
-    """Estimate the nonreversible Koopman model, which holds for data that is out of equilibrium.
+    """Estimate the nonreversible Koopman model, which holds for data that is out of equilibrium (Wu et al. 2017).
 
     Parameters
     ----------
     moments : Moments
         Plain, not symmetrised.
-    lag : int
-        A stored lag; it may be left out if there is only one.
-    dim : int
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+    dim : int, optional
         The number of modes to keep; by default, all.
     epsilon : float
         Directions with less variance than this in the correlation matrix are dropped.
@@ -41,7 +41,16 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
     Returns
     -------
     Model
-        Its `mean` is the estimated equilibrium mean.
+        Its eigenvalues may be complex, and its `mean` is the estimated equilibrium mean.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(), dt=0.002)  # short runs that start in one well
+    >>> basis = data.map(ks.basis.Gaussians(np.linspace(0.2, 1.8, 6), 0.3))
+    >>> ks.koopman(ks.accumulate(basis, lags=5), dim=1).timescales.round(2)  # exactly, 0.18
+    array([0.18])
     """
     lag = stored_lag(require_moments(moments, "koopman"), lag)
     pairs = plain_pairs(moments, lag, "koopman")
@@ -124,18 +133,24 @@ def _deferred_propagator(pairs: PairMoments, epsilon: float) -> Propagator:
 class EquilibriumWeights(Affine):
     """A function of frames that turns the sampled distribution into the equilibrium. It can be negative.
 
+    The weight of a frame is `(x − mean) @ matrix + offset`.
+
     Attributes
     ----------
+    lag : int
+        The lag at which they were solved, in frames after the stride.
     effective_size : float
         The number of equilibrium samples that the reweighted pairs are worth.
     negative_share : float or None
         The share of pairs of negative weight; known only after a pass with `reweight=True`.
+    on_top_of_weights : bool
+        Whether the moments had `weights` of your own, which these multiply.
     """
 
     lag: int
     effective_size: float
     negative_share: float | None
-    on_top_of_weights: bool  # whether the moments had weights of the user's, which these multiply
+    on_top_of_weights: bool
 
     def __repr__(self) -> str:
         return f"<equilibrium weights at lag {self.lag}, effective sample size {self.effective_size:,.0f}>"
@@ -150,11 +165,36 @@ def equilibrium_weights(
 def equilibrium_weights(
     moments: Moments | Counts, lag: int | None = None, *, epsilon: float = EPSILON, constant: bool = True
 ) -> EquilibriumWeights | StateWeights:
-    """Return the Koopman weights, whose mean over the earlier frames of the pairs is 1.
+    """Return the Koopman weights, which turn the sampled distribution into the equilibrium (Wu et al. 2017).
 
-    With `constant=False` the constant function is not added to the basis, and the weights are the
-    least-squares solution, equation (31) of Wu et al. (2017). The other options are as for `koopman`.
-    Counts give the `weights` of their reversible Markov state model, and take no options.
+    Parameters
+    ----------
+    moments : Moments or Counts
+        Plain moments, not symmetrised. Counts give the `weights` of their reversible Markov state model, and take
+        neither `epsilon` nor `constant`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+    epsilon : float
+        Directions with less variance than this in the correlation matrix are dropped.
+    constant : bool
+        With False, the constant function is not added to the basis, and the weights are the least-squares solution,
+        equation (31) of the paper.
+
+    Returns
+    -------
+    EquilibriumWeights or StateWeights
+        A function of frames, for `reweight=` in `average`, `correlation` and `free_energy`. Its mean over the earlier
+        frames of the pairs is 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(), dt=0.002)  # short runs that start in one well
+    >>> basis = data.map(ks.basis.Gaussians(np.linspace(0.2, 1.8, 6), 0.3))
+    >>> weights = ks.equilibrium_weights(ks.accumulate(basis, lags=5))
+    >>> round(ks.average(data), 1), round(ks.average(basis, data, reweight=weights), 1)  # sampled, reweighted
+    (0.7, 1.2)
     """
     if isinstance(moments, Counts):
         if epsilon != EPSILON or not constant:

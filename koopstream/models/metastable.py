@@ -29,19 +29,31 @@ _MOST_SETS = 20  # that are chosen unasked
 @stored("metastable")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Metastable(Described, FrameFunction):
-    """Metastable sets of states, the most populated first. Each state is in the set of its largest membership.
+    """Metastable sets of states, the most populated first, from `koopstream.metastable`.
 
-    Called on labels, it gives the set of each, and −1 for a label that is −1, NaN or not in the model.
+    Each state is in the set of its largest membership. Called on labels, this gives the set of each, and −1 for a
+    label that is −1, NaN or not in the model.
 
     Attributes
     ----------
-    states : (states,) ndarray
+    states : ndarray of shape (states,)
         The labels of the model's connected set.
-    memberships : (states, sets) ndarray
+    memberships : ndarray of shape (states, sets)
         At least 0, with rows that sum to 1.
-    stationary : (states,) ndarray
-    timescales : (sets − 1,) ndarray
+    stationary : ndarray of shape (states,)
+        The equilibrium probability of each state.
+    transitions : object
+        The model's transition matrix, in the form that is saved.
+    timescales : ndarray of shape (sets − 1,)
         Those of the processes between the sets, in `unit`.
+    lag : int
+        The model's lag, in frames after the stride.
+    time_step : float
+        The time of a lag of 1, in `unit`.
+    unit : str
+        The model's unit of time.
+    warnings : tuple of str
+        Those given when the sets were made.
     """
 
     states: np.ndarray
@@ -50,7 +62,7 @@ class Metastable(Described, FrameFunction):
     transitions: SparseSums
     timescales: np.ndarray
     lag: int
-    time_step: float  # the time of a lag of 1
+    time_step: float
     unit: str
     warnings: tuple[str, ...] = ()
 
@@ -60,18 +72,18 @@ class Metastable(Described, FrameFunction):
 
     @property
     def sets(self) -> list[np.ndarray]:
-        """The labels of the states in each set."""
+        """The labels of the states in each set: a list of arrays, each of shape (its states,)."""
         return [self.states[self._set_of_state == index] for index in range(self.memberships.shape[1])]
 
     @property
     def populations(self) -> np.ndarray:
-        """The equilibrium probability of each set."""
+        """The equilibrium probability of each set, of shape (sets,)."""
         sums = np.array([self.stationary[self._set_of_state == k].sum() for k in range(self.memberships.shape[1])])
         return sums / sums.sum()
 
     @property
     def free_energies(self) -> np.ndarray:
-        """−ln(population) in kT, with the least at 0."""
+        """−ln(population) in kT, with the least at 0, of shape (sets,)."""
         populations = self.populations
         with np.errstate(divide="ignore"):
             return np.log(populations.max() / populations)
@@ -86,7 +98,7 @@ class Metastable(Described, FrameFunction):
 
     @cached_property
     def passage_times(self) -> np.ndarray:
-        """(sets, sets): the mean time, in `unit`, from equilibrium within set i to the first arrival in set j."""
+        """The mean time in `unit` from equilibrium in set i to the first arrival in set j, of shape (sets, sets)."""
         flows, set_of_state = self._chain()
         weights, present = flows.sum(axis=1), np.unique(set_of_state)
         times = np.full((self.memberships.shape[1],) * 2, np.inf)  # to and from a set that a resample lost
@@ -98,7 +110,18 @@ class Metastable(Described, FrameFunction):
         return times
 
     def pathways(self, start: int, end: int) -> routes.SetPathways:
-        """Return the rate from set `start` to set `end`, and the routes that the transitions take through the sets."""
+        """Find the rate from one set to another, and the routes that the transitions take through the sets.
+
+        Parameters
+        ----------
+        start, end : int
+            Two different sets, counted from 0.
+
+        Returns
+        -------
+        SetPathways
+            With the `rate` per `unit` of time, the `paths`, and their `shares` of the flux.
+        """
         n = self.memberships.shape[1]
         if max(whole("start", start, 0), whole("end", end, 0)) >= n or start == end:
             raise InputError(f"pathways takes two different sets from 0 to {n - 1}; got {start} and {end}.")
@@ -155,9 +178,9 @@ def metastable(markov: MarkovModel, n: int | None = None) -> Metastable:
 
     Parameters
     ----------
-    markov : the result of `msm`
-        A reversible one, with any number of modes.
-    n : int
+    markov : MarkovModel
+        A reversible one from `msm`, with any number of modes.
+    n : int, optional
         The number of sets. By default it is put at the largest gap in the timescales that are slower than the lag,
         and is at most 20.
 
@@ -165,6 +188,15 @@ def metastable(markov: MarkovModel, n: int | None = None) -> Metastable:
     -------
     Metastable
         With `memberships`, `sets`, `populations`, `free_energies`, `passage_times` and `pathways(i, j)`.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> markov = ks.msm(ks.count(data, ks.basis.Bins(20, (0, 2)), lags=10))
+    >>> wells = ks.metastable(markov, 2)
+    >>> wells.populations.round(1), wells.pathways(0, 1).paths
+    (array([0.8, 0.2]), ((0, 1),))
     """
     _check(markov, n)
     key = ("metastable", markov.method, markov.lag, n)

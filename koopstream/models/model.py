@@ -64,19 +64,59 @@ def implied(eigenvalues: np.ndarray, lag: float, reversible: bool) -> np.ndarray
 @store.stored("model")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Model(Described):
-    """Slow modes at one lag. The constant function is left out.
+    """Slow modes at one lag, as the estimators return them. The constant function is left out.
+
+    Models from `tica`, `koopman`, `reversible_koopman` and `msm` also predict: see `propagate`, `propagate_density`
+    and `correlation`. Those with shrinkage do not.
 
     Attributes
     ----------
-    eigenvalues : (modes,) ndarray
-        By signed value for a reversible model; otherwise by modulus, and complex if any is.
-    timescales : (modes,) ndarray
-        In `unit`, or in stored frames without a `dt`.
-    eigenvectors : (features, modes) ndarray
+    method : str
+        The estimator, such as "tica".
+    lag : int
+        In frames after the stride.
+    eigenvalues : ndarray of shape (modes,)
+        Largest first: by signed value for a reversible model; otherwise by modulus, and complex if any is.
+    timescales : ndarray of shape (modes,)
+        −lag / ln|λ|, in `unit`. It is infinite for |λ| ≥ 1, and NaN for a reversible model's λ ≤ 0.
+    eigenvectors : ndarray of shape (features, modes)
         They act on `x - mean` and give modes of unit variance.
-    mean : (features,) ndarray
+    mean : ndarray of shape (features,)
+        The point about which the modes are taken.
     rank : int
         The number of independent directions among the features.
+    feature_names : tuple of str
+        The features that the model takes.
+    time_step : float
+        The time of a lag of 1, in `unit`.
+    unit : str
+        The unit of the data's `dt`, or "units of dt" if it has none. Without a `dt` it is "frames", as stored.
+    reversible : bool
+        Whether the model has detailed balance.
+    reweighted : bool
+        Whether it was fitted under the Koopman weights.
+    shrinkage : float
+        The shrinkage that was used, from 0 to 1.
+    warnings : tuple of str
+        Those given during the fit.
+    propagator : object or None
+        What `koopman_matrix` and the predictions of a linear model are made from.
+    later_vectors : ndarray of shape (features, modes), or None
+        VAMP's right singular functions, which act on `x - later_mean`.
+    later_mean : ndarray of shape (features,), or None
+        VAMP's mean of the later frames.
+    window : tuple of int
+        The lags of IVAC; empty for other models.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> basis = data.map(ks.basis.Gaussians(np.linspace(0.2, 1.8, 6), 0.3))
+    >>> model = ks.tica(ks.accumulate(basis, lags=10), dim=2)
+    >>> model.eigenvectors.shape, model.transform(basis, dim=1)[0].shape
+    ((6, 2), (2001, 1))
     """
 
     method: str
@@ -87,16 +127,16 @@ class Model(Described):
     mean: np.ndarray
     rank: int
     feature_names: tuple[str, ...]
-    time_step: float  # the time of a lag of 1
+    time_step: float
     unit: str
     reversible: bool
     reweighted: bool = False
     shrinkage: float = 0.0
     warnings: tuple[str, ...] = ()
     propagator: _OnFirstUse = _OnFirstUse()
-    later_vectors: np.ndarray | None = None  # VAMP's right singular functions
+    later_vectors: np.ndarray | None = None
     later_mean: np.ndarray | None = None
-    window: tuple[int, ...] = ()  # the lags of IVAC
+    window: tuple[int, ...] = ()
 
     def _scales(self, scaling: str | None, dim: int) -> np.ndarray:
         values = self.eigenvalues[:dim]
@@ -120,9 +160,21 @@ class Model(Described):
         return Affine(self.mean, modes * self._scales(scaling, len(names)), 0.0, self.feature_names, names)
 
     def transform(self, data: DataLike, dim: int | None = None, scaling: str | None = None) -> Any:
-        """Project onto the first `dim` modes: an array to an array, other data to lazy `Trajectories`.
+        """Project frames onto the modes.
 
-        `scaling` is None, "kinetic" (by the eigenvalues) or "commute" (by the root of the timescales).
+        Parameters
+        ----------
+        data : ndarray of shape (frames, features), or anything that `open` takes
+            Frames with the model's features.
+        dim : int, optional
+            The number of modes; by default, all of the model's. A complex pair gives its real and imaginary parts.
+        scaling : {None, "kinetic", "commute"}
+            Leave each mode at unit variance, or scale it by its eigenvalue, or by the root of its timescale.
+
+        Returns
+        -------
+        ndarray of shape (frames, dim), or Trajectories
+            An array for an array, and a lazy view for other data.
         """
         return self._projection(dim, scaling)(data)
 
@@ -137,7 +189,7 @@ class Model(Described):
 
     @property
     def koopman_matrix(self) -> np.ndarray:
-        """The (rank + 1) square Koopman matrix in the whitened basis, with the constant function last."""
+        """The Koopman matrix in the whitened basis, of shape (rank + 1, rank + 1), with the constant function last."""
         return self._propagator.matrix()
 
     def _coefficients(self, observable: ArrayLike | None) -> np.ndarray:
@@ -150,9 +202,19 @@ class Model(Described):
         return coefficients
 
     def propagate(self, observable: ArrayLike | None = None, steps: int = 1) -> Affine:
-        """Return the function x ↦ E[x(t + steps · lag) @ observable | x(t) = x].
+        """Predict the mean of an observable some lags after a given frame.
 
-        `observable` holds coefficients of the features, (features,) or (features, k); by default, each feature.
+        Parameters
+        ----------
+        observable : array_like of shape (features,) or (features, k), optional
+            Coefficients of the features; by default, each feature.
+        steps : int
+            The number of lags.
+
+        Returns
+        -------
+        function of frames
+            x ↦ E[x(t + steps · lag) @ observable | x(t) = x].
         """
         p, coefficients = self._propagator, self._coefficients(observable)
         moved = p.matrix(steps)[:, :-1] @ (p.colouring.T @ coefficients)
@@ -162,10 +224,20 @@ class Model(Described):
         )
 
     def propagate_density(self, start: np.ndarray, steps: int = 1) -> Affine:
-        """Return the density, `steps` lags later, of an ensemble that starts at the frames `start`.
+        """Predict the density of an ensemble some lags after it starts.
 
-        The result is a function of frames: a weight relative to the distribution that made the model. That is
-        the earlier frames of the pairs for `koopman`, and the equilibrium for the reversible models.
+        Parameters
+        ----------
+        start : ndarray of shape (frames, features)
+            The frames at which it starts.
+        steps : int
+            The number of lags.
+
+        Returns
+        -------
+        function of frames
+            A weight relative to the distribution that made the model. That is the earlier frames of the pairs for
+            `koopman`, and the equilibrium for the reversible models.
         """
         p = self._propagator
         now = (as_frames(start, len(self.mean), "propagate_density") - p.origin).mean(axis=0) @ p.whitening
@@ -173,7 +245,20 @@ class Model(Described):
         return Affine(p.origin, p.whitening @ later, 1.0, self.feature_names, ("density",))
 
     def correlation(self, first: ArrayLike, second: ArrayLike | None = None, steps: ArrayLike = 1) -> np.ndarray:
-        """Predict the equilibrium E[(x(t) @ first) (x(t + steps · lag) @ second)] for each number in `steps`."""
+        """Predict the equilibrium E[(x(t) @ first) (x(t + steps · lag) @ second)], with a reversible model.
+
+        Parameters
+        ----------
+        first, second : array_like of shape (features,) or (features, k)
+            Coefficients of the features. `second` is `first` unless given.
+        steps : int or list of int
+            The numbers of lags.
+
+        Returns
+        -------
+        ndarray of shape (steps,) or (steps, k, k)
+            The correlations, not centred; without the first axis if `steps` is one number.
+        """
         if not self.reversible:
             raise InputError(
                 "Equilibrium correlations need a reversible model. Use reversible_koopman, or koopstream.correlation."
@@ -185,7 +270,15 @@ class Model(Described):
         return values if np.ndim(steps) else values[0]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a file that `koopstream.load` opens. Only another model is replaced unasked."""
+        """Write a file that `koopstream.load` opens.
+
+        Parameters
+        ----------
+        path : path
+            The HDF5 file to write.
+        overwrite : bool
+            Replace whatever is there. Only another model is replaced unasked.
+        """
         store.save(path, self, overwrite)
 
     def _summary(self) -> dict[str, Any]:

@@ -35,10 +35,12 @@ class MarkovModel(Model):
 
     Attributes
     ----------
-    states : ndarray
+    states : ndarray of shape (states,)
         The labels of the connected set. `transition_matrix` and `stationary` follow their order.
-    left_out : ndarray
+    left_out : ndarray of shape (labels left out,)
         The labels that were visited but are not in that set.
+    transitions : object
+        The transition matrix, in the form that is saved.
     assign : function of frames, or None
         From frames to labels, if the counts were made with built-in states.
     """
@@ -51,10 +53,12 @@ class MarkovModel(Model):
 
     @property
     def transition_matrix(self) -> np.ndarray:
+        """The probability of going from each state (row) to each state (column) in a lag, of shape (states, states)."""
         return self.koopman_matrix.toarray()
 
     @property
     def stationary(self) -> np.ndarray:
+        """The equilibrium probability of each state, of shape (states,)."""
         return self.mean[self.states]
 
     @property
@@ -66,7 +70,7 @@ class MarkovModel(Model):
 
     @property
     def koopman_matrix(self) -> Any:
-        """The transition matrix as a sparse array, in the order of `states`."""
+        """The transition matrix as a sparse array of shape (states, states), in the order of `states`."""
         return self.transitions.matrix(len(self.states))
 
     def _projection(self, dim: int | None = None, scaling: str | None = None) -> Any:
@@ -89,18 +93,38 @@ class MarkovModel(Model):
         return ByState(table=table, output_names=names, assign=self.assign, elsewhere=elsewhere)
 
     def propagate(self, observable: ArrayLike | None = None, steps: int = 1) -> Any:
-        """Return the function from a state to the expected observable `steps` lags later; NaN if it was left out.
+        """Predict the mean of an observable some lags after a given state.
 
-        `observable` is (labels,) or (labels, k), or follows `states`; by default, the indicator of each label.
+        Parameters
+        ----------
+        observable : array_like of shape (labels,) or (labels, k), optional
+            A value for each label, or for each of `states`; by default, the indicator of each label.
+        steps : int
+            The number of lags.
+
+        Returns
+        -------
+        function of labels or frames
+            It is NaN in a state that was left out.
         """
         moved = _advance(self.koopman_matrix, self._on_states(observable), whole("steps", steps, 0))
         names = self.feature_names if observable is None else tuple(f"observable {k}" for k in range(moved[0].size))
         return self._function(moved, names, np.nan)
 
     def propagate_density(self, start: np.ndarray, steps: int = 1) -> Any:
-        """Return the density, `steps` lags later, of an ensemble that starts at the labels or frames `start`.
+        """Predict the density of an ensemble some lags after it starts.
 
-        The result is a function of labels or frames: the probability of the state over its stationary one.
+        Parameters
+        ----------
+        start : ndarray of shape (frames,) or (frames, features)
+            The labels or the frames at which it starts, all in the connected set.
+        steps : int
+            The number of lags.
+
+        Returns
+        -------
+        function of labels or frames
+            The probability of the state over its stationary one.
         """
         places = self._function(np.arange(len(self.states), dtype=float), ("place",), np.nan)(np.atleast_1d(start))
         if not len(places) or np.isnan(places).any():
@@ -110,9 +134,19 @@ class MarkovModel(Model):
         return self._function(later / self.stationary, ("density",), 0.0)
 
     def correlation(self, first: ArrayLike, second: ArrayLike | None = None, steps: ArrayLike = 1) -> np.ndarray:
-        """Predict the stationary E[first(t) second(t + steps · lag)] for each number in `steps`.
+        """Predict the stationary E[first(t) second(t + steps · lag)].
 
-        The observables are as for `propagate`.
+        Parameters
+        ----------
+        first, second : array_like of shape (labels,) or (labels, k)
+            Observables, as for `propagate`. `second` is `first` unless given.
+        steps : int or list of int
+            The numbers of lags.
+
+        Returns
+        -------
+        ndarray of shape (steps,) or (steps, k, k)
+            The correlations, not centred; without the first axis if `steps` is one number.
         """
         earlier, later = self._on_states(first), self._on_states(first if second is None else second)
         counts = [whole("steps", count, 0) for count in np.ravel(steps)]
@@ -129,18 +163,33 @@ class MarkovModel(Model):
 
 @on_states_of_estimate
 def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, method: str = "reversible") -> MarkovModel:
-    """Estimate a Markov state model on the largest connected set of states.
+    """Estimate a Markov state model on the largest connected set of states. A warning names those left out.
 
     Parameters
     ----------
     counts : Counts
-    lag : int
-        A stored lag; it may be left out if there is only one.
-    dim : int
+        From `count`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+    dim : int, optional
         The number of modes; by default all, or 10 above 2,000 states.
     method : {"reversible", "direct", "symmetrised"}
         The maximum-likelihood estimate with detailed balance or without, or the counts plus their
         transpose, which is biased out of equilibrium.
+
+    Returns
+    -------
+    MarkovModel
+        A `Model` that also has `states`, `transition_matrix` and `stationary`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> markov = ks.msm(ks.count(np.array([0, 0, 0, 0, 1, 1, 0]), None, lags=1))
+    >>> markov.transition_matrix.round(2)
+    array([[0.75, 0.25],
+           [0.5 , 0.5 ]])
     """
     from scipy.sparse import diags_array
 

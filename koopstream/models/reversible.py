@@ -165,18 +165,24 @@ def tica(
     ----------
     moments : Moments
         Plain or symmetrised.
-    lag : int
-        A stored lag; it may be left out if there is only one.
-    dim : int
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+    dim : int, optional
         The number of modes to keep; by default, all.
     epsilon : float
         Directions with less variance than this in the correlation matrix are dropped.
-    shrinkage : float or "auto"
-        Choose the modes with a covariance moved this far towards a multiple of the identity. Their
-        eigenvalues are still their autocorrelations in the data.
+    shrinkage : float or "auto", optional
+        Choose the modes with a covariance moved this far, from 0 to 1, towards a multiple of the identity. Their
+        eigenvalues are still their autocorrelations in the data. "auto" is the estimate of Chen et al. (2010).
+
+    Returns
+    -------
+    Model
+        With `timescales`, `eigenvectors` and `transform`.
 
     Examples
     --------
+    >>> import numpy as np
     >>> import koopstream as ks
     >>> frames = np.tile([1.0, 1.0, 1.0, -1.0, -1.0, -1.0], 1000)
     >>> ks.tica(ks.accumulate(frames, 1)).eigenvalues.round(2)
@@ -193,9 +199,35 @@ def reversible_koopman(
     epsilon: float = EPSILON,
     shrinkage: float | str | None = None,
 ) -> Model:
-    """Estimate the reversible Koopman model: TICA under the equilibrium weights. Options are as for `tica`.
+    """Estimate the reversible Koopman model: TICA under the equilibrium weights (Wu et al. 2017).
 
-    The moments must have been accumulated with `reweight=`.
+    It suits short runs of a reversible system that start out of equilibrium.
+
+    Parameters
+    ----------
+    moments : Moments
+        Accumulated with `reweight=`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+    dim, epsilon, shrinkage : optional
+        As for `tica`.
+
+    Returns
+    -------
+    Model
+        With real eigenvalues. Its `mean` is the estimated equilibrium mean.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(), dt=0.002)  # short runs that start in one well
+    >>> basis = data.map(ks.basis.Gaussians(np.linspace(0.2, 1.8, 6), 0.3))
+    >>> moments = ks.accumulate(basis, lags=5, reweight=True)
+    >>> ks.reversible_koopman(moments, dim=1).timescales.round(2)  # exactly, 0.18
+    array([0.18])
+    >>> ks.tica(moments, dim=1).timescales.round(2)
+    array([0.13])
     """
     equilibrium = require_moments(moments, "reversible_koopman").equilibrium
     return _reversible("reversible-koopman", equilibrium, lag, dim, epsilon, shrinkage)
@@ -217,10 +249,30 @@ def ivac(
     epsilon: float = EPSILON,
     shrinkage: float | str | None = None,
 ) -> Model:
-    """Find the modes whose autocorrelation, summed over a window of stored lags (by default all), is largest.
+    """Find the modes whose autocorrelation, summed over a window of lags, is largest (Lorpaiboon et al. 2020).
 
-    The eigenvalues are those sums, and a timescale t solves Σ exp(−lag / t) = eigenvalue. Pass
-    `moments.equilibrium` for reweighted data. The other options are as for `tica`.
+    Parameters
+    ----------
+    moments : Moments
+        Pass `moments.equilibrium` for reweighted data.
+    lags : list of int, optional
+        The stored lags that make the window; by default, all.
+    dim, epsilon, shrinkage : optional
+        As for `tica`.
+
+    Returns
+    -------
+    Model
+        Its eigenvalues are those sums, and a timescale t solves Σ exp(−lag / t) = eigenvalue.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> basis = data.map(ks.basis.Gaussians(np.linspace(0.2, 1.8, 6), 0.3))
+    >>> ks.ivac(ks.accumulate(basis, lags=[5, 10, 20]), dim=1).timescales.round(1)
+    array([0.2])
     """
     require_moments(moments, "ivac")
     lags = lag_list(moments.lags if lags is None else lags)

@@ -25,10 +25,12 @@ class SetPathways(Described):
         Transitions per `unit` of the time spent having last been in the first set.
     paths : tuple of tuples of int
         The sets along each route, the busiest route first.
-    shares : (paths,) ndarray
+    shares : ndarray of shape (paths,)
         The part of the net flux that each carries. They sum to 1.
-    flux : (sets, sets) ndarray
+    flux : ndarray of shape (sets, sets)
         The net reactive flux from set to set, per `unit`.
+    unit : str
+        The unit of time.
     """
 
     rate: float

@@ -29,24 +29,41 @@ class SparseModel(Model):
 
     Attributes
     ----------
-    dense_timescales : ndarray
-        Those of TICA at the same shrinkage, to compare with.
-    rho : ndarray
+    dense_timescales : ndarray of shape (modes,)
+        Those of TICA at the same shrinkage, to compare with, in `unit`.
+    rho : ndarray of shape (modes,)
         The penalty of each mode.
+    deviations : ndarray of shape (features,)
+        The standard deviation of each feature.
+    standardize : bool
+        Whether the penalty was on the features scaled to variance 1.
     """
 
     dense_timescales: np.ndarray
     rho: np.ndarray
-    deviations: np.ndarray  # of the features
+    deviations: np.ndarray
     standardize: bool
 
     @property
     def supports(self) -> list[np.ndarray]:
-        """The features that each mode uses."""
+        """The numbers of the features that each mode uses: a list of arrays, each of shape (used,)."""
         return [np.flatnonzero(mode) for mode in self.eigenvectors.T]
 
     def formula(self, mode: int = 0, *, standardized: bool | None = None) -> str:
-        """Write a mode (from 0) in the features less their means; if `standardized`, over their deviations too."""
+        """Write a mode as a sum of the features less their means.
+
+        Parameters
+        ----------
+        mode : int
+            Counted from 0.
+        standardized : bool, optional
+            Give the coefficients of the features over their deviations; by default, as the model was fitted.
+
+        Returns
+        -------
+        str
+            The eight terms that matter most, in that order, and the number of any others.
+        """
         weighted = self.eigenvectors[:, mode] * self.deviations
         loadings = (
             weighted if (self.standardize if standardized is None else standardized) else self.eigenvectors[:, mode]
@@ -189,18 +206,34 @@ def sparse_tica(
     ----------
     moments : Moments
         Pass `moments.equilibrium` for modes of the reweighted data.
-    rho : float
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+    rho : float, optional
         The penalty on each feature used, typically 10⁻⁴ to 10⁻¹; 0 gives TICA.
     dim : int
         The number of modes.
-    n_nonzero : int, or one for each mode
-        In place of `rho`: the number of features in a mode.
-    shrinkage : float or "auto"
+    n_nonzero : int or list of int, optional
+        In place of `rho`: the number of features in a mode, or one number for each mode.
+    shrinkage : float, "auto" or None
         As for `tica`.
     standardize : bool
         Penalise and shrink the features scaled to variance 1, so that their units do not matter.
-    progress : bool
+    progress : bool, optional
         Show the iterations; by default, on a terminal once a solve is long.
+
+    Returns
+    -------
+    SparseModel
+        A `Model` that also has `supports` and `formula`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> frames = np.random.default_rng(0).normal(size=(2000, 5))
+    >>> frames[:, 3] += 3 * np.sin(np.arange(2000) / 10)  # the one slow feature
+    >>> ks.sparse_tica(ks.accumulate(frames, lags=1), n_nonzero=1).supports
+    [array([3])]
     """
     if (rho is None) == (n_nonzero is None):
         raise InputError("sparse_tica takes either rho, such as rho=1e-3, or n_nonzero, such as n_nonzero=4.")
@@ -225,18 +258,27 @@ def sparse_tica(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SparsePath(Described):
-    """Sparse models at rising penalties. It ends before the first that leaves a mode no feature."""
+    """Sparse models at rising penalties. It ends before the first that leaves a mode no feature.
+
+    Attributes
+    ----------
+    rho : ndarray of shape (penalties,)
+        The penalties, in rising order.
+    models : tuple of SparseModel
+        The model at each.
+    """
 
     rho: np.ndarray
     models: tuple[SparseModel, ...]
 
     @property
     def eigenvalues(self) -> np.ndarray:
-        """The pseudo-eigenvalues, (penalties, modes)."""
+        """The autocorrelation of each mode at each penalty, of shape (penalties, modes)."""
         return np.array([model.eigenvalues for model in self.models])
 
     @property
     def supports(self) -> list[list[np.ndarray]]:
+        """The `supports` of each model: for each penalty and mode, an array of shape (used,)."""
         return [model.supports for model in self.models]
 
     def _facts(self) -> dict[str, str]:
@@ -258,7 +300,33 @@ def sparse_tica_path(
     standardize: bool = False,
     progress: bool | None = None,
 ) -> SparsePath:
-    """Fit `sparse_tica` at each `rho` (by default, 10⁻⁵ to 10⁻¹), each from the solution at the one before."""
+    """Fit `sparse_tica` at rising penalties, each from the solution at the one before.
+
+    Parameters
+    ----------
+    moments : Moments
+        As for `sparse_tica`.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+    rho : list of float, optional
+        The penalties; by default, 17 from 10⁻⁵ to 10⁻¹.
+    dim, shrinkage, standardize, progress : optional
+        As for `sparse_tica`.
+
+    Returns
+    -------
+    SparsePath
+        The `models`, up to the first penalty that leaves a mode no feature.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> frames = np.random.default_rng(0).normal(size=(2000, 5))
+    >>> frames[:, 3] += 3 * np.sin(np.arange(2000) / 10)  # the one slow feature
+    >>> ks.sparse_tica_path(ks.accumulate(frames, lags=1), rho=[0, 1e-2]).supports
+    [[array([0, 1, 2, 3, 4])], [array([3])]]
+    """
     penalties = sorted(
         real("rho", value, closed=True) for value in (np.geomspace(1e-5, 0.1, 17) if rho is None else np.ravel(rho))
     )

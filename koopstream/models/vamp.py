@@ -15,9 +15,33 @@ from .model import Model, check_dim, implied
 
 
 def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, epsilon: float = EPSILON) -> Model:
-    """Estimate the VAMP model. Its `eigenvalues` are singular values; the options are as for `koopman`.
+    """Estimate the VAMP model: the singular functions of the Koopman operator (Wu and Noé 2020).
 
-    `eigenvectors` are the left singular functions, of the earlier frames, and `later_vectors` the right.
+    Parameters
+    ----------
+    moments : Moments
+        Plain, not symmetrised.
+    lag : int, optional
+        A stored lag, in frames after the stride. It may be left out if there is only one.
+    dim : int, optional
+        The number of modes to keep; by default, all.
+    epsilon : float
+        Directions with less variance than this in the correlation matrix are dropped.
+
+    Returns
+    -------
+    Model
+        Its `eigenvalues` are singular values. `eigenvectors` are the left singular functions, of the earlier frames,
+        and `later_vectors` the right.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> basis = data.map(ks.basis.Gaussians(np.linspace(0.2, 1.8, 6), 0.3))
+    >>> ks.vamp(ks.accumulate(basis, lags=10), dim=1).eigenvalues.round(1)
+    array([0.9])
     """
     lag = stored_lag(require_moments(moments, "vamp"), lag)
     pairs, epsilon = plain_pairs(moments, lag, "vamp"), real("epsilon", epsilon, 0, 1, closed=True)

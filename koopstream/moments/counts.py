@@ -47,7 +47,19 @@ class SparseSums:
 
 
 class Counts(Result):
-    """Transition counts at each lag: `counts[lag]` is a sparse (states, states) array. Add two to merge them."""
+    """Transition counts at each lag, from `koopstream.count` or `koopstream.load`.
+
+    `counts[lag]` is a sparse array of shape (states, states): entry (i, j) is the weight of the pairs that go from
+    state i to state j. `a + b` merges the counts of different runs or shards.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> counts = ks.count(np.array([0, 0, 1, 1, 2]), None, lags=[1, 2])
+    >>> counts.n_states, float(counts[2][0, 1])
+    (3, 2.0)
+    """
 
     _kind = "counts"
 
@@ -58,15 +70,16 @@ class Counts(Result):
 
     @property
     def n_states(self) -> int:
-        """One more than the largest label."""
+        """The number of built-in states, or else one more than the largest label."""
         return max(self._least_states, *(self._terms[key].size for key in self._terms if key.startswith("counts/")), 1)
 
     @property
     def states(self) -> Any:
-        """The function from frames to labels, if it is a built-in one."""
+        """The function from frames to labels if it is a built-in one, or else None."""
         return self._record.attachments.get("states")
 
     def __getitem__(self, lag: int | None) -> "csr_array":
+        """Return the counts at a stored lag, as a sparse array of shape (states, states)."""
         sums = term_of(self, "counts", lag)
         return sums.matrix(max(self._least_states, sums.size))
 
@@ -74,6 +87,7 @@ class Counts(Result):
         return SparseSums(np.zeros(0, np.int64), np.zeros(0))
 
     def __add__(self, other: "Counts") -> "Counts":
+        """Merge with the counts of other runs or shards."""
         total = super().__add__(other)
         if total is not NotImplemented:
             total._least_states = max(self.n_states, other.n_states)

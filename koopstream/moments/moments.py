@@ -15,20 +15,31 @@ from .whitening import Regression, whiten
 
 
 class Moments(Result):
-    """Means and covariances at each lag: `moments[lag]`. Add two to merge them.
+    """Means and covariances at each lag, from `koopstream.accumulate` or `koopstream.load`.
 
-    Its terms are "pairs", "equilibrium" after a second pass, "third" for one-pass reweighting, and
-    "basis": the pairs of all features, where third moments outlive a selection.
+    `moments[lag]` gives the `PairMoments` of one lag. `a + b` merges the moments of different runs or shards.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> both = ks.accumulate(np.arange(5.0), lags=[1, 2]) + ks.accumulate(np.arange(10.0, 14.0), lags=[1, 2])
+    >>> both.lags, both[2].n_pairs, both[2].cov_0t.shape
+    ([1, 2], 5, (1, 1))
     """
 
+    # Its terms are "pairs", "equilibrium" after a second pass, "third" for one-pass reweighting, and "basis": the
+    # pairs of all features, where third moments outlive a selection.
     _kind = "moments"
     _estimated = ("equilibrium",)
 
     @property
     def symmetric(self) -> bool:
+        """Whether each pair counts half forwards and half backwards."""
         return bool(settings_of(self).symmetric or settings_of(self).equilibrium)
 
     def __getitem__(self, lag: int | None) -> PairMoments:
+        """Return the `PairMoments` at a stored lag."""
         if settings_of(self).equilibrium:
             return (
                 self._one_pass(lag) if settings_of(self).reweight == "one-pass" else term_of(self, "equilibrium", lag)
@@ -42,11 +53,12 @@ class Moments(Result):
         return PairMoments(0, 0.0, 0.0, 0.0, 0, vector, vector, vector, matrix, matrix, matrix if plain else None)
 
     def __iter__(self) -> Iterator[int]:
+        """Go through the stored lags."""
         return iter(self.lags)
 
     @property
     def equilibrium(self) -> "Moments":
-        """The symmetrised moments under the Koopman weights of each lag."""
+        """The symmetrised moments under the Koopman weights of each lag. They need `reweight=` in `accumulate`."""
         if not settings_of(self).reweight:
             raise InputError("These moments were not reweighted. Accumulate with reweight=True.")
         return like(self, self._record.with_settings(replace(settings_of(self), equilibrium=True)), self._terms)
@@ -66,7 +78,18 @@ class Moments(Result):
         return pairs
 
     def select(self, columns: ColumnsLike) -> "Moments":
-        """Keep some features, by name, pattern or number. Reweighted moments keep the weights of the full basis."""
+        """Keep some features, without reading the data again.
+
+        Parameters
+        ----------
+        columns : name, pattern, number, or a list of those
+            The features to keep, in this order.
+
+        Returns
+        -------
+        Moments
+            With the same lags and folds. Reweighted moments keep the weights of the full basis.
+        """
         chosen = find_columns(columns, self.feature_names)
         keep_basis = settings_of(self).reweight == "one-pass" and settings_of(self).selected is None
 

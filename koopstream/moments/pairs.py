@@ -26,25 +26,30 @@ def _correction(parts: list[tuple[float, np.ndarray, np.ndarray, np.ndarray]]) -
 @stored("pair_moments")
 @dataclass(frozen=True, eq=False, repr=False)
 class PairMoments:
-    """The moments of the pairs (frame t, frame t + lag). Vectors are (features,) and matrices square.
+    """The moments of the pairs (frame t, frame t + lag), as `moments[lag]` gives them.
+
+    Means and covariances are in the units of the features. Covariances are centred and divided by `weight`, with no
+    Bessel term. Below, x is the earlier frame of a pair, y the later, and w its weight.
 
     Attributes
     ----------
     n_pairs : int
         The number of pairs.
-    weight : float
-        The sum of their weights.
-    mean_0, mean_t : ndarray
-        The means of the earlier and of the later frames.
-    cov_00, cov_0t, cov_tt : ndarray
-        Centred second moments, divided by `weight`, with no Bessel term.
-    xtx, xty, yty : ndarray
-        The raw weighted sums XᵀX, XᵀY and YᵀY.
+    weight, mass, weight_squares : float
+        The sums of w, of |w| and of w².
+    n_negative : int
+        The number of pairs of negative weight.
+    shift : ndarray of shape (features,)
+        A point s near the data. Sums are taken about it, so that a large offset costs no digits.
+    sum_0, sum_t : ndarray of shape (features,)
+        Σ w (x − s) and Σ w (y − s).
+    sum_00, sum_0t, sum_tt : ndarray of shape (features, features)
+        Σ w (x − s)(x − s)ᵀ, Σ w (x − s)(y − s)ᵀ and Σ w (y − s)(y − s)ᵀ. The last is None if they are `symmetric`.
     """
 
     n_pairs: int
     weight: float
-    mass: float  # Σ |w|
+    mass: float
     weight_squares: float
     n_negative: int
     shift: np.ndarray
@@ -52,10 +57,11 @@ class PairMoments:
     sum_t: np.ndarray
     sum_00: np.ndarray
     sum_0t: np.ndarray
-    sum_tt: np.ndarray | None  # None if each pair counts half forwards and half backwards
+    sum_tt: np.ndarray | None
 
     @property
     def symmetric(self) -> bool:
+        """Whether each pair counts half forwards and half backwards."""
         return self.sum_tt is None
 
     @property
@@ -71,15 +77,17 @@ class PairMoments:
 
     @property
     def mean_0(self) -> np.ndarray:
+        """The mean of the earlier frames, of shape (features,)."""
         return self.shift + self.sum_0 / self._divisor
 
     @property
     def mean_t(self) -> np.ndarray:
+        """The mean of the later frames, of shape (features,)."""
         return self.shift + self.sum_t / self._divisor
 
     @property
     def drift(self) -> np.ndarray:
-        """`mean_t − mean_0`, without the rounding of a large offset."""
+        """`mean_t − mean_0` without the rounding of a large offset, of shape (features,)."""
         return (self.sum_t - self.sum_0) / self._divisor
 
     def _centred(self, matrix: np.ndarray, left: np.ndarray, right: np.ndarray, symmetric: bool) -> np.ndarray:
@@ -92,14 +100,17 @@ class PairMoments:
 
     @property
     def cov_00(self) -> np.ndarray:
+        """The covariance of the earlier frames, of shape (features, features)."""
         return self._centred(self.sum_00, self.sum_0, self.sum_0, True)
 
     @property
     def cov_0t(self) -> np.ndarray:
+        """The covariance of the earlier frames (rows) with the later (columns), of shape (features, features)."""
         return self._centred(self.sum_0t, self.sum_0, self.sum_t, self.symmetric)
 
     @property
     def cov_tt(self) -> np.ndarray:
+        """The covariance of the later frames, of shape (features, features)."""
         return self._centred(self._later, self.sum_t, self.sum_t, True)
 
     def _raw(self, matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -107,14 +118,17 @@ class PairMoments:
 
     @property
     def xtx(self) -> np.ndarray:
+        """The raw sum Σ w x xᵀ, of shape (features, features)."""
         return self._raw(self.sum_00, self.sum_0, self.sum_0)
 
     @property
     def xty(self) -> np.ndarray:
+        """The raw sum Σ w x yᵀ, of shape (features, features)."""
         return self._raw(self.sum_0t, self.sum_0, self.sum_t)
 
     @property
     def yty(self) -> np.ndarray:
+        """The raw sum Σ w y yᵀ, of shape (features, features)."""
         return self._raw(self._later, self.sum_t, self.sum_t)
 
     @property
@@ -123,16 +137,39 @@ class PairMoments:
         return self.weight * (self.weight / self.weight_squares) if self.weight_squares else 0.0
 
     def varying(self, later: bool = False) -> np.ndarray:
-        """Tell which features vary by more than rounding, over the earlier frames or the later."""
+        """Tell which features vary by more than rounding.
+
+        Parameters
+        ----------
+        later : bool
+            Look at the later frames of the pairs, in place of the earlier.
+
+        Returns
+        -------
+        ndarray of bool, of shape (features,)
+            False for a constant feature.
+        """
         square = np.diagonal(self._later if later else self.sum_00) / self._divisor
         offset = (self.sum_t if later else self.sum_0) / self._divisor
         return np.abs(square - offset**2) > 1e-13 * np.abs(square) + (1e-12 * self.shift) ** 2
 
     def __add__(self, other: "PairMoments") -> "PairMoments":
+        """Merge with the moments of other pairs."""
         return self.plus([other])
 
     def plus(self, others: Sequence["PairMoments"]) -> "PairMoments":
-        """Merge with several at once, which shifts each only once."""
+        """Merge with several at once, which shifts each only once.
+
+        Parameters
+        ----------
+        others : list of PairMoments
+            Of the same features, and all symmetrised or all plain.
+
+        Returns
+        -------
+        PairMoments
+            Those of all the pairs.
+        """
         if any(self.symmetric != other.symmetric for other in others):
             raise InputError("Symmetrised and plain moments do not merge. Accumulate both with the same symmetric=.")
         shift = common_shift([self, *others])
@@ -170,6 +207,13 @@ class PairMoments:
         return replace(self, **scaled)
 
     def symmetrised(self) -> "PairMoments":
+        """Count each pair half forwards and half backwards.
+
+        Returns
+        -------
+        PairMoments
+            With equal means at both ends, and a symmetric `cov_0t`.
+        """
         if self.sum_tt is None:
             return self
         middle = (self.sum_0 + self.sum_t) / 2
@@ -177,17 +221,53 @@ class PairMoments:
         return replace(self, sum_0=middle, sum_t=middle, sum_00=square, sum_0t=lagged, sum_tt=None)
 
     def select(self, columns: np.ndarray) -> "PairMoments":
+        """Keep some features.
+
+        Parameters
+        ----------
+        columns : ndarray of int, of shape (kept,)
+            Their numbers, from 0.
+
+        Returns
+        -------
+        PairMoments
+            Those of `frames[:, columns]`.
+        """
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, **{name: a[np.ix_(*[columns] * a.ndim)] for name, a in arrays.items()})
 
     def projected(self, directions: np.ndarray) -> "PairMoments":
-        """Return the moments of `frames @ directions`."""
+        """Take linear combinations of the features.
+
+        Parameters
+        ----------
+        directions : ndarray of shape (features, combinations)
+            The coefficients of each.
+
+        Returns
+        -------
+        PairMoments
+            Those of `frames @ directions`.
+        """
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         on_right = {name: array @ directions for name, array in arrays.items()}
         return replace(self, **{name: directions.T @ a if a.ndim == 2 else a for name, a in on_right.items()})
 
     def among_constants(self, columns: np.ndarray, frame: np.ndarray) -> "PairMoments":
-        """Undo `select`, where the other features keep their values in `frame` throughout."""
+        """Undo `select`, where the other features are constant.
+
+        Parameters
+        ----------
+        columns : ndarray of int, of shape (features,)
+            The place of each of these features among all.
+        frame : ndarray of shape (all features,)
+            A frame that holds the values of the constant ones.
+
+        Returns
+        -------
+        PairMoments
+            Those of all the features.
+        """
         arrays: dict[str, Any] = {}
         for name, array in vars(self).items():
             if isinstance(array, np.ndarray):

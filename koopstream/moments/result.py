@@ -45,10 +45,12 @@ class Result(Described):
 
     @property
     def feature_names(self) -> list[str]:
+        """The name of each feature of the data."""
         return list(self._record.identity.feature_names)
 
     @property
     def n_features(self) -> int:
+        """The number of features of the data."""
         return len(self._record.identity.feature_names)
 
     @property
@@ -58,6 +60,7 @@ class Result(Described):
 
     @property
     def unit(self) -> str | None:
+        """The unit of `dt`, if it was given."""
         return self._record.unit
 
     @property
@@ -79,16 +82,26 @@ class Result(Described):
         raise InputError("This part of the data is empty. Use fewer folds or shards.")
 
     def __add__(self, other: Self) -> Self:
+        """Merge with the sums of other runs or shards, made with the same settings."""
         if not isinstance(other, Result):
             return NotImplemented
         record = merged([self._record, other._record])
         return like(self, in_memory(record) if all(isinstance(f, dict) for f in self._record.folds) else record)
 
     def __radd__(self, other: int) -> Self:
+        """Let `sum` merge a list of results."""
         return self if other == 0 else NotImplemented  # so that `sum` works
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a store that `koopstream.load` opens. Only other saved moments are replaced unasked."""
+        """Write a store that `koopstream.load` opens.
+
+        Parameters
+        ----------
+        path : path
+            The HDF5 file to write.
+        overwrite : bool
+            Replace whatever is there. Only other saved moments are replaced unasked.
+        """
         record = self._record if len(self._record.folds) == 1 else replace(self._record, total=self._terms)
         store.save(path, record, overwrite, record.ledger.paths)
 
@@ -229,7 +242,29 @@ def finished(record: Record, name: object) -> Record:
 
 
 def load(path: PathLike) -> Any:
-    """Open anything that koopstream has saved: moments, counts, a model, or a function of frames."""
+    """Open anything that koopstream has saved.
+
+    Parameters
+    ----------
+    path : path
+        A file from `save`, or the `store` of a finished job.
+
+    Returns
+    -------
+    object
+        What was saved: moments, counts, DGA sums, a model, a compression or another function of frames.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tempfile
+    >>> import koopstream as ks
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> ks.accumulate(np.arange(5.0), lags=[1, 2]).save(f"{folder.name}/run.h5")
+    >>> ks.load(f"{folder.name}/run.h5").lags
+    [1, 2]
+    >>> folder.cleanup()
+    """
     value = store.read(path)
     if not isinstance(value, Record):
         return value

@@ -61,51 +61,61 @@ def open(
 
     Parameters
     ----------
-    inputs : path, folder, glob, URL, array, or a list of those
-        An inner list is one trajectory split over files. A data frame, an `mdtraj.Trajectory`, and an MDAnalysis
-        `Universe` or `AtomGroup` are taken too.
-    datasets : str or list of str
+    inputs : path, folder, glob, URL, array of shape (frames, features), or a list of those
+        An inner list is one trajectory split over files. A data frame, an `mdtraj.Trajectory`, and
+        an MDAnalysis `Universe` or `AtomGroup` are taken too.
+    datasets : str or list of str, optional
         Paths or patterns of the arrays to take from HDF5, Zarr or NPZ. In a WESTPA file, such as "auxdata/x".
-    parts : str
+    parts : str, optional
         A pattern for one folder or file name, such as "results*". Files whose paths differ only in that name are one
         trajectory, in natural order. A part that is missing from the numbering ends it, and another starts.
-    columns : name, pattern, number, or a list of those
+    columns : name, pattern, number, or a list of those, optional
         The features to keep, in this order. Numbers count from 0; a table's time is not a feature.
     trig : bool, columns, or dict
         Put the cosine and sine of angles in their place. True takes the columns that the file marks as periodic.
         Others are taken as radians, unless a dict gives their periods: `{"phi": 360}`.
-    top, select, features
-        For MD files: the topology, the atoms to keep, and what to compute from them. `features` is a
-        name such as "torsions", a `koopstream.features` object, a function of an `mdtraj.Trajectory`,
-        or a list of those. `top` may be a list, with one topology for each item of `inputs` or for each run. The
-        features are then those that all the systems have, matched by chain, residue number and atom name.
+    top : path or topology, or a list of those, optional
+        The topology of MD files. A list has one for each item of `inputs` or for each run. The features are then
+        those that all the systems have, matched by chain, residue number and atom name.
+    select : str or list of int, optional
+        The atoms of MD files to keep: a selection such as "protein", or their numbers.
+    features : str, feature, function, or a list of those, optional
+        What to compute from the atoms: a name such as "torsions", a `koopstream.features` object, or a function of an
+        `mdtraj.Trajectory`.
     whole : bool
         Make molecules whole, and put those of a complex side by side, before any feature sees them. With False,
         atoms stay as they are stored, and all distances go to the nearest image.
-    length_unit : str
+    length_unit : str, optional
         The unit of coordinates in plain (frames, atoms, 3) arrays, such as "nm" or "angstrom". Features are in nm.
     skip, stride : int
         Use the view `[skip::stride]` of each trajectory. Lags count frames of that view.
-    dt : float or "auto"
-        The time between stored frames. "auto" takes it from time stamps.
-    unit : str
-        The unit of `dt`, and so of every reported time.
-    layout : {"trajectories", "frames"}
+    dt : float or "auto", optional
+        The time between stored frames, before the stride. "auto" takes it from time stamps. Without a `dt`, times are
+        reported in stored frames.
+    unit : str, optional
+        The unit of `dt`, such as "ps", and so of every reported time.
+    layout : {"trajectories", "frames"}, optional
         What the first axis counts, in a 3-D array or a 2-D array of integer labels.
     allow_missing : bool
         Read chunks that were never written as the fill value, where they are otherwise refused.
     ignore_time : bool
         Take rows and files as evenly spaced, whatever their time stamps say.
-    storage_options : dict
+    storage_options : dict, optional
         Passed to fsspec, for a URL.
-    store, client
-        Those of the job to come. Opening must walk each XTC file to find its frames: a store remembers that for
-        unchanged files, and a Dask cluster does the rest.
+    store, client : optional
+        Those of the job to come, as for `accumulate`. Opening must walk each XTC file to find its frames: a store
+        remembers that for unchanged files, and a Dask cluster does the rest.
+
+    Returns
+    -------
+    Trajectories
+        Lazy data, with `map`, `delay`, `load` and `write`.
 
     Examples
     --------
     >>> import numpy as np
-    >>> data = open([np.zeros((10, 2)), np.zeros((5, 2))], skip=1, stride=2)
+    >>> import koopstream as ks
+    >>> data = ks.open([np.zeros((10, 2)), np.zeros((5, 2))], skip=1, stride=2)
     >>> data.lengths, data.n_features
     ([5, 2], 2)
     """

@@ -55,47 +55,57 @@ def accumulate(
 ) -> Moments:
     """Read the data and return the moments of the pairs (frame t, frame t + lag) within each trajectory.
 
+    The options from `folds` on are the run options, which the other functions that read data share.
+
     Parameters
     ----------
-    data
-        Anything that `open` takes.
+    data : Trajectories, or anything that `open` takes
+        The frames.
     lags : int or list of int
         In frames after the stride. All are summed in one read.
-    weights : data or function of frames
+    weights : data or function of frames, optional
         One value for each frame, or one number for each trajectory. A pair has the weight of its earlier frame.
         Zero and negative are legal.
-    path_weights : data or function of frames
+    path_weights : data or function of frames, optional
         For each frame, the log-weight of the path since the frame before, from a biased run (Girsanov). A pair's
         weight is multiplied by the exponential of their sum. Those of frames that a stride leaves out are added in.
     symmetric : bool
         Count each pair half forwards and half backwards. It is cheaper, and serves only reversible models.
     reweight : bool, "one-pass" or Moments
-        Also sum under the Koopman weights, as `moments.equilibrium`. True reads the data twice. "one-pass"
-        keeps third moments, for up to 128 features. Other moments lend their weights, as shards need.
+        Also sum under the Koopman weights, which correct for runs that are out of equilibrium, as
+        `moments.equilibrium`. True reads the data twice. "one-pass" keeps third moments, for up to 128 features.
+        Other moments lend their weights, as shards need.
     folds : int
         Also keep this many disjoint parts, for cross-validation and error bars.
-    store : path
+    store : path, optional
         Keep the result and checkpoints here. The same call resumes it, or adds what is new in the data.
     overwrite : bool
         Start again, whatever the store holds.
     checkpoint_every : float
         Seconds between checkpoints. The default stretches if they would cost over 4 % of the time.
-    shard : "i/n"
-        Sum only this share of the job; the results of all n add up to the whole.
+    shard : str or tuple of int, optional
+        "i/n" or (i, n): sum only this share of the job. The results of all n add up to the whole.
     skip_nonfinite : bool
         Drop the pairs that touch a NaN or an infinity, where those are otherwise refused.
-    threads : int
+    threads : int, optional
         By default, the cores that this process may use.
     memory : str or int
-        The budget for buffers and partial sums; with a client, for each worker.
-    client : dask.distributed.Client
+        The budget for buffers and partial sums, such as "4GB" or a number of bytes; with a client, for each worker.
+    client : dask.distributed.Client, optional
         Run the pieces on its workers.
-    progress : bool
+    progress : bool, optional
         Show a progress bar; by default, on a terminal or in a notebook.
+
+    Returns
+    -------
+    Moments
+        For `tica`, `koopman` and the other estimators. Their size does not depend on the number of frames.
 
     Examples
     --------
-    >>> moments = accumulate(np.arange(5.0), lags=[1, 2])
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> moments = ks.accumulate(np.arange(5.0), lags=[1, 2])
     >>> moments[2].n_pairs, moments[2].mean_0, moments[2].mean_t
     (3, array([1.]), array([3.]))
     """

@@ -98,20 +98,33 @@ def average(
     reweight: Reweighting | None = None,
     **options: Unpack[StreamOptions],
 ) -> Any:
-    """Return the mean of an observable: a number, or an array if it has several columns.
+    """Return the mean of an observable, streamed over the data.
 
     Parameters
     ----------
-    data
-        Anything that `open` takes.
-    observable : function of frames, or data of the same lengths
+    data : Trajectories, or anything that `open` takes
+        The frames.
+    observable : function of frames, or data of the same lengths, optional
         By default, the features.
-    weights
+    weights : data or function of frames, optional
         As for `accumulate`.
-    reweight : the result of `equilibrium_weights`, or the `weights` of a Markov state model
-        Give the equilibrium average, over the earlier frames of the pairs at the weights' lag.
+    reweight : function of frames, optional
+        The result of `equilibrium_weights`, or the `weights` of a Markov state model. It gives the equilibrium
+        average, over the earlier frames of the pairs at the weights' lag.
     **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `accumulate`.
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
+
+    Returns
+    -------
+    float, or ndarray of shape (columns,)
+        A number if the observable has one column.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.average(np.arange(5.0), lambda frames: frames**2)
+    6.0
     """
     data = as_trajectories(data)
     extras, lag = _weighting(data, weights, reweight)
@@ -134,10 +147,34 @@ def correlation(
     reweight: Reweighting | None = None,
     **options: Unpack[StreamOptions],
 ) -> np.ndarray:
-    """Return the mean of first(t) · second(t + lag), not centred: one value, or row of values, for each lag.
+    """Return the time correlation of two observables: the mean of first(t) · second(t + lag), not centred.
 
-    `second` is `first` unless given, and a lag may be 0. `path_weights` is as for `accumulate`, and the other options
-    as for `average`.
+    Parameters
+    ----------
+    data : Trajectories, or anything that `open` takes
+        The frames.
+    first, second : function of frames, or data of the same lengths
+        Of equal width; they are multiplied column by column. `second` is `first` unless given.
+    lags : int or list of int
+        In frames after the stride. A lag may be 0.
+    weights, path_weights : data or function of frames, optional
+        As for `koopstream.accumulate`.
+    reweight : function of frames, optional
+        As for `average`.
+    **options
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
+
+    Returns
+    -------
+    ndarray of shape (lags, columns)
+        Without the first axis if `lags` is one number, and without the second if there is one column.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.correlation(np.tile([1.0, -1.0], 50), lambda frames: frames, lags=[0, 1, 2])
+    array([ 1., -1.,  1.])
     """
     data, wanted = as_trajectories(data), lag_list(lags, 0)
     extras, _ = _weighting(data, weights, reweight)
@@ -199,16 +236,18 @@ def bin_edges(
 
 @dataclass(frozen=True, eq=False)
 class FreeEnergy:
-    """A histogram and its free energy.
+    """A histogram and its free energy, from `koopstream.free_energy`.
 
     Attributes
     ----------
-    edges : tuple of ndarray
+    edges : tuple of ndarray, each of shape (bins + 1,)
         The edges of the bins on each coordinate.
-    probability : ndarray
-        The share of the weight in each bin.
-    values : ndarray
-        −kT ln(density), with its least at 0: infinite in an empty bin, and NaN where the weight is negative.
+    probability : ndarray of shape (bins, ...)
+        The share of the weight in each bin, with one axis for each coordinate.
+    names : tuple of str
+        The name of each coordinate.
+    kT : float
+        The thermal energy, in the unit of `values`.
     """
 
     edges: tuple[np.ndarray, ...]
@@ -218,6 +257,10 @@ class FreeEnergy:
 
     @property
     def values(self) -> np.ndarray:
+        """−kT ln(density), of shape (bins, ...), with its least at 0.
+
+        It is infinite in an empty bin, and NaN where the weight is negative.
+        """
         density = self.probability / np.prod(np.meshgrid(*map(np.diff, self.edges), indexing="ij"), axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.kT * np.log(density.max() / density)
@@ -236,8 +279,34 @@ def free_energy(
 ) -> FreeEnergy:
     """Return the free-energy surface on one to three coordinates, from a streamed histogram.
 
-    `coordinates` is a function of frames or data of the same lengths. `bins` and `range` are as for
-    `numpy.histogramdd`; without `range`, a first pass finds it. The other options are as for `average`.
+    Parameters
+    ----------
+    data : Trajectories, or anything that `open` takes
+        The frames.
+    coordinates : function of frames, or data of the same lengths, optional
+        By default, the features.
+    bins : int or sequence
+        The number of bins, or a number or the edges for each coordinate, as for `numpy.histogramdd`.
+    range : array_like of shape (coordinates, 2), optional
+        The low and high end of each coordinate. Without it, a first pass finds them.
+    kT : float
+        The thermal energy in the unit that you want: 2.494 for kJ/mol at 300 K. By default, energies are in kT.
+    weights, reweight : optional
+        As for `average`.
+    **options
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
+
+    Returns
+    -------
+    FreeEnergy
+        With the `edges` of the bins and their `values`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.free_energy(np.array([0.5, 0.5, 1.5]), bins=2, range=(0, 2)).values.round(2)
+    array([0.  , 0.69])
     """
     data = as_trajectories(data)
     extras, lag = _weighting(data, weights, reweight)

@@ -41,17 +41,29 @@ def bias_weights(data: DataLike, columns: ColumnsLike | None = None, *, kT: floa
 
     Parameters
     ----------
-    data
-        Anything that `open` takes, with the skip and stride of the features.
-    columns
-        The bias column; several are added up.
+    data : Trajectories, or anything that `open` takes
+        What holds the bias, with the skip and stride of the features.
+    columns : name, pattern, number, or a list of those, optional
+        The bias column; several are added up. It may be left out if the data has only one.
     kT : float
         In the unit of the bias: 2.494 for kJ/mol at 300 K.
+
+    Returns
+    -------
+    Trajectories
+        A lazy view with one weight for each frame.
 
     Notes
     -----
     One pass finds the largest bias. Beyond 300 kT, a multiple of 200 kT is taken off so that nothing overflows.
     Stores with unlike multiples refuse to merge or grow.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.bias_weights(np.array([0.0, 2.494]), kT=2.494).load()[0].ravel().round(2)
+    array([1.  , 2.72])
     """
     bias, kT = open(data, columns=columns), real("kT", kT)
     if columns is None and bias.n_features > 1:

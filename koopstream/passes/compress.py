@@ -149,31 +149,37 @@ def compress(
 ) -> Compression:
     """Find a function from very many features to a few slow ones, by hierarchical TICA (Pérez-Hernández and Noé 2016).
 
-    Each block of neighbouring features keeps its slowest modes. While those are too many, another pass does the
-    same to them. Time and memory are linear in the features.
+    Full moments of 100,000 features fit nowhere, and would overfit. Here each block of neighbouring features keeps its
+    slowest modes. While those are too many, another pass does the same to them. Time and memory are linear in the
+    features.
 
     Parameters
     ----------
-    data
-        Anything that `open` takes, with up to a million features.
+    data : Trajectories, or anything that `open` takes
+        With up to a million features.
     lag : int
         In frames after the stride.
-    dim : int
+    dim : int, optional
         The most features to give. By default at most 1,000, and fewer where frames are few.
-    block : int
+    block : int, optional
         The most features in a block. By default 250, or up to 400 where that saves a pass.
-    weights, path_weights, options
-        As for `accumulate`, without `folds` and `shard`. `koopstream.load` gives the compression of a `store`.
+    weights, path_weights : data or function of frames, optional
+        As for `koopstream.accumulate`.
+    **options
+        The run options of `accumulate`, without `folds` and `shard`. `load` gives the compression of a `store`.
 
     Returns
     -------
     Compression
-        For `data.map`. Scores on the runs that made it flatter it.
+        For `data.map`. Scores on the runs that made it flatter it, even in held-out folds, and say so. For an honest
+        score, accumulate runs that it has not seen.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import koopstream as ks
     >>> frames = np.random.default_rng(0).normal(size=(2000, 600)).cumsum(axis=0)
-    >>> compress(frames, 1, dim=12)(frames).shape
+    >>> ks.compress(frames, 1, dim=12)(frames).shape
     (2000, 12)
     """
     run, lag = Run(**options), whole("lag", lag)

@@ -88,17 +88,28 @@ def count(
 
     Parameters
     ----------
-    data
-        Anything that `open` takes.
+    data : Trajectories, or anything that `open` takes
+        The frames.
     states : function of frames, data, or None
-        Labels from 0, and -1 for none: a fitted `koopstream.basis` of states, a function, labels for each frame of the
-        data, or None if the data are the labels.
-    lags, weights, path_weights, **options
-        As for `accumulate`.
+        Labels from 0: fitted states of `koopstream.basis`, a function, labels for each frame of the data, or None if
+        the data are the labels. A frame in no state has −1 or NaN, which needs `skip_nonfinite=True`.
+    lags : int or list of int
+        In frames after the stride. All are counted in one read.
+    weights, path_weights : data or function of frames, optional
+        As for `koopstream.accumulate`.
+    **options
+        `folds`, `store`, `threads` and the other run options of `koopstream.accumulate`.
+
+    Returns
+    -------
+    Counts
+        For `msm`.
 
     Examples
     --------
-    >>> count(np.array([0, 0, 1, 1, 1]), None, 1)[1].toarray()
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.count(np.array([0, 0, 1, 1, 1]), None, 1)[1].toarray()
     array([[1., 1.],
            [0., 2.]])
     """

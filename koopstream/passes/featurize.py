@@ -63,7 +63,33 @@ def featurize(
 ) -> Path:
     """Write a feature store like `Trajectories.write`, but resumably: after an interruption, call it again.
 
-    The options are as for `accumulate`. If `path` already holds these features, it returns at once.
+    Parameters
+    ----------
+    data : Trajectories, or anything that `open` takes
+        The frames.
+    path : path
+        It ends in `.h5` or `.zarr`, or for one trajectory in `.npy`. If it already holds these features, the call
+        returns at once.
+    overwrite : bool
+        Start again, and replace what is at `path`.
+    checkpoint_every, threads, memory, progress : optional
+        As for `accumulate`.
+
+    Returns
+    -------
+    pathlib.Path
+        The feature store, for `open`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tempfile
+    >>> import koopstream as ks
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> cosines = ks.open(np.arange(10.0)).map(np.cos)
+    >>> ks.open(ks.featurize(cosines, f"{folder.name}/features.h5")).lengths
+    [10]
+    >>> folder.cleanup()
     """
     data, target = as_trajectories(data), files.output_path(path)
     journal = journal_of(target)

@@ -36,12 +36,28 @@ _FRAMES_TO_CLUSTER = 50_000  # the sample that a scikit-learn clusterer is fitte
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scores(Described):
-    """Scores on the training and on the test data: (splits,), or (candidates, splits) where several were tried."""
+    """Scores on the training and on the test data, from `cross_validate` or `cross_validate_states`. Higher is better.
+
+    Attributes
+    ----------
+    train, test : ndarray of shape (splits,) or (candidates, splits)
+        With a row for each candidate, where several were tried.
+    score : str
+        The name of the score.
+    option : str
+        What the candidates are values of.
+    candidates : tuple
+        The values or names that were compared; empty if there was one setting.
+    shared_weights : bool
+        Whether the folds share Koopman weights from all the data, which flatters the test scores a little.
+    shared_compression : bool
+        Whether the features come from a compression that saw these runs, which flatters the test scores.
+    """
 
     train: np.ndarray
     test: np.ndarray
     score: str
-    option: str = ""  # what the candidates are values of
+    option: str = ""
     candidates: tuple[Any, ...] = ()
     shared_weights: bool = False
     shared_compression: bool = False
@@ -59,6 +75,7 @@ class Scores(Described):
 
     @property
     def best(self) -> Any:
+        """The candidate with the highest mean test score."""
         candidate, _ = self.ranking[0]
         return candidate
 
@@ -193,17 +210,42 @@ def cross_validate(
     Parameters
     ----------
     estimator : function of (moments, lag)
-        Such as `tica`. Further keywords go to it.
+        Such as `tica` or `msm`.
+    moments : Moments or Counts
+        Accumulated with `folds=`.
+    lag : int or list of int, optional
+        A stored lag, or the window of `ivac`. It may be left out if there is only one.
     dim : int
         The number of modes to score.
     score : {"gmrq", "vamp1", "vamp2", "vampE"} or function of (model, moments, dim)
-    splits : int
+        See `gmrq` and `vamp_score`.
+    splits : int, optional
         By default each fold is left out in turn. With k, split i leaves out the folds i, i + k, ...
-    test_fraction : float
-        Instead, leave out this share of the folds at random, `splits` times.
-    over : dict
+    test_fraction : float, optional
+        Instead, leave out this share of the folds at random, `splits` times (by default, 10).
+    seed : int
+        For those random splits.
+    over : dict, optional
         One option and the values to compare, as a list or by name: `{"rho": [1e-4, 1e-3]}`. The
         option "columns" compares feature sets: `{"columns": {"backbone": ["*phi*", "*psi*"], ...}}`.
+    **options
+        Passed to the estimator.
+
+    Returns
+    -------
+    Scores
+        With `train` and `test`, and after `over=` also `ranking` and `best`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> basis = data.map(ks.basis.Gaussians(np.linspace(0.2, 1.8, 6), 0.3))
+    >>> moments = ks.accumulate(basis, lags=10, folds=5)
+    >>> scores = ks.cross_validate(ks.tica, moments, dim=1, over={"columns": {"one": [0], "all": "*"}})
+    >>> scores.test.shape, scores.best
+    ((2, 5), 'all')
     """
     if not isinstance(moments, Result):
         raise InputError(f"cross_validate takes an estimator and then moments or counts; got {type(moments).__name__}.")
@@ -287,13 +329,38 @@ def cross_validate_states(
 
     Parameters
     ----------
-    states
+    data : Trajectories, or anything that `open` takes
+        The frames.
+    states : states, clusterer or function of frames, or a dict of those
         Unfitted `koopstream.basis` states such as `KMeans(100)`, a scikit-learn clusterer with `predict`,
-        or a fixed function of frames. A dict of those compares them by name.
+        or a fixed function of frames. A dict compares them by name.
+    lag : int
+        In frames after the stride.
+    dim : int
+        The number of modes to score.
+    folds : int
+        The number of parts of the data; each is left out in turn.
+    score : str or function
+        As for `cross_validate`.
     method : str
         As for `msm`. The default maximises the score on the training data.
-    dim, score, folds, weights, path_weights, **options
-        As for `cross_validate` and `accumulate`.
+    weights, path_weights : data or function of frames, optional
+        As for `koopstream.accumulate`.
+    **options
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
+
+    Returns
+    -------
+    Scores
+        With `train` and `test`, and for a dict also `ranking` and `best`.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> grids = {"coarse": ks.basis.Bins(3, (0, 2)), "fine": ks.basis.Bins(20, (0, 2))}
+    >>> ks.cross_validate_states(data, grids, lag=10, dim=1, folds=2).best
+    'fine'
     """
     data = as_trajectories(data)
     several = isinstance(states, Mapping)

@@ -60,14 +60,16 @@ def _scale_of(values: np.ndarray) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Described):
-    """A statistic over resamples of the folds.
+    """A statistic over resamples of the folds, from `koopstream.bootstrap`.
 
     Attributes
     ----------
-    estimate : ndarray
-        The statistic of all the data.
-    samples : ndarray
-        One row for each resample; NaN where it failed.
+    estimate : ndarray of shape (...)
+        The statistic of all the data, in its own shape.
+    samples : ndarray of shape (resamples, ...)
+        The statistic of each resample; NaN where it failed.
+    n_folds : int
+        The number of folds that were resampled.
     failures : tuple of str
         The message of each resample that failed.
     disconnected : tuple of int
@@ -85,11 +87,23 @@ class Bootstrap(Described):
     lost_populations: tuple[float, ...] = ()
 
     def interval(self, level: float = 0.95, *, scale: str | None = None) -> tuple[Any, Any]:
-        """Return (low, high): percentiles moved to the estimate, and widened by Student's t for the folds.
+        """Return a confidence interval: percentiles moved to the estimate, and widened by Student's t for the folds.
 
-        That is done on the `scale` "logit" for a number whose samples all lie in [0, 1], on "log" for one that is
-        never negative, and else on "linear". So a time or a population gets no impossible limit. Where
-        resamples were disconnected, the others understate the spread, and the interval is widened by their share.
+        Where resamples were disconnected, the others understate the spread, and the interval is widened by their share.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, between 0 and 1.
+        scale : {"linear", "log", "logit"}, optional
+            The scale on which that is done. By default it is "logit" for a number whose samples all lie in [0, 1],
+            "log" for one that is never negative, and else "linear". So a time or a population gets no impossible limit.
+            For a time or a rate that happens to lie below 1, pass "log".
+
+        Returns
+        -------
+        low, high : ndarray of shape (...)
+            In the shape and the unit of the statistic.
         """
         from scipy.special import ndtri, stdtrit
 
@@ -168,18 +182,40 @@ def bootstrap(
     path_weights: PerFrame | None = None,
     **options: Unpack[StreamOptions],
 ) -> Bootstrap:
-    """Evaluate a statistic on `n` resamples of the stored folds, drawn with replacement.
+    """Put error bars on any statistic, from resamples of the stored folds that are drawn with replacement.
 
     Parameters
     ----------
     statistic : function of moments
         It returns a number or an array, as does `lambda m: tica(m, 10).timescales[:2]`. The states of an `msm`
         and the sets of `metastable` come in the order of the estimate's in every resample.
-    data, weights, path_weights
-        What the moments were made from. They are needed only if the statistic uses the sums of a second
-        pass, which is then redone for every resample, many in each read.
+    moments : Moments, Counts or DgaMoments
+        Accumulated with `folds=`. Fewer than 20 give rough intervals, and a warning.
+    n : int
+        The number of resamples.
+    seed : int
+        For the draws.
+    data, weights, path_weights : optional
+        What the moments were made from. No frames are read unless the statistic uses the sums of a second pass, as
+        after `reweight=True`. These are then needed, and that pass is redone for every resample, many in each read.
     **options
-        For that pass: `threads`, `memory`, `client`, `progress` and `skip_nonfinite`.
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
+
+    Returns
+    -------
+    Bootstrap
+        With the `estimate`, the `samples` and `interval`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> basis = data.map(ks.basis.Gaussians(np.linspace(0.2, 1.8, 6), 0.3))
+    >>> moments = ks.accumulate(basis, lags=10, folds=20)
+    >>> low, high = ks.bootstrap(lambda m: ks.tica(m).timescales[0], moments, n=50).interval(0.95)
+    >>> bool(low < 0.1815 < high)  # the exact timescale
+    True
     """
     if not isinstance(moments, Result):
         raise InputError(f"bootstrap takes a statistic and then moments or counts; got {type(moments).__name__}.")

@@ -132,10 +132,32 @@ def _inverse_root(covariance: np.ndarray) -> np.ndarray:
 
 
 def gmrq(model: Model, moments: Result, dim: int | None = None) -> float:
-    """Return 1 + Tr[(VᵀC V)(VᵀS V)⁻¹] for the model's first `dim` modes V; the 1 counts the constant.
+    """Score a model's modes on some moments by the generalised matrix Rayleigh quotient (McGibbon and Pande 2015).
 
-    C and S are the symmetrised moments at the model's lag. A reweighted model is scored on
-    `moments.equilibrium` where there is one, and an IVAC model on the mean over its window.
+    Parameters
+    ----------
+    model : Model
+        A reweighted one is scored on `moments.equilibrium` where there is one, and IVAC on the mean over its window.
+    moments : Moments or Counts
+        With the model's lag; counts for a Markov state model. For a test score, use runs that the model has not seen.
+    dim : int, optional
+        The number of modes; by default, all of the model's.
+
+    Returns
+    -------
+    float
+        1 + Tr[(VᵀC V)(VᵀS V)⁻¹] for the modes V, and the symmetrised lagged covariance C and covariance S. The 1
+        counts the constant. Higher is better.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> basis = data.map(ks.basis.Gaussians(np.linspace(0.2, 1.8, 6), 0.3))
+    >>> model = ks.tica(ks.accumulate(basis[:10], lags=10), dim=1)
+    >>> round(ks.gmrq(model, ks.accumulate(basis[10:], lags=10)), 1)
+    1.9
     """
     modes = real_modes(model, dim)
     found = covariances(model, moments, modes, modes, symmetric=True)
@@ -144,7 +166,30 @@ def gmrq(model: Model, moments: Result, dim: int | None = None) -> float:
 
 
 def vamp_score(model: Model, moments: Result, dim: int | None = None, r: int | str = 2) -> float:
-    """Return the VAMP-1, VAMP-2 or (`r="E"`) VAMP-E score of the first `dim` modes, counting the constant."""
+    """Score a model's modes on some moments by a VAMP score (Wu and Noé 2020).
+
+    Parameters
+    ----------
+    model, moments, dim
+        As for `gmrq`.
+    r : {1, 2, "E"}
+        VAMP-1, VAMP-2 or VAMP-E. The last is not for models from `koopman`, `ivac` or a direct `msm`.
+
+    Returns
+    -------
+    float
+        The score, in which the constant counts 1. Higher is better.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> basis = data.map(ks.basis.Gaussians(np.linspace(0.2, 1.8, 6), 0.3))
+    >>> model = ks.vamp(ks.accumulate(basis[:10], lags=10), dim=1)
+    >>> round(ks.vamp_score(model, ks.accumulate(basis[10:], lags=10)), 1)
+    1.8
+    """
     r = one_of("r", r.upper() if isinstance(r, str) else r, (1, 2, "E"))
     left = real_modes(model, dim)
     n_modes = left.shape[1]

@@ -57,7 +57,23 @@ def _number_of_modes(estimator: Estimator, moments: Result, lag: int, dim: int |
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ImpliedTimescales(Described):
-    """`timescales` is (lags, modes), as are `low` and `high` unless they are None; `lag_times` is in `unit`."""
+    """The slowest timescales at each lag, from `koopstream.implied_timescales`.
+
+    Attributes
+    ----------
+    lags : ndarray of shape (lags,)
+        In frames after the stride.
+    lag_times : ndarray of shape (lags,)
+        The same in `unit`.
+    timescales : ndarray of shape (lags, modes)
+        In `unit`.
+    low, high : ndarray of shape (lags, modes), or None
+        The ends of their intervals, if there were resamples.
+    level : float
+        The confidence level of the intervals.
+    unit : str
+        The unit of time.
+    """
 
     lags: np.ndarray
     lag_times: np.ndarray
@@ -101,14 +117,33 @@ def implied_timescales(
 
     Parameters
     ----------
-    estimator : function of (moments, lag)
+    moments : Moments or Counts
+        With `folds=`, for intervals.
+    estimator : function of (moments, lag), optional
         By default `msm` for counts, `reversible_koopman` for reweighted moments, and else `tica`.
-    dim : int
+    lags : list of int, optional
+        The stored lags to use; by default, all.
+    dim : int, optional
         The number of timescales; by default, up to 3.
-    n, level
-        Where folds are stored: the number of resamples (0 for no intervals), and the intervals' level.
+    n : int
+        The number of resamples, where folds are stored; 0 for no intervals.
+    level : float
+        The confidence level of the intervals.
     **options
-        `seed`, `data` and the other options of `bootstrap`.
+        `seed`, `data` and the other options of `bootstrap`. Intervals after `reweight=True` need `data`.
+
+    Returns
+    -------
+    ImpliedTimescales
+        To print, or for `koopstream.plots.implied_timescales`.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> counts = ks.count(data, ks.basis.Bins(20, (0, 2)), lags=[5, 10, 20])
+    >>> ks.implied_timescales(counts, dim=1).timescales.ravel().round(1)
+    array([0.2, 0.2, 0.2])
     """
     estimator = estimator or default_estimator(moments)
     lags = lag_list(moments.lags if lags is None else lags)
@@ -132,10 +167,24 @@ def implied_timescales(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChapmanKolmogorov(Described):
-    """The slow modes' correlations at multiples of the lag, each (lags, modes).
+    """What a model predicts at multiples of its lag and what the data shows there, from `koopstream.ck_test`.
 
-    If `columns_are` is "set" and not "mode", they are the probabilities of being in each set after starting in it.
-    `low` and `high`, unless they are None, bound `observed − predicted`.
+    Attributes
+    ----------
+    lags : ndarray of shape (lags,)
+        The model's lag and its stored multiples, in frames after the stride.
+    lag_times : ndarray of shape (lags,)
+        The same in `unit`.
+    predicted, observed : ndarray of shape (lags, columns)
+        The autocorrelation of each mode, or the probability of being in each set after starting in it.
+    low, high : ndarray of shape (lags, columns), or None
+        The ends of the interval of `observed − predicted`, if there were resamples.
+    level : float
+        The confidence level of the intervals.
+    unit : str
+        The unit of time.
+    columns_are : {"mode", "set"}
+        What was tested.
     """
 
     lags: np.ndarray
@@ -150,7 +199,7 @@ class ChapmanKolmogorov(Described):
 
     @property
     def consistent(self) -> np.ndarray:
-        """Where the interval holds a difference of zero."""
+        """Whether each interval holds a difference of zero, of shape (lags, columns)."""
         if self.low is None or self.high is None:
             raise InputError("There are no intervals to judge by. Accumulate with folds=, such as folds=20.")
         return (self.low <= _ROUNDING) & (self.high >= -_ROUNDING)
@@ -177,12 +226,39 @@ def ck_test(
     level: float = 0.95,
     **options: Any,
 ) -> ChapmanKolmogorov:
-    """Compare the correlations of the slow modes at stored multiples k of `lag` with the eigenvalues to the k.
+    """Test whether a model predicts the data at multiples of its lag (Chapman–Kolmogorov).
 
-    With `sets`, from `metastable`, compare instead the probability of being in each set after starting from
-    equilibrium within it: as counted at each multiple, and as the model at `lag` predicts. Every resample uses those
-    same sets. `lag` is by default that of the sets, or else the shortest stored. The other options are as for
-    `implied_timescales`.
+    The correlations of the slow modes at each stored multiple k of `lag` are compared with the eigenvalues to the k.
+
+    Parameters
+    ----------
+    moments : Moments or Counts
+        With a multiple of `lag` among their lags, and with `folds=` for intervals.
+    lag : int, optional
+        The model's lag. By default that of the `sets`, or else the shortest stored.
+    estimator : function of (moments, lag), optional
+        As for `implied_timescales`, but not `vamp` or `ivac`.
+    sets : Metastable, optional
+        From the same counts. Compare instead the probability of being in each set after starting from equilibrium
+        within it: as counted at each multiple, and as the model predicts. Every resample uses these same sets.
+    dim : int, optional
+        The number of modes; by default, up to 3. It does not go with `sets`.
+    n, level, **options
+        As for `implied_timescales`.
+
+    Returns
+    -------
+    ChapmanKolmogorov
+        With `predicted`, `observed` and `consistent`; also for `koopstream.plots.ck_test`.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> counts = ks.count(data, ks.basis.Bins(20, (0, 2)), lags=[10, 20, 40])
+    >>> test = ks.ck_test(counts, lag=10, dim=1)
+    >>> test.predicted.ravel().round(1), test.observed.ravel().round(1)
+    (array([0.9, 0.8, 0.6]), array([0.9, 0.8, 0.6]))
     """
     if sets is not None:
         if not isinstance(sets, Metastable) or not isinstance(moments, Counts):

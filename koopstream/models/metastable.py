@@ -226,8 +226,8 @@ def _check(markov: Any, n: int | None) -> None:
             "PCCA+ needs a model with detailed balance, and this one was fitted without. Use msm(counts, lag) with "
             "its default method, 'reversible'."
         )
-    if n is not None and whole("n", n, 2) > markov.rank + 1:
-        raise InputError(f"{n} sets cannot be made of {markov.rank + 1} connected states. Ask for fewer sets.")
+    if n is not None and whole("n", n, 2) > len(markov.states):  # in a resample, those of the estimate
+        raise InputError(f"{n} sets cannot be made of {len(markov.states)} connected states. Ask for fewer sets.")
 
 
 def _slow_modes(markov: MarkovModel, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -103,3 +103,15 @@ def test_the_test_of_sets_finds_poor_states():
     assert ks.ck_test(counts, 1, sets=sets, n=20).consistent.tolist() == [[True, True], [False, False]]
     with pytest.raises(ks.InputError, match="sets= takes"):
         ks.ck_test(counts, sets=sets.sets)
+
+
+def test_a_resample_with_fewer_states_than_sets_is_kept():
+    runs = [np.roll(np.repeat([0, 1] * 10 + [0], 10), 3 * k) for k in range(20)]
+    runs[0][100:130] = 2
+    counts = ks.count(runs, None, 1, folds=20)
+    with pytest.warns(ks.DataWarning, match="disconnected"):
+        found = ks.bootstrap(lambda c: ks.metastable(ks.msm(c), 3).populations, counts, n=10)
+        twin = ks.bootstrap(lambda c: ks.msm(c).stationary, counts, n=10)
+    assert found.disconnected and not found.failures
+    np.testing.assert_allclose(found.samples, twin.samples)
+    assert found.interval()[0][2] == 0

@@ -11,7 +11,7 @@ from ..base.options import whole
 from ..basis.states import KMeans
 from ..data.columns import ColumnsLike, find_columns
 from ..data.functions import FunctionOfFrames
-from ..engine.options import Run, StreamOptions
+from ..engine.options import StreamOptions, streaming_run
 from ..formats.handles import files_kept_open
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
@@ -84,9 +84,7 @@ def learn_basis(
         To pass as the `basis` of `koopstream.dga.accumulate`, or to `save`. They have `n_states`, `dim`, and
         `loadings` of shape (features, dim), in the inverse unit of each feature.
     """
-    if unknown := sorted(set(options) - set(StreamOptions.__annotations__)):
-        raise TypeError(f"learn_basis() got an unexpected keyword argument {unknown[0]!r}")
-    run, lag, seed = Run(**options), whole("lag", lag), whole("seed", seed, 0)
+    run, lag, seed = streaming_run(options), whole("lag", lag), whole("seed", seed, 0)
     most = whole("sample", sample, _FEWEST_WINDOWS)
     if A is None or B is None:
         raise InputError("A basis is learned from the committor, which needs two states. Give both A and B.")

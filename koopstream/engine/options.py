@@ -73,6 +73,13 @@ class Run:
         self.skip_nonfinite, self.client, self.progress = skip_nonfinite, client, progress
 
 
+def streaming_run(options: StreamOptions) -> Run:
+    """Check the options of a pass that keeps no sums, and so has no store, folds or shards."""
+    if unknown := sorted(set(options) - set(StreamOptions.__annotations__)):
+        raise TypeError(f"Got an unexpected keyword argument {unknown[0]!r}")
+    return Run(**options)
+
+
 def _shard(shard: str | tuple[int, int]) -> Shard | None:
     """Read "i/n". Shard n is shard 0, so a job array may count from 0 or from 1."""
     try:

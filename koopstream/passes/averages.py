@@ -12,7 +12,7 @@ from ..data.trajectories import Trajectories, source_of
 from ..data.views.source import Source
 from ..engine.batch import Batch
 from ..engine.job import Job, Stage
-from ..engine.options import Run, StreamOptions
+from ..engine.options import StreamOptions, streaming_run
 from ..engine.pair_runs import PairRuns
 from ..engine.runner import execute
 from ..models.by_state import StateWeights
@@ -58,7 +58,7 @@ def stream(data: Trajectories, extras: Mapping[str, Source], tally: Tally, label
     if tally.lags[-1] or not any(data.lengths):
         check_lags(data, tally.lags)
     job = Job("tally", data, [Stage(label, lambda _: tally)], Settings(lags=tuple(tally.lags)), extras)
-    return execute(job, Run(**options)).terms
+    return execute(job, streaming_run(options)).terms
 
 
 def _mean(terms: Terms, lag: int) -> Any:

@@ -144,3 +144,12 @@ def test_a_step_of_no_weight_spoils_no_other_pair(log_of_zero):
     weights = np.exp([logs[row + 1 : row + 6].sum() for row in range(195)])
     logs[[9, 11]] = log_of_zero
     assert_moments(ks.accumulate(frames, 5, path_weights=logs)[5], two_pass(frames[:-5], frames[5:], weights, False))
+
+
+@pytest.mark.parametrize("option", [{"store": "surface.h5"}, {"shard": "0/2"}])
+def test_a_surface_has_no_store_or_shards(option, tmp_path, monkeypatch):
+    """A store would not know its bins, and would give the same histogram for others."""
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(TypeError, match=next(iter(option))):
+        ks.free_energy(np.arange(10.0), bins=2, range=(0, 10), **option)
+    assert not list(tmp_path.iterdir())

@@ -10,6 +10,7 @@ import numpy as np
 from ..base.errors import InputError, noting
 from ..base.options import whole
 from ..data.trajectories import source_of, with_source
+from ..data.views.delayed import Central
 from ..data.views.mapped import Mapped
 from ..engine.batch import Batch
 from ..engine.options import StreamOptions
@@ -17,7 +18,7 @@ from ..engine.pair_runs import PairRuns
 from ..moments.result import check_folds, sum_of_folds, term_of
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
-from ..passes.averages import Tally, stream
+from ..passes.averages import Tally, stream, weighted_mean
 from ..passes.setup import PerFrame
 from ..passes.weights import weight_sources
 from .functions import Solution, look_up
@@ -73,9 +74,11 @@ def mean_squared_step(
         values = batch.values("committor")[:, 0]
         return float(of_pairs @ (runs.at_later(values) - runs.at_earlier(values)) ** 2)
 
-    extras = {**weight_sources(embedded, weights), "committor": Mapped(source_of(embedded), defined, "committor")}
-    terms = stream(embedded, extras, Tally([lag], summary), "Score", options)
-    return float(terms[f"sum/{lag}"] / terms[f"weight/{lag}"])
+    extras = weight_sources(data, weights)
+    if embedded.lengths != data.lengths:  # as in `accumulate`, a delayed frame has the weight of its central one
+        extras = {role: Central(source, committor.setup.delay) for role, source in extras.items()}
+    extras["committor"] = Mapped(source_of(embedded), defined, "committor")
+    return float(weighted_mean(stream(embedded, extras, Tally([lag], summary), "Score", options), lag))
 
 
 def held_out_steps(moments: DgaMoments, lag: int) -> np.ndarray:

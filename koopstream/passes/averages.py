@@ -61,7 +61,8 @@ def stream(data: Trajectories, extras: Mapping[str, Source], tally: Tally, label
     return execute(job, streaming_run(options)).terms
 
 
-def _mean(terms: Terms, lag: int) -> Any:
+def weighted_mean(terms: Terms, lag: int) -> Any:
+    """Return the sum of a `Tally` at a lag, over that of its weights."""
     if not terms[f"weight/{lag}"]:
         raise InputError("The weights sum to zero, so there is no average. Check the weights.")
     return terms[f"sum/{lag}"] / terms[f"weight/{lag}"]
@@ -129,10 +130,8 @@ def average(
     data = as_trajectories(data)
     extras, lag = _weighting(data, weights, reweight)
     tally = Tally([lag], lambda batch, runs, w: w @ runs.at_earlier(batch.values("observable")))
-    mean = _mean(
-        stream(data, {**extras, "observable": _observed(observable, data, "observable")}, tally, "Average", options),
-        lag,
-    )
+    extras["observable"] = _observed(observable, data, "observable")
+    mean = weighted_mean(stream(data, extras, tally, "Average", options), lag)
     return float(mean[0]) if len(mean) == 1 else mean
 
 
@@ -188,7 +187,7 @@ def correlation(
         return w @ np.multiply(runs.at_earlier(batch.values("first")), later, dtype=float)
 
     terms = stream(data, extras, Tally(wanted, summary), "Correlation", options)
-    values = np.array([_mean(terms, lag) for lag in np.ravel(lags)])
+    values = np.array([weighted_mean(terms, lag) for lag in np.ravel(lags)])
     values = values[:, 0] if values.shape[1] == 1 else values
     return values if np.ndim(lags) else values[0]
 
@@ -315,7 +314,7 @@ def free_energy(
     tally = Tally(
         [lag], lambda batch, runs, w: np.histogramdd(runs.at_earlier(batch.values("coordinates")), edges, weights=w)[0]
     )
-    probability = _mean(stream(data, {**extras, "coordinates": source}, tally, "Histogram", options), lag)
+    probability = weighted_mean(stream(data, {**extras, "coordinates": source}, tally, "Histogram", options), lag)
     return FreeEnergy(
         tuple(edges), probability, (source_of(data) if coordinates is None else source).feature_names, real("kT", kT)
     )

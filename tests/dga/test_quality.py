@@ -76,3 +76,16 @@ def test_the_report_says_how_good_the_rate_is(cli, basis, verdict):
     ):
         assert text in page
     assert "interval" in cli("fit", "rates.h5", "--lag", 2, "--bootstrap", 20).stdout
+
+
+def test_the_mean_squared_step_weights_a_delayed_frame_by_its_central_one():
+    run = np.asarray(RUNS[0], float).reshape(-1, 1)
+    A, B = dga.Range(0, high=2), dga.Range(0, low=10)
+    sites = ks.basis.Bins(12, [(0, 12)], columns=[1])
+    committor = dga.committor(dga.accumulate(RUNS, sites, 1, A=A, B=B, delay=2, quantities="committor"))
+    steps = np.diff(committor(ks.open(run)).load()[0][:, 0])
+    expected = np.average(steps**2, weights=1 + run[1:-2, 0])
+    for weights in (1 + run, lambda frames: 1 + frames[:, 0]):
+        assert dga.mean_squared_step(committor, run, 1, weights=weights) == pytest.approx(expected)
+    with pytest.raises(ks.InputError, match="weights sum to zero"):
+        dga.mean_squared_step(committor, run, 1, weights=0 * run)

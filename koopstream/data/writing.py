@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..base import files
-from ..base.errors import InputError, warn
-from ..formats.arrays.labels import Labels
+from ..base.errors import InputError
+from ..formats.arrays.labels import Labels, warn_of_lost_lineages
 from ..formats.arrays.sinks import SINKS, Sink
 from ..formats.arrays.text_sink import TEXT_SUFFIXES, TextSink
 from ..formats.arrays.zarr_arrays import is_zarr_folder
@@ -40,10 +40,7 @@ def sink_for(path: files.PathLike, source: Source, clock: Clock | None, in_order
         as_text = ", or for text in .csv, .txt or .dat" if in_order else ""
         raise InputError(f"Cannot tell the format of {path}. End its name in .h5, .zarr or .npy{as_text}.")
     if source.branching and (is_text or suffix == ".npy"):  # the others say so when they are opened
-        warn(
-            f"{path} will hold the frames of a weighted ensemble without their lineages and weights, so its rows are "
-            "no trajectory. Use it only for values at each frame, beside the WESTPA file as the data."
-        )
+        warn_of_lost_lineages(path, "will hold")
     names = [reader.name for reader in source.readers]
     labels = Labels(source.feature_names, clock, names, periods=periods_of(source), is_ensemble=bool(source.branching))
     if is_text:

@@ -24,7 +24,11 @@ if TYPE_CHECKING:
 
 
 NO_STATE = -1
-_LARGEST_LOG = 300.0  # the square of such a weight is still finite
+LARGEST_LOG = 300.0  # the square of such a weight is still finite
+
+
+def _capped_exp(logs: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(logs, LARGEST_LOG))
 
 
 def role_under(function: Mapped, sources: Mapping[str, Source]) -> str | None:
@@ -139,7 +143,7 @@ class Batch:
         weights = self._frame_weights
         with np.errstate(over="ignore", invalid="ignore"):  # it shows in the sums
             if PATH_WEIGHTS in self.sources:
-                weights = weights * np.exp(np.minimum(self._path_logs(lag), _LARGEST_LOG))
+                weights = weights * _capped_exp(self._path_logs(lag))
             if self._unfolded is not None:
                 weights = weights * self._unfolded.weights
         return weights
@@ -178,13 +182,13 @@ class Batch:
         runs = self.pairs(lag)
         logs, of_frames = runs.at_earlier(self._path_logs(lag)), runs.at_earlier(self._frame_weights)
         with np.errstate(over="ignore"):
-            weights = of_frames * np.exp(np.minimum(logs, _LARGEST_LOG))
+            weights = of_frames * _capped_exp(logs)
             return PathSums(
                 weight=float(weights.sum()),
                 squares=float(weights @ weights),
                 frame_weight=float(of_frames.sum()),
                 frame_squares=float(of_frames @ of_frames),
-                n_capped=int((logs > _LARGEST_LOG).sum()),
+                n_capped=int((logs > LARGEST_LOG).sum()),
             )
 
     def rows_in_pairs(self) -> np.ndarray:

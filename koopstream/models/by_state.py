@@ -12,6 +12,7 @@ from ..basis.states import States
 from ..data.columns import default_names
 from ..data.functions import as_frames
 from ..data.trajectories import Trajectories, source_of
+from ..engine.batch import NO_STATE
 from ..moments.counts import Counts
 from ..moments.result import record_of
 from ..moments.store import stored
@@ -20,9 +21,10 @@ _LABEL_NAMES = ("state",)  # as `States` names its output
 _SAMPLED_FRAMES = 600
 
 
-def _are_labels(values: np.ndarray) -> bool:
+def holds_labels(values: np.ndarray) -> bool:
+    """Tell whether each value is a whole number from 0, or marks a frame in no state."""
     known = values[~np.isnan(values)]
-    return bool(np.isfinite(known).all() and (known >= -1).all() and not (known % 1).any())
+    return bool(np.isfinite(known).all() and (known >= NO_STATE).all() and not (known % 1).any())
 
 
 def _are_memberships(values: np.ndarray) -> bool:
@@ -86,7 +88,7 @@ def labels_from(assign: Assignment, data: Trajectories) -> Trajectories:
         return data
     sample = source_of(data).sample(_SAMPLED_FRAMES)
     is_in_doubt = len(assign.feature_names) == 1 and _may_be_frames(assign, sample)
-    return data if _are_labels(sample) and not is_in_doubt else assign(data)
+    return data if holds_labels(sample) and not is_in_doubt else assign(data)
 
 
 @stored("by_state")
@@ -132,7 +134,7 @@ class ByState(FrameFunction):
         """
         if not isinstance(data, np.ndarray):
             return super().__call__(data)
-        is_one_frame = data.ndim == 1 and not _are_labels(data) and len(data) == len(self._features)
+        is_one_frame = data.ndim == 1 and not holds_labels(data) and len(data) == len(self._features)
         frames = data[None] if is_one_frame else as_frames(data, None, "This model")
         names = default_names(frames.shape[1])
         bound = self.bind(names)
@@ -165,7 +167,7 @@ class ByState(FrameFunction):
     def _review(self, inputs: Sequence[str], sample: Callable[[], np.ndarray]) -> None:
         if self.takes is None:  # on the copy from `bind`, before any frame is evaluated
             frames = sample()
-            are_labels = (_are_labels if len(inputs) == 1 else _are_memberships)(frames)
+            are_labels = (holds_labels if len(inputs) == 1 else _are_memberships)(frames)
             if are_labels and len(inputs) == 1 and self.assign and _may_be_frames(self.assign, frames):
                 warn(
                     "These whole numbers are read as labels, but may be values of the model's one feature. If they "
@@ -180,12 +182,12 @@ class ByState(FrameFunction):
             frames = self.assign.evaluate(frames)[:, None]
         elif frames.shape[1] == len(self.table):
             return frames @ self.table
-        if frames.shape[1] != 1 or not _are_labels(frames):
+        if frames.shape[1] != 1 or not holds_labels(frames):
             raise InputError(
                 "This Markov state model takes labels here, which are whole numbers from 0. Pass the frames through "
                 "their states first: data.map(states)."
             )
-        unassigned = np.isnan(frames[:, 0]) | (frames[:, 0] == -1)
+        unassigned = np.isnan(frames[:, 0]) | (frames[:, 0] == NO_STATE)
         labels = np.where(unassigned, 0, frames[:, 0]).astype(np.int64)
         values = self.table[np.minimum(labels, len(self.table) - 1)]
         values[labels >= len(self.table)] = self.elsewhere

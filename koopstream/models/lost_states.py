@@ -38,9 +38,8 @@ def _padded(model: "MarkovModel", estimate: "MarkovModel") -> "MarkovModel":
             f"At lag {model.lag} its largest connected set is another than that of all the data. Add runs that "
             "cross between the two."
         )
-    places = np.searchsorted(estimate.states, model.states).astype(np.int64)
+    places = np.searchsorted(estimate.states, model.states)
     counterparts.note_lost_states(float(np.delete(estimate.stationary, places).sum()))
     moves = model.transitions.matrix(len(places)).tocoo()
-    return replace(
-        model, states=estimate.states, transitions=SparseSums((places[moves.row] << 32) | places[moves.col], moves.data)
-    )
+    transitions = SparseSums.of_entries(places[moves.row], places[moves.col], moves.data)
+    return replace(model, states=estimate.states, transitions=transitions)

@@ -17,6 +17,7 @@ from ..moments.counts import SparseSums
 from ..moments.store import stored
 from ..moments.terms import term_digest
 from . import chains, counterparts, pcca, routes
+from .by_state import holds_labels
 from .model import implied
 from .msm import MarkovModel
 
@@ -131,13 +132,13 @@ class Metastable(Described, FrameFunction):
         return routes.between(flows, set_of_state, n, int(start), int(end), self.unit)
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
-        labels = np.where(np.isnan(frames), NO_STATE, frames)
-        if frames.shape[1] != 1 or not np.isfinite(labels).all() or (labels < NO_STATE).any() or (labels % 1).any():
+        if frames.shape[1] != 1 or not holds_labels(frames):
             raise InputError(
                 "Metastable sets are made of labels. Pass the frames through their states first: data.map(states)."
             )
-        places = np.minimum(np.searchsorted(self.states, labels[:, 0]), len(self.states) - 1)
-        return np.where(self.states[places] == labels[:, 0], self._set_of_state[places], NO_STATE)
+        labels = frames[:, 0]
+        places = np.minimum(np.searchsorted(self.states, labels), len(self.states) - 1)
+        return np.where(self.states[places] == labels, self._set_of_state[places], NO_STATE)
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
         return ["set"]

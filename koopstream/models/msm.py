@@ -226,7 +226,7 @@ def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, metho
         warnings=tuple(notes),
         states=states,
         left_out=left_out,
-        transitions=SparseSums((entries.row.astype(np.int64) << 32) | entries.col, entries.data),
+        transitions=SparseSums.of_entries(entries.row, entries.col, entries.data),
         assign=assignment_of(counts),
         _reweighting=_weights(everything, mean, lag, settings_of(counts).weights),
         **{**checks.labels(counts, lag), "feature_names": tuple(f"state {label}" for label in range(len(mean)))},

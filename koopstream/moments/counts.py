@@ -22,9 +22,14 @@ class SparseSums:
     values: np.ndarray
 
     @classmethod
+    def of_entries(cls, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> "SparseSums":
+        """The entries must be in order of row, and then of column."""
+        return cls((rows.astype(np.int64) << 32) | columns, values)
+
+    @classmethod
     def of_columns(cls, columns: np.ndarray) -> "SparseSums":
         rows, places = np.nonzero(columns)
-        return cls((rows << 32) | places, columns[rows, places])
+        return cls.of_entries(rows, places, columns[rows, places])
 
     @property
     def size(self) -> int:

@@ -16,6 +16,11 @@ def common_shift(parts: Sequence[Any]) -> np.ndarray:
     return heaviest.shift + sum((part.shift - heaviest.shift) * (part.mass / mass) for part in parts if part.mass)
 
 
+def kish_size(weight: float, squares: float) -> float:
+    """Return the number of equal weights that are worth as much as some with this sum and sum of squares."""
+    return weight * (weight / squares) if squares else 0.0
+
+
 def _correction(parts: list[tuple[float, np.ndarray, np.ndarray, np.ndarray]]) -> np.ndarray:
     """Return what Σ (x − s)(y − s)ᵀ gains when s falls by δ, summed over parts of (weight, Σx, Σy, δ)."""
     left = np.array([vector for _, x, _, delta in parts for vector in (x, delta)])
@@ -134,7 +139,7 @@ class PairMoments:
     @property
     def effective_size(self) -> float:
         """The number of equally weighted pairs that would be worth as much (Kish)."""
-        return self.weight * (self.weight / self.weight_squares) if self.weight_squares else 0.0
+        return kish_size(self.weight, self.weight_squares)
 
     def varying(self, later: bool = False) -> np.ndarray:
         """Tell which features vary by more than rounding.

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .pairs import kish_size
 from .store import stored
 from .terms import Terms
 
@@ -28,16 +29,12 @@ class PathSums:
 
     @property
     def effective_size(self) -> float:
-        return _kish(self.weight, self.squares)
+        return kish_size(self.weight, self.squares)
 
     @property
     def share(self) -> float:
         """What is left of the effective size that the weights of the frames alone would give."""
-        return self.effective_size / (_kish(self.frame_weight, self.frame_squares) or 1.0)
-
-
-def _kish(weight: float, squares: float) -> float:
-    return weight * (weight / squares) if squares else 0.0
+        return self.effective_size / (kish_size(self.frame_weight, self.frame_squares) or 1.0)
 
 
 def path_sums(terms: Terms) -> dict[int, PathSums]:

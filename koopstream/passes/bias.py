@@ -11,13 +11,13 @@ from ..data.columns import ColumnsLike
 from ..data.functions import Builtin
 from ..data.trajectories import Trajectories, source_of, with_source
 from ..data.views.mapped import Mapped
+from ..engine.batch import LARGEST_LOG
 from ..moments.settings import BIAS_WEIGHTS
 from ..opening import open
 from ..opening.inputs import DataLike
 from .averages import bin_edges
 
 _OFFSET_STEP = 200.0
-_SAFE = 300.0  # the square of such a weight is still finite
 
 
 @dataclass(frozen=True)
@@ -70,5 +70,5 @@ def bias_weights(data: DataLike, columns: ColumnsLike | None = None, *, kT: floa
         raise InputError(f"The data has {bias.n_features} columns. Name the bias among them, such as 'metad.bias'.")
     total = bias.map(lambda frames: np.nan_to_num(frames.sum(axis=1, dtype=float), nan=-1e300, posinf=-1e300))
     largest = bin_edges(total, source_of(total), 1, None, {"progress": False})[0][-1]
-    offset = _OFFSET_STEP * round(largest / kT / _OFFSET_STEP) if abs(largest / kT) > _SAFE else 0.0
+    offset = _OFFSET_STEP * round(largest / kT / _OFFSET_STEP) if abs(largest / kT) > LARGEST_LOG else 0.0
     return with_source(bias, Mapped(source_of(bias), _Boltzmann(kT, offset), "weights"))

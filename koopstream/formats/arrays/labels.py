@@ -53,11 +53,15 @@ class Labels:
 
     def attach_to(self, readers: Sequence[Reader]) -> None:
         if self.is_ensemble and readers:
-            warn(
-                f"{readers[0].name} holds the frames of a weighted ensemble without their lineages and weights, so its "
-                "rows are no trajectory. Use it only for values at each frame, beside the WESTPA file as the data."
-            )
+            warn_of_lost_lineages(readers[0].name)
         for reader in readers:
             reader.origin, reader.clock = self.origin, self.clock
             if reader.width == len(self.feature_names):
                 reader.column_names, reader.periods = self.feature_names, self.periods
+
+
+def warn_of_lost_lineages(name: object, verb: str = "holds") -> None:
+    warn(
+        f"{name} {verb} the frames of a weighted ensemble without their lineages and weights, so its rows are no "
+        "trajectory. Use it only for values at each frame, beside the WESTPA file as the data."
+    )

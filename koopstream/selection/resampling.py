@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..base.display import Described
 from ..base.errors import InputError, listing, noting, warn
 from ..base.machine import serial_blas
-from ..base.options import one_of, real, whole
+from ..base.options import whole
 from ..engine.options import Run, StreamOptions
 from ..models.counterparts import Evaluation, evaluating
 from ..moments.result import (
@@ -27,35 +27,14 @@ from ..moments.result import (
 from ..moments.terms import LazyTerms
 from ..opening.inputs import DataLike
 from ..passes.setup import PerFrame
+from .intervals import intervals
 from .second_pass import FAILURES, recognised_job, streamed_resamples
 
 # It takes whichever kind of `Result` is being resampled.
 Statistic = Callable[[Any], ArrayLike]
 
 _ENOUGH_FOLDS = 20
-_MAJOR_LOSS = 0.05  # of the population: a resample that loses less has only shed rare states
-_LEAST_WHOLE = 0.25  # so disconnected resamples widen an interval at most fourfold
 _FEATURES_FOR_THREADS = 500  # smaller matrices are solved on one BLAS thread
-
-
-class _Scale(NamedTuple):
-    there: Callable[[Any], Any]
-    back: Callable[[Any], Any]
-
-
-_SCALES = {
-    "linear": _Scale(np.asarray, np.asarray),
-    "log": _Scale(lambda x: np.log(np.maximum(x, 0)), np.exp),
-    "logit": _Scale(
-        lambda p: np.log(np.maximum(p, 0)) - np.log(np.maximum(1 - p, 0)), lambda y: 1 / (1 + np.exp(np.negative(y)))
-    ),
-}
-
-
-def _scale_of(values: np.ndarray) -> str:
-    if (values < 0).any():
-        return "linear"
-    return "log" if (values > 1).any() else "logit"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,26 +84,9 @@ class Bootstrap(Described):
         low, high : ndarray of shape (...)
             In the shape and the unit of the statistic.
         """
-        from scipy.special import ndtri, stdtrit
-
-        upper_quantile = (1 + real("level", level, 0, 1)) / 2
-        one_of("scale", scale, (None, *_SCALES))
-        degrees_of_freedom = self.n_folds - 1
-        student_over_normal = stdtrit(degrees_of_freedom, upper_quantile) / ndtri(upper_quantile)
-        widening = student_over_normal * np.sqrt(self.n_folds / degrees_of_freedom)
-
-        columns = self.samples.reshape(len(self.samples), -1).T  # the samples of each number in the statistic
         lost = np.full(len(self.samples), np.nan)
         lost[list(self.disconnected)] = self.lost_populations
-        ends = []
-        for column, estimate in zip(columns, self.estimate.ravel(), strict=True):
-            own = _SCALES[scale or _scale_of(np.append(column, estimate))]
-            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                values = own.there(column)
-                is_torn = (lost >= _MAJOR_LOSS) | (np.isinf(values) & ~np.isnan(lost))
-                ends.append(own.back(_widened(values, is_torn, own.there(estimate), upper_quantile, widening)))
-        low, high = np.array(ends).T.reshape(2, *self.estimate.shape)
-        return low, high
+        return intervals(self.estimate, self.samples, lost, self.n_folds, level, scale)
 
     def _facts(self) -> dict[str, str]:
         lows, highs = self.interval(0.95)
@@ -134,32 +96,6 @@ class Bootstrap(Described):
             "estimate [95 %]": listing([f"{value:.5g} [{low:.5g}, {high:.5g}]" for value, low, high in rows]),
             "resamples": f"{len(self.samples)} of {self.n_folds} folds, {len(self.failures)} failed{disconnected}",
         }
-
-
-def _quantiles(samples: np.ndarray, upper_quantile: float) -> np.ndarray:
-    # Interpolating towards an infinite timescale, or the logarithm of 0, would give NaN.
-    method: Any = "weibull" if np.isfinite(samples).all() else "nearest"
-    return np.quantile(samples, [1 - upper_quantile, 0.5, upper_quantile], method=method)
-
-
-def _widened(
-    samples: np.ndarray, is_torn: np.ndarray, estimate: float, upper_quantile: float, widening: float
-) -> tuple[float, float]:
-    """Return the interval of one number. `is_torn` marks the resamples that lost a part which matters to it."""
-    is_kept = ~np.isnan(samples)
-    if not is_kept.any():
-        return np.nan, np.nan
-    low, median, high = _quantiles(samples[is_kept], upper_quantile)
-    intact = samples[is_kept & ~is_torn]
-    if 0 < len(intact) < is_kept.sum():
-        # Torn resamples all fall to one side, so they may stretch the interval but not move it. The intact ones all
-        # hold the few crossings, and so agree too well.
-        own_low, median, own_high = _quantiles(intact, upper_quantile)
-        low, high = min(low, own_low), max(high, own_high)
-        widening /= max(len(intact) / is_kept.sum(), _LEAST_WHOLE)
-    if not np.isfinite([median, estimate]).all():
-        return low, high
-    return estimate + widening * (low - median), estimate + widening * (high - median)
 
 
 def check_options(options: Mapping[str, Any]) -> None:

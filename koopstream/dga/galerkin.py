@@ -176,7 +176,7 @@ def evaluate(functional: Bundle, coefficients: np.ndarray, with_guess: bool = Tr
         correction = basis.values @ np.nan_to_num(look_up(coefficients, labels))
     else:
         correction = basis @ coefficients
-    return float(correction + with_guess * functional["guess"])
+    return float(correction + functional["guess"] if with_guess else correction)
 
 
 def integrated_times(whole: PairMoments | SparseSums, sums: Bundle, lag: int) -> np.ndarray:

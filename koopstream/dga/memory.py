@@ -109,9 +109,8 @@ def _solve_counts(
         return _Step(drift, (totals.guess_gain - time_step * totals.source)[kept])
 
     from_starts = sums[-1] if carried is None else carried[0]
-    mass = (from_starts["moves"].matrix(size).sum(axis=1) + StateColumns.split(from_starts["columns"], size).exits)[
-        kept
-    ]
+    exits = StateColumns.split(from_starts["columns"], size).exits
+    mass = (from_starts["moves"].matrix(size).sum(axis=1) + exits)[kept]
     scales = 1 / np.where(mass > 0, mass, mass.mean())  # a state where no window starts has no correction to carry
     per_mass = diags_array(scales)
     steps = [_Step(per_mass @ step.drift, scales * step.gain) for step in map(counted, sums)]
@@ -142,11 +141,12 @@ def _stationary_of_counts(sums: Sequence[SparseSums], plain: np.ndarray) -> Solv
     drifts = [-per_mass @ chains.laplacian(counts.matrix(size)[kept][:, kept]).T for counts in sums]
     residuals = _residuals([_Step(drift, np.zeros(len(kept))) for drift in drifts], drifts)
     # The weight is fixed only up to a factor, so that of the most probable state is set to 1 at first.
-    pinned, weights, system = int((plain[kept] * visits[kept]).argmax()), np.ones(len(kept)), residuals[-1].drift
-    free = np.flatnonzero(np.arange(len(kept)) != pinned)
-    weights[free] = _solve_linear(
-        system[free][:, free], -(system @ (np.arange(len(kept)) == pinned).astype(float))[free]
-    )
+    is_pinned = np.arange(len(kept)) == (plain[kept] * visits[kept]).argmax()
+    free = np.flatnonzero(~is_pinned)
+    system = residuals[-1].drift
+    from_pinned = system @ is_pinned.astype(float)
+    weights = np.ones(len(kept))
+    weights[free] = _solve_linear(system[free][:, free], -from_pinned[free])
     rows = np.zeros((len(sums), len(plain)))
     rows[:, kept] = _with_corrections(weights * visits.sum() / (weights @ visits[kept]), residuals)
     return Solved(rows[0], rows[1:])

@@ -122,12 +122,15 @@ def _backward_sums(plain: Windows, problem: str, densities: Sequence[np.ndarray]
     """Sum a backward problem after each step. `densities` are π, and what memory adds to it after each step."""
     n_steps, sums = len(densities), {}
     for step in range(1, n_steps + 1):
-        total = plain.times(densities[0]).first_steps(step).stopped(problem, True, with_gram=step == n_steps)
+        under_density = plain.times(densities[0]).first_steps(step)
+        total = under_density.stopped(problem, backwards=True, with_gram=step == n_steps)
         for added_at in range(1, step):
-            total += plain.times(densities[added_at]).first_steps(step - added_at).stopped(problem, True, False)
+            under_correction = plain.times(densities[added_at]).first_steps(step - added_at)
+            total += under_correction.stopped(problem, backwards=True, with_gram=False)
         sums[step_name(problem, step, n_steps)] = total
         if step < n_steps:  # how a correction in the domain is carried on
-            sums[f"{problem} carried {step}"] = plain.first_steps(step).stopped(problem, False, with_gram=step == 1)
+            carried = plain.first_steps(step).stopped(problem, backwards=False, with_gram=step == 1)
+            sums[f"{problem} carried {step}"] = carried
     return sums
 
 

@@ -33,13 +33,13 @@ class Transitions:
 
         spans = np.zeros(len(piece), _SPAN)
         names = (readers[run].name.encode(errors="replace") for run in piece.trajectory.tolist())
-        spans["run"], spans["start"], spans["stop"] = (
-            list(map(xxhash.xxh3_64_intdigest, names)),
-            piece.start,
-            piece.stop,
-        )
-        is_first, is_last = np.diff(span_of, prepend=-1) != 0, np.diff(span_of, append=-1) != 0
-        spans["first"][span_of[is_first]], spans["last"][span_of[is_last]] = visited[is_first], visited[is_last]
+        spans["run"] = [xxhash.xxh3_64_intdigest(name) for name in names]
+        spans["start"] = piece.start
+        spans["stop"] = piece.stop
+        is_first = np.diff(span_of, prepend=-1) != 0  # of the visits in its span
+        is_last = np.diff(span_of, append=-1) != 0
+        spans["first"][span_of[is_first]] = visited[is_first]
+        spans["last"][span_of[is_last]] = visited[is_last]
         return cls(a_to_b, int(is_crossing.sum()) - a_to_b, spans)
 
     @property
@@ -61,11 +61,9 @@ class Transitions:
                 earlier = spans[joined]
                 a_to_b += int(earlier["last"] == _A and first == _B)
                 b_to_a += int(earlier["last"] == _B and first == _A)
-                earlier["stop"], earlier["first"], earlier["last"] = (
-                    stop,
-                    earlier["first"] or first,
-                    last or earlier["last"],
-                )
+                earlier["stop"] = stop
+                earlier["first"] = earlier["first"] or first
+                earlier["last"] = last or earlier["last"]
                 is_kept[index] = False
             ending_at[run, stop] = joined
         return Transitions(a_to_b, b_to_a, spans[is_kept])

@@ -60,7 +60,8 @@ def excerpts_for(sources: Mapping[str, Source], spans: Spans, longest_lag: int) 
     for source in sources.values():
         needed = needs[_bottom(source)]
         ahead = sum(layer.n * layer.spacing for layer in source.layers() if isinstance(layer, Delayed))
-        behind = longest_lag + isinstance(source, PathLogs)
+        # A path's log-weight adds up the stored frames since the frame before.
+        behind = longest_lag + 1 if isinstance(source, PathLogs) else longest_lag
         starts = source.stored_frame(0) + source.spacing * np.maximum(spans.start - behind, 0)
         stops = source.stored_frame(0) + source.spacing * (spans.stop - 1) + ahead + 1
         for trajectory, start, stop in Spans(spans.trajectory, starts, stops):

@@ -110,7 +110,8 @@ def reversible_flows(counts: "csr_array") -> "csr_array":
 
     u, curvatures = np.log(sums / both.sum(axis=1)), both.copy()
     for _ in range(200):
-        slope, curvatures.data = gradient(u), both.data * expit(u[i] - u[j]) * expit(u[j] - u[i])
+        slope = gradient(u)
+        curvatures.data = both.data * expit(u[i] - u[j]) * expit(u[j] - u[i])
         step = _solve_laplacian(curvatures, np.arange(1, len(u)), -slope)
         size = float(np.abs(step[i] - step[j]).max())
         # The curvature changes at most as exp(size), so a step shortened like this is sure to descend.

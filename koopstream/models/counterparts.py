@@ -42,7 +42,7 @@ def counterpart(key: Hashable) -> Any:
     if (now := _current.get()) is None:
         return None
     now.turns[key] += 1
-    return now.estimate and now.estimate.fitted.get((key, now.turns[key]))
+    return None if now.estimate is None else now.estimate.fitted.get((key, now.turns[key]))
 
 
 def keep(key: Hashable, fitted: object) -> None:

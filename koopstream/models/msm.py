@@ -195,26 +195,29 @@ def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, metho
 
     if not isinstance(counts, Counts):
         raise InputError(f"msm takes the counts from koopstream.count; got {type(counts).__name__}.")
-    lag, reversible = (
-        stored_lag(counts, lag),
-        one_of("method", method, ("reversible", "direct", "symmetrised")) != "direct",
-    )
+    lag = stored_lag(counts, lag)
+    reversible = one_of("method", method, ("reversible", "direct", "symmetrised")) != "direct"
     with noting() as notes:
         everything = counts[lag]
         states, left_out = _connected(everything, lag)
         flows = everything[states][:, states]
         if method == "direct":
             flows = diags_array(chains.stationary_ratio(flows)) @ flows
+        elif method == "reversible":
+            flows = chains.reversible_flows(flows)
         else:
-            flows = chains.reversible_flows(flows) if method == "reversible" else flows + flows.T
-        stationary, matrix = flows.sum(axis=1) / flows.sum(), (diags_array(1 / flows.sum(axis=1)) @ flows).tocsr()
+            flows = flows + flows.T
+        stationary = flows.sum(axis=1) / flows.sum()
+        matrix = (diags_array(1 / flows.sum(axis=1)) @ flows).tocsr()
         rank = len(states) - 1
         dim = check_dim(_ITERATIVE_MODES if dim is None and rank >= _DENSE else dim, rank, rank)
         values, modes = chains.leading_modes(matrix, stationary, dim, reversible, _DENSE)
         timescales = implied(values, lag * time_step_of(counts), reversible)
         checks.check_timescales(timescales, counts, lag)
     vectors, mean = np.zeros((everything.shape[0], dim), modes.dtype), np.zeros(everything.shape[0])
-    vectors[states], mean[states], entries = modes * signs(modes), stationary, matrix.sorted_indices().tocoo()
+    vectors[states] = modes * signs(modes)
+    mean[states] = stationary
+    entries = matrix.sorted_indices().tocoo()
     return MarkovModel(
         method=f"msm, {method}",
         eigenvalues=values,

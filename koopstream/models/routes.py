@@ -56,9 +56,8 @@ def between(flows: "csr_array", set_of_state: np.ndarray, n: int, start: int, en
     forward = chains.committor(flows, set_of_state == start, set_of_state == end)
     moves = flows.tocoo()
     flux = np.zeros((n, n))
-    np.add.at(
-        flux, (set_of_state[moves.row], set_of_state[moves.col]), moves.data * (forward[moves.col] - forward[moves.row])
-    )
+    gains = moves.data * (forward[moves.col] - forward[moves.row])  # by detailed balance, the net flux of each move
+    np.add.at(flux, (set_of_state[moves.row], set_of_state[moves.col]), gains)
     np.fill_diagonal(flux, 0)
     flux = np.maximum(flux, 0)
     total, stationary = flux[start].sum(), flows.sum(axis=1) / flows.sum()

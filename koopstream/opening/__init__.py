@@ -152,10 +152,11 @@ def open(
             clock = stamped_clock(source.readers, unit) if step is None else Clock(step, unit)
     if unit is not None and (clock is None or clock.unit != unit):
         raise InputError(f"unit={unit!r} needs dt, the time between stored frames in that unit.")
-    if (skip, stride) != (0, 1) and source.branching:
-        source, clock = thinned(source, clock, skip, stride)
-    elif (skip, stride) != (0, 1):
-        source = Strided(source, skip, stride)
+    if (skip, stride) != (0, 1):
+        if source.branching:
+            source, clock = thinned(source, clock, skip, stride)
+        else:
+            source = Strided(source, skip, stride)
     if systems is not None:
         source = Mapped(source, systems.featurizer, "features")
     if columns is not None:

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 # A path, folder, glob or URL; an array or a library's own object; `Trajectories`; or a list of those.
 DataLike: TypeAlias = files.PathLike | Trajectories | Trajectory | Sliceable | Iterable[Any]
 
+_NO_INPUT = "There are no files or arrays to read: the input is empty."
+
 
 def readers_of(
     inputs: Any, choice: Choice, parts: str | None, systems: Systems | None, client: "distributed.Client | None"
@@ -44,7 +46,7 @@ def readers_of(
     warn_if_lagged_copies(inputs)
     items = list(inputs) if is_list(inputs) else [inputs]
     if not items:
-        raise InputError("There are no files or arrays to read: the input is empty.")
+        raise InputError(_NO_INPUT)
     most_axes = 1 if choice.layout == "trajectories" else 2
     gaps: list[tuple[str, str]] = []
     if systems is not None:
@@ -62,7 +64,7 @@ def readers_of(
     else:
         found = [reader for run in runs_of(items, parts) for reader in Inputs(choice, None, gaps).readers(run)]
     if not found:
-        raise InputError("There are no files or arrays to read: the input is empty.")
+        raise InputError(_NO_INPUT)
     warn_of_gaps(gaps)
     warn_of_repeats(found)
     return found
@@ -102,8 +104,9 @@ class Inputs:
                     self.gaps.append((last.path, part.path))
             stretches[-1].append(readers)
             last = part
-        joined = [join(stretch, self.choice.ignore_time, keep_first=True) for stretch in stretches]
-        return [reader for own in joined for reader in own] or readers  # a run with no frames yet
+        if not stretches:  # the last of its empty parts stands for a run with no frames yet
+            return readers
+        return [reader for stretch in stretches for reader in join(stretch, self.choice.ignore_time, keep_first=True)]
 
     def _one_run(self, item: object, name: str, rule: str) -> list[Reader]:
         readers = self._item(item, name)

@@ -69,8 +69,11 @@ def _numbers(names: Sequence[str], pattern: str) -> list[int] | None:
             later: list[int] | None = [int(fields[1][-1])]
         else:
             later = _series(names[1:], pattern)
+        if later is None:
+            return None
         # The first has no number. Where it may stand for 0 or for 1, a cut is safer than a join.
-        return later and [min(later[0] - 1, 1 if _CONTINUATION.search(names[1]) else 0), *later]
+        highest_first = 1 if _CONTINUATION.search(names[1]) else 0
+        return [min(later[0] - 1, highest_first), *later]
     return _series(names, pattern)
 
 
@@ -78,14 +81,21 @@ def _series(names: Sequence[str], pattern: str) -> list[int] | None:
     if len({tuple(_NUMBER.split(name)) for name in names}) > 1:
         return None
     columns = list(zip(*(_NUMBER.findall(name) for name in names), strict=True))
-    # A number that the pattern spells out, as in "frame*_300K.xtc", is no part's.
-    spelled = len(_NUMBER.findall(re.split(r"[*?\]]", pattern)[-1] if "*" in pattern else ""))
-    spelled = max(spelled, len(_NUMBER.findall(re.sub(r"^\.[0-9]+$", "", os.path.splitext(names[0])[1]))))  # .h5
+    spelled = _n_closing_numbers(names[0], pattern)
     varying = [index for index, column in enumerate(columns) if len(set(column)) > 1]
     if len(varying) != 1 or varying[0] < len(columns) - 1 - spelled:
         return None
     numbers = [int(text) for text in columns[varying[0]]]
     return numbers if len(set(numbers)) == len(numbers) else None
+
+
+def _n_closing_numbers(name: str, pattern: str) -> int:
+    """Count the last numbers of a name that are no part's: those in "frame*_300K.xtc", or in the ending ".h5"."""
+    after_wildcards = re.split(r"[*?\]]", pattern)[-1] if "*" in pattern else ""
+    ending = os.path.splitext(name)[1]
+    if _NUMBER.fullmatch(ending[1:]):  # as in COLVAR.3, where it is the part's
+        ending = ""
+    return max(len(_NUMBER.findall(after_wildcards)), len(_NUMBER.findall(ending)))
 
 
 def warn_of_gaps(gaps: Sequence[tuple[str, str]]) -> None:

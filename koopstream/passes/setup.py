@@ -23,12 +23,8 @@ _WORTH_FEATURIZING = 200_000_000  # bytes of coordinates
 def check_lags(data: Trajectories, lags: Sequence[int]) -> None:
     lengths = source_of(data).lengths
     if source_of(data).branching:
-        lengths = np.array(
-            [
-                reader.lineage.longest if reader.lineage else length
-                for reader, length in zip(source_of(data).readers, lengths, strict=True)
-            ]
-        )
+        runs = zip(source_of(data).readers, lengths, strict=True)
+        lengths = np.array([reader.lineage.longest if reader.lineage else length for reader, length in runs])
     if lengths.max() <= lags[-1]:
         raise InputError(
             f"No trajectory is longer than the lag {lags[-1]}: the longest has {counted(int(lengths.max()), 'frame')}, "

@@ -37,7 +37,8 @@ def _of_frames(weights: PerFrame, data: Trajectories) -> Source:
     if callable(weights) or (isinstance(weights, np.ndarray) and weights.ndim > 1):
         return per_frame(weights, data, "weights", 1)
     given = as_trajectories(weights)
-    if given.lengths == data.lengths or given.lengths != [len(data)] or given.n_features != 1:
+    is_one_for_each_run = given.n_features == 1 and given.lengths == [len(data)] and given.lengths != data.lengths
+    if not is_one_for_each_run:
         if len(given) == 1 < len(data):
             raise InputError(
                 f"weights has 1 trajectory, but the data has {len(data):,}. For each, give one number or a value for "

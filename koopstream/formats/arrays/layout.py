@@ -76,8 +76,10 @@ def _of_atoms(entries: Sequence[Entry], name: str, patterns: Sequence[str] | Non
         named = entries if pattern is None else _matching(entries, [pattern], name, set())
         if not (found := [entry for entry in named if _holds_atoms(entry.shape)]):
             raise _no_atoms(f"{name} holds {listing(named, 12) or 'no arrays'}")
-        leaves = {re.sub(r"[0-9]+", "", entry.key.rpartition("/")[2]) for entry in found}
-        if len(leaves) > 1 or (pattern is None and len({re.sub(r"[0-9]+", "", entry.key) for entry in found}) > 1):
+        kinds = {re.sub(r"[0-9]+", "", entry.key) for entry in found}
+        if pattern is not None:  # it has chosen the groups
+            kinds = {kind.rpartition("/")[2] for kind in kinds}
+        if len(kinds) > 1:
             raise InputError(
                 f"{name} holds {listing(found, 12)}, and it is not certain which are coordinates. Choose them with "
                 "datasets=, with one pattern for each kind of name."

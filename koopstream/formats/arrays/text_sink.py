@@ -27,6 +27,13 @@ def _header(names: list[str], is_csv: bool) -> str:
     return line.getvalue()
 
 
+def _number_format(dtype: np.dtype) -> str:
+    """Return a format whose text reads back as the same number."""
+    if dtype.kind != "f":
+        return "%d"
+    return "%r" if dtype.itemsize == 8 else "%.9g"
+
+
 class TextSink(Sink):
     """Its rows have no fixed place, so unlike the other sinks it must be filled in order, from one thread."""
 
@@ -41,8 +48,7 @@ class TextSink(Sink):
         self.draft.write_text(_header(["trajectory", "frame", *self.labels.feature_names], self.is_csv), "utf-8")
 
     def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
-        # Either form reads back as the same number.
-        number = "%d" if self.dtype.kind != "f" else "%r" if self.dtype.itemsize == 8 else "%.9g"
+        number = _number_format(self.dtype)
         row = ("," if self.is_csv else " ").join([str(trajectory), "%d", *[number] * self.width]) + "\n"
         step = max(1, _VALUES_AT_ONCE // self.width)
         with open(self.draft, "a", encoding="utf-8", newline="") as file:

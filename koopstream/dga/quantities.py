@@ -99,7 +99,7 @@ def backward_committor(moments: DgaMoments, lag: int | None = None) -> Solution:
     Returns
     -------
     Solution
-        A function of frames, clipped to [0, 1]. For a reversible process it is 1 less the committor.
+        A function of frames, clipped to [0, 1]. For a reversible process it is 1 − the committor.
 
     Examples
     --------

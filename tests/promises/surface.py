@@ -17,7 +17,7 @@ RETURNED = [
     *("Affine", "Bootstrap", "ChapmanKolmogorov", "CosineWell", "DgaMoments", "EquilibriumWeights", "Frame"),
     *("FreeEnergy", "ImpliedTimescales", "JumpProcess", "MarkovModel", "MuellerBrown", "PairMoments", "Pathways"),
     *("Rate", "Reference", "RidgeGaussians", "Scores", "Solution", "SparseModel", "SparsePath", "Trajectory"),
-    "Compression",
+    *("Compression", "LearnedStates", "Metastable", "SetPathways", "StateWeights", "Study"),
 ]
 _OPERATORS = {f"__{name}__" for name in "add radd mul and or invert call getitem iter len array".split()}  # noqa: SIM905
 
@@ -53,7 +53,7 @@ def _members(label, cls):
     return found
 
 
-def _returned_classes():
+def returned_classes():
     for info in pkgutil.walk_packages(ks.__path__, "koopstream."):
         if not info.name.endswith("__main__"):
             for name, thing in vars(importlib.import_module(info.name)).items():
@@ -83,7 +83,7 @@ def surface():
             found[label] = _parameters(thing) if is_made_by_users else []
             if inspect.isclass(thing):
                 found |= _members(label, thing)
-    for name, cls in _returned_classes():
+    for name, cls in returned_classes():
         found |= _members(name, cls)
     for command in main.commands.values():
         found |= _flags(command)

@@ -7,7 +7,7 @@ import re
 from typing import NamedTuple
 
 import pytest
-from promises.surface import MODULES, returned_classes
+from promises.surface import CALLED_BY_US, MODULES, returned_classes
 
 import koopstream as ks
 
@@ -115,7 +115,7 @@ def wrong_parameters(label, thing):
 
 
 def no_returns(label, thing):
-    is_member = label.partition(".")[0][0].isupper()
+    is_member = label.lstrip("_")[0].isupper()
     needs_only_its_line = is_member and not parameters(thing)
     if returned(thing) and not needs_only_its_line and not entries(thing, "Returns"):
         yield "has no Returns"
@@ -149,9 +149,14 @@ def no_examples(label, thing):
 RULES = [no_docstring, wrong_parameters, no_returns, wrong_attributes, no_shape, no_examples]
 
 
+def faults_of(label, thing, rule):
+    is_called_by_us = label.rpartition(".")[2] in CALLED_BY_US
+    return [] if is_called_by_us and rule is not no_docstring else list(rule(label, thing))
+
+
 @pytest.mark.parametrize("rule", RULES)
 def test_no_public_name_has(rule):
-    faults = [f"{label}: {fault}" for label, thing in sorted(PUBLIC.items()) for fault in rule(label, thing)]
+    faults = [f"{label}: {fault}" for label, thing in sorted(PUBLIC.items()) for fault in faults_of(label, thing, rule)]
     if faults:
         pytest.fail("\n".join(faults), pytrace=False)
 

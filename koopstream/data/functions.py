@@ -21,6 +21,7 @@ class Builtin:
     _frames_at_once: int = 1  # it is fastest on a multiple of this many
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        """Return a row or a value for each row of a (frames, features) array, without checking it."""
         raise NotImplementedError
 
     def _fill(self, frames: np.ndarray, out: np.ndarray) -> None:

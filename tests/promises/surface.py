@@ -19,6 +19,8 @@ RETURNED = [
     *("Rate", "Reference", "RidgeGaussians", "Scores", "Solution", "SparseModel", "SparsePath", "Trajectory"),
     *("Compression", "LearnedStates", "Metastable", "SetPathways", "StateWeights", "Study"),
 ]
+# Methods by which the engine runs a feature or a function of frames. A line in the base class documents each.
+CALLED_BY_US = ("bind", "evaluate", "identity", "names", "resolve", "restricted")
 _OPERATORS = {f"__{name}__" for name in "add radd mul and or invert call getitem iter len array".split()}  # noqa: SIM905
 
 

@@ -26,7 +26,19 @@ def centred_product(frames: np.ndarray, mean: np.ndarray, matrix: np.ndarray) ->
 @stored("affine")
 @dataclass(frozen=True, eq=False, repr=False)
 class Affine(FrameFunction):
-    """The function `(x − mean) @ matrix + offset`."""
+    """The function `(x − mean) @ matrix + offset`.
+
+    Attributes
+    ----------
+    mean : (features,) ndarray
+        The origin of the features.
+    matrix : (features, outputs) or (features,) ndarray
+        The coefficients; a vector gives one number for each frame.
+    offset : float or (outputs,) ndarray
+        The value at `mean`.
+    feature_names, output_names : tuple of str
+        Of what it takes, and of what it gives.
+    """
 
     mean: np.ndarray
     matrix: np.ndarray

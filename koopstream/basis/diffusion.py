@@ -108,7 +108,9 @@ class Extension(OnColumns):
 @stored("diffusion_map")
 @dataclass(frozen=True, eq=False, repr=False)
 class DiffusionMap(OnColumns):
-    """`n` smooth functions that follow the data's own geometry. `dga.accumulate` adapts them to each domain.
+    """Smooth functions that follow the data's own geometry (Thiede et al. 2019).
+
+    `dga.accumulate` adapts them to each domain.
 
     Parameters
     ----------
@@ -116,6 +118,14 @@ class DiffusionMap(OnColumns):
         The number of functions.
     landmarks : int
         The number of frames that define the kernel. Fitting takes time as its cube, and memory as its square.
+    seed : int
+        For the landmarks.
+    kernel
+        Set by `fit`.
+    frames : (landmarks, features) ndarray
+        Set by `fit`: the landmarks, with all the features.
+    columns : str, int or list
+        The features that it sees, by name, pattern or number. By default, all.
     """
 
     n: int
@@ -126,7 +136,18 @@ class DiffusionMap(OnColumns):
     frames: np.ndarray | None = field(default=None, repr=False)  # the landmarks, with all the features
 
     def fit(self, data: DataLike) -> Self:
-        """Return this basis with landmarks drawn from the data; bandwidth and dimension are found from them."""
+        """Draw the landmarks from the data, and find the bandwidth and the dimension from them.
+
+        Parameters
+        ----------
+        data
+            Anything that `koopstream.open` takes.
+
+        Returns
+        -------
+        DiffusionMap
+            A fitted copy. The original is unchanged.
+        """
         frames, names = sample_of(data, None, whole("landmarks", self.landmarks, 16), self.seed)
         bound = self.bind(names)
         frames = frames[np.sort(np.unique(bound._pick(frames), axis=0, return_index=True)[1])]
@@ -150,10 +171,22 @@ class DiffusionMap(OnColumns):
         return self._fitted[0].dimension
 
     def on_domain(self, inside: np.ndarray, boundary: np.ndarray | None = None, sourced: bool = False) -> Extension:
-        """Return the basis (57) that vanishes at the landmarks not `inside`, then the guess (58) as a last column.
+        """Adapt the basis to a domain, as `dga.accumulate` does. Equations are those of Thiede et al. (2019).
 
-        The guess solves for `boundary` alone. With `sourced`, the response to a uniform source is one more
-        basis function and not part of the guess, since the diffusion's clock is not the data's.
+        Parameters
+        ----------
+        inside : (landmarks,) ndarray of bool
+            The landmarks in the domain. The basis (57) vanishes at the others.
+        boundary : (landmarks,) ndarray
+            The values outside the domain, for which alone the guess (58) solves. By default, 0.
+        sourced : bool
+            Add the response to a uniform source. It is one more basis function and not part of the guess, since the
+            diffusion's clock is not the data's.
+
+        Returns
+        -------
+        function of frames
+            It gives the basis, then the guess as a last column.
         """
         known = vars(self).setdefault("_extensions", {})
         key = (inside.tobytes(), None if boundary is None else boundary.tobytes(), sourced)

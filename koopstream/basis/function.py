@@ -24,6 +24,18 @@ class FrameFunction(Builtin):
         return None
 
     def __call__(self, data: Any) -> Any:
+        """Apply it to frames.
+
+        Parameters
+        ----------
+        data
+            A (frames, features) array, or anything else that `koopstream.open` takes.
+
+        Returns
+        -------
+        (frames, ...) ndarray or Trajectories
+            An array for an array. Otherwise lazy data, which is computed as it is read.
+        """
         if isinstance(data, np.ndarray):
             frames = as_frames(data, len(self._inputs) if self._inputs else None, self._label)
             self._review(default_names(frames.shape[1]), lambda: frames)
@@ -43,7 +55,15 @@ class FrameFunction(Builtin):
         return self
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a file that `koopstream.load` opens."""
+        """Write a file that `koopstream.load` opens.
+
+        Parameters
+        ----------
+        path : path
+            An HDF5 file.
+        overwrite : bool
+            Replace the file, whatever it holds. Only a model or another function is replaced unasked.
+        """
         if not store.is_storable(self):
             raise InputError(
                 "This function is built on a function of your own, which cannot be saved. Write its values instead."

@@ -45,7 +45,22 @@ def as_points(values: ArrayLike, option: str) -> np.ndarray:
 @stored("gaussians")
 @dataclass(frozen=True, eq=False)
 class Gaussians(OnColumns):
-    """exp(−|x − centre|² / (2 width²)) for each row of `centres`; `width` is one number, or one for each feature."""
+    """One function exp(−|x − centre|² / (2 width²)) for each centre.
+
+    Parameters
+    ----------
+    centres : (functions, features) array
+        A flat list is centres on one feature.
+    width : float, or one for each feature
+        The standard deviation, in the units of the features.
+    columns : str, int or list
+        The features that it sees, by name, pattern or number. By default, all.
+
+    Examples
+    --------
+    >>> Gaussians([0.0, 1.0], width=1.0)(np.array([[0.0]])).round(2)
+    array([[1.  , 0.61]])
+    """
 
     centres: Any
     width: ArrayLike
@@ -78,7 +93,17 @@ class Gaussians(OnColumns):
 @stored("random_gaussians")
 @dataclass(frozen=True, eq=False)
 class RidgeGaussians(OnColumns):
-    """exp(−(w · x + b)²) for each column w of `slopes` and entry b of `offsets`."""
+    """The functions exp(−(w · x + b)²), from `random_gaussians`.
+
+    Attributes
+    ----------
+    slopes : (features, functions) ndarray
+        Each column is a w.
+    offsets : (functions,) ndarray
+        The b of each.
+    columns : list or None
+        The features that it sees; None for all.
+    """
 
     slopes: np.ndarray
     offsets: np.ndarray
@@ -96,7 +121,22 @@ class RidgeGaussians(OnColumns):
 
 
 def random_gaussians(n: int, n_features: int, *, seed: int = 0) -> RidgeGaussians:
-    """Return the basis of Wu et al. (2017): exp(−(w · x + b)²), with w uniform in [−1, 1] and b in [0, 1]."""
+    """Return the basis of Wu et al. (2017): exp(−(w · x + b)²), with w uniform in [−1, 1] and b in [0, 1].
+
+    Parameters
+    ----------
+    n : int
+        The number of functions.
+    n_features : int
+        The number of features in a frame. They should be of order 1.
+    seed : int
+        For w and b.
+
+    Returns
+    -------
+    RidgeGaussians
+        A function from (frames, n_features) to (frames, n).
+    """
     random = np.random.default_rng(seed)
     return RidgeGaussians(
         random.uniform(-1, 1, (whole("n_features", n_features), whole("n", n))), random.uniform(0, 1, n)
@@ -106,9 +146,26 @@ def random_gaussians(n: int, n_features: int, *, seed: int = 0) -> RidgeGaussian
 @stored("von_mises")
 @dataclass(frozen=True, eq=False)
 class VonMises(OnColumns):
-    """`n` evenly spaced windows exp(kappa · (cos(angle − centre) − 1)) on each angle.
+    """Evenly spaced windows exp(kappa · (cos(angle − centre) − 1)) on each angle.
 
-    Angles are in radians unless `period` says otherwise. By default, neighbouring windows cross at half height.
+    It gives (frames, angles × n), angle after angle. The first window is centred at minus half the period.
+
+    Parameters
+    ----------
+    n : int
+        The number of windows on each angle, at least 2.
+    kappa : float
+        Larger is narrower. By default, neighbouring windows cross at half height.
+    period : float
+        A full turn: 2π for radians, 360 for degrees.
+    columns : str, int or list
+        The features that it sees, by name, pattern or number. By default, all.
+
+    Examples
+    --------
+    >>> VonMises(4)(np.array([[0.0], [np.pi / 4]])).round(2)
+    array([[0.01, 0.09, 1.  , 0.09],
+           [0.02, 0.02, 0.5 , 0.5 ]])
     """
 
     n: int = 12
@@ -156,7 +213,14 @@ class VonMises(OnColumns):
 class Polynomials(OnColumns):
     """All products of 1 to `degree` features. Centre and scale those first, or high powers lose digits.
 
-    `constant` adds the function 1, which DGA needs; the Koopman models add it themselves.
+    Parameters
+    ----------
+    degree : int
+        The highest total power.
+    constant : bool
+        Put the function 1 first, which DGA needs. The Koopman models add it themselves.
+    columns : str, int or list
+        The features that it sees, by name, pattern or number. By default, all.
     """
 
     degree: int = 2

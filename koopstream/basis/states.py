@@ -49,12 +49,25 @@ class States(OnColumns):
 
     @property
     def n_states(self) -> int:
+        """The number of states. Their labels count from 0."""
         raise NotImplementedError
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
         return ["state"]
 
     def __call__(self, data: Any) -> Any:
+        """Give each frame the label of its state; a frame that is not finite gets NaN.
+
+        Parameters
+        ----------
+        data
+            A (frames, features) array, or anything else that `koopstream.open` takes.
+
+        Returns
+        -------
+        (frames,) ndarray or Trajectories
+            An array for an array, of integers unless it holds a NaN. Otherwise lazy data.
+        """
         labels = super().__call__(data)
         return labels.astype(np.int64) if isinstance(labels, np.ndarray) and not np.isnan(labels).any() else labels
 
@@ -65,16 +78,39 @@ class States(OnColumns):
 @stored("bins")
 @dataclass(frozen=True, eq=False)
 class Bins(States):
-    """The cells of a regular grid; the outermost reach to infinity.
+    """The cells of a regular grid; the outermost reach to infinity. Labels run fastest along the last feature.
 
-    `n` is the number of bins on each feature, or one number for each. `range` is (low, high), or one
-    such pair for each feature; without it, `fit(data)` takes it from a sample.
+    Parameters
+    ----------
+    n : int, or one for each feature
+        The number of bins on a feature.
+    range : (low, high), or one such pair for each feature
+        Without it, `fit` takes it from a sample.
+    columns : str, int or list
+        The features that it sees, by name, pattern or number. By default, all.
+
+    Examples
+    --------
+    >>> Bins(4, range=(0, 1))(np.array([-5.0, 0.3, 0.6, 0.9]))
+    array([0, 1, 2, 3])
     """
 
     n: int | Sequence[int]
     range: ArrayLike | None = None
 
     def fit(self, data: DataLike) -> Self:
+        """Set a range for each feature: the one given, or else the extremes of up to 100,000 sampled frames.
+
+        Parameters
+        ----------
+        data
+            Anything that `koopstream.open` takes.
+
+        Returns
+        -------
+        Bins
+            A fitted copy. The original is unchanged.
+        """
         if self.range is not None:
             width = open(data, columns=self.columns).n_features
             return replace(self, range=np.broadcast_to(self._grid(width)[1], (width, 2)).copy())
@@ -131,7 +167,18 @@ class _Clusters(States):
     centres: np.ndarray | None = field(default=None, repr=False)
 
     def fit(self, data: DataLike) -> Self:
-        """Return these states, fitted to at most `sample` frames of the data."""
+        """Find the states in at most `sample` frames, drawn from all over the data.
+
+        Parameters
+        ----------
+        data
+            Anything that `koopstream.open` takes.
+
+        Returns
+        -------
+        Self
+            A fitted copy. The original is unchanged.
+        """
         frames, names = sample_of(data, self.columns, self.sample, self.seed)
         # Frames that differ along one generic direction are distinct, which is much cheaper to count.
         distinct = len(np.unique(frames @ np.sqrt(np.arange(2, frames.shape[1] + 2))))
@@ -175,7 +222,28 @@ class _Clusters(States):
 @stored("k_means")
 @dataclass(frozen=True, eq=False, repr=False)
 class KMeans(_Clusters):
-    """`n` states by k-means, from scikit-learn."""
+    """States by k-means, from scikit-learn. Distances are Euclidean, so give angles as cosines and sines.
+
+    Parameters
+    ----------
+    n : int
+        The number of states.
+    sample : int
+        The most frames that `fit` draws from the data.
+    seed : int
+        For the sample and the first centres.
+    centres : (n, features) ndarray
+        Set by `fit`.
+    columns : str, int or list
+        The features that it sees, by name, pattern or number. By default, all.
+
+    Examples
+    --------
+    >>> frames = np.array([0.0, 0.1, 5.0, 5.1])
+    >>> states = KMeans(2).fit(frames)
+    >>> states.centres[states(frames), 0].round(2)
+    array([0.05, 0.05, 5.05, 5.05])
+    """
 
     def _fit(self, frames: np.ndarray) -> dict[str, Any]:
         from sklearn.cluster import KMeans as Fitter
@@ -199,7 +267,23 @@ class KMeans(_Clusters):
 @stored("k_centers")
 @dataclass(frozen=True, eq=False, repr=False)
 class KCenters(_Clusters):
-    """`n` states whose centres are each the frame farthest from those before. `metric` is "euclidean" or "rmsd"."""
+    """States whose centres are each the frame farthest from those before. A frame joins the nearest centre.
+
+    Parameters
+    ----------
+    n : int
+        The number of states.
+    metric : {"euclidean", "rmsd"}
+        "rmsd" is after the best fit, and needs x, y and z of each atom as the features.
+    sample : int
+        The most frames that `fit` draws from the data.
+    seed : int
+        For the sample and the first centre.
+    centres : (n, features) ndarray
+        Set by `fit`.
+    columns : str, int or list
+        The features that it sees, by name, pattern or number. By default, all.
+    """
 
     metric: str = field(default="euclidean", kw_only=True)
 
@@ -217,7 +301,25 @@ class KCenters(_Clusters):
 @stored("upgma")
 @dataclass(frozen=True, eq=False, repr=False)
 class UPGMA(_Clusters):
-    """`n` states by average linkage of `sample` landmarks; a frame joins the state nearest on average."""
+    """States by average linkage of landmarks. A frame joins the state whose landmarks are nearest on average.
+
+    Parameters
+    ----------
+    n : int
+        The number of states.
+    metric : {"euclidean", "rmsd"}
+        "rmsd" is after the best fit, and needs x, y and z of each atom as the features.
+    sample : int
+        The most landmarks. Fitting takes memory as its square.
+    seed : int
+        For the landmarks.
+    centres : (landmarks, features) ndarray
+        Set by `fit`: the landmarks, state by state.
+    sizes : (n,) ndarray
+        Set by `fit`: the number of landmarks in each state.
+    columns : str, int or list
+        The features that it sees, by name, pattern or number. By default, all.
+    """
 
     _: KW_ONLY
     sample: int = 2000

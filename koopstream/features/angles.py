@@ -132,6 +132,20 @@ class Torsions(Feature):
         Give the cosine and sine of each angle. False gives the angle, which jumps at ±π.
     periodic : bool
         Where the atoms are in several molecules, use their nearest images.
+
+    Examples
+    --------
+    >>> import mdtraj, koopstream as ks
+    >>> top = mdtraj.Topology()
+    >>> chain = top.add_chain()
+    >>> for number in (1, 2):
+    ...     residue = top.add_residue("GLY", chain, number)
+    ...     atoms = [top.add_atom(name, mdtraj.element.get_by_symbol(name[0]), residue) for name in ("N", "CA", "C")]
+    >>> top.create_standard_bonds()
+    >>> zigzag = [[0.12 * atom, 0.08 * (atom % 2), 0] for atom in range(6)]
+    >>> data = ks.open(mdtraj.Trajectory([zigzag], top), features=Torsions("phi"))
+    >>> data.feature_names, data.load()[0][:, 0]
+    (['cos phi GLY2', 'sin phi GLY2'], array([-1.], dtype=float32))
     """
 
     kinds: str | Sequence[str] = BACKBONE
@@ -166,7 +180,19 @@ def _chain_columns(feature: "Angles | Dihedrals", system: System, word: str, len
 
 @dataclass(frozen=True)
 class Angles(Feature):
-    """All bond angles within `select`, or those of the rows of `atoms`. Other options are as for `Torsions`."""
+    """Bond angles.
+
+    Parameters
+    ----------
+    select : selection
+        Take every chain of three bonded atoms within it.
+    atoms : (rows, 3) array of int
+        In place of `select`: atom numbers in the topology, from 0.
+    trig : bool
+        Give the cosine and sine of each angle. False gives the angle, in radians.
+    periodic : bool
+        Where the atoms are in several molecules, use their nearest images.
+    """
 
     select: Selection = HEAVY
     _: KW_ONLY
@@ -180,7 +206,19 @@ class Angles(Feature):
 
 @dataclass(frozen=True)
 class Dihedrals(Feature):
-    """The torsions of all bonded chains within `select`, or of the rows of `atoms`. See `Torsions`."""
+    """The torsions of any four atoms. For phi, psi and the like, see `Torsions`.
+
+    Parameters
+    ----------
+    select : selection
+        Take every chain of four bonded atoms within it.
+    atoms : (rows, 4) array of int
+        In place of `select`: atom numbers in the topology, from 0.
+    trig : bool
+        Give the cosine and sine of each angle. False gives the angle, in radians, which jumps at ±π.
+    periodic : bool
+        Where the atoms are in several molecules, use their nearest images.
+    """
 
     select: Selection = HEAVY
     _: KW_ONLY

@@ -106,9 +106,26 @@ def _pairs(feature: Feature, first: np.ndarray, second: np.ndarray | None) -> np
 
 @dataclass(frozen=True)
 class Distances(Feature):
-    """Distances between atoms: all pairs within `select`, all from `select` to `other`, or the rows of `atoms`.
+    """Distances between atoms, in nm.
 
-    Within a molecule they are direct. Across molecules they go to the nearest image, unless `periodic` is False.
+    Parameters
+    ----------
+    select, other : selection
+        Without `other`: all pairs within `select`. With it: all pairs across the two.
+    atoms : (rows, 2) array of int
+        In place of `select`: atom numbers in the topology, from 0.
+    periodic : bool
+        Across molecules, use the nearest image. Within one, a distance is direct.
+
+    Examples
+    --------
+    >>> import mdtraj, koopstream as ks
+    >>> top = mdtraj.Topology()
+    >>> residue = top.add_residue("GLY", top.add_chain(), 1)
+    >>> atoms = [top.add_atom(name, mdtraj.element.carbon, residue) for name in ("CA", "C")]
+    >>> run = mdtraj.Trajectory([[[0, 0, 0], [0.15, 0, 0]]], top)
+    >>> ks.open(run, features=Distances(atoms=[[0, 1]])).load()
+    [array([[0.15]], dtype=float32)]
     """
 
     select: Selection = HEAVY
@@ -190,7 +207,17 @@ def _heavy_atoms_by_residue(system: System, selection: Selection, option: str) -
 
 @dataclass(frozen=True)
 class Contacts(ResidueDistances):
-    """1 where the closest heavy atoms of two residues are within `cutoff` nm, else 0. See `ResidueDistances`."""
+    """1 where the closest heavy atoms of two residues are within `cutoff`, else 0.
+
+    Parameters
+    ----------
+    select, other : selection
+        The pairs of residues, as for `ResidueDistances`.
+    separation, periodic
+        As for `ResidueDistances`.
+    cutoff : float
+        In nm.
+    """
 
     _: KW_ONLY
     cutoff: float = 0.45
@@ -221,7 +248,15 @@ class _DridColumns(Columns):
 
 @dataclass(frozen=True)
 class DRID(Feature):
-    """Three moments of each atom's reciprocal distances to the others not bonded to it (Zhou and Caflisch 2012)."""
+    """Three moments of each atom's reciprocal distances to the others not bonded to it (Zhou and Caflisch 2012).
+
+    Each atom gives the mean, the standard deviation and the cube root of the third central moment, all in 1 / nm.
+
+    Parameters
+    ----------
+    select : selection
+        The atoms. Only distances among these count.
+    """
 
     select: Selection = HEAVY
 

@@ -94,6 +94,7 @@ class Vectors:
 
 class Feature:
     def resolve(self, system: System) -> Columns:
+        """Find its atoms in a molecular system, and return the columns that it makes of them."""
         raise NotImplementedError
 
     def _nothing(self, what: str) -> InputError:

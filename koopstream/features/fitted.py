@@ -66,9 +66,16 @@ class _AlignedColumns(Columns):
 
 @dataclass(frozen=True)
 class Coordinates(Feature):
-    """The coordinates of `select`, after fitting the atoms `fit` (by default the same) to a reference.
+    """The x, y and z of atoms in nm, after fitting each frame to a reference.
 
-    `reference` is a structure file, an `mdtraj.Trajectory` or an array; by default, the topology's structure.
+    Parameters
+    ----------
+    select : selection
+        The atoms to give.
+    reference : path, mdtraj.Trajectory or (atoms, 3) ndarray
+        An array is in nm. Of several structures the first is used. By default, the topology's structure.
+    fit : selection
+        The atoms to fit, at least 3. By default, those of `select`.
     """
 
     select: Selection = HEAVY
@@ -111,9 +118,14 @@ class _RmsdColumns(Columns):
 
 @dataclass(frozen=True)
 class RMSD(Feature):
-    """The RMSD of `select` to each reference structure, after the best fit.
+    """The RMSD to each reference structure in nm, after the best fit.
 
-    `reference` is as for `Coordinates`, or a list of such; each frame of a Trajectory is one reference.
+    Parameters
+    ----------
+    select : selection
+        The atoms to fit and to compare.
+    reference : path, mdtraj.Trajectory, (atoms, 3) ndarray, or a list of such
+        Each structure gives one feature. An array is in nm. By default, the topology's structure.
     """
 
     select: Selection = HEAVY

@@ -35,12 +35,17 @@ class JumpProcess:
     Attributes
     ----------
     centres : (cells, dimensions) ndarray
+        The position of each cell.
     stationary : (cells,) ndarray
         The exact equilibrium probabilities.
+    generator : (cells, cells) ndarray
+        The rate of jumps from each cell to each other. Rows sum to 0.
+    starts : (starting cells,) ndarray
+        The numbers of the cells in which runs begin.
     dt : float
         The time between frames.
-    lag : int
-        The lag that the paper uses.
+    lag, n_runs, n_steps : int
+        Those that Wu et al. (2017) use. The lag is in frames.
     """
 
     centres: np.ndarray
@@ -60,7 +65,7 @@ class JumpProcess:
 
     @property
     def timescales(self) -> np.ndarray:
-        """The exact relaxation times, slowest first."""
+        """The exact relaxation times, (modes,), slowest first and in the unit of `dt`."""
         return -1 / self._spectrum[0][1:]
 
     @property
@@ -69,7 +74,20 @@ class JumpProcess:
         return self._spectrum[1][:, 1:]
 
     def simulate(self, n_runs: int | None = None, n_steps: int | None = None, *, seed: int = 0) -> list[np.ndarray]:
-        """Return runs of `n_steps` + 1 frames that start far from equilibrium; by default, as in the paper."""
+        """Simulate runs that start far from equilibrium.
+
+        Parameters
+        ----------
+        n_runs, n_steps : int
+            The number of runs, and of steps of `dt` in each. By default, as in the paper.
+        seed : int
+            Equal seeds give equal runs.
+
+        Returns
+        -------
+        list of (n_steps + 1, dimensions) ndarray
+            The positions.
+        """
         from scipy.linalg import expm
 
         random, count = np.random.default_rng(seed), len(self.centres)
@@ -102,7 +120,20 @@ def _process(
 
 
 def double_well() -> JumpProcess:
-    """Return the one-dimensional double well on [0, 2]. Its slowest timescale is 0.1815."""
+    """Return the one-dimensional double well on [0, 2] of Wu et al. (2017).
+
+    Returns
+    -------
+    JumpProcess
+        Its slowest timescale is 0.1815.
+
+    Examples
+    --------
+    >>> system = double_well()
+    >>> runs = system.simulate(n_runs=3, seed=0)
+    >>> len(runs), runs[0].shape, system.timescales[:1].round(4)
+    (3, (101, 1), array([0.1815]))
+    """
 
     def potential(x: np.ndarray) -> np.ndarray:
         nearness = (np.abs(x[:, None] - np.array([-0.3, 0.5, 1.0, 1.5, 2.3])) + 0.001) ** -2
@@ -112,7 +143,13 @@ def double_well() -> JumpProcess:
 
 
 def three_wells() -> JumpProcess:
-    """Return the two-dimensional system with three wells. Its slowest timescales are 0.7341 and 0.4460."""
+    """Return the two-dimensional system with three wells of Wu et al. (2017).
+
+    Returns
+    -------
+    JumpProcess
+        Its slowest timescales are 0.7341 and 0.4460.
+    """
 
     def potential(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         wells = ((3, 0, 1 / 3), (-3, 0, 5 / 3), (-5, 1, 0), (-5, -1, 0))

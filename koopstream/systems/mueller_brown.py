@@ -35,7 +35,19 @@ def _gradient(frames: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Reference:
-    """Answers in continuous time. Sampled frames miss brief visits to the states, and come out slower."""
+    """Answers in continuous time. Sampled frames miss brief visits to the states, and come out slower.
+
+    Attributes
+    ----------
+    committor : function of frames
+        The chance to reach B before A, from (frames, dimensions) to (frames,).
+    flux : float
+        The number of transitions from A to B in a unit of time, at equilibrium.
+    rate : float
+        From A to B: the flux over the share of time in which A was visited last.
+    mfpt : float
+        The mean first-passage time to A, from equilibrium within B.
+    """
 
     committor: Callable[[np.ndarray], np.ndarray]
     flux: float
@@ -45,19 +57,54 @@ class Reference:
 
 @dataclass(frozen=True)
 class MuellerBrown:
-    """Brownian dynamics in the potential divided by 20, plus z² in each dimension after the second; kT is 1."""
+    """Brownian dynamics in the potential divided by 20, plus z² in each dimension after the second; kT is 1.
+
+    Attributes
+    ----------
+    dimensions : int
+        The number of coordinates: x, y, and the nuisance dimensions.
+    A, B : Ball
+        The two states, in x and y.
+    """
 
     dimensions: int
     A: Ball
     B: Ball
 
     def potential(self, frames: np.ndarray) -> np.ndarray:
+        """Return the energy of each frame.
+
+        Parameters
+        ----------
+        frames : (frames, dimensions) ndarray
+            Positions; x and y alone will do.
+
+        Returns
+        -------
+        (frames,) ndarray
+            In kT.
+        """
         return _terms(frames)[2].sum(axis=1) + (frames[:, 2:] ** 2).sum(axis=1)
 
     def simulate(
         self, n_runs: int = 10_000, n_steps: int = 500, every: int = 100, *, seed: int = 0
     ) -> list[np.ndarray]:
-        """Return runs from uniformly drawn starts, with 0.01 · `every` time units between frames."""
+        """Simulate runs from starts that are uniform in x and y, wherever the energy is at most 100 kT.
+
+        Parameters
+        ----------
+        n_runs, n_steps : int
+            The number of runs, and of integration steps of 0.01 time units in each.
+        every : int
+            The number of steps between frames.
+        seed : int
+            Equal seeds give equal runs.
+
+        Returns
+        -------
+        list of (n_steps // every + 1, dimensions) ndarray
+            The positions.
+        """
         random, starts = np.random.default_rng(seed), np.zeros((0, 2))
         while len(starts) < whole("n_runs", n_runs):
             drawn = random.uniform(_LOW, _HIGH, (n_runs, 2))
@@ -73,7 +120,20 @@ class MuellerBrown:
         return list(np.stack(frames, axis=1))
 
     def reference(self, spacing: float = 0.01, *, A: Any = None, B: Any = None) -> Reference:
-        """Solve on a grid in x and y, for the default states or for other functions of (x, y)."""
+        """Solve for the committor and the rate on a grid in x and y.
+
+        Parameters
+        ----------
+        spacing : float
+            Of the grid.
+        A, B : function of frames
+            Other states than the system's own: each takes (points, 2) and returns (points,) of bool.
+
+        Returns
+        -------
+        Reference
+            With `committor`, `flux`, `rate` and `mfpt`.
+        """
         from scipy.interpolate import RegularGridInterpolator
         from scipy.sparse.linalg import spsolve
 
@@ -100,6 +160,17 @@ class MuellerBrown:
 
 
 def mueller_brown(dimensions: int = 2) -> MuellerBrown:
-    """Return the system, with discs of radius 0.25 on its two deepest minima as the states `A` and `B`."""
+    """Return the Müller–Brown system of Thiede et al. (2019).
+
+    Parameters
+    ----------
+    dimensions : int
+        At least 2. Those after the second are harmonic, and play no part in the reaction.
+
+    Returns
+    -------
+    MuellerBrown
+        Its states `A` and `B` are discs of radius 0.25 on the two deepest minima.
+    """
     a, b = (Ball(centre, 0.25, columns=(0, 1)) for centre in ((-0.558, 1.441), (0.623, 0.028)))
     return MuellerBrown(whole("dimensions", dimensions, 2), a, b)

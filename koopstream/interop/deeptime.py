@@ -8,10 +8,22 @@ from ..models.msm import MarkovModel
 
 
 def to_deeptime(model: Model, dim: int | None = None, scaling: str | None = None) -> Any:
-    """Return a `CovarianceKoopmanModel` whose `transform` equals `model.transform(x, dim, scaling)`.
+    """Return a model as one of deeptime's.
 
-    A Markov state model becomes a `MarkovStateModel` on `model.states`, in their order. deeptime counts
-    time in frames after the stride, so its timescales are ours divided by `model.time_step`.
+    deeptime counts time in frames after the stride, so its timescales are ours divided by `model.time_step`.
+
+    Parameters
+    ----------
+    model : Model
+        Any fitted model.
+    dim, scaling
+        As for `Model.transform`. A Markov state model ignores them.
+
+    Returns
+    -------
+    CovarianceKoopmanModel or MarkovStateModel
+        The first has a `transform` that equals `model.transform(x, dim, scaling)`. A Markov state model becomes the
+        second, on `model.states` in their order.
     """
     if not isinstance(model, Model):
         raise InputError(f"to_deeptime takes a model, such as koopstream.tica(moments); got {type(model).__name__}.")

@@ -116,10 +116,16 @@ def save_sets(
         topologies, each must have those atoms, which get the names that they have in the first.
     sets_of_frames : function of frames, or data of the same lengths
         The set of each frame, from 0; −1 or NaN for none.
-    folder
-        It is made if need be. With `overwrite`, the files of sets that it already holds are replaced or removed.
+    folder : path
+        It is made if need be.
     n : int
         The number of frames for each set, or all of a set that has fewer.
+    seed : int
+        For the sample, which does not depend on the threads or the memory.
+    overwrite : bool
+        Replace or remove the files of sets that the folder already holds.
+    **options
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `accumulate`.
 
     Returns
     -------

@@ -32,7 +32,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Frame:
-    """A frame that was saved: its file, its number there from 0, and its value of the coordinate or its set."""
+    """A frame that was saved.
+
+    Attributes
+    ----------
+    file : str
+        The file that it came from.
+    frame : int
+        Its number in that file, from 0.
+    value : float
+        Its value of the coordinate, or its set.
+    """
 
     file: str
     frame: int
@@ -125,8 +135,19 @@ def save_frames(
         MD files, as opened with `features=`. All the atoms of `select=` are saved, as whole molecules.
     coordinate : function of frames, or data of the same lengths
         One value for each frame, such as `model.transform(data, dim=1)` or a committor.
-    path
+    values : list of float
+        The values of the coordinate to look for.
+    path : path
         In any format that mdtraj writes, such as .pdb.
+    overwrite : bool
+        Replace the file if it exists.
+    **options
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `accumulate`.
+
+    Returns
+    -------
+    list of Frame
+        One for each value, in the order of the file.
     """
     data, wanted = as_trajectories(data), np.ravel(values).astype(float)
     target, featurizer = files.output_path(path, source_of(data).paths()), featurizer_of(data, "save_frames")

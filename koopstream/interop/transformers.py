@@ -52,12 +52,39 @@ class _Transformer(TransformerMixin, BaseEstimator):
         return self
 
     def fit(self, X: DataLike, y: None = None) -> Self:
+        """Sum the data and estimate the model, forgetting any earlier fit. The sums are kept as `moments_`.
+
+        Parameters
+        ----------
+        X
+            One trajectory as a (frames, features) array, a list of such, or anything else that `open` takes.
+        y
+            Ignored.
+
+        Returns
+        -------
+        Self
+            This transformer.
+        """
         self._keep(self._sums(X))
         self._model = self._estimate(self.moments_)
         return self
 
     def partial_fit(self, X: DataLike, y: None = None) -> Self:
-        """Add more trajectories. No pair joins them to the earlier ones."""
+        """Add more trajectories. No pair joins them to the earlier ones.
+
+        Parameters
+        ----------
+        X
+            As for `fit`.
+        y
+            Ignored.
+
+        Returns
+        -------
+        Self
+            This transformer.
+        """
         moments = self._sums(X, mergeable=True)
         if hasattr(self, "moments_"):
             moments = self.moments_ + moments
@@ -65,6 +92,7 @@ class _Transformer(TransformerMixin, BaseEstimator):
 
     @property
     def model_(self) -> Model:
+        """The fitted koopstream `Model`."""
         check_is_fitted(self)
         if self._model is None:  # solved when it is needed, and not after every part
             self._model = self._estimate(self.moments_)
@@ -72,14 +100,27 @@ class _Transformer(TransformerMixin, BaseEstimator):
 
     @property
     def eigenvalues_(self) -> np.ndarray:
+        """The model's eigenvalues, (modes,)."""
         return self.model_.eigenvalues
 
     @property
     def timescales_(self) -> np.ndarray:
+        """The model's timescales, (modes,): in frames, unless the data was opened with a `dt`."""
         return self.model_.timescales
 
     def transform(self, X: DataLike) -> Any:
-        """Return an array for an array, a list for a list of arrays, and lazy `Trajectories` for files."""
+        """Project onto the modes.
+
+        Parameters
+        ----------
+        X
+            As for `fit`.
+
+        Returns
+        -------
+        (frames, modes) ndarray, a list of such, or Trajectories
+            An array for an array, a list for a list of arrays, and lazy data for files or `Trajectories`.
+        """
         projected = self.model_.transform(X, self.dim, self.scaling)
         if not isinstance(projected, Trajectories):
             return projected
@@ -92,17 +133,64 @@ class _Transformer(TransformerMixin, BaseEstimator):
         return arrays if is_list_of_arrays else arrays[0]
 
     def score(self, X: DataLike, y: None = None) -> float:
-        """Return the GMRQ of the fitted modes on X."""
+        """Score the fitted modes on other data.
+
+        Parameters
+        ----------
+        X
+            As for `fit`.
+        y
+            Ignored.
+
+        Returns
+        -------
+        float
+            The GMRQ. Higher is better.
+        """
         return gmrq(self.model_, self._sums(X), self.dim)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the modes.
+
+        Parameters
+        ----------
+        input_features
+            Ignored.
+
+        Returns
+        -------
+        (modes,) ndarray of str
+            Such as "tica0" and "tica1".
+        """
         prefix = type(self).__name__.lower()
         n_modes = real_modes(self.model_, self.dim).shape[1]
         return np.array([f"{prefix}{mode}" for mode in range(n_modes)], object)
 
 
 class TICA(_Transformer):
-    """`koopstream.tica`; `scaling` is as for `Model.transform`."""
+    """`koopstream.tica` as a scikit-learn transformer.
+
+    To cross-validate this or any of the transformers, give `GridSearchCV` a list of trajectories. It then deals out
+    whole ones, where it would cut an array and join the pieces across the gap.
+
+    Parameters
+    ----------
+    lag : int
+        In frames.
+    dim : int
+        The number of modes; by default, all.
+    scaling : {None, "kinetic", "commute"}
+        As for `Model.transform`.
+    epsilon, shrinkage
+        As for `koopstream.tica`.
+
+    Examples
+    --------
+    >>> from koopstream import systems
+    >>> runs = systems.three_wells().simulate(4, 500, seed=0)
+    >>> [modes.shape for modes in TICA(lag=2, dim=1).fit_transform(runs)]
+    [(501, 1), (501, 1), (501, 1), (501, 1)]
+    """
 
     def __init__(
         self,
@@ -124,7 +212,21 @@ class TICA(_Transformer):
 
 
 class ReversibleKoopman(TICA):
-    """`koopstream.reversible_koopman`. `partial_fit` keeps third moments, and so takes at most 128 features."""
+    """`koopstream.reversible_koopman` as a scikit-learn transformer.
+
+    `partial_fit` keeps third moments, and so takes at most 128 features. It cannot follow `fit`.
+
+    Parameters
+    ----------
+    lag : int
+        In frames.
+    dim : int
+        The number of modes; by default, all.
+    scaling : {None, "kinetic", "commute"}
+        As for `Model.transform`.
+    epsilon, shrinkage
+        As for `koopstream.tica`.
+    """
 
     def _sums(self, X: DataLike, mergeable: bool = False) -> Moments:
         if mergeable and hasattr(self, "moments_") and settings_of(self.moments_).reweight is True:
@@ -136,7 +238,19 @@ class ReversibleKoopman(TICA):
 
 
 class IVAC(_Transformer):
-    """`koopstream.ivac`, over the window `lags`."""
+    """`koopstream.ivac` as a scikit-learn transformer.
+
+    Parameters
+    ----------
+    lags : list of int
+        The window, in frames.
+    dim : int
+        The number of modes; by default, all.
+    scaling : {None, "kinetic", "commute"}
+        As for `Model.transform`.
+    epsilon, shrinkage
+        As for `koopstream.tica`.
+    """
 
     def __init__(
         self,
@@ -161,7 +275,19 @@ class IVAC(_Transformer):
 
 
 class Koopman(_Transformer):
-    """`koopstream.koopman`."""
+    """`koopstream.koopman` as a scikit-learn transformer.
+
+    Parameters
+    ----------
+    lag : int
+        In frames.
+    dim : int
+        The number of modes; by default, all.
+    scaling : {None, "kinetic", "commute"}
+        As for `Model.transform`.
+    epsilon : float
+        As for `koopstream.koopman`.
+    """
 
     def __init__(
         self, lag: int = 1, dim: int | None = None, *, scaling: str | None = None, epsilon: float = EPSILON
@@ -179,18 +305,59 @@ class Koopman(_Transformer):
 
 
 class VAMP(Koopman):
-    """`koopstream.vamp`."""
+    """`koopstream.vamp` as a scikit-learn transformer.
+
+    Parameters
+    ----------
+    lag : int
+        In frames.
+    dim : int
+        The number of modes; by default, all.
+    scaling : {None, "kinetic", "commute"}
+        As for `Model.transform`.
+    epsilon : float
+        As for `koopstream.vamp`.
+    """
 
     def _estimate(self, moments: Moments) -> Model:
         return vamp(moments, dim=self.dim, epsilon=self.epsilon)
 
     def score(self, X: DataLike, y: None = None) -> float:
-        """Return the VAMP-2 score of the fitted modes on X."""
+        """Score the fitted modes on other data.
+
+        Parameters
+        ----------
+        X
+            As for `fit`.
+        y
+            Ignored.
+
+        Returns
+        -------
+        float
+            The VAMP-2 score. Higher is better.
+        """
         return vamp_score(self.model_, self._sums(X), self.dim)
 
 
 class SparseTICA(_Transformer):
-    """`koopstream.sparse_tica`; `rho` applies unless `n_nonzero` is given."""
+    """`koopstream.sparse_tica` as a scikit-learn transformer.
+
+    Parameters
+    ----------
+    lag : int
+        In frames.
+    dim : int
+        The number of modes.
+    rho : float
+        The penalty on each feature used. It applies unless `n_nonzero` is given.
+    n_nonzero : int
+        The number of features in a mode.
+    scaling : {None, "kinetic", "commute"}
+        As for `Model.transform`.
+    shrinkage, standardize
+        As for `koopstream.sparse_tica`.
+    """
 
     dim: int
 
@@ -226,7 +393,17 @@ class SparseTICA(_Transformer):
 
 
 class MSM(_Transformer):
-    """`koopstream.msm`, of trajectories of labels."""
+    """`koopstream.msm` as a scikit-learn transformer. Its data is trajectories of labels.
+
+    Parameters
+    ----------
+    lag : int
+        In frames.
+    dim, method
+        As for `koopstream.msm`.
+    scaling : {None, "kinetic", "commute"}
+        As for `Model.transform`.
+    """
 
     def __init__(
         self, lag: int = 1, dim: int | None = None, *, scaling: str | None = None, method: str = "reversible"

@@ -68,7 +68,29 @@ def _by_label(results: _Plotted | Mapping[str, _Plotted]) -> dict[str, _Plotted]
 def implied_timescales(
     results: ImpliedTimescales | Mapping[str, ImpliedTimescales], *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw timescales against the lag, with their intervals. A dict compares estimators by its keys."""
+    """Draw timescales against the lag, with their intervals.
+
+    Parameters
+    ----------
+    results : ImpliedTimescales, or a dict of them
+        From `koopstream.implied_timescales`. A dict compares estimators, labelled by its keys.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> from matplotlib.figure import Figure
+    >>> runs = ks.systems.double_well().simulate(20, 2000, seed=0)
+    >>> times = ks.implied_timescales(ks.accumulate(runs, lags=[1, 2, 5], folds=20), n=20)
+    >>> ks.plots.implied_timescales(times, ax=Figure().subplots()).get_ylabel()
+    'timescale (frames)'
+    """
     ax = _axes(ax)
     curves: dict[str, ImpliedTimescales] = _by_label(results)
     for index, (name, curve) in enumerate(curves.items()):
@@ -159,9 +181,22 @@ def _contours(ax: "Axes", surface: FreeEnergy, name: str, style: str) -> None:
 def free_energy(
     surfaces: FreeEnergy | Mapping[str, FreeEnergy], *, ax: "Axes | None" = None, unit: str | None = None
 ) -> "Axes":
-    """Draw a free-energy surface. A dict such as {"counted": ..., "reweighted": ...} compares several.
+    """Draw a free-energy surface on one or two coordinates.
 
-    On two coordinates, the last is drawn in colour and the others as contours at steps of kT.
+    Parameters
+    ----------
+    surfaces : FreeEnergy, or a dict of them
+        From `koopstream.free_energy`. A dict such as {"counted": ..., "reweighted": ...} compares several. On two
+        coordinates, the last is drawn in colour and the others as contours at steps of kT.
+    unit : str
+        The name of the energy unit, for the label. It converts nothing.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
     """
     ax = _axes(ax)
     labelled: dict[str, FreeEnergy] = _by_label(surfaces)
@@ -181,7 +216,20 @@ def free_energy(
 
 
 def scores(result: Scores, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the training and test scores: their means and spreads for each candidate, or else for each split."""
+    """Draw the training and test scores: their means and spreads for each candidate, or else for each split.
+
+    Parameters
+    ----------
+    result : Scores
+        From `cross_validate` or `cross_validate_states`.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     ax = _axes(ax)
     if result.candidates:
         _scores_by_candidate(ax, result)
@@ -214,7 +262,20 @@ def _scores_by_split(ax: "Axes", result: Scores) -> None:
 
 
 def ck_test(result: ChapmanKolmogorov, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw each mode's observed correlation, with the interval of its difference, on the predicted line."""
+    """Draw each mode's observed correlation, with the interval of its difference, on the predicted line.
+
+    Parameters
+    ----------
+    result : ChapmanKolmogorov
+        From `koopstream.ck_test`. A test of sets shows the chance to be in each set.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     ax, of_sets = _axes(ax), result.columns_are == "set"
     for mode, (predicted, observed) in enumerate(zip(result.predicted.T, result.observed.T, strict=True)):
         ax.plot(result.lag_times, predicted, color=f"C{mode}", label=f"set {mode}" if of_sets else f"mode {mode + 1}")
@@ -244,13 +305,49 @@ def _bars(ax: "Axes", names: Sequence[str], values: np.ndarray, most: int, label
 
 
 def loadings(model: Model, mode: int = 0, *, most: int = 15, ax: "Axes | None" = None) -> "Axes":
-    """Draw the `most` largest loadings of a mode (from 0), in the features' own units."""
+    """Draw the largest loadings of a mode, in the features' own units.
+
+    Parameters
+    ----------
+    model : Model
+        Such as from `koopstream.tica`.
+    mode : int
+        Counted from 0.
+    most : int
+        The most features to show.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     values = real_modes(model, mode + 1)[:, mode]
     return _bars(_axes(ax), model.feature_names, values, most, f"loading in mode {mode + 1}")
 
 
 def correlations(model: Model, moments: Moments, mode: int = 0, *, most: int = 15, ax: "Axes | None" = None) -> "Axes":
-    """Draw the features that correlate most with a mode (from 0). Unlike loadings, these do not depend on units."""
+    """Draw the features that correlate most with a mode. Unlike loadings, these do not depend on units.
+
+    Parameters
+    ----------
+    model : Model
+        Such as from `koopstream.tica`.
+    moments : Moments
+        Of the model's features. If those were compressed, the original ones are shown.
+    mode : int
+        Counted from 0.
+    most : int
+        The most features to show.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     names, values = named_correlations(model, moments, mode + 1)
     ax = _bars(_axes(ax), names, values[:, mode], most, f"correlation with mode {mode + 1}")
     ax.set_xlim(-1, 1)
@@ -258,7 +355,22 @@ def correlations(model: Model, moments: Moments, mode: int = 0, *, most: int = 1
 
 
 def sparse_path(path: SparsePath, mode: int = 0, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw a mode's pseudo-eigenvalue against the penalty, with the number of its features at each change."""
+    """Draw a mode's pseudo-eigenvalue against the penalty, with the number of its features at each change.
+
+    Parameters
+    ----------
+    path : SparsePath
+        From `sparse_tica_path`.
+    mode : int
+        Counted from 0.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     ax = _axes(ax)
     sizes = [len(supports[mode]) for supports in path.supports]
     eigenvalues = path.eigenvalues[:, mode]
@@ -283,14 +395,40 @@ def sparse_path(path: SparsePath, mode: int = 0, *, ax: "Axes | None" = None) ->
 
 
 def committor(pathways: Pathways, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the mean committor of each bin, from `dga.pathways`."""
+    """Draw the mean committor of each bin.
+
+    Parameters
+    ----------
+    pathways : Pathways
+        From `dga.pathways`, on one or two coordinates.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     ax = _axes(ax)
     _field(ax, pathways.edges, pathways.names, pathways.committor, "committor", cmap="coolwarm", vmin=0, vmax=1)
     return ax
 
 
 def current(pathways: Pathways, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the reactive current, from `dga.pathways`; on two coordinates, as arrows over the reactive density."""
+    """Draw the reactive current; on two coordinates, as arrows over the reactive density.
+
+    Parameters
+    ----------
+    pathways : Pathways
+        From `dga.pathways`, on one or two coordinates.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     ax = _axes(ax)
     if len(pathways.edges) == 1:
         label = f"reactive current (1 / {_literal(pathways.unit)})"
@@ -311,6 +449,18 @@ def network(sets: Metastable, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the metastable sets as discs by population, with the mean passage times between them as arrows.
 
     Of more than three sets, each gets the arrows to the two that it reaches soonest.
+
+    Parameters
+    ----------
+    sets : Metastable
+        From `koopstream.metastable`.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
     """
     ax, count = _axes(ax), len(sets.populations)
     angles = np.pi - 2 * np.pi * np.arange(count) / count + (np.pi / 6 if count == 3 else 0)

@@ -105,10 +105,22 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_the_api_page_names_everything_public():
-    text = "".join((ROOT / "docs" / name).read_text() for name in ("api.md", "inputs.md"))
-    for module in (ks, ks.basis, ks.dga, ks.features, ks.interop, ks.plots, ks.systems):
-        assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", text)] == []
+def test_the_reference_has_every_public_name_and_flag():
+    script = runpy.run_path(ROOT / "docs" / "reference.py")
+    pages, surface = script["pages"](), script["SURFACE"]
+    shown = {module.__name__ for module in surface.MODULES}
+    for page, text in pages.items():
+        prefix = "" if page == "results" else page.replace("ks", "koopstream") + "."
+        shown |= {prefix + name for name in re.findall(r"^::: .*\.(\w+)$", text, re.MULTILINE)}
+    helps = dict(re.findall(r"## koopstream (\w+)\n(.*?)\n```\n", pages["commands"], re.DOTALL))
+    for name in surface.surface():
+        if name.startswith("$"):
+            command, *words = name.lower().split()[1:]
+            assert all(word in helps[command].lower() for word in words), name
+        else:
+            owner = name.rpartition(".")[0]
+            is_member = owner.rpartition(".")[2][:1].isupper()
+            assert (owner if is_member else name) in shown
 
 
 def test_the_list_of_formats_is_the_codes():

@@ -1,18 +1,14 @@
 """The reference is made from the docstrings, so they must be whole. They follow NumPy's style."""
 
 import dataclasses
-import functools
 import inspect
 import re
 from typing import NamedTuple
 
 import pytest
-from promises.surface import CALLED_BY_US, MODULES, returned_classes
+from promises.surface import CALLED_BY_US, MODULES, methods_and_properties, our_bases, result_classes, returned_classes
 
-import koopstream as ks
-
-# Public by name, but users get them from functions and do not call them.
-RESULTS = {ks.Counts, ks.Model, ks.Moments, ks.Trajectories, *(cls for _, cls in returned_classes())}
+RESULTS = result_classes()
 WITH_EXAMPLES = """
     open accumulate count tica koopman reversible_koopman vamp sparse_tica msm metastable study
     implied_timescales ck_test bootstrap cross_validate average free_energy compress
@@ -47,29 +43,14 @@ def named(thing, title):
     return {name for entry in entries(thing, title) for name in entry.names}
 
 
-def our_bases(cls):
-    return [base for base in cls.__mro__ if base.__module__.startswith("koopstream")]
-
-
-def members(cls):
-    """Yield the methods and properties, each under the class that defines it. They may inherit a docstring."""
-    for name in dir(cls):
-        owner = next((base for base in our_bases(cls) if name in vars(base)), None)
-        if owner and (name == "__call__" or not name.startswith("_")):
-            member = getattr(owner, name, None)
-            if isinstance(member, property | functools.cached_property):
-                yield f"{owner.__name__}.{name}", member
-            elif inspect.isroutine(member) and member.__module__.startswith("koopstream"):
-                yield f"{owner.__name__}.{name}", member
-
-
 def public_things():
     found = dict(returned_classes())
     for module in MODULES:
         for name in module.__all__:
             found[f"{module.__name__}.{name}".removeprefix("koopstream.")] = getattr(module, name)
     for cls in list(filter(inspect.isclass, found.values())):
-        found.update(members(cls))
+        for name, owner in methods_and_properties(cls).items():
+            found[f"{owner.__name__}.{name}"] = getattr(owner, name)
     return found
 
 

@@ -1,6 +1,7 @@
 """The public surface as plain data. Run this at a release, to add what is new to released.json, and empty added.txt."""
 
 import dataclasses
+import functools
 import importlib
 import inspect
 import json
@@ -42,9 +43,26 @@ def _parameters(function):
     return written
 
 
+def our_bases(cls):
+    return list(filter(_is_ours, cls.__mro__))
+
+
+def methods_and_properties(cls):
+    """Return the class that defines each, by name."""
+    found = {}
+    for base in reversed(our_bases(cls)):
+        for name in vars(base):
+            member = getattr(base, name, None)
+            is_property = isinstance(member, property | functools.cached_property)
+            is_method = inspect.isroutine(member) and _is_ours(member)
+            if (is_property or is_method) and (name == "__call__" or not name.startswith("_")):
+                found[name] = base
+    return found
+
+
 def _members(label, cls):
     found = {}
-    for base in filter(_is_ours, reversed(cls.__mro__)):
+    for base in reversed(our_bases(cls)):
         for name, member in vars(base).items():
             if not name.startswith("_") or name in _OPERATORS:
                 found[f"{label}.{name}"] = (
@@ -61,6 +79,12 @@ def returned_classes():
             for name, thing in vars(importlib.import_module(info.name)).items():
                 if name in RETURNED and getattr(thing, "__module__", None) == info.name:
                     yield name, thing
+
+
+@functools.cache
+def result_classes():
+    """Return the classes that users get from functions and do not call, whether or not they have a public name."""
+    return {ks.Counts, ks.Model, ks.Moments, ks.Trajectories, *(cls for _, cls in returned_classes())}
 
 
 def _flags(command):

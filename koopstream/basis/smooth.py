@@ -58,7 +58,8 @@ class Gaussians(OnColumns):
 
     Examples
     --------
-    >>> Gaussians([0.0, 1.0], width=1.0)(np.array([[0.0]])).round(2)
+    >>> import numpy as np, koopstream as ks
+    >>> ks.basis.Gaussians([0.0, 1.0], width=1.0)(np.array([[0.0]])).round(2)
     array([[1.  , 0.61]])
     """
 
@@ -163,7 +164,8 @@ class VonMises(OnColumns):
 
     Examples
     --------
-    >>> VonMises(4)(np.array([[0.0], [np.pi / 4]])).round(2)
+    >>> import numpy as np, koopstream as ks
+    >>> ks.basis.VonMises(4)(np.array([[0.0], [np.pi / 4]])).round(2)
     array([[0.01, 0.09, 1.  , 0.09],
            [0.02, 0.02, 0.5 , 0.5 ]])
     """

@@ -91,7 +91,8 @@ class Bins(States):
 
     Examples
     --------
-    >>> Bins(4, range=(0, 1))(np.array([-5.0, 0.3, 0.6, 0.9]))
+    >>> import numpy as np, koopstream as ks
+    >>> ks.basis.Bins(4, range=(0, 1))(np.array([-5.0, 0.3, 0.6, 0.9]))
     array([0, 1, 2, 3])
     """
 
@@ -239,8 +240,9 @@ class KMeans(_Clusters):
 
     Examples
     --------
+    >>> import numpy as np, koopstream as ks
     >>> frames = np.array([0.0, 0.1, 5.0, 5.1])
-    >>> states = KMeans(2).fit(frames)
+    >>> states = ks.basis.KMeans(2).fit(frames)
     >>> states.centres[states(frames), 0].round(2)
     array([0.05, 0.05, 5.05, 5.05])
     """

@@ -143,7 +143,7 @@ class Torsions(Feature):
     ...     atoms = [top.add_atom(name, mdtraj.element.get_by_symbol(name[0]), residue) for name in ("N", "CA", "C")]
     >>> top.create_standard_bonds()
     >>> zigzag = [[0.12 * atom, 0.08 * (atom % 2), 0] for atom in range(6)]
-    >>> data = ks.open(mdtraj.Trajectory([zigzag], top), features=Torsions("phi"))
+    >>> data = ks.open(mdtraj.Trajectory([zigzag], top), features=ks.features.Torsions("phi"))
     >>> data.feature_names, data.load()[0][:, 0]
     (['cos phi GLY2', 'sin phi GLY2'], array([-1.], dtype=float32))
     """

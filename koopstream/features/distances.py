@@ -124,7 +124,7 @@ class Distances(Feature):
     >>> residue = top.add_residue("GLY", top.add_chain(), 1)
     >>> atoms = [top.add_atom(name, mdtraj.element.carbon, residue) for name in ("CA", "C")]
     >>> run = mdtraj.Trajectory([[[0, 0, 0], [0.15, 0, 0]]], top)
-    >>> ks.open(run, features=Distances(atoms=[[0, 1]])).load()
+    >>> ks.open(run, features=ks.features.Distances(atoms=[[0, 1]])).load()
     [array([[0.15]], dtype=float32)]
     """
 

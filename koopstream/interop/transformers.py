@@ -186,9 +186,9 @@ class TICA(_Transformer):
 
     Examples
     --------
-    >>> from koopstream import systems
-    >>> runs = systems.three_wells().simulate(4, 500, seed=0)
-    >>> [modes.shape for modes in TICA(lag=2, dim=1).fit_transform(runs)]
+    >>> import koopstream as ks
+    >>> runs = ks.systems.three_wells().simulate(4, 500, seed=0)
+    >>> [modes.shape for modes in ks.interop.TICA(lag=2, dim=1).fit_transform(runs)]
     [(501, 1), (501, 1), (501, 1), (501, 1)]
     """
 

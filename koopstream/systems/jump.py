@@ -129,7 +129,8 @@ def double_well() -> JumpProcess:
 
     Examples
     --------
-    >>> system = double_well()
+    >>> import koopstream as ks
+    >>> system = ks.systems.double_well()
     >>> runs = system.simulate(n_runs=3, seed=0)
     >>> len(runs), runs[0].shape, system.timescales[:1].round(4)
     (3, (101, 1), array([0.1815]))

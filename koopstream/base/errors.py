@@ -8,11 +8,20 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
 
+_ALL_CONSTANT = "All features are constant, so there is nothing to model. Check the features and columns."
+
 
 class InputError(ValueError):
     """Something that you can fix, such as a bad option or a damaged file. The message names the cause and the cure."""
 
     __module__ = "koopstream"
+
+
+class AllConstant(InputError):
+    """No feature varies."""
+
+    def __init__(self, message: str = _ALL_CONSTANT) -> None:
+        super().__init__(message)
 
 
 class DataWarning(UserWarning):

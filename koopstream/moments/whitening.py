@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.errors import InputError, warn
+from ..base.errors import AllConstant, InputError, warn
 from .cholesky import CholeskyWhitening, cholesky_whitening
 from .pairs import PairMoments
 from .probes import solve_if_clear
@@ -35,7 +35,7 @@ def whiten(covariance: np.ndarray, varying: np.ndarray, epsilon: float = EPSILON
     Too small is below `epsilon`, or below the size of the most negative eigenvalue.
     """
     if not varying.any():
-        raise InputError("All features are constant, so there is nothing to model. Check the features and columns.")
+        raise AllConstant
     # Under negative weights a variance can be negative; scaled to −1, it would set the cut for all the others.
     negative = varying & (np.diagonal(covariance) <= 0)
     varying = varying & ~negative

@@ -8,7 +8,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import xxhash
 
-from ..base.errors import InputError, noting, warn
+from ..base.errors import AllConstant, InputError, noting, warn
 from ..base.machine import in_order
 from ..base.options import whole
 from ..data.suspects import warn_of_bias, warn_of_raw_angles
@@ -117,9 +117,7 @@ class _Hierarchy:
             list(in_order(lambda index: block_modes(blocks[index], count), range(len(blocks)), self.threads))
         )
         if not level.n_outputs:
-            raise InputError(
-                "All features are constant, so there is nothing to compress. Check the features and columns."
-            )
+            raise AllConstant
         if not levels and size < (block := level.vectors.shape[1]):
             warn(
                 f"There are {size:,.0f} effective pairs for blocks of {block} features, so each block keeps to its "

@@ -1,6 +1,7 @@
 """How often the data crossed a slow process, and in how many folds, as far as stored sums can tell."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..moments.result import Result, record_of, settings_of, term_of, time_step_
 _END_OF_MODE = 0.9  # of its mean on either side; the states beyond are those that it goes between
 _CROSSED_IN_FOLD = 0.5  # expected crossings, both ways together
 _MINOR = 0.02  # a side of a process with less of the frames leaves the other processes as they are
+_DRIFTING = 0.25  # net change for each timescale of data; less may be chance
 _ONE_FOLD = 1.5  # effective folds
 
 
@@ -24,6 +26,16 @@ class Crossings:
     splits_data: bool  # whether both of its sides hold a fair share of the frames
 
 
+class _OfFold(NamedTuple):
+    """A fold's weight, and a mode's mean and mean square at the earlier and at the later frames of its pairs."""
+
+    weight: float
+    earlier: float
+    later: float
+    earlier_square: float
+    later_square: float
+
+
 @dataclass(frozen=True)
 class _FoldSums:
     """Of a mode of unit variance, about its overall mean. Each array has an entry for each fold."""
@@ -32,32 +44,55 @@ class _FoldSums:
     means: np.ndarray
     squares: np.ndarray
     net_change: float  # over all runs, from their starts to their ends
+    net_change_of_square: float
     is_weighted: bool
 
     @classmethod
-    def of(cls, rows: list[tuple[float, float, float, float]], lag: int, is_weighted: bool) -> "_FoldSums":
-        """Each row has a fold's weight, its means at the earlier and the later frames, and its mean square."""
-        weights, earlier, later, squares = np.array(rows).T
+    def of(cls, folds: list[_OfFold], lag: int, is_weighted: bool) -> "_FoldSums":
+        weights, earlier, later, earlier_squares, later_squares = np.array(folds).T
         mean = np.average(earlier, weights=weights)
-        squares = squares - 2 * mean * earlier + mean**2
-        variance = np.average(squares, weights=weights)
-        net_change = float(weights @ (later - earlier) / lag / np.sqrt(variance))
-        return cls(weights, (earlier - mean) / np.sqrt(variance), squares / variance, net_change, is_weighted)
+        earlier_squares = earlier_squares - 2 * mean * earlier + mean**2
+        later_squares = later_squares - 2 * mean * later + mean**2
+        variance = np.average(earlier_squares, weights=weights)
+        return cls(
+            weights=weights,
+            means=(earlier - mean) / np.sqrt(variance),
+            squares=earlier_squares / variance,
+            net_change=float(weights @ (later - earlier) / lag / np.sqrt(variance)),
+            net_change_of_square=float(weights @ (later_squares - earlier_squares) / lag / variance),
+            is_weighted=is_weighted,
+        )
 
 
 def _fold_sums(moments: Result, mode: np.ndarray, lag: int) -> _FoldSums:
-    rows, is_weighted = [], False
+    folds, is_weighted = [], False
     for fold in moments.folds:
         if isinstance(fold, Counts):
             counts = fold[lag]
             is_weighted |= bool((counts.data % 1).any())
             if total := counts.sum():
                 earlier, later = counts.sum(axis=1) / total, counts.sum(axis=0) / total
-                rows.append((total, earlier @ mode, later @ mode, earlier @ mode**2))
+                folds.append(_OfFold(total, earlier @ mode, later @ mode, earlier @ mode**2, later @ mode**2))
         elif (pairs := term_of(fold, "pairs", lag).projected(mode[:, None])).weight > 0:
             is_weighted |= pairs.weight != pairs.n_pairs
-            rows.append((pairs.weight, pairs.mean_0[0], pairs.mean_t[0], pairs.cov_00[0, 0] + pairs.mean_0[0] ** 2))
-    return _FoldSums.of(rows, lag, is_weighted or settings_of(moments).weights)
+            start, end = pairs.mean_0.item(), pairs.mean_t.item()
+            folds.append(
+                _OfFold(pairs.weight, start, end, pairs.cov_00.item() + start**2, pairs.cov_tt.item() + end**2)
+            )
+    return _FoldSums.of(folds, lag, is_weighted or settings_of(moments).weights)
+
+
+def _each_way_of_two_states(sums: _FoldSums, relaxations: float) -> float:
+    """Return the crossings in the rarer direction, if the mode jumped between two values.
+
+    `relaxations` is the length of the data over the timescale. The jumps' squares add up to twice that, plus the net
+    change of the square. Without a drift nothing tells the size of a jump, and that of two equal states is taken.
+    """
+    if abs(sums.net_change) < _DRIFTING * relaxations:
+        return (relaxations - abs(sums.net_change)) / 4
+    jump = np.hypot(2, sums.net_change_of_square / sums.net_change)
+    both_ways = (2 * relaxations + sums.net_change_of_square) / jump**2
+    return float(max(0.0, both_ways - abs(sums.net_change) / jump) / 2)
 
 
 def _relaxations_in_a_fold(share: float) -> float:
@@ -67,12 +102,13 @@ def _relaxations_in_a_fold(share: float) -> float:
 
 
 def _from_moments(moments: Result, model: Model, mode: int) -> Crossings:
-    """Two equal states are crossed each way once in four timescales, and unequal ones less often."""
     sums = _fold_sums(moments, real_modes(model, mode + 1)[:, mode], model.lag)
     duration = record_of(moments).ledger.n_frames * time_step_of(moments)
-    each_way = (
-        np.inf if sums.is_weighted else max(0.0, duration / (4 * model.timescales[mode]) - abs(sums.net_change) / 4)
-    )
+    each_way = np.inf
+    if not np.isfinite(model.timescales[mode]):
+        each_way = 0.0
+    elif not sums.is_weighted:
+        each_way = _each_way_of_two_states(sums, duration / model.timescales[mode])
     if len(sums.weights) > 1:  # noise in a mode shortens its timescale, but leaves the folds' means apart
         share = np.average(sums.means**2, weights=sums.weights) / abs(model.eigenvalues[mode])
         each_way = min(each_way, len(sums.weights) * _relaxations_in_a_fold(share) / 4)

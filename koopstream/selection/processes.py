@@ -1,12 +1,13 @@
 """Choosing the lag, and judging which slow processes the data resolves."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base.errors import InputError, noting
+from ..base.errors import InputError, counted, noting
 from ..models.model import Model, real_modes
 from ..models.msm import MarkovModel
 from ..moments.counts import Counts
@@ -115,17 +116,13 @@ def _judged(curves: Curves, model: Model, mode: int, holds_up: bool) -> tuple[Pr
         ), False
 
     seen = crossings_of(moments, model, mode)
-    more = ENOUGH_CROSSINGS / max(seen.each_way, 0.5)
     doubt = None
-    if seen.each_way < ENOUGH_CROSSINGS - 0.5:
-        times = (
-            "less than once"
-            if seen.each_way < 0.5
-            else f"about {round(seen.each_way)} times".replace("1 times", "once")
-        )
+    if seen.each_way < 0.5:
+        doubt = Doubt("it is not seen to be crossed both ways", "runs that start on its other side, or on the barrier")
+    elif seen.each_way < ENOUGH_CROSSINGS - 0.5:
         doubt = Doubt(
-            f"it was crossed {times} in the rarer direction",
-            f"some {more:.0f} times the data, or runs started on the barrier",
+            f"it was crossed only about {counted(round(seen.each_way), 'time')} in the rarer direction",
+            f"some {math.ceil(ENOUGH_CROSSINGS / seen.each_way)} times the data, or runs started on the barrier",
         )
     elif curves.resampled is None:
         doubt = Doubt("without folds, its error is unknown", "the same data, accumulated with --folds 20")
@@ -147,7 +144,9 @@ def survey(curves: Curves, lag: int | None = None, test_with: Estimator | None =
     """Choose the lag, unless it is given, and judge each mode there. `test_with` is fitted to half of the folds."""
     slowest, moments = curves.values[:, 0], curves.moments
     is_fitted = np.isin(curves.lags, list(curves.models))
-    plateau = find_plateau(curves.lags, slowest, curves.of_mode(0), usable=slowest > curves.lag_times)
+    plateau = find_plateau(
+        curves.lags, slowest, curves.of_mode(0), usable=slowest > curves.lag_times, is_lower_bound=True
+    )
     if lag is None:
         lag = int(curves.lags[plateau.chosen if is_fitted[plateau.chosen] else is_fitted.argmax()])
     model = curves.models.get(lag) or fit_up_to(curves.estimator, moments, lag, curves.values.shape[1])

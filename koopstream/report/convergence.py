@@ -36,4 +36,4 @@ def with_interval(value: float, ends: Iterable[float] | None, digits: int = 4) -
 def number(value: float, digits: int) -> str:
     """Round to some digits, and write 1,230 in place of 1.23e+03."""
     text = f"{value:.{digits}g}"
-    return f"{float(text):,.0f}" if 1000 <= abs(float(text)) < 1e7 else text
+    return f"{float(text):,.0f}" if "e+" in text and abs(float(text)) < 1e7 else text

@@ -15,7 +15,9 @@ _PICTURE_INCHES = (5.4, 3.6)
 _PICTURE_DPI = 140
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
-h1, td, li, p { overflow-wrap: anywhere; }
+h1, li, p { overflow-wrap: anywhere; }
+table { display: block; overflow-x: auto; }
+td:first-child { white-space: nowrap; }
 h2 { border-bottom: 1px solid #d5dae1; margin-top: 2.2rem; }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid #edf0f3; }

@@ -53,6 +53,10 @@ def metastable_sets(page: Page, sets: Sets) -> None:
 
     header = [f"mean passage time ({unit})", *(f"to set {j}" for j in numbers)]
     page.table(header, [[f"from set {i}", *(passage(i, j) for j in numbers)] for i in numbers])
+    page.note(
+        "A passage ends at the first frame in the other set. Sets meet near the top of a barrier, where some runs turn "
+        "back, so these times are somewhat shorter than those between the bottoms of the wells."
+    )
     if 2 < len(numbers) <= _MOST_SETS_WITH_PATHS:
         start, end = np.unravel_index(found.passage_times.argmax(), found.passage_times.shape)
         pathways = found.pathways(int(start), int(end))

@@ -1,28 +1,14 @@
 """Plots, and displays in notebooks."""
 
-from html.parser import HTMLParser
-
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from pages import Parsed
 from twins import quietly, slow_process
 
 import koopstream as ks
 
 NAMES = ["<script>alert(1)</script>", r"$\frac{$ cost", "_hidden & 'q'"]
-
-
-class Parsed(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
 
 
 @pytest.fixture(scope="module")

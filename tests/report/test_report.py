@@ -1,28 +1,15 @@
 """Plots, displays and the report: the right numbers, labelled, and users' names as plain text."""
 
-from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
 import pytest
-from twins import quietly, slow_process
+from pages import Parsed
+from twins import markov_chain, quietly, slow_process
 
 import koopstream as ks
 
 NAMES = ["<script>alert(1)</script>", r"$\frac{$ cost", "_hidden & 'q'"]
-
-
-class Parsed(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +32,7 @@ def test_the_report_is_self_contained_and_says_what_matters(cli, moments):
     page = Parsed(Path("report.html").read_text())
     assert not {tag for tag, _ in page.tags} & {"script", "b", "i", "link", "a"}
     assert all(attributes["src"].startswith("data:") for tag, attributes in page.tags if tag == "img")
-    slowest = f"{ks.reversible_koopman(moments, 2).timescales[0]:.4g} <i>ps"
+    slowest = f"{ks.tica(moments, 2).timescales[0]:.4g} <i>ps"
     for expected in (
         NAMES[0],
         "<b>19.csv",
@@ -73,3 +60,22 @@ def test_every_kind_of_store_has_a_report(cli, flags, expected):
     cli("accumulate", "x.h5", *flags.split(), "--store", "run.h5")
     cli("report", "run.h5")
     assert expected in Parsed(Path("report.html").read_text()).text
+
+
+def report_on(cli, runs, flags, *inputs):
+    ks.open(runs).write("x.h5", overwrite=True)
+    cli("accumulate", "x.h5", *flags.split(), "--folds", 20, "--store", "run.h5", "--overwrite")
+    cli("report", "run.h5", *inputs)
+    return Parsed(Path("report.html").read_text()).text
+
+
+def test_tica_is_not_headlined_where_it_is_biased(cli):
+    text = report_on(cli, ks.systems.double_well().simulate(300, 200), "--lags 5,10")
+    assert "by the Koopman model" in text and "by the TICA model" not in text and "so is TICA" in text
+
+
+def test_a_linear_model_is_compared_with_states_on_its_modes(cli):
+    random, states = np.random.default_rng(0), np.array(markov_chain([[0.99, 0.01], [0.01, 0.99]], 20, 400))
+    runs = list((2 * states - 1) * random.uniform(0.5, 3, states.shape))  # a wide spread within each state
+    text = report_on(cli, runs, "--lags 1,2,4", "x.h5")
+    assert "the linear model falls short" in text and "There are 2 metastable sets" in text

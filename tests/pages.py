@@ -1,0 +1,21 @@
+"""Reading the HTML that a report or a display holds."""
+
+from html.parser import HTMLParser
+from pathlib import Path
+
+
+class Parsed(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def text_of(path):
+    return Parsed(Path(path).read_text()).text

@@ -13,7 +13,7 @@ from ..base.options import whole
 from ..data.trajectories import source_of
 from ..engine.batch import NO_STATE, Batch
 from ..engine.job import Job, Stage
-from ..engine.options import Run, StreamOptions
+from ..engine.options import StreamOptions, streaming_run
 from ..engine.runner import execute
 from ..formats.md.saving import save_structures
 from ..moments.settings import Settings
@@ -132,7 +132,7 @@ def save_sets(
     list of lists of Frame
         For each set up to the last that occurs, the frames in its file. A set without frames gets no file.
     """
-    data, run = as_trajectories(data), Run(**options)
+    data, run = as_trajectories(data), streaming_run(options)
     featurizer, target = featurizer_of(data, "save_sets"), files.output_path(folder, source_of(data).paths())
     sampling = _Sampling(whole("n", n), whole("seed", seed, 0), callable(sets_of_frames))
     if target.exists() and not target.is_dir():

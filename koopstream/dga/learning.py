@@ -128,7 +128,7 @@ def _check(windows: Sample) -> None:
         if not (windows.outcomes == outcome).any():
             raise InputError(
                 f"None of the {len(windows.keys):,} sampled windows enters {state}, so there is no committor to learn "
-                f"from. Check {state}, or use a longer lag or a larger sample=."
+                f"from. Check {state}, or use a longer lag or a larger sample."
             )
     if not np.isfinite(windows.weights).all():
         raise InputError("The weights of some windows overflow. Rescale the weights, or use a shorter lag.")

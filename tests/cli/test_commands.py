@@ -115,8 +115,11 @@ def test_fit_gives_scores_and_intervals(cli, store):
     with quietly():
         expected = ks.bootstrap(lambda m: ks.vamp(m, 4).timescales[:2], store, n=9).interval(0.95)
     np.testing.assert_allclose(np.transpose(printed["intervals"]), expected)
-    assert "fit STORE INPUTS" in cli("fit", "run.h5", "--lag", 4, "--bootstrap", 9, status=1).stderr
-    assert "95 % interval" in cli("fit", "run.h5", "data.h5", "--lag", 4, "--bootstrap", 9).stdout
+    without_frames, with_frames = (
+        json.loads(cli("fit", "run.h5", *inputs, "--lag", 4, "--dim", 1, "--bootstrap", 9, "--json").stdout)
+        for inputs in ([], ["data.h5"])
+    )
+    np.testing.assert_allclose(without_frames["intervals"], with_frames["intervals"], rtol=0.02)
     assert (
         json.loads(cli("fit", "run.h5", "--method", "ivac", "--json").stdout)["eigenvalues"]
         == ks.ivac(store).eigenvalues.tolist()

@@ -13,7 +13,15 @@ from koopstream.cli.wording import FLAG, REWORDINGS, flags_of, reworded
 
 PACKAGE = Path(ks.__file__).parent
 # No command runs these, or only with arguments that it has made itself.
-PYTHON_FILES = ("interop/", "systems/", "plots.py", "passes/averages.py", "dga/costs.py", "dga/pathways.py")
+PYTHON_FILES = (
+    "interop/",
+    "systems/",
+    "plots.py",
+    "passes/averages.py",
+    "dga/costs.py",
+    "dga/pathways.py",
+    "studying/script.py",
+)
 # The starts of messages that only a Python call can cause, or that mean Python on purpose.
 PYTHON_MESSAGES = (
     "This diffusion map has not",
@@ -47,6 +55,10 @@ PYTHON_MESSAGES = (
     "over takes one option",
     "There is no option",
     "The statistic must return",
+    "learn_basis() got an unexpected",
+    "sets= takes the result",
+    "torsions kinds=",
+    "contacts select=",
 )
 # Messages in which it is a value that needs rewording.
 FILLED_IN = ("Give their period: trig={'phi': 360}.", "The quantity solve needs domain=.")

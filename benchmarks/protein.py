@@ -109,12 +109,20 @@ def complex_structure(n_residues: int, tries: int = _TRIES) -> mdtraj.Trajectory
 
 
 def simulate(
-    structure: mdtraj.Trajectory, n_frames: int, angles: tuple[float, ...] = CUBE, n_waters: int = 0, seed: int = 0
+    structure: mdtraj.Trajectory,
+    n_frames: int,
+    angles: tuple[float, ...] = CUBE,
+    n_waters: int = 0,
+    seed: int = 0,
+    memory: float = 0.98,
 ) -> mdtraj.Trajectory:
-    """Return a tumbling, whole solute in a box with 1.2 nm to spare, followed by some water."""
+    """Return a tumbling, whole solute in a box with 1.2 nm to spare, followed by some water.
+
+    `memory` is the correlation of its breathing from one frame to the next.
+    """
     random, shape = np.random.default_rng(seed), structure.xyz[0]
     waves = np.sin(shape @ np.random.default_rng(0).normal(0, 0.8, (3, 5, 3)).reshape(3, -1)).reshape(-1, 5, 3)
-    amplitudes = lfilter([0.008], [1, -0.98], random.standard_normal((n_frames, 5)), axis=0)
+    amplitudes = lfilter([0.008], [1, -memory], random.standard_normal((n_frames, 5)), axis=0)
     xyz = shape + np.einsum("fm,amx->fax", amplitudes, waves) + random.normal(0, 0.006, (n_frames, *shape.shape))
     turns = Rotation.from_rotvec(np.cumsum(random.normal(0, 0.1, (n_frames, 3)), axis=0)).as_matrix()
     edge = max(2 * np.linalg.norm(shape, axis=1).max() + 1.2, _WATER_SPACING * n_waters ** (1 / 3))

@@ -96,28 +96,36 @@ def study(
         call = opening_call(data, options)
         with held(folder, opened, overwrite) as target:
             report = report_path(target / "report.html", (), overwrite)
-            stored = featurized(opened, target, streaming) if _is_worth_storing(opened, call) else None
+            stored = featurized(opened, target, streaming) if _needs_featurizing(opened) else None
             features = stored.data if stored else opened
             analysis = analyse(_by_set(features, candidates), target, wishes, not candidates, streaming)
             result = study_of(analysis, report)
             result.save(target / "study.h5", overwrite=True)
+            if stored is None and call is None:
+                call = _copied_for_script(opened, target)
             write_text(target / "repeat.py", script_text(analysis, stored, call, seed))
             written = ["repeat.py, which repeats the study", *write_tables(target, analysis), "counts.h5", "study.h5"]
             written += _structures(opened, stored, analysis, target, seed, streaming)
 
             page = Page()
-            study_sections(page, analysis, written, streaming)
+            study_sections(page, analysis, candidates, written, streaming)
             what_was_read(page, opened)
             write_page(page, report, target.name, [*notes_of(opened), *record_of(analysis.counts).notes, *notes])
     return result
 
 
-def _is_worth_storing(data: Trajectories, call: str | None) -> bool:
+def _needs_featurizing(data: Trajectories) -> bool:
     source = source_of(data)
-    if source.branching:  # a store would lose the lineages
-        return False
-    is_small = int(source.lengths.sum()) * source.frame_bytes <= _WORTH_A_COPY
-    return featurizing_layer(source) is not None or (call is None and is_small)
+    return featurizing_layer(source) is not None and not source.branching  # a store would lose the lineages
+
+
+def _copied_for_script(data: Trajectories, folder: Path) -> str | None:
+    """Write small data that no text can name, and return the call that opens it."""
+    source = source_of(data)
+    if source.branching or int(source.lengths.sum()) * source.frame_bytes > _WORTH_A_COPY:
+        return None
+    data.write(folder / "features" / "given.h5", overwrite=True)
+    return 'ks.open(here / "features" / "given.h5")'
 
 
 def _by_set(data: Trajectories, candidates: list[FeatureSet]) -> dict[str, Trajectories]:

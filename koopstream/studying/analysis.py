@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..base.errors import InputError, noting
+from ..base.errors import AllConstant, InputError
 from ..basis.states import KMeans
-from ..data.trajectories import Trajectories, source_of
+from ..data.trajectories import Trajectories
 from ..engine.options import StreamOptions
 from ..moments.counts import Counts
 from ..passes.count import count
@@ -14,7 +14,7 @@ from ..selection.kinetics import Kinetics, kinetics_of
 from ..selection.processes import Doubt
 from .choices import Choice
 from .coordinates import FOLDS, Coordinates, choose_coordinates, lags_for, summed_set
-from .folder import kept, written
+from .folder import at_hand, kept
 from .states import choose_states, n_modes_to_keep
 
 _FEWEST_LAGS = 4
@@ -80,26 +80,16 @@ def analyse(
     sets: Mapping[str, Trajectories], folder: Path, wishes: Wishes, is_given: bool, options: StreamOptions
 ) -> Analysis:
     lags = lags_for(next(iter(sets.values())), wishes.lag)
-    summed, failures = [], []
-    for name, data in sets.items():
-        try:
-            summed.append(summed_set(name, data, lags, folder, options))
-        except InputError as error:
-            if "constant" not in str(error):  # as are the contacts of a ligand that never comes near
-                raise
-            failures.append(error)
+    summed = [each for name, data in sets.items() if (each := summed_set(name, data, lags, folder, options))]
     if not summed:
-        raise failures[0]
+        raise AllConstant
     coordinates = choose_coordinates(summed, is_given)
 
     model, rank = coordinates.model, len(coordinates.model.eigenvalues)
     if wishes.dim is not None and wishes.dim > rank:
         raise InputError(f"dim={wishes.dim}, but the study has only {rank} slow coordinates. Use at most that many.")
     n_modes = max(wishes.dim or 0, n_modes_to_keep(coordinates.tested.test, rank))
-    modes = model.transform(coordinates.linear.data, n_modes, "kinetic")
-    if not source_of(modes).branching:  # a store would lose the lineages
-        with noting(mute=True):
-            modes = written(modes, folder / "modes.h5", options)
+    modes = at_hand(model.transform(coordinates.linear.data, n_modes, "kinetic"), folder / "modes.h5", options)
     states, choices = choose_states(modes, model.lag, wishes.dim, wishes.states, wishes.seed, options)
 
     longest = max(coordinates.slowest, lags[:_FEWEST_LAGS][-1], 4 * (wishes.lag or 0))

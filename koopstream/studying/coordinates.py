@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import xxhash
 
-from ..base.errors import InputError, counted, noting
+from ..base.errors import AllConstant, InputError, counted, noting
 from ..data.trajectories import Trajectories, source_of
 from ..engine.options import Run, StreamOptions
 from ..engine.plan import deal
@@ -74,8 +74,13 @@ class Coordinates:
     choice: Choice
 
 
-def summed_set(name: str, data: Trajectories, lags: Sequence[int], folder: Path, options: StreamOptions) -> Linear:
-    """A set that is too wide is compressed on the even folds alone, so that the odd ones can still judge it."""
+def summed_set(
+    name: str, data: Trajectories, lags: Sequence[int], folder: Path, options: StreamOptions
+) -> Linear | None:
+    """Return None for a set that is constant, as are the contacts of a ligand that never comes near.
+
+    A set that is too wide is compressed on the even folds alone, so that the odd ones can still judge it.
+    """
     stem = folder / "stores" / xxhash.xxh32_hexdigest(name.encode(errors="replace"))
     fitting = math.isqrt(Run(**options).memory // (4 * 3 * 8 * FOLDS * len(lags)))  # a quarter, for 3 matrices a lag
     widest, compression, store, summed = max(MOST_MODES, min(_WIDEST, fitting)), None, None, data
@@ -84,12 +89,15 @@ def summed_set(name: str, data: Trajectories, lags: Sequence[int], folder: Path,
         stretches = deal(source.lengths, FOLDS, lags[0], source.border)
         even = data if source.branching else training_data(data, stretches[stretches.fold % 2 == 0])
         lag, dim = lags[len(lags) // 3], min(_COMPRESSED, widest)
-        with noting(mute=True):  # of runs that the cuts made short
-            compression = kept(lambda anew: compress(even, lag, dim=dim, store=store, overwrite=anew, **options))
+        try:
+            with noting(mute=True):  # of runs that the cuts made short
+                compression = kept(lambda anew: compress(even, lag, dim=dim, store=store, overwrite=anew, **options))
+        except AllConstant:
+            return None
         summed = data.map(compression)
     path = stem.with_suffix(".moments.h5")
     moments = kept(lambda anew: accumulate(summed, lags, folds=FOLDS, store=path, overwrite=anew, **options))
-    return Linear(name, data, compression, store, moments)
+    return Linear(name, data, compression, store, moments) if moments[lags[0]].varying().any() else None
 
 
 def choose_coordinates(sets: Sequence[Linear], is_given: bool) -> Coordinates:

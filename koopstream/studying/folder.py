@@ -71,6 +71,23 @@ def written(data: Trajectories, path: Path, options: StreamOptions) -> Trajector
     return open(path)
 
 
+def at_hand(data: Trajectories, spare: Path | None, options: StreamOptions) -> Trajectories:
+    """Return frames that will be read many times from memory if they fit, and else from the store `spare`."""
+    source, clock = source_of(data), view_clock(data)
+    if source.branching:  # a copy would lose the lineages
+        return data
+    with noting(mute=True):
+        if int(source.lengths.sum()) * source.frame_bytes <= Run(**options).memory // 4:
+            return open(data.load(), dt=_dt_of(data), unit=clock.unit)
+        return data if spare is None else written(data, spare, options)
+
+
+def _dt_of(data: Trajectories) -> float | None:
+    """Return the time between these frames, unless time is counted in them."""
+    clock = view_clock(data)
+    return clock.dt if data.dt or clock.dt != 1 else None
+
+
 def _write_index(folder: Path, runs_by_store: dict[str, list[str]]) -> None:
     write_text(folder / INDEX, json.dumps({"version": 1, "features": runs_by_store}, indent=1))
 
@@ -131,8 +148,8 @@ def featurized(data: Trajectories, folder: Path, options: StreamOptions) -> Feat
     used = [name for name in stores if name in {home for home, _ in homes.values()}]
     firsts = dict(zip(used, np.cumsum([0, *(len(stores[name]) for name in used)]).tolist(), strict=False))
     by_place = dict(sorted((firsts[name] + place, run) for run, (name, place) in homes.items()))
-    paths, clock = [folder / "features" / name for name in used], view_clock(data)
+    paths = [folder / "features" / name for name in used]
     with noting(mute=True):  # a run that grew is in two stores, and only the longer is kept
-        everything = open(paths, dt=clock.dt if data.dt or clock.dt != 1 else None, unit=clock.unit)
+        everything = open(paths, dt=_dt_of(data), unit=view_clock(data).unit)
     is_all = len(by_place) == len(everything)
     return Featurized(everything[list(by_place)], list(by_place.values()), paths, None if is_all else list(by_place))

@@ -31,6 +31,7 @@ class Study(Described):
     populations : (sets,) ndarray
         Largest first; empty if nothing is resolved.
     population_intervals : (sets, 2) ndarray
+    unit : str
     markov : MarkovModel
     sets : Metastable or None
         With the passage times and pathways.
@@ -52,7 +53,14 @@ class Study(Described):
     report: str
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a file that `koopstream.load` opens. Only a model or another study is replaced unasked."""
+        """Write a file that `koopstream.load` opens.
+
+        Parameters
+        ----------
+        path : path
+        overwrite : bool
+            Replace any file. Only a model or another study is replaced unasked.
+        """
         store.save(path, self, overwrite)
 
     def _facts(self) -> dict[str, str]:

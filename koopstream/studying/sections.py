@@ -1,16 +1,18 @@
 """The report of a study, and the sections that compare a linear model with states on its modes."""
 
+import shlex
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from .. import plots
-from ..base.errors import listing, noting
+from ..base.errors import noting
 from ..basis.states import KMeans
 from ..data.sampling import sample_frames
-from ..data.trajectories import Trajectories, source_of, view_clock
-from ..engine.options import Run, StreamOptions
+from ..data.trajectories import Trajectories
+from ..engine.options import StreamOptions
 from ..models.koopman import koopman
 from ..models.model import real_modes
 from ..models.msm import MarkovModel
@@ -28,6 +30,8 @@ from ..selection.processes import Survey
 from .analysis import Analysis
 from .choices import Choice
 from .coordinates import FOLDS
+from .feature_sets import FeatureSet
+from .folder import at_hand
 from .states import choose_states, n_modes_to_keep
 
 _BINS = 50
@@ -42,6 +46,7 @@ def _surface(page: Page, modes: Trajectories, states: KMeans, kinetics: Kinetics
     with attempt("The free-energy surface"):
         weights = markov.weights if kinetics.sets is not None else None
         surface = free_energy(modes, open(modes, columns=slice(width)), bins=_BINS, reweight=weights, **options)
+        surface = replace(surface, names=tuple(f"slow coordinate {place + 1}" for place in range(width)))
         if kinetics.sets is None:
             page.picture(partial(plots.free_energy, surface), "The sampled distribution")
             page.note("The frames as they were sampled, on the slowest coordinates. This need not be the equilibrium.")
@@ -77,16 +82,21 @@ def _comparison(page: Page, linear: float, kinetics: Kinetics) -> None:
         page.paragraph(f"{both} Both are lower bounds: neither sees a process that the features miss.")
 
 
-def _choices(page: Page, choices: Sequence[Choice]) -> None:
+def _choices(page: Page, choices: Sequence[Choice], tried: Sequence[FeatureSet]) -> None:
     page.heading("What was chosen, and why")
     page.table(["flag", "value", "why"], [[f"--{each.option}", each.value, each.reason] for each in choices])
     for each in choices:
         if each.rows:
             page.table(each.header, each.rows)
     page.note("GMRQ sums the correlations of the slowest modes over the lag, plus 1. Higher is better.")
+    if tried:
+        flags = [[each.name, " ".join(f"--features {shlex.quote(text)}" for text in each.features)] for each in tried]
+        page.table(["features", "flags"], flags, folded_as="The flags for each set of features")
 
 
-def study_sections(page: Page, analysis: Analysis, written: Sequence[str], options: StreamOptions) -> None:
+def study_sections(
+    page: Page, analysis: Analysis, tried: Sequence[FeatureSet], written: Sequence[str], options: StreamOptions
+) -> None:
     kinetics, linear = analysis.kinetics, analysis.coordinates.linear
     slow_processes(page, kinetics, _meanings(analysis))
     if kinetics.sets is not None:
@@ -98,19 +108,16 @@ def study_sections(page: Page, analysis: Analysis, written: Sequence[str], optio
         with noting(mute=True):
             model = koopman(linear.moments, kinetics.survey.model.lag, dim=1)
         _comparison(page, float(model.timescales[0]), kinetics)
-    _choices(page, analysis.choices)
+    _choices(page, analysis.choices, tried)
     page.heading("What was written")
-    page.paragraph(f"Beside this page are {listing(written, len(written))}.")
+    page.paragraph(f"Beside this page are: {'; '.join(written)}.")
 
 
 def compare_with_states(data: Trajectories, options: StreamOptions, page: Page, linear: Survey) -> None:
     """For the report on moments of this `data`: put states on the linear modes, and add what those say."""
     model, moments = linear.model, linear.curves.moments
     n_modes = n_modes_to_keep(np.abs(model.eigenvalues), len(model.eigenvalues))
-    modes = model.transform(data, n_modes, "kinetic")
-    if 8 * n_modes * sum(modes.lengths) <= Run(**options).memory // 4 and not source_of(modes).branching:
-        clock = view_clock(modes)  # they are read many times, so they are kept at hand
-        modes = open(modes.load(), dt=clock.dt if modes.dt or clock.dt != 1 else None, unit=clock.unit)
+    modes = at_hand(model.transform(data, n_modes, "kinetic"), None, options)
     states, _ = choose_states(modes, model.lag, n_modes, None, 0, options)
     n_folds = max(len(record_of(moments).folds), FOLDS)
     kinetics = kinetics_of(count(modes, states, moments.lags, folds=n_folds, **options))

@@ -25,7 +25,8 @@ _FEWEST_IF_POSSIBLE = 25  # states; fewer cut the barriers too coarsely for popu
 _FRAMES_FOR_A_STATE = 100
 _MOST_SCORED = 3  # modes
 _SPLITS = 4
-_FRAMES_TO_SCORE, _RUNS_TO_SCORE = 2_000_000, 20  # enough of a larger data set
+_FRAMES_TO_SCORE, _RUNS_TO_SCORE = 2_000_000, 2000  # enough of a larger data set
+_FEWEST_RUNS = 20
 
 
 def k_means(n: int, dim: int, seed: int) -> KMeans:
@@ -67,7 +68,8 @@ def choose_states(
 ) -> tuple[KMeans, list[Choice]]:
     """Return fitted states on the first `dim` modes. What is None is chosen by held-out scores."""
     total = sum(modes.lengths)
-    step = max(1, min(total // _FRAMES_TO_SCORE, len(modes) // _RUNS_TO_SCORE))
+    thinning = max(total // _FRAMES_TO_SCORE, len(modes) // _RUNS_TO_SCORE)
+    step = max(1, min(thinning, len(modes) // _FEWEST_RUNS))
     trial, most = _Trial(modes[::step], lag, seed, options), max(_SIZES[0], total // _FRAMES_FOR_A_STATE)
     choices = []
     with noting(mute=True):

@@ -1,0 +1,113 @@
+"""The whole study, on arrays with known answers."""
+
+import csv
+import json
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pages import Parsed, text_of
+from twins import markov_chain, quietly
+
+import koopstream as ks
+from benchmarks.studies import exact_populations
+
+QUICK = {"dim": 1, "states": 6}
+TWO_STATES = np.array([[0.99, 0.01], [0.03, 0.97]])
+
+
+def hopping(n_runs=20, length=500, seed=0):
+    """Return runs of two states, which only the first of three features tells apart."""
+    states = np.array(markov_chain(TWO_STATES, n_runs, length, seed))
+    return list(np.random.default_rng(seed).normal(size=(n_runs, length, 3)) + states[..., None] * [8, 0, 0])
+
+
+def table(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
+
+
+def test_short_runs_out_of_equilibrium_give_the_exact_answers(tmp_path):
+    system = ks.systems.double_well()
+    found = ks.study(system.simulate(1000, 300), tmp_path, dt=system.dt)
+    assert found.resolved[0] and found.timescales[0] == pytest.approx(system.timescales[0], rel=0.1)
+    np.testing.assert_allclose(found.populations, exact_populations(system, 2), atol=0.03)
+    assert (found.population_intervals > 0).all() and (found.population_intervals < 1).all()
+    assert "Counted averages are biased" in text_of(found.report)
+
+
+def test_the_command_writes_all_and_the_script_repeats_it(cli, capsys):
+    names = ["<script>alert(1)</script>", "=cmd", "c'); import os #"]
+    for index, run in enumerate(hopping()):
+        np.savetxt(f"it's {index}.csv", run, delimiter=",", header=",".join(names), comments="")
+    flags = ["--dt", 2, "--unit", "=<i>ps", "--dim", 1, "--states", 6, "--lag", 2]
+    printed = json.loads(cli("study", "it's *.csv", *flags, "-o", "out", "--json").stdout)
+
+    (low, high), exact = printed["intervals"][0], -2 / np.log(0.96)
+    assert low < exact < high and printed["resolved"] == [True, False, False] and printed["unit"] == "=<i>ps"
+    counted = np.mean([run[:, 0] < 4 for run in hopping()])
+    assert printed["populations"] == pytest.approx([counted, 1 - counted], abs=0.02) and printed["lag"] == 2
+    assert [float(row["population"]) for row in table("out/populations.csv")] == printed["populations"]
+    assert table("out/timescales.csv")[0]["unit"] == "'=<i>ps"
+    assert ks.load("out/study.h5").timescales.tolist() == printed["timescales"]
+    page = Parsed(Path("out/report.html").read_text())
+    assert not {tag for tag, _ in page.tags} & {"script", "i", "a"} and names[0] in page.text
+    assert "The free-energy surface with the sets" in {attributes.get("alt") for _, attributes in page.tags}
+
+    with quietly():
+        repeated = runpy.run_path("out/repeat.py")
+    assert repeated["markov"].timescales[0] == pytest.approx(printed["timescales"][0], rel=1e-6)
+    assert repeated["sets"].populations == pytest.approx(printed["populations"], rel=1e-6)
+
+
+def one_crossing():
+    frames = np.random.default_rng(0).normal(size=(4000, 2))
+    frames[1900:, 0] += 10
+    return frames
+
+
+def there_and_back():
+    frames = one_crossing()
+    frames[3000:, 0] -= 10
+    return frames
+
+
+@pytest.mark.parametrize(
+    "frames",
+    [
+        one_crossing(),
+        there_and_back(),
+        np.random.default_rng(0).normal(size=(3000, 3)),
+        np.random.default_rng(0).normal(size=(400, 120)),
+    ],
+    ids=["one crossing", "there and back", "noise", "wide noise"],
+)
+def test_nothing_is_resolved(frames, tmp_path):
+    with quietly():
+        found = ks.study(frames, tmp_path, **QUICK)
+    assert not found.resolved.any() and not len(found.populations) and found.sets is None
+    assert "Nothing is resolved" in repr(found) and "What would help" in text_of(found.report)
+    assert table(tmp_path / "populations.csv") == []
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"lag": 0}, "lag must be"), ({"sets": 1}, "sets must be"), ({"dim": 7}, "only 3 slow"), ({"lag": 600}, "lag")],
+)
+def test_impossible_wishes(options, message, tmp_path):
+    with pytest.raises(ks.InputError, match=message), quietly():
+        ks.study(hopping(), tmp_path, **options)
+
+
+def test_other_files_are_safe(tmp_path):
+    (tmp_path / "report.html").write_text("mine")
+    with pytest.raises(ks.InputError, match="holds files, and no study"):
+        ks.study(hopping(), tmp_path)
+    with pytest.raises(ks.InputError, match="is a file"):
+        ks.study(hopping(), tmp_path / "report.html")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_too_few_frames(tmp_path):
+    with pytest.raises(ks.InputError, match="needs 200 frames"):
+        ks.study(hopping(2, 50), tmp_path)

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import koopstream as ks
 
-from .common import Row, Scale, mean_and_spread
+from .common import Row, Scale, for_terminal, mean_and_spread
 from .sampled import DISCS, sampled_answers
 
 ALANINE = Path(os.environ.get("KOOPSTREAM_DATA", Path(__file__).parents[2] / "shared" / "data")) / "alanine"
@@ -17,7 +17,7 @@ BETA, ALPHA = ks.dga.Range(1, 2.0, -2.9, period=2 * np.pi), ks.dga.Range(1, -1.0
 
 
 def koopman_systems(scale: Scale) -> Iterator[Row]:
-    """The two systems of Wu et al. (2017): medians over 30 simulations"""
+    """`reversible_koopman` and reweighting on the systems of Wu et al. (2017): medians of 30 simulations"""
     for name, system, border in (
         ("Double well", ks.systems.double_well(), 1),
         ("Three wells", ks.systems.three_wells(), 0),
@@ -35,24 +35,22 @@ def koopman_systems(scale: Scale) -> Iterator[Row]:
         share = system.stationary[system.centres[:, 0] < border].sum()
         yield Row(
             f"{name}, slowest timescale",
-            f"Koopman {koopman:.3f}, TICA {tica:.3f}",
-            f"reversible Koopman **{reversible:.3f}**",
-            f"exact {system.timescales[0]:.4f}",
+            f"`koopman` {koopman:.3f}; `tica`, which does not correct, {tica:.3f}",
+            f"**{reversible:.3f}**; exact {system.timescales[0]:.3f}",
         )
         yield Row(
-            f"{name}, P(x < {border})",
-            f"counted {counted:.3f}",
-            f"reweighted **{reweighted:.3f}**",
-            f"exact {share:.3f}",
+            f"{name}, population of x < {border}",
+            f"counting frames gives {counted:.3f}",
+            f"**{reweighted:.3f}**; exact {share:.3f}",
         )
 
 
 def coverage(scale: Scale) -> Iterator[Row]:
-    """How often 90 % intervals from 20 folds hold the truth, over repeats of a linear process"""
-    decays, repeats = np.array([0.9, 0.5]), scale(1000, 2)
+    """How often a 90 % interval holds the exact timescale of a linear process"""
+    decays, repeats = np.array([0.9, 0.5]), scale(1000, 2, page=400)
     for case, estimator, start, options in (
         ("TICA, runs in equilibrium", ks.tica, 0, {"symmetric": True}),
-        ("Reversible Koopman, runs started one deviation out", ks.reversible_koopman, 1, {"reweight": "one-pass"}),
+        ("Reversible Koopman, runs started out of equilibrium", ks.reversible_koopman, 1, {"reweight": "one-pass"}),
     ):
         held = []
         for seed in range(repeats):
@@ -68,24 +66,22 @@ def coverage(scale: Scale) -> Iterator[Row]:
                 lambda m: estimator(m).timescales[0], moments, n=scale(200, 5), seed=seed
             ).interval(0.9)
             held.append(low < -1 / np.log(decays[0]) < high)
-        blocks = " / ".join(f"{100 * np.mean(held[first : first + 200]):.1f}" for first in range(0, repeats, 200))
         share = np.mean(held)
-        yield Row(
-            case,
-            f"by 200 repeats: {blocks} %",
-            f"**{100 * share:.1f} %** of {repeats:,}",
-            "85 to 95 %",
-            0.85 <= share <= 0.95,
-        )
+        measured = f"{repeats:,} repeats; standard error {100 * np.sqrt(share * (1 - share) / repeats):.1f} %"
+        yield Row(case, measured, f"**{100 * share:.1f} %**", "85 to 95 %", 0.85 <= share <= 0.95)
 
 
 def mueller_brown(scale: Scale) -> Iterator[Row]:
-    """Müller–Brown at lag 1 with 200 functions: committor RMSE outside A and B, as mean ± deviation of 3 seeds"""
+    """Müller–Brown at lag 1 with 200 functions: committor RMSE outside A and B, as mean ± deviation of 3 seeds
+
+    The diffusion map has 1,500 landmarks. Its targets were set for 4,000 landmarks and 500 functions, which take
+    minutes for each seed and gave 0.033 and 0.122 on one.
+    """
     reference, size = ks.systems.mueller_brown().reference(scale(0.01, 0.1)), scale(200, 20)
-    bases = {"diffusion map": ks.basis.DiffusionMap(size, landmarks=scale(1500, 200)), "k-means": ks.basis.KMeans(size)}
+    bases = {"diffusion map": ks.basis.DiffusionMap(size, landmarks=scale(1500, 100)), "k-means": ks.basis.KMeans(size)}
     for dimensions, target in scale(((2, 0.035), (20, 0.13)), ((2, 1),)):
         system = ks.systems.mueller_brown(dimensions)
-        simulations = [system.simulate(scale(10_000, 1500), seed=seed) for seed in range(scale(3, 1))]
+        simulations = [system.simulate(scale(10_000, 700), seed=seed) for seed in range(scale(3, 1))]
         for name, basis in bases.items():
             errors, fluxes, times = [], [], []
             for runs in simulations:
@@ -111,11 +107,11 @@ def mueller_brown(scale: Scale) -> Iterator[Row]:
 
 
 def delay_embedding(scale: Scale) -> Iterator[Row]:
-    """Müller–Brown with only y observed: the passage time from y < 0.15 to y > 1.15, as mean ± deviation of 10 seeds"""
+    """Müller–Brown with only y observed: the passage time from y < 0.15 to y > 1.15, over 10 simulations"""
     system, a, b = ks.systems.mueller_brown(), ks.dga.Range(-1, low=1.15), ks.dga.Range(-1, high=0.15)
     exact = sampled_answers(a, b, scale(0.02, 0.1)).mfpt  # at 0.02, both borders fall midway between grid points
-    cases = {f"delay={delay}": ([1], delay) for delay in scale((0, 1, 2, 4, 6, 8), (0, 1))}
-    cases["x and y, no delay"] = ([0, 1], 0)
+    cases = {f"`delay={delay}`": ([1], delay) for delay in scale((0, 1, 2, 4, 6, 8), (1,), page=(0, 2, 4, 8))}
+    cases["Both x and y, no delay"] = ([0, 1], 0)
     times: dict[str, list[float]] = {case: [] for case in cases}
     for seed in range(scale(10, 1)):
         runs = system.simulate(scale(2000, 300), scale(3000, 1000), seed=seed)
@@ -126,23 +122,19 @@ def delay_embedding(scale: Scale) -> Iterator[Row]:
             times[case].append(ks.dga.mfpt(moments, start="B"))
     for case, found in times.items():
         measured = f"{mean_and_spread(np.divide(found, exact).tolist())} of exact"
-        yield Row(case, measured, f"**{mean_and_spread(found, 1)}**", f"exact {exact:.1f}")
+        yield Row(case, measured, f"**{mean_and_spread(found, 1)}**; exact {exact:.1f}")
 
 
-def alanine(scale: Scale) -> Iterator[Row]:
-    """Alanine dipeptide (data by the MSMBuilder developers, CC-BY), at a lag of 10 ps"""
-    if not ALANINE.is_dir():
-        yield Row("Alanine", "", "not run: set KOOPSTREAM_DATA")
-        return
+def _opened(scale: Scale, features: object) -> ks.Trajectories:
+    return ks.open(ks.open(ALANINE, features=features, dt=1, unit="ps")[: scale(10, 2)].load(), dt=1, unit="ps")
 
-    def opened(features: object) -> ks.Trajectories:
-        return ks.open(ks.open(ALANINE, features=features, dt=1, unit="ps")[: scale(10, 2)].load(), dt=1, unit="ps")
 
+def _state_scores(scale: Scale) -> Iterator[Row]:
     kinds = {"k-means": ks.basis.KMeans, "k-centers": ks.basis.KCenters, "UPGMA": ks.basis.UPGMA}
     for metric, features in scale(
         (("torsions", "torsions"), ("DRID", "drid"), ("RMSD", "coordinates")), (("torsions", "torsions"),)
     ):
-        data, options = opened(features), {"metric": "rmsd"} if metric == "RMSD" else {}
+        data, options = _opened(scale, features), {"metric": "rmsd"} if metric == "RMSD" else {}
         for name, kind in list(kinds.items())[metric == "RMSD" :]:
             sample = scale(500 if name == "UPGMA" else 10_000, 100)
             states = {n: kind(n, sample=sample, **options) for n in scale((10, 30, 100, 300), (4,))}
@@ -153,18 +145,26 @@ def alanine(scale: Scale) -> Iterator[Row]:
                 f"10 / 30 / 100 / 300 states: test {test}; training {train}",
                 f"**{scores.ranking[0][1]:.3f}** at {scores.best} states",
             )
-    torsions = opened(ks.features.Torsions(trig=False))
+
+
+def alanine(scale: Scale) -> Iterator[Row]:
+    """Alanine dipeptide at a lag of 10 ps"""
+    if not ALANINE.is_dir():
+        yield Row("Alanine", "", "not run: set KOOPSTREAM_DATA")
+        return
+    torsions = _opened(scale, ks.features.Torsions(trig=False))
     yield rate_of_psi(torsions, ks.basis.KMeans(scale(100, 9)).fit(torsions), scale)
     moments = ks.accumulate(
         ks.open(ALANINE, features="distances,angles,dihedrals", dt=1, unit="ps"), 10, symmetric=True
     )
     model = ks.sparse_tica(moments, rho=3e-3, standardize=True)
     yield Row(
-        f"Sparse tICA of {moments.n_features} features",
-        model.formula(),
-        f"**{model.timescales[0]:.0f} ps**",
-        f"dense {model.dense_timescales[0]:.0f} ps",
+        f"Slowest timescale, by sparse tICA of {moments.n_features} features",
+        f"it keeps {len(model.supports[0])} of them",
+        f"**{model.timescales[0]:.0f} ps**; with all features {model.dense_timescales[0]:.0f}",
     )
+    if not scale.for_page:
+        yield from map(for_terminal, _state_scores(scale))
 
 
 def rate_of_psi(data: ks.Trajectories, basis: Callable[[np.ndarray], np.ndarray], scale: Scale) -> Row:
@@ -181,8 +181,8 @@ def rate_of_psi(data: ks.Trajectories, basis: Callable[[np.ndarray], np.ndarray]
     return Row(
         "Rate from β to α, states on ψ",
         measured,
-        f"**{rate.estimate:.2f} / ns**",
-        f"counted {counted:.2f}",
+        f"**{rate.estimate:.2f} / ns**; counted {counted:.2f}",
+        "the interval holds the counted rate",
         bool(low <= counted <= high),
     )
 

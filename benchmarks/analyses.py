@@ -17,12 +17,12 @@ LAGS = [1, 2, 3, 5, 8, 10, 20, 30, 50, 100]
 
 
 def model_selection(scale: Scale) -> Iterator[Row]:
-    """Ten lags with 5-fold scores, from HDF5, and counting"""
+    """TICA at ten lags, each scored by 5-fold cross-validation, from HDF5, against deeptime"""
     import h5py
     from deeptime.decomposition import TICA
-    from deeptime.markov import TransitionCountEstimator
 
-    runs, lags = [noise(scale(40_000, 400), scale(256, 4), seed) for seed in range(5)], scale(LAGS, LAGS[:2])
+    n_frames, lags = scale(40_000, 400, page=20_000), scale(LAGS, LAGS[:2])
+    runs = [noise(n_frames, scale(256, 4), seed) for seed in range(5)]
     chunk = best_chunk(scale, lambda chunk: deeptime_covariances(runs[0], 10, chunk))
     with scratch() as folder:
         path = ks.open(runs).write(folder / "x.h5")
@@ -48,7 +48,13 @@ def model_selection(scale: Scale) -> Iterator[Row]:
                     fitted(loaded[:k] + loaded[k + 1 :], lag).score(2, fitted(loaded[k : k + 1], lag), dim=3)
 
         (first,), (second,) = scale.seconds(ours), scale.seconds(peer, repeats=1)
-    yield faster("256 features, 200,000 frames", first, second, "deeptime", 20)
+    yield faster(f"256 features, {5 * n_frames:,} frames", first, second, "deeptime", 20)
+
+
+def counting(scale: Scale) -> Iterator[Row]:
+    """Counting transitions, against deeptime"""
+    from deeptime.markov import TransitionCountEstimator
+
     labels = (
         np.cumsum(np.random.default_rng(0).integers(-20, 21, scale(10**8, 5000), np.int8), dtype=np.int32) % 1000
     ).astype(np.int32)
@@ -56,7 +62,7 @@ def model_selection(scale: Scale) -> Iterator[Row]:
     times = scale.seconds(
         lambda: ks.count(labels, None, 10)[10], lambda: peer_counts.fit(labels).fetch_model(), repeats=2
     )
-    yield faster("Counting 10⁸ frames into 1,000 states", *times, "deeptime", 1)
+    yield faster("10⁸ frames, 1,000 states", *times, "deeptime", 1)
 
 
 _COMMITTOR = """
@@ -139,4 +145,4 @@ def sparse_modes(scale: Scale) -> Iterator[Row]:
     yield replace(row, measured=f"{row.measured}; they differ by {np.abs(found['x'] - x.value).max():.0e}")
 
 
-BENCHMARKS = [model_selection, committors, sparse_modes]
+BENCHMARKS = [model_selection, counting, committors, sparse_modes]

@@ -12,7 +12,7 @@ from .common import Row, Scale, mean_and_spread
 
 
 def memory(scale: Scale) -> Iterator[Row]:
-    """A chain of 60 sites seen through 6 states, at lag 10: over the exact values, 5 seeds of 10⁷ frames"""
+    """A chain of 60 sites seen through only 6 states, at lag 10: the passage time, over 5 simulations"""
     chain, states = Chain(60, 5), ks.basis.Bins(6, [(0, 60)])
     exact_time = np.average(chain.time_to_b, weights=chain.stationary * chain.a)
     times, rates = {terms: [] for terms in (0, 1, 4)}, {terms: [] for terms in (0, 1, 4)}
@@ -23,12 +23,12 @@ def memory(scale: Scale) -> Iterator[Row]:
             times[terms].append(ks.dga.mfpt(sums, to="B", start="A") / exact_time)
             rates[terms].append(ks.dga.rate(sums).rate / chain.rate)
     for terms in times:
-        figure = f"passage time **{mean_and_spread(times[terms], 3)}**"
-        yield Row(f"memory_terms={terms}", f"rate {mean_and_spread(rates[terms], 3)}", figure)
+        figure = f"**{mean_and_spread(times[terms], 3)}** of exact"
+        yield Row(f"`memory_terms={terms}`", f"the rate is {mean_and_spread(rates[terms], 3)} of exact", figure)
 
 
 def rate_coverage(scale: Scale) -> Iterator[Row]:
-    """How often the 90 % intervals of the report on rates hold the truth: 20 folds, 150 repeats"""
+    """How often a 90 % interval of the report on rates holds the exact value: a chain of 12 sites, 150 repeats"""
     chain, held = Chain(12, 3), []
     exact = {"flux": chain.flux, "rate": chain.rate}
     exact["mfpt_A_to_B"] = np.average(chain.time_to_b, weights=chain.stationary * chain.a)
@@ -37,8 +37,8 @@ def rate_coverage(scale: Scale) -> Iterator[Row]:
         ends = ks.bootstrap(scalars_of_resamples(sums, 4), sums, n=scale(100, 3), seed=seed).interval(0.9, scale="log")
         limits = dict(zip(scalars(sums, 4), zip(*ends, strict=True), strict=True))
         held.append([limits[name][0] < value < limits[name][1] for name, value in exact.items()])
-    for name, share in zip(exact, np.mean(held, axis=0), strict=True):
-        yield Row(name.replace("_", " "), "", f"**{100 * share:.0f} %**", "85 to 95 %", 0.85 <= share <= 0.95)
+    for name, share in zip(("Flux", "Rate", "Passage time"), np.mean(held, axis=0), strict=True):
+        yield Row(name, "", f"**{100 * share:.0f} %**", "85 to 95 %", 0.85 <= share <= 0.95)
 
 
 BENCHMARKS = [memory, rate_coverage]

@@ -8,7 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,22 +22,32 @@ CHUNKS = (500, 2000, 10_000, 50_000)  # deeptime is timed at its best
 
 @dataclass(frozen=True)
 class Row:
+    """One line of a table. Pages leave out the target, so an exact answer belongs in `measured` or `figure`."""
+
     case: str
     measured: str
     figure: str
     target: str = ""
     met: bool | None = None
-    point: tuple[str, float, float] | None = None  # for the roofline: series, flops per byte, GFLOP/s
+    terminal_only: bool = False
+
+
+def for_terminal(row: Row) -> Row:
+    """Keep a row that only a maintainer needs off the pages."""
+    return replace(row, terminal_only=True)
 
 
 @dataclass(frozen=True)
 class Scale:
-    """Full size, or the toy size at which the tests run every benchmark."""
+    """Full size, what a page shows of it, or the toy size at which the tests run every benchmark."""
 
     toy: bool
+    for_page: bool = False  # slow rows for the terminal only are then skipped
 
-    def __call__(self, full: Any, toy: Any) -> Any:
-        return toy if self.toy else full
+    def __call__(self, full: Any, toy: Any, *, page: Any = None) -> Any:
+        if self.toy:
+            return toy
+        return page if self.for_page and page is not None else full
 
     def seconds(self, *actions: Callable[[], object], repeats: int = 3) -> list[float]:
         """Return the best time of each action. They take turns, so that a slow spell hits all alike."""
@@ -51,18 +61,21 @@ class Scale:
         return times.min(axis=0).tolist()
 
 
-def faster(case: str, ours: float, theirs: float, peer: str, target: float | None = None, **more: Any) -> Row:
-    figure, measured = f"**{theirs / ours:.2f}×** {peer}", f"{ours:.3g} s; {peer} {theirs:.3g} s"
-    return Row(
-        case, measured, figure, f"≥ {target:g}×" if target else "", theirs / ours >= target if target else None, **more
-    )
+def faster(case: str, ours: float, theirs: float, peer: str, target: float | None = None) -> Row:
+    figure, measured = f"**{significant(theirs / ours)}×** as fast", f"{ours:.3g} s; {peer} {theirs:.3g} s"
+    return Row(case, measured, figure, f"≥ {target:g}×" if target else "", theirs / ours >= target if target else None)
+
+
+def significant(value: float) -> str:
+    """Return three digits, or all of a larger number, without an exponent."""
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def at_most(case: str, measured: str, value: float, unit: str, target: float | None = None) -> Row:
     return Row(
         case,
         measured,
-        f"**{value:.3g}{unit}**",
+        f"**{significant(value)}{unit}**",
         f"≤ {target:g}{unit}" if target else "",
         value <= target if target else None,
     )

@@ -40,11 +40,11 @@ def _check_repeats(store: Path, block: np.ndarray, copies: int) -> float:
 
 
 def larger_than_memory(scale: Scale) -> Iterator[Row]:
-    """A real file of 30 GB and 64 features, read from disk"""
+    """Peak memory for a file of 64 features that is read from disk, not from the cache"""
     block, copies = noise(scale(1 << 20, 500), 64), scale(112, 3)
     with scratch() as folder:
         if shutil.disk_usage(folder).free < 1.2 * copies * block.nbytes:
-            yield Row("30 GB", "", "not run: too little disk")
+            yield Row("A file of 30 GB", "", "not run: too little disk")
             return
         with h5py.File(path := folder / "x.h5", "w") as file:
             dataset = file.create_dataset("x", (copies * len(block), 64), "f4")
@@ -59,8 +59,8 @@ def larger_than_memory(scale: Scale) -> Iterator[Row]:
         _evict(path)
         report = _job(path, folder / "run.h5")
         error = _check_repeats(folder / "run.h5", block, copies)
-    measured = f"{size / report['wall']:.2f} GB/s; a plain read {size / plain:.2f} GB/s; error {error:.0e}"
-    yield at_most(f"{size:.1f} GB", measured, report["MB"], " MB", 1000)
+    measured = f"{size / report['wall']:.2f} GB/s; a plain read {size / plain:.2f} GB/s; relative error {error:.0e}"
+    yield at_most(f"A file of {size:.0f} GB", measured, report["MB"], " MB", 1000)
 
 
 def terabyte(scale: Scale) -> Iterator[Row]:
@@ -85,7 +85,7 @@ def terabyte(scale: Scale) -> Iterator[Row]:
 
 
 def planning(scale: Scale) -> Iterator[Row]:
-    """Opening and recognising many small files: the same call on a finished store"""
+    """Opening many small feature files, and finding that a finished job has read them all"""
     times = []
     with scratch() as folder:
         for count in scale((10_000, 100_000), (5, 50)):
@@ -99,16 +99,22 @@ def planning(scale: Scale) -> Iterator[Row]:
 
 
 def kills(scale: Scale) -> Iterator[Row]:
-    """SIGKILL at random moments, with a checkpoint after every piece"""
+    """Jobs killed by SIGKILL at random moments, and run again"""
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
     import killing
 
     with scratch() as folder:
-        tallies = killing.kill_many(folder, scale(200, 1))
+        tallies = killing.kill_many(folder, scale(200, 1, page=40))
     for tally in tallies:
-        measured = f"{tally['kills']} kills, {tally['in_checkpoint']} of them during a checkpoint"
-        figure = f"**{tally['equal']}** resumed to equal bits"
-        yield Row(tally["job"], measured, figure, "all", tally["equal"] == tally["kills"])
+        measured = f"{tally['in_checkpoint']} kills fell during a checkpoint"
+        figure = f"**{tally['equal']} of {tally['kills']}** resumed to the same bits"
+        yield Row(
+            tally["job"].replace("DGA", "Committors and rates"),
+            measured,
+            figure,
+            "all",
+            tally["equal"] == tally["kills"],
+        )
 
 
 BENCHMARKS = [larger_than_memory, terabyte, planning, kills]

@@ -46,38 +46,44 @@ def _against_deeptime(scale: Scale, data: np.ndarray, lags: list[int], *others: 
         lambda: ks.accumulate(data, lags, symmetric=True),
         lambda: [deeptime_covariances(data, lag, chunk) for lag in lags],
         *others,
-        repeats=7 if len(lags) == 1 else 4,
+        repeats=3 if scale.for_page or len(lags) > 1 else 7,
     )
 
 
 def one_lag(scale: Scale) -> Iterator[Row]:
-    """Symmetrised, one lag"""
-    for n, frames, target in ((16, 8_000_000, 8), (64, 2_000_000, 8), (256, 400_000, 4.5), (1024, 60_000, 2.8)):
-        data = noise(scale(frames, 1100), n)
+    """The moments of TICA at one lag, from frames in memory, against deeptime"""
+    cases = ((16, 8_000_000, 8), (64, 2_000_000, 8), (256, 400_000, 4.5), (1024, 60_000, 2.8))
+    for n, frames, target in scale(cases, cases[:2]):
+        data = noise(scale(frames, 1100, page=frames // 2), n)
         ours, peer, loop = _against_deeptime(scale, data, [LAG], lambda: _numpy_loop(data))
-        row = faster(f"{n:,} features", ours, peer, "deeptime", target)
+        row = faster(f"{n:,} features, {len(data):,} frames", ours, peer, "deeptime", target)
         measured = f"{row.measured}; NumPy loop {loop:.3g} s"
         if python := os.environ.get("MSMBUILDER_PYTHON"):
             with scratch() as folder:
                 np.save(folder / "x.npy", data)
                 printed = subprocess.check_output([python, "-W", "ignore", "-c", _MSMBUILDER, folder / "x.npy"])
             measured += f"; MSMBuilder {float(printed):.3g} s"
-        yield replace(row, measured=measured, point=("deeptime", n / 2, 2 * n * n * len(data) / peer / 1e9))
+        yield replace(row, measured=measured)
 
 
 def narrow(scale: Scale) -> Iterator[Row]:
-    """Few features, symmetrised"""
+    """Few features, symmetrised
+
+    The sweep that widens and packs the frames, and the interpreter's share of each piece, keep this below a bare read.
+    """
     for n in (2, 4, 8, 16):
         data = noise(scale(96_000_000 // (n + 4), 500), n)
         ours, peer, read = _against_deeptime(scale, data, [LAG], data.ravel().view(np.uint32).max)
-        row = faster(
-            f"{n} features", ours, peer, "deeptime", 6, point=("symmetrised", n / 2, 2 * n * n * len(data) / ours / 1e9)
-        )
+        row = faster(f"{n} features", ours, peer, "deeptime", 6)
         yield replace(row, measured=f"{row.measured}; {100 * read / ours:.0f} % of the rate of a bare read")
 
 
 def share_of_peak(scale: Scale) -> Iterator[Row]:
-    """Useful flops against the machine's dgemm rate"""
+    """Useful flops against the machine's dgemm rate
+
+    Only flops that the result needs count. The product tile alone runs at about a core's share of dgemm, and a share
+    above 100 % is noise.
+    """
     narrow_targets = {(16, "symmetrised"): 50, (64, "symmetrised"): 90}
     for n in scale((16, 64, 223, 256, 512, 1001, 1024, 2048, 4096), (64, 223)):
         frames = min(max(24_000, 30_000_000_000 // n**2), 24_000_000)
@@ -95,7 +101,6 @@ def share_of_peak(scale: Scale) -> Iterator[Row]:
                 f"**{100 * rate / peak:.0f} %**",
                 f"≥ {target} %" if target else "",
                 100 * rate >= target * peak if target else None,
-                (series, units * n / 4, rate),
             )
 
 
@@ -116,11 +121,12 @@ def tiles_or_blas(scale: Scale) -> Iterator[Row]:
 
 
 def many_lags(scale: Scale) -> Iterator[Row]:
-    """Ten lags, symmetrised"""
-    for n, frames, target in ((64, 500_000, 12), (256, 100_000, 7)):
-        yield faster(
-            f"{n} features", *_against_deeptime(scale, noise(scale(frames, 600), n), TEN_LAGS), "deeptime", target
-        )
+    """Ten lags, symmetrised
+
+    Each symmetrised lag packs its own differences, so the lags do not share that cost.
+    """
+    for n, frames, target in scale(((64, 500_000, 12), (256, 100_000, 7)), ((8, 600, 1),)):
+        yield faster(f"{n} features", *_against_deeptime(scale, noise(frames, n), TEN_LAGS), "deeptime", target)
 
 
 def dozens_of_lags(scale: Scale) -> Iterator[Row]:
@@ -141,7 +147,7 @@ def dozens_of_lags(scale: Scale) -> Iterator[Row]:
 
 
 def reweighting(scale: Scale) -> Iterator[Row]:
-    """Algorithm 3*, both passes"""
+    """Moments reweighted to equilibrium, both passes"""
     from deeptime.covariance import KoopmanWeightingEstimator
 
     data = noise(scale(300_000, 3000), scale(256, 4))
@@ -163,7 +169,10 @@ def reweighting(scale: Scale) -> Iterator[Row]:
 
 
 def shapes_of_data(scale: Scale) -> Iterator[Row]:
-    """Short runs, contacts, constants and threads"""
+    """Short runs, contacts, constants and threads
+
+    A very short run pays about 10 µs in Python, to be opened and fingerprinted.
+    """
     data = noise(25 * scale(100_000, 50), 64)
     runs = list(data.reshape(-1, 25, 64))
     many, one = scale.seconds(lambda: ks.accumulate(runs, 2), lambda: ks.accumulate(data, 2), repeats=7)

@@ -6,7 +6,7 @@ import numpy as np
 
 import koopstream as ks
 
-from .common import Row, Scale
+from .common import Row, Scale, for_terminal
 
 _FOLDS = 20
 _LEVEL = 0.9
@@ -51,7 +51,7 @@ def _intervals(counts: ks.Counts, n: int, seed: int) -> tuple[np.ndarray, np.nda
 
 
 def few_crossings(scale: Scale) -> Iterator[Row]:
-    """Coverage of 90 % intervals with few crossings between two wells"""
+    """How often a 90 % interval holds the exact value, when a run crosses between two wells only a few times"""
     matrix, stationary = _chain()
     exact, runs = _exact(matrix, stationary), scale(100, 2)
     for crossings in scale((5, 20, 100), (20,)):
@@ -62,15 +62,16 @@ def few_crossings(scale: Scale) -> Iterator[Row]:
         found = [_intervals(ks.count(walk, None, 1, folds=_FOLDS), scale(60, 5), k) for k, walk in enumerate(walks)]
         low, high, disconnected = map(np.array, zip(*found, strict=True))
         covered = 100 * ((low <= exact) & (exact <= high)).mean(axis=0)
-        impossible = (~((low >= 0) & (high <= [np.inf, 1, np.inf]))).sum(axis=0)
-        for name, share, bad in zip(_QUANTITIES, covered, impossible, strict=True):
-            yield Row(
-                f"{crossings} crossings, {name}",
-                f"{len(walks)} runs; {bad} impossible limits; {100 * disconnected.mean():.0f} % disconnected",
-                f"**{share:.0f} %**",
-                "{} to {} %, none impossible".format(*_TARGET),
-                _TARGET[0] <= share <= _TARGET[1] and not bad,
-            )
+        impossible = (~((low >= 0) & (high <= [np.inf, 1, np.inf]))).sum()
+        yield Row(
+            f"About {crossings} crossings",
+            f"{len(walks)} repeats",
+            "; ".join(f"{name} **{share:.0f} %**" for name, share in zip(_QUANTITIES, covered, strict=True)),
+            "{} to {} %".format(*_TARGET),
+            _TARGET[0] <= covered.min() and covered.max() <= _TARGET[1],
+        )
+        measured = f"{100 * disconnected.mean():.0f} % of the resamples were disconnected"
+        yield for_terminal(Row("Impossible limits", measured, f"**{impossible}**", "none", not impossible))
 
 
 BENCHMARKS = [few_crossings]

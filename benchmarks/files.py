@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,18 @@ from scipy.signal import lfilter
 import koopstream as ks
 from koopstream.data.trajectories import source_of
 
-from .common import Row, Scale, at_most, best_chunk, deeptime_covariances, faster, in_new_process, noise, scratch
+from .common import (
+    Row,
+    Scale,
+    at_most,
+    best_chunk,
+    deeptime_covariances,
+    faster,
+    for_terminal,
+    in_new_process,
+    noise,
+    scratch,
+)
 
 LAG = 10
 
@@ -43,11 +53,12 @@ def _decode(path: Path) -> None:
 
 
 def feature_stores(scale: Scale) -> Iterator[Row]:
-    """HDF5 and Zarr, symmetrised, one lag"""
+    """The same moments from feature files, against a loop that reads them into deeptime"""
     forms = ["contiguous", "chunked", "chunks=True", "gzip and shuffle"]
-    for n in scale((64, 256), (8,)):
+    forms = [*(f"HDF5, {form}" for form in forms), "Zarr, zstd", "Zarr, sharded"]
+    for n in scale((64, 256), (8,), page=(64,)):
         data = lfilter([0.1], [1, -0.99], noise(scale(64_000_000 // n, 3000), n), axis=0).astype(np.float32) + 3
-        for form in [*(f"HDF5, {form}" for form in forms), "Zarr, zstd", "Zarr, sharded"]:
+        for form in scale(forms, forms, page=("HDF5, chunked", "HDF5, gzip and shuffle", "Zarr, zstd")):
             with scratch() as folder, ExitStack() as stack:
                 path, array = _write(folder, form, data, stack)
                 rows = (array.chunks or (1024,))[0]
@@ -58,17 +69,12 @@ def feature_stores(scale: Scale) -> Iterator[Row]:
                     partial(ks.accumulate, data, LAG, symmetric=True),
                     partial(deeptime_covariances, array, LAG, chunk),
                 )
-            row, overhead = (
-                faster(f"{form}, {n} features", ours, peer, "a loop into deeptime", 3),
+            yield faster(f"{form}, {len(data):,} frames of {n} features", ours, peer, "the loop", 3)
+            measured, overhead = (
+                f"decoding {decoding:.3g} s, computing {computing:.3g} s",
                 ours / (decoding + computing),
             )
-            yield replace(
-                row,
-                measured=f"{ours:.3g} s; decoding {decoding:.3g} s, computing {computing:.3g} s; loop {peer:.3g} s",
-                figure=f"**{overhead:.2f}×** the sum; **{peer / ours:.1f}×** the loop",
-                target="≤ 1.15×; ≥ 3×",
-                met=bool(row.met) and overhead <= 1.15,
-            )
+            yield for_terminal(at_most("Against the sum of its parts", measured, overhead, "× the time", 1.15))
 
 
 def _chain(n_residues: int, n_frames: int) -> mdtraj.Trajectory:
@@ -125,7 +131,8 @@ def simulation_output(scale: Scale) -> Iterator[Row]:
             partial(_mdtraj_loop, path, trajectory.topology, chunk),
         )
         yield faster("XTC of 600 atoms, backbone torsions", *times, "mdtraj into deeptime", 1.5)
-        yield _tenfold("XTC", path, path.read_bytes(), "features='torsions', ignore_time=True")
+        if not scale.toy:
+            yield _tenfold("XTC", path, path.read_bytes(), "features='torsions', ignore_time=True")
         for form in ("%.18e", "%.6f"):
             path = folder / "COLVAR"
             header = "! FIELDS " + " ".join(f"d{column}" for column in range(20))
@@ -140,7 +147,7 @@ def _open_parts(folder: Path, top: mdtraj.Topology) -> None:
 
 
 def planning_parts(scale: Scale, counts: tuple[int, int] = (10_000, 100_000)) -> Iterator[Row]:
-    """Opening a project of small XTC files, with ten parts to a clone"""
+    """Opening a project of small XTC files, and joining each ten of them into one run"""
     times, run = [], _chain(4, 50)
     for count in scale(counts, (10, 20)):
         with scratch() as folder:

@@ -13,7 +13,7 @@ from koopstream.data.trajectories import source_of
 from koopstream.formats.file import File
 from koopstream.formats.md.xtc import XtcReader
 
-from .common import Row, Scale, at_most, faster, scratch
+from .common import Row, Scale, at_most, faster, scratch, significant
 from .protein import CUBE, DODECAHEDRON, complex_structure, simulate
 
 HEAVY = "protein and not element H"
@@ -78,7 +78,7 @@ def _stream(data: ks.Trajectories) -> None:
 
 def _per_frame(case: str, ours: float, theirs: float, target: float | None) -> Row:
     row = faster(case, ours, theirs, "mdtraj", target)
-    return replace(row, measured=f"{1e6 * ours:.3g} µs a frame; mdtraj {1e6 * theirs:,.0f}")
+    return replace(row, measured=f"{significant(1e6 * ours)} µs a frame; mdtraj {1e6 * theirs:,.0f}")
 
 
 def _compare(scale: Scale, case: Case, path: Path, top: Path) -> Row:
@@ -110,7 +110,12 @@ def _decode_by_mdtraj(path: Path) -> None:
 
 
 def features(scale: Scale) -> Iterator[Row]:
-    """From an XTC file of a protein of 220 residues in a box to features, on one core"""
+    """From an XTC file of a protein of 220 residues to features, on one core, against mdtraj
+
+    Decoding is the floor for the cheap features, so the ligand's distances cannot be much over ten times mdtraj's in
+    a cubic box. Closest atoms take four fifths of their time in 1.3 million atom pairs a frame, and DRID nearly all of
+    it in float64 reciprocal roots.
+    """
     structure, n_frames = complex_structure(scale(220, 8)), scale(2000, 20)
     with scratch() as folder:
         run, path, top = simulate(structure, n_frames, CUBE), folder / "run.xtc", folder / "top.pdb"
@@ -148,8 +153,11 @@ def _mdtraj_into_deeptime(paths: list[Path], top: Path, pairs: np.ndarray, chunk
 
 
 def whole_job(scale: Scale) -> Iterator[Row]:
-    """Solvated XTC files to TICA at five lags, on all cores"""
-    structure, n_waters = complex_structure(scale(220, 24)), scale(12_900, 1200)
+    """Solvated XTC files to TICA at five lags, against mdtraj feeding deeptime
+
+    The six products alone take over 5 s at a dgemm rate of 100 GFLOP/s, and mdtraj takes 2 s to parse the topology.
+    """
+    structure, n_waters = complex_structure(*scale((220,), (24, 3))), scale(12_900, 100)
     n_files, n_frames = scale(20, 2), scale(1000, 60)
     # Three residues in ten, so that there are about 2,000 pairs.
     residues = np.flatnonzero(np.isin(np.arange(structure.n_residues - 1) % 10, (0, 3, 6)))
@@ -173,14 +181,14 @@ def whole_job(scale: Scale) -> Iterator[Row]:
         before = _bytes_read()
         (ours_time,) = scale.seconds(ours, repeats=1)
         read, size = _bytes_read() - before, sum(path.stat().st_size for path in paths)
-        ours_time, (their_time,) = min(ours_time, *scale.seconds(ours, repeats=2)), scale.seconds(theirs, repeats=1)
+        ours_time, (their_time,) = min(ours_time, *scale.seconds(ours, repeats=1)), scale.seconds(theirs, repeats=1)
         np.testing.assert_allclose(found["ours"], found["theirs"], atol=1e-3)
         run.atom_slice(range(structure.n_atoms)).save(folder / "solute.xtc")
         solute = (folder / "solute.xtc").stat().st_size / paths[-1].stat().st_size
     case = f"{n_files * n_frames:,} frames of {run.n_atoms:,} atoms, {len(pairs):,} residue distances"
-    yield faster(case, ours_time, their_time, "mdtraj into deeptime", 30)
+    yield faster(case, ours_time, their_time, "mdtraj and deeptime", 30)
     measured = f"{read / 1e6:,.0f} of {size / 1e6:,.0f} MB; the solute is {100 * solute:.0f} %"
-    yield at_most("Bytes read", measured, 100 * read / size, " %", 25)
+    yield at_most("Share of the files that is read", measured, 100 * read / size, " %", 25)
 
 
 BENCHMARKS = [features, whole_job]

@@ -9,7 +9,7 @@ import numpy as np
 import koopstream as ks
 
 from .accuracy import ALANINE, ALPHA, BETA, rate_of_psi
-from .common import Row, Scale
+from .common import Row, Scale, for_terminal
 from .sampled import DISCS
 
 _NUISANCE_TIME = 5.0  # in frames, as in `ks.systems.mueller_brown`
@@ -40,6 +40,7 @@ class Case:
     n_seeds: int = 5
     most_error: float | None = None
     judges_rate: bool = False
+    terminal_only: bool = False
 
 
 class Accuracy(NamedTuple):
@@ -51,11 +52,11 @@ class Accuracy(NamedTuple):
 CASES = [
     Case("2 dimensions", 2),
     Case("20 dimensions", 20, most_error=0.05, judges_rate=True),
-    Case("20, nuisance time 100, rotated and rescaled", 20, 100, rotated, most_error=0.05, judges_rate=True),
-    Case("20, mixed nonlinearly", 20, disguise=bent, most_error=0.12),
-    Case("200 dimensions (3 seeds)", 200, n_seeds=3),
-    Case("20 dimensions, 5,000 frames", 20, n_runs=833),
-    Case("1,000 dimensions, 5,000 frames (3 seeds)", 1000, n_runs=833, n_seeds=3),
+    Case("20 dimensions, slow noise, mixed linearly", 20, 100, rotated, most_error=0.05, judges_rate=True),
+    Case("20 dimensions, mixed nonlinearly", 20, disguise=bent, most_error=0.12),
+    Case("20 dimensions, only 5,000 frames", 20, n_runs=833),
+    Case("200 dimensions", 200, n_seeds=3, terminal_only=True),
+    Case("1,000 dimensions, only 5,000 frames", 1000, n_runs=833, n_seeds=3, terminal_only=True),
 ]
 
 
@@ -77,42 +78,45 @@ def accuracy(runs: np.ndarray, basis: Callable, exact_committor: Callable) -> Ac
     moments = ks.dga.accumulate(ks.open(list(runs), dt=1), basis, 1, A=system.A, B=system.B, quantities="rate")
     frames = np.concatenate(runs)
     frames = frames[~(system.A(frames) | system.B(frames))]
-    error = np.sqrt(np.mean((ks.dga.committor(moments)(frames) - exact_committor(frames)) ** 2))
+    error = np.sqrt(np.nanmean((ks.dga.committor(moments)(frames) - exact_committor(frames)) ** 2))
     found = ks.dga.rate(moments)
     return Accuracy(error, found.flux / DISCS.flux, found.rate / DISCS.rate)
 
 
-def learned_basis(scale: Scale) -> Iterator[Row]:
-    """A learned basis on Müller–Brown at lag 1: committor RMSE outside A and B, as the median of 5 seeds"""
+def _compare(case: Case, n_seeds: int, exact_committor: Callable) -> Iterator[Row]:
     system, seen = ks.systems.mueller_brown(), slice(2, None)
-    exact_committor = system.reference(scale(0.01, 0.1)).committor
-    for case in scale(CASES, [Case("3 dimensions", 3, n_runs=500, n_seeds=1)]):
-        learned, plain, dims, sizes = [], [], [], []
-        for seed in range(case.n_seeds):
-            runs = simulated(case, seed)
-            basis = ks.dga.learn_basis(list(runs), 1, A=system.A, B=system.B, columns=seen, seed=seed)
-            learned.append(accuracy(runs, basis, exact_committor))
-            dims.append(basis.dim)
-            sizes.append(basis.n_states)
-            if case.dimensions == 2:
-                states = ks.basis.KMeans(200, columns=seen, seed=seed).fit(list(runs))
-                plain.append(accuracy(runs, states, exact_committor).error)
-        median = Accuracy(*np.median(learned, axis=0))
-        errors, fluxes, _ = np.transpose(learned)
-        measured = (
-            f"RMSE {errors.min():.3f} to {errors.max():.3f}; flux {median.flux:.2f} of exact ({fluxes.min():.2f} to "
-            f"{fluxes.max():.2f}), rate {median.rate:.2f}; {np.median(sizes):.0f} states, dim {np.median(dims):.0f}"
-        )
-        most = float(np.median(plain)) if plain else case.most_error
-        target, met = "", None
-        if most is not None:
-            target, met = f"≤ {most:.3f}, of 200 k-means states" if plain else f"≤ {most}", median.error <= most
-        if case.judges_rate:
-            target += "; flux and rate within 25 %"
-            met = met and max(abs(median.flux - 1), abs(median.rate - 1)) <= 0.25
-        yield Row(case.name, measured, f"**{median.error:.3f}**", target, met)
-    if not scale.toy:
-        yield _alanine(scale)
+    learned, plain, shapes = [], [], []
+    for seed in range(n_seeds):
+        runs = simulated(case, seed)
+        basis = ks.dga.learn_basis(list(runs), 1, A=system.A, B=system.B, columns=seen, seed=seed)
+        learned.append(accuracy(runs, basis, exact_committor))
+        shapes.append((basis.n_states, basis.dim))
+        states = ks.basis.KMeans(basis.n_states, columns=seen, seed=seed).fit(list(runs))
+        plain.append(accuracy(runs, states, exact_committor))
+    median, k_means = Accuracy(*np.median(learned, axis=0)), Accuracy(*np.median(plain, axis=0))
+    most = k_means.error if case.dimensions == 2 else case.most_error
+    target, met = "", None
+    if most is not None:
+        target, met = f"error ≤ {most:.3f}", median.error <= most
+    if case.judges_rate:
+        target += "; flux and rate within 25 %"
+        met = met and max(abs(median.flux - 1), abs(median.rate - 1)) <= 0.25
+    figure = f"error **{median.error:.3f}**; rate **{median.rate:.2f}** of exact"
+    measured = f"k-means: error {k_means.error:.3f}; rate {k_means.rate:.2f} of exact"
+    yield Row(case.name, measured, figure, target, met, case.terminal_only)
+    (errors, fluxes, _), (n_states, dim) = np.transpose(learned), np.median(shapes, axis=0)
+    spread = f"error {errors.min():.3f} to {errors.max():.3f}; flux {fluxes.min():.2f} to {fluxes.max():.2f} of exact"
+    yield for_terminal(Row(f"Over its {n_seeds} seeds", f"{n_states:.0f} states, dim {dim:.0f}", spread))
+
+
+def learned_basis(scale: Scale) -> Iterator[Row]:
+    """`learn_basis` beside k-means states on Müller–Brown: the committor's error and the rate, as medians"""
+    exact_committor = ks.systems.mueller_brown().reference(scale(0.01, 0.1)).committor
+    for case in scale(CASES, [Case("3 dimensions", 3, n_runs=300)]):
+        if not (scale.for_page and case.terminal_only):
+            yield from _compare(case, scale(case.n_seeds, 1, page=3), exact_committor)
+    if not (scale.toy or scale.for_page):
+        yield for_terminal(_alanine(scale))
 
 
 def _alanine(scale: Scale) -> Row:

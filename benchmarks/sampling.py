@@ -13,19 +13,17 @@ _STATES = {"A": ks.dga.Range(0, high=int(ensemble.A.sum())), "B": ks.dga.Range(0
 
 
 def _covered(case: str, resampled: list, exact: float) -> Row:
-    held = np.mean([low < exact < high for low, high in (each.interval(0.9) for each in resampled)])
+    held = sum(low < exact < high for low, high in (each.interval(0.9) for each in resampled))
     ratios = [each.estimate / exact for each in resampled]
-    return Row(
-        case, f"90 % intervals held it {100 * held:.0f} % of the time", f"**{mean_and_spread(ratios)}** of exact"
-    )
+    return Row(case, f"{held} of {len(ratios)} intervals of 90 % held it", f"**{mean_and_spread(ratios)}** of exact")
 
 
 def weighted_ensemble(scale: Scale) -> Iterator[Row]:
-    """A weighted ensemble in a double well of 5 kT: 150 iterations of 8 frames, lag 12, 10 blocks, 100 repeats"""
+    """A weighted ensemble in a double well of 5 kT: 150 iterations of 8 frames, at lag 12"""
     matrix, start = ensemble.chain(), np.array([[ensemble.START]])
     for recycle in (False, True):
         timescales, times, rates = [], [], []
-        for seed in range(scale(100, 1)):
+        for seed in range(scale(100, 1, page=50)):
             with scratch() as folder:
                 size = {"iterations": scale(150, 40), "steps": 8, "per_bin": scale(16, 4)}
                 path = ensemble.write_ensemble(folder / "west.h5", recycle=recycle, seed=seed, **size)
@@ -44,7 +42,7 @@ def weighted_ensemble(scale: Scale) -> Iterator[Row]:
 
 
 def path_weights(scale: Scale) -> Iterator[Row]:
-    """A double well of 5 kT with 3 kT taken off its barrier: the slowest timescale over the exact one, 10 seeds"""
+    """A double well of 5 kT with a bias of 3 kT on its barrier: the slowest timescale, over 10 simulations"""
     lags, states, exact = [5, 20, 100, 400], ks.basis.Bins(60, [(-1.5, 1.5)]), ensemble.unbiased_timescale()
     corrected, uncorrected, shares = [], [], []
     for seed in range(scale(10, 1)):
@@ -59,7 +57,7 @@ def path_weights(scale: Scale) -> Iterator[Row]:
         measured = f"{100 * share.mean():.2g} % of the pairs are effective; frame weights alone give {bad.mean():.2f}"
         is_judged = bool(share.mean() > 0.1)
         met = bool(abs(good.mean() - 1) <= 0.05) if is_judged else None
-        yield Row(f"Lag {lag}", measured, f"**{mean_and_spread(good)}**", "within 5 %" * is_judged, met)
+        yield Row(f"Lag {lag}", measured, f"**{mean_and_spread(good)}** of exact", "within 5 %" * is_judged, met)
 
 
 BENCHMARKS = [weighted_ensemble, path_weights]

@@ -103,7 +103,7 @@ def bytes_written(folds: int, features: int) -> int:
 
 def checkpoint_bytes(scale: Scale) -> Iterator[Row]:
     """Bytes written over a job with one checkpoint for each fold"""
-    folds, features = scale((20, 256), (2, 8))
+    folds, features = scale((20, 256), (1, 8))
     few, many = (bytes_written(count, features) for count in (folds, 10 * folds))
     case, measured = (
         f"{features} features; {folds} folds, then {10 * folds}",

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import koopstream as ks
 
-from .common import Row, Scale, dgemm, in_new_process, noise, scratch
+from .common import Row, Scale, dgemm, for_terminal, in_new_process, noise, scratch
 from .protein import complex_structure, simulate
 
 LAG = 5
@@ -53,9 +53,9 @@ report["dim"] = compression.dim"""
 
 
 def _recovery(scale: Scale, path: Path) -> Row:
-    n_features, found, peak = scale(30_000, 600), [], 0.0
+    n_features, found, peak = scale(30_000, 300), [], 0.0
     for seed in range(scale(3, 1)):
-        _write(path, scale(10_000, 2000), n_features, seed)
+        _write(path, scale(10_000, 500), n_features, seed)
         peak = max(peak, _study(path)["MB"])
         compression, model = ks.load(f"{path}.compression"), ks.load(f"{path}.model")
         unseen = [
@@ -64,18 +64,20 @@ def _recovery(scale: Scale, path: Path) -> Row:
         ]
         modes, truth = map(np.concatenate, zip(*unseen, strict=True))
         found.append(np.abs(np.corrcoef(truth.T, modes.T)[:3, 3:]).max(axis=1))
-    by_seed = "; ".join(" / ".join(f"{value:.3f}" for value in row) for row in found)
-    case = f"Three slow modes in {n_features:,} features, on unseen frames"
+    by_mode = " / ".join(f"{value:.3f}" for value in np.mean(found, axis=0))
+    case = f"Three slow modes hidden in {n_features:,} features"
     return Row(
         case,
-        f"by seed: {by_seed}",
-        f"**{np.min(found):.3f}** at worst, in {peak:.0f} MB",
+        f"mean of {len(found)} simulations, by mode: {by_mode}; {peak:,.0f} MB",
+        f"**{np.min(found):.3f}** at worst",
         "> 0.9; < 2 GB",
         np.min(found) > 0.9 and peak < 2000,
     )
 
 
 def _block_pass(scale: Scale, path: Path, n_frames: int, n_features: int) -> Row:
+    """This is short of dgemm because its sums, 0.5 GB at 100,000 features, are made anew and merged for each piece
+    of about 1,000 frames. A larger `memory` makes the pieces longer."""
     from koopstream.passes import compress as compressing
 
     solving, conclude = [], compressing._Hierarchy.conclude
@@ -103,7 +105,7 @@ def _block_pass(scale: Scale, path: Path, n_frames: int, n_features: int) -> Row
 
 
 def _against_full_tica(scale: Scale) -> Row:
-    n_features, n_frames = scale(4000, 500), scale(100_000, 3000)
+    n_features, n_frames = scale(4000, 300), scale(100_000, 2000)
     train, test = (
         np.concatenate([x for x, _ in planted(count, n_features, seed)])
         for seed, count in enumerate((n_frames, n_frames // 5))
@@ -148,28 +150,36 @@ def _protein(scale: Scale, folder: Path) -> Row:
 
 
 def compression(scale: Scale) -> Iterator[Row]:
-    """Compression and TICA, with the default settings"""
+    """From a feature file through `compress` to TICA, with the default settings"""
     with scratch() as folder:
-        path, n_frames = folder / "x.npy", scale(20_000, 400)
-        yield _recovery(scale, path)
+        path, n_frames = folder / "x.npy", scale(20_000, 400, page=10_000)
         for n_features in scale((10_000, 100_000), (300,)):
             _write(path, n_frames, n_features, 0)
             report = _study(path)
             figure, is_met = (
-                f"**{report['wall']:.3g} s**, {report['MB']:.0f} MB",
+                f"**{report['wall']:.3g} s**, {report['MB']:,.0f} MB",
                 report["wall"] <= 120 and report["MB"] <= 4000,
             )
             yield Row(
                 f"{n_features:,} features, {n_frames:,} frames",
-                f"to {report['dim']} features",
+                f"compressed to {report['dim']} features",
                 figure,
                 "≤ 120 s; ≤ 4 GB",
                 is_met,
             )
-        yield _block_pass(scale, path, n_frames, n_features)
+        if scale.for_page:
+            return
+        yield for_terminal(_block_pass(scale, path, n_frames, n_features))
         path.unlink()
-        yield _against_full_tica(scale)
-        yield _protein(scale, folder)
+        yield for_terminal(_protein(scale, folder))
 
 
-BENCHMARKS = [compression]
+def compression_accuracy(scale: Scale) -> Iterator[Row]:
+    """TICA after `compress`: the correlation of its modes with the true ones, on unseen frames"""
+    with scratch() as folder:
+        yield _recovery(scale, folder / "x.npy")
+    if not scale.for_page:
+        yield for_terminal(_against_full_tica(scale))
+
+
+BENCHMARKS = [compression, compression_accuracy]

@@ -1,19 +1,85 @@
-"""Every benchmark at toy size, so that none goes stale. Nothing here is timed against a target."""
+"""Every benchmark at toy size, so that none goes stale, and the writing of pages. Nothing here is timed."""
+
+from pathlib import Path
 
 import pytest
 
 from benchmarks.__main__ import BENCHMARKS, main
+from benchmarks.common import Row, for_terminal
+from benchmarks.page import published
 
-DRAWN = ["one_lag", "narrow", "share_of_peak"]
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+@pytest.mark.parametrize("name", BENCHMARKS)
+def test_a_benchmark_prints_its_table(name, capsys):
+    main([name, "--toy"])
+    assert capsys.readouterr().out.count("\n| ") >= 2
+
+
+@pytest.mark.parametrize("name", ["performance.md", "accuracy.md"])
+def test_a_page_publishes_known_benchmarks_without_targets(name):
+    names, text = published(DOCS / name), (DOCS / name).read_text()
+    assert names and set(names) <= set(BENCHMARKS)
+    assert text.count("<!--") == 2 * (len(names) + 1)  # each marker is closed, and one is the machine's
+    assert "Target" not in text and "missed" not in text
+
+
+def sound(scale):
+    """A title
+
+    For maintainers.
+    """
+    yield Row("shown", "2 s", f"size {scale(100, 1, page=10)}", "≥ 3×", False)
+    yield for_terminal(Row("hidden", "", "5"))
+
+
+def broken(scale):
+    """Another title"""
+    yield Row("half done", "", "1")
+    raise ValueError("out of order")
+
+
+def marked(**texts):
+    return "".join(f"Before {name}\n<!-- {name} -->\n{text}<!-- end -->\n" for name, text in texts.items())
+
+
+@pytest.fixture
+def page(tmp_path, monkeypatch):
+    monkeypatch.setattr("benchmarks.__main__.BENCHMARKS", {"sound": sound, "broken": broken})
+    monkeypatch.setattr("benchmarks.page.describe_machine", lambda: "This machine")
+    return tmp_path / "page.md"
+
+
+TABLE = "**A title**\n\n| Case | Result | Details |\n| --- | --- | --- |\n| shown | size 10 | 2 s |\n"
+
+
+def test_a_page_gets_its_own_benchmarks_and_the_terminal_their_targets(page, capsys):
+    page.write_text(marked(machine="", sound="old\n"))
+    main(["--write", str(page)])
+    assert page.read_text() == marked(machine="This machine\n", sound=TABLE)
+    printed = capsys.readouterr().out
+    assert "≥ 3× (missed)" in printed and "| hidden |" in printed and "sound took" in printed
+
+
+def test_a_failure_keeps_its_table_and_stops_no_other(page, capsys):
+    page.write_text(marked(broken="old\n", sound=""))
+    with pytest.raises(SystemExit, match="failed.*: broken"):
+        main(["--write", str(page)])
+    assert page.read_text() == marked(broken="old\n", sound=TABLE)
+    assert "out of order" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
-    "names", [DRAWN, *([name] for name in BENCHMARKS if name not in DRAWN)], ids=lambda names: names[0]
+    ("text", "names", "message"),
+    [
+        (marked(sound="", suond=""), [], "unknown benchmarks: suond"),
+        (marked(broken=""), ["sound"], "no marker for sound"),
+        ("Prose", [], "no marker of a benchmark"),
+    ],
 )
-def test_a_benchmark_writes_its_table(names, tmp_path):
-    page = tmp_path / "performance.md"
-    page.write_text(f"Before\n<!-- {names[0]} -->\nold figures\n<!-- end -->\nAfter\n")
-    main([*names, "--toy", "--write", str(page)])
-    table = page.read_text().split("After")[0]
-    assert table.startswith("Before") and "old figures" not in table and table.count("\n| ") >= 2
-    assert (tmp_path / "roofline.png").exists() == (names == DRAWN)
+def test_a_wrong_name_is_refused_before_anything_runs(page, capsys, text, names, message):
+    page.write_text(text)
+    with pytest.raises(SystemExit):
+        main([*names, "--write", str(page)])
+    assert message in capsys.readouterr().err and page.read_text() == text

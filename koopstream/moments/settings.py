@@ -8,6 +8,7 @@ Reweight: TypeAlias = bool | Literal["one-pass"]
 StoredSetting: TypeAlias = bool | int | float | str | tuple[int, ...] | tuple[str, ...] | None
 
 PATH_WEIGHTS = "path_weights"  # the role of that source, and its key among the details
+RECYCLING_CUTS = "Recycling cuts the pairs that reach the target"  # in the warning that such a store keeps
 BIAS_WEIGHTS = "exp(bias / "  # how the function of `bias_weights` starts to describe itself
 
 # What a store records for each kind of job, and then for all. The order is part of a feature store's `origin`.

@@ -14,7 +14,7 @@ from ..data.views.source import Source
 from ..data.views.stored import Stored
 from ..data.views.strided import Strided
 from ..formats.reader import Reader
-from ..moments.settings import PATH_WEIGHTS
+from ..moments.settings import PATH_WEIGHTS, RECYCLING_CUTS
 from ..opening import as_trajectories
 from .setup import PerFrame, per_frame
 
@@ -112,8 +112,8 @@ def warn_of_recycling(data: Trajectories, follows_restarts: bool = False) -> Non
     )
     if not follows_restarts:
         warn(
-            f"{found} Recycling cuts the pairs that reach the target and none leaves it, so timescales, populations "
-            "and averages are not those of equilibrium. For the rate into the target, use DGA with B around it."
+            f"{found} {RECYCLING_CUTS} and none leaves it, so timescales, populations and averages are not those of "
+            "equilibrium. For the rate into the target, use DGA with B around it."
         )
     elif any(line.n_untraced for line in recycled.values()):
         warn(

@@ -12,7 +12,9 @@ from ..models.model import Model, real_modes
 from ..models.msm import MarkovModel
 from ..moments.counts import Counts
 from ..moments.moments import Moments
-from ..moments.result import Result, record_of, sum_of_folds
+from ..moments.path_sums import collapse_at, path_sums
+from ..moments.result import Result, record_of, settings_of, sum_of_folds
+from ..moments.settings import RECYCLING_CUTS
 from .crossings import crossings_of, share_left_out
 from .curves import Curves, fit_up_to
 from .estimators import Estimator
@@ -104,6 +106,19 @@ def _fails_to_decay(curves: Curves, index: int, mode: int) -> bool:
     return bool(low[0] <= 0)
 
 
+def _distorted(moments: Result, lag: int) -> Doubt | None:
+    """Tell if the pairs do not follow the system's own dynamics, so that no amount of them would do."""
+    record = record_of(moments)
+    if any(RECYCLING_CUTS in note for note in record.notes):
+        return Doubt("walkers were recycled, which distorts it", "a run without recycling, or --A and --B for the rate")
+    if settings_of(moments).has_biased_dynamics:
+        return Doubt("the bias changed the motion", "runs without a bias, or --path-weights")
+    sums = path_sums(record.terms).get(lag)
+    if sums is not None and collapse_at(lag, sums):
+        return Doubt("the path weights have collapsed at this lag", "a shorter lag, or a gentler bias")
+    return None
+
+
 def _judged(curves: Curves, model: Model, mode: int, holds_up: bool) -> tuple[Process, bool]:
     """Return a process, and whether it leaves the faster ones in doubt."""
     moments, index, implied = curves.moments, curves.moments.lags.index(model.lag), curves.implied
@@ -114,6 +129,9 @@ def _judged(curves: Curves, model: Model, mode: int, holds_up: bool) -> tuple[Pr
         return replace(
             process, doubt=Doubt("it is faster than the lag", "a shorter lag, or frames saved more often")
         ), False
+
+    if distortion := _distorted(moments, model.lag):
+        return replace(process, doubt=distortion), False
 
     seen = crossings_of(moments, model, mode)
     doubt = None

@@ -5,6 +5,7 @@ import pytest
 from twins import markov_chain, quietly, slow_process
 
 import koopstream as ks
+from benchmarks.ensemble import biased_runs, write_ensemble
 from koopstream.moments.moments import along
 from koopstream.selection.crossings import crossings_of
 from koopstream.selection.curves import timescale_curves
@@ -50,7 +51,7 @@ def test_a_process_that_went_one_way_is_unresolved():
     moments = ks.accumulate([run.astype(float) for run in runs], [1, 2], folds=20)
     with quietly():
         (process,) = survey(timescale_curves(moments, {"": ks.koopman}, 1, n=20)[""]).processes
-    assert "crossed both ways" in process.doubt.reason
+    assert "crossed" in process.doubt.reason and process.crossings < 1.5  # moments only estimate the crossings
 
 
 def test_projected_moments_are_those_of_projected_frames():
@@ -68,3 +69,27 @@ def test_intervals_within_the_modes_agree_with_refitting_everything():
     quick = timescale_curves(moments, {"": ks.tica}, 1, n=100)[""].implied
     twin = ks.bootstrap(lambda sample: ks.tica(sample).timescales[0], moments, n=100).interval(scale="log")
     np.testing.assert_allclose([quick.low[0, 0], quick.high[0, 0]], twin, rtol=0.01)
+
+
+def slowest_of(counts, lag):
+    return survey(timescale_curves(counts, {"Markov": ks.msm}, 1)["Markov"], lag).processes[0]
+
+
+@pytest.mark.parametrize("recycle", [False, True])
+def test_recycling_leaves_nothing_resolved(tmp_path, recycle):
+    data = ks.open(write_ensemble(tmp_path / "west.h5", 200, barrier=2, recycle=recycle))
+    with quietly():
+        ks.count(data, ks.basis.Bins(12).fit(data), [1, 2], folds=20, store=tmp_path / "counts.h5")
+        process = slowest_of(ks.load(tmp_path / "counts.h5"), 1)
+    assert "recycled" in process.doubt.reason if recycle else process.is_resolved
+
+
+@pytest.mark.parametrize(("lag", "has_paths", "reason"), [(2, False, "bias"), (2, True, None), (100, True, "collapsed")])
+def test_a_biased_run_is_resolved_only_while_path_weights_hold(lag, has_paths, reason):
+    runs, bins = biased_runs(20, 10_000, height=4.5), ks.basis.Bins(20, (-1.5, 1.5))
+    weights = {"weights": ks.bias_weights(list(runs.bias), 0, kT=1)}
+    if has_paths:
+        weights["path_weights"] = list(runs.path_weights)
+    with quietly():
+        process = slowest_of(ks.count(list(runs.positions), bins, lag, folds=20, **weights), lag)
+    assert reason in process.doubt.reason if reason else process.is_resolved

@@ -6,6 +6,7 @@ import click
 
 from ..base.display import facts_as_text, facts_of
 from ..data.trajectories import Trajectories, notes_of, source_of
+from ..features.featurizer import NAMED
 from ..formats.results import is_result
 from ..models.compression import Compression
 from ..models.model import Model, summary_of
@@ -13,6 +14,7 @@ from ..moments import store
 from ..moments.record import RESULT, Record
 from ..moments.result import record_facts
 from ..opening.parts import likely_pattern
+from ..opening.peeking import holds_atoms
 from . import options as flags
 from .wording import for_this_command
 
@@ -77,6 +79,26 @@ def _advice_on_parts(data: Trajectories) -> dict[str, str]:
     return {"parts": f"these look like runs in parts, yet each file is a trajectory; --parts '{pattern}' joins them"}
 
 
+def _describe_data(inputs: tuple[str, ...], options: dict[str, Any], as_json: bool) -> None:
+    is_joined = options["parts"] is not None or options["join"]
+    typed = {name: value for name, value in options.items() if value}
+    lacks_features = not typed.keys() & {"features", "datasets", "columns"} and holds_atoms(inputs, typed)
+    if lacks_features:
+        options["features"] = ("coordinates",)  # never computed; it only makes the files open
+    data = flags.open_inputs(inputs, options)
+    facts = _for_programs(data) if as_json else facts_of(data)
+    if lacks_features and as_json:
+        facts |= {"n_features": 0, "feature_names": []}
+    elif lacks_features:
+        facts["features"] = f"none yet; --features takes {', '.join(NAMED)}"
+    if not is_joined:
+        facts |= _advice_on_parts(data)
+    if as_json:
+        flags.echo_json(facts)
+    else:
+        click.echo(facts_as_text("Data", facts))
+
+
 @click.command()
 @click.argument("inputs", nargs=-1, required=True)
 @flags.input_flags
@@ -84,13 +106,7 @@ def _advice_on_parts(data: Trajectories) -> dict[str, str]:
 def info(inputs: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Describe data, a store (and how far it is) or a model."""
     if not all(map(is_result, inputs)):
-        is_joined = options["parts"] is not None or options["join"]
-        data = flags.open_inputs(inputs, options)
-        advice = {} if is_joined else _advice_on_parts(data)
-        if as_json:
-            flags.echo_json(_for_programs(data) | advice)
-        else:
-            click.echo(facts_as_text("Data", facts_of(data) | advice))
+        _describe_data(inputs, options, as_json)
         return
     for path in inputs:
         thing = store.read(path, lazy=True)

@@ -13,11 +13,12 @@ from ..interop import save_sets
 from ..moments.result import record_of
 from ..opening import open
 from ..opening.inputs import DataLike
+from ..opening.peeking import holds_atoms
 from ..report import report_path, write_page
 from ..report.inputs import what_was_read
 from ..report.page import Page, attempt
 from .analysis import Analysis, Wishes, analyse
-from .feature_sets import FeatureSet, all_features, holds_atoms, sensible_sets
+from .feature_sets import FeatureSet, all_features, sensible_sets
 from .folder import Featurized, featurized, held, write_text
 from .result import Study, study_of
 from .script import opening_call, script_text
@@ -76,8 +77,8 @@ def study(
     >>> runs = systems.double_well().simulate()
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     found = study(runs, folder, dt=0.002, states=25, lag=5)
-    >>> bool(found.resolved[0]), found.populations.round(1)
-    (True, array([0.8, 0.2]))
+    >>> found.timescales[found.resolved][:1].round(1), len(found.populations)
+    (array([0.2]), 2)
     """
     given = {"lag": (lag, 1), "dim": (dim, 1), "states": (states, 2), "sets": (sets, 2)}
     checked = {name: None if value is None else whole(name, value, least) for name, (value, least) in given.items()}

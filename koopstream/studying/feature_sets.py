@@ -11,17 +11,14 @@ import numpy as np
 from ..base.errors import InputError, noting
 from ..data.trajectories import source_of
 from ..features.featurizer import Featurizer, featurizing_layer
-from ..formats.file import File
-from ..formats.table import Holds, format_of
 from ..molecules.residues import POLYMERS, Kind
 from ..molecules.system import System
 from ..opening import open
-from ..opening.runs import is_list, runs_of
+from ..opening.peeking import OF_ATOMS, first_input
 
 _SMALL_MOLECULE = 45  # heavy atoms; all their distances are then few
 _MOST_RESIDUES = 100  # of a larger polymer every n-th is taken, so that the feature store stays small
 _POLYMER = "protein or nucleic"
-_OF_ATOMS = ("top", "select", "length_unit")
 
 
 @dataclass(frozen=True)
@@ -31,26 +28,12 @@ class FeatureSet:
     columns: tuple[str, ...]
 
 
-def _first_input(inputs: object) -> object:
-    runs = runs_of(list(inputs) if isinstance(inputs, list | tuple) and is_list(inputs) else [inputs], None)
-    return runs[0].members[0] if runs else None
-
-
-def holds_atoms(inputs: object, options: Mapping[str, Any]) -> bool:
-    if any(options.get(name) is not None for name in _OF_ATOMS):
-        return True
-    first = _first_input(inputs)
-    if isinstance(first, str):
-        return format_of(File(first), Holds.FEATURES).holds is Holds.ATOMS
-    return type(first).__module__.partition(".")[0] in ("mdtraj", "MDAnalysis")
-
-
 def _system_of(inputs: object, options: Mapping[str, Any]) -> System:
     """Open just the first file, to learn what it holds."""
-    given = {name: options[name] for name in (*_OF_ATOMS, "datasets", "storage_options") if name in options}
+    given = {name: options[name] for name in (*OF_ATOMS, "datasets", "storage_options") if name in options}
     if isinstance(given.get("top"), list | tuple):
         given["top"] = given["top"][0]
-    first: Any = _first_input(inputs)
+    first: Any = first_input(inputs)
     found = featurizing_layer(source_of(open(first, features=lambda frames: frames.time, whole=False, **given)))
     assert found is not None
     return found[1].system

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from peptides import peptide
 from twins import assert_same, quietly, slow_process
 
 import koopstream as ks
@@ -174,3 +175,10 @@ def test_from_a_colvar_file_to_a_rate(cli, basis):
     )
     cli("project", "run.h5", "COLVAR", "-o", "q.npy")
     np.testing.assert_allclose(np.load("q.npy")[:, 0], ks.dga.committor(expected)(run), atol=1e-9)
+
+
+def test_info_describes_md_files_before_features_are_chosen(cli):
+    peptide(7).save("run.xtc"), peptide(1).save("top.pdb")
+    assert "none yet; --features takes torsions" in cli("info", "run.xtc", "--top", "top.pdb").stdout
+    printed = json.loads(cli("info", "run.xtc", "--top", "top.pdb", "--json").stdout)
+    assert (printed["n_frames"], printed["n_features"]) == (7, 0)

@@ -55,7 +55,6 @@ PYTHON_MESSAGES = (
     "over takes one option",
     "There is no option",
     "The statistic must return",
-    "learn_basis() got an unexpected",
     "sets= takes the result",
     "torsions kinds=",
     "contacts select=",

@@ -1,5 +1,7 @@
 """Distances between atoms and between residues, and what is made of them."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 
@@ -37,7 +39,7 @@ class _DistanceColumns(Columns):
         pairs: np.ndarray,
         periodic: bool,
         cutoff: float | None = None,
-    ) -> "_DistanceColumns":
+    ) -> _DistanceColumns:
         sizes = np.array([len(group) for group in groups])
         atoms, starts = np.concatenate(groups).astype(np.int64), np.r_[0, np.cumsum(sizes)]
         firsts = atoms[starts[:-1]]
@@ -87,10 +89,8 @@ class _DistanceColumns(Columns):
         )
 
     def definition(self, column: int) -> Definition | None:
-        groups = self.pairs[column]
-        if self.cutoff is not None or (np.diff(self.starts)[groups] > 1).any():
-            return None
-        return Definition("distance", self.atoms[self.starts[groups]], bool(self.imaged[column]))
+        first, second = (self.atoms[self.starts[group] : self.starts[group + 1]] for group in self.pairs[column])
+        return Definition("distance", np.r_[first, second], bool(self.imaged[column]), len(first), self.cutoff)
 
 
 def _pairs(feature: Feature, first: np.ndarray, second: np.ndarray | None) -> np.ndarray:

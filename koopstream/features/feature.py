@@ -21,6 +21,8 @@ class Definition:
     kind: str  # "distance", "cos torsion", ...
     atoms: np.ndarray
     imaged: bool  # whether it takes nearest images, or else needs its molecule whole
+    n_first: int = 1  # a distance is the least from this many of the atoms to the rest
+    cutoff: float | None = None  # makes a distance a contact: 1 below it, else 0
 
 
 class Columns:

@@ -1,11 +1,13 @@
 """Slow modes as PLUMED input, so that they can be biased."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable
 
 import numpy as np
 
-from ..base.errors import InputError
+from ..base.errors import InputError, warn
 from ..basis.function import with_features
 from ..data.columns import default_names
 from ..data.trajectories import source_of
@@ -31,6 +33,10 @@ def _comment(text: str) -> str:
     return "# " + re.sub(r"[^A-Za-z0-9 _:().=,;+-]|\.{2,}", "_", text)
 
 
+def _serials(atoms: Iterable[int]) -> str:
+    return ",".join(str(atom + 1) for atom in atoms)
+
+
 def _origin(source: Source, column: int) -> Definition | str:
     """Follow a feature down to its atoms, or to the name of its column in a table."""
     name = source.feature_names[column]
@@ -42,8 +48,8 @@ def _origin(source: Source, column: int) -> Definition | str:
     if isinstance(source, Stored) and source.feature_names != default_names(source.width) and _ARGUMENT.fullmatch(name):
         return name
     raise InputError(
-        f"The feature {name!r} cannot be written for PLUMED. Pass the MD files with their distances, angles or "
-        "torsions, or a COLVAR file whose columns are PLUMED labels."
+        f"The feature {name!r} cannot be written for PLUMED. Pass the MD files with their distances, residue "
+        "distances, contacts, angles or torsions, or a COLVAR file whose columns are PLUMED labels."
     )
 
 
@@ -53,30 +59,103 @@ def _whole_molecules(source: Source, origins: Iterable[Definition | str]) -> lis
     if not direct or (found := featurizing_layer(source)) is None:
         return []
     _, featurizer = found
-    if not (featurizer.makes_whole and featurizer.system.has_box):
+    # Data without a box gets the action too: the simulation that is biased may well have one.
+    if not featurizer.makes_whole:
         return []
     chemistry, atoms = featurizer.system.chemistry, np.unique(np.concatenate(direct))
     if any(np.ptp(chemistry.fragment[own]) for own in direct):
-        raise InputError(
+        message = (
             "A feature measures directly between atoms that no bonds connect, which PLUMED cannot repeat in a "
             "periodic box. Use features that stay within one chain, or periodic=True across molecules."
         )
+        if featurizer.system.has_box:
+            raise InputError(message)
+        warn(message)
+        return []
     joining = Joining.plan(chemistry, atoms, atoms, NO_ATOMS)
     entities: list[list[int]] = []
-    for atom, beside in (joining.atoms[joining.steps] + 1).tolist():
+    for atom, beside in joining.atoms[joining.steps].tolist():
         # An entity may start at any atom that an earlier one has placed.
         if (entity := next((own for own in reversed(entities) if own[-1] == beside), None)) is None:
             entities.append(entity := [beside])
         entity.append(atom)
-    return ["WHOLEMOLECULES " + " ".join(f"ENTITY{i}={','.join(map(str, own))}" for i, own in enumerate(entities))]
+    return ["WHOLEMOLECULES " + " ".join(f"ENTITY{i}={_serials(own)}" for i, own in enumerate(entities))]
+
+
+def _geometry(definition: Definition) -> tuple[str, str]:
+    """Return the action that measures the atoms, and what follows its label in the name of the value."""
+    action, atoms = definition.kind.split()[-1].upper(), definition.atoms.tolist()
+    flag = "" if definition.imaged else " NOPBC"
+    if action == "DISTANCE" and len(atoms) > 2:
+        first, second = atoms[: definition.n_first], atoms[definition.n_first :]
+        # LOWEST is the true minimum. MIN is a smooth one, which is not what the model was fitted to.
+        return f"DISTANCES GROUPA={_serials(first)} GROUPB={_serials(second)} LOWEST{flag}", ".lowest"
+    return f"{action} ATOMS={_serials(atoms)}{flag}", ""
+
+
+def _function(origin: Definition | str) -> str | None:
+    """Return the feature as a function of the measured value x, unless COMBINE can take that as it is."""
+    # COMBINE wraps the differences of a periodic argument, which the model does not; CUSTOM drops the period.
+    if isinstance(origin, str) or origin.kind == "torsion":
+        return "x"
+    if origin.cutoff is not None:
+        return f"1-step(x-{origin.cutoff:.12g})"  # step(0) is 1
+    form, _, _ = origin.kind.rpartition(" ")
+    return f"{form}(x)" if form else None
 
 
 def to_plumed(model: Model, data: DataLike, dim: int = 1, *, scaling: str | None = None, label: str = "mode") -> str:
-    """Return PLUMED input that defines the first `dim` modes as `mode1`, `mode2`, ... Write it to a file yourself.
+    """Return PLUMED input that defines the first modes of a linear model, to print or to bias.
 
-    `data` says what the features are: the MD files as opened for the model, or its COLVAR file. Atoms are
-    numbered from 1 in the topology's order, and lengths are in nm. For COLVAR columns, the text goes
-    after the actions that made those columns.
+    Parameters
+    ----------
+    model : Model
+        A linear model, such as one from `tica` or `sparse_tica`. Only features with a loading are written.
+    data : Trajectories, or what `open` takes
+        Says what the features are: the MD files as opened for the model, or its COLVAR file. From MD files, they may
+        be distances, residue distances, contacts, angles, dihedrals and torsions.
+    dim : int
+        The number of modes.
+    scaling : {None, "kinetic", "commute"}
+        As for the model's `transform`.
+    label : str
+        The modes are named `mode1`, `mode2`, ... after it, and every other label starts with it.
+
+    Returns
+    -------
+    str
+        The text, which you write to a file. Atoms are numbered from 1 in the topology's order, and lengths are in nm.
+        For COLVAR columns, it goes after the actions that made those columns.
+
+    Notes
+    -----
+    A residue distance is the true minimum over the pairs of atoms. Its force acts on the closest pair, and jumps when
+    another pair becomes the closest. PLUMED measures every pair at every step, so bias a sparse model.
+
+    A contact is an exact step and gives no force, so a model with contacts comes with a warning.
+
+    Molecules are made whole as they were for the model, and distances across molecules go to the nearest image. A
+    direct distance between atoms that no bonds connect, as across a missing loop, cannot be repeated in a box. It is
+    refused if the data has one, and else comes with a warning.
+
+    Run under PLUMED, the export agreed with `transform` to 4e-5: torsions, angles and distances under version
+    2.11-dev, and residue distances and contacts, also in a triclinic box, under 2.9.2.
+
+    Examples
+    --------
+    >>> import mdtraj
+    >>> import koopstream as ks
+    >>> topology = mdtraj.Topology()
+    >>> for name in ("ONE", "TWO"):
+    ...     residue = topology.add_residue(name, topology.add_chain())
+    ...     atoms = [topology.add_atom(atom, mdtraj.element.carbon, residue) for atom in ("C1", "C2")]
+    >>> xyz = np.random.default_rng(0).normal(0, 0.01, (100, 4, 3)) + [[0, 0, z] for z in (0, 0.15, 0.6, 0.75)]
+    >>> data = ks.open(mdtraj.Trajectory(xyz, topology), features="residue-distances select=all")
+    >>> print(to_plumed(ks.tica(ks.accumulate(data, 1)), data))  # doctest: +ELLIPSIS
+    # tica at lag 1, ...
+    mode_g1: DISTANCES GROUPA=1,2 GROUPB=3,4 LOWEST
+    mode1: COMBINE ARG=mode_g1.lowest COEFFICIENTS=... PARAMETERS=0.4... PERIODIC=NO
+    <BLANKLINE>
     """
     if not isinstance(model, Model) or isinstance(model, MarkovModel):
         raise InputError("to_plumed takes a linear model, such as one from tica or sparse_tica.")
@@ -92,22 +171,17 @@ def to_plumed(model: Model, data: DataLike, dim: int = 1, *, scaling: str | None
     for column, origin in origins.items():
         lines.append(_comment(model.feature_names[column]))
         if isinstance(origin, str):
-            function, action, what = "", "column", origin
+            value = origin
         else:
-            function, _, action = origin.kind.rpartition(" ")
-            atoms = ",".join(str(atom + 1) for atom in origin.atoms)
-            definition = f"{action.upper()} ATOMS={atoms}{'' if origin.imaged else ' NOPBC'}"
-            if definition not in geometry:
-                geometry[definition] = f"{label}_g{len(geometry) + 1}"
-                lines.append(f"{geometry[definition]}: {definition}")
-            what = geometry[definition]
-        # COMBINE wraps the differences of a periodic argument, which the model does not; CUSTOM drops the period.
-        if function or action in ("torsion", "column"):
-            lines.append(
-                f"{label}_f{column + 1}: CUSTOM ARG={what} FUNC={f'{function}(x)' if function else 'x'} PERIODIC=NO"
-            )
-            what = f"{label}_f{column + 1}"
-        arguments[column] = what
+            action, component = _geometry(origin)
+            if action not in geometry:
+                geometry[action] = f"{label}_g{len(geometry) + 1}"
+                lines.append(f"{geometry[action]}: {action}")
+            value = geometry[action] + component
+        if function := _function(origin):
+            lines.append(f"{label}_f{column + 1}: CUSTOM ARG={value} FUNC={function} PERIODIC=NO")
+            value = f"{label}_f{column + 1}"
+        arguments[column] = value
     for mode, loadings in enumerate(matrix.T, start=1):
         if not len(used := np.flatnonzero(loadings)):
             raise InputError(
@@ -116,4 +190,9 @@ def to_plumed(model: Model, data: DataLike, dim: int = 1, *, scaling: str | None
         coefficients, means = (",".join(f"{value:.12g}" for value in values[used]) for values in (loadings, model.mean))
         names = ",".join(arguments[column] for column in used.tolist())
         lines.append(f"{label}{mode}: COMBINE ARG={names} COEFFICIENTS={coefficients} PARAMETERS={means} PERIODIC=NO")
+    if any(isinstance(origin, Definition) and origin.cutoff is not None for origin in origins.values()):
+        warn(
+            "Contacts are steps, so a bias on these modes exerts no force through them. Print the modes, or for "
+            "biasing fit the model to features='residue-distances'."
+        )
     return "\n".join(lines) + "\n"

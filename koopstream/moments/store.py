@@ -22,7 +22,7 @@ from .terms import LazyTerms, Terms
 if TYPE_CHECKING:
     import h5py
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LOADED_WHOLE = 256_000_000  # bytes; a larger file keeps its folds until they are needed
 _USER_BLOCK = 512
 _CLASSES: dict[str, type] = {}

@@ -1,6 +1,9 @@
 """Small files of every stored kind. Run this once for each new format version, and never for an old one."""
 
 import contextlib
+import json
+import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +14,8 @@ from koopstream.moments.store import FORMAT_VERSION
 
 FOLDER = Path(__file__).parents[1] / "stores"
 MOMENTS = {"lags": [1, 3], "reweight": True, "folds": 2}
+
+STATES = {"A": ks.dga.Range(0, high=-0.7), "B": ks.dga.Ball([0.8, 0], 0.5)}
 
 
 def frames(n_runs=2):
@@ -29,7 +34,7 @@ def frames(n_runs=2):
 def results():
     data = frames()
     moments, bins = ks.accumulate(data, **MOMENTS), ks.basis.Bins(3, [(-1, 1)], columns=0)
-    counts, states = ks.count(data, bins, 1), {"A": ks.dga.Range(0, high=-0.7), "B": ks.dga.Ball([0.8, 0], 0.5)}
+    counts, states = ks.count(data, bins, 1), STATES
     smooth = ks.basis.Polynomials(1, constant=True)
     return {
         "moments": moments,
@@ -41,6 +46,48 @@ def results():
         "sparse_model": ks.sparse_tica(moments, 1, n_nonzero=1),
         "markov_model": ks.msm(counts),
     }
+
+
+def path_weighted(n_runs=2, **options):
+    data = frames(n_runs)
+    return ks.accumulate(data, [1, 3], path_weights=[run[:, 1] / 8 for run in data.load()], **options)
+
+
+def with_memory(n_runs=2, **options):
+    bins = ks.basis.Bins(3, [(-1, 1)], columns=0)
+    return ks.dga.accumulate(frames(n_runs), bins, 2, memory_terms=1, **STATES, **options)
+
+
+def results_from_version_3():
+    data = frames()
+    markov = ks.msm(ks.count(data, ks.basis.Bins(5, [(-1, 1)], columns=0), 1))
+    learned = ks.dga.learn_basis(data, 1, **STATES)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        study = ks.study(data, "study", dim=1, states=4, sets=2)
+    return {
+        "path_weighted": path_weighted(),
+        "memory": with_memory(),
+        "learned_rates": ks.dga.accumulate(data, learned, 1, **STATES),
+        "markov_with_states": markov,
+        "metastable": ks.metastable(markov, 2),
+        "study": replace(study, report="report.html"),
+    }
+
+
+def figures(results):
+    """What those gave when they were saved. Fitted states may differ between releases, so a new fit cannot tell."""
+    some = frames().load()[0][:20]
+    study, markov = results["study"], results["markov_with_states"]
+    found = {
+        "path-weighted covariance": results["path_weighted"][3].cov_0t,
+        "effective size": results["path_weighted"].effective_sizes[3],
+        "rate with memory": ks.dga.rate(results["memory"]).rate,
+        "learned committor": ks.dga.committor(results["learned_rates"])(some),
+        "modes of frames": markov.transform(some, 1),
+        "passage times": results["metastable"].passage_times,
+        "study": [*study.timescales, *study.intervals[0], *study.sets.populations, *study.markov.stationary],
+    }
+    return {name: np.asarray(values).tolist() for name, values in found.items()}
 
 
 def interrupted(path):
@@ -59,6 +106,9 @@ if __name__ == "__main__":
     with quietly():
         for name, result in results().items():
             result.save(folder / f"{name}.h5")
+        for name, result in (newer := results_from_version_3()).items():
+            result.save(folder / f"{name}.h5")
+        (folder / "figures.json").write_text(json.dumps(figures(newer), indent=1) + "\n")
         interrupted(folder / "unfinished.h5")
         frames().write(folder / "features.h5")
         ks.compress(frames(), 1, dim=1, store=folder / "compression.h5")

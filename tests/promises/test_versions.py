@@ -1,5 +1,6 @@
 """Files of every released format version open whole, resume and grow."""
 
+import json
 import shutil
 
 import numpy as np
@@ -15,6 +16,10 @@ from koopstream.moments.store import FORMAT_VERSION
 def folder(request, tmp_path):
     with quietly():
         yield shutil.copytree(samples.FOLDER / f"version{request.param}", tmp_path / "stores")
+
+
+def from_version(first):
+    return pytest.mark.parametrize("folder", range(first, FORMAT_VERSION + 1), indirect=True)
 
 
 def test_results_open_with_their_numbers(folder):
@@ -45,8 +50,25 @@ def test_a_feature_store_opens_with_its_clock(folder):
     np.testing.assert_array_equal(data.load(), samples.frames().load())
 
 
-def test_a_compression_opens_and_grows(tmp_path):
-    store, frames = shutil.copy(samples.FOLDER / "version2" / "compression.h5", tmp_path), samples.frames().load()[0]
+@from_version(2)
+def test_a_compression_opens_and_grows(folder):
+    store, frames = folder / "compression.h5", samples.frames().load()[0]
     for n_runs in (2, 3):
         ks.compress(samples.frames(n_runs), 1, dim=1, store=store)
         assert ks.load(store)(frames) == pytest.approx(ks.compress(samples.frames(n_runs), 1, dim=1)(frames))
+
+
+@from_version(3)
+def test_the_later_kinds_give_what_they_gave(folder):
+    names = ("path_weighted", "memory", "learned_rates", "markov_with_states", "metastable", "study")
+    found = samples.figures({name: ks.load(folder / f"{name}.h5") for name in names})
+    for name, expected in json.loads((folder / "figures.json").read_text()).items():
+        np.testing.assert_allclose(found[name], expected, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
+@from_version(3)
+def test_path_weights_and_memory_grow(folder):
+    grown = samples.path_weighted(3, store=folder / "path_weighted.h5")
+    assert grown[3].cov_0t == pytest.approx(samples.path_weighted(3)[3].cov_0t)
+    grown = samples.with_memory(3, store=folder / "memory.h5")
+    assert ks.dga.rate(grown).rate == pytest.approx(ks.dga.rate(samples.with_memory(3)).rate)

@@ -1,5 +1,7 @@
 """The diffusion-map basis of Thiede et al. (2019), on landmarks."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Self
@@ -97,7 +99,7 @@ class Extension(OnColumns):
                 out[first : first + step] += np.outer(1 + np.exp(-np.maximum(log_sums, 0)), self.sourced)
         return np.where(np.isfinite(points).all(axis=1)[:, None], out, np.nan)
 
-    def combined(self, matrix: np.ndarray) -> "Extension":
+    def combined(self, matrix: np.ndarray) -> Extension:
         """Return the function `self(x) @ matrix`, at the cost of its few columns."""
         return replace(self, values=self.values @ matrix, sourced=self.sourced @ matrix)
 

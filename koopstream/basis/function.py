@@ -1,5 +1,7 @@
 """What our functions of frames share: they take an array or any data, and they can be saved."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self

@@ -1,5 +1,7 @@
 """Smooth bases: Gaussians, windows on angles, and polynomials."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections import Counter

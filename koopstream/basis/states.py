@@ -1,5 +1,7 @@
 """Indicator bases: functions from frames to the labels 0, 1, 2, ... Clusters are fitted on a bounded sample."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace

@@ -1,5 +1,7 @@
 """`Trajectories`: what `koopstream.open` returns."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -78,10 +80,10 @@ class Trajectories(Described):
         return list(self._source.feature_names)
 
     @overload
-    def __getitem__(self, index: int) -> "Trajectory": ...
+    def __getitem__(self, index: int) -> Trajectory: ...
     @overload
-    def __getitem__(self, index: slice | Sequence[int] | np.ndarray) -> "Trajectories": ...
-    def __getitem__(self, index: int | slice | Sequence[int] | np.ndarray) -> "Trajectory | Trajectories":
+    def __getitem__(self, index: slice | Sequence[int] | np.ndarray) -> Trajectories: ...
+    def __getitem__(self, index: int | slice | Sequence[int] | np.ndarray) -> Trajectory | Trajectories:
         """Return one trajectory, or several for a slice or a list."""
         if isinstance(index, int | np.integer):
             return Trajectory(self, range(len(self))[index])
@@ -89,11 +91,11 @@ class Trajectories(Described):
             raise InputError(f"That index selects none of the {counted(len(self), 'trajectory')}.")
         return replace(self, _source=self._source.subset(chosen))
 
-    def __iter__(self) -> Iterator["Trajectory"]:
+    def __iter__(self) -> Iterator[Trajectory]:
         """Go through the trajectories, each as a `Trajectory`."""
         return (Trajectory(self, index) for index in range(len(self)))
 
-    def map(self, function: FunctionOfFrames) -> "Trajectories":
+    def map(self, function: FunctionOfFrames) -> Trajectories:
         """Apply a function to the frames, whenever they are read.
 
         Parameters
@@ -116,7 +118,7 @@ class Trajectories(Described):
         """
         return replace(self, _source=Mapped(self._source, function))
 
-    def delay(self, n: int) -> "Trajectories":
+    def delay(self, n: int) -> Trajectories:
         """Put consecutive frames side by side: a delay embedding.
 
         Parameters

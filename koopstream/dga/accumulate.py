@@ -1,5 +1,7 @@
 """`koopstream.dga.accumulate`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack

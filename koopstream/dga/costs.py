@@ -1,5 +1,7 @@
 """Judging a committor or a passage time on trajectories that it has not seen."""
 
+from __future__ import annotations
+
 from contextlib import closing
 from typing import NamedTuple
 

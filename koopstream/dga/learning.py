@@ -1,5 +1,7 @@
 """`koopstream.dga.learn_basis`: from a sample of windows to coordinates, and to states in them."""
 
+from __future__ import annotations
+
 from typing import Unpack
 
 import numpy as np

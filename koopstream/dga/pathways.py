@@ -1,5 +1,7 @@
 """Where reactive trajectories go: their density and their current on chosen coordinates."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Unpack
@@ -159,7 +161,7 @@ class _Histograms(NamedTuple):
         return np.concatenate([scalars, self.flows], axis=-1)
 
     @classmethod
-    def split(cls, joined: np.ndarray) -> "_Histograms":
+    def split(cls, joined: np.ndarray) -> _Histograms:
         return cls(frames=joined[..., 0], committor=joined[..., 1], reactive=joined[..., 2], flows=joined[..., 3:])
 
 

@@ -1,5 +1,7 @@
 """Regions of feature space: functions of frames that give booleans, and can be saved. Combine them with &, | and ~."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -21,17 +23,17 @@ PeriodLike: TypeAlias = float | Sequence[float | None] | np.ndarray | None
 class Region(FrameFunction):
     """A function of frames that tells whether each is inside. Regions combine with `&`, `|` and `~`."""
 
-    def __and__(self, other: "Region") -> "Region":
+    def __and__(self, other: Region) -> Region:
         """Return the region of the frames that are in both."""
         return self._with("and", other)
 
-    def __or__(self, other: "Region") -> "Region":
+    def __or__(self, other: Region) -> Region:
         """Return the region of the frames that are in either."""
         return self._with("or", other)
 
     __rand__, __ror__ = __and__, __or__
 
-    def _with(self, operation: str, other: "Region") -> "Region":
+    def _with(self, operation: str, other: Region) -> Region:
         if not isinstance(other, Region):
             raise InputError(
                 f"A region combines only with regions; got {type(other).__name__}. "
@@ -39,7 +41,7 @@ class Region(FrameFunction):
             )
         return _Combined(operation, (self, other))
 
-    def __invert__(self) -> "Region":
+    def __invert__(self) -> Region:
         """Return the region of the frames that are outside."""
         return _Combined("not", (self,))
 

@@ -3,6 +3,8 @@
 Of all functions that are 0 on A and 1 on B, the committor of a reversible process changes least over a lag.
 """
 
+from __future__ import annotations
+
 from typing import Unpack
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Bond angles and torsions."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
@@ -167,7 +169,7 @@ class Torsions(Feature):
         return _columns(system, labels, np.array(rows), self.trig, self.periodic)
 
 
-def _chain_columns(feature: "Angles | Dihedrals", system: System, word: str, length: int) -> Columns:
+def _chain_columns(feature: Angles | Dihedrals, system: System, word: str, length: int) -> Columns:
     if feature.atoms is None:
         rows = np.array(_bonded_chains(system, feature.select, length), np.int64)
     else:

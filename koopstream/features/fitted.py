@@ -1,5 +1,7 @@
 """Features that fit each frame to a reference."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 
@@ -80,7 +82,7 @@ class Coordinates(Feature):
 
     select: Selection = HEAVY
     _: KW_ONLY
-    reference: "Reference | None" = None
+    reference: Reference | None = None
     fit: Selection | None = None
 
     def resolve(self, system: System) -> Columns:
@@ -130,7 +132,7 @@ class RMSD(Feature):
 
     select: Selection = HEAVY
     _: KW_ONLY
-    reference: "Reference | None" = None
+    reference: Reference | None = None
 
     def resolve(self, system: System) -> Columns:
         atoms = system.select(self.select)

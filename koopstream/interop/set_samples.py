@@ -1,5 +1,7 @@
 """A sample of the frames in each set, as structure files."""
 
+from __future__ import annotations
+
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,11 +37,11 @@ class _Sample:
     n: int
 
     @classmethod
-    def of(cls, draws: np.ndarray, n: int) -> "_Sample":
+    def of(cls, draws: np.ndarray, n: int) -> _Sample:
         draws = draws[np.lexsort((draws["ticket"], draws["set"]))]
         return cls(draws[np.arange(len(draws)) - np.searchsorted(draws["set"], draws["set"]) < n], n)
 
-    def __add__(self, other: "_Sample") -> "_Sample":
+    def __add__(self, other: _Sample) -> _Sample:
         return _Sample.of(np.concatenate([self.draws, other.draws]), self.n)
 
 

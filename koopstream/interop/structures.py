@@ -1,5 +1,7 @@
 """The frames at given values of a coordinate, as a structure file."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
@@ -53,7 +55,7 @@ class Frame:
 class _Nearest:
     rows: np.ndarray  # for each wanted value: distance, value, trajectory, frame
 
-    def __add__(self, other: "_Nearest") -> "_Nearest":
+    def __add__(self, other: _Nearest) -> _Nearest:
         return _Nearest(np.where(other.rows[:, :1] < self.rows[:, :1], other.rows, self.rows))
 
 
@@ -99,7 +101,7 @@ def _reading(reader: MdReader, featurizer: Featurizer) -> _Reading:
 
 def whole_structures(
     data: Trajectories, featurizer: Featurizer, wanted: Iterable[tuple[int, int, float]]
-) -> tuple["mdtraj.Trajectory", list[Frame]]:
+) -> tuple[mdtraj.Trajectory, list[Frame]]:
     """Read each (trajectory, frame, value): the atoms that `select=` keeps, whole and in the order of the topology."""
     source, system = source_of(data), featurizer.system
     rows, found = [], []

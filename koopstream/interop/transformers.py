@@ -5,6 +5,8 @@ cross-validate, pass a list: a splitter then deals out whole trajectories, where
 and join the pieces across the gap.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, Self
 

@@ -1,5 +1,7 @@
 """A compression: very many features to a few hundred slow ones, and the way back."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,5 +1,7 @@
 """A linear model: slow modes, their timescales, and what follows from them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -41,7 +43,7 @@ class _OnFirstUse:
     A propagator holds every mode, and so costs several times as much as a model with a few.
     """
 
-    def __get__(self, model: "Model | None", owner: type | None = None) -> Propagator | None:
+    def __get__(self, model: Model | None, owner: type | None = None) -> Propagator | None:
         if model is None:
             return None  # the default
         held = vars(model)["propagator"]
@@ -49,7 +51,7 @@ class _OnFirstUse:
             held = vars(model)["propagator"] = held()
         return held
 
-    def __set__(self, model: "Model", value: Propagator | Callable[[], Propagator] | None) -> None:
+    def __set__(self, model: Model, value: Propagator | Callable[[], Propagator] | None) -> None:
         vars(model)["propagator"] = value
 
 

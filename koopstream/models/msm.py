@@ -1,5 +1,7 @@
 """Markov state models from counts."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -236,13 +238,13 @@ def msm(counts: Counts, lag: int | None = None, *, dim: int | None = None, metho
     )
 
 
-def _weights(counts: "csr_array", stationary: np.ndarray, lag: int, on_top_of_weights: bool) -> StateWeights:
+def _weights(counts: csr_array, stationary: np.ndarray, lag: int, on_top_of_weights: bool) -> StateWeights:
     sampled = counts.sum(axis=1) / counts.sum()
     table = np.divide(stationary, sampled, out=np.zeros(len(sampled)), where=stationary > 0)
     return StateWeights(table=table, output_names=("weight",), lag=lag, on_top_of_weights=on_top_of_weights)
 
 
-def _advance(matrix: "csr_array", values: np.ndarray, steps: int) -> np.ndarray:
+def _advance(matrix: csr_array, values: np.ndarray, steps: int) -> np.ndarray:
     """Return the matrix to the power `steps`, times the values."""
     if len(values) <= _DENSE and steps > 10 * len(values):  # then squaring is the cheaper way
         return np.linalg.matrix_power(matrix.toarray(), steps) @ values
@@ -251,7 +253,7 @@ def _advance(matrix: "csr_array", values: np.ndarray, steps: int) -> np.ndarray:
     return values
 
 
-def _connected(counts: "csr_array", lag: int) -> tuple[np.ndarray, np.ndarray]:
+def _connected(counts: csr_array, lag: int) -> tuple[np.ndarray, np.ndarray]:
     if (counts.data < 0).any():
         raise InputError(
             "Some counts are negative, so they are no transition probabilities. Use weights of at least 0."

@@ -1,5 +1,7 @@
 """What moments, counts and DGA moments have in common: lags, folds, merging and saving."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeVar
@@ -26,7 +28,7 @@ class Result(Described):
     """The base of what a pass returns. Other rooms reach its insides through the functions of this module."""
 
     _kind: ClassVar[str]
-    _kinds: ClassVar[dict[str, type["Result"]]] = {}
+    _kinds: ClassVar[dict[str, type[Result]]] = {}
     # The groups of terms that a second pass makes, with weights estimated in the first.
     _estimated: ClassVar[tuple[str, ...]] = ()
 

@@ -1,5 +1,7 @@
 """`koopstream.open`: readers, then skip and stride, then features, then columns and their cosines and sines."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -41,9 +43,9 @@ def open(
     parts: str | None = None,
     columns: ColumnsLike | None = None,
     trig: TrigLike = False,
-    top: "TopologiesLike | None" = None,
+    top: TopologiesLike | None = None,
     select: Selection | None = None,
-    features: "FeaturesLike | None" = None,
+    features: FeaturesLike | None = None,
     whole: bool = True,
     length_unit: str | None = None,
     skip: int = 0,
@@ -55,7 +57,7 @@ def open(
     ignore_time: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     store: PathLike | None = None,
-    client: "distributed.Client | None" = None,
+    client: distributed.Client | None = None,
 ) -> Trajectories:
     """Describe trajectories without reading their frames.
 

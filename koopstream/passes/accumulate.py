@@ -1,5 +1,7 @@
 """`koopstream.accumulate`: from data to moments."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -50,7 +52,7 @@ def accumulate(
     skip_nonfinite: bool = False,
     threads: int | None = None,
     memory: str | int = "1GB",
-    client: "distributed.Client | None" = None,
+    client: distributed.Client | None = None,
     progress: bool | None = None,
 ) -> Moments:
     """Read the data and return the moments of the pairs (frame t, frame t + lag) within each trajectory.

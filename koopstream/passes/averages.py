@@ -1,5 +1,7 @@
 """Averages, time correlations and free-energy surfaces of any observable, counted or reweighted."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -197,7 +199,7 @@ class _Extent:
     low: np.ndarray
     high: np.ndarray
 
-    def __add__(self, other: "_Extent") -> "_Extent":
+    def __add__(self, other: _Extent) -> _Extent:
         return _Extent(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
 

@@ -1,5 +1,7 @@
 """Weights from a bias potential."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,5 +1,7 @@
 """`koopstream.compress`: one pass for each level of hierarchical TICA."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial

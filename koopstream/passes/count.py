@@ -1,5 +1,7 @@
 """`koopstream.count`: `accumulate` for an indicator basis."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Unpack

@@ -1,5 +1,7 @@
 """Writing a feature store as a job of the engine, so that it resumes."""
 
+from __future__ import annotations
+
 import copy
 import os
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """Cross-validation: from stored folds, or with the states refitted on each training set."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass

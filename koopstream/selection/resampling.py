@@ -1,5 +1,7 @@
 """Error bars from resampled folds. Each resample solves its own weights."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """`koopstream.study`: the whole analysis, composed of the public steps."""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Any, cast
 

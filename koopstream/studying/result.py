@@ -1,5 +1,7 @@
 """`Study`: what `koopstream.study` returns."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path

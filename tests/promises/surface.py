@@ -6,6 +6,7 @@ import importlib
 import inspect
 import json
 import pkgutil
+import re
 from pathlib import Path
 
 import koopstream as ks
@@ -33,8 +34,8 @@ def _parameters(function):
     """Write each parameter as `name=default`; a leading * marks those that are passed by keyword only."""
     written = []
     for parameter in inspect.signature(function).parameters.values():
-        if parameter.kind is parameter.VAR_KEYWORD and hasattr(parameter.annotation, "__args__"):
-            written += [f"*{name}=..." for name in sorted(parameter.annotation.__args__[0].__annotations__)]
+        if parameter.kind is parameter.VAR_KEYWORD and (typed := re.search(r"(\w+Options)", str(parameter.annotation))):
+            written += [f"*{name}=..." for name in sorted(function.__globals__[typed[1]].__annotations__)]
         elif parameter.kind is parameter.VAR_KEYWORD:
             written.append(f"*{parameter.name}=...")
         elif parameter.name != "self" and not parameter.name.startswith("_"):

@@ -25,6 +25,7 @@ SUITES = [
     "coarse",
     "sampling",
     "few_events",
+    "studies",
     "wide",
     "endurance",
     "scale",

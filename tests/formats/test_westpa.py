@@ -24,11 +24,11 @@ def windows(path, lag, key="pcoord", skip=0, stride=1):
     found, weights, lines = [], [], []
     with h5py.File(path) as file:
         for number, group in enumerate(file["iterations"].values()):
-            index, values = group["seg_index"][()], group[key][()]
+            index = group["seg_index"][()]
             if (index["status"] != 2).any():
                 break
             before, lines = lines, []
-            for row, points in zip(index, values, strict=True):
+            for row, points in zip(index, group[key][()], strict=True):
                 line = list(before[row["parent_id"]]) if row["parent_id"] >= 0 else []
                 for step in range(1 if row["parent_id"] >= 0 else 0, len(points)):
                     time = number * (len(points) - 1) + step

@@ -84,7 +84,9 @@ def test_recycling_leaves_nothing_resolved(tmp_path, recycle):
     assert "recycled" in process.doubt.reason if recycle else process.is_resolved
 
 
-@pytest.mark.parametrize(("lag", "has_paths", "reason"), [(2, False, "bias"), (2, True, None), (100, True, "collapsed")])
+@pytest.mark.parametrize(
+    ("lag", "has_paths", "reason"), [(2, False, "bias"), (2, True, None), (100, True, "collapsed")]
+)
 def test_a_biased_run_is_resolved_only_while_path_weights_hold(lag, has_paths, reason):
     runs, bins = biased_runs(20, 10_000, height=4.5), ks.basis.Bins(20, (-1.5, 1.5))
     weights = {"weights": ks.bias_weights(list(runs.bias), 0, kT=1)}

@@ -43,7 +43,7 @@ basis_flags = flags.together(
         metavar="REGION",
         help="Such as '-1 < psi < 0.5', 'arc(psi, 2, -2.5)' or 'ball(x=0, y=1, radius=0.2)'.",
     ),
-    click.option("--B", "B", metavar="REGION", help="Regions combine with and, or, not. Quote a name that has spaces."),
+    click.option("--B", "B", metavar="REGION", help="As --A. Regions combine with and, or, not."),
     click.option(
         "--basis",
         metavar="KIND:N",

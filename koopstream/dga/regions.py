@@ -2,24 +2,47 @@
 
 import ast
 import math
+import re
 
 from ..base.errors import InputError, listing
 from .shapes import Ball, Range, Region, joined
 
 _GRAMMAR = (
     "Write ranges such as '-1 < psi < 0.5', 'arc(psi, 2, -2.5)' or 'ball(x=0.6, y=0, radius=0.25)', "
-    "joined by and, or, not."
+    "joined by and, or, not. Put an unusual name in quotes."
 )
+_WORD = r"(?!(?:and|or|not)(?!\w))[^\W\d][\w.:-]*"
+_SEVERAL_WORDS = re.compile(rf"""'[^']*'|"[^"]*"|(?<![\w.])(?P<name>{_WORD}(?: +{_WORD})+)""")
 
 
 def parse(text: str) -> Region:
     """Read a region as the command line writes it. The text is parsed, never run."""
     try:
-        return _region(ast.parse(text.strip(), mode="eval").body)
+        return _region(_tree(text))
     except InputError as error:
         raise InputError(f"The region {text!r} is not understood: {error} {_GRAMMAR}") from error
     except (SyntaxError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"The region {text!r} is not understood. {_GRAMMAR}") from error
+
+
+def _tree(text: str) -> ast.expr:
+    """Parse as Python does, except that several words in a row, such as psi ALA2, make one name."""
+    names: dict[str, str] = {}
+
+    def as_one_word(match: re.Match[str]) -> str:
+        if match["name"] is None:
+            return match[0]
+        stand_in = f"__several_words_{len(names)}"
+        names[stand_in] = " ".join(match["name"].split())
+        return stand_in
+
+    tree = ast.parse(_SEVERAL_WORDS.sub(as_one_word, text.strip()), mode="eval").body
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = names.get(node.id, node.id)
+        elif isinstance(node, ast.keyword) and node.arg in names:
+            node.arg = names[node.arg]
+    return tree
 
 
 def _number(node: ast.expr) -> float | None:

@@ -271,6 +271,24 @@ def test_regions():
         parse("__import__('os').getcwd()")
 
 
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("psi ALA2 > 2", [1, 0, 0]),
+        ("'psi ALA2' > 2", [1, 0, 0]),
+        ("arc(psi  ALA2, 2, -2.5)", [1, 1, 0]),
+        ("not psi ALA2 > 2 and 1e-1 < distance ALA2-N NME3-C < 0.5", [0, 1, 0]),
+        ("psi ALA2 > 2e0 or order of atoms > 0", [1, 0, 1]),
+        ("ball(psi ALA2=0, distance ALA2-N NME3-C=1, radius=0.1)", [0, 0, 1]),
+    ],
+)
+def test_regions_take_the_names_of_md_features(text, expected, tmp_path):
+    (table := tmp_path / "table.csv").write_text(
+        "psi ALA2,distance ALA2-N NME3-C,order of atoms\n3,0.3,0\n-3,0.3,0\n0,1,1\n"
+    )
+    assert parse(text)(ks.open(table)).load()[0].ravel().tolist() == expected
+
+
 def test_the_diffusion_map_extends_its_landmarks_and_finds_the_dimension():
     random = np.random.default_rng(0)
     sheet = random.normal(size=(600, 2)) @ np.linalg.qr(random.normal(size=(5, 2)))[0].T

@@ -25,7 +25,7 @@ from .functions import Solution, combine
 from .moments import DgaMoments
 from .quantities import backward_committor, committor, stationary
 from .setup import Values
-from .shapes import PeriodLike
+from .shapes import PeriodLike, each_period
 from .windows import Windows, values_of
 
 
@@ -118,8 +118,7 @@ def pathways(
 
     axes = per_frame((lambda frames: frames) if coordinates is None else coordinates, data, "coordinates")
     edges = bin_edges(data, axes, bins, range, options)
-    each_period = np.broadcast_to(np.array(period, object), len(edges))
-    periods = np.array([item or 0.0 for item in each_period])
+    periods = each_period([item or None for item in np.ravel(np.array(period, object))], len(edges))
     weighting = weight_sources(data, weights, path_weights, [lag])
     embedded, extras = dga_sources(data, setup, {**weighting, "coordinates": axes})
 
@@ -171,7 +170,7 @@ def _unclipped(solution: Solution, values: Values) -> np.ndarray:
 
 
 def _histograms(plain: Windows, solutions: _Solutions, edges: list[np.ndarray], periods: np.ndarray) -> _Histograms:
-    """Bin the windows of one piece. `periods` is 0 for a coordinate that has none."""
+    """Bin the windows of one piece. `periods` is infinite for a coordinate that has none."""
     forward = _unclipped(solutions.forward, plain.values)
     backward = _unclipped(solutions.backward, plain.values)
     density = _unclipped(solutions.stationary, plain.values)
@@ -184,8 +183,9 @@ def _histograms(plain: Windows, solutions: _Solutions, edges: list[np.ndarray], 
 
     step_weights = windows.reactive(forward, backward, progress=forward).by_step[:-1]  # no step starts at the last row
     steps = np.diff(points, axis=0)
-    turns = np.rint(steps / np.where(periods > 0, periods, np.inf))
-    steps -= periods * turns
+    is_periodic = np.isfinite(periods)
+    turns = np.rint(steps[:, is_periodic] / periods[is_periodic])
+    steps[:, is_periodic] -= periods[is_periodic] * turns
     # Half of each step counts where it starts and half where it ends.
     flows = [(histogram(points[:-1], flow) + histogram(points[1:], flow)) / 2 for flow in steps.T * step_weights]
 

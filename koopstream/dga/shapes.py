@@ -77,7 +77,7 @@ def joined(operation: str, parts: Sequence[Region]) -> Region:
     return _Combined(operation, tuple(parts))
 
 
-def _periods(period: PeriodLike, width: int) -> np.ndarray:
+def each_period(period: PeriodLike, width: int) -> np.ndarray:
     """Return a period for each feature; infinite where there is none."""
     periods = [math.inf if item is None else real("period", item) for item in np.ravel(np.array(period, object))]
     if len(periods) not in (1, width):
@@ -118,7 +118,7 @@ class Ball(OnColumns, Region):
         values = self._pick(frames, np.size(self.centre))
         offsets = np.abs(values - np.asarray(self.centre, float))
         if self.period is not None:
-            periods = _periods(self.period, offsets.shape[1])
+            periods = each_period(self.period, offsets.shape[1])
             wrapped = offsets % periods
             offsets = np.minimum(wrapped, periods - wrapped)
         return np.einsum("ij,ij->i", offsets, offsets) < real("radius", self.radius) ** 2
@@ -159,7 +159,7 @@ class Box(OnColumns, Region):
         lows, highs = np.broadcast_arrays(np.ravel(self.low).astype(float), np.ravel(self.high).astype(float))
         width = len(lows) if len(lows) > 1 else None  # one pair of limits serves any number of features
         values = self._pick(frames, width)
-        lows, highs, periods = np.broadcast_arrays(lows, highs, _periods(self.period, values.shape[1]))
+        lows, highs, periods = np.broadcast_arrays(lows, highs, each_period(self.period, values.shape[1]))
         inside = np.ones(len(frames), bool)
         for column, low, high, period in zip(values.T, lows, highs, periods, strict=True):
             if period == math.inf:

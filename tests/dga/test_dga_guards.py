@@ -60,3 +60,12 @@ def test_moments_that_lend_their_weights_must_have_the_observables():
     borrowed = ks.dga.accumulate(*job, observables=observables, reweight=lender)
     whole = ks.dga.accumulate(*job, observables=observables)
     assert ks.dga.autocorrelation_time(borrowed) == pytest.approx(ks.dga.autocorrelation_time(whole))
+
+
+def test_pathways_want_a_period_for_each_coordinate():
+    walk = slow_process([2000], 2)[0]
+    walk = (walk - walk.mean(axis=0)) / walk.std(axis=0)
+    regions = {"A": ks.dga.Range(0, high=-1), "B": ks.dga.Range(0, low=1)}
+    moments = ks.dga.accumulate(walk, ks.basis.KMeans(5).fit(walk), 1, **regions)
+    with pytest.raises(ks.InputError, match="for each of the 2"):
+        ks.dga.pathways(moments, walk, period=[6.3, 6.3, None])

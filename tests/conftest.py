@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+REAL_DATA = Path(os.environ.get("KOOPSTREAM_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
+
 settings.register_profile(
     "quick",
     max_examples=int(os.environ.get("EXAMPLES", 40)),
@@ -29,10 +31,9 @@ sys.addaudithook(_loopback_only)
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real files, which are not part of the repository."""
-    folder = Path(os.environ.get("KOOPSTREAM_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not (folder / "alanine").is_dir():
+    if not (REAL_DATA / "alanine").is_dir():
         pytest.skip("the real data is absent; set KOOPSTREAM_DATA to its folder")
-    return folder
+    return REAL_DATA
 
 
 @pytest.fixture(scope="session")

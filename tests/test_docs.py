@@ -19,6 +19,8 @@ from benchmarks.ensemble import biased_runs, write_ensemble
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The tutorial has data and a test of its own.
+WITH_EXAMPLES = [page for page in PAGES if "koopstream as ks" in page.read_text() and page.name != "tutorial.md"]
 BLOCK = re.compile(r"(<!-- not run -->\n)?```(python|sh)\n(.*?)```", re.DOTALL)
 # Runs each job at once, where the queue would run it later.
 SBATCH = """sbatch() {
@@ -69,9 +71,7 @@ def lay_out_projects():
     write_mdcath("mdcath_dataset_1abcA00.h5")
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "koopstream as ks" in page.read_text()], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_examples_run(page, project):
     names = {}
     if page.name == "projects.md":

@@ -1,0 +1,65 @@
+"""Run the tutorial, and put its results and pictures into the page: python docs/run_tutorial.py ALANINE_FOLDER
+
+The picture of the report needs Chromium on the PATH.
+"""
+
+import contextlib
+import io
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import matplotlib
+from PIL import Image
+
+PAGE = Path(__file__).resolve().with_name("tutorial.md")
+_STEP = re.compile(
+    r"(?P<block>```(?P<language>python|sh)\n(?P<code>.*?)```\n)(?P<shown>\n```text\n.*?```\n)?", re.DOTALL
+)
+_BROWSER = ["chromium", "--headless", "--hide-scrollbars", "--disable-background-networking", "--window-size=1100,1520"]
+
+
+def _printed(language: str, code: str, names: dict[str, object]) -> str:
+    if language == "sh":
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        environment = {**os.environ, "PATH": path}
+        return subprocess.run(
+            ["sh", "-ec", code], stdout=subprocess.PIPE, text=True, check=True, env=environment
+        ).stdout
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(compile(code, PAGE.name, "exec"), names)
+    return printed.getvalue()
+
+
+def updated_page() -> str:
+    """Run every step in the current folder, and return the page with what they printed."""
+    names: dict[str, object] = {}
+
+    def run(step: re.Match[str]) -> str:
+        printed = _printed(step["language"], step["code"], names).replace(f"{Path.cwd()}/", "")
+        return f"{step['block']}\n```text\n{printed}```\n" if step["shown"] else step["block"]
+
+    matplotlib.use("Agg")
+    with matplotlib.rc_context({"figure.figsize": (5.6, 3.8)}):
+        return _STEP.sub(run, PAGE.read_text())
+
+
+def _photograph_report() -> None:
+    as_root = ["--no-sandbox"] if os.geteuid() == 0 else []  # Chromium does not start as root otherwise
+    report = Path("study/report.html").resolve().as_uri()
+    command = [*_BROWSER, *as_root, "--user-data-dir=browser", "--screenshot=report.png", report]
+    subprocess.run(command, check=True, capture_output=True)
+
+
+if __name__ == "__main__":
+    runs = Path(sys.argv[1]).resolve()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        Path("alanine").symlink_to(runs)
+        PAGE.write_text(updated_page())
+        _photograph_report()
+        for picture in Path().glob("*.png"):
+            with_palette = Image.open(picture).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
+            with_palette.save(PAGE.with_suffix("") / picture.name, optimize=True)

@@ -1,4 +1,4 @@
-"""Draw the README's picture."""
+"""Draw the picture in accuracy.md."""
 
 from pathlib import Path
 

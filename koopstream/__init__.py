@@ -20,10 +20,11 @@ from .passes.bias import bias_weights
 from .passes.compress import compress
 from .passes.count import count
 from .passes.featurize import featurize
+from .selection.chapman_kolmogorov import ck_test
 from .selection.cross_validation import cross_validate, cross_validate_states
 from .selection.resampling import bootstrap
 from .selection.scores import gmrq, vamp_score
-from .selection.validation import ck_test, implied_timescales
+from .selection.timescales import implied_timescales
 from .studying import study
 
 __version__ = "0.1.0"

@@ -12,12 +12,12 @@ from ..models.koopman import koopman
 from ..models.reversible import reversible_koopman, tica
 from ..moments.moments import Moments
 from ..moments.result import record_of, settings_of
+from ..selection.chapman_kolmogorov import ck_test
 from ..selection.cross_validation import cross_validate
 from ..selection.curves import Curves, timescale_curves, within_modes
 from ..selection.estimators import Estimator
 from ..selection.processes import Survey, survey
 from ..selection.scores import named_correlations
-from ..selection.validation import ck_test
 from .equilibrium import CLOSE, distance_from_equilibrium, knows_direction_of_time, share_kept_by_modes
 from .page import Page, attempt
 from .processes import against_the_lag, headline, list_processes

@@ -11,7 +11,7 @@ from ..dga.moments import DgaMoments, setup_of
 from ..dga.quantities import scalars, scalars_of_resamples
 from ..dga.steps import held_out_steps
 from ..moments.result import record_of, time_step_of, time_unit_of
-from ..plots import against_lag
+from ..plots.lags import against_lag
 from ..selection.plateau import find_plateau
 from ..selection.resampling import Bootstrap, bootstrap
 from .convergence import verdict, with_interval

@@ -9,8 +9,8 @@ from .. import plots
 from ..base.errors import listing
 from ..models.model import real_modes
 from ..moments.counts import Counts
+from ..selection.chapman_kolmogorov import ck_test
 from ..selection.kinetics import Kinetics, Sets
-from ..selection.validation import ck_test
 from .convergence import with_interval
 from .equilibrium import distance_from_equilibrium
 from .page import Page, attempt

@@ -17,7 +17,7 @@ from ..moments.result import Result, check_folds, record_of, settings_of, time_s
 from .cross_validation import shares_weights
 from .estimators import Estimator, fit, warning_once
 from .resampling import Bootstrap, bootstrap
-from .validation import ImpliedTimescales
+from .timescales import ImpliedTimescales
 
 LEVEL = 0.95
 _RESAMPLES, _FEWEST_RESAMPLES = 100, 20

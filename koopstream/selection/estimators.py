@@ -19,6 +19,8 @@ from ..moments.result import Result, settings_of
 Estimator = Callable[..., Model]  # of (moments, lag, **options)
 LagOrWindow = int | Sequence[int] | None  # `ivac` takes several lags
 
+_DEFAULT_MODES = 3
+
 
 def default_estimator(moments: Result) -> Estimator:
     if isinstance(moments, Counts):
@@ -62,3 +64,12 @@ def warning_once(during: str) -> Iterator[None]:
         warn(notes[0])
     elif notes:
         warn(f"There were {len(notes)} warnings during {during}. The first: {notes[0]}")
+
+
+def number_of_modes(estimator: Estimator, moments: Result, lag: int, dim: int | None) -> int:
+    """Return `dim`, or by default as many modes as there are, up to a few."""
+    if dim is not None:
+        return dim
+    with warning_once("the first fit"):
+        model = fit_at_least(estimator, moments, lag, _DEFAULT_MODES)
+    return min(_DEFAULT_MODES, len(model.eigenvalues))

@@ -100,7 +100,7 @@ class Bootstrap(Described):
         }
 
 
-def check_options(options: Mapping[str, Any]) -> None:
+def _check_options(options: Mapping[str, Any]) -> None:
     known = {*StreamOptions.__annotations__, "seed", "data", "weights", "path_weights"}
     if unknown := sorted(set(options) - known):
         raise InputError(
@@ -157,7 +157,7 @@ def bootstrap(
     """
     if not isinstance(moments, Result):
         raise InputError(f"bootstrap takes a statistic and then moments or counts; got {type(moments).__name__}.")
-    check_options(options)
+    _check_options(options)
     with evaluating() as of_estimate:
         estimate, used_terms = _estimate_and_terms(statistic, moments)
     if estimate.dtype.kind not in "fiub":
@@ -249,3 +249,29 @@ def _check_samples(estimate: np.ndarray, samples: np.ndarray, failures: Sequence
             f"{len(failures)} of {len(samples)} resamples failed and {n_undefined} more gave NaN. "
             f"The intervals rest on the others and may be too narrow.{first}"
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A statistic of all the data, with the ends of its interval if there were resamples."""
+
+    value: np.ndarray
+    low: np.ndarray | None = None
+    high: np.ndarray | None = None
+
+
+def with_interval(
+    statistic: Callable[[Result], np.ndarray],
+    moments: Result,
+    n: int,
+    level: float,
+    scale: str,
+    options: Mapping[str, Any],
+) -> Estimate:
+    """Resample where there are folds and `n` is not 0; else give the value alone."""
+    _check_options(options)
+    if len(record_of(moments).folds) < 2 or whole("n", n, 0) == 0:
+        return Estimate(statistic(moments))
+    resampled = bootstrap(statistic, moments, n=n, **options)
+    low, high = resampled.interval(level, scale=scale)
+    return Estimate(resampled.estimate, low, high)

@@ -20,6 +20,7 @@ from ..moments.result import record_of
 from ..opening import open
 from ..passes.averages import free_energy
 from ..passes.count import count
+from ..plots.surfaces import sets_on_surface
 from ..report.convergence import number
 from ..report.modes import LOWER_BOUND, closest_features
 from ..report.page import Page, attempt
@@ -52,7 +53,7 @@ def _surface(page: Page, modes: Trajectories, states: KMeans, kinetics: Kinetics
             page.note("The frames as they were sampled, on the slowest coordinates. This need not be the equilibrium.")
             return
         points = sample_frames(modes, _SAMPLE)
-        draw = partial(plots.sets_on_surface, surface, points[:, :width], kinetics.sets.found(states(points)))
+        draw = partial(sets_on_surface, surface, points[:, :width], kinetics.sets.found(states(points)))
         page.picture(draw, "The free-energy surface with the sets")
 
 

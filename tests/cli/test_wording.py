@@ -16,7 +16,7 @@ PACKAGE = Path(ks.__file__).parent
 PYTHON_FILES = (
     "interop/",
     "systems/",
-    "plots.py",
+    "plots/",
     "passes/averages.py",
     "dga/costs.py",
     "dga/pathways.py",

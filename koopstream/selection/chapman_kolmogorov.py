@@ -1,6 +1,5 @@
-"""The two checks of a lag: implied timescales, and the Chapman–Kolmogorov test."""
+"""The Chapman–Kolmogorov test, of modes or of metastable sets."""
 
-from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -8,161 +7,16 @@ import numpy as np
 
 from ..base.display import Described
 from ..base.errors import InputError, listing
-from ..base.options import lag_list, whole
 from ..models.metastable import Metastable
 from ..models.model import Model
 from ..models.msm import MarkovModel
 from ..moments.counts import Counts
-from ..moments.result import Result, record_of, stored_lag, time_step_of, time_unit_of
-from .estimators import Estimator, default_estimator, fit, fit_at_least, warning_once
-from .resampling import bootstrap, check_options
+from ..moments.result import Result, stored_lag, time_step_of, time_unit_of
+from .estimators import Estimator, default_estimator, fit, number_of_modes
+from .resampling import with_interval
 from .scores import covariances
 
-_DEFAULT_MODES = 3
 _ROUNDING = 1e-9  # at the model's own lag, observed and predicted differ by this alone
-
-
-@dataclass(frozen=True, eq=False)
-class _Estimate:
-    """A statistic of all the data, with the ends of its interval if there were resamples."""
-
-    value: np.ndarray
-    low: np.ndarray | None = None
-    high: np.ndarray | None = None
-
-
-def _with_interval(
-    statistic: Callable[[Result], np.ndarray],
-    moments: Result,
-    n: int,
-    level: float,
-    scale: str,
-    options: Mapping[str, Any],
-) -> _Estimate:
-    check_options(options)
-    if len(record_of(moments).folds) < 2 or whole("n", n, 0) == 0:
-        return _Estimate(statistic(moments))
-    resampled = bootstrap(statistic, moments, n=n, **options)
-    low, high = resampled.interval(level, scale=scale)
-    return _Estimate(resampled.estimate, low, high)
-
-
-def _number_of_modes(estimator: Estimator, moments: Result, lag: int, dim: int | None) -> int:
-    if dim is not None:
-        return dim
-    with warning_once("the first fit"):
-        model = fit_at_least(estimator, moments, lag, _DEFAULT_MODES)
-    return min(_DEFAULT_MODES, len(model.eigenvalues))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ImpliedTimescales(Described):
-    """The slowest timescales at each lag, from `koopstream.implied_timescales`.
-
-    Attributes
-    ----------
-    lags : ndarray of shape (lags,)
-        In frames after the stride.
-    lag_times : ndarray of shape (lags,)
-        The same in `unit`.
-    timescales : ndarray of shape (lags, modes)
-        In `unit`.
-    low, high : ndarray of shape (lags, modes), or None
-        The ends of their intervals, if there were resamples.
-    level : float
-        The confidence level of the intervals.
-    unit : str
-        The unit of time.
-    """
-
-    lags: np.ndarray
-    lag_times: np.ndarray
-    timescales: np.ndarray
-    low: np.ndarray | None
-    high: np.ndarray | None
-    level: float
-    unit: str
-
-    def _title(self) -> str:
-        title = f"Implied timescales ({self.unit})"
-        if self.low is not None:
-            title += f", with {100 * self.level:g} % intervals"
-        return title
-
-    def _cell(self, row: int, mode: int) -> str:
-        text = f"{self.timescales[row, mode]:.4g}"
-        if self.low is not None and self.high is not None:
-            text += f" [{self.low[row, mode]:.4g}, {self.high[row, mode]:.4g}]"
-        return text
-
-    def _facts(self) -> dict[str, str]:
-        modes = range(self.timescales.shape[1])
-        facts = {}
-        for row, lag in enumerate(self.lags):
-            facts[f"lag {lag}"] = listing([self._cell(row, mode) for mode in modes])
-        return facts
-
-
-def implied_timescales(
-    moments: Result,
-    estimator: Estimator | None = None,
-    *,
-    lags: Sequence[int] | None = None,
-    dim: int | None = None,
-    n: int = 100,
-    level: float = 0.95,
-    **options: Any,
-) -> ImpliedTimescales:
-    """Return the slowest timescales at each stored lag. They level off where the lag is long enough.
-
-    Parameters
-    ----------
-    moments : Moments or Counts
-        With `folds=`, for intervals.
-    estimator : function of (moments, lag), optional
-        By default `msm` for counts, `reversible_koopman` for reweighted moments, and else `tica`.
-    lags : list of int, optional
-        The stored lags to use; by default, all.
-    dim : int, optional
-        The number of timescales; by default, up to 3.
-    n : int
-        The number of resamples, where folds are stored; 0 for no intervals.
-    level : float
-        The confidence level of the intervals.
-    **options
-        `seed`, `data` and the other options of `bootstrap`. Intervals after `reweight=True` need `data`.
-
-    Returns
-    -------
-    ImpliedTimescales
-        To print, or for `koopstream.plots.implied_timescales`.
-
-    Examples
-    --------
-    >>> import koopstream as ks
-    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
-    >>> counts = ks.count(data, ks.basis.Bins(20, (0, 2)), lags=[5, 10, 20])
-    >>> ks.implied_timescales(counts, dim=1).timescales.ravel().round(1)
-    array([0.2, 0.2, 0.2])
-    """
-    estimator = estimator or default_estimator(moments)
-    lags = lag_list(moments.lags if lags is None else lags)
-    dim = _number_of_modes(estimator, moments, lags[-1], dim)
-
-    def statistic(sample: Result) -> np.ndarray:
-        with warning_once("the fits at each lag"):
-            return np.array([fit(estimator, sample, lag, dim).timescales[:dim] for lag in lags])
-
-    found = _with_interval(statistic, moments, n, level, "log", options)
-    return ImpliedTimescales(
-        lags=np.array(lags),
-        lag_times=np.array(lags) * time_step_of(moments),
-        timescales=found.value,
-        low=found.low,
-        high=found.high,
-        level=level,
-        unit=time_unit_of(moments),
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -275,7 +129,7 @@ def ck_test(
         raise InputError(
             f"No multiple of lag {base} is stored. Add some to lags=, such as lags=[{base}, {2 * base}, {4 * base}]."
         )
-    dim = _number_of_modes(estimator, moments, base, dim if sets is None else 1)
+    dim = number_of_modes(estimator, moments, base, dim if sets is None else 1)
 
     def statistic(sample: Result) -> np.ndarray:
         model = fit(estimator, sample, base, dim)
@@ -292,7 +146,7 @@ def ck_test(
         predicted = (model.eigenvalues[:dim] ** steps[:, None]).real
         return np.array([predicted, observed, observed - predicted])
 
-    found = _with_interval(statistic, moments, n, level, "linear", options)
+    found = with_interval(statistic, moments, n, level, "linear", options)
     predicted, observed, _ = found.value
     low = high = None
     if found.low is not None and found.high is not None:

@@ -1,0 +1,35 @@
+"""What all plots share."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeVar
+
+from ..base.errors import optional
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_Plotted = TypeVar("_Plotted")
+_LINE_STYLES = ("-", "--", ":", "-.")
+LOG_AXIS_RATIO = 20  # values that span more than this factor get a logarithmic axis
+
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        _, ax = optional("matplotlib.pyplot", "Plotting").subplots(layout="constrained")
+    return ax
+
+
+def line_style(index: int) -> str:
+    return _LINE_STYLES[index % len(_LINE_STYLES)]
+
+
+def literal(name: object) -> str:
+    """Keep a user's name from being read as a formula, or as a label that a legend should hide."""
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def by_label(results: _Plotted | Mapping[str, _Plotted]) -> dict[str, _Plotted]:
+    if isinstance(results, Mapping):
+        return {literal(label): result for label, result in results.items()}
+    return {"": results}

@@ -1,0 +1,123 @@
+"""Plots of results against the lag."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..selection.chapman_kolmogorov import ChapmanKolmogorov
+from ..selection.timescales import ImpliedTimescales
+from .canvas import LOG_AXIS_RATIO, axes_or_new, by_label, line_style, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_WIDEST_BAND = 30  # an interval may reach 0 or infinity, so its band is cut at this factor
+
+
+def implied_timescales(
+    results: ImpliedTimescales | Mapping[str, ImpliedTimescales], *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw timescales against the lag, with their intervals.
+
+    Parameters
+    ----------
+    results : ImpliedTimescales, or a dict of them
+        From `koopstream.implied_timescales`. A dict compares estimators, labelled by its keys.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> from matplotlib.figure import Figure
+    >>> runs = ks.systems.double_well().simulate(20, 2000, seed=0)
+    >>> times = ks.implied_timescales(ks.accumulate(runs, lags=[1, 2, 5], folds=20), n=20)
+    >>> ks.plots.implied_timescales(times, ax=Figure().subplots()).get_ylabel()
+    'timescale (frames)'
+    """
+    ax = axes_or_new(ax)
+    curves: dict[str, ImpliedTimescales] = by_label(results)
+    for index, (name, curve) in enumerate(curves.items()):
+        style = line_style(index)
+        for mode, times in enumerate(curve.timescales.T):
+            colour = f"C{index}" if len(curves) > 1 else f"C{mode}"
+            if name:
+                label = name if mode == 0 else None  # once in the legend
+            else:
+                label = f"mode {mode + 1}"
+            ax.plot(curve.lag_times, times, "o", linestyle=style, color=colour, markersize=3, label=label)
+            if curve.low is not None and curve.high is not None:
+                low = np.maximum(curve.low[:, mode], times / _WIDEST_BAND)
+                high = np.minimum(curve.high[:, mode], times * _WIDEST_BAND)
+                ax.fill_between(curve.lag_times, low, high, color=colour, alpha=0.2, linewidth=0)
+
+    # The last curve sets the axes.
+    unit = literal(curve.unit)
+    shortest, longest = curve.lag_times[0], curve.lag_times[-1]
+    ax.set(yscale="log", xlabel=f"lag ({unit})", ylabel=f"timescale ({unit})")
+    if longest > LOG_AXIS_RATIO * shortest:
+        ax.set_xscale("log")
+    _shade_faster_than_lag(ax, shortest, longest)
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _shade_faster_than_lag(ax: "Axes", shortest: float, longest: float) -> None:
+    bottom, _ = ax.get_ylim()
+    bottom = min(bottom, longest)
+    lags = np.geomspace(shortest, longest, 50)
+    lower_edge = np.minimum(lags, bottom)
+    ax.fill_between(lags, lower_edge, lags, color="0.88", linewidth=0, zorder=0, label="faster than the lag")
+    ax.set_ylim(bottom=bottom)
+
+
+def against_lag(
+    lag_times: np.ndarray,
+    values: np.ndarray,
+    interval: Sequence[np.ndarray] | None,
+    unit: str,
+    label: str,
+    *,
+    ax: "Axes",
+) -> None:
+    """Draw a positive quantity against the lag, for the report."""
+    ax.plot(lag_times, values, "o-", markersize=4)
+    if interval is not None:
+        low, high = np.maximum(interval[0], values / _WIDEST_BAND), np.minimum(interval[1], values * _WIDEST_BAND)
+        ax.fill_between(lag_times, low, high, alpha=0.2, linewidth=0)
+        ax.vlines(lag_times, low, high, alpha=0.4)
+    ax.set(xlabel=f"lag ({literal(unit)})", ylabel=literal(label), xlim=(0, None), ylim=(0, None))
+
+
+def ck_test(result: ChapmanKolmogorov, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw each mode's observed correlation, with the interval of its difference, on the predicted line.
+
+    Parameters
+    ----------
+    result : ChapmanKolmogorov
+        From `koopstream.ck_test`. A test of sets shows the chance to be in each set.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    ax, of_sets = axes_or_new(ax), result.columns_are == "set"
+    for mode, (predicted, observed) in enumerate(zip(result.predicted.T, result.observed.T, strict=True)):
+        ax.plot(result.lag_times, predicted, color=f"C{mode}", label=f"set {mode}" if of_sets else f"mode {mode + 1}")
+        ax.plot(result.lag_times, observed, "o", color=f"C{mode}", markersize=4)
+        if result.low is not None and result.high is not None:
+            low = predicted + result.low[:, mode]
+            high = predicted + result.high[:, mode]
+            ax.vlines(result.lag_times, low, high, color=f"C{mode}")
+    ax.set(xlabel=f"lag ({literal(result.unit)})", ylabel="chance to be in the set" if of_sets else "correlation")
+    ax.legend(frameon=False, fontsize="small", title="line: predicted\ndots: observed", title_fontsize="small")
+    return ax

@@ -1,0 +1,57 @@
+"""The plot of cross-validation scores."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..selection.cross_validation import Scores
+from .canvas import LOG_AXIS_RATIO, axes_or_new, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def scores(result: Scores, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the training and test scores: their means and spreads for each candidate, or else for each split.
+
+    Parameters
+    ----------
+    result : Scores
+        From `cross_validate` or `cross_validate_states`.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    ax = axes_or_new(ax)
+    if result.candidates:
+        _scores_by_candidate(ax, result)
+    else:
+        _scores_by_split(ax, result)
+    ax.set(ylabel=literal(result.score.upper().replace("VAMP", "VAMP-")))
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _scores_by_candidate(ax: "Axes", result: Scores) -> None:
+    numeric = all(isinstance(candidate, int | float | np.number) for candidate in result.candidates)
+    places = np.array(result.candidates) if numeric else np.arange(len(result.test))
+    marks = "o-" if numeric else "o"
+    for values, label in ((result.train, "training"), (result.test, "test")):
+        ax.errorbar(places, values.mean(axis=1), values.std(axis=1), fmt=marks, capsize=3, markersize=4, label=label)
+    if not numeric:
+        ax.set_xticks(places, [literal(candidate) for candidate in result.candidates])
+    elif places.min() > 0 and places.max() > LOG_AXIS_RATIO * places.min():
+        ax.set_xscale("log")
+    ax.set(xlabel=literal(result.option))
+
+
+def _scores_by_split(ax: "Axes", result: Scores) -> None:
+    splits = np.arange(len(result.test))
+    ax.plot(splits, result.train, "o", label="training")
+    ax.plot(splits, result.test, "o", label="test")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="split")

@@ -1,0 +1,163 @@
+"""Plots of values on a grid of one or two coordinates."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..dga.pathways import Pathways
+from ..passes.averages import FreeEnergy
+from .canvas import axes_or_new, by_label, line_style, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CONTOURS_IN_KT = (1, 2, 3, 4)
+_WEAKEST_ARROW = 0.05  # as a share of the strongest
+_LONGEST_ARROW = 1.8  # in bins
+
+
+def _centres(edges: np.ndarray) -> np.ndarray:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def _field(
+    ax: "Axes",
+    edges: Sequence[np.ndarray],
+    names: Sequence[str],
+    values: np.ndarray,
+    label: str,
+    line_label: str | None = None,
+    **colours: Any,
+) -> None:
+    """Draw values on one coordinate as a line, and on two as colours."""
+    if len(edges) > 2:
+        raise InputError(f"A plot shows one or two coordinates, and these are {len(edges)}. Project on fewer.")
+    if len(edges) == 1:
+        ax.plot(_centres(edges[0]), np.ma.masked_invalid(values), label=line_label)
+        ax.set(xlabel=literal(names[0]), ylabel=label)
+    else:
+        mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(values.T), **colours)
+        ax.figure.colorbar(mesh, ax=ax, label=label)
+        ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+
+
+def _contours(ax: "Axes", surface: FreeEnergy, name: str, style: str) -> None:
+    x, y = map(_centres, surface.edges)
+    values = np.ma.masked_invalid(surface.values.T)
+    levels = surface.kT * np.array(_CONTOURS_IN_KT)
+    ax.contour(x, y, values, levels, colors="C3", linestyles=style, linewidths=0.8, zorder=3)
+    ax.plot([], [], style, color="C3", linewidth=0.8, label=name)  # contours get no entry in a legend
+
+
+def free_energy(
+    surfaces: FreeEnergy | Mapping[str, FreeEnergy], *, ax: "Axes | None" = None, unit: str | None = None
+) -> "Axes":
+    """Draw a free-energy surface on one or two coordinates.
+
+    Parameters
+    ----------
+    surfaces : FreeEnergy, or a dict of them
+        From `koopstream.free_energy`. A dict such as {"counted": ..., "reweighted": ...} compares several. On two
+        coordinates, the last is drawn in colour and the others as contours at steps of kT.
+    unit : str
+        The name of the energy unit, for the label. It converts nothing.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    ax = axes_or_new(ax)
+    labelled: dict[str, FreeEnergy] = by_label(surfaces)
+    for index, (name, surface) in enumerate(labelled.items()):
+        is_plane = len(surface.edges) == 2
+        is_last = index == len(labelled) - 1
+        if is_plane and not is_last:
+            _contours(ax, surface, name, line_style(index))
+        else:
+            own_unit = "kT" if surface.kT == 1 else f"kT = {surface.kT:g}"
+            label = f"free energy ({literal(unit or own_unit)})"
+            _field(ax, surface.edges, surface.names, surface.values, label, line_label=name or None)
+            ax.set_title(name if is_plane else "")
+    if len(labelled) > 1:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def sets_on_surface(surface: FreeEnergy, points: np.ndarray, sets: np.ndarray, *, ax: "Axes") -> None:
+    """Draw a surface with the set that holds most of each bin, judged by sampled `points`; for the report."""
+    numbers = np.unique(sets[sets >= 0]).astype(int).tolist()
+    counts = np.array([np.histogramdd(points[sets == number], surface.edges)[0] for number in numbers])
+    centres = [_centres(edges) for edges in surface.edges]
+    if len(centres) == 1:
+        _field(ax, surface.edges, surface.names, surface.values, "free energy (kT)")
+    else:
+        _field(ax, surface.edges, surface.names, surface.values, "free energy (kT)", cmap="Greys_r")
+    for index, number in enumerate(numbers):
+        is_own = (counts.argmax(axis=0) == index) & (counts[index] > 0) & np.isfinite(surface.values)
+        if not is_own.any():
+            continue
+        deepest = np.unravel_index(np.where(is_own, surface.values, np.inf).argmin(), is_own.shape)
+        place = [axis[at] for axis, at in zip(centres, deepest, strict=True)]
+        if len(centres) == 1:
+            ax.plot(centres[0][is_own], surface.values[is_own], "o", color=f"C{number}", markersize=5)
+            place.append(surface.values[deepest] + 0.6)
+        else:
+            ax.contourf(*centres, is_own.T, [0.5, 1.5], colors=f"C{number}", alpha=0.35)
+        box = {"boxstyle": "circle", "facecolor": "white", "edgecolor": f"C{number}"}
+        ax.text(*place, str(number), ha="center", va="center", fontsize="small", bbox=box)
+
+
+def committor(pathways: Pathways, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the mean committor of each bin.
+
+    Parameters
+    ----------
+    pathways : Pathways
+        From `dga.pathways`, on one or two coordinates.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    ax = axes_or_new(ax)
+    _field(ax, pathways.edges, pathways.names, pathways.committor, "committor", cmap="coolwarm", vmin=0, vmax=1)
+    return ax
+
+
+def current(pathways: Pathways, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the reactive current; on two coordinates, as arrows over the reactive density.
+
+    Parameters
+    ----------
+    pathways : Pathways
+        From `dga.pathways`, on one or two coordinates.
+    ax : matplotlib.axes.Axes
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    ax = axes_or_new(ax)
+    if len(pathways.edges) == 1:
+        label = f"reactive current (1 / {literal(pathways.unit)})"
+        _field(ax, pathways.edges, pathways.names, pathways.current[:, 0], label)
+        return ax
+    _field(ax, pathways.edges, pathways.names, pathways.density, "reactive density", cmap="Blues", vmin=0)
+    sizes = np.linalg.norm(pathways.current, axis=2)
+    shown = sizes > _WEAKEST_ARROW * sizes.max()
+    x, y = np.meshgrid(*map(_centres, pathways.edges), indexing="ij")
+    along_x, along_y = pathways.current[shown].T
+    bin_width = min(np.diff(edges).mean() for edges in pathways.edges)
+    scale = sizes.max() / (_LONGEST_ARROW * bin_width)
+    ax.quiver(x[shown], y[shown], along_x, along_y, angles="xy", scale_units="xy", scale=scale, pivot="mid")
+    return ax

@@ -15,13 +15,15 @@ from .moments.moments import Moments
 from .moments.result import load
 from .opening import open
 from .passes.accumulate import accumulate
-from .passes.averages import average, correlation, free_energy
+from .passes.averages import average, correlation
 from .passes.bias import bias_weights
 from .passes.compress import compress
 from .passes.count import count
 from .passes.featurize import featurize
+from .passes.surfaces import free_energy
 from .selection.chapman_kolmogorov import ck_test
-from .selection.cross_validation import cross_validate, cross_validate_states
+from .selection.cross_validation import cross_validate
+from .selection.refitting import cross_validate_states
 from .selection.resampling import bootstrap
 from .selection.scores import gmrq, vamp_score
 from .selection.timescales import implied_timescales

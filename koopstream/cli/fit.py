@@ -7,7 +7,7 @@ import click
 from ..base.display import facts_of, printable
 from ..base.errors import InputError
 from ..dga.moments import DgaMoments
-from ..dga.quantities import scalars, scalars_of_resamples
+from ..dga.scalars import scalars, scalars_of_resamples
 from ..dga.steps import held_out_steps
 from ..formats.results import is_result
 from ..models.compression import FLATTERED, compression_of, is_flattered

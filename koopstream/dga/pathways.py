@@ -17,8 +17,9 @@ from ..moments.result import check_stride, settings_of, stored_lag, time_step_of
 from ..moments.settings import PATH_WEIGHTS
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
-from ..passes.averages import Tally, bin_edges, stream
 from ..passes.setup import PerFrame, per_frame
+from ..passes.surfaces import bin_edges
+from ..passes.tally import Tally, stream
 from ..passes.weights import weight_sources
 from .accumulate import dga_sources
 from .functions import Solution, combine

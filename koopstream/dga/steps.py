@@ -20,8 +20,8 @@ from ..engine.pair_runs import PairRuns
 from ..moments.result import check_folds, sum_of_folds, term_of
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
-from ..passes.averages import Tally, stream, weighted_mean
 from ..passes.setup import PerFrame
+from ..passes.tally import Tally, stream, weighted_mean
 from ..passes.weights import weight_sources
 from .functions import Solution, look_up
 from .moments import DgaMoments, setup_of

@@ -25,8 +25,8 @@ from ..molecules.matching import is_renamed, match_atoms, site_numbers
 from ..molecules.whole import Joining
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
-from ..passes.averages import Tally, stream
 from ..passes.setup import per_frame
+from ..passes.tally import Tally, stream
 
 if TYPE_CHECKING:
     import mdtraj

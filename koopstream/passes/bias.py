@@ -17,7 +17,7 @@ from ..engine.batch import LARGEST_LOG
 from ..moments.settings import BIAS_WEIGHTS
 from ..opening import open
 from ..opening.inputs import DataLike
-from .averages import bin_edges
+from .surfaces import bin_edges
 
 _OFFSET_STEP = 200.0
 

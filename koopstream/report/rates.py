@@ -8,7 +8,7 @@ import numpy as np
 from ..base.errors import counted, listing
 from ..dga.learned import LearnedStates, importances
 from ..dga.moments import DgaMoments, setup_of
-from ..dga.quantities import scalars, scalars_of_resamples
+from ..dga.scalars import scalars, scalars_of_resamples
 from ..dga.steps import held_out_steps
 from ..moments.result import record_of, time_step_of, time_unit_of
 from ..plots.lags import against_lag

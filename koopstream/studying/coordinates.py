@@ -18,9 +18,9 @@ from ..models.reversible import tica
 from ..moments.moments import Moments
 from ..passes.accumulate import accumulate
 from ..passes.compress import compress
-from ..selection.cross_validation import training_data
 from ..selection.curves import fit_up_to
 from ..selection.processes import HeldOut, held_out
+from ..selection.refitting import training_data
 from .choices import Choice, simplest_good
 from .folder import kept
 

@@ -18,8 +18,8 @@ from ..models.model import real_modes
 from ..models.msm import MarkovModel
 from ..moments.result import record_of
 from ..opening import open
-from ..passes.averages import free_energy
 from ..passes.count import count
+from ..passes.surfaces import free_energy
 from ..plots.surfaces import sets_on_surface
 from ..report.convergence import number
 from ..report.modes import LOWER_BOUND, closest_features

@@ -13,8 +13,8 @@ from ..data.trajectories import Trajectories
 from ..engine.options import StreamOptions
 from ..models.msm import msm
 from ..passes.count import count
-from ..selection.cross_validation import cross_validate_states
 from ..selection.curves import fit_up_to
+from ..selection.refitting import cross_validate_states
 from .choices import Choice, simplest_good
 
 SAMPLE = 20_000  # frames for k-means

@@ -18,6 +18,8 @@ PYTHON_FILES = (
     "systems/",
     "plots/",
     "passes/averages.py",
+    "passes/surfaces.py",
+    "passes/tally.py",
     "dga/costs.py",
     "dga/pathways.py",
     "studying/script.py",

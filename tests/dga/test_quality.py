@@ -10,7 +10,7 @@ from twins import markov_chain, quietly
 import koopstream as ks
 from benchmarks.chain import Chain
 from koopstream import dga
-from koopstream.dga.quantities import scalars, scalars_of_resamples
+from koopstream.dga.scalars import scalars, scalars_of_resamples
 from koopstream.dga.steps import held_out_steps
 
 CHAIN = Chain(12, 3)

@@ -16,7 +16,7 @@ from ..data.views.delayed import Central
 from ..data.views.mapped import Mapped
 from ..data.views.source import Source
 from ..engine.job import Job, Parameters, Stage
-from ..engine.options import Run, RunOptions
+from ..engine.options import RunOptions, storing_run
 from ..engine.runner import check_fits, execute
 from ..formats.handles import files_kept_open
 from ..moments.record import Record
@@ -108,7 +108,7 @@ def accumulate(
     >>> sums.quantities
     ['committor', 'backward_committor', 'mfpt', 'stationary', 'rate']
     """
-    run = Run(**options)
+    run = storing_run(options)
     lags = lag_list(lags)
     _check_steps(lags, whole("memory_terms", memory_terms, 0) + 1)
     by_role = {

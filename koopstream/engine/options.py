@@ -1,6 +1,7 @@
 """The options that every pass takes."""
 
 import math
+from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 from ..base.errors import InputError
@@ -73,10 +74,23 @@ class Run:
         self.skip_nonfinite, self.client, self.progress = skip_nonfinite, client, progress
 
 
+def _refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:
+    if unknown := sorted(set(given) - set(known)):
+        raise TypeError(
+            f"Got an unexpected keyword argument {unknown[0]!r}. "
+            f"Besides the arguments that help() names, this takes {', '.join(known)}."
+        )
+
+
 def streaming_run(options: StreamOptions) -> Run:
     """Check the options of a pass that keeps no sums, and so has no store, folds or shards."""
-    if unknown := sorted(set(options) - set(StreamOptions.__annotations__)):
-        raise TypeError(f"Got an unexpected keyword argument {unknown[0]!r}")
+    _refuse_unknown(options, StreamOptions.__annotations__)
+    return Run(**options)
+
+
+def storing_run(options: RunOptions) -> Run:
+    """Check the options of a pass whose sums can be stored."""
+    _refuse_unknown(options, RunOptions.__annotations__)
     return Run(**options)
 
 

@@ -17,7 +17,7 @@ from ..data.suspects import warn_of_bias, warn_of_raw_angles
 from ..data.trajectories import source_of
 from ..engine.batch import Batch
 from ..engine.job import Job, Parameters, Stage
-from ..engine.options import Run, RunOptions
+from ..engine.options import RunOptions, storing_run
 from ..engine.runner import check_fits, execute
 from ..formats.handles import files_kept_open
 from ..models.blocks import Level, block_modes, block_slices
@@ -182,7 +182,7 @@ def compress(
     >>> ks.compress(frames, 1, dim=12)(frames).shape
     (2000, 12)
     """
-    run, lag = Run(**options), whole("lag", lag)
+    run, lag = storing_run(options), whole("lag", lag)
     dim, block = None if dim is None else whole("dim", dim), None if block is None else whole("block", block, 2)
     if run.folds > 1 or run.shard:
         raise InputError(

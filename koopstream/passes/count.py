@@ -14,7 +14,7 @@ from ..basis.states import States
 from ..data.trajectories import source_of
 from ..engine.batch import Batch
 from ..engine.job import Job, Stage
-from ..engine.options import Run, RunOptions
+from ..engine.options import RunOptions, storing_run
 from ..engine.pair_runs import PairRuns
 from ..engine.runner import execute
 from ..formats.handles import files_kept_open
@@ -115,7 +115,7 @@ def count(
     array([[1., 1.],
            [0., 2.]])
     """
-    run, lags = Run(**options), lag_list(lags)
+    run, lags = storing_run(options), lag_list(lags)
     with files_kept_open, noting() as notes:
         data = as_trajectories(data)
         if states is None and data.n_features != 1:

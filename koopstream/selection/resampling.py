@@ -14,7 +14,7 @@ from ..base.display import Described
 from ..base.errors import InputError, listing, noting, warn
 from ..base.machine import serial_blas
 from ..base.options import whole
-from ..engine.options import Run, StreamOptions
+from ..engine.options import StreamOptions, streaming_run
 from ..models.counterparts import Evaluation, evaluating
 from ..moments.result import (
     NeedsOwnWeights,
@@ -171,7 +171,7 @@ def bootstrap(
     weighted_lags = sorted({_lag_of(key) for key in used_terms if is_from_second_pass(moments, key)})
     if weighted_lags and data is not None:
         job, trajectories = recognised_job(moments, data, weights, path_weights, weighted_lags)
-        resamples = streamed_resamples(moments, draws, job, trajectories, Run(**options))
+        resamples = streamed_resamples(moments, draws, job, trajectories, streaming_run(options))
     else:
         resamples = (sum_of_folds(moments, draw.tolist(), resampled=True) for draw in draws)
 

@@ -39,6 +39,7 @@ PYTHON_MESSAGES = (
     "A region combines only",
     "mean_squared_step takes",
     "client must be",
+    "Got an unexpected keyword",
     "The features function returned a tuple",
     "features takes names",
     "1 has masked values",

@@ -42,3 +42,9 @@ def test_counts_resume_grow_merge_and_load(tmp_path):
     np.testing.assert_array_equal(ks.load(tmp_path / "run.h5").states(runs[0]), states(runs[0]))
     with pytest.raises(ks.InputError, match="states function"):
         ks.count(runs, ks.basis.Bins(3, (-4, 4.001)).fit(runs), 2, store=tmp_path / "run.h5")
+
+
+def test_a_misspelt_option_gets_the_list_of_options():
+    labels = np.arange(20) % 2
+    with pytest.raises(TypeError, match=r"argument 'fold'\. .* takes .*threads, .*folds, store"):
+        ks.count(labels, None, lags=1, fold=2)

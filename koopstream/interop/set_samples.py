@@ -93,7 +93,7 @@ class _Sampling:
         return {**batch.tallies(), "sample/0": _Sample.of(draws[sets != NO_STATE], self.n)}
 
 
-def _earlier_files(folder: Path) -> list[Path]:
+def earlier_files(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob("set-*.pdb") if re.fullmatch(r"set-\d+\.pdb", path.name))
 
 
@@ -139,7 +139,7 @@ def save_sets(
     sampling = _Sampling(whole("n", n), whole("seed", seed, 0), callable(sets_of_frames))
     if target.exists() and not target.is_dir():
         raise InputError(f"{folder} is a file. Name a folder for the structures.")
-    if (earlier := _earlier_files(target)) and not overwrite:
+    if (earlier := earlier_files(target)) and not overwrite:
         raise InputError(f"{earlier[0]} already exists. Choose another folder, or pass overwrite=True to replace it.")
     if not any(data.lengths):
         check_lags(data, [0])

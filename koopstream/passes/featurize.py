@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -149,14 +150,20 @@ def _holds(target: Path, source: Source, origin: Origin, labels: Labels) -> bool
     if old.exact != origin.exact and not _differs_by_rounding(written, source):
         return False
     if old.places == origin.places and old.versions != origin.versions:
-        made = target.stat().st_mtime
-        paths = sorted(source.paths())
-        newer = [path for path in paths if os.path.isfile(path) and os.path.getmtime(path) >= made]
-        warn(
-            f"{listing(newer or paths)}: modified since {target.name} was made. The sampled frames are unchanged, so "
-            "it is kept; if other frames were edited, pass overwrite=True."
-        )
+        warn_of_modified(newer_than(target, source.paths()) or sorted(source.paths()), target)
     return True
+
+
+def newer_than(target: Path, paths: Iterable[str]) -> list[str]:
+    made = target.stat().st_mtime
+    return sorted(path for path in paths if os.path.isfile(path) and os.path.getmtime(path) >= made)
+
+
+def warn_of_modified(paths: Sequence[str], target: Path) -> None:
+    warn(
+        f"{listing(paths)}: modified since {target.name} was made. The sampled frames are unchanged, so "
+        "it is kept; if other frames were edited, pass overwrite=True."
+    )
 
 
 def _differs_by_rounding(written: Source, source: Source) -> bool:

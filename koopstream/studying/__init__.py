@@ -11,7 +11,7 @@ from ..base.options import whole
 from ..data.trajectories import Trajectories, notes_of, source_of
 from ..engine.options import Run, StreamOptions
 from ..features.featurizer import featurizing_layer
-from ..interop import save_sets
+from ..interop.set_samples import earlier_files, save_sets
 from ..moments.result import record_of
 from ..opening import open
 from ..opening.inputs import DataLike
@@ -21,7 +21,8 @@ from ..report.inputs import what_was_read
 from ..report.page import Page, attempt
 from .analysis import Analysis, Wishes, analyse
 from .feature_sets import FeatureSet, all_features, sensible_sets
-from .folder import Featurized, featurized, held, write_text
+from .feature_stores import Featurized, featurized
+from .folder import held, write_text
 from .result import Study, study_of
 from .script import opening_call, script_text
 from .sections import study_sections
@@ -62,7 +63,7 @@ def study(
     seed : int
         For the states and the resamples.
     overwrite : bool
-        Featurise again, and write into a folder that holds other files.
+        Make every store again, and write into a folder that holds other files.
     **options
         Those of `open`, such as `top`, `dt`, `unit` and `features`; and `threads`, `memory`, `client`, `progress`
         and `skip_nonfinite`, as for `accumulate`.
@@ -97,16 +98,17 @@ def study(
             options["features"] = all_features(candidates)
         opened = open(data, client=streaming.get("client"), **options)
         call = opening_call(data, options)
-        with held(folder, opened, overwrite) as target:
+        with held(folder, opened, overwrite) as own:
+            target = own.path
             report = report_path(target / "report.html", (), overwrite)
-            stored = featurized(opened, target, streaming) if _needs_featurizing(opened) else None
+            stored = featurized(opened, own, streaming) if _needs_featurizing(opened) else None
             features = stored.data if stored else opened
-            analysis = analyse(_by_set(features, candidates), target, wishes, not candidates, streaming)
+            analysis = analyse(_by_set(features, candidates), own, wishes, not candidates, streaming)
             result = study_of(analysis, report)
             result.save(target / "study.h5", overwrite=True)
             if stored is None and call is None:
                 call = _copied_for_script(opened, target)
-            write_text(target / "repeat.py", script_text(analysis, stored, call, seed))
+            write_text(target / "repeat.py", script_text(analysis, stored, call, seed, streaming))
             written = ["repeat.py, which repeats the study", *write_tables(target, analysis), "counts.h5", "study.h5"]
             written += _structures(opened, stored, analysis, target, seed, streaming)
 
@@ -142,7 +144,7 @@ def _structures(
     md: Trajectories, stored: Featurized | None, analysis: Analysis, folder: Path, seed: int, options: StreamOptions
 ) -> list[str]:
     """Write a sample of each set, if there are atoms, in place of those of an earlier call."""
-    for old in (folder / "structures").glob("set-*.pdb"):
+    for old in earlier_files(folder / "structures"):
         old.unlink()
     if analysis.kinetics.sets is None or featurizing_layer(source_of(md)) is None:
         return []

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from ..base.errors import AllConstant, InputError
 from ..basis.states import KMeans
@@ -14,7 +13,7 @@ from ..selection.kinetics import Kinetics, kinetics_of
 from ..selection.processes import Doubt
 from .choices import Choice
 from .coordinates import FOLDS, Coordinates, choose_coordinates, lags_for, summed_set
-from .folder import at_hand, kept
+from .folder import Folder, at_hand
 from .states import choose_states, n_modes_to_keep
 
 _FEWEST_LAGS = 4
@@ -77,7 +76,7 @@ def _last_choices(kinetics: Kinetics, wishes: Wishes) -> list[Choice]:
 
 
 def analyse(
-    sets: Mapping[str, Trajectories], folder: Path, wishes: Wishes, is_given: bool, options: StreamOptions
+    sets: Mapping[str, Trajectories], folder: Folder, wishes: Wishes, is_given: bool, options: StreamOptions
 ) -> Analysis:
     lags = lags_for(next(iter(sets.values())), wishes.lag)
     summed = [each for name, data in sets.items() if (each := summed_set(name, data, lags, folder, options))]
@@ -89,12 +88,12 @@ def analyse(
     if wishes.dim is not None and wishes.dim > rank:
         raise InputError(f"dim={wishes.dim}, but the study has only {rank} slow coordinates. Use at most that many.")
     n_modes = max(wishes.dim or 0, n_modes_to_keep(coordinates.tested.test, rank))
-    modes = at_hand(model.transform(coordinates.linear.data, n_modes, "kinetic"), folder / "modes.h5", options)
+    modes = at_hand(model.transform(coordinates.linear.data, n_modes, "kinetic"), folder, options)
     states, choices = choose_states(modes, model.lag, wishes.dim, wishes.states, wishes.seed, options)
 
     longest = max(coordinates.slowest, lags[:_FEWEST_LAGS][-1], 4 * (wishes.lag or 0))
-    lags, store = [lag for lag in lags if lag <= longest], folder / "counts.h5"
-    counts = kept(lambda anew: count(modes, states, lags, folds=FOLDS, store=store, overwrite=anew, **options))
+    lags, store = [lag for lag in lags if lag <= longest], folder.path / "counts.h5"
+    counts = folder.kept(lambda anew: count(modes, states, lags, folds=FOLDS, store=store, overwrite=anew, **options))
     kinetics = _doubted(kinetics_of(counts, wishes.lag, wishes.sets, seed=wishes.seed), coordinates, wishes)
     return Analysis(
         coordinates, modes, states, counts, kinetics, [coordinates.choice, *choices, *_last_choices(kinetics, wishes)]

@@ -22,7 +22,7 @@ from ..selection.curves import fit_up_to
 from ..selection.processes import HeldOut, held_out
 from ..selection.refitting import training_data
 from .choices import Choice, simplest_good
-from .folder import kept
+from .folder import Folder
 
 FOLDS = 20
 MOST_MODES = 8
@@ -75,13 +75,13 @@ class Coordinates:
 
 
 def summed_set(
-    name: str, data: Trajectories, lags: Sequence[int], folder: Path, options: StreamOptions
+    name: str, data: Trajectories, lags: Sequence[int], folder: Folder, options: StreamOptions
 ) -> Linear | None:
     """Return None for a set that is constant, as are the contacts of a ligand that never comes near.
 
     A set that is too wide is compressed on the even folds alone, so that the odd ones can still judge it.
     """
-    stem = folder / "stores" / xxhash.xxh32_hexdigest(name.encode(errors="replace"))
+    stem = folder.path / "stores" / xxhash.xxh32_hexdigest(name.encode(errors="replace"))
     fitting = math.isqrt(Run(**options).memory // (4 * 3 * 8 * FOLDS * len(lags)))  # a quarter, for 3 matrices a lag
     widest, compression, store, summed = max(MOST_MODES, min(_WIDEST, fitting)), None, None, data
     if data.n_features > widest:
@@ -91,12 +91,14 @@ def summed_set(
         lag, dim = lags[len(lags) // 3], min(_COMPRESSED, widest)
         try:
             with noting(mute=True):  # of runs that the cuts made short
-                compression = kept(lambda anew: compress(even, lag, dim=dim, store=store, overwrite=anew, **options))
+                compression = folder.kept(
+                    lambda anew: compress(even, lag, dim=dim, store=store, overwrite=anew, **options)
+                )
         except AllConstant:
             return None
         summed = data.map(compression)
     path = stem.with_suffix(".moments.h5")
-    moments = kept(lambda anew: accumulate(summed, lags, folds=FOLDS, store=path, overwrite=anew, **options))
+    moments = folder.kept(lambda anew: accumulate(summed, lags, folds=FOLDS, store=path, overwrite=anew, **options))
     return Linear(name, data, compression, store, moments) if moments[lags[0]].varying().any() else None
 
 

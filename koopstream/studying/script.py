@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..data.trajectories import Trajectories
+from ..engine.options import StreamOptions
 from .analysis import Analysis
 from .coordinates import FOLDS
-from .folder import Featurized
+from .feature_stores import Featurized
 from .states import SAMPLE
 
 _HEAD = '''"""Repeats the study with its choices. It only reads; a new study rewrites it, so edit a copy."""
@@ -59,7 +60,9 @@ def _from_stores(stored: Featurized, chosen: Trajectories, call: str | None) -> 
     return lines
 
 
-def script_text(analysis: Analysis, stored: Featurized | None, call: str | None, seed: int) -> str:
+def script_text(
+    analysis: Analysis, stored: Featurized | None, call: str | None, seed: int, options: StreamOptions
+) -> str:
     linear, model, sets = analysis.coordinates.linear, analysis.coordinates.model, analysis.kinetics.sets
     if stored is not None:
         lines = _from_stores(stored, linear.original, call)
@@ -71,12 +74,13 @@ def script_text(analysis: Analysis, stored: Featurized | None, call: str | None,
         )
     states, lag = analysis.states, analysis.kinetics.survey.model.lag
     dim = states.centres.shape[1] if states.centres is not None else 0
+    skipping = ", skip_nonfinite=True" if options.get("skip_nonfinite") else ""
     lines += [
         "",
-        f"tica = ks.tica(ks.accumulate(data, lags={model.lag}))",
+        f"tica = ks.tica(ks.accumulate(data, lags={model.lag}{skipping}))",
         f'modes = tica.transform(data, dim={dim}, scaling="kinetic")',
         f"states = ks.basis.KMeans({states.n_states}, sample={SAMPLE}, seed={seed}).fit(modes)",
-        f"counts = ks.count(modes, states, lags={analysis.counts.lags}, folds={FOLDS})",
+        f"counts = ks.count(modes, states, lags={analysis.counts.lags}, folds={FOLDS}{skipping})",
         "print(ks.implied_timescales(counts, n=20))",
         "",
         f"markov = ks.msm(counts, lag={lag})",

@@ -1,5 +1,6 @@
 """The whole study, on MD files."""
 
+import os
 import runpy
 import shutil
 from pathlib import Path
@@ -83,3 +84,31 @@ def test_constant_features_are_no_candidates(featurised):
     data = ks.open("run0.xtc", top="system.pdb", features="contacts select=protein other='not protein' cutoff=0.01")
     with pytest.raises(ks.InputError, match="All features are constant"), quietly():
         ks.study(data, "out")
+
+
+def write_poses(folder):
+    """Write two molecules that are bound or apart, and in a few frames that nothing samples, loosely bound."""
+    topology = mdtraj.Topology()
+    for name in ("ONE", "TWO"):
+        topology.add_atom("C1", mdtraj.element.carbon, topology.add_residue(name, topology.add_chain()))
+    xyz = np.zeros((2000, 2, 3))
+    xyz[:, 1, 2] = np.where(np.arange(2000) // 50 % 2, 0.35, 1.2)
+    xyz[310:330, 1, 2] = 0.55
+    run = mdtraj.Trajectory(xyz, topology)
+    run.save(folder / "run.xtc"), run[0].save(folder / "two.pdb")
+    return {"data": folder / "run.xtc", "top": folder / "two.pdb", "folder": folder / "out", "states": 2, "lag": 1}
+
+
+def test_another_cutoff_is_featurised_again_and_the_users_files_stay(tmp_path):
+    options, mine = write_poses(tmp_path), tmp_path / "out" / "structures" / "set-0-minimised.pdb"
+    with quietly():
+        ks.study(features="contacts select=all cutoff=0.45", **options)
+        mine.parent.mkdir(exist_ok=True), mine.write_text("mine")
+        ks.study(features="contacts select=all cutoff=0.7", **options)
+    crossings = ks.load(tmp_path / "out" / "counts.h5")[1].toarray()
+    assert crossings[0, 1] + crossings[1, 0] == 39 + 2 and mine.read_text() == "mine"
+
+    os.utime(options["data"])
+    with pytest.warns(ks.DataWarning) as caught:
+        ks.study(features="contacts select=all cutoff=0.7", **options)
+    assert any("run.xtc: modified since 1.h5 was made" in str(each.message) for each in caught)

@@ -111,3 +111,28 @@ def test_other_files_are_safe(tmp_path):
 def test_too_few_frames(tmp_path):
     with pytest.raises(ks.InputError, match="needs 200 frames"):
         ks.study(hopping(2, 50), tmp_path)
+
+
+def test_overwrite_makes_every_store_again(tmp_path):
+    runs, names = hopping(4, 4000), [tmp_path / f"{index}.npy" for index in range(4)]
+    options = {**QUICK, "lag": 2}
+    for name, run in zip(names, runs, strict=True):
+        np.save(name, run)
+    with quietly():
+        before = ks.study(names, tmp_path / "out", **options)
+        for name, run in zip(names, runs, strict=True):
+            run[600:1400:2, 0] = 8 - run[600:1400:2, 0]  # where no frames are sampled
+            run[601:1400:4, 0] = 8 - run[601:1400:4, 0]
+            np.save(name, run)
+        again = ks.study(names, tmp_path / "out", overwrite=True, **options)
+        fresh = ks.study(names, tmp_path / "fresh", **options)
+    assert again.timescales[0] == fresh.timescales[0] < 0.8 * before.timescales[0]
+
+
+def test_the_script_skips_what_the_study_skipped(tmp_path):
+    runs = hopping()
+    runs[3][100, 0] = np.nan
+    with quietly():
+        found = ks.study(runs, tmp_path, **QUICK, lag=2, skip_nonfinite=True)
+        repeated = runpy.run_path(tmp_path / "repeat.py")
+    assert repeated["markov"].timescales[0] == pytest.approx(found.timescales[0], rel=1e-6)

@@ -20,6 +20,10 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         shown: set[str] = set()
         show_other = warnings.showwarning
+        typed = [argument for argument in ctx.args if not argument.startswith("--")]
+
+        def in_flags(message: object) -> str:
+            return reworded(str(message), ctx.invoked_subcommand, self.commands, typed)
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
             if not issubclass(category, DataWarning):
@@ -27,7 +31,7 @@ class _Commands(click.Group):
             elif str(message) not in shown:
                 shown.add(str(message))
                 with unheard():
-                    click.echo(f"Warning: {reworded(str(message), ctx.invoked_subcommand, self.commands)}", err=True)
+                    click.echo(f"Warning: {in_flags(message)}", err=True)
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", DataWarning)
@@ -35,7 +39,7 @@ class _Commands(click.Group):
             try:
                 return super().invoke(ctx)
             except InputError as error:
-                raise click.ClickException(reworded(str(error), ctx.invoked_subcommand, self.commands)) from None
+                raise click.ClickException(in_flags(error)) from None
             except KeyboardInterrupt:
                 with unheard():
                     click.echo("\nInterrupted. A job with a store carries on when it is run again.", err=True)

@@ -1,7 +1,7 @@
 """The library's messages name Python options and calls. Here they get the words of the command that is running."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import click
@@ -96,8 +96,13 @@ def flags_of(command: click.Command) -> set[str]:
     return {name for parameter in command.params for name in (*parameter.opts, *parameter.secondary_opts)}
 
 
-def reworded(message: str, running: str | None, commands: Mapping[str, click.Command]) -> str:
-    """Return a message in flags and commands. It says whose a flag is, if the running command lacks it."""
+def reworded(
+    message: str, running: str | None, commands: Mapping[str, click.Command], typed: Sequence[str] = ()
+) -> str:
+    """Return a message in flags and commands. It says whose a flag is, if the running command lacks it.
+
+    What the user `typed` stays as it is, such as a path that holds dt=2.
+    """
     owners: dict[str, str] = {}
     for name in (running or "", "accumulate", *commands):
         if name in commands:
@@ -105,7 +110,8 @@ def reworded(message: str, running: str | None, commands: Mapping[str, click.Com
 
     def as_flag(match: re.Match[str]) -> str:
         flag = "--" + (match[1] or "").replace("_", "-")
-        if flag not in owners:
+        is_typed = match[2] is not None and any(match[0] in argument for argument in typed)
+        if flag not in owners or is_typed:
             return match[0]
         return {"True": flag, "False": f"no {flag}", None: flag}.get(match[2], f"{flag} {match[2]}")
 

@@ -146,3 +146,7 @@ def test_messages_as_they_are_shown(cli, command, message):
     np.save("x.npy", np.random.default_rng(0).normal(size=(50, 2)))
     cli("accumulate", "x.npy", "--lags", 1, "--symmetric", "-o", "run.h5")
     assert message in cli(*command.split(), status=1).stderr
+
+
+def test_a_path_that_looks_like_an_option_is_shown_as_typed(cli):
+    assert "There is no file or folder dt=2/stride=5.npy" in cli("info", "dt=2/stride=5.npy", status=1).output

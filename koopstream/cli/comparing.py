@@ -13,7 +13,10 @@ from ..dga.moments import DgaMoments
 from ..dga.setup import states_of_labels
 from ..dga.steps import held_out_steps
 from ..models.compression import FLATTERED, is_flattered
+from ..moments.counts import Counts
+from ..moments.moments import Moments
 from ..moments.result import Result, record_of, settings_of, stored_lag, term_of, time_step_of, time_unit_of
+from ..moments.settings import PATH_WEIGHTS
 from ..selection.cross_validation import cross_validate
 from ..selection.scores import SCORES
 from . import options as flags
@@ -61,6 +64,23 @@ def _has_other_frames(first: Result, second: Result) -> bool:
     return first.feature_names == second.feature_names and set(one.inputs.bodies) != set(other.inputs.bodies)
 
 
+def _total_weight(scored: _Scored) -> float:
+    if isinstance(scored.moments, Moments):
+        return float(scored.moments[scored.lag].weight)
+    if isinstance(scored.moments, Counts):
+        return float(scored.moments[scored.lag].sum())
+    sums = term_of(scored.moments, "whole", scored.lag)
+    return float(sums.matrix(sums.size).sum())
+
+
+def _has_other_weights(first: _Scored, second: _Scored) -> bool:
+    one, other = (settings_of(scored.moments) for scored in (first, second))
+    if (one.weights, PATH_WEIGHTS in one.details) != (other.weights, PATH_WEIGHTS in other.details):
+        return True
+    is_weighted = one.weights or PATH_WEIGHTS in one.details
+    return is_weighted and not np.isclose(_total_weight(first), _total_weight(second), rtol=1e-4, atol=0)
+
+
 def _shares_of_a_and_b(scored: _Scored) -> np.ndarray:
     sums = term_of(scored.moments, "whole", scored.lag)
     by_label = sums.matrix(sums.size).sum(axis=1)
@@ -73,8 +93,7 @@ def _difference(first: _Scored, second: _Scored) -> str | None:
         return f"their lags are {first.lag_text} and {second.lag_text}"
     if _has_other_frames(first.moments, second.moments):
         return "they seem to hold other frames"
-    one, other = ((scored.is_reweighted, settings_of(scored.moments).weights) for scored in (first, second))
-    if one != other:
+    if first.is_reweighted != second.is_reweighted or _has_other_weights(first, second):
         return "their frames are weighted differently"
     if len(first.moments.folds) != len(second.moments.folds):
         return "they have other numbers of folds"

@@ -88,6 +88,12 @@ def test_scores_that_do_not_compare_have_no_best(cli, data, flags, source, reaso
     assert reason in result.stderr and json.loads(result.stdout)["best"] is None
 
 
+def test_stores_with_unlike_weights_have_no_best(cli, data):
+    for name, weights in {"a.h5": "1,2,1,1", "b.h5": "1,2,1,1", "c.h5": "1,1,1,9"}.items():
+        accumulate(cli, name, f"--lags 1 --folds 4 --weights {weights}")
+    assert not cli("fit", "a.h5", "b.h5").stderr and "weighted differently" in cli("fit", "a.h5", "c.h5").stderr
+
+
 def test_committors_are_compared_by_their_steps(cli, data):
     job, steps = "--lags 1 --folds 4 --A x0<-2 --basis-columns 0 --basis", {}
     for name, rest in {"a.h5": "bins:2 --B x0>2", "b.h5": "bins:20 --B x0>2", "c.h5": "bins:20 --B x0>1"}.items():

@@ -73,9 +73,9 @@ def assignment_of(counts: Counts) -> Assignment | None:
     return Assignment(counts.states, tuple(counts.feature_names), is_discrete)
 
 
-def _may_be_frames(assign: Assignment, numbers: np.ndarray) -> bool:
+def _may_be_frames(assign: Assignment, numbers: np.ndarray, are_floats: bool = False) -> bool:
     """Tell whether a column of whole numbers could be the one feature, with another result than as labels."""
-    is_likely = assign.is_discrete or bool((numbers >= assign.states.n_states).any())
+    is_likely = are_floats or assign.is_discrete or bool((numbers >= assign.states.n_states).any())
     return is_likely and not np.array_equal(assign.evaluate(numbers), numbers[:, 0], equal_nan=True)
 
 
@@ -138,7 +138,7 @@ class ByState(FrameFunction):
         frames = data[None] if is_one_frame else as_frames(data, None, "This model")
         names = default_names(frames.shape[1])
         bound = self.bind(names)
-        bound._review(names, lambda: frames)
+        bound._settle(names, lambda: frames, are_floats=frames.dtype.kind == "f" and not np.isnan(frames).any())
         return bound.evaluate(frames)
 
     @property
@@ -165,10 +165,13 @@ class ByState(FrameFunction):
         return replace(self, takes="frames" if is_named or not fits_labels else None)
 
     def _review(self, inputs: Sequence[str], sample: Callable[[], np.ndarray]) -> None:
+        self._settle(inputs, sample, are_floats=False)  # a table of text gives even labels as floats
+
+    def _settle(self, inputs: Sequence[str], sample: Callable[[], np.ndarray], are_floats: bool) -> None:
         if self.takes is None:  # on the copy from `bind`, before any frame is evaluated
             frames = sample()
             are_labels = (holds_labels if len(inputs) == 1 else _are_memberships)(frames)
-            if are_labels and len(inputs) == 1 and self.assign and _may_be_frames(self.assign, frames):
+            if are_labels and len(inputs) == 1 and self.assign and _may_be_frames(self.assign, frames, are_floats):
                 warn(
                     "These whole numbers are read as labels, but may be values of the model's one feature. If they "
                     "are frames, pass markov.assign(data) in their place."

@@ -71,7 +71,7 @@ class MarkovModel(Model):
         return replace(self._reweighting, assign=self.assign)
 
     @property
-    def koopman_matrix(self) -> Any:
+    def koopman_matrix(self) -> csr_array:
         """The transition matrix as a sparse array of shape (states, states), in the order of `states`."""
         return self.transitions.matrix(len(self.states))
 

@@ -93,3 +93,11 @@ def test_a_model_of_the_first_release_transforms_labels_and_has_no_weights():
     np.testing.assert_array_equal(markov.transform(markov.states), markov.eigenvectors[markov.states].real)
     with pytest.raises(ks.InputError, match="Fit it again"):
         _ = markov.weights
+
+
+def test_a_round_value_of_the_one_feature_is_not_silently_read_as_a_label():
+    frames = ks.systems.double_well().simulate(10, 2000)
+    markov = ks.msm(ks.count(frames, ks.basis.Bins(20, (0, 2)), 5))
+    with pytest.warns(ks.DataWarning, match="read as labels"):
+        markov.transform(np.array([[1.0]]))
+    assert markov.transform(np.array([10]))[0, 0] == markov.transform(np.array([[1.01]]))[0, 0]

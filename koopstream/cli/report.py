@@ -1,5 +1,6 @@
 """`koopstream report`."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -7,13 +8,28 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
+from ..data.trajectories import Trajectories, notes_of, source_of
+from ..engine.job import Job
 from ..engine.options import StreamOptions
 from ..moments.moments import Moments
-from ..moments.result import check_stride, load, settings_of
+from ..moments.result import check_stride, load, record_of, settings_of
 from ..moments.settings import PATH_WEIGHTS
 from ..report import write_report
-from ..studying.sections import compare_with_states
+from ..studying.linear_check import compare_with_states
 from . import options as flags
+
+
+def _as_accumulated(moments: Moments, data: Trajectories) -> Trajectories:
+    """Return the runs that the moments were made from, with the moments' clock. Other data is refused."""
+    record, settings = record_of(moments), settings_of(moments)
+    check_stride(moments, data, "The moments")
+    try:
+        runs = Job("moments", data, (), replace(settings, details={})).recognise(record)
+    except InputError as error:
+        raise InputError(
+            f"INPUTS are not what this store was made from: {error}. Give the same, with the same flags."
+        ) from None
+    return Trajectories(source_of(data[runs]), record.dt, record.unit, notes_of(data))
 
 
 @click.command()
@@ -42,8 +58,7 @@ def report(
             or PATH_WEIGHTS in settings_of(moments).details
         ):
             raise InputError("INPUTS serve only the report on a store of moments without weights. Leave them out.")
-        data = flags.open_inputs(inputs, options, store)
-        check_stride(moments, data, "The moments")
+        data = _as_accumulated(moments, flags.open_inputs(inputs, options, store))
         compare = partial(compare_with_states, data, StreamOptions())
     title = Path(store).name
     click.echo(write_report(moments, output, title=title, lag=lag, dim=dim, overwrite=overwrite, compare=compare))

@@ -21,7 +21,7 @@ from ..report.inputs import what_was_read
 from ..report.page import Page, attempt
 from .analysis import Analysis, Wishes, analyse
 from .feature_sets import FeatureSet, all_features, sensible_sets
-from .feature_stores import Featurized, featurized
+from .feature_stores import featurized
 from .folder import held, write_text
 from .result import Study, study_of
 from .script import opening_call, script_text
@@ -110,7 +110,7 @@ def study(
                 call = _copied_for_script(opened, target)
             write_text(target / "repeat.py", script_text(analysis, stored, call, seed, streaming))
             written = ["repeat.py, which repeats the study", *write_tables(target, analysis), "counts.h5", "study.h5"]
-            written += _structures(opened, stored, analysis, target, seed, streaming)
+            written += _structures(opened, analysis, target, seed, streaming)
 
             page = Page()
             study_sections(page, analysis, candidates, written, streaming)
@@ -140,9 +140,7 @@ def _by_set(data: Trajectories, candidates: list[FeatureSet]) -> dict[str, Traje
     return {name: open(data, columns=own) for name, own in columns.items() if own} or {"as given": data}
 
 
-def _structures(
-    md: Trajectories, stored: Featurized | None, analysis: Analysis, folder: Path, seed: int, options: StreamOptions
-) -> list[str]:
+def _structures(md: Trajectories, analysis: Analysis, folder: Path, seed: int, options: StreamOptions) -> list[str]:
     """Write a sample of each set, if there are atoms, in place of those of an earlier call."""
     for old in earlier_files(folder / "structures"):
         old.unlink()
@@ -150,7 +148,6 @@ def _structures(
         return []
     with attempt("The sample of structures"):
         of_frames = analysis.kinetics.sets.found(analysis.states(analysis.modes))
-        in_order = md[stored.runs] if stored else md
-        save_sets(in_order, of_frames, folder / "structures", seed=seed, overwrite=True, **options)
+        save_sets(md, of_frames, folder / "structures", seed=seed, overwrite=True, **options)
         return ["structures/, with a sample of each set"]
     return []

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from ..base.errors import AllConstant, InputError
+from ..basis.projected import ProjectedStates
 from ..basis.states import KMeans
 from ..data.trajectories import Trajectories
 from ..engine.options import StreamOptions
+from ..models.model import projection_of
 from ..moments.counts import Counts
 from ..passes.count import count
 from ..selection.kinetics import Kinetics, kinetics_of
@@ -93,7 +95,17 @@ def analyse(
 
     longest = max(coordinates.slowest, lags[:_FEWEST_LAGS][-1], 4 * (wishes.lag or 0))
     lags, store = [lag for lag in lags if lag <= longest], folder.path / "counts.h5"
-    counts = folder.kept(lambda anew: count(modes, states, lags, folds=FOLDS, store=store, overwrite=anew, **options))
+    # Counted from the features, so that the saved model labels the user's own frames.
+    features = coordinates.linear.original
+    of_features = ProjectedStates(
+        input_names=tuple(features.feature_names),
+        compression=coordinates.linear.compression,
+        projection=projection_of(model, n_modes, "kinetic"),
+        clusters=states,
+    )
+    counts = folder.kept(
+        lambda anew: count(features, of_features, lags, folds=FOLDS, store=store, overwrite=anew, **options)
+    )
     kinetics = _doubted(kinetics_of(counts, wishes.lag, wishes.sets, seed=wishes.seed), coordinates, wishes)
     return Analysis(
         coordinates, modes, states, counts, kinetics, [coordinates.choice, *choices, *_last_choices(kinetics, wishes)]

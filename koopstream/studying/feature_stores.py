@@ -31,10 +31,9 @@ class _Entry:
 
 @dataclass(frozen=True)
 class Featurized:
-    data: Trajectories
-    runs: list[int]  # for each of its trajectories, the one among the inputs
+    data: Trajectories  # in the order of the inputs, whenever each was added
     stores: list[Path]
-    kept: list[int] | None  # those of the stores' trajectories that are in use, unless all are
+    places: list[int] | None  # of each run among the stores' trajectories, unless those are just the runs, in order
 
 
 def _recipe(data: Trajectories) -> str:
@@ -103,9 +102,8 @@ def featurized(data: Trajectories, folder: Folder, options: StreamOptions) -> Fe
 
     used = [name for name in stores if name in {home for home, _ in homes.values()}]
     firsts = dict(zip(used, np.cumsum([0, *(len(stores[name]) for name in used)]).tolist(), strict=False))
-    by_place = dict(sorted((firsts[name] + place, run) for run, (name, place) in homes.items()))
+    places = [firsts[name] + place for _, (name, place) in sorted(homes.items())]
     paths = [folder.path / "features" / name for name in used]
     with noting(mute=True):  # a run that grew is in two stores, and only the longer is kept
         everything = open(paths, dt=dt_of(data), unit=view_clock(data).unit)
-    is_all = len(by_place) == len(everything)
-    return Featurized(everything[list(by_place)], list(by_place.values()), paths, None if is_all else list(by_place))
+    return Featurized(everything[places], paths, None if places == list(range(len(everything))) else places)

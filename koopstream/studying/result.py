@@ -35,6 +35,7 @@ class Study(Described):
     population_intervals : (sets, 2) ndarray
     unit : str
     markov : MarkovModel
+        Its `assign` gives frames of the chosen features the labels that `sets` takes.
     sets : Metastable or None
         With the passage times and pathways.
     choices : dict

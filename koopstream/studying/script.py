@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..data.trajectories import Trajectories
 from ..engine.options import StreamOptions
 from .analysis import Analysis
@@ -12,7 +14,7 @@ from .coordinates import FOLDS
 from .feature_stores import Featurized
 from .states import SAMPLE
 
-_HEAD = '''"""Repeats the study with its choices. It only reads; a new study rewrites it, so edit a copy."""
+_HEAD = '''"""Repeats the study and writes nothing. A new study rewrites it, so edit a copy in this folder."""
 
 from pathlib import Path
 
@@ -47,13 +49,17 @@ def opening_call(inputs: object, options: Mapping[str, Any]) -> str | None:
     return f"ks.open({', '.join(arguments)})"
 
 
+def _as_ranges(numbers: list[int]) -> str:
+    stretches = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    return f"[{', '.join(f'*range({each[0]}, {each[-1] + 1})' for each in stretches)}]"
+
+
 def _from_stores(stored: Featurized, chosen: Trajectories, call: str | None) -> list[str]:
     lines = [f"# These features came from: {call}"] if call else []
     paths = ", ".join(f'here / "features" / {path.name!r}' for path in stored.stores)
     lines.append(f"data = ks.open([{paths}], dt={stored.data.dt!r}, unit={stored.data.unit!r})")
-    if stored.kept is not None:
-        stale = sorted(set(range(max(stored.kept))) - set(stored.kept))
-        lines.append(f"data = data[[run for run in range({max(stored.kept) + 1}) if run not in {stale}]]  # outdated")
+    if stored.places is not None:
+        lines.append(f"data = data[{_as_ranges(stored.places)}]  # the latest copy of each run, in the inputs' order")
     if chosen.n_features < stored.data.n_features:
         patterns = dict.fromkeys(re.sub(r"^((?:cos |sin )?\S+ ).*", r"\1*", name) for name in chosen.feature_names)
         lines.append(f"data = ks.open(data, columns={list(patterns)!r})")
@@ -81,7 +87,7 @@ def script_text(
         f'modes = tica.transform(data, dim={dim}, scaling="kinetic")',
         f"states = ks.basis.KMeans({states.n_states}, sample={SAMPLE}, seed={seed}).fit(modes)",
         f"counts = ks.count(modes, states, lags={analysis.counts.lags}, folds={FOLDS}{skipping})",
-        "print(ks.implied_timescales(counts, n=20))",
+        "print(ks.implied_timescales(counts))",
         "",
         f"markov = ks.msm(counts, lag={lag})",
         "print(markov)",

@@ -1,4 +1,4 @@
-"""The report of a study, and the sections that compare a linear model with states on its modes."""
+"""The sections of the report of a study."""
 
 import shlex
 from collections.abc import Sequence
@@ -16,37 +16,30 @@ from ..engine.options import StreamOptions
 from ..models.koopman import koopman
 from ..models.model import real_modes
 from ..models.msm import MarkovModel
-from ..moments.result import record_of
 from ..opening import open
-from ..passes.count import count
 from ..passes.surfaces import free_energy
 from ..plots.surfaces import sets_on_surface
 from ..report.convergence import number
 from ..report.modes import LOWER_BOUND, closest_features
 from ..report.page import Page, attempt
-from ..report.processes import headline
-from ..report.states import NAME, checks_of_states, metastable_sets, slow_processes
-from ..selection.kinetics import Kinetics, kinetics_of
-from ..selection.processes import Survey
+from ..report.states import checks_of_states, metastable_sets, slow_processes
+from ..selection.kinetics import Kinetics
 from .analysis import Analysis
 from .choices import Choice
-from .coordinates import FOLDS
 from .feature_sets import FeatureSet
-from .folder import at_hand
-from .states import choose_states, n_modes_to_keep
 
 _BINS = 50
 _SAMPLE, _SAMPLE_BYTES = 20_000, 40_000_000
 _AGREEING = 1.2  # timescales within this factor
 
 
-def _surface(page: Page, modes: Trajectories, states: KMeans, kinetics: Kinetics, options: StreamOptions) -> None:
+def draw_surface(page: Page, modes: Trajectories, states: KMeans, kinetics: Kinetics, options: StreamOptions) -> None:
     markov = kinetics.survey.model
     assert isinstance(markov, MarkovModel)
     width = min(2, modes.n_features)
     with attempt("The free-energy surface"):
         weights = markov.weights if kinetics.sets is not None else None
-        surface = free_energy(modes, open(modes, columns=slice(width)), bins=_BINS, reweight=weights, **options)
+        surface = free_energy(states(modes), open(modes, columns=slice(width)), bins=_BINS, reweight=weights, **options)
         surface = replace(surface, names=tuple(f"slow coordinate {place + 1}" for place in range(width)))
         if kinetics.sets is None:
             page.picture(partial(plots.free_energy, surface), "The sampled distribution")
@@ -71,7 +64,7 @@ def _meanings(analysis: Analysis) -> list[str]:
     return [closest_features(linear.original.feature_names, column) for column in correlations.T]
 
 
-def _comparison(page: Page, linear: float, kinetics: Kinetics) -> None:
+def compare_timescales(page: Page, linear: float, kinetics: Kinetics) -> None:
     found, unit = kinetics.survey.processes[0], kinetics.survey.model.unit
     if not (found.is_resolved and np.isfinite(linear)):
         page.paragraph(LOWER_BOUND)
@@ -102,29 +95,13 @@ def study_sections(
     slow_processes(page, kinetics, _meanings(analysis))
     if kinetics.sets is not None:
         metastable_sets(page, kinetics.sets)
-    _surface(page, analysis.modes, analysis.states, kinetics, options)
+    draw_surface(page, analysis.modes, analysis.states, kinetics, options)
     checks_of_states(page, kinetics)
     page.heading("Is a linear model enough?")
     with attempt("The linear model"):
         with noting(mute=True):
             model = koopman(linear.moments, kinetics.survey.model.lag, dim=1)
-        _comparison(page, float(model.timescales[0]), kinetics)
+        compare_timescales(page, float(model.timescales[0]), kinetics)
     _choices(page, analysis.choices, tried)
     page.heading("What was written")
     page.paragraph(f"Beside this page are: {'; '.join(written)}.")
-
-
-def compare_with_states(data: Trajectories, options: StreamOptions, page: Page, linear: Survey) -> None:
-    """For the report on moments of this `data`: put states on the linear modes, and add what those say."""
-    model, moments = linear.model, linear.curves.moments
-    n_modes = n_modes_to_keep(np.abs(model.eigenvalues), len(model.eigenvalues))
-    modes = at_hand(model.transform(data, n_modes, "kinetic"), None, options)
-    states, _ = choose_states(modes, model.lag, n_modes, None, 0, options)
-    n_folds = max(len(record_of(moments).folds), FOLDS)
-    kinetics = kinetics_of(count(modes, states, moments.lags, folds=n_folds, **options))
-    page.heading("Is a linear model enough?")
-    page.finding(f"With {states.n_states} states on these modes: {headline(kinetics.survey, NAME)}")
-    _comparison(page, linear.processes[0].timescale, kinetics)
-    if kinetics.sets is not None:
-        metastable_sets(page, kinetics.sets)
-    _surface(page, modes, states, kinetics, options)

@@ -40,7 +40,7 @@ def test_a_ligand_is_followed_through_a_kill_and_new_runs(featurised):
     with quietly():
         kill = mock.patch("koopstream.studying.analysis.choose_states", side_effect=KeyboardInterrupt)
         with kill, pytest.raises(KeyboardInterrupt):
-            ks.study("run[012].xtc", "out", **OPTIONS)
+            ks.study("run[123].xtc", "out", **OPTIONS)
         assert 3 * FRAMES <= sum(featurised) < 3 * FRAMES + SAMPLED
         featurised.clear()
         found = ks.study("run?.xtc", "out", **OPTIONS)
@@ -50,7 +50,7 @@ def test_a_ligand_is_followed_through_a_kill_and_new_runs(featurised):
     assert "ligand contacts" in found.choices["features"] and "--features 'contacts" in text_of(found.report)
     assert found.resolved[0] and found.intervals[0, 0] < BINDING_TIME < found.intervals[0, 1]
     assert found.population_intervals[0, 0] < BOUND_SHARE < found.population_intervals[0, 1]
-    assert sum(repeated["data"].lengths) == 4 * FRAMES
+    assert sum(repeated["data"].lengths) == 4 * FRAMES and "1.h5" in repeated["data"].names[0]
     assert repeated["markov"].timescales[0] == pytest.approx(found.timescales[0], rel=1e-6)
 
     bound, away = (mdtraj.load(f"out/structures/set-{index}.pdb") for index in range(2))

@@ -136,3 +136,13 @@ def test_the_script_skips_what_the_study_skipped(tmp_path):
         found = ks.study(runs, tmp_path, **QUICK, lag=2, skip_nonfinite=True)
         repeated = runpy.run_path(tmp_path / "repeat.py")
     assert repeated["markov"].timescales[0] == pytest.approx(found.timescales[0], rel=1e-6)
+
+
+def test_the_saved_model_labels_the_users_own_frames(cli):
+    runs = [run[:, ::-1] for run in hopping()]  # as many features as slow coordinates, and unlike them
+    np.save("first.npy", runs[0])
+    found, is_rare = ks.study(runs, "out", **QUICK, lag=2), runs[0][:, 2] > 4
+    assert np.array_equal(found.sets(found.markov.assign(runs[0])), is_rare)
+    assert np.array_equal(ks.load("out/study.h5").sets(found.markov.assign(runs[0])), is_rare)
+    cli("project", "out/counts.h5", "first.npy", "--lag", 2, "--sets", 2, "-o", "sets.npy")
+    assert np.array_equal(np.load("sets.npy").ravel(), is_rare)

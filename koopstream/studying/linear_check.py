@@ -1,0 +1,33 @@
+"""For the report on moments: a short study with states on the modes of the linear model."""
+
+import numpy as np
+
+from ..data.trajectories import Trajectories
+from ..engine.options import StreamOptions
+from ..moments.result import record_of
+from ..passes.count import count
+from ..report.page import Page
+from ..report.processes import headline
+from ..report.states import NAME, metastable_sets
+from ..selection.kinetics import kinetics_of
+from ..selection.processes import Survey
+from .coordinates import FOLDS
+from .folder import at_hand
+from .sections import compare_timescales, draw_surface
+from .states import choose_states, n_modes_to_keep
+
+
+def compare_with_states(data: Trajectories, options: StreamOptions, page: Page, linear: Survey) -> None:
+    """For the report on moments of this `data`: put states on the linear modes, and add what those say."""
+    model, moments = linear.model, linear.curves.moments
+    n_modes = n_modes_to_keep(np.abs(model.eigenvalues), len(model.eigenvalues))
+    modes = at_hand(model.transform(data, n_modes, "kinetic"), None, options)
+    states, _ = choose_states(modes, model.lag, n_modes, None, 0, options)
+    n_folds = max(len(record_of(moments).folds), FOLDS)
+    kinetics = kinetics_of(count(modes, states, moments.lags, folds=n_folds, **options))
+    page.heading("Is a linear model enough?")
+    page.finding(f"With {states.n_states} states on these modes: {headline(kinetics.survey, NAME)}")
+    compare_timescales(page, linear.processes[0].timescale, kinetics)
+    if kinetics.sets is not None:
+        metastable_sets(page, kinetics.sets)
+    draw_surface(page, modes, states, kinetics, options)

@@ -16,10 +16,11 @@ def verdict(what: str, plateau: Plateau, lags: np.ndarray, values: np.ndarray, u
             "data to compare them."
         )
     if plateau.verdict == "level":
-        return (
-            f"{what.capitalize()} has converged: from lag {lags[chosen]} to lag {lags[against]} it changes by less "
-            f"than {100 * TOLERANCE:g} %, or than its noise."
-        )
+        change = values[against] / values[chosen] - 1
+        said = f"from lag {lags[chosen]} to lag {lags[against]} it changes by {100 * change:+.0f} %"
+        if abs(change) > TOLERANCE:
+            said += ", which noise, or runs that are short for that lag, can explain"
+        return f"{what.capitalize()} has converged: {said}."
     return (
         f"{what.capitalize()} has not converged, and still moves with the lag: it is {values[against]:.4g} {unit} at "
         f"lag {lags[against]} and {values[chosen]:.4g} at lag {lags[chosen]}. Do not quote it as final."

@@ -8,10 +8,12 @@ import numpy as np
 from .. import plots
 from ..base.errors import listing
 from ..models.model import real_modes
+from ..models.msm import MarkovModel
 from ..moments.counts import Counts
 from ..selection.chapman_kolmogorov import ck_test
 from ..selection.kinetics import Kinetics, Sets
-from .convergence import with_interval
+from ..selection.plateau import TOLERANCE
+from .convergence import number, with_interval
 from .equilibrium import distance_from_equilibrium
 from .page import Page, attempt
 from .processes import against_the_lag, headline, list_processes
@@ -22,10 +24,10 @@ _CK_RESAMPLES = 30
 _MOST_SETS_WITH_PATHS = 8
 
 
-def _states_at_the_ends(mode: np.ndarray) -> str:
-    ascending = np.argsort(mode)
-    lowest = ascending[:_NAMED_AT_AN_END].tolist()
-    highest = ascending[::-1][:_NAMED_AT_AN_END].tolist()
+def _states_at_the_ends(mode: np.ndarray, connected: np.ndarray) -> str:
+    ascending, n_named = connected[np.argsort(mode[connected])], min(_NAMED_AT_AN_END, len(connected) // 2)
+    lowest = ascending[:n_named].tolist()
+    highest = ascending[::-1][:n_named].tolist()
     return f"from states {listing(lowest)} to {listing(highest)}"
 
 
@@ -33,8 +35,30 @@ def slow_processes(page: Page, kinetics: Kinetics, meanings: Sequence[str] | Non
     found = kinetics.survey
     page.heading("The slow processes")
     page.finding(headline(found, NAME))
-    meanings = meanings or [_states_at_the_ends(mode) for mode in real_modes(found.model, None).T]
+    assert isinstance(found.model, MarkovModel)
+    connected = found.model.states
+    meanings = meanings or [_states_at_the_ends(mode, connected) for mode in real_modes(found.model, None).T]
     list_processes(page, found, {NAME: found.curves}, meanings)
+
+
+def _passages_and_the_lag(page: Page, sets: Sets) -> None:
+    """A level timescale does not make passage times level, and their intervals do not show that."""
+    unit, by_lag = sets.found.unit, sets.slowest_passages
+    times = listing([f"{number(time, 3)} {unit} at lag {lag}" for lag, time in by_lag.items()], len(by_lag))
+    said = f"The slowest passage takes {times}."
+    if max(by_lag.values()) > (1 + TOLERANCE) * min(by_lag.values()):
+        page.finding(f"Passage times still move with the lag, which their intervals do not cover. {said}")
+    elif len(by_lag) > 1:
+        page.paragraph(said)
+    if sets.exchange is not None:
+        there, back = (with_interval(*each, digits=3) for each in zip(*sets.exchange, strict=True))
+        page.finding(f"The rate from set 0 to set 1 is {there} per {unit}, and back {back}.")
+        page.note("Each rate is the population of the other set over the timescale, so it has converged if that has.")
+    page.note(
+        "A passage ends at the first frame in the other set. Sets meet near the top of a barrier, where some runs turn "
+        "back, so a short lag gives times that are too short; a long one misses visits, and gives times that are too "
+        "long. For the rate between the bottoms of two wells, name them with koopstream accumulate --A and --B."
+    )
 
 
 def metastable_sets(page: Page, sets: Sets) -> None:
@@ -53,10 +77,7 @@ def metastable_sets(page: Page, sets: Sets) -> None:
 
     header = [f"mean passage time ({unit})", *(f"to set {j}" for j in numbers)]
     page.table(header, [[f"from set {i}", *(passage(i, j) for j in numbers)] for i in numbers])
-    page.note(
-        "A passage ends at the first frame in the other set. Sets meet near the top of a barrier, where some runs turn "
-        "back, so these times are somewhat shorter than those between the bottoms of the wells."
-    )
+    _passages_and_the_lag(page, sets)
     if 2 < len(numbers) <= _MOST_SETS_WITH_PATHS:
         start, end = np.unravel_index(found.passage_times.argmax(), found.passage_times.shape)
         pathways = found.pathways(int(start), int(end))

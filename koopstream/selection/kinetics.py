@@ -1,6 +1,8 @@
 """From counts to what people publish: resolved processes, and metastable sets with intervals."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,12 @@ from .resampling import bootstrap
 
 _MOST_PROCESSES = 7
 _LISTED_AT_LEAST = 3
+_LAGS_OF_PASSAGES = 4
+
+
+class Exchange(NamedTuple):
+    rates: np.ndarray  # out of each set
+    intervals: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +31,8 @@ class Sets:
     found: Metastable
     population_intervals: np.ndarray
     passage_intervals: np.ndarray
+    slowest_passages: dict[int, float]  # by lag, from that of the model on
+    exchange: Exchange | None  # only of two sets
     has_unresolved: bool
 
 
@@ -32,30 +42,53 @@ class Kinetics:
     sets: Sets | None  # None if nothing is resolved, and none were asked for
 
 
+def _exchange_rates(model: MarkovModel, sets: Metastable) -> np.ndarray:
+    """Two sets that relax with one timescale exchange at these rates, however often runs turn back at their border."""
+    return sets.populations[::-1] / model.timescales[0]
+
+
+def _slowest_passages(counts: Counts, found: Survey, n_sets: int) -> dict[int, float]:
+    times = {}
+    with noting(mute=True):
+        for lag in [lag for lag in counts.lags if lag >= found.model.lag][:_LAGS_OF_PASSAGES]:
+            with suppress(InputError):  # the data is too little for this lag
+                times[lag] = float(metastable(msm(counts, lag, dim=n_sets - 1), n_sets).passage_times.max())
+    return times
+
+
 def _with_intervals(counts: Counts, found: Survey, n_sets: int, seed: int) -> Sets:
     def statistic(sample: Counts) -> np.ndarray:
-        sets = metastable(msm(sample, found.model.lag, dim=n_sets - 1), n_sets)
-        return np.vstack([sets.populations, sets.passage_times])
+        model = msm(sample, found.model.lag, dim=n_sets - 1)
+        sets = metastable(model, n_sets)
+        return np.vstack([sets.populations, _exchange_rates(model, sets), sets.passage_times])
 
     assert isinstance(found.model, MarkovModel)
     sets = metastable(found.model, n_sets)
-    populations, times = np.full((n_sets, 2), np.nan), np.full((n_sets, n_sets, 2), np.nan)
+    as_shares = as_positive = np.full((2 + n_sets, n_sets, 2), np.nan)
     if found.curves.resampled is not None:
         resampled = bootstrap(statistic, counts, n=len(found.curves.resampled.samples), seed=seed)
-        populations = np.stack(resampled.interval(LEVEL, scale="logit"), axis=-1)[0]
-        times = np.stack(resampled.interval(LEVEL, scale="log"), axis=-1)[1:]
+        as_shares, as_positive = (np.stack(resampled.interval(LEVEL, scale=s), axis=-1) for s in ("logit", "log"))
+    populations, *_ = as_shares
+    _, rates, *times = as_positive
     dividing = [process for process in found.processes if process.mode is None or process.mode < n_sets - 1]
-    return Sets(sets, populations, times, has_unresolved=not all(process.is_resolved for process in dividing))
+    return Sets(
+        found=sets,
+        population_intervals=populations,
+        passage_intervals=np.array(times),
+        slowest_passages=_slowest_passages(counts, found, n_sets),
+        exchange=Exchange(_exchange_rates(found.model, sets), rates) if n_sets == 2 else None,
+        has_unresolved=not all(process.is_resolved for process in dividing),
+    )
 
 
 def kinetics_of(
     counts: Counts, lag: int | None = None, n_sets: int | None = None, dim: int | None = None, seed: int = 0
 ) -> Kinetics:
     """Unless they are given, the lag comes from the intervals and the number of sets from the gap in timescales."""
-    with noting(mute=True) as notes:
+    with noting(mute=True):
         curves = timescale_curves(counts, {"Markov": msm}, max(dim or _MOST_PROCESSES, (n_sets or 0) - 1), seed=seed)
-    if not curves:
-        raise InputError(notes[-1].partition("left out. ")[2])
+        if not curves:
+            msm(counts, counts.lags[0])  # it raises the cause
     found = survey(curves["Markov"], lag)
     for note in found.model.warnings:
         warn(note)

@@ -8,6 +8,7 @@ from pages import Parsed
 from twins import markov_chain, quietly, slow_process
 
 import koopstream as ks
+from koopstream.selection.kinetics import kinetics_of
 
 NAMES = ["<script>alert(1)</script>", r"$\frac{$ cost", "_hidden & 'q'"]
 
@@ -79,3 +80,24 @@ def test_a_linear_model_is_compared_with_states_on_its_modes(cli):
     runs = list((2 * states - 1) * random.uniform(0.5, 3, states.shape))  # a wide spread within each state
     text = report_on(cli, runs, "--lags 1,2,4", "x.h5")
     assert "the linear model falls short" in text and "There are 2 metastable sets" in text
+
+
+def test_the_inputs_must_be_those_of_the_store_and_take_its_clock(cli):
+    states = np.array(markov_chain([[0.99, 0.01], [0.01, 0.99]], 20, 400))
+    runs = list(states + np.random.default_rng(0).normal(0, 0.1, states.shape))
+    text = report_on(cli, runs, "--lags 1,2 --dt 5 --unit ns", "x.h5")
+    assert "mean passage time (ns)" in text
+    ks.open([-run for run in runs]).write("other.h5")
+    assert "not what this store was made from" in cli("report", "run.h5", "other.h5", status=1).stderr
+
+
+def test_two_sets_have_rates_that_runs_which_turn_back_do_not_raise(cli):
+    """Runs hop often between the two middle states, where the sets meet."""
+    chain = np.array([[0.98, 0.02, 0, 0], [0.5, 0.1, 0.4, 0], [0, 0.4, 0.1, 0.5], [0, 0, 0.02, 0.98]])
+    runs = markov_chain(chain, 20, 20_000)
+    sets = kinetics_of(ks.count(runs, None, [1, 2, 4, 8], folds=20), lag=1, n_sets=2).sets
+    exact = -np.log(np.sort(np.linalg.eigvals(chain))[-2]) / 2
+    assert sets.exchange.rates == pytest.approx([exact, exact], rel=0.08)
+    assert (sets.exchange.intervals[:, 0] < sets.exchange.rates).all()
+    assert list(sets.slowest_passages) == [1, 2, 4, 8] and sets.slowest_passages[8] > sets.slowest_passages[1]
+    assert "The rate from set 0 to set 1 is" in report_on(cli, runs, "--states labels --lags 1,2,4,8")

@@ -53,7 +53,8 @@ class Batch:
         self, sources: Mapping[str, Source], piece: Stretches, reduction: Reduction, team: int, skip_nonfinite: bool
     ) -> None:
         self.sources, self.team, self.skip_nonfinite = sources, team, skip_nonfinite
-        self.spans, self.fold, self.whole_windows = piece, int(piece.fold[0]), reads_windows(sources, reduction)
+        self.spans, self.fold = piece, int(piece.fold[0])
+        self._reads_windows, self._sums_windows = reads_windows(sources, reduction), reduction.whole_windows
         self.lags = sorted({0, *reduction.lags}, reverse=True)
         self._unfolded: Unfolded | None = None
         readers = sources["data"].readers
@@ -63,6 +64,7 @@ class Batch:
         self._own: Spans = piece if self._unfolded is None else self._unfolded.own
         self._plan_read()
         self.bad: np.ndarray | None = None  # rows whose pairs are dropped
+        self._bad_between: np.ndarray | None = None  # those that also drop the pairs which pass over them
         self._values: dict[str, np.ndarray] = {}
         self._fetched_values: dict[str, np.ndarray] = {}
 
@@ -75,7 +77,7 @@ class Batch:
         lags = np.array(self.lags)
         starts, stops = np.maximum(self._own.start[:, None] - lags, 0), np.maximum(self._own.stop[:, None] - lags, 0)
         # No window reads what the one before it has read.
-        starts[:, 1:] = stops[:, :-1] if self.whole_windows else np.maximum(starts[:, 1:], stops[:, :-1])
+        starts[:, 1:] = stops[:, :-1] if self._reads_windows else np.maximum(starts[:, 1:], stops[:, :-1])
         # In each window, frame f is row f + displacement.
         self._displacement = offsets((stops - starts).ravel()).reshape(stops.shape) - starts
         after_gap = np.ones(stops.shape, bool)
@@ -161,11 +163,10 @@ class Batch:
         if self.bad is None:
             return runs
         earlier, later = runs.earlier_rows(), runs.later_rows()
-        if self.whole_windows:
-            bad_before = np.r_[0, np.cumsum(self.bad)]
-            kept = bad_before[later + 1] == bad_before[earlier]
-        else:
-            kept = ~(self.bad[earlier] | self.bad[later])
+        kept = ~(self.bad[earlier] | self.bad[later])
+        if self._bad_between is not None:
+            bad_before = np.r_[0, np.cumsum(self._bad_between)]
+            kept &= bad_before[later + 1] == bad_before[earlier]
         return PairRuns.of_pairs(earlier[kept], later[kept])
 
     def tallies(self) -> Terms:
@@ -191,11 +192,15 @@ class Batch:
                 n_capped=int((logs > LARGEST_LOG).sum()),
             )
 
-    def rows_in_pairs(self) -> np.ndarray:
-        """Mark the rows that some pair or window uses."""
+    def _is_used_between(self, role: str) -> bool:
+        """Tell whether a source matters in the rows between the two of a pair."""
+        return self._sums_windows or role == PATH_WEIGHTS
+
+    def _rows_used(self, role: str) -> np.ndarray:
+        """Mark the rows in which some pair or window uses a source."""
         used = np.zeros(self.n_rows, bool)
         for runs in map(self.all_pairs, self._paired_lags):
-            between = np.where(runs.count > 0, runs.later - runs.earlier, 0) if self.whole_windows else 0
+            between = np.where(runs.count > 0, runs.later - runs.earlier, 0) if self._is_used_between(role) else 0
             used[expand(runs.earlier, runs.count + between)] = True
             used[runs.index(runs.later)] = True
         return used
@@ -214,10 +219,11 @@ class Batch:
                 found[role] = found.get(role, False) | unassigned
         if not found:
             return False
-        used = self.rows_in_pairs()
         for role, bad in found.items():
-            if not self.skip_nonfinite and (bad & used).any():
-                raise self._refusal(role, int((bad & used).argmax()))
+            if not self.skip_nonfinite and (refused := bad & self._rows_used(role)).any():
+                raise self._refusal(role, int(refused.argmax()))
+        if between := [bad for role, bad in found.items() if self._is_used_between(role)]:
+            self._bad_between = np.any(between, axis=0)
         self.bad = np.any(list(found.values()), axis=0)
         return True
 

@@ -231,3 +231,14 @@ def test_segments_that_do_not_repeat_their_parents_are_warned_of(tmp_path):
     assert ks.open(path, datasets="auxdata/repeats").lengths == ks.open(path).lengths
     with pytest.warns(ks.DataWarning, match="a factor of 4/3"):
         ks.open(path, datasets="auxdata/goes_on")
+
+
+def test_a_pair_passes_over_a_frame_in_no_state(west):
+    found, weights = windows(west, 5, "auxdata/site")
+    sites, expected = found[..., 0].astype(int), np.zeros((2, 2))
+    states = np.where(sites % 3 == 0, -1, sites % 3 - 1)
+    kept = (states[:, 0] >= 0) & (states[:, -1] >= 0)
+    np.add.at(expected, (states[kept, 0], states[kept, -1]), weights[kept])
+    with quietly():
+        counts = ks.count(ks.open(west, **SITE), lambda frames: label(frames) % 3 - 1, 5, skip_nonfinite=True)
+    np.testing.assert_allclose(counts[5].toarray(), expected, rtol=1e-12)

@@ -153,3 +153,18 @@ def test_a_surface_has_no_store_or_shards(option, tmp_path, monkeypatch):
     with pytest.raises(TypeError, match=next(iter(option))):
         ks.free_energy(np.arange(10.0), bins=2, range=(0, 10), **option)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_pair_passes_over_a_frame_in_no_state_as_it_does_without_path_weights():
+    labels = np.random.default_rng(0).integers(-1, 3, 300)
+    with quietly():
+        plain = ks.count(labels, None, 4, skip_nonfinite=True)
+        weighted = ks.count(labels, None, 4, path_weights=np.zeros(300), skip_nonfinite=True)
+    np.testing.assert_array_equal(weighted[4].toarray(), plain[4].toarray())
+
+
+def test_a_bad_step_drops_the_pairs_that_pass_over_it():
+    logs = np.zeros(50)
+    logs[20] = np.nan
+    with quietly():
+        assert ks.accumulate(RUNS[0][:50], 4, path_weights=logs, skip_nonfinite=True)[4].n_pairs == 46 - 5

@@ -62,15 +62,15 @@ def _from_files(arguments: Sequence[str], options: dict[str, Any]) -> Trajectori
 
 def _take_columns(
     inputs: Sequence[str], options: dict[str, Any], wanted: dict[str, ColumnsLike]
-) -> tuple[Trajectories, dict[str, Trajectories]]:
-    """Open the inputs without the columns that some flags name, and return those apart."""
+) -> tuple[Trajectories, Trajectories, dict[str, np.ndarray]]:
+    """Open the inputs without the columns that some flags name, and with them. Return their numbers too."""
     columns, trig, compress = options["columns"], options["trig"], options["compress"]
     options["columns"] = options["trig"] = options["compress"] = None
     everything = open_inputs(inputs, options)
     taken = {flag: find_columns(names, everything.feature_names, flag) for flag, names in wanted.items()}
     others = np.setdiff1d(np.arange(everything.n_features), np.concatenate(list(taken.values())))
     data = compressed(open(everything, columns=others if columns is None else columns, trig=trig), compress)
-    return data, {flag: open(everything, columns=numbers) for flag, numbers in taken.items()}
+    return data, everything, taken
 
 
 def _names_files(argument: str) -> bool:
@@ -91,14 +91,17 @@ def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Traje
         found["path_weights"] = open(_from_files(paths, options), **view)
     stored_weights = _from_files(weights, options) if weights and _numbers(weights) is None else None
 
-    data, columns = _take_columns(inputs, options, wanted) if wanted else (open_inputs(inputs, options), {})
-    if bias:
-        found["weights"] = bias_weights(columns["--bias"], slice(None), kT=kT)
-    elif stored_weights is not None:
+    if wanted:
+        data, everything, taken = _take_columns(inputs, options, wanted)
+        if "--bias" in taken:
+            found["weights"] = bias_weights(everything, taken["--bias"], kT=kT)
+        if "--path-weights" in taken:
+            found["path_weights"] = open(everything, columns=taken["--path-weights"])
+    else:
+        data = open_inputs(inputs, options)
+    if stored_weights is not None:
         is_one_for_each_run = stored_weights.lengths == [len(data)]
         found["weights"] = stored_weights if is_one_for_each_run else open(stored_weights, **view)
     elif weights:
         found["weights"] = _numbers(weights)
-    if "--path-weights" in columns:
-        found["path_weights"] = columns["--path-weights"]
     return data, found

@@ -72,3 +72,13 @@ def test_path_weights_and_memory_grow(folder):
     assert grown[3].cov_0t == pytest.approx(samples.path_weighted(3)[3].cov_0t)
     grown = samples.with_memory(3, store=folder / "memory.h5")
     assert ks.dga.rate(grown).rate == pytest.approx(ks.dga.rate(samples.with_memory(3)).rate)
+
+
+def test_a_store_made_with_the_bias_flag_grows(cli):
+    """The sample is from the release of version 2, by this command on the first run."""
+    job = ["accumulate", "run?.npy", "--bias", "x1", "--kT", 2, "--lags", 1]
+    for index, run in enumerate(samples.frames().load()):
+        np.save(f"run{index}.npy", run)
+    shutil.copy(samples.FOLDER / "version2" / "bias.h5", "grown.h5")
+    cli(*job, "--store", "grown.h5"), cli(*job, "--store", "fresh.h5")
+    assert_same(ks.load("grown.h5"), ks.load("fresh.h5"))

@@ -17,7 +17,7 @@ from ..data.views.source import Source
 from ..features.featurizer import Featurizer, featurizing_layer
 from ..molecules.frames import Frames, row_width
 from ..moments.record import SAME_AS_FLOAT64, SAME_OUTPUT, Identity, Outputs, Probe, Record
-from ..moments.settings import PATH_WEIGHTS, Settings
+from ..moments.settings import PATH_WEIGHTS, STEP_STRIDES, Settings
 
 _MADE_UP_SETS = 3
 _PROBED_PLACES = 4
@@ -63,6 +63,8 @@ def describe(kind: str, sources: Mapping[str, Source], asked: Settings) -> Ident
         details |= {f"log-weight taken off at lag {lag}": offset for lag, offset in logs.offsets.items()}
     if data.branching and (skips := {r.lineage.skip for r in data.readers if r.lineage} - {0}):
         details["steps skipped"] = tuple(sorted(skips))  # a weighted ensemble skips in its reader, not in a view
+    if data.step_strides:
+        details[STEP_STRIDES] = data.step_strides
     functions: dict[str, Outputs] = {}
     for role in sources:
         layers = _own_layers(role, sources)

@@ -16,7 +16,7 @@ from ..data.trajectories import Trajectories, source_of
 from . import store
 from .path_sums import path_sums
 from .record import RESULT, Record, in_memory, merged, missing_shards
-from .settings import Settings
+from .settings import STEP_STRIDES, Settings
 from .terms import LazyTerms, Terms, summed
 
 
@@ -176,9 +176,14 @@ def check_folds(result: Result, purpose: str, lag: int | None = None) -> int:
 
 def check_stride(result: Result, data: Trajectories, described_as: str) -> None:
     """Refuse data in which a lag is another number of stored frames than in the result."""
-    stored, given = settings_of(result).stride, source_of(data).spacing
+    settings, source = settings_of(result), source_of(data)
+    of_ensembles = settings.details.get(STEP_STRIDES)
+    stored = list(of_ensembles) if isinstance(of_ensembles, tuple) else [settings.stride]
+    given = list(source.step_strides or [source.spacing])
     if stored != given:
-        raise InputError(f"{described_as} have stride {stored}, and the data has {given}. Use the same.")
+        raise InputError(
+            f"{described_as} have stride {listing(stored)}, and the data has {listing(given)}. Use the same."
+        )
 
 
 def stored_lag(result: Result, lag: int | None) -> int:

@@ -8,6 +8,7 @@ Reweight: TypeAlias = bool | Literal["one-pass"]
 StoredSetting: TypeAlias = bool | int | float | str | tuple[int, ...] | tuple[str, ...] | None
 
 PATH_WEIGHTS = "path_weights"  # the role of that source, and its key among the details
+STEP_STRIDES = "steps from frame to frame"  # among the details, for weighted ensembles that have a stride
 RECYCLING_CUTS = "Recycling cuts the pairs that reach the target"  # in the warning that such a store keeps
 BIAS_WEIGHTS = "exp(bias / "  # how the function of `bias_weights` starts to describe itself
 

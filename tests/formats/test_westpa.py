@@ -242,3 +242,21 @@ def test_a_pair_passes_over_a_frame_in_no_state(west):
     with quietly():
         counts = ks.count(ks.open(west, **SITE), lambda frames: label(frames) % 3 - 1, 5, skip_nonfinite=True)
     np.testing.assert_allclose(counts[5].toarray(), expected, rtol=1e-12)
+
+
+def test_a_stride_keeps_the_same_times_in_a_dataset_without_first_points(tmp_path):
+    path = write_ensemble(tmp_path / "west.h5", 6)
+    with h5py.File(path, "a") as file:
+        for group in file["iterations"].values():
+            group["auxdata/later"] = group["pcoord"][:, 1:]
+    later = ks.open(path, datasets="auxdata/later", stride=3)
+    assert_moments(ks.accumulate(later, 2)[2], twin(path, 2, skip=3, stride=3))
+
+
+def test_moments_of_another_stride_do_not_reweight(west, tmp_path):
+    ks.accumulate(ks.open(west, stride=3), 2).save(tmp_path / "strided.h5")
+    strided = ks.load(tmp_path / "strided.h5")
+    with pytest.raises(ks.InputError, match="stride 3, and the data has 1"):
+        ks.accumulate(west, 2, reweight=strided)
+    with quietly():
+        assert ks.accumulate(ks.open(west, stride=3), 2, reweight=strided)[2].n_pairs == strided[2].n_pairs

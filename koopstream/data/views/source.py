@@ -100,6 +100,12 @@ class Source:
         """How many stored frames lie from one frame of this view to the next."""
         return self.stored_frame(1) - self.stored_frame(0)
 
+    @property
+    def step_strides(self) -> tuple[int, ...]:
+        """The strides above 1 of weighted ensembles, which their readers take in place of a view."""
+        lineages = [reader.lineage for reader in self.readers] if self.branching else []
+        return tuple(sorted({lineage.stride for lineage in lineages if lineage} - {1}))
+
     def layers(self) -> Iterator["Source"]:
         """Yield the views from the stored frames up to this one."""
         yield from self.inner.layers()

@@ -205,7 +205,7 @@ class EnsembleReader(Reader):
     def _kept(self, iteration: _Iteration) -> np.ndarray:
         """Mark the points that are frames: (segments, steps + 1), of which the first is where a segment starts."""
         steps = (iteration.number - self._iterations[0].number) * self._n_steps + np.arange(self._n_steps + 1)
-        since_skip = steps - self._skip - (not self._has_starts)
+        since_skip = steps - self._skip
         kept = np.tile((since_skip >= 0) & (since_skip % self._stride == 0), (len(iteration.weights), 1))
         kept[:, 0] &= (iteration.parents == _NO_SEGMENT) & self._has_starts
         return kept

@@ -13,7 +13,6 @@ from ..data.views.delayed import Delayed
 from ..data.views.mapped import Mapped
 from ..data.views.source import Source
 from ..data.views.stored import Stored
-from ..formats.arrays.memory import ArrayReader
 from ..formats.reader import Reader
 from ..formats.versions import FileState, file_states
 from ..moments.inputs import FIRST_RUNG, HEAD_FRAMES, InputTable
@@ -57,8 +56,10 @@ def whole_digest(reader: Reader, length: int) -> int:
 
 def content_digest(reader: Reader, length: int) -> int:
     """Digest a large array in memory, which has no modification time to show an edit; else return 0."""
-    in_memory = isinstance(reader, ArrayReader) and type(reader.array) is np.ndarray
-    return whole_digest(reader, length) if in_memory and length * reader.width > _SAMPLED_WHOLE else 0
+    if not reader.is_in_memory:
+        return 0
+    stored = reader.for_fingerprint()
+    return whole_digest(stored, length) if length * stored.width > _SAMPLED_WHOLE else 0
 
 
 def _rungs(reader: Reader, sample: np.ndarray) -> list[int]:

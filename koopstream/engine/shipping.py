@@ -63,6 +63,8 @@ def excerpts_for(sources: Mapping[str, Source], spans: Spans, longest_lag: int) 
         # A path's log-weight adds up the stored frames since the frame before.
         behind = longest_lag + 1 if isinstance(source, PathLogs) else longest_lag
         starts = source.stored_frame(0) + source.spacing * np.maximum(spans.start - behind, 0)
+        if sources["data"].branching:  # a segment's ancestors may lie anywhere before it
+            starts = np.zeros_like(starts)
         stops = source.stored_frame(0) + source.spacing * (spans.stop - 1) + ahead + 1
         for trajectory, start, stop in Spans(spans.trajectory, starts, stops):
             known_start, known_stop = needed.get(trajectory, (start, stop))

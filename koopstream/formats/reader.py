@@ -83,6 +83,11 @@ class Reader:
         """Return every `stride`-th step of time from `skip` on. Only a reader with a lineage need do this itself."""
         return None
 
+    @property
+    def is_in_memory(self) -> bool:
+        """Whether it reads a plain array, which is quick to read whole and has no time stamp to show an edit."""
+        return False
+
     def stamp(self, frame: int) -> Stamp | None:
         """Return the time stamp of a frame and its unit, if the format has real ones."""
         return None

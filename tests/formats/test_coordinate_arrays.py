@@ -114,3 +114,11 @@ def test_the_command_line_takes_a_unit():
     np.save("x.npy", RUN.xyz), RUN[0].save("top.pdb")
     flags = ["--top", "top.pdb", "--length-unit", "nm", "--features", "torsions", "--json"]
     assert json.loads(CliRunner().invoke(main, ["info", "x.npy", *flags]).stdout)["lengths"] == [40]
+
+
+def test_an_edit_of_coordinates_in_memory_is_noticed():
+    xyz = np.tile(RUN.xyz, (50, 1, 1))
+    ks.accumulate(ks.open(xyz, length_unit="nm", **MD), 2, store="run.h5")
+    xyz[777] = xyz[0]
+    with pytest.raises(ks.InputError, match="overwrite"):
+        ks.accumulate(ks.open(xyz, length_unit="nm", **MD), 2, store="run.h5")

@@ -1,5 +1,8 @@
 """Weighted ensembles: against a twin that walks every lineage, and against exact answers."""
 
+import copy
+from unittest import mock
+
 import h5py
 import numpy as np
 import pytest
@@ -9,6 +12,9 @@ from twins import assert_moments, assert_same, quietly, two_pass
 import koopstream as ks
 from benchmarks import ensemble
 from benchmarks.ensemble import SITES, write_ensemble
+from koopstream.data.spans import Spans
+from koopstream.data.trajectories import source_of
+from koopstream.engine.shipping import excerpts_for
 from koopstream.moments.result import record_of
 
 SITE = {"datasets": "auxdata/site"}
@@ -260,3 +266,28 @@ def test_moments_of_another_stride_do_not_reweight(west, tmp_path):
         ks.accumulate(west, 2, reweight=strided)
     with quietly():
         assert ks.accumulate(ks.open(west, stride=3), 2, reweight=strided)[2].n_pairs == strided[2].n_pairs
+
+
+def test_ensembles_of_two_systems_take_a_stride(tmp_path):
+    whole = peptide(len(SITES))
+    runs, paths = [whole, whole.atom_slice(range(whole.n_atoms - 1))], []
+    for seed, run in enumerate(runs):
+        paths.append(write_ensemble(tmp_path / f"{seed}.h5", 6, seed=seed))
+        with h5py.File(paths[-1], "a") as file:
+            for group in file["iterations"].values():
+                group["auxdata/coord"] = run.xyz[group["auxdata/site"][()]]
+    options = {"datasets": "auxdata/coord", "features": "torsions", "length_unit": "nm", "stride": 3}
+    with quietly():
+        both = ks.accumulate(ks.open(paths, top=[run[0] for run in runs], **options), 2, folds=2)
+        alone = ks.accumulate(ks.open(paths[1], top=runs[1][0], **options), 2)
+    assert_moments(both.folds[1][2], alone[2], 1e-4)
+
+
+def test_a_task_is_sent_the_weights_of_its_ancestors(west):
+    data, late = ks.open(west), Spans.of(0, 400, 410)
+    weights = mock.Mock(wraps=source_of(data).readers[0])
+    weights.path = "weights.h5"
+    stored = copy.copy(source_of(data))
+    stored.readers = [weights]
+    excerpts_for({"data": source_of(data), "weights": stored}, late, 2)
+    weights.excerpt.assert_called_once_with(0, 410)

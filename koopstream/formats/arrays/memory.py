@@ -36,6 +36,10 @@ class ArrayReader(Reader):
             frames = self._take(frames, stop - start)
         return frames if frames.ndim == 2 else frames.reshape(stop - start, self.width)
 
+    @property
+    def is_in_memory(self) -> bool:
+        return type(self.array) is np.ndarray
+
     def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:
         return self._take(self.array[index, start:stop], stop - start)
 

@@ -38,6 +38,10 @@ class BareReader(MdReader):
         narrowed.array = self.array.excerpt(start, stop)
         return narrowed
 
+    @property
+    def is_in_memory(self) -> bool:
+        return self.array.is_in_memory
+
     def paths(self) -> tuple[str, ...]:
         return self.array.paths()
 

@@ -39,6 +39,17 @@ class CommonAtomsReader(Reader):
         stored.run, stored.joining = self.run.for_fingerprint(), None
         return stored
 
+    def thinned(self, skip: int, stride: int) -> Reader | None:
+        if (run := self.run.thinned(skip, stride)) is None:
+            return None
+        twin = copy.copy(self)
+        twin.run, twin.lineage, twin.length = run, run.lineage, run.length
+        return twin
+
+    @property
+    def is_in_memory(self) -> bool:
+        return self.run.is_in_memory
+
     def excerpt(self, start: int, stop: int) -> Reader:
         narrowed = copy.copy(self)
         narrowed.run = self.run.excerpt(start, stop)

@@ -102,5 +102,13 @@ class SplicedReader(Reader):
         parts = [Part(part.reader.for_fingerprint(), part.start, part.stop) for part in self.parts]
         return self if parts == self.parts else SplicedReader(parts, self.name)
 
+    def altered_restarts(self) -> Iterator[Reader]:
+        """Yield the readers whose first frame stands in for one of the part before, and has other values."""
+        for before, after in itertools.pairwise(self.parts):
+            if after.start == 0 and before.stop < before.reader.length:
+                replaced = before.reader.read(before.stop, before.stop + 1)
+                if not np.array_equal(replaced, after.reader.read(0, 1), equal_nan=True):
+                    yield after.reader
+
     def leaves(self) -> tuple[Reader, ...]:
         return tuple(leaf for part in self.parts for leaf in part.reader.leaves())

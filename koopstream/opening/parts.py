@@ -61,8 +61,10 @@ def _numbers(names: Sequence[str], pattern: str) -> list[int] | None:
     if len(set(names)) < len(names):
         return None
     fields = [_NUMBER.findall(name) for name in names]
-    if len(names) == 1 or not any(fields):
-        return list(range(len(names)))
+    if len(names) == 1:
+        return [0]
+    if not any(fields):
+        return None
     stem, ending = os.path.splitext(names[0])
     if len(fields[0]) < len(fields[1]) and names[1].startswith(stem) and names[1].endswith(ending):
         if len(names) == 2:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypeGuard
 import numpy as np
 
 from ..base import files
-from ..base.errors import InputError
-from .parts import place_of
+from ..base.errors import InputError, warn
+from .parts import likely_pattern, place_of
 from .paths import files_of
 
 
@@ -44,6 +44,11 @@ def runs_of(items: Iterable[object], parts: str | None) -> list[Run]:
         raise InputError(
             f"parts={parts!r} matches no folder or file name among the inputs. It must match a whole name, as "
             "'results*' or 'frame*.xtc' does."
+        )
+    joins_nothing = by_place and all(len(run.members) == 1 for run in by_place.values())
+    if joins_nothing and (likely := likely_pattern(paths_in(runs))):
+        warn(
+            f"parts={parts!r} joins no two files. The pattern is for the name that counts the parts, as in {likely!r}."
         )
     return runs
 

@@ -14,6 +14,7 @@ from ..data.views.source import Source
 from ..data.views.stored import Stored
 from ..data.views.strided import Strided
 from ..formats.reader import Reader
+from ..formats.spliced import SplicedReader
 from ..moments.settings import PATH_WEIGHTS, RECYCLING_CUTS
 from ..opening import as_trajectories
 from .setup import PerFrame, per_frame
@@ -64,8 +65,19 @@ def _of_paths(path_weights: PerFrame, data: Trajectories, lags: Sequence[int]) -
             stored = per_frame(path_weights, with_source(data, next(frames.layers())), PATH_WEIGHTS, 1)
             path_weights = with_source(data, Strided(stored, frames.stored_frame(0), frames.spacing))
     logs = summed_over_stride(per_frame(path_weights, data, PATH_WEIGHTS, 1))
+    _check_no_step_is_lost(logs)
     logs.offsets = _offsets(logs, lags)
     return logs
+
+
+def _check_no_step_is_lost(logs: Source) -> None:
+    """A restart repeats a frame, but not the log-weight of the steps that led to it."""
+    for reader in logs.readers:
+        if isinstance(reader, SplicedReader) and (restart := next(reader.altered_restarts(), None)):
+            raise InputError(
+                f"{restart.name} starts by repeating a frame with other values, so the log-weight of the steps "
+                "before it would be lost. Join the files with parts=, which keeps the earlier of the two."
+            )
 
 
 def _offsets(logs: PathLogs, lags: Sequence[int]) -> dict[int, float]:

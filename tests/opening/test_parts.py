@@ -53,7 +53,6 @@ def test_each_clone_is_one_trajectory_however_the_files_are_listed():
         ("md*", ["md_1/md.npy", "md_1/md.part0002.npy", "md_1/md.part0003.npy"]),
         ("md*", ["md300.npy", "md300.part0002.npy"]),
         ("frame*_300K.npy", ["frame0_300K.npy", "frame1_300K.npy"]),
-        ("?.npy", ["a.npy", "b.npy"]),
     ],
 )
 def test_ways_to_number_parts(pattern, names):
@@ -81,6 +80,7 @@ def test_an_empty_part_is_a_missing_one():
         ("r*", ["r1_p1.npy", "r1_p2.npy", "r2_p1.npy"], "not the parts of one run"),
         ("r*_p*", ["r1_p1.npy", "r2_p1.npy"], "not the parts of one run"),
         ("md*", ["md.npy", "md.part0002.npy", "md_whole.npy"], "not the parts of one run"),
+        ("*.npy", ["apo.npy", "holo.npy"], "not the parts of one run"),
         ("md*", ["md1.npy", "md01.npy"], "not the parts of one run"),
         ("md*", ["md1.npy", "md1.npy"], "not the parts of one run"),
         ("frame", ["frame1.npy"], "matches no folder or file name"),
@@ -151,3 +151,9 @@ def test_a_merge_warns_of_a_part_that_was_also_read_by_itself():
     whole = ks.accumulate(ks.open("part*.npy", parts="part*"), 1)
     with pytest.warns(ks.DataWarning, match="part2.npy.*count twice"):
         whole + ks.accumulate("part2.npy", 1)
+
+
+def test_a_pattern_that_joins_nothing_is_told_the_one_that_would():
+    save_arrays("results0/x.npy", "results1/x.npy")
+    with pytest.warns(ks.DataWarning, match=r"joins no two files.*'results\*'"):
+        assert ks.open("results*/x.npy", parts="*.npy").lengths == [3, 3]

@@ -168,3 +168,20 @@ def test_a_bad_step_drops_the_pairs_that_pass_over_it():
     logs[20] = np.nan
     with quietly():
         assert ks.accumulate(RUNS[0][:50], 4, path_weights=logs, skip_nonfinite=True)[4].n_pairs == 46 - 5
+
+
+def test_a_restart_loses_no_log_weight(tmp_path):
+    rows = np.column_stack([np.arange(90.0), RUNS[0], LOGS[0]])
+    later = rows[40:].copy()
+    later[0, -1] = 0  # no step has led here since the restart
+    paths = [tmp_path / "part1.dat", tmp_path / "part2.dat"]
+    for path, part in zip(paths, (rows[:41], later), strict=True):
+        np.savetxt(path, part, header="FIELDS time a b c logw", comments="#! ")
+
+    def weighted(inputs, **options):
+        data, logs = (ks.open(inputs, columns=columns, **options) for columns in (["a", "b", "c"], "logw"))
+        return ks.accumulate(data, 3, path_weights=logs)[3]
+
+    assert_moments(weighted(paths, parts="part*"), ks.accumulate(RUNS[0], 3, path_weights=LOGS[0])[3], 1e-9)
+    with pytest.raises(ks.InputError, match=r"part2\.dat starts by repeating.*parts="):
+        weighted([paths])

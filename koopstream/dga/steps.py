@@ -1,6 +1,7 @@
 """The mean squared step of a committor: a score that compares bases on short runs.
 
-Of all functions that are 0 on A and 1 on B, the committor of a reversible process changes least over a lag.
+Of all functions that are 0 on A and 1 on B, the committor of a reversible process changes least over a lag, on
+average over starts at equilibrium.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ _MOST_SPLITS = 5
 def mean_squared_step(
     committor: Solution, data: DataLike, lag: int, *, weights: PerFrame | None = None, **options: Unpack[StreamOptions]
 ) -> float:
-    """Score a committor q by the mean of (q(t + lag) − q(t))², which is least for the true one.
+    """Score a committor q by the mean of (q(t + lag) − q(t))², which at equilibrium is least for the true one.
 
     Parameters
     ----------
@@ -46,7 +47,8 @@ def mean_squared_step(
     lag : int
         In frames after the stride. Scores compare only at one lag, on the same data and states.
     weights : data or function of frames, optional
-        As for `koopstream.accumulate`.
+        As for `koopstream.accumulate`. For runs that start far from equilibrium, give the stationary weights, such as
+        `dga.stationary(sums)`; without them, a committor that is flat where the runs crowd can beat the true one.
     **options
         `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
 

@@ -91,6 +91,11 @@ def _figures(page: Page, moments: DgaMoments, by_lag: dict[int, dict[str, float]
     page.finding(f"At lag {lags[shown]}: {'; '.join(f'{c.label} {c.text(shown)}' for c in curves.values())}.")
     rows = [[str(stored), *(curve.text(index) for curve in curves.values())] for index, stored in enumerate(by_lag)]
     page.table(["lag", *(curve.label for curve in curves.values())], rows)
+    if name == "rate":
+        page.note(
+            "The flux counts the transitions from A to B in a unit of all time; the rate, in a unit of the time that "
+            "was last spent in A. An mfpt is the mean time to get from one state to the other."
+        )
 
     page.heading("Do they still move with the lag?")
     what = "the rate" if name == "rate" else f"the {name.replace('_', ' ')}"
@@ -121,7 +126,7 @@ def _score(page: Page, moments: DgaMoments, lag: int) -> None:
         page.finding(
             f"On runs held out, the committor's mean squared step at lag {lag} is {scores.mean():.4g} ± "
             f"{scores.std(ddof=1) / np.sqrt(len(scores)):.2g}. Of bases for the same runs, states and lag, the best "
-            "has the least."
+            "has the least. Trust that less where the runs start far from equilibrium."
         )
 
 

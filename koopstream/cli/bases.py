@@ -77,7 +77,8 @@ def _fitted(recipe: str, columns: ColumnsLike | None, data: Trajectories, stored
         raise InputError("Write --basis learned, with --A and --B and without a size: it chooses its own.")
     if kind not in _KINDS or not size.isdigit():
         raise InputError(
-            f"{recipe!r} is not understood. Write a kind ({', '.join(_KINDS)}) and a size, such as kmeans:100."
+            f"{recipe!r} is not understood. Write a kind ({', '.join(_KINDS)}) and a size, such as kmeans:100. "
+            "For rates there is also --basis learned."
         )
     wanted = _KINDS[kind](int(size), columns=columns).bind(data.feature_names)
     if type(stored) is type(wanted) and stored.n == wanted.n and repr(stored.columns) == repr(wanted.columns):

@@ -33,9 +33,12 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def number_or(word: str) -> Callable[[str], float | str]:
+def number_or(word: str, advice: str = "") -> Callable[[str], float | str]:
     def convert(text: str) -> float | str:
-        return word if text == word else float(text)
+        try:
+            return word if text == word else float(text)
+        except ValueError:
+            raise ValueError(f"{text!r} is neither a number nor {word}.{advice}") from None
 
     convert.__name__ = f"number|{word}"
     return convert
@@ -109,7 +112,9 @@ input_flags = together(
     click.option("--join", is_flag=True, help="Each argument is one trajectory, split over the files it matches."),
     click.option("--skip", default=0, help="Frames to leave out at the start of each trajectory."),
     click.option("--stride", default=1, help="Use every n-th frame; lags count those."),
-    click.option("--dt", type=number_or("auto"), help="Time between stored frames."),
+    click.option(
+        "--dt", type=number_or("auto", " Write the unit apart: --dt 1 --unit ps."), help="Time between stored frames."
+    ),
     click.option("--unit", help="Unit of --dt, such as ps."),
     click.option(
         "--layout", type=click.Choice(["trajectories", "frames"]), help="What the first axis of a 3-D array counts."

@@ -31,7 +31,8 @@ def find_columns(wanted: ColumnsLike, names: Sequence[str], option: str = "colum
         if isinstance(item, str):
             found = by_name.get(item) or [i for i, name in enumerate(names) if fnmatch.fnmatchcase(name, item)]
             if not found:
-                raise InputError(f"{option}: no feature matches {item!r}. The features are {listing(names, 20)}.")
+                cure = ' The angle itself comes from "torsions trig=False".' if f"cos {item}" in by_name else ""
+                raise InputError(f"{option}: no feature matches {item!r}. The features are {listing(names, 20)}.{cure}")
             found = [index for index in found if item in by_name or index not in taken]
         elif isinstance(item, numbers.Integral) and -len(names) <= int(item) < len(names):
             found = [int(item) % len(names)]

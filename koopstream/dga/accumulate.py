@@ -29,7 +29,7 @@ from ..opening.inputs import DataLike
 from ..passes.setup import PerFrame, check_lags, suggest_featurizing
 from ..passes.weights import warn_of_recycling, weight_sources
 from .arguments import make_setup
-from .moments import DgaMoments, require_dga, setup_of
+from .moments import DgaMoments, never_visited, require_dga, setup_of
 from .quantities import estimates
 from .setup import Setup, sees_delays
 from .sums import DgaReduction
@@ -266,4 +266,4 @@ def _review(record: Record) -> None:
         return
     for state in "AB":
         if state in record.attachments["setup"].roles and not visits[state]:
-            warn(f"State {state} is never visited: it holds 0 of the {visits['frames']:,} frames.")
+            warn(never_visited(state, visits["frames"]))

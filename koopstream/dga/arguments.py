@@ -29,6 +29,8 @@ def make_setup(
     embedded = data.delay(delay)
     layers = {"basis": Mapped(source_of(embedded), basis, "basis")}
     for role, argument in given.items():
+        if isinstance(argument, str) and role in ("A", "B", "domain"):
+            raise InputError(f"{role} takes a region, not text. Write it as in koopstream.dga.Range('psi', low=2).")
         function = Constant(float(argument)) if isinstance(argument, Real) else cast(FunctionOfFrames, argument)
         layers[role] = Mapped(source_of(embedded if sees_delays(role) else data), function, role)
     indicator = _is_indicator(basis, layers["basis"])

@@ -100,10 +100,7 @@ class DgaMoments(Result):
             if state not in self._setup.roles:
                 raise InputError(f"These moments have no state {state}. Accumulate with {state}=.")
             if not visits[state]:
-                raise InputError(
-                    f"State {state} is never visited: it holds 0 of the {visits['frames']:,} frames. "
-                    "Check its definition."
-                )
+                raise InputError(never_visited(state, visits["frames"]))
         if quantity in _TIMES:
             check_dynamics(self, stored_lag(self, lag))
         return stored_lag(self, lag)
@@ -123,6 +120,13 @@ class DgaMoments(Result):
         if (transitions := self.n_transitions) is not None:
             facts["transitions"] = "{:,} from A to B, {:,} back".format(*transitions)
         return facts | super()._facts()
+
+
+def never_visited(state: str, n_frames: int) -> str:
+    return (
+        f"State {state} is never visited: it holds 0 of the {n_frames:,} frames. Check its definition. "
+        "Features of MD files are in nm and radians, and torsions run from −π to π."
+    )
 
 
 def require_dga(moments: object) -> DgaMoments:

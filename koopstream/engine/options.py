@@ -74,7 +74,7 @@ class Run:
         self.skip_nonfinite, self.client, self.progress = skip_nonfinite, client, progress
 
 
-def _refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:
+def refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:
     if unknown := sorted(set(given) - set(known)):
         raise TypeError(
             f"Got an unexpected keyword argument {unknown[0]!r}. "
@@ -84,13 +84,13 @@ def _refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:
 
 def streaming_run(options: StreamOptions) -> Run:
     """Check the options of a pass that keeps no sums, and so has no store, folds or shards."""
-    _refuse_unknown(options, StreamOptions.__annotations__)
+    refuse_unknown(options, StreamOptions.__annotations__)
     return Run(**options)
 
 
 def storing_run(options: RunOptions) -> Run:
     """Check the options of a pass whose sums can be stored."""
-    _refuse_unknown(options, RunOptions.__annotations__)
+    refuse_unknown(options, RunOptions.__annotations__)
     return Run(**options)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Unpack
 
 import numpy as np
@@ -118,6 +119,8 @@ def count(
     run, lags = storing_run(options), lag_list(lags)
     with files_kept_open, noting() as notes:
         data = as_trajectories(data)
+        if isinstance(states, Integral):
+            raise InputError(f"count takes fitted states, not their number. Pass basis.KMeans({states}).fit(data).")
         if states is None and data.n_features != 1:
             cure = "Pass states, such as basis.KMeans(100).fit(data)."
             if source_of(data).dtype.kind in "iu":

@@ -161,7 +161,8 @@ def bootstrap(
     with evaluating() as of_estimate:
         estimate, used_terms = _estimate_and_terms(statistic, moments)
     if estimate.dtype.kind not in "fiub":
-        raise InputError(f"The statistic must return real numbers; got {estimate.dtype}. Take .real, or abs().")
+        cure = "Take .real, or abs()." if estimate.dtype.kind == "c" else "Pick a figure, such as .timescales or .rate."
+        raise InputError(f"The statistic must return real numbers; got {estimate.dtype}. {cure}")
 
     longest_lag = max(map(_lag_of, used_terms), default=None)
     n_folds = check_folds(moments, "The bootstrap", longest_lag)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from pathlib import Path
 from typing import Any, cast
 
@@ -9,7 +10,7 @@ from ..base import files
 from ..base.errors import noting
 from ..base.options import whole
 from ..data.trajectories import Trajectories, notes_of, source_of
-from ..engine.options import Run, StreamOptions
+from ..engine.options import Run, StreamOptions, refuse_unknown
 from ..features.featurizer import featurizing_layer
 from ..interop.set_samples import earlier_files, save_sets
 from ..moments.result import record_of
@@ -86,6 +87,8 @@ def study(
     given = {"lag": (lag, 1), "dim": (dim, 1), "states": (states, 2), "sets": (sets, 2)}
     checked = {name: None if value is None else whole(name, value, least) for name, (value, least) in given.items()}
     wishes = Wishes(**checked, seed=whole("seed", seed, 0))
+    of_open = [name for name in inspect.signature(open).parameters if name not in ("inputs", "client")]
+    refuse_unknown(options, [*of_open, *StreamOptions.__annotations__])
     streaming = cast(
         StreamOptions, {name: options.pop(name) for name in StreamOptions.__annotations__ if name in options}
     )

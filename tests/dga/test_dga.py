@@ -334,10 +334,11 @@ def test_bad_problems_are_named_with_counts(basis):
     apart = [*(np.where(run == 3, 2, run) for run in RUNS), np.full(2001, 3)]
     for action, message in [
         (lambda: committor(RUNS, B=dga.Range(0, high=1.5)), r"overlap: [\d,]+ of [\d,]+ frames"),
-        (lambda: committor(RUNS, B=dga.Range(0, low=9)), "B is never visited: it holds 0 of the 7,500"),
+        (lambda: committor(RUNS, B=dga.Range(0, low=9)), "B is never visited: it holds 0 of the 7,500.*radians"),
         (lambda: committor(apart), r"2,000 of [\d,]+ frames.* can reach neither A nor B"),
         (lambda: committor(RUNS, quantities="mfpt"), "Add it to quantities="),
         (lambda: committor(RUNS, B=None, quantities="rate"), "needs B="),
+        (lambda: committor(RUNS, A="x0 < 1"), r"not text.*dga\.Range"),
         (lambda: committor(RUNS, A=lambda x: x[:, 0]), "one boolean"),
         (lambda: dga.rate(dga.accumulate(apart, BASES[basis], 1, A=A, B=B, quantities="committor")), "quantities="),
     ]:

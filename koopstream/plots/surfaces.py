@@ -106,6 +106,7 @@ def sets_on_surface(surface: FreeEnergy, points: np.ndarray, sets: np.ndarray, *
         if len(centres) == 1:
             ax.plot(centres[0][is_own], surface.values[is_own], "o", color=f"C{number}", markersize=5)
             place.append(surface.values[deepest] + 0.6)
+            ax.update_datalim([place])  # text does not widen the axes by itself
         else:
             ax.contourf(*centres, is_own.T, [0.5, 1.5], colors=f"C{number}", alpha=0.35)
         box = {"boxstyle": "circle", "facecolor": "white", "edgecolor": f"C{number}"}

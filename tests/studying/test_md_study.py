@@ -99,6 +99,7 @@ def write_poses(folder):
     return {"data": folder / "run.xtc", "top": folder / "two.pdb", "folder": folder / "out", "states": 2, "lag": 1}
 
 
+@pytest.mark.filterwarnings("error:constrained_layout")
 def test_another_cutoff_is_featurised_again_and_the_users_files_stay(tmp_path):
     options, mine = write_poses(tmp_path), tmp_path / "out" / "structures" / "set-0-minimised.pdb"
     with quietly():

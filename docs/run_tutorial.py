@@ -19,7 +19,7 @@ PAGE = Path(__file__).resolve().with_name("tutorial.md")
 _STEP = re.compile(
     r"(?P<block>```(?P<language>python|sh)\n(?P<code>.*?)```\n)(?P<shown>\n```text\n.*?```\n)?", re.DOTALL
 )
-_BROWSER = ["chromium", "--headless", "--hide-scrollbars", "--disable-background-networking", "--window-size=1100,1520"]
+_BROWSER = ["chromium", "--headless", "--hide-scrollbars", "--disable-background-networking", "--window-size=1100,1410"]
 
 
 def _printed(language: str, code: str, names: dict[str, object]) -> str:

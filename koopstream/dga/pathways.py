@@ -17,9 +17,9 @@ from ..moments.result import check_stride, settings_of, stored_lag, time_step_of
 from ..moments.settings import PATH_WEIGHTS
 from ..opening import as_trajectories
 from ..opening.inputs import DataLike
-from ..passes.setup import PerFrame, per_frame
+from ..passes.setup import PerFrame
 from ..passes.surfaces import bin_edges
-from ..passes.tally import Tally, stream
+from ..passes.tally import Tally, observed, stream
 from ..passes.weights import weight_sources
 from .accumulate import dga_sources
 from .functions import Solution, combine
@@ -117,7 +117,7 @@ def pathways(
         raise InputError("π multiplies the weights of the moments. Pass the same weights= and path_weights= here.")
     check_stride(moments, data, "The moments")
 
-    axes = per_frame((lambda frames: frames) if coordinates is None else coordinates, data, "coordinates")
+    axes = observed(coordinates, data, "coordinates")
     edges = bin_edges(data, axes, bins, range, options)
     periods = each_period([item or None for item in np.ravel(np.array(period, object))], len(edges))
     weighting = weight_sources(data, weights, path_weights, [lag])

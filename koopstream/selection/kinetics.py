@@ -16,7 +16,7 @@ from .resampling import bootstrap
 
 _MOST_PROCESSES = 7
 _LISTED_AT_LEAST = 3
-_LAGS_OF_PASSAGES = 4
+_LONGER_LAGS_OF_PASSAGES = 3
 
 
 class Exchange(NamedTuple):
@@ -47,10 +47,10 @@ def _exchange_rates(model: MarkovModel, sets: Metastable) -> np.ndarray:
     return sets.populations[::-1] / model.timescales[0]
 
 
-def _slowest_passages(counts: Counts, found: Survey, n_sets: int) -> dict[int, float]:
-    times = {}
+def _slowest_passages(counts: Counts, own_lag: int, sets: Metastable) -> dict[int, float]:
+    n_sets, times = len(sets.populations), {own_lag: float(sets.passage_times.max())}
     with noting(mute=True):
-        for lag in [lag for lag in counts.lags if lag >= found.model.lag][:_LAGS_OF_PASSAGES]:
+        for lag in [lag for lag in counts.lags if lag > own_lag][:_LONGER_LAGS_OF_PASSAGES]:
             with suppress(InputError):  # the data is too little for this lag
                 times[lag] = float(metastable(msm(counts, lag, dim=n_sets - 1), n_sets).passage_times.max())
     return times
@@ -75,7 +75,7 @@ def _with_intervals(counts: Counts, found: Survey, n_sets: int, seed: int) -> Se
         found=sets,
         population_intervals=populations,
         passage_intervals=np.array(times),
-        slowest_passages=_slowest_passages(counts, found, n_sets),
+        slowest_passages=_slowest_passages(counts, found.model.lag, sets),
         exchange=Exchange(_exchange_rates(found.model, sets), rates) if n_sets == 2 else None,
         has_unresolved=not all(process.is_resolved for process in dividing),
     )

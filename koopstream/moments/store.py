@@ -264,12 +264,12 @@ def _first_block(target: Path) -> bytes:
 
 
 def _read(path: files.PathLike, target: Path, lazy: bool | None) -> Any:
-    if (target / "study.h5").is_file():
-        raise InputError(f"{path} is the folder of a study. Its result is {Path(path) / 'study.h5'}.")
     try:
         with open(target, "rb") as stream:
             first, seal = stream.read(_USER_BLOCK), _seal(stream)
     except OSError as error:
+        if isinstance(error, IsADirectoryError) and (target / "study.h5").is_file():
+            raise InputError(f"{path} is the folder of a study. Its result is {Path(path) / 'study.h5'}.") from error
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     attributes = _attributes(target)
     if attributes.get("format_version", 0) > FORMAT_VERSION:

@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 _WIDEST_BAND = 30  # an interval may reach 0 or infinity, so its band is cut at this factor
 
 
+def _band(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.maximum(low, values / _WIDEST_BAND), np.minimum(high, values * _WIDEST_BAND)
+
+
 def implied_timescales(
     results: ImpliedTimescales | Mapping[str, ImpliedTimescales], *, ax: "Axes | None" = None
 ) -> "Axes":
@@ -53,8 +57,7 @@ def implied_timescales(
                 label = f"mode {mode + 1}"
             ax.plot(curve.lag_times, times, "o", linestyle=style, color=colour, markersize=3, label=label)
             if curve.low is not None and curve.high is not None:
-                low = np.maximum(curve.low[:, mode], times / _WIDEST_BAND)
-                high = np.minimum(curve.high[:, mode], times * _WIDEST_BAND)
+                low, high = _band(times, curve.low[:, mode], curve.high[:, mode])
                 ax.fill_between(curve.lag_times, low, high, color=colour, alpha=0.2, linewidth=0)
 
     # The last curve sets the axes.
@@ -89,7 +92,7 @@ def against_lag(
     """Draw a positive quantity against the lag, for the report."""
     ax.plot(lag_times, values, "o-", markersize=4)
     if interval is not None:
-        low, high = np.maximum(interval[0], values / _WIDEST_BAND), np.minimum(interval[1], values * _WIDEST_BAND)
+        low, high = _band(values, *interval)
         ax.fill_between(lag_times, low, high, alpha=0.2, linewidth=0)
         ax.vlines(lag_times, low, high, alpha=0.4)
     ax.set(xlabel=f"lag ({literal(unit)})", ylabel=literal(label), xlim=(0, None), ylim=(0, None))

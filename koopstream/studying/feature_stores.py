@@ -100,7 +100,8 @@ def featurized(data: Trajectories, folder: Folder, options: StreamOptions) -> Fe
         stores[name] = folder.written(data[new], f"features/{name}", options)
         homes |= {run: (name, place) for place, run in enumerate(new)}
 
-    used = [name for name in stores if name in {home for home, _ in homes.values()}]
+    occupied = {home for home, _ in homes.values()}
+    used = [name for name in stores if name in occupied]
     firsts = dict(zip(used, np.cumsum([0, *(len(stores[name]) for name in used)]).tolist(), strict=False))
     places = [firsts[name] + place for _, (name, place) in sorted(homes.items())]
     paths = [folder.path / "features" / name for name in used]

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 _ROOT = Path("/")
@@ -47,18 +48,24 @@ def _positive(words: list[str]) -> list[int]:
     return [int(word) for word in words if word.isdecimal() and int(word)]
 
 
-def core_limits() -> Iterator[int]:
-    """Yield each CPU quota, rounded up to whole cores."""
+@cache  # reading them takes longer than a small pass
+def core_limits() -> list[int]:
+    """Return each CPU quota, rounded up to whole cores."""
+    limits = []
     for folder, is_unified in _folders("cpu"):
         names = ["cpu.max"] if is_unified else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
         numbers = _positive([word for name in names for word in _text(folder / name).split()])
         if len(numbers) == 2:
-            yield math.ceil(numbers[0] / numbers[1])
+            limits.append(math.ceil(numbers[0] / numbers[1]))
+    return limits
 
 
-def memory_limits() -> Iterator[int]:
-    """Yield each memory limit, in bytes."""
+@cache
+def memory_limits() -> list[int]:
+    """Return each memory limit, in bytes."""
+    words = []
     for folder, is_unified in _folders("memory"):
-        yield from _positive(_text(folder / ("memory.max" if is_unified else "memory.limit_in_bytes")).split())
+        words += _text(folder / ("memory.max" if is_unified else "memory.limit_in_bytes")).split()
         if not is_unified:  # this one covers groups above the mount
-            yield from _positive(re.findall(r"hierarchical_memory_limit (\d+)", _text(folder / "memory.stat")))
+            words += re.findall(r"hierarchical_memory_limit (\d+)", _text(folder / "memory.stat"))
+    return _positive(words)

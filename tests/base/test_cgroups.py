@@ -39,6 +39,8 @@ def test_the_tightest_limit_counts(tmp_path, monkeypatch, groups, mounts, limits
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
+    for name in ("core_limits", "memory_limits"):  # without what they remember of this machine
+        monkeypatch.setattr(cgroups, name, getattr(cgroups, name).__wrapped__)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     assert (machine.thread_count(), machine.thread_count(9), machine.memory_limit()) == (3, 9, 5000)
 

@@ -9,6 +9,7 @@ import dataclasses
 import json
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -62,17 +63,23 @@ def _name_in(seal: bytes) -> str:
     return seal.rstrip(b"\0").split()[-1].decode()
 
 
-def _write_array(file: "h5py.File", path: str, array: np.ndarray) -> None:
-    """A store has thousands of small arrays, and h5py's low-level calls take half as long over each."""
-    from h5py import h5d, h5p, h5s, h5t
+@lru_cache(256)
+def _creation_options(dtype: np.dtype, shape: tuple[int, ...]) -> dict[str, Any]:
+    from h5py import h5p, h5s, h5t
 
     link, layout = h5p.create(h5p.LINK_CREATE), h5p.create(h5p.DATASET_CREATE)
     link.set_create_intermediate_group(True)
     link.set_char_encoding(h5t.CSET_UTF8)
     layout.set_obj_track_times(False)
-    kind, shape = h5t.py_create(array.dtype, logical=True), h5s.create_simple(array.shape)
-    dataset = h5d.create(file.id, path.encode(), kind, shape, dcpl=layout, lcpl=link)
-    dataset.write(h5s.ALL, h5s.ALL, np.asarray(array, order="C"))
+    return {"tid": h5t.py_create(dtype, logical=True), "space": h5s.create_simple(shape), "dcpl": layout, "lcpl": link}
+
+
+def _write_array(file: "h5py.File", path: str, array: np.ndarray) -> None:
+    """A store has thousands of small arrays, and h5py's low-level calls are much quicker over each."""
+    from h5py import h5d, h5s
+
+    options = _creation_options(array.dtype, array.shape)
+    h5d.create(file.id, path.encode(), **options).write(h5s.ALL, h5s.ALL, np.asarray(array, order="C"), options["tid"])
 
 
 def _read_array(file: "h5py.File", path: str) -> np.ndarray | None:

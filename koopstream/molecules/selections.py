@@ -1,6 +1,8 @@
 """Choosing atoms, in mdtraj's language with more knowledge of residue names."""
 
 import re
+from collections.abc import Callable
+from functools import lru_cache
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -52,12 +54,20 @@ def _spelt_out(chemistry: Chemistry, text: str) -> str:
     return _WORD_OR_QUOTED.sub(replacement, text)
 
 
+@lru_cache(256)
+def _parsed(text: str) -> "Callable[[mdtraj.core.topology.Atom], bool]":
+    """Parsing takes tens of milliseconds, and each feature of each system asks again."""
+    from mdtraj.core.selection import parse_selection
+
+    return parse_selection(text).expr
+
+
 def select_atoms(chemistry: Chemistry, selection: Selection, option: str = "select") -> np.ndarray:
     """Return the atom numbers of a text, or check a list of them."""
     topology = chemistry.topology
     if isinstance(selection, str):
         try:
-            atoms = topology.select(_spelt_out(chemistry, selection))
+            atoms = np.array([atom.index for atom in filter(_parsed(_spelt_out(chemistry, selection)), topology.atoms)])
         except Exception as error:  # the parser raises many kinds
             raise InputError(
                 f"{option}={selection!r} is not a selection that mdtraj understands. Try 'protein and name CA'."

@@ -70,10 +70,20 @@ def cli(tmp_path, monkeypatch):
     return run
 
 
-@pytest.fixture
-def unrendered(monkeypatch):
-    """Draw figures but render none, which is half the time of a small study. For tests of other things."""
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **options: None)
+def _sketch(figure, target, **_):
+    if not figure.get_gid():  # once for all its formats
+        figure.set_gid("drawn")
+        figure.set_layout_engine("none")
+        figure.draw_without_rendering()
+    if isinstance(target, str | Path):
+        Path(target).touch()
+
+
+@pytest.fixture(autouse=True)
+def _sketched_figures(request, monkeypatch):
+    """Draw each saved figure once, with no layout or pixels. Rendering is half the time of a small study."""
+    if not request.node.get_closest_marker("rendered"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", _sketch)
 
 
 @pytest.fixture(scope="session")

@@ -13,8 +13,6 @@ from koopstream.dga.quantities import scalars
 from koopstream.dga.steps import held_out_steps
 from synthetic.chain import Chain
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 CHAIN = Chain(12, 3)
 RUNS = markov_chain(CHAIN.matrix, 40, 3000, start=CHAIN.stationary)
 SITES = ks.basis.Bins(12, [(0, 12)])

@@ -17,8 +17,6 @@ from koopstream.results.result import record_of
 from synthetic import ensemble
 from synthetic.ensemble import SITES, write_ensemble
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 SITE = {"datasets": "auxdata/site"}
 STATES = {"A": ks.dga.Range(0, high=int(ensemble.A.sum())), "B": ks.dga.Range(0, low=int((~ensemble.B).sum()))}
 

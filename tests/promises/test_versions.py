@@ -22,8 +22,6 @@ from koopstream.passes.featurize import _Frames
 from koopstream.results.result import facts_of
 from koopstream.results.store import FORMAT_VERSION
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
 def folder(request, tmp_path):

@@ -26,6 +26,7 @@ def moments(data):
         return ks.accumulate(data, [1, 2, 4], reweight="one-pass", folds=20)
 
 
+@pytest.mark.rendered
 def test_the_report_is_self_contained_and_says_what_matters(cli, moments):
     moments.save("run.h5")
     cli("report", "run.h5", "-o", "report.html", "--lag", 2)

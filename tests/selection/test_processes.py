@@ -14,8 +14,6 @@ from koopstream.selection.plateau import find_plateau
 from koopstream.selection.processes import survey
 from synthetic.ensemble import biased_runs, write_ensemble
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 LAGS = np.array([1, 2, 5, 10, 40])
 
 

@@ -11,8 +11,6 @@ from twins import markov_chain, quietly
 import koopstream as ks
 from synthetic.umbrella import hidden_barrier
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 RARE = 1 / (1 + np.exp(3.5))
 
 

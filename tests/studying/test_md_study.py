@@ -16,8 +16,6 @@ import koopstream as ks
 from koopstream.features.featurizer import Featurizer
 from synthetic.binding import BINDING_TIME, BOUND_SHARE, write_binding_runs
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 FRAMES = 1500
 SAMPLED = 600  # frames, whatever the runs' length, by which inputs and features are recognised
 OPTIONS = {"top": "system.pdb", "dt": 1, "unit": "ps", "dim": 1, "states": 2, "lag": 1}
@@ -101,6 +99,7 @@ def write_poses(folder):
     return {"data": folder / "run.xtc", "top": folder / "two.pdb", "folder": folder / "out", "states": 2, "lag": 1}
 
 
+@pytest.mark.rendered
 @pytest.mark.filterwarnings("error:constrained_layout")
 def test_another_cutoff_is_featurised_again_and_the_users_files_stay(tmp_path):
     options, mine = write_poses(tmp_path), tmp_path / "out" / "structures" / "set-0-minimised.pdb"

@@ -16,8 +16,6 @@ from koopstream.studying.runs import Runs
 from synthetic.kinetics import HARDER
 from synthetic.wells import exact_populations
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 QUICK = {"dim": 1, "states": 6}
 TWO_STATES = np.array([[0.99, 0.01], [0.03, 0.97]])
 
@@ -37,7 +35,7 @@ def test_short_runs_out_of_equilibrium_give_the_exact_answers(tmp_path):
     assert "Counted averages are biased" in text_of(found.report)
 
 
-@pytest.mark.parametrize("unrendered", [None], ids=["rendered"])  # the user's text goes into the figures too
+@pytest.mark.rendered  # the user's text goes into the figures too
 def test_the_command_writes_all_and_the_script_repeats_it(cli, capsys):
     names = ["<script>alert(1)</script>", "=cmd", "c'); import os #"]
     for index, run in enumerate(hopping()):

@@ -127,12 +127,14 @@ def dgemm(scale: Scale) -> tuple[Callable[[], object], float]:
     return lambda: np.matmul(a, b, out=out), 2 * n**3 / 1e9
 
 
+def output_of(script: str, environment: dict[str, str]) -> str:
+    return subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment, text=True)
+
+
 def in_new_process(code: str, **environment: str) -> dict[str, Any]:
     """Run code that may fill the dict `report`; its wall time and peak memory are added."""
     peak = "int(next(l for l in open('/proc/self/status') if 'VmHWM' in l).split()[1]) * 1.024e-3"
     script = f"import json, time\nreport = {{}}\n{code}\nprint(json.dumps({{**report, 'MB': {peak}}}))"
     started = time.perf_counter()
-    done = subprocess.run(
-        [sys.executable, "-c", script], env={**os.environ, **environment}, stdout=subprocess.PIPE, check=True
-    )
-    return {"wall": time.perf_counter() - started, **json.loads(done.stdout.splitlines()[-1])}
+    printed = output_of(script, environment)
+    return {"wall": time.perf_counter() - started, **json.loads(printed.splitlines()[-1])}

@@ -56,6 +56,7 @@ def study_cost(scale: Scale) -> Iterator[Row]:
         with scratch() as folder:
             paths = [str(path) for path in _write_wells(folder, 10, length)]
             report = in_new_process(f"""
+from unittest import mock
 import koopstream as ks
 from koopstream.studying import analysis
 def timed(name, action):
@@ -64,10 +65,10 @@ def timed(name, action):
         report[name] = time.perf_counter() - started
         return found
     return call
-analysis.choose_states = timed("choices", analysis.choose_states)
 ks.study(ks.open({paths})[0][:3000], {str(folder / "first")!r}, dim=1, states=5)
 timed("pass", ks.accumulate)({paths}, {lags}, folds=20)
-timed("study", ks.study)({paths}, {str(folder / "study")!r})
+with mock.patch.object(analysis, "choose_states", timed("choices", analysis.choose_states)):
+    timed("study", ks.study)({paths}, {str(folder / "study")!r})
 """)
         measured = "{study:.3g} s, of which {choices:.2g} s choose the states; the pass {pass:.3g} s; {MB:,.0f} MB"
         yield at_most(

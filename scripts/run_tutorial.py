@@ -7,6 +7,7 @@ import contextlib
 import io
 import os
 import re
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -15,22 +16,32 @@ from pathlib import Path
 import matplotlib
 from PIL import Image
 
+from koopstream.cli import main
+
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "tutorial.md"
 _STEP = re.compile(
     r"(?P<block>```(?P<language>python|sh)\n(?P<code>.*?)```\n)(?P<shown>\n```text\n.*?```\n)?", re.DOTALL
 )
+_FOR_THE_SHELL = re.compile(r"[][*?$`|&;<>(){}~#]")
 _BROWSER = ["chromium", "--headless", "--hide-scrollbars", "--disable-background-networking", "--window-size=1100,1290"]
 
 
-def _printed(language: str, code: str, names: dict[str, object]) -> str:
-    if language == "sh":
-        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-        environment = {**os.environ, "PATH": path}
-        return subprocess.run(
-            ["sh", "-ec", code], stdout=subprocess.PIPE, text=True, check=True, env=environment
-        ).stdout
+def _run_line(line: str) -> None:
+    """A plain command of ours runs in this process, which has its libraries loaded. The rest is the shell's."""
+    if line.startswith("koopstream ") and not _FOR_THE_SHELL.search(re.sub(r"'[^']*'", "", line)):
+        main(shlex.split(line)[1:], "koopstream", standalone_mode=False)
+    else:
+        print(subprocess.check_output(["sh", "-ec", line], text=True), end="")
+
+
+def printed_by(language: str, code: str, names: dict[str, object]) -> str:
+    """Run a block of the manual."""
     with contextlib.redirect_stdout(io.StringIO()) as printed:
-        exec(compile(code, PAGE.name, "exec"), names)
+        if language == "python":
+            exec(compile(code, "<manual>", "exec"), names)
+        else:
+            for line in code.replace("\\\n", "").splitlines():
+                _run_line(line)
     return printed.getvalue()
 
 
@@ -39,7 +50,7 @@ def updated_page() -> str:
     names: dict[str, object] = {}
 
     def run(step: re.Match[str]) -> str:
-        printed = _printed(step["language"], step["code"], names).replace(f"{Path.cwd()}/", "")
+        printed = printed_by(step["language"], step["code"], names).replace(f"{Path.cwd()}/", "")
         return f"{step['block']}\n```text\n{printed}```\n" if step["shown"] else step["block"]
 
     matplotlib.use("Agg")

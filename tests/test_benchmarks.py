@@ -1,20 +1,29 @@
 """Every benchmark at toy size, so that none goes stale, and the writing of pages. Nothing here is timed."""
 
+import io
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
+from twins import quietly
 
 from benchmarks.__main__ import BENCHMARKS, main
 from benchmarks.common import Row, for_terminal
 from benchmarks.page import published
 
-pytestmark = pytest.mark.usefixtures("unrendered")
-
 DOCS = Path(__file__).parents[1] / "docs"
 
 
+def output_here(script, environment):
+    with redirect_stdout(io.StringIO()) as printed, quietly():
+        exec(script, {})
+    return printed.getvalue()
+
+
 @pytest.mark.parametrize("name", BENCHMARKS)
-def test_a_benchmark_prints_its_table(name, capsys):
+def test_a_benchmark_prints_its_table(name, capsys, monkeypatch):
+    if name != "start_up":  # the others start processes only to measure their memory
+        monkeypatch.setattr("benchmarks.common.output_of", output_here)
     main([name, "--toy"])
     assert capsys.readouterr().out.count("\n| ") >= 2
 

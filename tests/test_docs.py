@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The tutorial has data and a test of its own.
 WITH_EXAMPLES = [page for page in PAGES if "koopstream as ks" in page.read_text() and page.name != "tutorial.md"]
+printed_by = runpy.run_path(ROOT / "scripts" / "run_tutorial.py")["printed_by"]
 BLOCK = re.compile(r"(<!-- not run -->\n)?```(python|sh)\n(.*?)```", re.DOTALL)
 # Runs each job at once, where the queue would run it later.
 SBATCH = """sbatch() {
@@ -93,14 +94,14 @@ def test_examples_run(page, project):
     for skipped, language, code in BLOCK.findall(page.read_text()):
         if skipped or "pip install" in code:
             continue
-        if language == "python":
-            with quietly():
-                exec(compile(code, page.name, "exec"), names)
-        elif code.startswith("#!"):
+        if code.startswith("#!"):
             Path("shard.sh").write_text(code)
-        else:
+        elif "sbatch " in code:  # with the installed command, in processes of their own
             done = subprocess.run(["sh", "-ec", SBATCH + code], capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
+        else:
+            with quietly():
+                printed_by(language, code, names)
     assert "ks" in names
     if page.name == "jobs.md":
         with quietly():

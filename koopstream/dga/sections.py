@@ -1,7 +1,7 @@
 """The sections on the rates and passage times of DGA moments: what they are, and how good."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..base.errors import InputError, counted, listing
 from ..plots.lags import against_lag
 from ..report.convergence import verdict
 from ..report.page import Page, attempt
-from ..resampling.bootstrap import Bootstrap, bootstrap
+from ..resampling.bootstrap import Bootstrap, bootstrap, column_of
 from ..results.result import NeedsOwnWeights, record_of, time_step_of, time_unit_of
 from ..selection.plateau import find_plateau
 from .learned import LearnedStates, importances
@@ -73,10 +73,8 @@ def _curves(page: Page, moments: DgaMoments, by_lag: dict[int, dict[str, float]]
                 page.note(f"The intervals are approximate: {resampled.approximation}.")
     curves = {}
     for column, name in enumerate(next(iter(by_lag.values()))):
-        own = resampled and replace(resampled, estimate=table[:, column], samples=resampled.samples[..., column])
-        curves[name] = _Curve(
-            f"{name.replace('_', ' ')} ({unit_of(name, time_unit_of(moments))})", table[:, column], own
-        )
+        label = f"{name.replace('_', ' ')} ({unit_of(name, time_unit_of(moments))})"
+        curves[name] = _Curve(label, table[:, column], column_of(resampled, column))
     return curves
 
 

@@ -15,7 +15,7 @@ from ..rates.model import RateModel
 from ..rates.sections import checks_of_states, metastable_sets, observed_means, slow_processes
 from ..report.page import Page, attempt
 from ..report.presentation import FitRequest, HeldOutScore, IntervalRequest, Presentation, Printout, presentation_of
-from ..selection.curves import LEVEL
+from ..resampling.bootstrap import LEVEL
 from .by_state import Assignment, assignment_of, labels_from
 from .counts import Counts
 from .metastable import Metastable, metastable

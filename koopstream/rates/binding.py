@@ -13,8 +13,8 @@ from ..base.options import check_integer, check_number
 from ..base.storable import stored
 from ..formats.md.units import unit_factor
 from ..markov.metastable import Metastable, passage_between
+from ..resampling.bootstrap import ends_of
 from ..results import store
-from ..selection.curves import LEVEL
 from ..selection.processes import few_crossings
 from . import matrices
 from .model import RateModel, doubt_of_sets, resamples_of, time_in_sets
@@ -148,12 +148,10 @@ def binding(
     except InputError:
         raise InputError(f"Rate constants need real times, not {sets.unit}. Give dt= and unit=, such as ps.") from None
 
-    ends, n_events, doubt = np.full((2, 3), np.nan), [np.nan, np.nan], None
+    ends, n_events, doubt = np.full((3, 2), np.nan), [np.nan, np.nan], None
     if isinstance(sets, RateModel):
         resampled = resamples_of(sets, partial(_figures, bound=is_bound, bulk=is_bulk))
-        estimate, doubt = resampled.estimate, doubt_of_sets(sets)
-        if len(resampled.samples):
-            ends = np.array(resampled.interval(LEVEL, scale="log"))
+        estimate, ends, doubt = resampled.estimate, ends_of(resampled, "log"), doubt_of_sets(sets)
         n_events = [_n_events(sets, is_bulk, is_bound), _n_events(sets, is_bound, is_bulk)]
         doubt = doubt or few_crossings(min(n_events))
     else:
@@ -163,7 +161,7 @@ def binding(
             warn(text)
     if doubt is not None:
         warn(f"The figures of binding are unresolved, since {doubt}")
-    rate_on, rate_off, odds = np.vstack([estimate, ends]).T
+    rate_on, rate_off, odds = np.column_stack([estimate, ends])
     with np.errstate(divide="ignore"):
         on, off, free = rate_on / (seconds * concentration), rate_off / seconds, -np.log(odds / concentration)
     return Binding(

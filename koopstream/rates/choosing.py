@@ -11,7 +11,7 @@ from ..markov.count import paired_lags
 from ..markov.counts import Counts
 from ..markov.metastable import sets_by_gap
 from ..markov.msm import connected_states
-from ..resampling.bootstrap import Bootstrap, fold_draws
+from ..resampling.bootstrap import Bootstrap, column_of, fold_draws
 from ..results.path_sums import collapse_at, path_sums
 from ..results.result import record_of, settings_of, term_of, terms_of
 from ..selection.plateau import Plateau, find_plateau
@@ -72,9 +72,7 @@ class Ladder:
 
     def plateau(self, process: int, first: int = 0) -> Plateau:
         """Find the first window, from a given one on, after which a timescale stays level."""
-        values, resampled = self.values[:, process], self.resampled
-        if resampled is not None:
-            resampled = replace(resampled, estimate=values, samples=resampled.samples[..., process])
+        values, resampled = self.values[:, process], column_of(self.resampled, process)
         lags, is_usable = np.array([window.first for window in self.windows]), np.arange(len(values)) >= first
         found = find_plateau(lags, values, resampled, is_usable, is_lower_bound=True, level=_SURE)
         return found if found.chosen >= first else Plateau(first, "unknown", first)

@@ -15,15 +15,14 @@ from ..markov.counts import Counts
 from ..markov.msm import state_weights
 from ..markov.observables import Means, observable_names
 from ..models.checks import check_shards, check_timescales
-from ..resampling.bootstrap import Bootstrap
+from ..resampling.bootstrap import LEVEL, Bootstrap
 from ..results.result import has_full_folds, record_of, resample_of, stored_lag, time_step_of, time_unit_of
 from ..selection.chapman_kolmogorov import ChapmanKolmogorov
-from ..selection.curves import LEVEL
 from ..selection.processes import NO_FOLDS
-from ..selection.timescales import ImpliedTimescales
+from ..selection.timescales import ImpliedTimescales, intervals_by_lag
 from . import matrices, verdict
 from .choosing import MOST_SETS, Chosen, Explorer, Ladder, choose
-from .model import RateModel, resamples_of, transitions_of
+from .model import RateModel, transitions_of, with_intervals
 from .pencil import Wells, Window, equilibrium_of, timescales_of
 from .recipe import Recipe, Resamples
 from .verdict import Evidence
@@ -53,15 +52,11 @@ def _ck_test(
 
 def _by_lag(counts: Counts, ladder: Ladder) -> ImpliedTimescales:
     step, firsts = time_step_of(counts), np.array([window.first or window.last for window in ladder.windows])
-    low, high = (
-        (None, None)
-        if ladder.resampled is None
-        else (step * end for end in ladder.resampled.interval(LEVEL, scale="log"))
-    )
-    shortcut = None if low is None else "resamples keep the singular functions of all the data"
-    return ImpliedTimescales(
-        firsts, firsts * step, ladder.values * step, low, high, LEVEL, time_unit_of(counts), shortcut
-    )
+    found = ImpliedTimescales(firsts, firsts * step, ladder.values * step, None, None, LEVEL, time_unit_of(counts))
+    if ladder.resampled is None:
+        return found
+    low, high = (step * end for end in ladder.resampled.interval(LEVEL, scale="log"))
+    return replace(found, low=low, high=high, approximation="resamples keep the singular functions of all the data")
 
 
 def _model(counts: Counts, recipe: Recipe, wells: Wells | None, by_lag: ImpliedTimescales) -> RateModel:
@@ -111,9 +106,8 @@ def _judged(explorer: Explorer, chosen: Chosen, recipe: Recipe, model: RateModel
     has_folds, resampled, test = has_full_folds(counts, window.last), None, None
     if wells is None:
         crossings = verdict.crossings_without_sets(explorer, model.timescales / step)
-        if has_folds and model.by_lag.low is not None and model.by_lag.high is not None:
-            ends = np.column_stack([model.by_lag.low[chosen.row], model.by_lag.high[chosen.row]])
-            model = replace(model, intervals=ends[: len(model.timescales)])
+        if has_folds:
+            model = replace(model, intervals=intervals_by_lag(model.by_lag)[chosen.row, : len(model.timescales)])
         if has_folds and observable_names(counts):
             samples = Resamples.of(counts, recipe, [], seed)
             model = replace(model, _samples=samples.rates, _mean_samples=samples.means)
@@ -124,10 +118,8 @@ def _judged(explorer: Explorer, chosen: Chosen, recipe: Recipe, model: RateModel
         lags = [lags[place] for place in np.unique(np.linspace(0, len(lags) - 1, min(len(lags), _CK_LAGS)).astype(int))]
         if has_folds:
             samples = Resamples.of(counts, recipe, lags, seed)
-            model = replace(model, _samples=samples.rates / step, _mean_samples=samples.means)
+            model = with_intervals(replace(model, _samples=samples.rates / step, _mean_samples=samples.means))
             resampled = samples.deviations
-            times = resamples_of(model, lambda rates: matrices.modes_of(rates)[0])
-            model = replace(model, intervals=np.column_stack(times.interval(LEVEL, scale="log")))
         test = _ck_test(counts, lags, recipe.staying(counts, wells, model.rates * step, lags), resampled)
         if not explorer.is_weighted:
             model = replace(model, _time_in_sets=step * explorer.frames_in(window, wells))

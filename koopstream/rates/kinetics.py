@@ -12,6 +12,7 @@ from ..markov.msm import MarkovModel, msm
 from ..models.model import real_modes
 from ..selection.curves import Curves, timescale_curves
 from ..selection.processes import FASTER_THAN_LAG, Process, plateau_of
+from ..selection.timescales import intervals_by_lag
 from .estimator import fit_rates
 from .matrices import modes_of
 from .model import RateModel, processes_of
@@ -56,10 +57,9 @@ class Kinetics:
         """Those of the rate model, and then a few more of the Markov model."""
         found, implied, row = processes_of(self.model), self.curves.implied, self.counts.lags.index(self.markov.lag)
         for mode, time in list(enumerate(implied.timescales[row].tolist()))[len(found) :]:
-            low, high = (np.nan if end is None else float(end[row, mode]) for end in (implied.low, implied.high))
-            found.append(
-                Process(time, low, high, np.nan, _WITHIN_SET if time > implied.lag_times[row] else FASTER_THAN_LAG)
-            )
+            low, high = intervals_by_lag(implied)[row, mode].tolist()
+            doubt = _WITHIN_SET if time > implied.lag_times[row] else FASTER_THAN_LAG
+            found.append(Process(time, low, high, np.nan, doubt))
         return found
 
     def mode_values(self) -> np.ndarray:

@@ -18,9 +18,8 @@ from ..markov.by_state import StateWeights
 from ..markov.metastable import Metastable, n_sets_of
 from ..markov.observables import checked_times, required, start_of
 from ..moments.sparse_sums import SparseSums
-from ..resampling.bootstrap import Bootstrap
+from ..resampling.bootstrap import Bootstrap, ends_of
 from ..selection.chapman_kolmogorov import ChapmanKolmogorov
-from ..selection.curves import LEVEL
 from ..selection.processes import Process
 from ..selection.timescales import ImpliedTimescales
 from . import matrices
@@ -99,37 +98,28 @@ class RateModel(Metastable):
         """The mean first-passage time (MFPT) in `unit` from set i to set j, of shape (sets, sets)."""
         return matrices.passage_times_of(self.rates)
 
-    def _resampled(self, figures: Callable[[np.ndarray], np.ndarray]) -> Bootstrap:
-        estimate = figures(self.rates)
-        samples = [np.full(estimate.shape, np.nan) if np.isnan(each).any() else figures(each) for each in self._samples]
-        return Bootstrap(estimate, np.reshape(samples, (len(samples), *estimate.shape)), self._n_folds, ())
-
-    def _intervals(self, figures: Callable[[np.ndarray], np.ndarray], scale: str, level: float = LEVEL) -> np.ndarray:
-        if not self._samples.size:
-            return np.full((*figures(self.rates).shape, 2), np.nan)
-        return np.stack(self._resampled(figures).interval(level, scale=scale), axis=-1)
-
     @cached_property
     def population_intervals(self) -> np.ndarray:
         """Of shape (sets, 2)."""
-        return self._intervals(matrices.populations_of, "logit") if len(self.rates) else np.zeros((0, 2))
+        return ends_of(resamples_of(self, matrices.populations_of), "logit") if len(self.rates) else np.zeros((0, 2))
 
     @cached_property
     def passage_intervals(self) -> np.ndarray:
         """Of shape (sets, sets, 2)."""
-        return self._intervals(matrices.passage_times_of, "log")
+        return ends_of(resamples_of(self, matrices.passage_times_of), "log")
 
     @cached_property
     def rate_intervals(self) -> np.ndarray:
         """Of shape (sets, sets, 2). On the diagonal are those of the total rate out of each set."""
-        return self._intervals(lambda rates: np.sqrt(np.abs(rates)), "linear").clip(0) ** 2  # a rate may well be 0
+        roots = resamples_of(self, lambda rates: np.sqrt(np.abs(rates)))  # not logarithms: a rate may well be 0
+        return ends_of(roots, "linear").clip(0) ** 2
 
     @cached_property
     def detailed_balance(self) -> bool | None:
         """Whether the data allows it: False if a net flux surely runs around a cycle of sets. None without folds."""
         if not self._samples.size:
             return None
-        low = self._intervals(matrices.circulation_of, "linear", _SURE)[..., 0]
+        low = ends_of(resamples_of(self, matrices.circulation_of), "linear", _SURE)[..., 0]
         return not ((low > 0) & (matrices.circulation_of(self.rates) > _NOTABLE_CIRCULATION)).any()
 
     @property
@@ -157,9 +147,7 @@ class RateModel(Metastable):
         estimate = figures(self.rates, required(self._means).values)
         samples = zip(self._samples, self._mean_samples, strict=True)
         found = [figures(rates, means) for rates, means in samples if not np.isnan(rates).any()]
-        if not found:
-            return np.full((*estimate.shape, 2), np.nan)
-        return np.stack(Bootstrap(estimate, np.array(found), self._n_folds, ()).interval(LEVEL, scale="linear"), -1)
+        return ends_of(Bootstrap(estimate, np.array(found), self._n_folds, ()), "linear")
 
     def relaxation(self, times: ArrayLike, start: ArrayLike) -> np.ndarray:
         """Predict the mean of each observable after a jump.
@@ -209,11 +197,8 @@ class RateModel(Metastable):
             raise InputError("Merging must name no set twice, and leave two or more.")
         table = np.array([np.isin(np.arange(n), group) for group in members], float).T
         table = table[:, np.argsort(-self.populations @ table, kind="stable")]
-        rates, size = matrices.lumped(self.rates, table), len(members)
-        samples = [
-            np.full((size, size), np.nan) if np.isnan(each).any() else matrices.lumped(each, table)
-            for each in self._samples
-        ]
+        lumped = resamples_of(self, lambda rates: matrices.lumped(rates, table))
+        rates, samples = lumped.estimate, lumped.samples
         mean_samples = [_lumped_means(*each, table) for each in zip(self._samples, self._mean_samples, strict=True)]
         timescales = matrices.modes_of(rates)[0]
         with np.errstate(invalid="ignore"):
@@ -226,13 +211,13 @@ class RateModel(Metastable):
             transitions=transitions_of(rates, self.lag * self.time_step),
             doubts=tuple(self.doubts[old] for old in nearest),
             ck_test=None,
-            _samples=np.reshape(samples, (-1, size, size)),
+            _samples=samples,
             _crossings=self._crossings[nearest],
             _time_in_sets=self._time_in_sets @ table,
             _means=self._means and replace(self._means, values=_lumped_means(self.rates, self._means.values, table)),
-            _mean_samples=np.reshape(mean_samples, (len(samples), size, self._mean_samples.shape[-1])),
+            _mean_samples=np.reshape(mean_samples, (len(samples), len(members), self._mean_samples.shape[-1])),
         )
-        return replace(model, intervals=model._intervals(lambda each: matrices.modes_of(each)[0], "log"))
+        return with_intervals(model)
 
     def _title(self) -> str:
         return f"Rate model ({counted(len(self.rates), 'set')} of {len(self.states):,} states)"
@@ -334,4 +319,11 @@ def candidates_of(model: RateModel) -> tuple[Candidate, ...]:
 
 def resamples_of(model: RateModel, figures: Callable[[np.ndarray], np.ndarray]) -> Bootstrap:
     """Return a function of the rates over the model's own resamples."""
-    return model._resampled(figures)
+    estimate = figures(model.rates)
+    samples = [np.full(estimate.shape, np.nan) if np.isnan(each).any() else figures(each) for each in model._samples]
+    return Bootstrap(estimate, np.reshape(samples, (len(samples), *estimate.shape)), model._n_folds, ())
+
+
+def with_intervals(model: RateModel) -> RateModel:
+    """Take those of the timescales from its resamples."""
+    return replace(model, intervals=ends_of(resamples_of(model, lambda rates: matrices.modes_of(rates)[0]), "log"))

@@ -15,7 +15,7 @@ from ..report.page import Page
 from ..report.processes import headline, list_processes, timescale_cell
 from ..report.tables import Table
 from ..selection.processes import STILL_MOVES
-from ..selection.timescales import ImpliedTimescales
+from ..selection.timescales import ImpliedTimescales, intervals_by_lag
 from . import verdict
 from .kinetics import Kinetics
 from .model import RateModel, candidates_of, doubt_of_sets, observable_names_of
@@ -122,9 +122,9 @@ def observed_means(page: Page, model: RateModel) -> None:
 
 def rows_by_lag(implied: ImpliedTimescales) -> list[list[Any]]:
     """Return the lag, the process, its timescale and the ends of its interval."""
-    ends = [np.full(implied.timescales.shape, np.nan) if end is None else end for end in (implied.low, implied.high)]
+    ends = intervals_by_lag(implied)
     return [
-        [implied.lags[row], mode + 1, time, *(end[row, mode] for end in ends)]
+        [implied.lags[row], mode + 1, time, *ends[row, mode]]
         for (row, mode), time in np.ndenumerate(implied.timescales)
     ]
 

@@ -10,8 +10,7 @@ from ..base.display import Described, description_of, interval_text, number_text
 from ..base.errors import listing
 from ..base.facts import Doubt
 from ..base.storable import stored
-from ..resampling.bootstrap import Bootstrap
-from ..selection.curves import LEVEL
+from ..resampling.bootstrap import Bootstrap, ends_of
 from ..selection.processes import Process
 from .binding import Binding
 from .kinetics import Kinetics
@@ -184,7 +183,7 @@ def _ratios(
         return None
     # Both drew their folds alike, and independent systems must not.
     ratios = replace(own, estimate=own.estimate / other.estimate, samples=own.samples / other.samples[::-1])
-    return ratios.estimate, np.stack(ratios.interval(LEVEL, scale="log"), axis=-1)
+    return ratios.estimate, ends_of(ratios, "log")
 
 
 def _energy_ends(system: SystemKinetics) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from ..base.display import Described, summary_of, text_table
 from ..base.errors import InputError, counted
 from ..data.trajectories import Trajectories
-from ..resampling.bootstrap import Bootstrap
+from ..resampling.bootstrap import Bootstrap, ends_of
 from ..selection.estimators import fit
 from .page import Page
 
@@ -59,7 +59,7 @@ class Printout:
     def table(self, header: list[str], rows: list[list[Any]], resampled: Bootstrap | None, level: float) -> None:
         """Add a table, with an interval for each row if there are resamples."""
         if resampled is not None:
-            ends = np.reshape(resampled.interval(level, scale="log"), (2, -1)).T
+            ends = ends_of(resampled, "log", level).reshape(-1, 2)
             header = [*header, f"{100 * level:g} % interval"]
             rows = [[*row, f"{low:.5g} to {high:.5g}"] for row, (low, high) in zip(rows, ends, strict=True)]
             self.summary |= {"intervals": ends, "level": level, "failed": len(resampled.failures)}

@@ -7,6 +7,7 @@ import numpy as np
 from ..base.display import interval_text, number_text, rounded
 from ..selection.curves import Curves
 from ..selection.processes import MIN_CROSSINGS, MIN_FOLDS, Process
+from ..selection.timescales import intervals_by_lag
 from .page import Page
 
 
@@ -35,11 +36,10 @@ def headline(processes: Sequence[Process], unit: str, how: str) -> str:
 
 
 def timescale_cell(curves: Curves, lag: int, mode: int) -> str:
-    implied, row = curves.implied, curves.moments.lags.index(lag)
+    row = curves.moments.lags.index(lag)
     if mode >= curves.values.shape[1] or not curves.values[row, mode] >= curves.lag_times[row]:
         return "faster than the lag"
-    ends = [np.nan if end is None else end[row, mode] for end in (implied.low, implied.high)]
-    return interval_text(curves.values[row, mode], ends)
+    return interval_text(curves.values[row, mode], intervals_by_lag(curves.implied)[row, mode])
 
 
 def list_processes(page: Page, processes: Sequence[Process], columns: Mapping[str, Sequence[str]]) -> None:

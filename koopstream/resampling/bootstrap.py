@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -39,6 +39,7 @@ from .second_pass import FAILURES, recognised_job, streamed_resamples
 # It takes whichever kind of `Result` is being resampled.
 Statistic = Callable[[Any], ArrayLike]
 
+LEVEL = 0.95  # of the intervals that are not asked for by level
 _ENOUGH_FOLDS = 20
 _RESAMPLE_OVERHEAD = 50  # numbers
 _FEATURES_FOR_THREADS = 500  # smaller matrices are solved on one BLAS thread
@@ -107,6 +108,22 @@ class Bootstrap(Described):
             "resamples": f"{len(self.samples)} of {self.n_folds} folds, {len(self.failures)} failed{disconnected}",
             **({"approximation": self.approximation} if self.approximation else {}),
         }
+
+
+def derived(resampled: Bootstrap, function: Callable[[np.ndarray], np.ndarray]) -> Bootstrap:
+    """Apply a function of the statistic, which must count its axes from the last, to the estimate and the samples."""
+    return replace(resampled, estimate=function(resampled.estimate), samples=function(resampled.samples))
+
+
+def column_of(resampled: Bootstrap | None, column: int) -> Bootstrap | None:
+    return resampled and derived(resampled, lambda table: table[..., column])
+
+
+def ends_of(resampled: Bootstrap, scale: str, level: float = LEVEL) -> np.ndarray:
+    """Return the intervals with their two ends on a last axis. They are NaN without resamples."""
+    if not resampled.samples.size:
+        return np.full((*resampled.estimate.shape, 2), np.nan)
+    return np.stack(resampled.interval(level, scale=scale), axis=-1)
 
 
 def _check_options(options: Mapping[str, Any]) -> None:

@@ -9,13 +9,11 @@ import numpy as np
 from ..base.errors import InputError, warn
 from ..linear.moments import moments_settings
 from ..models.model import Model
-from ..resampling.bootstrap import Bootstrap
+from ..resampling.bootstrap import LEVEL, Bootstrap
 from ..results.result import Result, has_full_folds, record_of, time_step_of, time_unit_of
 from .approximate import approximate_resamples
 from .estimators import Estimator, fit_up_to, padded_timescales, warning_once
 from .timescales import ImpliedTimescales
-
-LEVEL = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +33,6 @@ class Curves:
     @property
     def lag_times(self) -> np.ndarray:
         return self.lags * time_step_of(self.moments)
-
-    def of_mode(self, mode: int) -> Bootstrap | None:
-        if self.resampled is None:
-            return None
-        return replace(self.resampled, estimate=self.values[:, mode], samples=self.resampled.samples[..., mode])
 
     @cached_property
     def implied(self) -> ImpliedTimescales:

@@ -1,11 +1,11 @@
 """Finding the lag from which a time or a rate no longer changes, as far as its intervals can tell."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from ..resampling.bootstrap import Bootstrap
+from ..resampling.bootstrap import Bootstrap, derived
 
 TOLERANCE = 0.1  # without intervals, the relative change that counts as none
 _TOLERANCE_WITH_INTERVALS = 0.05
@@ -34,7 +34,7 @@ def _changes(
         if resampled is None:
             return np.isfinite(ratios), is_large
         # The lags share their frames, so a ratio is known much better than either value.
-        paired = replace(resampled, estimate=ratios, samples=resampled.samples / resampled.samples[:, [first]])
+        paired = derived(resampled, lambda by_lag: by_lag / by_lag[..., [first]])
         low, high = paired.interval(level, scale="log")
         is_sure = (low > 1 + _SURE_CHANGE) | (high < 1 / (1 + sure_fall))
         if level > _TELLING_LEVEL:

@@ -11,6 +11,7 @@ from ..base.display import interval_text, number_text
 from ..base.errors import InputError, collecting_warnings, counted
 from ..base.facts import Doubt
 from ..models.model import Model, real_modes
+from ..resampling.bootstrap import column_of, derived
 from ..resampling.splits import held_out_folds, split
 from ..results.path_sums import collapse_at, path_sums
 from ..results.result import Result, record_of
@@ -19,6 +20,7 @@ from .curves import Curves
 from .estimators import Estimator, fit_up_to
 from .plateau import Plateau, find_plateau
 from .scores import covariances
+from .timescales import intervals_by_lag
 
 MIN_CROSSINGS = 5  # each way
 MIN_FOLDS = 3
@@ -101,15 +103,13 @@ def held_out(estimator: Estimator, moments: Result, lag: int, dim: int, both_way
 
 def _fails_to_decay(curves: Curves, index: int, mode: int) -> bool:
     """Tell whether a mode's correlation is no lower than at the lag before, so that its timescale is just the lag's."""
-    resampled = curves.of_mode(mode)
+    resampled = column_of(curves.resampled, mode)
     if resampled is None or not index:
         return False
     pair = slice(index - 1, index + 1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        estimate, samples = (
-            np.diff(curves.lag_times[pair] / t[..., pair]) for t in (resampled.estimate, resampled.samples)
-        )
-    low, _ = replace(resampled, estimate=estimate, samples=samples).interval(0.95, scale="linear")
+        decay = derived(resampled, lambda times: np.diff(curves.lag_times[pair] / times[..., pair]))
+    low, _ = decay.interval(scale="linear")
     return bool(low[0] <= 0)
 
 
@@ -137,8 +137,8 @@ def few_crossings(each_way: float) -> Doubt | None:
 
 def _judged(curves: Curves, model: Model, mode: int, generalises: bool) -> tuple[Process, bool]:
     """Return a process, and whether it leaves the faster ones in doubt."""
-    moments, index, implied = curves.moments, curves.moments.lags.index(model.lag), curves.implied
-    low, high = (np.nan if end is None else float(end[index, mode]) for end in (implied.low, implied.high))
+    moments, index = curves.moments, curves.moments.lags.index(model.lag)
+    low, high = intervals_by_lag(curves.implied)[index, mode].tolist()
     process = Process(float(model.timescales[mode]), low, high, np.nan, None)
     if not process.timescale > curves.lag_times[index]:
         return replace(process, doubt=FASTER_THAN_LAG), False
@@ -166,7 +166,7 @@ def plateau_of(curves: Curves) -> Plateau:
     """Choose the lag by the slowest timescale, among those at which there is a model."""
     slowest, is_fitted = curves.values[:, 0], np.isin(curves.lags, list(curves.models))
     found = find_plateau(
-        curves.lags, slowest, curves.of_mode(0), usable=slowest > curves.lag_times, is_lower_bound=True
+        curves.lags, slowest, column_of(curves.resampled, 0), usable=slowest > curves.lag_times, is_lower_bound=True
     )
     return found if is_fitted[found.chosen] else replace(found, chosen=int(is_fitted.argmax()))
 

@@ -68,6 +68,13 @@ class ImpliedTimescales(Described):
         return facts | ({"approximation": self.approximation} if self.approximation else {})
 
 
+def intervals_by_lag(implied: ImpliedTimescales) -> np.ndarray:
+    """Return (lags, modes, 2), with NaN where there are none."""
+    if implied.low is None or implied.high is None:
+        return np.full((*implied.timescales.shape, 2), np.nan)
+    return np.stack([implied.low, implied.high], axis=-1)
+
+
 def implied_timescales(
     moments: Result,
     estimator: Estimator | None = None,

@@ -18,9 +18,8 @@ from ..markov.msm import MarkovModel, msm
 from ..markov.observables import AT_START, observable_names, observed_sums
 from ..rates.systems import SystemKinetics
 from ..report.page import Page
-from ..resampling.bootstrap import bootstrap
+from ..resampling.bootstrap import bootstrap, ends_of
 from ..results.result import has_full_folds, record_of
-from ..selection.curves import LEVEL
 from .counting import Counting
 from .description import Description, Partition
 from .kinetics import INTERVALS
@@ -65,7 +64,7 @@ def _estimate(counting: Counting, statistic: Callable[[Counts], np.ndarray], sca
         return _Estimate(np.full(values.shape, np.nan), intervals)
     if values.size and not companions.facts.from_ensembles and has_full_folds(counts, counts.lags[0]):
         with collecting_warnings(mute=True):
-            intervals = np.stack(bootstrap(statistic, counts, seed=seed).interval(LEVEL, scale=scale), axis=-1)
+            intervals = ends_of(bootstrap(statistic, counts, seed=seed), scale)
     return _Estimate(values, intervals)
 
 

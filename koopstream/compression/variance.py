@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.errors import AllConstant, warn
 from ..base.storable import stored
-from ..data.spans import Spans, spans_at
+from ..data.spans import Spans, evenly_spaced, spans_over
 from ..data.trajectories import Trajectories, source_of
 from ..engine.analysis import Parameters
 from ..engine.batch import Batch
@@ -122,8 +122,8 @@ def warn_of_oscillation(data: Trajectories, lag: int) -> None:
     n_starts = np.maximum(source.lengths - lag, 0)
     if source.branching or n_starts.sum() < _STRETCHES * _STRETCH:
         return
-    earlier = spans_at(n_starts, np.arange(_STRETCHES) * int(n_starts.sum()) // _STRETCHES, _STRETCH)
-    columns = np.unique(np.linspace(0, source.width - 1, _MOST_COLUMNS).astype(int))
+    earlier = spans_over(n_starts, _STRETCHES, _STRETCH)
+    columns = evenly_spaced(source.width, _MOST_COLUMNS)
     later = Spans(earlier.trajectory, earlier.start + lag, earlier.stop + lag)
     pairs = np.array([source.read_columns(spans, columns) for spans in (earlier, later)], float)
     pairs = pairs[:, np.isfinite(pairs).all(axis=(0, 2))]

@@ -116,3 +116,18 @@ def spans_at(lengths: np.ndarray, positions: np.ndarray, size: int = 1) -> Spans
     trajectory = np.searchsorted(np.cumsum(lengths), positions, side="right")
     start = positions - offsets(lengths)[trajectory]
     return Spans(trajectory, start, np.minimum(start + size, lengths[trajectory]))
+
+
+def spans_over(lengths: np.ndarray, n: int, size: int) -> Spans:
+    """Return up to `n` spans of up to `size` frames, which start at equal distances through all the frames."""
+    return spans_at(lengths, np.unique(np.arange(n) * int(lengths.sum()) // n), size)
+
+
+def sampled_spans(lengths: np.ndarray, n: int, most: int) -> Spans:
+    """Return `most` frames from `n` places, or all if they are no more."""
+    return whole_spans(lengths) if lengths.sum() <= most else spans_over(lengths, n, most // n)
+
+
+def evenly_spaced(n: int, most: int) -> np.ndarray:
+    """Return up to `most` of the numbers below `n`, from the first to the last."""
+    return np.linspace(0, n - 1, min(n, most)).astype(np.int64)

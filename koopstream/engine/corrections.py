@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..data.functions import agree
-from ..data.spans import Spans, spans_at, whole_spans
+from ..data.spans import Spans, sampled_spans
 from ..data.views.source import Source
 from ..features.featurizer import featurizing_layer
 from ..results.record import Record
@@ -33,12 +33,8 @@ def features_differ(sources: Mapping[str, Source], spans: Spans) -> bool:
 
 def check_uncorrected(record: Record, sources: Mapping[str, Source], trajectories: np.ndarray) -> None:
     """Refuse an old record if some frames that it has read, of thousands from all over, now give other features."""
-    lengths = record.ledger.inputs.lengths
-    total, most = int(lengths.sum()), min(_CHECKED_FRAMES, max(_PLACES, _CHECKED_BYTES // sources["data"].effort))
-    if total <= most:
-        spans = whole_spans(lengths)
-    else:
-        spans = spans_at(lengths, np.arange(_PLACES) * total // _PLACES, most // _PLACES)
+    most = min(_CHECKED_FRAMES, max(_PLACES, _CHECKED_BYTES // sources["data"].effort))
+    spans = sampled_spans(record.ledger.inputs.lengths, _PLACES, most)
     if features_differ(sources, spans.renumbered(trajectories)):
         raise InputError(
             "its features differ in frames where a molecule is broken over the box, or longer than half of it"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.errors import listing
 from ..data.functions import Builtin, agree, apply, forgiving_steps
-from ..data.spans import spans_at
+from ..data.spans import spans_over
 from ..data.views.delayed import Delayed
 from ..data.views.gridded import Gridded
 from ..data.views.mapped import Mapped
@@ -103,8 +103,7 @@ def take_probe(sources: Mapping[str, Source], trajectories: np.ndarray) -> Probe
     if not roles or not lengths.any():
         return None
     frames_at_each = max(2, min(16, (1 << 16) // max(sources[role].effort for role in roles)))
-    places = np.unique(np.arange(_PROBED_PLACES) * int(lengths.sum()) // _PROBED_PLACES)
-    spans = spans_at(lengths, places, frames_at_each)
+    spans = spans_over(lengths, _PROBED_PLACES, frames_at_each)
     return Probe(spans, {role: sources[role].read(spans.renumbered(trajectories)) for role in roles})
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base.errors import InputError, counted, listing, warn
+from ..data.spans import evenly_spaced
 from ..formats.md.mdcath import MdcathReader, mixed_temperatures
 from ..formats.md.reader import MdReader
 from ..formats.reader import Reader
@@ -54,7 +55,7 @@ def check_scale(run: MdReader, structure: Structure, unit: str) -> None:
     bonds = np.array([(bond[0].index, bond[1].index) for bond in structure.topology.bonds], np.int64)
     if not len(bonds) or not run.length or run.n_atoms != structure.topology.n_atoms:
         return
-    frames = np.unique(np.linspace(0, run.length - 1, _MEASURED_FRAMES).astype(np.int64)).tolist()
+    frames = evenly_spaced(run.length, _MEASURED_FRAMES).tolist()
     xyz = np.concatenate([Frames(run.read(frame, frame + 1)).xyz for frame in frames])
     lengths = np.linalg.norm(xyz[:, bonds[:, 0]] - xyz[:, bonds[:, 1]], axis=2)
     if not len(lengths := lengths[np.isfinite(lengths)]):

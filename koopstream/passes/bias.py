@@ -12,6 +12,7 @@ from ..base.facts import Facts
 from ..base.options import check_number
 from ..data.columns import ColumnsLike
 from ..data.functions import Builtin
+from ..data.spans import evenly_spaced
 from ..data.trajectories import Trajectories, source_of, with_source
 from ..data.views.mapped import Mapped
 from ..data.views.source import Source
@@ -49,10 +50,7 @@ def _warn_of_windows(bias: Source, kT: float) -> None:
     runs = np.flatnonzero(bias.lengths >= _SAMPLE // 10)
     if len(runs) < 2:
         return
-    samples = [
-        bias.subset(runs[[place]]).sample(_SAMPLE) / kT
-        for place in np.unique(np.linspace(0, len(runs) - 1, 15).astype(int))
-    ]
+    samples = [bias.subset(runs[[place]]).sample(_SAMPLE) / kT for place in evenly_spaced(len(runs), 15)]
     least, tenth, median = np.transpose([np.quantile(each, [0, 0.1, 0.5]) for each in samples])
     if least.min() >= 0 and np.mean((least < 0.01 * median) & (tenth > 0) & (median < 3)) >= 0.4:
         warn(

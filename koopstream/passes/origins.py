@@ -11,7 +11,7 @@ import xxhash
 
 from ..base.errors import InputError, collecting_warnings
 from ..data.functions import agree, forgiving_steps
-from ..data.spans import Spans, spans_at
+from ..data.spans import Spans, spans_over
 from ..data.trajectories import Trajectories, source_of, view_clock
 from ..data.views.source import Source
 from ..engine.identity import describe_views, take_probe
@@ -150,8 +150,8 @@ def _gives_same_frames(held: HeldFeatures, source: Source) -> bool:
     lengths = np.where(today >= 0, written.lengths, 0)
     if not (filled := np.flatnonzero(lengths)).size:
         return True
-    places = np.unique(np.arange(_COMPARED_PLACES) * int(lengths.sum()) // _COMPARED_PLACES)
-    spans = Spans.joined([spans_at(lengths, places, 2), Spans.of(filled, lengths[filled] - 1, lengths[filled])])
+    last_frames = Spans.of(filled, lengths[filled] - 1, lengths[filled])
+    spans = Spans.joined([spans_over(lengths, _COMPARED_PLACES, 2), last_frames])
     for block in spans.cut(max(16, _COMPARED_VALUES // source.width)):
         earlier = written.read(block)
         now = forgiving_steps(earlier, source.read(block.renumbered(today)), source.grid)

@@ -9,7 +9,7 @@ from pathlib import PurePath
 import numpy as np
 
 from ..base.errors import InputError, collecting_warnings, counted, listing, warn
-from ..data.spans import offsets, spans_at, whole_spans
+from ..data.spans import offsets, sampled_spans
 from ..data.suspects import warn_of_bias, warn_of_raw_angles
 from ..data.trajectories import Trajectories, source_of, with_source
 from ..data.views.delayed import Delayed
@@ -126,11 +126,8 @@ def _offsets(logs: PathLogs, lags: Sequence[int]) -> dict[int, float]:
 
     A common factor changes no estimate. True path weights have a mean of 1, and need none until they collapse.
     """
-    total, most = int(logs.lengths.sum()), max(_SAMPLED_BYTES // logs.effort, 2 * _SAMPLED_PLACES * max(lags))
-    if total <= most:
-        spans = whole_spans(logs.lengths)
-    else:
-        spans = spans_at(logs.lengths, np.arange(_SAMPLED_PLACES) * total // _SAMPLED_PLACES, most // _SAMPLED_PLACES)
+    most = max(_SAMPLED_BYTES // logs.effort, 2 * _SAMPLED_PLACES * max(lags))
+    spans = sampled_spans(logs.lengths, _SAMPLED_PLACES, most)
     steps = np.nan_to_num(logs.read(spans)[:, 0], posinf=0, neginf=0)
     place_in_span = np.arange(spans.n_frames) - np.repeat(offsets(spans.sizes), spans.sizes)
     found = {}

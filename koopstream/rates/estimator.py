@@ -10,6 +10,7 @@ from ..base.errors import InputError, collecting_warnings, warn
 from ..base.facts import BIASED_EQUILIBRIUM
 from ..base.machine import serial_blas
 from ..base.options import check_integer, check_seed
+from ..data.spans import evenly_spaced
 from ..markov.by_state import assignment_of
 from ..markov.counts import Counts
 from ..markov.msm import state_weights
@@ -115,7 +116,7 @@ def _judged(explorer: Explorer, chosen: Chosen, recipe: Recipe, model: RateModel
         crossings = verdict.crossings_between(explorer, window, wells, model.rates * step)
         lags = [lag for lag in explorer.lags if window.last < lag <= _CK_REACH * model.timescales[0] / step]
         lags = [lag for lag in lags if not has_folds or has_full_folds(counts, lag)]
-        lags = [lags[place] for place in np.unique(np.linspace(0, len(lags) - 1, min(len(lags), _CK_LAGS)).astype(int))]
+        lags = [lags[place] for place in evenly_spaced(len(lags), _CK_LAGS)]
         if has_folds:
             samples = Resamples.of(counts, recipe, lags, seed)
             model = with_intervals(replace(model, _samples=samples.rates / step, _mean_samples=samples.means))

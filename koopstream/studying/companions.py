@@ -9,6 +9,7 @@ import numpy as np
 from ..base.errors import InputError, listing
 from ..base.facts import Facts
 from ..data.functions import Builtin
+from ..data.spans import evenly_spaced
 from ..data.trajectories import Trajectories, runs_by_system, source_of, with_source
 from ..data.views.source import Source
 from ..engine.options import StreamOptions
@@ -34,7 +35,7 @@ class _OfBias(Builtin):
 
 def _vary_within_runs(weights: Source) -> bool:
     filled = np.flatnonzero(weights.lengths)
-    runs = filled[np.unique(np.linspace(0, len(filled) - 1, _CHECKED_RUNS).astype(int))]
+    runs = filled[evenly_spaced(len(filled), _CHECKED_RUNS)]
     return any(np.ptp(weights.subset(np.array([run])).sample(_SAMPLE)) != 0 for run in runs)
 
 

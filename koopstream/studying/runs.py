@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.errors import collecting_warnings, listing
 from ..base.facts import Doubt
+from ..data.spans import evenly_spaced
 from ..data.trajectories import Trajectories
 from ..engine.batch import Batch
 from ..engine.options import StreamOptions
@@ -84,7 +85,7 @@ class Runs(Step):
 
     def evidence(self, page: Page) -> None:
         page.heading("Where each run lies")
-        shown = np.unique(np.linspace(0, len(self.names) - 1, _MOST_DRAWN).astype(int))
+        shown = evenly_spaced(len(self.names), _MOST_DRAWN)
         for coordinate in range(min(2, self.means.shape[1])):
             columns = shown, self.means[shown, coordinate], self.deviations[shown, coordinate]
             numbers = Table(f"runs-{coordinate + 1}", ["run", "mean", "deviation"], zip(*columns, strict=True))

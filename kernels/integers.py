@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .jit import kernel
-from .tiles import CROSS, SQUARE, STEP, STRIPS_PER_TILE, Emitter
+from .tiles import CROSS, SQUARE, STEP, STRIPS_PER_TILE, Emitter, tile_adder
 
 BUNDLE = 64  # frames
 BLOCK = 8 * BUNDLE
@@ -74,34 +74,7 @@ def _emit_tile(
             emit.add_to(build.sitofp(build.load(register), emit.vector), emit.at(target, strip * emit.lanes))
 
 
-@intrinsic
-def _add_tile(
-    _: Any,
-    tile: Any,
-    strips: Any,
-    packed: Any,
-    left: Any,
-    right: Any,
-    stride: Any,
-    steps: Any,
-    out: Any,
-    corner: Any,
-    width: Any,
-) -> Any:
-    """Multiply the rows at `packed[left]` by `strips` strips from `packed[right]`. A step is two frames."""
-    index = numba.int64
-
-    def generate(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
-        _, count, packed_value, left, right, stride, steps, out_value, corner, width = arguments
-        emit = _Emitter(context, build, tile.dtype.count)
-        start = emit.data(packed, packed_value)
-        left, right, corner = emit.at(start, left), emit.at(start, right), emit.at(emit.data(out, out_value), corner)
-        for strips in range(1, STRIPS_PER_TILE + 1):
-            with build.if_then(build.icmp_signed("==", count, _INT64(strips))):
-                _emit_tile(emit, tile.count, strips, left, right, stride, steps, corner, width)
-        return context.get_dummy_value()
-
-    return numba.void(tile, index, packed, index, index, index, index, out, index, index), generate
+_add_tile = tile_adder(_Emitter, _emit_tile)  # a step is two frames
 
 
 @intrinsic

@@ -13,6 +13,7 @@ The tile shape is an argument whose *type* carries it (a `rows` × `lanes` neste
 is thereby its own cached compilation, and any shape runs on any CPU.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -126,34 +127,46 @@ def _emit_tile(
             emit.add_to(total, emit.at(target, column * emit.lanes))
 
 
-@intrinsic
-def _add_tile(
-    _: Any,
-    tile: Any,
-    strips: Any,
-    packed: Any,
-    left: Any,
-    right: Any,
-    stride: Any,
-    frames: Any,
-    out: Any,
-    corner: Any,
-    width: Any,
-) -> Any:
-    """Multiply the strip at `packed[left]` by `strips` strips from `packed[right]`; `frames` is even."""
-    index = numba.int64
+def tile_adder(emitter: type[Emitter], emit_tile: Callable[..., None]) -> Any:
+    """Return an intrinsic that has the loop of `emit_tile` for each number of strips."""
 
-    def generate(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
-        _, count, packed_value, left, right, stride, frames, out_value, corner, width = arguments
-        emit = Emitter(context, build, tile.dtype.count)
-        start = emit.data(packed, packed_value)
-        left, right, corner = emit.at(start, left), emit.at(start, right), emit.at(emit.data(out, out_value), corner)
-        for strips in range(1, STRIPS_PER_TILE + 1):
-            with build.if_then(build.icmp_signed("==", count, _INT64(strips))):
-                _emit_tile(emit, tile.count, strips, left, right, stride, frames, corner, width)
-        return context.get_dummy_value()
+    @intrinsic
+    def add_tile(
+        _: Any,
+        tile: Any,
+        strips: Any,
+        packed: Any,
+        left: Any,
+        right: Any,
+        stride: Any,
+        steps: Any,
+        out: Any,
+        corner: Any,
+        width: Any,
+    ) -> Any:
+        """Multiply the strip at `packed[left]` by `strips` strips from `packed[right]`."""
+        index = numba.int64
 
-    return numba.void(tile, index, packed, index, index, index, index, out, index, index), generate
+        def generate(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
+            _, count, packed_value, left, right, stride, steps, out_value, corner, width = arguments
+            emit = emitter(context, build, tile.dtype.count)
+            start = emit.data(packed, packed_value)
+            left, right, corner = (
+                emit.at(start, left),
+                emit.at(start, right),
+                emit.at(emit.data(out, out_value), corner),
+            )
+            for strips in range(1, STRIPS_PER_TILE + 1):
+                with build.if_then(build.icmp_signed("==", count, _INT64(strips))):
+                    emit_tile(emit, tile.count, strips, left, right, stride, steps, corner, width)
+            return context.get_dummy_value()
+
+        return numba.void(tile, index, packed, index, index, index, index, out, index, index), generate
+
+    return add_tile
+
+
+_add_tile = tile_adder(Emitter, _emit_tile)  # a step is a frame, and their number is even
 
 
 def _each_case(build: Any, conditions: list[Any], body: Any, *known: bool) -> None:

@@ -179,7 +179,7 @@ def evaluate(functional: Bundle, coefficients: np.ndarray, with_guess: bool = Tr
     return float(correction + functional["guess"] if with_guess else correction)
 
 
-def integrated_times(whole: PairMoments | SparseSums, sums: Bundle, lag: int) -> np.ndarray:
+def integrated_times(whole: PairMoments | SparseSums, sums: Bundle) -> np.ndarray:
     """Solve −𝓛ω = f − ⟨f⟩, with f summed over each window, and return 2⟨f ω⟩ / ⟨f²⟩ − 1 in frames."""
     n_observables = len(sums["first"])
     mean = sums["first"] / sums["weight"]

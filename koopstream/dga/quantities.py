@@ -309,7 +309,7 @@ def autocorrelation_time(moments: DgaMoments, lag: int | None = None) -> np.ndar
     """
     lag = require_dga(moments)._require("autocorrelation_time", lag)
     sums = _weighted(moments, "observables", lag)
-    return time_step_of(moments) * galerkin.integrated_times(term_of(moments, "whole", lag), sums, lag)
+    return time_step_of(moments) * galerkin.integrated_times(term_of(moments, "whole", lag), sums)
 
 
 def solve(moments: DgaMoments, lag: int | None = None) -> Solution:

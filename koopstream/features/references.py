@@ -45,7 +45,7 @@ class References:
             frames.box[:] = system.first_frame.box
         is_same = structure.topology is system.structure.topology
         chemistry = system.chemistry if is_same else Chemistry.of(structure, frames)
-        whole = whole_coordinates(chemistry, frames, own_atoms, keep_contacts=True)
+        whole = whole_coordinates(chemistry, frames, own_atoms)
         return cls(whole.xyz.astype(float), as_stored)
 
 

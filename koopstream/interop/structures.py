@@ -58,8 +58,8 @@ def stored_place(data: Trajectories, run: int, frame: int) -> tuple[Reader, int]
     return source.readers[run].locate(source.stored_frame(frame))
 
 
-def _all_atoms(reader: MdReader, frame: int) -> Frames:
-    return Frames(reader.of_atoms(np.arange(reader.n_atoms)).read(frame, frame + 1))
+def _first_frame(reader: MdReader) -> Frames:
+    return Frames(reader.of_atoms(np.arange(reader.n_atoms)).read(0, 1))
 
 
 class _Reading(NamedTuple):
@@ -92,7 +92,7 @@ class Structures:
         """Take all the atoms of one file, by its own topology."""
         system = self.system
         if reader.structure is not None and reader.structure is not system.structure:
-            system = System.of(reader.structure, _all_atoms(reader, 0), None, reader.name)
+            system = System.of(reader.structure, _first_frame(reader), None, reader.name)
         return replace(self, system=replace(system, atoms=np.arange(system.chemistry.n_atoms)), makes_whole=True)
 
     def solute(self) -> Structures:
@@ -111,7 +111,7 @@ class Structures:
             if np.isin(ours[kept], theirs).all():
                 order = np.argsort(theirs)
                 kept, in_features = order[np.searchsorted(theirs, ours[kept], sorter=order)], NO_ATOMS
-                chemistry, own = Chemistry.of(own, _all_atoms(reader, 0)), None
+                chemistry, own = Chemistry.of(own, _first_frame(reader)), None
         if self.makes_whole:
             joining = Joining.plan(chemistry, kept, kept, np.union1d(kept[chemistry.is_solute[kept]], in_features))
         else:

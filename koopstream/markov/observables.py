@@ -54,11 +54,11 @@ def observed_sums(counts: Counts, group: str, lag: int) -> np.ndarray:
     return term_of(counts, group, lag).matrix(counts.n_states, len(observable_names(counts))).toarray()
 
 
-def means_by_label(counts: Counts, lag: int, group: str = AT_START) -> Means | None:
+def means_by_label(counts: Counts, lag: int) -> Means | None:
     if not (names := observable_names(counts)):
         return None
     visits = counts[lag].sum(axis=1)[:, None]
-    return Means(names, observed_sums(counts, group, lag) / np.where(visits != 0, visits, np.inf))
+    return Means(names, observed_sums(counts, AT_START, lag) / np.where(visits != 0, visits, np.inf))
 
 
 def required(means: Means | None) -> Means:

@@ -106,10 +106,10 @@ def _steps(chemistry: Chemistry, wanted: np.ndarray) -> np.ndarray:
     return as_pairs(steps)
 
 
-def whole_coordinates(chemistry: Chemistry, frames: Frames, atoms: np.ndarray, keep_contacts: bool = False) -> Frames:
+def whole_coordinates(chemistry: Chemistry, frames: Frames, atoms: np.ndarray) -> Frames:
     """Return some atoms of frames of all atoms, whole and together."""
     joining = Joining.plan(chemistry, atoms, atoms, atoms)
     part = frames.of_atoms(joining.atoms)
     chemistry.tidy_boxes(part)
-    joining.apply(part, keep_contacts)
+    joining.apply(part, keep_contacts=True)
     return part.of_atoms(slice(len(atoms)))

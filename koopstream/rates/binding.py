@@ -17,7 +17,7 @@ from ..resampling.bootstrap import ends_of
 from ..results import store
 from ..selection.processes import few_crossings
 from . import matrices
-from .model import RateModel, doubt_of_sets, resamples_of, time_in_sets
+from .model import RateModel, doubt_of_sets, resamples_of
 
 MOLAR_IN_NM3 = 1e24 / 6.02214076e23  # the concentration of one molecule in 1 nm³
 _PS = 1e-12
@@ -99,7 +99,7 @@ def _n_events(model: RateModel, start: np.ndarray, end: np.ndarray) -> float:
     """Count the departures that reach the end before they return."""
     between, reaches = ~(start | end), end.astype(float)
     reaches[between] = np.linalg.lstsq(-model.rates[between][:, between], model.rates[between] @ end)[0]
-    return float(time_in_sets(model)[start] @ model.rates[start] @ reaches)
+    return float(model._time_in_sets[start] @ model.rates[start] @ reaches)
 
 
 def binding(

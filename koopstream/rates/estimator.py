@@ -170,7 +170,7 @@ def fit_rates(
     least_lag: int = 0,
 ) -> tuple[RateModel, Recipe]:
     """`least_lag` fixes the first lag, and leaves the last to be chosen."""
-    with collecting_warnings() as notes:
+    with serial_blas, collecting_warnings() as notes:
         n = len(sets) if sets is not None else n
         explorer = Explorer(counts, n or MOST_SETS)
         cores = None if sets is None else _cores(sets, explorer.states)
@@ -255,9 +255,9 @@ def rate_model(
     if n is not None and sets is not None:
         raise InputError("Give either n or sets, which tell their own number.")
     fit = partial(fit_rates, n=n, lags=lags, sets=sets, seed=check_seed(seed))
+    if (resample := resample_of(counts)) is None:
+        return fit(counts)[0]
+    whole, recipe = resample.of_whole(("rate_model", n, repr(lags), repr(sets), seed), fit)
     with serial_blas:
-        if (resample := resample_of(counts)) is None:
-            return fit(counts)[0]
-        whole, recipe = resample.of_whole(("rate_model", n, repr(lags), repr(sets), seed), fit)
         wells = None if recipe.like is None else recipe.wells(recipe.pair(counts))
         return _model(counts, recipe, wells, whole.by_lag)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..base.errors import collecting_warnings
 from ..base.facts import Doubt
-from ..base.machine import serial_blas
 from ..markov.counts import Counts
 from ..markov.msm import MarkovModel, msm
 from ..models.model import real_modes
@@ -35,8 +34,7 @@ class Kinetics:
         cls, counts: Counts, lag: int | None = None, n_sets: int | None = None, dim: int | None = None, seed: int = 0
     ) -> "Kinetics":
         """`lag` is the Markov model's, and the first of the rate model's."""
-        with serial_blas:
-            model, _ = fit_rates(counts, n_sets, seed=seed, least_lag=lag or 0)
+        model, _ = fit_rates(counts, n_sets, seed=seed, least_lag=lag or 0)
         dim = dim or max(_LISTED_AT_LEAST, len(model.timescales))
         with collecting_warnings(mute=True):  # the rate model has said the same
             curves = timescale_curves(counts, {"Markov": msm}, dim, _RESAMPLES, seed)["Markov"]

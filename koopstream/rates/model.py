@@ -309,14 +309,6 @@ def observable_names_of(model: RateModel) -> tuple[str, ...]:
     return () if model._means is None else model._means.names
 
 
-def time_in_sets(model: RateModel) -> np.ndarray:
-    return model._time_in_sets
-
-
-def candidates_of(model: RateModel) -> tuple[Candidate, ...]:
-    return model._candidates
-
-
 def resamples_of(model: RateModel, figures: Callable[[np.ndarray], np.ndarray]) -> Bootstrap:
     """Return a function of the rates over the model's own resamples."""
     estimate = figures(model.rates)

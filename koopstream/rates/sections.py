@@ -18,7 +18,7 @@ from ..selection.processes import STILL_MOVES
 from ..selection.timescales import ImpliedTimescales, intervals_by_lag
 from . import verdict
 from .kinetics import Kinetics
-from .model import RateModel, candidates_of, doubt_of_sets, observable_names_of
+from .model import RateModel, doubt_of_sets, observable_names_of
 
 _NAMED_AT_AN_END = 3
 _MOST_SETS_WITH_PATHS = 8
@@ -173,7 +173,7 @@ def checks_of_states(page: Page, kinetics: Kinetics, system: str = "", prefix: s
     model, of_system = kinetics.model, f"{system}: " * bool(system)
     page.heading(f"{of_system}Have the timescales converged with the lag?")
     _against_the_lag(page, kinetics, prefix)
-    if candidates := candidates_of(model):
+    if model._candidates:
         page.heading(f"{of_system}How many sets are there?")
         rows: list[list[str | float]] = [
             [
@@ -183,7 +183,7 @@ def checks_of_states(page: Page, kinetics: Kinetics, system: str = "", prefix: s
                 f"{each.blur:.2f}",
                 each.fault or "wells",
             ]
-            for each in candidates
+            for each in model._candidates
         ]
         page.table(["sets", f"fastest between them ({model.unit})", "signal over noise", "blur", "verdict"], rows)
     if model.doubts[0] is None or model.doubts[0].at_least:

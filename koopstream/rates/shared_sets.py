@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.errors import InputError
-from ..base.machine import serial_blas
 from ..results.result import record_of
 from .estimator import fit_rates
 from .kinetics import Kinetics
@@ -98,6 +97,5 @@ class SharedSets:
 
     def _on_given_sets(self, kinetics: Kinetics, is_visited: np.ndarray, least_lag: int, seed: int) -> Kinetics:
         sets = [np.flatnonzero(self.set_of_label == number).tolist() for number in np.flatnonzero(is_visited)]
-        with serial_blas:
-            model, _ = fit_rates(kinetics.counts, sets=sets, seed=seed, least_lag=least_lag)
+        model, _ = fit_rates(kinetics.counts, sets=sets, seed=seed, least_lag=least_lag)
         return replace(kinetics, model=model, given_sets=sets)

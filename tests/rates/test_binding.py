@@ -9,7 +9,7 @@ from twins import markov_chain, quietly
 
 import koopstream as ks
 from koopstream.base.facts import POOLED
-from koopstream.rates.model import time_in_sets, with_doubt
+from koopstream.rates.model import with_doubt
 
 # From the bulk (0) through an encounter complex (1) to the pocket (2), per ns.
 RATES = np.array([[-0.01, 0.01, 0], [0.03, -0.05, 0.02], [0, 0.004, -0.004]])
@@ -54,7 +54,7 @@ def test_a_doubt_of_the_model_is_one_of_its_rate_constants():
 
 def test_few_events_are_doubted_even_in_a_resolved_model():
     model = ks.rate_model(counts_of(1000, dt=1, unit="ns")[1])
-    rarely = replace(model, _time_in_sets=time_in_sets(model) / 30)
+    rarely = replace(model, _time_in_sets=model._time_in_sets / 30)
     with pytest.warns(ks.DataWarning, match="unresolved"):
         assert rarely.resolved.all() and "cross" in ks.binding(rarely, bound=0, bulk=1, concentration=1).doubt.reason
 

@@ -120,7 +120,8 @@ def test_the_facts_of_stores_are_known(folder):
 @from_version(3)
 def test_the_folder_of_a_study_carries_on(folder, monkeypatch):
     with tarfile.open(folder / "project.tar.xz") as archive:
-        archive.extractall(folder / "project", filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4 on
+        archive.extractall(folder / "project")
     monkeypatch.chdir(folder / "project")
     made, old = os.stat("features.h5").st_mtime_ns, ks.load("out/study.h5")
     ks.featurize(ks.open("run?.xtc", top="top.pdb", features="distances"), "features.h5")

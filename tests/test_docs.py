@@ -79,6 +79,19 @@ def lay_out_windows():
     Path("windows.txt").write_text("".join(f"window{index}.colvar {x} 50\n" for index, x in enumerate(centres)))
 
 
+def commands_submitted(code):
+    """Return the commands that the queue would run, in order."""
+    Path("bin").mkdir()
+    Path("bin/koopstream").write_text("""#!/bin/sh\n{ printf koopstream; printf " '%s'" "$@"; echo; } >> submitted""")
+    Path("bin/koopstream").chmod(0o755)
+    subprocess.run(["sh", "-ec", f'PATH="$PWD/bin:$PATH"\n{SBATCH}{code}'], check=True)
+    return Path("submitted").read_text()
+
+
+def test_the_installed_command_runs(project):
+    assert "4 (" in subprocess.check_output(["koopstream", "info", "run*/md.xtc", "--top", "system.pdb"], text=True)
+
+
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_examples_run(page, project):
     names = {}
@@ -96,12 +109,9 @@ def test_examples_run(page, project):
             continue
         if code.startswith("#!"):
             Path("shard.sh").write_text(code)
-        elif "sbatch " in code:  # with the installed command, in processes of their own
-            done = subprocess.run(["sh", "-ec", SBATCH + code], capture_output=True, text=True)
-            assert done.returncode == 0, done.stderr
         else:
             with quietly():
-                printed_by(language, code, names)
+                printed_by(language, commands_submitted(code) if "sbatch " in code else code, names)
     assert "ks" in names
     if page.name == "jobs.md":
         with quietly():

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 REAL_DATA = Path(os.environ.get("KOOPSTREAM_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
+_clients = []  # that of the running cluster, if any
 
 settings.register_profile(
     "quick",
@@ -23,9 +24,9 @@ gc.set_threshold(50_000, 20, 20)  # by default, the collector keeps going throug
 
 
 def pytest_collection_modifyitems(items):
-    """Start the longest tests first, so that no worker waits for them. Those that share a cluster come last."""
+    """Start the longest tests first, so that no worker waits for them. Before them come those that share a cluster."""
     longest = ("test_tutorial.py", "test_docs.py")
-    items.sort(key=lambda item: (item.path.name not in longest, "client" in item.fixturenames))
+    items.sort(key=lambda item: ("client" not in item.fixturenames, item.path.name not in longest))
 
 
 def _loopback_only(event, arguments):
@@ -86,18 +87,18 @@ def _sketched_figures(request, monkeypatch):
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", _sketch)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture
 def client():
     from distributed import Client, LocalCluster
 
-    options = {
-        "host": "127.0.0.1",
-        "processes": True,
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+    if not _clients:
+        addresses = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+        _clients.append(Client(LocalCluster(n_workers=2, threads_per_worker=1, **addresses), set_as_default=False))
+    return _clients[0]
+
+
+def pytest_runtest_teardown(nextitem):
+    """Tests in a row share the cluster. An idle one would keep polling."""
+    if _clients and (nextitem is None or "client" not in nextitem.fixturenames):
+        with _clients[0].cluster:
+            _clients.pop().close()

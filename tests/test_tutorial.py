@@ -14,12 +14,12 @@ NUMBER = re.compile(r" *(-?\d+\.?\d*) *")
 HAS_REAL_DATA = (REAL_DATA / "alanine").is_dir()
 
 
-def write_stand_in(folder, timescale=225, n_frames=10_000):
-    """Write runs of a capped alanine that jumps between two shapes."""
+def write_stand_in(folder, timescale=225):
+    """Write runs of a capped alanine that jumps between two shapes. The tutorial skips most of the first."""
     folder.mkdir()
     residues = [("ACE", ["CH3", "C", "O"]), ("ALA", ["N", "CA", "CB", "C", "O"]), ("NME", ["N", "C"])]
     chance = (1 - np.exp(-1 / timescale)) / 2
-    for index in range(10):
+    for index, n_frames in enumerate([10_000] + [2500] * 9):
         random = np.random.default_rng(100 + index)
         is_helix = np.cumsum(random.random(n_frames) < chance) % 2
         shapes = np.where(is_helix[:, None, None], (-70, -25), (-90, 150)) + random.normal(0, 15, (n_frames, 1, 2))

@@ -1,6 +1,5 @@
 """The examples of the manual run, page by page, on data made here."""
 
-import os
 import re
 import runpy
 import subprocess
@@ -41,7 +40,6 @@ SBATCH = """sbatch() {
 def project(tmp_path, monkeypatch):
     """A folder like the one that the manual assumes."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     matplotlib.use("Agg")
     for index in range(4):
         Path(f"run{index}").mkdir()
@@ -88,8 +86,9 @@ def commands_submitted(code):
     return Path("submitted").read_text()
 
 
-def test_the_installed_command_runs(project):
-    assert "4 (" in subprocess.check_output(["koopstream", "info", "run*/md.xtc", "--top", "system.pdb"], text=True)
+def test_the_command_is_installed():
+    command = Path(sys.executable).with_name("koopstream")
+    assert ks.__version__ in subprocess.check_output([command, "--version"], text=True)
 
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)

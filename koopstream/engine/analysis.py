@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 from typing import Any, ClassVar, TypeAlias
 
 from ..results.record import Record
@@ -12,7 +11,6 @@ from .reduction import Reduction
 
 # What a pass takes from the one before it, such as weights that were solved from its sums.
 Parameters: TypeAlias = Mapping[str, Any]
-_NONE: Mapping[str, Any] = MappingProxyType({})
 
 
 class Analysis(ABC):
@@ -25,11 +23,11 @@ class Analysis(ABC):
     kind: ClassVar[str]  # its name in a store, and that of the `Result` which loads it
     label: str  # on the progress bar
     lags: Sequence[int] = ()
-    settings: Mapping[str, StoredSetting] = _NONE  # all else that changes its answer
-    attachments: Mapping[str, object] = _NONE  # for its result to keep
+    settings: Mapping[str, StoredSetting] = {}  # all else that changes its answer
+    attachments: Mapping[str, object] = {}  # for its result to keep
     most_passes = 1
     later_terms: tuple[str, ...] = ()  # how the keys of the terms of later passes start
-    first_parameters: Parameters = _NONE
+    first_parameters: Mapping[str, Any] = {}
     # Whether a partial holds the frames themselves, for `received` to write to a place that is laid out for each run.
     writes_frames = False
     # The cures that the engine's refusals name.

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +48,7 @@ class Reader:
     chunk: int = 1  # rows that are decoded together
     stored_bytes: int = 0  # of one frame, where the file holds more than is returned
     column_names: tuple[str, ...] | None = None
-    periods: Mapping[str, float] = MappingProxyType({})  # of the columns that the file marks as periodic, by name
+    periods: Mapping[str, float] = {}  # of the columns that the file marks as periodic, by name
     clock: Clock | None = None  # set only by stores that we wrote
     file_scan: Scan | None = None  # for the formats that need one
     lineage: Lineage | None = None  # of a weighted ensemble, whose frames are not one after another in time

@@ -51,7 +51,7 @@ def analyse(
         found = (Comparison if companions.facts.pooled else Dynamics).of(counting, runs, given)
     sample = Sample(features, counting.draws, found.description.partition, given.seed)
     ligand = Ligand.of(sample, found.systems, given)
-    is_resolved = all(each.resolved[0] and each.doubt_of_sets is None for each in found.systems)
+    is_resolved = all(each.resolved[0] and not (len(each.visited) and each.doubt_of_sets) for each in found.systems)
     structures = StructureFiles(sample, {each.name: each.visited for each in found.systems}, is_resolved)
 
     steps = [

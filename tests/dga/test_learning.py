@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from pages import text_of
 from scipy.signal import lfilter
 from scipy.special import erfi
 
@@ -127,3 +128,5 @@ def test_the_command_line_keeps_its_basis_when_the_data_grows(cli):
     basis = ks.dga.learn_basis(runs[0], 2, columns=["x0*", "x1*"], delay=1, **STATES)
     expected = ks.dga.accumulate(runs, basis, [2, 4], delay=1, **STATES)
     assert ks.dga.rate(ks.load("a.h5"), lag=2).rate == pytest.approx(ks.dga.rate(expected, lag=2).rate, rel=1e-9)
+    cli("report", "a.h5")
+    assert "The reaction depends most on x0" in text_of("report.html")

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import zarr
 from proteins import polyalanine
+from twins import quietly, slow_process
 
 import koopstream as ks
 from koopstream.formats.arrays.labels import LABELS
@@ -239,3 +240,17 @@ def test_a_feature_store_of_the_first_release_is_known_though_its_last_bits_diff
             file.attrs[LABELS] = json.dumps({**json.loads(file.attrs[LABELS]), "origin": "0123abcd"})
         with nullcontext() if is_known else pytest.raises(ks.InputError, match="already exists"):
             assert ks.featurize(data, "out.h5").name == "out.h5"
+
+
+def test_a_store_does_not_resume_with_other_borrowed_weights_or_without_skipping():
+    runs = slow_process([500] * 4)
+    whole, part = ks.accumulate(runs, 1), ks.accumulate(runs[:2], 1)
+    for _ in range(2):
+        ks.accumulate(runs, 1, store="weighted.h5", reweight=whole)
+    with pytest.raises(ks.InputError, match="the moments given as reweight="):
+        ks.accumulate(runs, 1, store="weighted.h5", reweight=part)
+    runs[0][5] = np.nan
+    with quietly():
+        ks.accumulate(runs, 1, store="skipped.h5", skip_nonfinite=True)
+    with pytest.raises(ks.InputError, match="skip_nonfinite .True against False"):
+        ks.accumulate(runs, 1, store="skipped.h5")

@@ -276,3 +276,31 @@ def test_the_command(cli, flags):
         "m.h5",
     )
     assert ks.load("m.h5")[1].cov_00 == pytest.approx(1, abs=0.1)
+
+
+def write_colvar(name, **columns):
+    table = np.column_stack([np.arange(len(columns["x"])), *columns.values()])
+    np.savetxt(name, table, header=f"#! FIELDS time {' '.join(columns)}", comments="")
+
+
+def test_the_command_takes_temperatures(cli):
+    """Six harmonic degrees of freedom have the free energy −3 ln T."""
+    temperatures = np.array([300, 350, 400])
+    for kelvin in temperatures:
+        x = np.random.default_rng(kelvin).normal(0, np.sqrt(2.494 * kelvin / 300), (2000, 6))
+        write_colvar(f"{kelvin}.dat", x=x[:, 0], U=(x**2).sum(axis=1) / 2)
+    Path("list").write_text("".join(f"{kelvin}.dat {kelvin}\n" for kelvin in temperatures))
+    flags = ["--kT", 2.494, "--temperature", 300, "--energy", "U", "--columns", "x", "-o", "out", "--json"]
+    printed = json.loads(cli("ensembles", "list", *flags).stdout)
+    np.testing.assert_allclose(printed["free_energies"], -3 * np.log(temperatures / 300), atol=0.02)
+
+
+@pytest.mark.parametrize(("flag", "period"), [("2pi", 2 * np.pi), ("360", 360)])
+def test_the_command_takes_windows_around_a_flat_circle(cli, flag, period):
+    centres, width = np.arange(-4, 4) * period / 8, period / 14
+    for number, centre in enumerate(centres):
+        angles = np.random.default_rng(number).normal(centre, width, 1500)
+        write_colvar(f"{number}.dat", x=(angles + period / 2) % period - period / 2)
+    Path("list").write_text("".join(f"{number}.dat {centre} {width**-2}\n" for number, centre in enumerate(centres)))
+    printed = json.loads(cli("ensembles", "list", "--kT", 1, "--period", flag, "-o", "out", "--json").stdout)
+    np.testing.assert_allclose(printed["free_energies"], 0, atol=0.2)

@@ -217,3 +217,16 @@ def test_a_universe_a_group_and_a_topology_of_mdanalysis(tmp_path):
     assert_shape(tmp_path / "x.trr", tmp_path / "x.pqr")
     with pytest.raises(ks.InputError, match="needs features="):
         ks.accumulate(universe, 1)
+
+
+def test_a_psf_file_serves_as_the_topology(tmp_path):
+    lines = ["PSF", "", f"{1:8d} !NTITLE", " REMARKS", "", f"{RUN.n_atoms:8d} !NATOM"]
+    for atom in RUN.topology.atoms:
+        names = f"A    {atom.residue.resSeq:<4d} {atom.residue.name:<4s} {atom.name:<4s} {atom.name:<4s}"
+        lines.append(f"{atom.index + 1:8d} {names} {0:10.6f} {atom.element.mass:13.4f} {0:11d}")
+    ends = [f"{atom.index + 1:8d}" for bond in RUN.topology.bonds for atom in bond]
+    lines += ["", f"{len(ends) // 2:8d} !NBOND: bonds", *("".join(ends[at : at + 8]) for at in range(0, len(ends), 8))]
+    (tmp_path / "top.psf").write_text("\n".join([*lines, "", f"{0:8d} !NTHETA", "", ""]))
+    broken(polyalanine()).save(tmp_path / "run.dcd")
+    found = ks.open(tmp_path / "run.dcd", top=tmp_path / "top.psf", features="distances")
+    np.testing.assert_allclose(found.load()[0], DISTANCES, atol=1e-4)

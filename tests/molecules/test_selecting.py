@@ -192,3 +192,15 @@ def test_a_reference_in_another_order_is_not_taken_by_place():
     reference = zigzag([("LIG", ["N5", "C3", "C2", "C1", "OX"])])[0]
     with pytest.raises(ks.InputError, match=r"another order.*LIG1-O4"):
         opened(run, ks.features.RMSD(reference=reference))
+
+
+def test_references_may_be_arrays_or_lists():
+    def rmsd(reference, **options):
+        return opened(PEPTIDE, ks.features.RMSD(select="all", reference=reference), **options).load()[0].T
+
+    for reference in ([PEPTIDE[1], PEPTIDE[3]], PEPTIDE.xyz[[1, 3]], [PEPTIDE.xyz[1], PEPTIDE[3]]):
+        np.testing.assert_allclose(rmsd(reference), [mdtraj.rmsd(PEPTIDE[:], PEPTIDE[:], k) for k in (1, 3)], atol=1e-3)
+    trace = PEPTIDE.topology.select("name CA")
+    for reference in (PEPTIDE.xyz[1], PEPTIDE.xyz[1, trace]):
+        expected = mdtraj.rmsd(PEPTIDE[:], PEPTIDE[:], 1, atom_indices=trace)
+        np.testing.assert_allclose(rmsd(reference, select="name CA")[0], expected, atol=1e-3)

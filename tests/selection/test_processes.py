@@ -5,6 +5,7 @@ import pytest
 from twins import markov_chain, quietly, slow_process
 
 import koopstream as ks
+from koopstream.base.facts import BIASED
 from koopstream.linear.moments import along
 from koopstream.rates.model import processes_of
 from koopstream.resampling.bootstrap import Bootstrap
@@ -95,3 +96,14 @@ def test_a_biased_run_is_resolved_only_while_path_weights_hold(lags, has_paths, 
     with quietly():
         process = slowest_of(ks.count(list(runs.positions), bins, lags, folds=20, **weights))
     assert reason in process.doubt.reason if reason else process.is_resolved
+
+
+def test_a_bias_alone_leaves_a_linear_process_unresolved():
+    runs = slow_process([1000] * 20, 1)
+    weights = ks.bias_weights([0.01 * run for run in runs], kT=1)
+    with quietly():
+        plain, biased = (
+            survey(timescale_curves(ks.accumulate(runs, [1, 2, 5], weights=each, folds=20), {"": ks.tica}, 1, 20)[""])
+            for each in (None, weights)
+        )
+    assert plain.processes[0].is_resolved and biased.processes[0].doubt == BIASED

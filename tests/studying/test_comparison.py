@@ -59,10 +59,10 @@ def test_each_system_has_its_own_figures_on_shared_sets(cli):
 THREE = [[0, 0.01, 0.004], [0.02, 0, 0.004], [0.02, 0.01, 0]]
 
 
-@pytest.mark.parametrize("order", [["full", "part"], ["part", "full"]])
-def test_a_set_that_one_system_never_visits_gets_a_bound(order, tmp_path):
+@pytest.mark.parametrize(("order", "sets"), [(["full", "part"], None), (["part", "full"], 3)])
+def test_a_set_that_one_system_never_visits_gets_a_bound(order, sets, tmp_path):
     data = {"full": runs_of(THREE, 0), "part": runs_of([[0, 0.01], [0.02, 0]], 1)}
-    found = ks.study([data[name] for name in order], tmp_path, system=order, dim=2, **QUICK)
+    found = ks.study([data[name] for name in order], tmp_path, system=order, dim=2, sets=sets, **QUICK)
     part, second = found.systems["part"], found.systems[order[1]]
     assert part.visited.tolist() == [True, True, False] and holds(part.population_intervals, [2 / 3, 1 / 3, 0])
     assert 3 * 25 / 40_000 < part.population_intervals[2, 1] < 0.01 and part.resolved[0]

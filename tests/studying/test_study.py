@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pages import Parsed, table, text_of
-from twins import markov_chain, quietly
+from twins import markov_chain, quietly, slow_process
 
 import koopstream as ks
 from koopstream.selection.processes import HeldOut
 from koopstream.studying.kinetics import doubted
 from koopstream.studying.runs import Runs
+from synthetic import ensemble
 from synthetic.kinetics import HARDER
 from synthetic.wells import exact_populations
 
@@ -184,3 +185,33 @@ def test_a_faint_slow_mode_is_kept_beside_strong_fast_ones(tmp_path):
     system = HARDER["A star of four states, 2.5 deviations apart"]()
     found = ks.study(list(system.simulate(2)[0]), tmp_path, states=50)
     assert len(found.populations) == 4 and found.intervals[0, 0] < system.timescales[0] < found.intervals[0, 1]
+
+
+def test_slow_coordinates_that_exceed_the_memory_go_through_stores_and_grow(tmp_path):
+    names = [tmp_path / f"{index}.npy" for index in range(8)]
+    for name, run in zip(names, hopping(8, 1500), strict=True):
+        np.save(name, run)
+    with quietly():
+        ks.study(names[:6], tmp_path / "out", memory="500kB", **QUICK)
+        grown, in_memory = (
+            ks.study(names, tmp_path / folder, memory=memory, **QUICK)
+            for folder, memory in (("out", "500kB"), ("plain", "1GB"))
+        )
+    assert (tmp_path / "out/stores/modes.h5").exists() and not (tmp_path / "plain/stores/modes.h5").exists()
+    assert grown.timescales[0] == pytest.approx(in_memory.timescales[0], rel=1e-6)
+    assert grown.populations == pytest.approx(in_memory.populations, rel=1e-6)
+
+
+def test_resolved_diffusion_asks_for_no_more_runs(tmp_path):
+    found = ks.study(slow_process([2000] * 10, 1), tmp_path, dim=1, states=12)
+    assert found.resolved[0] and not found.resolved.all() and found.sets is None
+    assert "Nothing is metastable" in text_of(found.report) and "next round" not in text_of(found.report)
+
+
+def test_a_weighted_ensemble_is_studied_along_its_lineages(tmp_path):
+    with quietly():
+        found = ks.study(
+            ensemble.write_ensemble(tmp_path / "west.h5", 40, barrier=1, per_bin=32), tmp_path / "out", **QUICK
+        )
+    low, high = found.intervals[0]
+    assert low < ensemble.slowest_timescale(ensemble.chain(1)) < high < 2 * low

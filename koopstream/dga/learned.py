@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.errors import counted
 from ..base.storable import stored
 from ..basis.affine import centred_product
 from ..basis.states import KMeans, States, signature
@@ -34,7 +35,8 @@ class LearnedStates(States):
     loadings : ndarray of shape (features, dim)
         The coordinates are `(x − mean) @ loadings`, the most important first.
     shares : ndarray of shape (features,)
-        The share of each feature in the reaction. They sum to 1.
+        The share of each feature in the reaction: the mean squared derivative of the committor by it, at unit variance
+        (and decorrelated, where that was better). They sum to 1. One of several alike may take the share of all.
     projection : ndarray of shape (features, inputs)
         From the features to the inputs of the network.
     network : object
@@ -91,20 +93,12 @@ class LearnedStates(States):
         return self.clusters.evaluate(points)
 
     def __repr__(self) -> str:
-        names, shares = importances(self)
-        leading = np.argsort(-shares, kind="stable")[:_FEATURES_SHOWN]
-        shown = ", ".join(f"{names[index]} {100 * shares[index]:.0f} %" for index in leading if shares[index] >= 0.005)
-        coordinates = "coordinate" if self.dim == 1 else "coordinates"
-        return (
-            f"<{self.n_states} states in {self.dim} learned {coordinates}; the reaction depends on {shown or 'many'}>"
-        )
+        shown = ", ".join(f"{name} {100 * share:.0f} %" for name, share in leading_features(self, _FEATURES_SHOWN))
+        coordinates = counted(self.dim, "learned coordinate")
+        return f"<{self.n_states} states in {coordinates}; the reaction depends on {shown or 'many'}>"
 
 
-def importances(basis: LearnedStates) -> tuple[tuple[str, ...], np.ndarray]:
-    """Return the names of the features that a learned basis sees, and the share of each in the reaction.
-
-    A share is the mean squared derivative of the committor by that feature, scaled to unit variance (and decorrelated,
-    where that gave the better committor). The shares have no unit, sum to 1, and are in the order of the features.
-    Of features that carry the same information, one may take the share of all.
-    """
-    return basis.feature_names, basis.shares
+def leading_features(basis: LearnedStates, most: int) -> list[tuple[str, float]]:
+    """Return the names and shares of those that matter most in the reaction."""
+    leading = np.argsort(-basis.shares, kind="stable")[:most]
+    return [(basis.feature_names[index], basis.shares[index]) for index in leading if basis.shares[index] >= 0.005]

@@ -15,14 +15,14 @@ from ..report.page import Page, attempt
 from ..resampling.bootstrap import Bootstrap, bootstrap, column_of
 from ..results.result import NeedsOwnWeights, record_of, time_step_of, time_unit_of
 from ..selection.plateau import find_plateau
-from .learned import LearnedStates, importances
+from .learned import LearnedStates, leading_features
 from .moments import DgaMoments, setup_of
 from .quantities import scalars
 from .steps import held_out_steps
 
 _RESAMPLES = 100
 _FEW_TRANSITIONS = 10
-_MOST_FEATURES, _LEAST_SHARE = 10, 0.005
+_MOST_FEATURES = 10
 
 
 def unit_of(quantity: str, time_unit: str) -> str:
@@ -149,11 +149,10 @@ def _score(page: Page, moments: DgaMoments, lag: int) -> None:
 
 
 def _learned_features(page: Page, basis: LearnedStates) -> None:
-    names, shares = importances(basis)
-    leading = [index for index in np.argsort(-shares)[:_MOST_FEATURES] if shares[index] >= _LEAST_SHARE]
+    leading = leading_features(basis, _MOST_FEATURES)
     page.finding(
         f"The basis has {basis.n_states} states in {counted(basis.dim, 'learned coordinate')}. The reaction depends "
-        f"most on {listing([names[index] for index in leading[:3]]) or 'no few features'}."
+        f"most on {listing([name for name, _ in leading[:3]]) or 'no few features'}."
     )
-    page.table(["feature", "share in the reaction"], [[names[index], f"{shares[index]:.0%}"] for index in leading])
+    page.table(["feature", "share in the reaction"], [[name, f"{share:.0%}"] for name, share in leading])
     page.note("Of features that carry the same information, one may take the share of all.")

@@ -9,7 +9,6 @@ from scipy.special import erfi
 import koopstream as ks
 from koopstream.dga import network
 from koopstream.dga.arguments import make_setup
-from koopstream.dga.learned import importances
 from koopstream.dga.sample import Sample, sample_windows
 from koopstream.dga.setup import Constant
 from koopstream.engine.options import Run
@@ -79,7 +78,7 @@ def test_the_reaction_is_found_among_slower_constant_repeated_and_ill_scaled_fea
     true = harmonic(8000, [0.97, 0.995, 0.9, 0.5])
     run = np.column_stack([true[:, 0], 1e-9 * true[:, 0] + 1, 1e12 * true[:, 1:], true[:, 1], np.full(8000, 0.1)])
     basis = ks.dga.learn_basis(run, 1, columns=slice(1, None), threads=1, **STATES)
-    names, shares = importances(basis)
+    names, shares = basis.feature_names, basis.shares
     assert names[0] == "x1" and shares[0] > 0.95 and shares[-1] == 0 and shares.sum() == pytest.approx(1)
     assert basis.loadings.shape == (6, basis.dim) and "depends on x1" in repr(basis)
     between = run[abs(run[:, 0]) < 1]

@@ -70,7 +70,8 @@ def fit(
     if any(map(is_result, inputs)):
         if not all(map(is_result, inputs)):
             raise InputError("Give several stores to compare, or one store and its inputs, but not both.")
-        flags.refuse_all_but(("score", "as_json", *FITTING_OPTIONS), "to a comparison of stores")
+        others = click.get_current_context().params.keys() - {"score", "as_json", *FITTING_OPTIONS}
+        flags.refuse(others, "to a comparison of stores")
         comparison = compare([store, *inputs], score or "auto", fit_request(options))
         if as_json:
             flags.echo_json(comparison.summary())

@@ -170,10 +170,6 @@ def refuse(names: Collection[str], where: str) -> None:
             raise InputError(f"{option.opts[0]} does not apply {where}. Leave it out.")
 
 
-def refuse_all_but(names: Collection[str], where: str) -> None:
-    refuse(set(click.get_current_context().params) - set(names), where)
-
-
 def grouped(arguments: Sequence[str], join: bool) -> list[Any]:
     return [[argument] if join else argument for argument in arguments]
 

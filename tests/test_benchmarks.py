@@ -21,7 +21,7 @@ def output_here(script, environment):
 
 
 @pytest.mark.parametrize("name", BENCHMARKS)
-def test_a_benchmark_prints_its_table(name, capsys, monkeypatch):
+def test_a_benchmark_prints_its_table(name, capsys, monkeypatch, hasty):
     if name != "start_up":  # the others start processes only to measure their memory
         monkeypatch.setattr("benchmarks.common.output_of", output_here)
     main([name, "--toy"])

@@ -18,11 +18,10 @@ OPTIONS = {"top": "top.pdb", "features": "distances", "states": 4, "dim": 1, "la
 
 
 @pytest.fixture(autouse=True)
-def project(tmp_path, monkeypatch):
-    """Two runs. The pictures are not what is tested here, and take most of the time."""
+def project(tmp_path, monkeypatch, hasty):
+    """Two runs."""
     (tmp_path / "project").mkdir()
     monkeypatch.chdir(tmp_path / "project")
-    monkeypatch.setattr(Page, "picture", lambda *_: None)
     hinge(0)[0].save("top.pdb")
     write_runs(1000)
 

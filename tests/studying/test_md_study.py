@@ -59,7 +59,7 @@ def test_a_ligand_is_followed_through_a_kill_and_new_runs(featurised):
     assert apart[0].max() + 0.3 < apart[1].min()
 
 
-def test_a_run_that_grew_counts_once(featurised):
+def test_a_run_that_grew_counts_once(featurised, hasty):
     whole, options = (
         mdtraj.load("run0.xtc", top="system.pdb"),
         {**OPTIONS, "features": "residue-distances select=protein other='not protein'"},

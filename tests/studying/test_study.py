@@ -114,7 +114,7 @@ def test_too_few_frames(tmp_path):
         ks.study(hopping(2, 50), tmp_path)
 
 
-def test_overwrite_makes_every_store_again(tmp_path):
+def test_overwrite_makes_every_store_again(tmp_path, hasty):
     runs, names = hopping(4, 4000), [tmp_path / f"{index}.npy" for index in range(4)]
     options = {**QUICK, "lag": 2}
     for name, run in zip(names, runs, strict=True):
@@ -130,7 +130,7 @@ def test_overwrite_makes_every_store_again(tmp_path):
     assert again.timescales[0] == fresh.timescales[0] and again.markov.timescales[0] < 0.8 * before.markov.timescales[0]
 
 
-def test_the_script_skips_what_the_study_skipped(tmp_path):
+def test_the_script_skips_what_the_study_skipped(tmp_path, hasty):
     runs = hopping()
     runs[3][100, 0] = np.nan
     with quietly():
@@ -187,7 +187,7 @@ def test_a_faint_slow_mode_is_kept_beside_strong_fast_ones(tmp_path):
     assert len(found.populations) == 4 and found.intervals[0, 0] < system.timescales[0] < found.intervals[0, 1]
 
 
-def test_slow_coordinates_that_exceed_the_memory_go_through_stores_and_grow(tmp_path):
+def test_slow_coordinates_that_exceed_the_memory_go_through_stores_and_grow(tmp_path, hasty):
     names = [tmp_path / f"{index}.npy" for index in range(8)]
     for name, run in zip(names, hopping(8, 1500), strict=True):
         np.save(name, run)

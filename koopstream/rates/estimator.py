@@ -204,6 +204,9 @@ def _warn(explorer: Explorer, chosen: Chosen, model: RateModel, is_given: bool) 
         )
     if is_given and window.first and (fault := explorer.candidate(window, chosen.n_sets).fault):
         warn(f"These {chosen.n_sets} sets are not all metastable: {fault}. Use fewer, or save frames more often.")
+    for number, labels in enumerate(model.sets):
+        if not len(labels):
+            warn(f"Set {number} is the likeliest for no state, so no frame is labelled with it. Use fewer sets.")
     if model.detailed_balance is False and not is_rescaled:  # which alone can make a net flux
         warn(
             "The data breaks detailed balance: a net flux runs around a cycle of sets. The rate model allows for that, "

@@ -87,7 +87,7 @@ class Comparison(Step):
     @cached_property
     def description(self) -> Description:
         """The processes are those of the system that resolves most, and the sets have the frames of all."""
-        partitions = [partition_of(each, self.set_of_label) for each in self.kinetics.values()]
+        partitions = [partition_of(each, self.set_of_label, self._n_sets) for each in self.kinetics.values()]
         stationary = np.mean([each.stationary for each in partitions], axis=0)
         return Description.of(
             self.counting, max(partitions, key=lambda each: each.n_resolved)._replace(stationary=stationary)

@@ -23,6 +23,7 @@ from .step import Step
 
 _SAMPLE_BYTES = 80_000_000
 _NAMED, _RANKED, _MOST_DRAWN = 3, 10, 2
+_NO_FRAMES = "nothing, since no frame is labelled with it"
 _TELLING = 0.5  # of the best separation of a set, or of the best correlation of a process
 
 
@@ -30,13 +31,10 @@ class Partition(NamedTuple):
     """What the kinetics make of the states. Each array has a row for each label."""
 
     sets: np.ndarray  # −1 for none
+    n_sets: int  # a well that overlaps others may have no label
     stationary: np.ndarray
     processes: np.ndarray  # (labels, processes)
     n_resolved: int = 0  # of those, up to the last that is
-
-    @property
-    def n_sets(self) -> int:
-        return int(self.sets.max()) + 1
 
 
 def weights_of(labels: np.ndarray, stationary: np.ndarray) -> np.ndarray:
@@ -52,7 +50,7 @@ class _Spread(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray) -> "_Spread":
-        weights = weights / (weights.sum() or 1)
+        weights = weights / weights.sum()
         means = weights @ values
         return cls(means, np.maximum(weights @ np.abs(values) ** 2 - np.abs(means) ** 2, 0))
 
@@ -104,17 +102,21 @@ class Description(Step):
         return weights_of(self.labels, self.partition.stationary)
 
     @cached_property
-    def _in_sets(self) -> list[_Spread]:
+    def _in_sets(self) -> dict[int, _Spread]:
+        """Those that have frames."""
         sets = self.partition.sets[self.labels]
-        return [_Spread.of(self.values, self._weights * (sets == number)) for number in range(self.partition.n_sets)]
+        numbers = np.unique(sets[(sets >= 0) & (self._weights > 0)]).astype(int).tolist()
+        return {number: _Spread.of(self.values, self._weights * (sets == number)) for number in numbers}
 
     def _telling(self, number: int) -> list[int]:
         """Return the quantities that best tell a set from the others; first, the best against each of those."""
+        if len(self._in_sets) < 2:
+            return []
         own, floor = self._in_sets[number], 0.01 * np.var(self.values, axis=0) + 1e-300
         against = np.array(
             [
                 np.abs(own.means - other.means) / np.sqrt(own.variances + other.variances + floor)
-                for other in self._in_sets
+                for other in self._in_sets.values()
                 if other is not own
             ]
         )
@@ -129,12 +131,11 @@ class Description(Step):
     @property
     def marks(self) -> list[str]:
         """What tells each set from the others."""
-        return [
-            "; ".join(
-                f"{self.quantities[column].name} {self._cell(number, column)}" for column in self._telling(number)
-            )
-            for number in range(self.partition.n_sets)
-        ]
+        marks = [_NO_FRAMES] * self.partition.n_sets
+        for number in self._in_sets:
+            cells = [f"{self.quantities[column].name} {self._cell(number, column)}" for column in self._telling(number)]
+            marks[number] = "; ".join(cells)
+        return marks
 
     @cached_property
     def correlations(self) -> np.ndarray:
@@ -167,10 +168,10 @@ class Description(Step):
         return list(found.values())
 
     def write(self, folder: Path) -> None:
-        shown = sorted({column for number in range(self.partition.n_sets) for column in self._telling(number)})
+        shown = sorted({column for number in self._in_sets for column in self._telling(number)})
         rows = [
             [number, self.quantities[c].name, *_figures(self.quantities[c], spread.means[c], spread.variances[c])]
-            for number, spread in enumerate(self._in_sets)
+            for number, spread in self._in_sets.items()
             for c in shown
         ]
         Table("set_features", ["set", "feature", "mean", "deviation", "unit"], rows).write(folder)

@@ -120,7 +120,7 @@ class Equilibrium(Step):
     def description(self) -> Description:
         set_of_label = sets_by_label(self.sets, len(self.markov.mean))
         no_processes = np.zeros((len(set_of_label), 0))
-        return Description.of(self.counting, Partition(set_of_label, self.markov.mean, no_processes))
+        return Description.of(self.counting, Partition(set_of_label, self._n_sets, self.markov.mean, no_processes))
 
     def result(self) -> Study:
         return replace(

@@ -43,12 +43,12 @@ def doubted(model: RateModel, tested: HeldOut, runs: Runs) -> RateModel:
     return model
 
 
-def partition_of(kinetics: Kinetics, set_of_label: np.ndarray) -> Partition:
+def partition_of(kinetics: Kinetics, set_of_label: np.ndarray, n_sets: int) -> Partition:
     stationary = kinetics.counts[kinetics.markov.lag].sum(axis=1)
     if kinetics.model.resolved.any():
         stationary = np.bincount(kinetics.model.states, kinetics.model.stationary, len(stationary))
     n_resolved = max((place for place, each in enumerate(kinetics.processes, 1) if each.is_resolved), default=0)
-    return Partition(set_of_label, stationary / stationary.sum(), kinetics.mode_values(), n_resolved)
+    return Partition(set_of_label, n_sets, stationary / stationary.sum(), kinetics.mode_values(), n_resolved)
 
 
 def lag_choices(kinetics: Kinetics, given: StudyOptions, system: str = "") -> list[Choice]:
@@ -99,15 +99,18 @@ class Dynamics(Step):
         kinetics = Kinetics.of(counting.total, given.lag, given.sets, seed=given.seed)
         return cls(counting, replace(kinetics, model=doubted(kinetics.model, counting.coordinates.tested, runs)), given)
 
+    @property
+    def _n_sets(self) -> int:
+        return 0 if self.kinetics.sets is None else len(self.kinetics.sets.rates)
+
     @cached_property
     def description(self) -> Description:
         set_of_label = sets_by_label(self.kinetics.sets, self.counting.total.n_states)
-        return Description.of(self.counting, partition_of(self.kinetics, set_of_label))
+        return Description.of(self.counting, partition_of(self.kinetics, set_of_label, self._n_sets))
 
     @cached_property
     def systems(self) -> Sequence[SystemKinetics]:
-        n_sets = 0 if self.kinetics.sets is None else len(self.kinetics.sets.rates)
-        return [figures_of("", self.kinetics, np.ones(n_sets, bool), np.zeros(n_sets))]
+        return [figures_of("", self.kinetics, np.ones(self._n_sets, bool), np.zeros(self._n_sets))]
 
     def result(self) -> Study:
         (figures,) = self.systems
@@ -146,7 +149,7 @@ class Dynamics(Step):
         write_kinetics(folder, self.systems, {"": self.kinetics})
 
     def methods(self) -> str:
-        return rate_methods(len(self.systems[0].populations), lags_of(self.kinetics.model))
+        return rate_methods(self._n_sets, lags_of(self.kinetics.model))
 
     def answer(self, page: Page) -> None:
         kinetics, counting = self.kinetics, self.counting

@@ -121,8 +121,10 @@ class Ligand(Step):
             if not set(given.bound) < set(numbers.tolist()):
                 raise InputError(f"bound= must name some of the sets {listing(numbers.tolist())}, and not all.")
             is_bound, is_bulk, remark = np.isin(numbers, given.bound), ~np.isin(numbers, given.bound), ""
-        elif contacts is None or len(contacts.free) != len(numbers):
+        elif contacts is None or not len(contacts.free):
             raise InputError("No ligand was found among any atoms. Name the sets in which it is bound with bound=.")
+        elif len(contacts.free) != len(numbers):
+            raise InputError("A set has no frames in which to look for the ligand. Use fewer sets, or give bound=.")
         else:
             is_bound, is_bulk = contacts.free <= _BOUND, contacts.free >= _BULK
             is_bound &= model.populations >= _MINOR * model.populations[is_bound].max(initial=0)

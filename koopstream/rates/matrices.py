@@ -30,8 +30,11 @@ def valid_rates(rates: np.ndarray, populations: np.ndarray) -> np.ndarray:
 
 
 def populations_of(rates: np.ndarray) -> np.ndarray:
-    scaled = rates / max(np.abs(rates).max(), 1e-300)
-    found = np.maximum(np.linalg.lstsq(np.vstack([scaled.T, np.ones(len(rates))]), np.eye(len(rates) + 1)[-1])[0], 0)
+    """Solve for the flux out of each set, since next to a very fast rate all others would be lost to rounding."""
+    exits = np.abs(rates).max(axis=1)
+    exits = np.where(exits > 0, exits, exits.max() or 1)
+    balance = np.vstack([rates.T / exits, np.ones(len(rates))])
+    found = np.maximum(np.linalg.lstsq(balance, np.eye(len(rates) + 1)[-1])[0], 0) / exits
     return found / found.sum()
 
 

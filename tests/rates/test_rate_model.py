@@ -172,6 +172,15 @@ def test_a_weighted_ensemble(tmp_path):
     assert model.timescales[0] == pytest.approx(slowest_timescale(chain(3)), rel=0.3)
 
 
+@given(seed=st.integers(0, 1000), n=st.integers(2, 6))
+def test_a_very_fast_rate_does_not_spoil_the_populations(seed, n):
+    rng = np.random.default_rng(seed)
+    flux, populations = rng.uniform(0.1, 1, (n, n)), pencil.shares(10 ** rng.uniform(-18, 0, n))
+    flux += flux.T
+    rates = (flux - np.diag(flux.sum(axis=1))) / populations[:, None]
+    assert matrices.populations_of(rates) == pytest.approx(populations, rel=1e-9, abs=0)
+
+
 def test_negative_rates_are_taken_off_the_way_between():
     rates = np.array([[-0.9, 1, -0.1], [1, -2, 1], [-0.1, 1, -0.9]])
     np.testing.assert_allclose(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..base.display import Described
+from ..base.errors import InputError
 from . import chains
 
 if TYPE_CHECKING:
@@ -53,8 +54,11 @@ class SetPathways(Described):
 
 def between(flows: "csr_array", set_of_state: np.ndarray, n: int, start: int, end: int, unit: str) -> SetPathways:
     """Return the routes in a chain whose `flows` are πᵢ Pᵢⱼ per unit of time."""
-    forward = chains.committor(flows, set_of_state == start, set_of_state == end)
-    backward = chains.committor(flows.T.tocsr(), set_of_state == end, set_of_state == start)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        forward = chains.committor(flows, set_of_state == start, set_of_state == end)
+        backward = chains.committor(flows.T.tocsr(), set_of_state == end, set_of_state == start)
+    if not np.isfinite(forward + backward).all():
+        raise InputError("Pathways need sets that all reach each other, and these do not. Use fewer sets, or add runs.")
     moves, flux = flows.tocoo(), np.zeros((n, n))
     reactive = backward[moves.row] * moves.data * forward[moves.col]
     np.add.at(flux, (set_of_state[moves.row], set_of_state[moves.col]), reactive)

@@ -11,7 +11,7 @@ from ..base.display import interval_text, lags_text
 from ..base.errors import listing
 from ..plots.sets import relaxation
 from ..report.convergence import equilibrium_verdict
-from ..report.page import Page
+from ..report.page import Page, attempt
 from ..report.processes import headline, list_processes, timescale_cell
 from ..report.tables import Table
 from ..selection.processes import STILL_MOVES
@@ -65,6 +65,15 @@ def between_sets(page: Page, title: str, values: np.ndarray, ends: np.ndarray, f
     page.table([title, *(f"to set {j}" for j in numbers)], rows, folded_as)
 
 
+def _slowest_passage(page: Page, model: RateModel) -> None:
+    start, end = np.unravel_index(model.passage_times.argmax(), model.rates.shape)
+    found = model.pathways(int(start), int(end))
+    routes = [
+        f"{' → '.join(map(str, path))} ({share:.0%})" for path, share in zip(found.paths, found.shares, strict=True)
+    ]
+    page.paragraph(f"The slowest passage, from set {start} to set {end}, goes by {listing(routes, 4)}.")
+
+
 def metastable_sets(page: Page, model: RateModel, meanings: Sequence[str] | None = None) -> None:
     """Add their populations and times, and their network."""
     n, unit = len(model.rates), model.unit
@@ -79,12 +88,8 @@ def metastable_sets(page: Page, model: RateModel, meanings: Sequence[str] | None
     between_sets(page, f"mean first-passage time, MFPT ({unit})", model.passage_times, model.passage_intervals)
     between_sets(page, f"rate (per {unit})", model.rates, model.rate_intervals, "The rates between the sets")
     if 2 < n <= _MOST_SETS_WITH_PATHS and np.isfinite(model.passage_times).all():
-        start, end = np.unravel_index(model.passage_times.argmax(), (n, n))
-        found = model.pathways(int(start), int(end))
-        routes = [
-            f"{' → '.join(map(str, path))} ({share:.0%})" for path, share in zip(found.paths, found.shares, strict=True)
-        ]
-        page.paragraph(f"The slowest passage, from set {start} to set {end}, goes by {listing(routes, 4)}.")
+        with attempt("The route of the slowest passage"):
+            _slowest_passage(page, model)
     if model.detailed_balance is False:
         page.finding(
             "The data breaks detailed balance: a net flux runs around a cycle. The rates above allow for that."

@@ -181,6 +181,12 @@ def test_a_very_fast_rate_does_not_spoil_the_populations(seed, n):
     assert matrices.populations_of(rates) == pytest.approx(populations, rel=1e-9, abs=0)
 
 
+def test_pathways_past_a_set_that_is_cut_off_are_refused():
+    model = ks.rate_model(counted(OVERLAPPING, 3)[1])
+    with pytest.raises(ks.InputError, match="all reach each other"):
+        replace(model, rates=np.array([[-1.0, 1, 0], [1, -1, 0], [0, 0, 0]])).pathways(0, 1)
+
+
 def test_negative_rates_are_taken_off_the_way_between():
     rates = np.array([[-0.9, 1, -0.1], [1, -2, 1], [-0.1, 1, -0.9]])
     np.testing.assert_allclose(

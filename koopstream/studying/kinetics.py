@@ -131,11 +131,8 @@ class Dynamics(Step):
 
     @property
     def choices(self) -> Sequence[Choice]:
-        figures = self.systems[0]
-        return [
-            *lag_choices(self.kinetics, self.given),
-            sets_choice(len(figures.populations), self.given, bool(figures.resolved.any())),
-        ]
+        is_resolved = bool(self.systems[0].resolved.any())
+        return [*lag_choices(self.kinetics, self.given), sets_choice(self._n_sets, self.given, is_resolved)]
 
     def script(self) -> list[str]:
         return [

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 import koopstream as ks
-from koopstream.basis.smooth import squared_distances
+from koopstream.engine.basis.smooth import squared_distances
 from koopstream.linear.sparse_solver import InnerSolver
 from tests.planted import planted
 

@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 
 import koopstream as ks
-from koopstream.report.page import Page
+from koopstream.studies.report.page import Page
 from synthetic.binding import K_OFF, K_ON, write_box_runs
 from synthetic.kinetics import System, balanced, profile, states, with_noise
 

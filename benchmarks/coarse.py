@@ -6,7 +6,7 @@ import numpy as np
 
 import koopstream as ks
 from koopstream.dga.quantities import scalars
-from koopstream.dga.sections import resampled_scalars
+from koopstream.studies.report.dga_sections import resampled_scalars
 from synthetic.chain import Chain
 
 from .common import Row, Scale, mean_and_spread

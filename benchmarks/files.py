@@ -13,7 +13,6 @@ import zarr
 from scipy.signal import lfilter
 
 import koopstream as ks
-from koopstream.data.trajectories import source_of
 
 from .common import (
     Row,
@@ -48,7 +47,7 @@ def _write(folder: Path, form: str, data: np.ndarray, stack: ExitStack) -> tuple
 
 
 def _decode(path: Path) -> None:
-    for _ in source_of(ks.open(path)).blocks():
+    for _ in ks.open(path).source.blocks():
         pass
 
 

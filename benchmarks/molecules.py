@@ -9,9 +9,8 @@ import mdtraj
 import numpy as np
 
 import koopstream as ks
-from koopstream.data.trajectories import source_of
-from koopstream.formats.file import File
-from koopstream.formats.md.xtc import XtcReader
+from koopstream.io.file import File
+from koopstream.io.md.xtc import XtcReader
 from koopstream_kernels.products import host_tile
 from synthetic.protein import CUBE, DODECAHEDRON, complex_structure, simulate
 
@@ -73,7 +72,7 @@ def _cases(reference: mdtraj.Trajectory) -> list[Case]:
 
 
 def _stream(data: ks.Trajectories) -> None:
-    for _ in source_of(data).blocks(threads=1):
+    for _ in data.source.blocks(threads=1):
         pass
 
 

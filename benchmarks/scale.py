@@ -11,17 +11,16 @@ import numpy as np
 
 import koopstream as ks
 from koopstream.base import files
-from koopstream.data.trajectories import with_source
-from koopstream.data.views.stored import Stored
+from koopstream.data.sources import Stored
 from koopstream.engine.analysis import OnePass
 from koopstream.engine.batch import Batch
 from koopstream.engine.job import Job
 from koopstream.engine.options import Run
 from koopstream.engine.runner import execute
-from koopstream.formats.reader import Reader
-from koopstream.linear.reduction import MomentsReduction
-from koopstream.results.merge import merge_stores
-from koopstream.results.terms import Terms
+from koopstream.engine.store.merge import merge_stores
+from koopstream.engine.store.terms import Terms
+from koopstream.io.reader import Reader
+from koopstream.linear.accumulate import MomentsReduction
 
 from .common import Row, Scale, at_most, noise, scratch
 
@@ -56,7 +55,7 @@ class _Sleeping(MomentsReduction):
 
 def _simulate(client: object, n_runs: int, length: int) -> float:
     """Return the seconds of a whole job."""
-    data = with_source(ks.open(noise(9, FEATURES)), Stored([_Imagined(index, length) for index in range(n_runs)]))
+    data = ks.open(noise(9, FEATURES)).with_source(Stored([_Imagined(index, length) for index in range(n_runs)]))
     job = Job(OnePass("Sleeping", _Sleeping([1], FEATURES, "symmetric")), data)
     started = time.perf_counter()
     record = execute(job, Run(client=client, memory="64GB", progress=False))

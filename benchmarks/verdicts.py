@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import koopstream as ks
-from koopstream.report.page import Page
+from koopstream.studies.report.page import Page
 from synthetic.kinetics import HARDER, HELD_OUT, SUITE
 
 from .common import Row, Scale, scratch

@@ -78,7 +78,7 @@ def _recovery(scale: Scale, path: Path) -> Row:
 def _block_pass(scale: Scale, path: Path, n_frames: int, n_features: int) -> Row:
     """This is short of dgemm because its sums, 0.5 GB at 100,000 features, are made anew and merged for each piece
     of about 1,000 frames. A larger `memory` makes the pieces longer."""
-    from koopstream.compression import compress as compressing
+    from koopstream.linear import compress as compressing
 
     solving, conclude = [], compressing._Hierarchy.conclude
 

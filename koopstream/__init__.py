@@ -5,15 +5,27 @@ import os as _os
 if _os.name != "posix":
     raise ImportError("koopstream needs a POSIX system, such as Linux or macOS. On Windows, run it under WSL.")
 
-from . import analyses as _analyses  # noqa: F401
 from . import basis, dga, features, interop, plots, systems
 from .base.errors import DataWarning, InputError
 from .base.version import VERSION as _VERSION
-from .compression.compress import compress
+from .data.opening import open
 from .data.trajectories import Trajectories
-from .ensembles.estimators import mbar, tram
-from .ensembles.inputs import Ensembles
+from .engine.model import Model
+from .engine.passes.averages import average, correlation
+from .engine.passes.bias import bias_weights
+from .engine.passes.featurize import featurize
+from .engine.passes.starts import next_starts
+from .engine.passes.surfaces import free_energy
+from .engine.resampling.bootstrap import bootstrap
+from .engine.store.result import load
+from .kinetics.binding import binding
+from .kinetics.chapman_kolmogorov import ck_test
+from .kinetics.cross_validation import cross_validate, cross_validate_states
+from .kinetics.rate_fit import rate_model
+from .kinetics.scores import gmrq, vamp_score
+from .kinetics.timescales import implied_timescales
 from .linear.accumulate import accumulate
+from .linear.compress import compress
 from .linear.koopman import equilibrium_weights, koopman
 from .linear.moments import Moments
 from .linear.pca import pca
@@ -24,23 +36,10 @@ from .markov.count import count
 from .markov.counts import Counts
 from .markov.metastable import metastable
 from .markov.msm import msm
-from .models.model import Model
-from .opening import open
-from .passes.averages import average, correlation
-from .passes.bias import bias_weights
-from .passes.featurize import featurize
-from .passes.starts import next_starts
-from .passes.surfaces import free_energy
-from .rates.binding import binding
-from .rates.estimator import rate_model
-from .resampling.bootstrap import bootstrap
-from .results.result import load
-from .selection.chapman_kolmogorov import ck_test
-from .selection.cross_validation import cross_validate
-from .selection.refitting import cross_validate_states
-from .selection.scores import gmrq, vamp_score
-from .selection.timescales import implied_timescales
-from .studying import study
+from .studies.report import analyses as _analyses  # noqa: F401
+from .studies.study import study
+from .thermo.ensembles import Ensembles
+from .thermo.estimators import mbar, tram
 
 __version__ = _VERSION
 

@@ -11,18 +11,17 @@ import click
 
 from koopstream.cli import main
 
-# The one list of what is public.
-SURFACE = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "tests" / "promises" / "surface.py")))
+PUBLIC = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("public.py"))))
 
 
 def _groups() -> dict[str, dict[str, Any]]:
     """Return the functions and classes of each page, by the names that users know."""
     groups = {}
-    for module in SURFACE.MODULES:
+    for module in PUBLIC.MODULES:
         prefix = module.__name__.replace("koopstream", "ks")
         things = {f"{prefix}.{name}": getattr(module, name) for name in sorted(module.__all__, key=str.lower)}
         groups[prefix] = {label: thing for label, thing in things.items() if not inspect.ismodule(thing)}
-    groups["results"] = dict(sorted(SURFACE.returned_classes()))
+    groups["results"] = dict(sorted(PUBLIC.returned_classes()))
     return groups
 
 
@@ -32,10 +31,9 @@ def _path(thing: Any) -> str:
 
 
 def _entry(thing: Any) -> str:
-    members = SURFACE.methods_and_properties(thing) if inspect.isclass(thing) else {}
-    shown = sorted(set(members) - set(SURFACE.CALLED_BY_US))
-    lines = [f"::: {_path(thing)}", "    options:", f"      members: {json.dumps(shown)}"]
-    if thing in SURFACE.result_classes():  # users do not call its constructor
+    members = PUBLIC.methods_and_properties(thing) if inspect.isclass(thing) else {}
+    lines = [f"::: {_path(thing)}", "    options:", f"      members: {json.dumps(sorted(members))}"]
+    if thing in PUBLIC.result_classes():  # users do not call its constructor
         lines.append("      merge_init_into_class: false")
     return "\n".join(lines)
 
@@ -47,7 +45,7 @@ def _help(name: str, command: click.Command) -> str:
 
 def pages() -> dict[str, str]:
     """Return the text of each page, by name."""
-    openings = {module.__name__.replace("koopstream", "ks"): inspect.getdoc(module) for module in SURFACE.MODULES}
+    openings = {module.__name__.replace("koopstream", "ks"): inspect.getdoc(module) for module in PUBLIC.MODULES}
     openings["results"] = "Functions return these. They are not made by name."
     found = {}
     for page, things in _groups().items():

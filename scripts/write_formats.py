@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from koopstream.formats.table import FORMATS, TOPOLOGIES
+from koopstream.io.formats import FORMATS, TOPOLOGIES
 
 PAGE = Path(__file__).parents[1] / "docs" / "inputs.md"
 

@@ -90,9 +90,9 @@ def _sketched_figures(request, monkeypatch):
 @pytest.fixture
 def hasty(monkeypatch):
     """For tests of what a study does with its files: no figures, and few resamples, which are most of its time."""
-    monkeypatch.setattr("koopstream.report.page.Page.picture", lambda *_: None)
-    monkeypatch.setattr("koopstream.rates.kinetics._RESAMPLES", 2)
-    monkeypatch.setattr("koopstream.rates.recipe._RESAMPLES", 10)
+    monkeypatch.setattr("koopstream.studies.report.page.Page.picture", lambda *_: None)
+    monkeypatch.setattr("koopstream.kinetics.kinetics._RESAMPLES", 2)
+    monkeypatch.setattr("koopstream.kinetics.rate_fit._RESAMPLES", 10)
 
 
 @pytest.fixture

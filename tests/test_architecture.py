@@ -9,44 +9,9 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "koopstream"
 ROOMS = [
-    "base",
-    "molecules",
-    "formats",
-    "data",
-    "features",
-    "opening",
-    "provenance",
-    "moments",
-    "results",
-    "basis",
-    "engine",
-    "models",
-    "passes",
-    "resampling",
-    "markov",
-    "linear",
-    "compression",
-    "dga",
-    "ensembles",
-    "selection",
-    "rates",
-    "systems",
-    "plots",
-    "interop",
-    "report",
-    "sections",
-    "studying",
-    "presentation",
-    "analyses",
-    "cli",
+    *("base", "molecules", "io", "data", "features", "engine", "basis", "markov", "linear", "dga", "thermo"),
+    *("kinetics", "systems", "plots", "interop", "studies", "cli"),
 ]
-
-SHOWING = ("report", "studying", "cli")
-
-
-def room_of(module):
-    """An analysis keeps its sections and its presentation in its own folder, though they import from above it."""
-    return module[1] if module[1:2] in [("sections",), ("presentation",)] and module[0] not in SHOWING else module[0]
 
 
 def rooms_imported(path):
@@ -60,27 +25,16 @@ def rooms_imported(path):
             names = [(*module, alias.name) for alias in node.names]
         else:
             names = [tuple(alias.name.split(".")) for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (room_of(name[1:]) for name in names if name[0] == "koopstream" and name[1:] != ("__version__",))
+        yield from (name[1] for name in names if name[0] == "koopstream" and name[1:] != ("__version__",))
 
 
 def test_imports_point_down():
     for path in PACKAGE.rglob("*.py"):
-        room = room_of(path.relative_to(PACKAGE).with_suffix("").parts)
+        room = path.relative_to(PACKAGE).with_suffix("").parts[0]
         if not room.startswith("__"):
             assert [other for other in rooms_imported(path) if ROOMS.index(other) > ROOMS.index(room)] == [], path
     for path in (PACKAGE.parent / "kernels").glob("*.py"):
         assert "import koopstream" not in path.read_text() and "from koopstream" not in path.read_text()
-
-
-def test_the_frame_of_the_package_knows_no_analysis():
-    """Only the commands that start an analysis name one."""
-    starting = {"cli/passes.py", "cli/bases.py", "cli/options.py", "cli/demo.py", "cli/study.py", "cli/ensembles.py"}
-    for room in ("engine", "results", "resampling", "report", "cli"):
-        for path in PACKAGE.glob(f"{room}/*.py"):
-            if str(path.relative_to(PACKAGE)) not in starting:
-                assert not {"markov", "linear", "dga", "compression", "ensembles", "rates", "sections"} & set(
-                    rooms_imported(path)
-                ), path
 
 
 def test_only_the_engine_sums_over_frames():
@@ -115,7 +69,7 @@ def private_names(path):
 
 
 def test_no_room_reaches_into_another():
-    for room in set(ROOMS) - {"sections", "presentation"}:
+    for room in ROOMS:
         found = [private_names(path) for path in [*PACKAGE.glob(f"{room}.py"), *PACKAGE.glob(f"{room}/**/*.py")]]
         defined, used = (set().union(*names) for names in zip(*found, strict=True))
         assert used - defined - {"_getframe", "_replace", "_asdict"} == set(), room  # Python documents those

@@ -1,5 +1,6 @@
 """The examples of the manual run, page by page, on data made here."""
 
+import inspect
 import re
 import runpy
 import subprocess
@@ -14,6 +15,7 @@ from peptides import peptide
 from twins import quietly, slow_process
 
 import koopstream as ks
+from koopstream.cli import main
 from synthetic.ensemble import biased_runs, write_ensemble
 
 ROOT = Path(__file__).parents[1]
@@ -124,24 +126,14 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_the_reference_has_every_public_name_and_flag():
+def test_the_reference_has_every_public_name_and_command_and_no_machinery():
     script = runpy.run_path(ROOT / "scripts" / "reference.py")
-    pages, surface = script["pages"](), script["SURFACE"]
-    shown = {module.__name__ for module in surface.MODULES}
-    for page, text in pages.items():
-        prefix = "" if page == "results" else page.replace("ks", "koopstream") + "."
-        shown |= {prefix + name for name in re.findall(r"^::: .*\.(\w+)$", text, re.MULTILINE)}
-    helps = dict(re.findall(r"## koopstream (\w+)\n(.*?)\n```\n", pages["commands"], re.DOTALL))
-    for name in surface.surface():
-        if name == "$ study --compress":  # it is only there to be refused
-            continue
-        if name.startswith("$"):
-            command, *words = name.lower().split()[1:]
-            assert all(word in helps[command].lower() for word in words), name
-        else:
-            owner = name.rpartition(".")[0]
-            is_member = owner.rpartition(".")[2][:1].isupper()
-            assert (owner if is_member else name) in shown
+    pages = script["pages"]()
+    for module in script["PUBLIC"].MODULES:
+        shown = re.findall(r"^::: .*\.(\w+)$", pages[module.__name__.replace("koopstream", "ks")], re.MULTILINE)
+        assert set(shown) == {name for name in module.__all__ if not inspect.ismodule(getattr(module, name))}
+    assert re.findall(r"## koopstream (\w+)", pages["commands"]) == list(main.commands)
+    assert not re.search('"(bind|restricted|evaluate)"', "".join(pages.values()))
 
 
 def test_the_list_of_formats_is_the_codes():

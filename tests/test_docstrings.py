@@ -6,7 +6,8 @@ import re
 from typing import NamedTuple
 
 import pytest
-from promises.surface import CALLED_BY_US, MODULES, methods_and_properties, our_bases, result_classes, returned_classes
+
+from scripts.public import MODULES, is_public, methods_and_properties, our_bases, result_classes, returned_classes
 
 RESULTS = result_classes()
 WITH_EXAMPLES = """
@@ -67,7 +68,7 @@ def parameters(thing):
 def fields(thing):
     if thing not in RESULTS or not dataclasses.is_dataclass(thing):
         return {}
-    return {field.name: field.type for field in dataclasses.fields(thing) if not field.name.startswith("_")}
+    return {field.name: field.type for field in dataclasses.fields(thing) if is_public(thing, field.name)}
 
 
 def returned(thing):
@@ -130,14 +131,9 @@ def no_examples(label, thing):
 RULES = [no_docstring, wrong_parameters, no_returns, wrong_attributes, no_shape, no_examples]
 
 
-def faults_of(label, thing, rule):
-    is_called_by_us = label.rpartition(".")[2] in CALLED_BY_US
-    return [] if is_called_by_us and rule is not no_docstring else list(rule(label, thing))
-
-
 @pytest.mark.parametrize("rule", RULES)
 def test_no_public_name_has(rule):
-    faults = [f"{label}: {fault}" for label, thing in sorted(PUBLIC.items()) for fault in faults_of(label, thing, rule)]
+    faults = [f"{label}: {fault}" for label, thing in sorted(PUBLIC.items()) for fault in rule(label, thing)]
     if faults:
         pytest.fail("\n".join(faults), pytrace=False)
 

@@ -8,7 +8,7 @@ import click
 
 from .. import __version__
 from ..base.errors import DataWarning, InputError
-from ..base.terminal import ignoring_closed_terminal
+from ..base.progress import ignoring_closed_terminal
 from . import demo, ensembles, fit, info, passes, project, report, starts, study
 from .wording import reworded
 

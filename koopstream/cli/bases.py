@@ -13,12 +13,12 @@ from ..data.trajectories import Trajectories
 from ..dga.learned import LearnedStates
 from ..dga.regions import parse
 from ..engine.options import StreamOptions
-from ..formats.results import is_result
+from ..engine.store import codec
+from ..engine.store.record import Record
+from ..engine.store.result import Result
+from ..io.results import is_result
 from ..linear.accumulate import accumulate
 from ..markov.count import count
-from ..results import store
-from ..results.record import Record
-from ..results.result import Result, record_of
 from . import options as flags
 
 _KINDS: dict[str, Any] = {
@@ -62,9 +62,9 @@ basis_flags = flags.together(
 
 def _stored_basis(options: dict[str, Any], reweight: Any) -> Any:
     """Return what a store was started with: fitted anew to data that has grown, it would be another job."""
-    record = record_of(reweight) if isinstance(reweight, Result) else None
+    record = reweight.record if isinstance(reweight, Result) else None
     if record is None and is_result(options["store"]) and not options["overwrite"]:
-        record = store.read(options["store"], lazy=True)
+        record = codec.read(options["store"], lazy=True)
     if not isinstance(record, Record):
         return None
     attached = record.attachments

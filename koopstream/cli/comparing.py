@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..analyses import PRESENTATIONS
 from ..base.display import printable, text_table
 from ..base.errors import InputError, collecting_warnings, warn
-from ..report.presentation import FitRequest, HeldOutScore, Presentation, presentation_of
-from ..results.result import Result, record_of, settings_of, time_step_of, time_unit_of
+from ..engine.store.result import Result
+from ..studies.report.analyses import PRESENTATIONS
+from ..studies.report.presentation import FitRequest, HeldOutScore, Presentation, presentation_of
 from . import options as flags
 from .estimators import FITTING_OPTIONS, load_moments
 
@@ -26,25 +26,25 @@ class _Scored:
 
     @property
     def lag_time(self) -> float:
-        return self.score.lag * time_step_of(self.moments)
+        return self.score.lag * self.moments.time_step
 
     @property
     def lag_text(self) -> str:
-        return f"{self.lag_time:g} {time_unit_of(self.moments)}"
+        return f"{self.lag_time:g} {self.moments.time_unit}"
 
 
 def _has_other_frames(first: Result, second: Result) -> bool:
     """Feature stores of the same runs have other digests, so those count only where the features are the same."""
-    one, other = (record_of(moments).ledger for moments in (first, second))
+    one, other = (moments.record.ledger for moments in (first, second))
     if sorted(one.inputs.lengths) != sorted(other.inputs.lengths) or one.n_frames != other.n_frames:
         return True
-    if settings_of(first).skip != settings_of(second).skip:
+    if first.settings.skip != second.settings.skip:
         return True
     return first.feature_names == second.feature_names and set(one.inputs.bodies) != set(other.inputs.bodies)
 
 
 def _has_other_weights(first: _Scored, second: _Scored) -> bool:
-    one, other = (settings_of(scored.moments) for scored in (first, second))
+    one, other = (scored.moments.settings for scored in (first, second))
     if (one.weights, one.has_path_weights) != (other.weights, other.has_path_weights):
         return True
     is_weighted = one.weights or one.has_path_weights
@@ -67,7 +67,7 @@ def _difference(first: _Scored, second: _Scored) -> str | None:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class StoreRanking:
     presentation: Presentation
     score: str
     dim: int
@@ -86,7 +86,7 @@ class Comparison:
                 "method": scored.score.method,
                 "lag": scored.score.lag,
                 "lag_time": scored.lag_time,
-                "unit": time_unit_of(scored.moments),
+                "unit": scored.moments.time_unit,
                 "timescales": scored.score.timescales,
                 "train": scored.score.train,
                 "test": scored.score.test,
@@ -127,7 +127,7 @@ def _naming(path: str) -> Iterator[None]:
         warn(f"{path}: {note}")
 
 
-def compare(paths: Sequence[str], score: str, request: FitRequest) -> Comparison:
+def compare(paths: Sequence[str], score: str, request: FitRequest) -> StoreRanking:
     """Score each store on its own folds, with the estimator that is asked for or that its kind calls for."""
     stores = {path: presentation_of(load_moments(path)) for path in paths}
     first, dims, scored = stores[paths[0]], [], []
@@ -149,4 +149,4 @@ def compare(paths: Sequence[str], score: str, request: FitRequest) -> Comparison
     ]
     for doubt in doubts:
         warn(doubt)
-    return Comparison(first, score, min(dims), scored, doubts)
+    return StoreRanking(first, score, min(dims), scored, doubts)

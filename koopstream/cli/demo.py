@@ -9,12 +9,12 @@ import click
 from ..base.display import text_table
 from ..base.errors import collecting_warnings
 from ..basis import random_gaussians
+from ..data.opening import open
+from ..engine.passes.averages import average
 from ..linear.accumulate import accumulate
 from ..linear.koopman import equilibrium_weights, koopman
 from ..linear.reversible import reversible_koopman, tica
-from ..opening import open
-from ..passes.averages import average
-from ..report import write_report
+from ..studies.report import write_report
 from ..systems import three_wells
 
 

@@ -10,18 +10,17 @@ from ..base.display import summary_of
 from ..base.errors import InputError, collecting_warnings, listing
 from ..base.options import check_number
 from ..data.columns import ColumnsLike
+from ..data.opening import open
 from ..data.spans import Spans
-from ..data.trajectories import Trajectories, source_of
-from ..ensembles.estimators import mbar, tram
-from ..ensembles.inputs import Ensembles, setup_of
-from ..ensembles.results import Mbar, Tram, mbar_beside
-from ..ensembles.sections import describe
-from ..ensembles.windows import read_list
-from ..opening import open
-from ..report.inputs import what_was_read
-from ..report.page import Page
-from ..report.tables import write_text
-from ..studying.folder import REPORT, held
+from ..data.trajectories import Trajectories
+from ..studies.folder import REPORT, held
+from ..studies.report.inputs import what_was_read
+from ..studies.report.page import Page
+from ..studies.report.tables import write_text
+from ..studies.report.thermo_sections import describe
+from ..thermo.ensembles import Ensembles, read_list, setup_of
+from ..thermo.estimators import mbar, tram
+from ..thermo.results import Mbar, Tram, mbar_beside
 from . import options as flags
 from .bases import fitted_basis
 
@@ -39,7 +38,7 @@ def _windows(data: Trajectories, numbers: np.ndarray, kT: float, period: list[fl
             "their springs, without WHAM's correlation time and temperature. For temperatures, name the column with "
             "--energy."
         )
-    changes = np.diff(source_of(data).read(Spans.of(0, 0, min(100, data.lengths[0]))), axis=0)
+    changes = np.diff(data.source.read(Spans.of(0, 0, min(100, data.lengths[0]))), axis=0)
     if len(changes) > 10 and (is_time := (changes > 0.5 * changes.max(axis=0)).all(axis=0)).any():
         raise InputError(
             f"{data.feature_names[is_time.argmax()]} rises evenly, like a time. Name the biased coordinates with "

@@ -4,10 +4,10 @@ from typing import Any
 
 import click
 
-from ..analyses import PRESENTATIONS
 from ..base.errors import InputError
-from ..report.presentation import FitRequest
-from ..results.result import Result, load
+from ..engine.store.result import Result, load
+from ..studies.report.analyses import PRESENTATIONS
+from ..studies.report.presentation import FitRequest
 from . import options as flags
 
 _MODEL_OPTIONS = ("epsilon", "shrinkage", "rho", "n_nonzero", "standardize", "containing")

@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
-from ..formats.results import is_result
-from ..report.presentation import IntervalRequest, presentation_of
+from ..io.results import is_result
+from ..studies.report.presentation import IntervalRequest, presentation_of
 from . import options as flags
 from .comparing import SCORE_CHOICES, compare
 from .estimators import FITTING_OPTIONS, fit_request, load_moments, model_flags

@@ -5,14 +5,14 @@ from typing import Any
 import click
 
 from ..base.display import Described, description_as_text, description_of, summary_of
-from ..data.trajectories import Trajectories, notes_of, source_of
-from ..features.featurizer import NAMED
-from ..formats.results import is_result
-from ..opening.parts import likely_pattern
-from ..opening.peeking import holds_atoms
-from ..results import store
-from ..results.record import RESULT, Record
-from ..results.result import describe_record
+from ..data.features.featurizer import NAMED
+from ..data.opening.parts import likely_pattern
+from ..data.opening.paths import holds_atoms
+from ..data.trajectories import Trajectories
+from ..engine.store import codec
+from ..engine.store.record import RESULT, Record
+from ..engine.store.result import describe_record
+from ..io.results import is_result
 from . import options as flags
 from .wording import for_this_command
 
@@ -31,7 +31,7 @@ def _for_programs(thing: Any) -> dict[str, Any]:
             "feature_names": thing.feature_names,
             "dt": thing.dt,
             "unit": thing.unit,
-            "warnings": notes_of(thing),
+            "warnings": thing.notes,
             **{key.replace(" ", "_"): text for key, text in description_of(thing).items() if key in _ON_ATOMS},
         }
     if isinstance(thing, Record):
@@ -70,7 +70,7 @@ def echo_description(thing: Any, title: str, as_json: bool) -> None:
 
 def _advice_on_parts(data: Trajectories) -> dict[str, str]:
     """Say if files that look like the parts of a run are each a trajectory."""
-    readers = [reader for reader in source_of(data).readers if reader.path and len(reader.leaves()) == 1]
+    readers = [reader for reader in data.source.readers if reader.path and len(reader.leaves()) == 1]
     pattern = likely_pattern(dict.fromkeys(reader.path for reader in readers))
     if pattern is None:
         return {}
@@ -107,5 +107,5 @@ def info(inputs: tuple[str, ...], as_json: bool, **options: Any) -> None:
         _describe_data(inputs, options, as_json)
         return
     for path in inputs:
-        thing = store.read(path, lazy=True)
+        thing = codec.read(path, lazy=True)
         echo_description(thing.parameters.get(RESULT, thing) if isinstance(thing, Record) else thing, path, as_json)

@@ -14,13 +14,13 @@ import numpy as np
 
 from ..base.errors import InputError, optional
 from ..base.files import PathLike
-from ..compression.compression import Compression
 from ..data.angles import TrigLike
+from ..data.features.featurizer import NAMED
+from ..data.opening import open
 from ..data.trajectories import Trajectories
 from ..engine.options import DEFAULT_CHECKPOINT
-from ..features.featurizer import NAMED
-from ..opening import open
-from ..results.result import load
+from ..engine.store.result import load
+from ..linear.compression import Compression
 
 _MOST_IN_RANGE = 2_000_000
 Decorator = Callable[[Any], Any]

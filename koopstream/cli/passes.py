@@ -7,10 +7,9 @@ import click
 
 from ..base.errors import InputError
 from ..base.ordering import natural_key
-from ..compression import compress as compressing
-from ..passes import featurize as featurizing
-from ..results.merge import merge_stores
-from ..results.result import record_of
+from ..engine.passes import featurize as featurizing
+from ..engine.store.merge import merge_stores
+from ..linear import compress as compressing
 from . import bases
 from . import options as flags
 from .estimators import load_moments
@@ -56,7 +55,7 @@ def accumulate(
             options["observables"] = observables
         data, weights = open_weighted(inputs, options)
         moments = bases.run_job(data, **weights, reweight=reweight, **options)
-    echo_description(record_of(moments), options["store"], as_json)
+    echo_description(moments.record, options["store"], as_json)
 
 
 @click.command()

@@ -9,9 +9,9 @@ import click
 from ..base.errors import InputError
 from ..base.files import output_path
 from ..data.trajectories import Trajectories
-from ..models.model import Model
-from ..report.presentation import presentation_of
-from ..results.result import Result, load
+from ..engine.model import Model
+from ..engine.store.result import Result, load
+from ..studies.report.presentation import presentation_of
 from . import options as flags
 from .estimators import FITTING_OPTIONS, fit_request, model_flags
 from .info import echo_description

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from ..report import write_report
-from ..results.result import load
+from ..engine.store.result import load
+from ..studies.report import write_report
 from . import options as flags
 
 

@@ -8,15 +8,15 @@ import click
 
 from ..base import files
 from ..base.errors import InputError, counted
-from ..data.trajectories import Trajectories, source_of
+from ..data.trajectories import Trajectories
 from ..engine.options import StreamOptions
+from ..engine.passes.starts import choose_starts
+from ..engine.store.result import Result, load
 from ..interop.start_files import HEADER, write_starts
-from ..passes.starts import choose_starts
-from ..report.presentation import presentation_of
-from ..report.tables import Table
-from ..results.result import Result, facts_of, load
-from ..studying.feature_sets import all_features, candidate_sets
-from ..studying.feature_stores import stored_features
+from ..studies.feature_sets import all_features, candidate_sets
+from ..studies.feature_stores import stored_features
+from ..studies.report.presentation import presentation_of
+from ..studies.report.tables import Table
 from . import options as flags
 from .weights import are_md_files
 
@@ -51,9 +51,9 @@ def starts(
     is_of_study = os.path.isdir(model)
     loaded = load(os.path.join(model, "counts.h5") if is_of_study else model)
     data = _opened(inputs, options, is_of_study)
-    if isinstance(loaded, Result) and facts_of(loaded).pooled and not source_of(data).facts().pooled:
+    if isinstance(loaded, Result) and loaded.facts.pooled and not data.source.facts().pooled:
         raise InputError(f"{model} is of several systems. Give the inputs and topologies of all, as for the study.")
-    folder = files.output_path(output, source_of(data).paths())
+    folder = files.output_path(output, data.source.paths())
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{output} already holds files. Choose a new folder for each round.")
     frames = (stored_features(data, model) if is_of_study else None) or data

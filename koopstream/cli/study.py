@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
-from .. import studying
 from ..base.errors import InputError
-from ..passes.setup import PerFrame
-from ..studying.result import study_summary
+from ..engine.passes.setup import PerFrame
+from ..studies.result import study_summary
+from ..studies.study import study as run_study
 from . import options as flags
 from .weights import are_md_files, frame_weight_flags, observables_flag, open_observables, open_weighted
 
@@ -53,7 +53,7 @@ def study(inputs: tuple[str, ...], output: str, scheduler: str | None, as_json: 
         observables, weights = open_observables(inputs, options), _weights(inputs, options)
         del options["compress"]
         data, given = flags.grouped(inputs, options.pop("join")), flags.given_input_options(options)
-        result = studying.study(data, output, weights=weights, observables=observables, **given, **options)
+        result = run_study(data, output, weights=weights, observables=observables, **given, **options)
     if as_json:
         flags.echo_json(study_summary(result))
     else:

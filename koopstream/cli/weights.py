@@ -10,13 +10,12 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..data.columns import ColumnsLike, find_columns
+from ..data.opening import open
+from ..data.opening.parts import place_of
+from ..data.opening.paths import files_of, holds_atoms
 from ..data.trajectories import Trajectories
-from ..opening import open
-from ..opening.parts import place_of
-from ..opening.paths import files_of
-from ..opening.peeking import holds_atoms
-from ..passes.bias import bias_weights
-from ..passes.setup import PerFrame
+from ..engine.passes.bias import bias_weights
+from ..engine.passes.setup import PerFrame
 from .options import column_list, compressed, grouped, open_inputs, together
 
 

@@ -10,10 +10,9 @@ from ..base.errors import InputError, listing, warn
 from ..base.options import check_number
 from .columns import ColumnsLike, find_columns
 from .functions import Builtin
+from .sources import Source, Stored
 from .spans import offsets
-from .views.mapped import Mapped
-from .views.source import Source
-from .views.stored import Stored
+from .views import Mapped
 
 # True for the columns that the file marks as periodic; or some columns; or the period of each.
 TrigLike: TypeAlias = bool | ColumnsLike | Mapping[str | int, float | None]

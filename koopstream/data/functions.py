@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
 from ..base.facts import NO_FACTS, Facts
-from ..formats.reader import Reader
+from ..io.reader import Reader
 
 _VALUES_PER_FLIP = 50_000
 

@@ -4,15 +4,15 @@ from contextlib import closing
 
 import numpy as np
 
-from ..formats.handles import files_kept_open
+from ..io.handles import files_kept_open
+from .sources import WORTH_A_SEEK
 from .spans import Spans, spans_at, whole_spans
-from .trajectories import Trajectories, source_of
-from .views.source import WORTH_A_SEEK
+from .trajectories import Trajectories
 
 
 def sample_frames(data: Trajectories, count: int, seed: int = 0) -> np.ndarray:
     """Return up to `count` frames, one at random from each of as many equal stretches of the data."""
-    source = source_of(data)
+    source = data.source
     total = int(source.lengths.sum())
     if total <= count:
         return np.concatenate(data.load())

@@ -9,12 +9,10 @@ import numpy as np
 
 from ..base.errors import listing, warn
 from ..base.facts import Facts
-from ..formats.reader import Reader
+from ..io.reader import Reader
 from .angles import periods_of
-from .views.mapped import Mapped
-from .views.selected import Selected
-from .views.source import Source
-from .views.stored import Stored
+from .sources import Source, Stored
+from .views import Mapped, Selected
 
 # What PLUMED's biases and Colvars's restraints write beside the variables.
 _BIAS = re.compile(

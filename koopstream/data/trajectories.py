@@ -16,15 +16,13 @@ from ..base.errors import InputError, counted, listing
 from ..base.files import PathLike
 from ..base.options import check_integer
 from ..base.progress import progress_bar
-from ..formats.handles import files_kept_open
-from ..formats.reader import Clock, Reader
+from ..io.handles import files_kept_open
+from ..io.reader import Clock, Reader
 from .functions import Builtin, FunctionOfFrames
+from .sources import Source
 from .spans import Spans
-from .views.as_reader import ViewReader
-from .views.delayed import Delayed
-from .views.mapped import Mapped
-from .views.source import Source
-from .views.strided import Strided
+from .view_reader import ViewReader
+from .views import Delayed, Mapped, Strided
 from .writing import filling, put_frames, sink_for
 
 
@@ -50,39 +48,39 @@ class Trajectories(Described):
     (2, [4, 3], array([2., 3.]))
     """
 
-    _source: Source
+    source: Source
     dt: float | None = None
     unit: str | None = None
-    _notes: tuple[str, ...] = ()  # the warnings given when it was opened
+    notes: tuple[str, ...] = ()  # the warnings given when it was opened
 
     def __len__(self) -> int:
         """Return the number of trajectories."""
-        return len(self._source.lengths)
+        return len(self.source.lengths)
 
     @property
     def lengths(self) -> list[int]:
         """The number of frames in each trajectory, after skip and stride."""
-        return self._source.lengths.tolist()
+        return self.source.lengths.tolist()
 
     @property
     def names(self) -> list[str]:
         """The file, dataset or array of each trajectory."""
-        return [reader.name for reader in self._source.readers]
+        return [reader.name for reader in self.source.readers]
 
     @property
     def n_features(self) -> int:
         """The number of values in a frame."""
-        return self._source.width
+        return self.source.width
 
     @property
     def feature_names(self) -> list[str]:
         """The name of each feature, as `columns=` takes them."""
-        return list(self._source.feature_names)
+        return list(self.source.feature_names)
 
     @property
     def systems(self) -> dict[str, Trajectories]:
         """The runs of each system, such as a wild type and its mutants, by the names that `open` gave them."""
-        return {name: self[runs] for name, runs in runs_by_system(self).items()}
+        return {name: self[runs] for name, runs in self.runs_by_system().items()}
 
     @overload
     def __getitem__(self, index: int) -> Trajectory: ...
@@ -94,7 +92,7 @@ class Trajectories(Described):
             return Trajectory(self, range(len(self))[index])
         if not len(chosen := np.arange(len(self))[index]):
             raise InputError(f"That index selects none of the {counted(len(self), 'trajectory')}.")
-        return replace(self, _source=self._source.subset(chosen))
+        return replace(self, source=self.source.subset(chosen))
 
     def __iter__(self) -> Iterator[Trajectory]:
         """Go through the trajectories, each as a `Trajectory`."""
@@ -121,7 +119,7 @@ class Trajectories(Described):
         >>> ks.open(np.arange(3.0)).map(lambda frames: frames**2).load()[0].ravel()
         array([0., 1., 4.])
         """
-        return replace(self, _source=Mapped(self._source, function))
+        return replace(self, source=Mapped(self.source, function))
 
     def delay(self, n: int) -> Trajectories:
         """Put consecutive frames side by side: a delay embedding.
@@ -136,7 +134,7 @@ class Trajectories(Described):
         Trajectories
             A view with `n` + 1 times the features, and `n` frames fewer in each trajectory.
         """
-        return replace(self, _source=Delayed(self._source, n)) if check_integer("delay", n, 0) else self
+        return replace(self, source=Delayed(self.source, n)) if check_integer("delay", n, 0) else self
 
     def load(self) -> list[np.ndarray]:
         """Read everything into memory.
@@ -146,9 +144,9 @@ class Trajectories(Described):
         list of ndarray, each of shape (frames, features)
             One for each trajectory.
         """
-        lengths = self._source.lengths
-        out, row = np.empty((lengths.sum(), self.n_features), self._source.dtype), 0
-        with closing(self._source.blocks()) as blocks:
+        lengths = self.source.lengths
+        out, row = np.empty((lengths.sum(), self.n_features), self.source.dtype), 0
+        with closing(self.source.blocks()) as blocks:
             for _, frames in blocks:
                 out[row : row + len(frames)] = frames
                 row += len(frames)
@@ -174,12 +172,12 @@ class Trajectories(Described):
         pathlib.Path
             What was written.
         """
-        total = int(self._source.lengths.sum())
-        sink = sink_for(path, self._source, view_clock(self) if self.dt else None, in_order=True)
+        total = int(self.source.lengths.sum())
+        sink = sink_for(path, self.source, self.clock if self.dt else None, in_order=True)
         with (
             filling(sink, overwrite),
             progress_bar("Writing", total, progress) as advance,
-            closing(self._source.blocks(threads)) as blocks,
+            closing(self.source.blocks(threads)) as blocks,
         ):
             sink.create()
             for spans, frames in blocks:
@@ -188,21 +186,44 @@ class Trajectories(Described):
         return sink.target
 
     def _description(self) -> dict[str, str]:
-        lengths = self._source.lengths
+        lengths = self.source.lengths
         spread = f"{lengths.min():,} to {lengths.max():,} each" if len(set(self.lengths)) > 1 else ""
         facts = {
             "trajectories": f"{len(self):,} ({listing(self.names, 3)})",
             "frames": f"{lengths.sum():,}" + (f" ({spread})" if spread else ""),
             "features": f"{self.n_features:,} ({listing(self.feature_names)})",
-            "frame spacing": spacing_text(self._source.spacing, self.dt, self.unit),
+            "frame spacing": spacing_text(self.source.spacing, self.dt, self.unit),
         }
-        for layer in self._source.layers():
+        for layer in self.source.layers():
             if isinstance(layer, Mapped) and isinstance(layer.function, Builtin):
                 facts |= layer.function._description()
-        if self._source.facts().pooled:
-            sizes = [f"{name} ({counted(len(runs), 'run')})" for name, runs in runs_by_system(self).items()]
+        if self.source.facts().pooled:
+            sizes = [f"{name} ({counted(len(runs), 'run')})" for name, runs in self.runs_by_system().items()]
             facts["systems"] = f"{len(sizes):,}: {listing(sizes)}"
         return facts
+
+    # What follows is for the passes, and is left out of the reference.
+
+    @property
+    def clock(self) -> Clock:
+        """The time between the frames of this view; without a `dt`, in stored frames."""
+        return Clock(self.source.spacing * (self.dt or 1.0), self.unit)
+
+    def with_source(self, source: Source) -> Trajectories:
+        """Return another view with the same clock and warnings."""
+        return replace(self, source=source)
+
+    def runs_by_system(self) -> dict[str, list[int]]:
+        """Return the numbers of each system's runs, in order of first appearance."""
+        names: dict[tuple[str, ...], str] = {}
+        found: dict[str, list[int]] = {}
+        for run, reader in enumerate(self.source.readers):
+            facts = reader.facts
+            if facts.systems not in names:
+                name = " and ".join(facts.system_names) or "system"
+                names[facts.systems] = f"{name} {len(names) + 1}" if name in found else name
+            found.setdefault(names[facts.systems], []).append(run)
+        return found
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -214,7 +235,7 @@ class Trajectory:
 
     def __len__(self) -> int:
         """Return the number of frames."""
-        return int(self._data._source.lengths[self._index])
+        return int(self._data.source.lengths[self._index])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -224,7 +245,7 @@ class Trajectory:
     def __getitem__(self, index: Any) -> np.ndarray:
         """Read some frames, or some columns of them, by NumPy's indexing."""
         rows, columns = index if isinstance(index, tuple) else (index, slice(None))
-        source = self._data._source
+        source = self._data.source
         if isinstance(rows, slice) and (wanted := range(len(self))[rows]).step > 0:
             view = Strided(source, wanted.start, wanted.step)
             with files_kept_open:
@@ -246,44 +267,9 @@ class Trajectory:
         Reader
             A source of its frames, with its clock.
         """
-        reader = ViewReader(self._data._source, self._index)
-        reader.clock = view_clock(self._data) if self._data.dt or reader.source.spacing > 1 else None
+        reader = ViewReader(self._data.source, self._index)
+        reader.clock = self._data.clock if self._data.dt or reader.source.spacing > 1 else None
         return reader
 
     def __repr__(self) -> str:
-        return f"<Trajectory {self._data._source.readers[self._index].name}: {counted(len(self), 'frame')}>"
-
-
-# What follows is for the other rooms. As functions, they stay out of the users' interface.
-
-
-def source_of(data: Trajectories) -> Source:
-    return data._source
-
-
-def with_source(data: Trajectories, source: Source) -> Trajectories:
-    """Return another view with the clock and the warnings of `data`."""
-    return replace(data, _source=source)
-
-
-def notes_of(data: Trajectories) -> tuple[str, ...]:
-    """Return the warnings that were given when the data was opened."""
-    return data._notes
-
-
-def view_clock(data: Trajectories) -> Clock:
-    """Return the time between the frames of a view; without a `dt`, in stored frames."""
-    return Clock(data._source.spacing * (data.dt or 1.0), data.unit)
-
-
-def runs_by_system(data: Trajectories) -> dict[str, list[int]]:
-    """Return the numbers of each system's runs, in order of first appearance."""
-    names: dict[tuple[str, ...], str] = {}
-    found: dict[str, list[int]] = {}
-    for run, reader in enumerate(data._source.readers):
-        facts = reader.facts
-        if facts.systems not in names:
-            name = " and ".join(facts.system_names) or "system"
-            names[facts.systems] = f"{name} {len(names) + 1}" if name in found else name
-        found.setdefault(names[facts.systems], []).append(run)
-    return found
+        return f"<Trajectory {self._data.source.readers[self._index].name}: {counted(len(self), 'frame')}>"

@@ -7,14 +7,13 @@ import numpy as np
 
 from ..base import files
 from ..base.errors import InputError
-from ..formats.arrays.labels import Labels, warn_of_lost_lineages
-from ..formats.arrays.sinks import MISSING_STEP, SINKS, Sink
-from ..formats.arrays.text_sink import TEXT_SUFFIXES, TextSink
-from ..formats.arrays.zarr_arrays import is_zarr_folder
-from ..formats.reader import Clock
+from ..io.arrays.labels import Labels, warn_of_lost_lineages
+from ..io.arrays.sinks import MISSING_STEP, SINKS, TEXT_SUFFIXES, Sink, TextSink
+from ..io.arrays.zarr_arrays import is_zarr_folder
+from ..io.reader import Clock
 from .angles import periods_of
+from .sources import Source, as_steps
 from .spans import Spans
-from .views.source import Source, as_steps
 
 
 class OffTheGrid(InputError):

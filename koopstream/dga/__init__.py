@@ -14,7 +14,7 @@ from .quantities import (
     solve_adjoint,
     stationary,
 )
-from .shapes import Ball, Box, Range
+from .regions import Ball, Box, Range
 from .steps import mean_squared_step
 
 __all__ = [

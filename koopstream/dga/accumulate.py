@@ -4,37 +4,145 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Unpack
+from numbers import Real
+from typing import Unpack, cast
+
+import numpy as np
 
 from ..base.errors import InputError, collecting_warnings, listing, warn
-from ..base.options import check_integer, check_lag_list
+from ..base.options import check_choice, check_integer, check_lag_list
 from ..base.storable import is_storable
-from ..basis.diffusion import DiffusionMap
-from ..basis.function import check_features
 from ..data.functions import FunctionOfFrames
-from ..data.trajectories import Trajectories, source_of
-from ..data.views.delayed import Central
-from ..data.views.mapped import Mapped
-from ..data.views.source import Source
+from ..data.opening import as_trajectories
+from ..data.opening.inputs import DataLike
+from ..data.sources import Source
+from ..data.trajectories import Trajectories
+from ..data.views import Central, Mapped
 from ..engine.analysis import Analysis, Parameters
+from ..engine.basis.diffusion import DiffusionMap
+from ..engine.basis.function import check_features
+from ..engine.basis.states import States
 from ..engine.job import Job
 from ..engine.options import RunOptions, storing_run
+from ..engine.passes.setup import PerFrame, check_lags
+from ..engine.passes.weights import warn_of_recycling, weight_sources
+from ..engine.resampling.second_pass import job_of
 from ..engine.runner import execute
-from ..formats.handles import files_kept_open
-from ..opening import as_trajectories
-from ..opening.inputs import DataLike
-from ..passes.setup import PerFrame, check_lags
-from ..passes.weights import warn_of_recycling, weight_sources
-from ..resampling.second_pass import job_of
-from ..results.record import IS_BORROWED, SOURCE, Record
-from ..results.result import like, record_of, stored_lag, terms_of
-from ..results.settings import PATH_WEIGHTS
-from ..results.terms import term_digest
-from .arguments import make_setup
-from .moments import DgaMoments, never_visited, require_dga, setup_of
+from ..engine.store.record import IS_BORROWED, SOURCE, Record
+from ..engine.store.result import stored_lag
+from ..engine.store.settings import PATH_WEIGHTS
+from ..engine.store.terms import term_digest
+from ..io.handles import files_kept_open
+from .moments import DgaMoments, never_visited, require_dga
 from .quantities import estimates
-from .setup import Setup, sees_delays
+from .setup import QUANTITIES, Constant, Setup, domain_basis_role, sees_delays
 from .sums import DgaReduction
+
+
+def make_setup(
+    data: Trajectories,
+    basis: FunctionOfFrames,
+    given: Mapping[str, FunctionOfFrames | float],
+    wanted: str | Sequence[str] | None,
+    delay: int,
+    memory_terms: int = 0,
+) -> Setup:
+    """Try the functions on the data, and settle the quantities. `given` has all but the basis, by role."""
+    embedded = data.delay(delay)
+    layers = {"basis": Mapped(embedded.source, basis, "basis")}
+    for role, argument in given.items():
+        if isinstance(argument, str) and role in ("A", "B", "domain"):
+            raise InputError(f"{role} takes a region, not text. Write it as in koopstream.dga.Range('psi', low=2).")
+        function = Constant(float(argument)) if isinstance(argument, Real) else cast(FunctionOfFrames, argument)
+        layers[role] = Mapped((embedded if sees_delays(role) else data).source, function, role)
+    indicator = _is_indicator(basis, layers["basis"])
+    for role in set(layers) - {"basis", "observables"}:
+        _check_one_column(role, layers[role])
+
+    setup = Setup(
+        roles=tuple(layers),
+        functions={role: layer.function for role, layer in layers.items()},
+        quantities=_quantities(wanted, set(given)),
+        indicator=indicator,
+        delay=delay,
+        feature_names=tuple(embedded.feature_names),
+        memory_terms=memory_terms,
+    )
+    if memory_terms and "autocorrelation_time" in setup.quantities:
+        raise InputError("Autocorrelation times have no memory. Leave out observables= or memory_terms=.")
+    return _on_each_domain(setup, basis) if isinstance(basis, DiffusionMap) else setup
+
+
+def _is_indicator(basis: FunctionOfFrames, layer: Mapped) -> bool:
+    """Tell whether the basis gives labels of states, and warn if it seems to give them as floats."""
+    if isinstance(basis, States):
+        return True
+    if isinstance(basis, DiffusionMap) or layer.width != 1:
+        return False
+    if layer.dtype.kind == "f":
+        seen = np.unique(layer.sample())
+        if len(seen) > 1 and not (seen % 1).any():
+            warn(
+                "The basis is one column of whole numbers, taken as one function. "
+                "If they label states, return integers."
+            )
+    return layer.dtype.kind in "iu"
+
+
+def _check_one_column(role: str, layer: Mapped) -> None:
+    is_state = role in ("A", "B", "domain")
+    if layer.width != 1 or (is_state and not np.isin(layer.sample(), (0, 1)).all()):
+        kind = "boolean" if is_state else "number"
+        raise InputError(f"{role} must give one {kind} for each frame; it gives {layer.width} of {layer.dtype}.")
+
+
+def _quantities(wanted: str | Sequence[str] | None, roles: set[str]) -> tuple[str, ...]:
+    """Return the wanted quantities and those that they rest on. By default, all that the roles allow."""
+    allowed = {name for name, needs in QUANTITIES.items() if roles.issuperset(needs.roles)}
+    if "B" in roles:  # either state serves as a target
+        allowed.add("mfpt")
+    if wanted is None:
+        names = allowed
+    else:
+        listed = [wanted] if isinstance(wanted, str) else wanted
+        names = {check_choice("A quantity", name, QUANTITIES) for name in listed}
+
+    if refused := names - allowed:
+        name = min(refused)
+        options = " and ".join(f"{role}=" for role in QUANTITIES[name].roles if role not in roles)
+        raise InputError(f"The quantity {name} needs {options}.")
+    if not names:
+        raise InputError("quantities is empty. Name at least one.")
+    if roles & {"source", "boundary"} and "domain" not in roles:
+        raise InputError("source= and boundary= need domain=.")
+
+    needed = set(names)
+    for name in names:
+        needed.update(QUANTITIES[name].quantities)
+    return tuple(name for name in QUANTITIES if name in needed)
+
+
+def _on_each_domain(setup: Setup, basis: DiffusionMap) -> Setup:
+    """Replace a diffusion map by the basis and guess that it makes for each problem."""
+    _, landmarks = basis.kernel_and_landmarks
+    if landmarks.shape[1] != len(setup.feature_names):
+        raise InputError(
+            f"The diffusion map was fitted on {landmarks.shape[1]} features, "
+            f"and the basis sees {len(setup.feature_names)}. "
+            "Fit it on the same data; with delay=n, on data.delay(n)."
+        )
+    problems = [*setup.forward, *setup.backward]
+    if "stationary" in setup.quantities:
+        problems.append("whole")
+
+    values = setup.on(landmarks)
+    functions = {role: function for role, function in setup.functions.items() if role != "basis"}
+    for problem in problems:
+        posed = "committor" if problem == "backward" else problem  # the two share a basis and a guess
+        boundary = None if problem == "whole" else values.boundary(posed)
+        sourced = bool(values.source(posed).any())
+        functions[domain_basis_role(problem)] = basis.on_domain(values.inside(posed), boundary, sourced)
+    return replace(setup, roles=tuple(functions), functions=functions)
 
 
 def accumulate(
@@ -146,16 +254,16 @@ def dga_sources(
     """Return the data as the basis sees it, and a source for each function. `others` have the lengths of `data`."""
     embedded = data.delay(setup.delay)
     check_features(embedded.feature_names, setup.feature_names, "This DGA job")
-    centre = source_of(embedded)
+    centre = embedded.source
     extras = dict(others)
     if setup.delay:
         if PATH_WEIGHTS in others:
             raise InputError("path_weights do not go with delay=, whose frames reach beyond the path. Drop one.")
-        centre = Central(source_of(data), setup.delay)
+        centre = Central(data.source, setup.delay)
         centred = {role: Central(source, setup.delay) for role, source in extras.items()}
         extras = {"centre": centre, **centred}
     for role in setup.roles:
-        frames = source_of(embedded) if sees_delays(role) else centre
+        frames = embedded.source if sees_delays(role) else centre
         extras[role] = Mapped(frames, setup.functions[role], role)
     return embedded, extras
 
@@ -223,12 +331,12 @@ def _dga_job(
 
 @job_of.register(DgaMoments)
 def _job_of(moments: DgaMoments, data: Trajectories, weights: Mapping[str, Source], lags: Sequence[int]) -> Job:
-    return _dga_job(data, setup_of(moments).complete(), lags, weights, None)
+    return _dga_job(data, moments.setup.complete(), lags, weights, None)
 
 
 def _check_same_functions(reweight: DgaMoments, job: Job) -> None:
     """Refuse moments that differ from the job in more than their lags, quantities and kind of basis."""
-    theirs, ours = record_of(reweight).identity, job.identity.settings
+    theirs, ours = reweight.record.identity, job.identity.settings
     free = {name: ours.of_analysis[name] for name in ("quantities", "indicator")}
     settings = replace(theirs.settings, lags=ours.lags, of_analysis={**theirs.settings.of_analysis, **free})
     differences = replace(theirs, settings=settings).differences(job.identity)
@@ -258,13 +366,13 @@ def _borrowed(other: DgaMoments, setup: Setup, lags: Sequence[int]) -> Parameter
     needed = {"stationary", "committor"} if "rate" in setup.quantities else {"stationary"}
     if missing := sorted(needed - set(other.quantities)):
         raise InputError(f"The moments given as reweight= lack {listing(missing)}. Add that to their quantities=.")
-    if "autocorrelation_time" in setup.quantities and "observables" not in setup_of(other).roles:
+    if "autocorrelation_time" in setup.quantities and "observables" not in other.setup.roles:
         raise InputError(
             "The moments given as reweight= lack observables, whose means autocorrelation_time needs. "
             "Make them with the same observables=."
         )
     # Their sums under our setup, so that what is solved is what our quantities need.
-    lender = like(other, record_of(other), terms_of(other))
-    lender._setup = setup
+    lender = other.with_record(other.record, other.terms)
+    lender.setup = setup
     stored_lags = [stored_lag(other, lag) for lag in lags]
     return {**_parameters(lender, stored_lags), IS_BORROWED: True}

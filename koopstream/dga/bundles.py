@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.storable import stored
-from ..moments.sparse_sums import SparseSums
+from ..engine.sparse_sums import SparseSums
 
 
 @stored("bundle")

@@ -9,11 +9,10 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.machine import in_order, thread_count
+from ..data.opening import as_trajectories
+from ..data.opening.inputs import DataLike
 from ..data.spans import Spans, whole_spans
-from ..data.trajectories import source_of, view_clock
-from ..formats.handles import files_kept_open
-from ..opening import as_trajectories
-from ..opening.inputs import DataLike
+from ..io.handles import files_kept_open
 from .functions import Solution
 from .windows import next_stops
 
@@ -63,14 +62,14 @@ def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> f
     if not isinstance(solution, Solution) or solution.problem not in ("committor", "mfpt_A", "mfpt_B"):
         raise InputError("cost takes the function from dga.committor or dga.mfpt.")
     data = as_trajectories(data)
-    if source_of(data).branching:
+    if data.source.branching:
         raise InputError("cost needs long trajectories, and this is a weighted ensemble. Use dga.mean_squared_step.")
     if solution.problem != "committor" and tuple(solution.clock) != (data.dt is not None, data.unit):
         raise InputError(
             "The passage time and this data count time in unlike units. Open both with the same dt and unit."
         )
-    source = source_of(solution(data)).inner  # the frames as the solution sees them, with any delay
-    time_step = view_clock(data).dt
+    source = solution(data).source.inner  # the frames as the solution sees them, with any delay
+    time_step = data.clock.dt
     problem = solution.problem
 
     def read(span: Spans) -> _Block:

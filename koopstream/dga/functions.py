@@ -9,10 +9,9 @@ import numpy as np
 
 from ..base.errors import warn
 from ..base.storable import stored
-from ..basis.affine import centred_product
-from ..basis.diffusion import Extension
-from ..basis.function import FrameFunction
 from ..data.trajectories import Trajectories
+from ..engine.basis.diffusion import Extension
+from ..engine.basis.function import FrameFunction, centred_product
 from .setup import Setup, Values
 
 # Clipping is worth a warning if it moves more than this share of enough frames in the domain.

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..base.errors import InputError, counted, listing, warn
+from ..engine.pair_moments import PairMoments
+from ..engine.sparse_sums import SparseSums
+from ..engine.whitening import Regression, whiten
 from ..markov import chains
-from ..moments.pairs import PairMoments
-from ..moments.sparse_sums import SparseSums
-from ..moments.whitening import Regression, whiten
 from .bundles import Bundle, DriftColumns, ObservableColumns, StateColumns
 from .functions import look_up
 from .setup import BACKWARD_PROBLEMS, clusters_of

@@ -2,17 +2,108 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ..base.errors import counted
 from ..base.storable import stored
-from ..basis.affine import centred_product
-from ..basis.states import KMeans, States, signature
-from .network import Network
+from ..engine.basis.function import centred_product
+from ..engine.basis.states import KMeans, States, signature
+from .sample import Sample
 
+_WIDTHS = (8, 32, 16, 1)  # the first layer is linear: it picks the directions that the rest may use
+_BATCH = 256
+_STEPS = 2500
+_LEARNING_RATE = 0.02
 _FEATURES_SHOWN = 4
 _FRAMES_AT_ONCE = 4096
+
+
+@stored("committor_network")
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Layers of tanh units, and a last unit that gives a number between 0 and 1."""
+
+    matrices: tuple[np.ndarray, ...]
+    biases: tuple[np.ndarray, ...]
+
+    def layers(self, inputs: np.ndarray) -> list[np.ndarray]:
+        layers = [inputs]
+        for matrix, bias in zip(self.matrices, self.biases, strict=True):
+            layers.append(np.tanh(layers[-1] @ matrix + bias))
+        return layers
+
+    def committor(self, inputs: np.ndarray) -> np.ndarray:
+        return (1 + self.layers(inputs)[-1][:, 0]) / 2
+
+    def backward(self, layers: list[np.ndarray], by_committor: np.ndarray) -> list[np.ndarray]:
+        """Carry a derivative back: to the inputs, and then to the argument of each layer's tanh."""
+        derivatives, by_layer = [], by_committor[:, None] / 2
+        for matrix, layer in zip(reversed(self.matrices), reversed(layers), strict=False):
+            derivatives.append(by_layer * (1 - layer * layer))
+            by_layer = derivatives[-1] @ matrix.T
+        return [by_layer, *reversed(derivatives)]
+
+    def gradients(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the committor's gradient at each input."""
+        return self.backward(self.layers(inputs), np.ones(len(inputs), inputs.dtype))[0]
+
+
+def _views(flat: np.ndarray, n_features: int) -> tuple[np.ndarray, np.ndarray, Network]:
+    """Cut one array of all the parameters into each feature's gate, the directions and the layers."""
+    shapes = [(n_features, 1), (n_features, _WIDTHS[0]), *pairwise(_WIDTHS), *((1, width) for width in _WIDTHS[1:])]
+    cuts = np.cumsum([rows * columns for rows, columns in shapes])
+    gates, directions, *rest = (part.reshape(shape) for part, shape in zip(np.split(flat, cuts), shapes, strict=False))
+    return gates, directions, Network(tuple(rest[: len(rest) // 2]), tuple(rest[len(rest) // 2 :]))
+
+
+def fit_network(sample: Sample, penalty: float, seed: int) -> tuple[np.ndarray, Network]:
+    """Return a projection of the features, which should have unit variance, and a network on what it gives.
+
+    Adam minimises the logarithm of the mean squared step, plus `penalty` / 2 times the squared parameters. The
+    projection is a product of gates and directions, so that the penalty favours few features and few directions.
+    """
+    random, n_features = np.random.default_rng(seed), sample.starts.shape[1]
+    size = n_features * (1 + _WIDTHS[0]) + sum((rows + 1) * columns for rows, columns in pairwise(_WIDTHS))
+    parameters, gradient, mean, square = np.zeros((4, size), np.float32)
+    gates, directions, network = _views(parameters, n_features)
+    by_gates, by_directions, by_network = _views(gradient, n_features)
+    gates[:] = min(1, (20 / n_features) ** 0.5)
+    directions[:] = random.normal(0, 0.3 / np.sqrt(n_features), directions.shape)
+    for matrix, bias in zip(network.matrices, network.biases, strict=True):
+        matrix[:] = random.normal(0, 1 / np.sqrt(len(matrix)), matrix.shape)
+        bias[:] = random.normal(0, 0.3, bias.shape)
+
+    # Half of each weight goes into the chance of being drawn, so that light windows are seen and heavy ones often.
+    roots = np.sqrt(sample.step_weights / sample.step_weights.max())
+    batches = random.choice(len(roots), (_STEPS, _BATCH), p=roots / roots.sum())
+    roots, outcomes, stopped = roots.astype(np.float32), sample.outcomes.astype(np.float32), sample.stopped
+    typical_loss = 0.0
+    for step, rows in enumerate(batches, 1):
+        frames = np.concatenate([sample.starts[rows], sample.ends[rows]])
+        layers = network.layers(frames @ (gates * directions))
+        at_starts, at_ends = (1 + layers[-1].reshape(2, -1)) / 2
+        steps = np.where(stopped[rows], outcomes[rows], at_ends) - at_starts
+        pulls = roots[rows] * steps
+        typical_loss += (float(pulls @ steps) - typical_loss) / min(step, 50)
+        pulls *= 2 / max(typical_loss, 1e-12)
+
+        by_inputs, *by_layers = network.backward(layers, np.concatenate([-pulls, pulls * ~stopped[rows]]))
+        for index, by_layer in enumerate(by_layers):
+            by_network.matrices[index][:] = layers[index].T @ by_layer
+            by_network.biases[index][:] = by_layer.sum(axis=0)
+        by_projection = frames.T @ by_inputs
+        by_directions[:] = by_projection * gates
+        by_gates[:] = (by_projection * directions).sum(axis=1, keepdims=True)
+        gradient += penalty * parameters
+
+        mean += 0.1 * (gradient - mean)
+        square += (gradient * gradient - square) / min(step, 200)
+        parameters -= _LEARNING_RATE * (1 - step / _STEPS) * mean / (np.sqrt(square) + 1e-8)
+        parameters[np.abs(parameters) < 1e-6] = 1e-6  # or unused ones decay to subnormal numbers, which are slow
+    matrices, biases = (tuple(array.astype(float) for array in part) for part in (network.matrices, network.biases))
+    return (gates * directions).astype(float), Network(matrices, biases)
 
 
 @stored("learned_states")

@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from ..base.errors import InputError
+from ..engine.pair_moments import PairMoments
+from ..engine.sparse_sums import SparseSums
+from ..engine.whitening import Regression, whiten
 from ..markov import chains
-from ..moments.pairs import PairMoments
-from ..moments.sparse_sums import SparseSums
-from ..moments.whitening import Regression, whiten
 from .bundles import Bundle, DriftColumns, StateColumns
 
 if TYPE_CHECKING:

@@ -7,13 +7,13 @@ import numpy as np
 
 from ..base.errors import InputError, listing
 from ..data.functions import FunctionOfFrames, agree
-from ..data.views.mapped import Mapped
-from ..data.views.stored import Stored
+from ..data.sources import Stored
+from ..data.views import Mapped
 from ..engine.identity import made_up_outputs
-from ..formats.arrays.memory import ArrayReader
-from ..models.checks import check_weights
-from ..results.record import SAME_OUTPUT, Record
-from ..results.result import Result, facts_of, like, stored_lag, term_of
+from ..engine.model import check_weights
+from ..engine.store.record import SAME_OUTPUT, Record
+from ..engine.store.result import Result, stored_lag
+from ..io.arrays.memory import ArrayReader
 from .setup import QUANTITIES, Setup
 
 _TIMES = ("mfpt", "rate", "autocorrelation_time")
@@ -31,23 +31,23 @@ class DgaMoments(Result):
 
     def __init__(self, record: Record, setup: Setup | None = None) -> None:
         super().__init__(record)
-        self._setup: Setup = setup or record.attachments["setup"]
+        self.setup: Setup = setup or record.attachments["setup"]
 
     @property
     def quantities(self) -> list[str]:
         """The names of the functions of `koopstream.dga` that these sums can answer."""
-        return list(self._setup.quantities)
+        return list(self.setup.quantities)
 
     @property
     def basis(self) -> FunctionOfFrames | None:
         """The basis, unless it was a function of your own and these moments were loaded."""
-        return self._record.attachments.get("basis") or self._setup.functions.get("basis")
+        return self.record.attachments.get("basis") or self.setup.functions.get("basis")
 
     @property
     def n_transitions(self) -> tuple[int, int] | None:
         """How often the runs went all the way from A to B, and from B to A; None where that was not counted."""
-        counted = self._terms.get(f"transitions/{self.lags[0]}")
-        if counted is None or counted.n_frames != self._record.ledger.n_frames:  # an older store may have grown
+        counted = self.terms.get(f"transitions/{self.lags[0]}")
+        if counted is None or counted.n_frames != self.record.ledger.n_frames:  # an older store may have grown
             return None
         return counted.a_to_b, counted.b_to_a
 
@@ -66,13 +66,13 @@ class DgaMoments(Result):
             The same sums, whose solutions can be called on frames.
         """
         bound = {role: self._recognised(role, function) for role, function in functions.items()}
-        twin = like(self, self._record, self._terms)
-        twin._setup = replace(self._setup, functions={**self._setup.functions, **bound})
+        twin = self.with_record(self.record, self.terms)
+        twin.setup = replace(self.setup, functions={**self.setup.functions, **bound})
         return twin
 
     def _recognised(self, role: str, function: FunctionOfFrames) -> FunctionOfFrames:
         """Bind a function to the features, and check on made-up frames that it is the one that was used."""
-        setup = self._setup
+        setup = self.setup
         if role not in setup.roles:
             raise InputError(f"These moments were made without {role}=. Their functions are {listing(setup.roles)}.")
         width = len(setup.feature_names)
@@ -81,7 +81,7 @@ class DgaMoments(Result):
         reader = ArrayReader(np.zeros((0, width)), "frames")
         reader.column_names = setup.feature_names[:width]
         layer = Mapped(Stored([reader]), function, role)
-        for then, now in zip(self._record.identity.functions[role], made_up_outputs(layer), strict=True):
+        for then, now in zip(self.record.identity.functions[role], made_up_outputs(layer), strict=True):
             if then is not None and now is not None and not agree(then, now, SAME_OUTPUT):
                 raise InputError(
                     f"The function given as {role}= is not the one that these moments were made with: "
@@ -91,19 +91,19 @@ class DgaMoments(Result):
 
     def _require(self, quantity: str, lag: int | None, states: str = "") -> int:
         """Check that a quantity was accumulated and that its states were visited, and return the lag."""
-        if quantity not in self._setup.quantities:
+        if quantity not in self.setup.quantities:
             raise InputError(
                 f"{quantity} was not accumulated; these moments have {self._listed_quantities()}. "
                 "Add it to quantities=."
             )
-        visits = term_of(self, "visits", lag)
+        visits = self.term("visits", lag)
         for state in states:
-            if state not in self._setup.roles:
+            if state not in self.setup.roles:
                 raise InputError(f"These moments have no state {state}. Accumulate with {state}=.")
             if not visits[state]:
                 raise InputError(never_visited(state, visits["frames"]))
         if quantity in _TIMES:
-            facts = facts_of(self)
+            facts = self.facts
             if quantity == "rate" and facts.cut_at_target:
                 raise InputError(
                     "There is no rate: the frames do not show how recycled walkers reach the target and start again. "
@@ -121,10 +121,10 @@ class DgaMoments(Result):
         return "DGA moments"
 
     def _description(self) -> dict[str, str]:
-        visits = self._terms.get(f"visits/{self.lags[0]}")
+        visits = self.terms.get(f"visits/{self.lags[0]}")
         facts = {"quantities": self._listed_quantities()}
         for state in "AB":
-            if visits and state in self._setup.roles:
+            if visits and state in self.setup.roles:
                 facts[f"frames in {state}"] = f"{visits[state]:,}"
         if (transitions := self.n_transitions) is not None:
             facts["transitions"] = "{:,} from A to B, {:,} back".format(*transitions)
@@ -142,7 +142,3 @@ def require_dga(moments: object) -> DgaMoments:
     if not isinstance(moments, DgaMoments):
         raise InputError(f"This takes the moments from koopstream.dga.accumulate; got {type(moments).__name__}.")
     return moments
-
-
-def setup_of(moments: DgaMoments) -> Setup:
-    return moments._setup

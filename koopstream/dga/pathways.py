@@ -10,22 +10,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
-from ..data.trajectories import source_of
+from ..data.opening import as_trajectories
+from ..data.opening.inputs import DataLike
 from ..engine.batch import Batch
 from ..engine.options import StreamOptions
-from ..opening import as_trajectories
-from ..opening.inputs import DataLike
-from ..passes.setup import PerFrame
-from ..passes.surfaces import bin_edges
-from ..passes.tally import Tally, observed, stream
-from ..passes.weights import weight_sources
-from ..results.result import check_stride, settings_of, stored_lag, time_step_of, time_unit_of
+from ..engine.passes.averages import Tally, observed, stream
+from ..engine.passes.setup import PerFrame
+from ..engine.passes.surfaces import bin_edges
+from ..engine.passes.weights import weight_sources
+from ..engine.store.result import check_stride, stored_lag
 from .accumulate import dga_sources
 from .functions import Solution, combine
 from .moments import DgaMoments
 from .quantities import backward_committor, committor, stationary
+from .regions import PeriodLike, each_period
 from .setup import Values
-from .shapes import PeriodLike, each_period
 from .windows import Windows, values_of
 
 
@@ -110,8 +109,8 @@ def pathways(
     solutions = _Solutions(committor(moments, lag), backward_committor(moments, lag), stationary(moments, lag))
     data = as_trajectories(data)
     lag = stored_lag(moments, lag)
-    setup = moments._setup.complete()
-    settings = settings_of(moments)
+    setup = moments.setup.complete()
+    settings = moments.settings
     if (settings.weights, settings.has_path_weights) != (weights is not None, path_weights is not None):
         raise InputError("π multiplies the weights of the moments. Pass the same weights= and path_weights= here.")
     check_stride(moments, data, "The moments")
@@ -130,14 +129,14 @@ def pathways(
     sums = _Histograms.split(terms[f"sum/{lag}"])
     volumes = np.prod(np.meshgrid(*map(np.diff, edges), indexing="ij"), axis=0)
     scale = terms[f"weight/{lag}"] * volumes  # π has a mean of 1
-    named = source_of(data) if coordinates is None else axes
+    named = data.source if coordinates is None else axes
     return Pathways(
         edges=tuple(edges),
         density=sums.reactive / scale,
-        current=sums.flows / scale[..., None] / time_step_of(moments),
+        current=sums.flows / scale[..., None] / moments.time_step,
         committor=sums.committor / np.where(sums.frames > 0, sums.frames, np.nan),
         names=named.feature_names,
-        unit=time_unit_of(moments),
+        unit=moments.time_unit,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..base.errors import InputError, collecting_warnings, warn
 from ..base.facts import RECYCLED
 from ..base.options import check_choice
-from ..results.result import Resample, facts_of, record_of, resample_of, term_of, terms_of, time_step_of, with_resample
+from ..engine.store.result import Resample
 from . import galerkin, memory
 from .bundles import Bundle, step_name
 from .functions import Solution
@@ -20,40 +20,40 @@ from .setup import BACKWARD_PROBLEMS
 
 def _weighted(moments: DgaMoments, name: str, lag: int) -> Bundle:
     """Return a sum of the second pass. If that pass was skipped, solving for what it lacked tells why."""
-    if f"weighted {name}/{lag}" not in terms_of(moments):
+    if f"weighted {name}/{lag}" not in moments.terms:
         stationary(moments, lag)
         if name == "flux":
             committor(moments, lag)
-    return term_of(moments, f"weighted {name}", lag)
+    return moments.term(f"weighted {name}", lag)
 
 
 def _solved(moments: DgaMoments, problem: str, lag: int) -> memory.Solved:
     """Return the coefficients of a stopped problem, and the corrections of its memory."""
-    setup, backwards = moments._setup, problem in BACKWARD_PROBLEMS
-    term = partial(_weighted if backwards else term_of, moments)
+    setup, backwards = moments.setup, problem in BACKWARD_PROBLEMS
+    term = partial(_weighted if backwards else DgaMoments.term, moments)
     needs_constant = setup.has_one_basis and not backwards and "guess" not in setup.roles
-    plain = galerkin.solve_stopped(term(problem, lag), problem, lag, time_step_of(moments), needs_constant)
+    plain = galerkin.solve_stopped(term(problem, lag), problem, lag, moments.time_step, needs_constant)
     if not setup.memory_terms:
         return memory.Solved(plain, np.zeros((0, len(plain))))
     sums = [term(step_name(problem, step, setup.n_steps), lag) for step in range(1, setup.n_steps + 1)]
     carried = [term(f"{problem} carried {step}", lag) for step in range(1, setup.n_steps)] if backwards else None
-    return memory.solve_stopped(sums, carried, plain, time_step_of(moments))
+    return memory.solve_stopped(sums, carried, plain, moments.time_step)
 
 
 def _solve(moments: DgaMoments, problem: str, lag: int, low: float = -math.inf, high: float = math.inf) -> Solution:
     """Solve a problem whose true solution lies between `low` and `high`."""
-    coefficients, record = _solved(moments, problem, lag).coefficients, record_of(moments)
+    coefficients, record = _solved(moments, problem, lag).coefficients, moments.record
     clock = (record.dt is not None, record.unit)
-    return Solution(moments._setup, problem, coefficients, low=low, high=high, clock=clock)
+    return Solution(moments.setup, problem, coefficients, low=low, high=high, clock=clock)
 
 
 def _solved_weights(moments: DgaMoments, lag: int) -> tuple[memory.Solved, np.ndarray | None]:
     """Return the coefficients of π with their corrections, and for a smooth basis the mean they are centred on."""
-    n_steps = moments._setup.n_steps
-    plain, mean = galerkin.stationary(term_of(moments, "whole", lag), lag)
+    n_steps = moments.setup.n_steps
+    plain, mean = galerkin.stationary(moments.term("whole", lag), lag)
     if n_steps == 1:
         return memory.Solved(plain, np.zeros((0, len(plain)))), mean
-    sums = [term_of(moments, step_name("whole", step, n_steps), lag) for step in range(1, n_steps + 1)]
+    sums = [moments.term(step_name("whole", step, n_steps), lag) for step in range(1, n_steps + 1)]
     return memory.solve_stationary(sums, plain), mean
 
 
@@ -63,7 +63,7 @@ def _approximated(moments: DgaMoments) -> Resample | None:
     A passage time hardly depends on π, which only averages it within the other state. The rate is one over the
     passage time from where paths enter A, and the flux one over the time there and back, so both vary as those do.
     """
-    resample = resample_of(moments)
+    resample = moments.resample
     if resample is None or resample.has_own_weights or not resample.may_approximate:
         return None
     resample.approximation = "resamples keep the stationary weights of all the data, and rates vary as 1 / MFPT"
@@ -170,7 +170,7 @@ def mfpt(moments: DgaMoments, lag: int | None = None, *, to: str = "A", start: s
         return solution
     moments._require("stationary", lag)
     if _approximated(moments):
-        moments = with_resample(moments, None)
+        moments = moments.with_resample(None)
     sums = _weighted(moments, f"mfpt_{to}", lag)
     if not sums["weight"] > 0:
         raise InputError(f"State {start} has no stationary weight: runs leave it but none enters it. Add runs that do.")
@@ -202,10 +202,10 @@ def stationary(moments: DgaMoments, lag: int | None = None) -> Solution:
     array([False,  True])
     """
     lag = require_dga(moments)._require("stationary", lag)
-    if facts_of(moments).recycled:
+    if moments.facts.recycled:
         warn(f"These are not the weights of equilibrium: {RECYCLED}")
     solved, mean = _solved_weights(moments, lag)
-    return Solution(moments._setup, "whole", solved.coefficients, mean)
+    return Solution(moments.setup, "whole", solved.coefficients, mean)
 
 
 @dataclass(frozen=True)
@@ -259,7 +259,7 @@ def rate(moments: DgaMoments, lag: int | None = None) -> Rate:
     4.5
     """
     lag = require_dga(moments)._require("rate", lag, states="AB")
-    if moments._setup.averages_passage and (resample := _approximated(moments)):
+    if moments.setup.averages_passage and (resample := _approximated(moments)):
         whole, (there, back) = resample.of_whole(("rate", lag), lambda sums: (rate(sums, lag), _passages(sums, lag)))
         own_there, own_back = _passages(moments, lag)
         time_from_a, time_from_b = own_there / there / whole.rate, own_back / back * (1 / whole.flux - 1 / whole.rate)
@@ -272,7 +272,7 @@ def rate(moments: DgaMoments, lag: int | None = None) -> Rate:
         transitions += galerkin.evaluate(
             _weighted(moments, f"flux of correction {step}", lag), correction, with_guess=False
         )
-    transitions /= time_step_of(moments)
+    transitions /= moments.time_step
     time_from_a = galerkin.evaluate(origin, backward)
     if not (transitions > 0 and time_from_a > 0):
         raise InputError(
@@ -280,7 +280,7 @@ def rate(moments: DgaMoments, lag: int | None = None) -> Rate:
             "no chain of pairs leads from A to B and back, or the basis is too poor. "
             "Add runs between the states."
         )
-    kind = RecycledRate if facts_of(moments).recycled else Rate
+    kind = RecycledRate if moments.facts.recycled else Rate
     return kind(flux=transitions / float(origin["weight"]), rate=transitions / time_from_a)
 
 
@@ -309,7 +309,7 @@ def autocorrelation_time(moments: DgaMoments, lag: int | None = None) -> np.ndar
     """
     lag = require_dga(moments)._require("autocorrelation_time", lag)
     sums = _weighted(moments, "observables", lag)
-    return time_step_of(moments) * galerkin.integrated_times(term_of(moments, "whole", lag), sums)
+    return moments.time_step * galerkin.integrated_times(moments.term("whole", lag), sums)
 
 
 def solve(moments: DgaMoments, lag: int | None = None) -> Solution:
@@ -380,12 +380,12 @@ def scalars(moments: DgaMoments, lag: int | None) -> dict[str, float]:
     if "rate" in moments.quantities:
         forth = rate(moments, lag)
         found |= {"flux": forth.flux, "rate": forth.rate}
-    if moments._setup.averages_passage:
+    if moments.setup.averages_passage:
         found["mfpt_A_to_B"], found["mfpt_B_to_A"] = _passages(moments, lag)
     if "autocorrelation_time" in moments.quantities:
         for index, time in enumerate(autocorrelation_time(moments, lag)):
             found[f"autocorrelation_time_{index}"] = float(time)
-    if "rate" in found and not facts_of(moments).recycled:
+    if "rate" in found and not moments.facts.recycled:
         found["reverse_rate"] = forth.reverse
     return found
 
@@ -398,15 +398,15 @@ def estimates(moments: DgaMoments, lag: int) -> tuple[dict[str, np.ndarray | Non
             density, mean = _solved_weights(moments, moments._require("stationary", lag))
             found["stationary"] = density.coefficients
             found["mean"] = mean
-            if moments._setup.memory_terms:
+            if moments.setup.memory_terms:
                 found["stationary memory"] = density.corrections
             if "autocorrelation_time" in moments.quantities:
-                visits = term_of(moments, "visits", lag)
+                visits = moments.term("visits", lag)
                 found["offsets"] = visits["observables"] / visits["frames"]
             if "rate" in moments.quantities:
                 forward = _solved(moments, "committor", moments._require("committor", lag, states="AB"))
                 found["committor"] = forward.coefficients
-                if moments._setup.memory_terms:
+                if moments.setup.memory_terms:
                     found["committor memory"] = forward.corrections
     except InputError as error:
         return found, [str(error)]

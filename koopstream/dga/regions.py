@@ -1,18 +1,236 @@
-"""Regions as the command line writes them. The regions themselves are in `shapes`."""
+"""Regions of feature space: functions of frames that give booleans, and can be saved. Combine them with &, | and ~."""
+
+from __future__ import annotations
 
 import ast
 import math
 import re
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TypeAlias, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.errors import InputError, listing
-from .shapes import Ball, Range, Region, joined
+from ..base.options import check_choice, check_number
+from ..base.storable import stored
+from ..data.columns import ColumnsLike
+from ..data.functions import Builtin
+from ..engine.basis.function import FrameFunction, OnColumns
 
+# One period for all the features, or a number or None for each.
+PeriodLike: TypeAlias = float | Sequence[float | None] | np.ndarray | None
 _GRAMMAR = (
     "Write ranges such as '-1 < psi < 0.5', 'min(d1, d2) < 0.4', 'arc(psi, 2, -2.5)' or "
     "'ball(x=0.6, y=0, radius=0.25)', joined by and, or, not. Put an unusual name in quotes."
 )
 _WORD = r"(?!(?:and|or|not)(?!\w))[^\W\d][\w.:-]*"
 _SEVERAL_WORDS = re.compile(rf"""'[^']*'|"[^"]*"|(?<![\w.])(?P<name>{_WORD}(?: +{_WORD})+)""")
+
+
+class Region(FrameFunction):
+    """A function of frames that tells whether each is inside. Regions combine with `&`, `|` and `~`."""
+
+    def __and__(self, other: Region) -> Region:
+        """Return the region of the frames that are in both."""
+        return self._with("and", other)
+
+    def __or__(self, other: Region) -> Region:
+        """Return the region of the frames that are in either."""
+        return self._with("or", other)
+
+    __rand__, __ror__ = __and__, __or__
+
+    def _with(self, operation: str, other: Region) -> Region:
+        if not isinstance(other, Region):
+            raise InputError(
+                f"A region combines only with regions; got {type(other).__name__}. "
+                "For a function of your own, write one that calls both: lambda x: region(x) & own(x)."
+            )
+        return _Combined(operation, (self, other))
+
+    def __invert__(self) -> Region:
+        """Return the region of the frames that are outside."""
+        return _Combined("not", (self,))
+
+    def __bool__(self) -> bool:
+        raise InputError("Regions combine with &, | and ~, not with and, or and not.")
+
+    def names(self, inputs: Sequence[str]) -> Sequence[str]:
+        return ["inside"]
+
+
+@stored("combined_region")
+@dataclass(frozen=True, eq=False)
+class _Combined(Region):
+    operation: str  # "and", "or" or "not"
+    parts: tuple[Builtin, ...]  # regions, which `bind` returns under this wider type
+
+    def bind(self, inputs: Sequence[str]) -> Region:
+        return replace(self, parts=tuple(part.bind(inputs) for part in self.parts))
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        inside = np.array([part.evaluate(frames) for part in self.parts])
+        if self.operation == "and":
+            return np.all(inside, axis=0)
+        in_any = np.any(inside, axis=0)
+        return ~in_any if self.operation == "not" else in_any
+
+    def identity(self) -> str:
+        return f"{self.operation}({', '.join(part.identity() for part in self.parts)})"
+
+
+def joined(operation: str, parts: Sequence[Region]) -> Region:
+    """Join any number of regions by "and" or by "or", without the nesting that & and | give."""
+    return _Combined(operation, tuple(parts))
+
+
+def each_period(period: PeriodLike, width: int) -> np.ndarray:
+    """Return a period for each feature; infinite where there is none."""
+    periods = [
+        math.inf if item is None else check_number("period", item) for item in np.ravel(np.array(period, object))
+    ]
+    if len(periods) not in (1, width):
+        raise InputError(f"period must be one number, or a number or None for each of the {width} features.")
+    return np.broadcast_to(periods, width)
+
+
+@stored("ball")
+@dataclass(frozen=True, eq=False)
+class Ball(OnColumns, Region):
+    """The frames nearer than `radius` to `centre`. Regions combine with `&`, `|` and `~`.
+
+    Parameters
+    ----------
+    centre : array_like of shape (columns,)
+        In the units of the features.
+    radius : float
+        The Euclidean distance, in the same units.
+    columns : name, pattern, number, or a list of those, optional
+        The features that it is in; by default, all.
+    period : float or list, optional
+        That of the features, such as 2π for angles: one number, or a number or None for each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.dga.Ball([0, 0], 1)(np.array([[0.5, 0.5], [1.0, 1.0]]))
+    array([ True, False])
+    """
+
+    centre: ArrayLike
+    radius: float
+    _: KW_ONLY
+    period: PeriodLike = None
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        values = self._pick(frames, np.size(self.centre))
+        offsets = np.abs(values - np.asarray(self.centre, float))
+        if self.period is not None:
+            periods = each_period(self.period, offsets.shape[1])
+            wrapped = offsets % periods
+            offsets = np.minimum(wrapped, periods - wrapped)
+        return np.einsum("ij,ij->i", offsets, offsets) < check_number("radius", self.radius) ** 2
+
+    def identity(self) -> str:
+        return f"ball {_listed(self.centre)} {self.radius} on {_listed(self.columns)} period {_listed(self.period)}"
+
+
+@stored("box")
+@dataclass(frozen=True, eq=False)
+class Box(OnColumns, Region):
+    """The frames with `low` ≤ x < `high` in each feature. Regions combine with `&`, `|` and `~`.
+
+    Parameters
+    ----------
+    low, high : float, or array_like of shape (columns,)
+        In the units of the features. In a periodic one the box runs upwards from `low` to `high`, around the circle
+        if need be.
+    columns : name, pattern, number, or a list of those, optional
+        The features that it is in; by default, all.
+    period : float or list, optional
+        That of the features, such as 2π for angles: one number, or a number or None for each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.dga.Box([0, 0], [1, 2])(np.array([[0.5, 1.5], [1.5, 0.5]]))
+    array([ True, False])
+    """
+
+    low: ArrayLike
+    high: ArrayLike
+    _: KW_ONLY
+    period: PeriodLike = None
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        lows, highs = np.broadcast_arrays(np.ravel(self.low).astype(float), np.ravel(self.high).astype(float))
+        width = len(lows) if len(lows) > 1 else None  # one pair of limits serves any number of features
+        values = self._pick(frames, width)
+        lows, highs, periods = np.broadcast_arrays(lows, highs, each_period(self.period, values.shape[1]))
+        inside = np.ones(len(frames), bool)
+        for column, low, high, period in zip(values.T, lows, highs, periods, strict=True):
+            if period == math.inf:
+                if low > high:
+                    raise InputError(f"A box runs from {low:g} down to {high:g}. Swap them, or give its period.")
+                inside &= (low <= column) & (column < high)
+            elif high - low < period:  # a longer box covers the circle
+                inside &= (column - low) % period < (high - low) % period
+        return inside
+
+    def identity(self) -> str:
+        return f"box {_listed(self.low)} {_listed(self.high)} on {_listed(self.columns)} period {_listed(self.period)}"
+
+
+def Range(
+    column: ColumnsLike,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    period: float | None = None,
+    of: str | None = None,
+) -> Region:
+    """Return the region with `low` ≤ x < `high` in one feature, or in the least or the largest of several.
+
+    Parameters
+    ----------
+    column : str or int
+        The name of the feature, or its number from 0. With `of`, a pattern or a list.
+    low, high : float
+        In the unit of the feature.
+    period : float, optional
+        That of an angle. The range then runs upwards from `low` to `high`, around the circle if need be.
+    of : {"min", "max"}, optional
+        Take that of the features, as for a ligand's least distance to any residue.
+
+    Returns
+    -------
+    Box, or with `of` a combination of two
+        Regions combine with `&`, `|` and `~`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> trans = ks.dga.Range(0, 150, -150, period=360)
+    >>> (trans | ks.dga.Range(0, -10, 10))(np.array([-170.0, 0.0, 60.0]))
+    array([ True,  True, False])
+    """
+    if check_choice("of", of, (None, "min", "max")) is None:
+        return Box(low, high, period=period, columns=cast(ColumnsLike, [column]))
+    if period is not None or low > high:
+        raise InputError("The least or largest of some features has no period, and needs low below high.")
+    if of == "min":
+        return Box(low, math.inf, columns=column) & ~Box(high, math.inf, columns=column)
+    return Box(-math.inf, high, columns=column) & ~Box(-math.inf, low, columns=column)
+
+
+def _listed(values: object) -> list[object]:
+    """Return values as a flat list in which 1 and 1.0 read the same, for an identity."""
+    return [float(item) if isinstance(item, int) else item for item in np.ravel(np.array(values, object)).tolist()]
 
 
 def parse(text: str) -> Region:

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.sources import Source
 from ..data.spans import expand
-from ..data.trajectories import Trajectories, source_of
-from ..data.views.source import Source
+from ..data.trajectories import Trajectories
 from ..engine.analysis import OnePass
 from ..engine.batch import Batch
 from ..engine.job import Job
 from ..engine.options import Run
 from ..engine.runner import execute
-from ..results.terms import Terms
+from ..engine.store.terms import Terms
 from .accumulate import dga_sources
 from .setup import Setup
 from .windows import Windows, next_stops, values_of
@@ -140,7 +140,7 @@ def sample_windows(
 ) -> Sample:
     """Read the data once, and return some `columns` of at most `most` windows, in random order."""
     embedded, extras = dga_sources(data, setup, weights)
-    source = source_of(embedded)
+    source = embedded.source
     window_bytes = 2 * len(columns) * max(4, np.dtype(source.dtype).itemsize)
     block_length = max(int(source.lengths.sum()) // _BLOCKS, _LEAST_LAGS_IN_BLOCK * lag)
     most = min(most, _SAMPLE_BYTES // window_bytes)

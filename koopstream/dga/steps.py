@@ -12,21 +12,18 @@ import numpy as np
 
 from ..base.errors import InputError, collecting_warnings
 from ..base.options import check_integer
-from ..data.trajectories import source_of, with_source
-from ..data.views.delayed import Central
-from ..data.views.mapped import Mapped
-from ..engine.batch import Batch
+from ..data.opening import as_trajectories
+from ..data.opening.inputs import DataLike
+from ..data.views import Central, Mapped
+from ..engine.batch import Batch, PairRuns
 from ..engine.options import StreamOptions
-from ..engine.pair_runs import PairRuns
-from ..opening import as_trajectories
-from ..opening.inputs import DataLike
-from ..passes.setup import PerFrame
-from ..passes.tally import Tally, stream, weighted_mean
-from ..passes.weights import weight_sources
-from ..resampling.splits import held_out_folds, split
-from ..results.result import check_folds, term_of
+from ..engine.passes.averages import Tally, stream, weighted_mean
+from ..engine.passes.setup import PerFrame
+from ..engine.passes.weights import weight_sources
+from ..engine.resampling.splits import held_out_folds, split
+from ..engine.store.result import check_folds
 from .functions import Solution, look_up
-from .moments import DgaMoments, setup_of
+from .moments import DgaMoments
 from .quantities import committor as solve_committor
 from .setup import states_of_labels
 
@@ -70,7 +67,7 @@ def mean_squared_step(
     if not isinstance(committor, Solution) or committor.problem not in ("committor", "backward"):
         raise InputError("mean_squared_step takes the function from dga.committor.")
     data, lag = as_trajectories(data), check_integer("lag", lag)
-    embedded = with_source(data, source_of(committor(data)).inner)  # the frames as it sees them, with any delay
+    embedded = data.with_source(committor(data).source.inner)  # the frames as it sees them, with any delay
 
     def defined(frames: np.ndarray) -> np.ndarray:
         return np.nan_to_num(committor.evaluate(frames), nan=_UNKNOWN)
@@ -82,13 +79,13 @@ def mean_squared_step(
     extras = weight_sources(data, weights)
     if embedded.lengths != data.lengths:  # as in `accumulate`, a delayed frame has the weight of its central one
         extras = {role: Central(source, committor.setup.delay) for role, source in extras.items()}
-    extras["committor"] = Mapped(source_of(embedded), defined, "committor")
+    extras["committor"] = Mapped(embedded.source, defined, "committor")
     return float(weighted_mean(stream(embedded, extras, Tally([lag], summary), "Score", options), lag))
 
 
 def held_out_steps(moments: DgaMoments, lag: int) -> np.ndarray:
     """Return the score on each of a few splits of the stored folds, with the committor of the others."""
-    setup = setup_of(moments)
+    setup = moments.setup
     if not setup.indicator or "guess" in setup.roles or not {"committor", "stationary"} <= set(setup.quantities):
         raise InputError(
             "A store gives it only for a basis of states with no guess, and with committor and stationary among its "
@@ -99,7 +96,7 @@ def held_out_steps(moments: DgaMoments, lag: int) -> np.ndarray:
         train, test = split(moments, held_out)
         with collecting_warnings(mute=True):
             coefficients = solve_committor(train, lag).coefficients
-        sums = term_of(test, "whole", lag)
+        sums = test.term("whole", lag)
         pairs, labels = sums.matrix(sums.size).tocoo(), np.arange(sums.size)
         in_a, in_b = states_of_labels(labels)
         values = np.where(in_a | in_b, in_b, np.nan_to_num(look_up(coefficients, labels), nan=_UNKNOWN).clip(0, 1))

@@ -6,23 +6,89 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.errors import InputError
+from ..base.storable import stored
+from ..data.spans import offsets
 from ..engine.analysis import Parameters
 from ..engine.batch import Batch
+from ..engine.pair_moments import PairMoments
+from ..engine.sparse_sums import SparseSums
+from ..engine.store.terms import Terms
 from ..linear.sums import typical_frame, weighted_moments
 from ..markov.count import count_pairs
-from ..moments.pairs import PairMoments
-from ..moments.sparse_sums import SparseSums
-from ..results.terms import Terms
 from .bundles import Bundle, ObservableColumns, step_name
 from .functions import combine, corrections
 from .setup import Setup
-from .transitions import Transitions
 from .windows import Windows, values_of
 
+_A, _B = 1, 2  # 0 is for neither
+_SPAN = np.dtype([("run", "u8"), ("start", "i8"), ("stop", "i8"), ("first", "i1"), ("last", "i1")])
 _FLOAT_BYTES = 8
 _BOOKKEEPING_BYTES = 256  # for each frame: its states, stops, weights and the like
 _MATRICES_FOR_STATIONARY = 3  # those of `PairMoments`
 _COLUMNS_BESIDE_BASIS = 2  # the guess and the source
+
+
+@stored("transitions")
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """Those within spans of frames, and the first and last state of each span, for those that lie across a cut."""
+
+    a_to_b: int
+    b_to_a: int
+    spans: np.ndarray  # of `_SPAN`; a run is known by its tag in the ledger
+
+    @classmethod
+    def of(cls, batch: Batch, in_a: np.ndarray, in_b: np.ndarray) -> "Transitions":
+        piece = batch.spans
+        states = batch.all_pairs(0).at_earlier(_A * in_a + _B * in_b)
+        visits = np.flatnonzero(states)
+        visited, span_of = states[visits], np.searchsorted(offsets(piece.sizes), visits, side="right") - 1
+        is_crossing = (np.diff(visited) != 0) & (np.diff(span_of) == 0)
+        a_to_b = int((visited[1:][is_crossing] == _B).sum())
+
+        spans = np.zeros(len(piece), _SPAN)
+        spans["run"] = piece.tag
+        spans["start"] = piece.start
+        spans["stop"] = piece.stop
+        is_first = np.diff(span_of, prepend=-1) != 0  # of the visits in its span
+        is_last = np.diff(span_of, append=-1) != 0
+        spans["first"][span_of[is_first]] = visited[is_first]
+        spans["last"][span_of[is_last]] = visited[is_last]
+        return cls(a_to_b, int(is_crossing.sum()) - a_to_b, spans)
+
+    @property
+    def n_frames(self) -> int:
+        return int((self.spans["stop"] - self.spans["start"]).sum())
+
+    def __add__(self, other: "Transitions") -> "Transitions":
+        """Join the spans that meet, so that there is about one for each run."""
+        spans = np.concatenate([self.spans, other.spans])
+        a_to_b, b_to_a = self.a_to_b + other.a_to_b, self.b_to_a + other.b_to_a
+        is_kept = np.ones(len(spans), bool)
+        continuing = np.flatnonzero(spans["start"] > 0)
+        nearby = np.flatnonzero(np.isin(spans["run"], spans["run"][continuing]))
+        ending_at: dict[tuple[int, int], int] = {}
+        for index in nearby[np.argsort(spans["start"][nearby], kind="stable")].tolist():
+            run, start, stop, first, last = spans[index].tolist()
+            joined = ending_at.pop((run, start), index)
+            if joined != index:
+                earlier = spans[joined]
+                a_to_b += int(earlier["last"] == _A and first == _B)
+                b_to_a += int(earlier["last"] == _B and first == _A)
+                earlier["stop"] = stop
+                earlier["first"] = earlier["first"] or first
+                earlier["last"] = last or earlier["last"]
+                is_kept[index] = False
+            ending_at[run, stop] = joined
+        return Transitions(a_to_b, b_to_a, spans[is_kept])
+
+    def retagged(self, new_tags: Mapping[int, int]) -> "Transitions":
+        spans = self.spans.copy()
+        spans["run"] = [new_tags.get(tag, tag) for tag in spans["run"].tolist()]
+        return replace(self, spans=spans)
+
+    def __mul__(self, times: int) -> "Transitions":
+        return Transitions(self.a_to_b * times, self.b_to_a * times, self.spans)
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.errors import InputError
-from ..engine.batch import Batch
-from ..engine.pair_runs import PairRuns
+from ..engine.batch import Batch, PairRuns
+from ..engine.sparse_sums import SparseSums
 from ..markov.count import count_pairs, labels_of
-from ..moments.sparse_sums import SparseSums
 from .bundles import Bundle, DriftColumns, StateColumns
 from .setup import Setup, Values
 

@@ -1,1 +1,1 @@
-"""Plan pieces, run them, merge them in order, and checkpoint. It does not know what is being summed."""
+"""The streaming engine, and what every analysis builds on: sums, stores, bases, passes and resampling."""

@@ -2,15 +2,36 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias
 
-from ..results.record import Record
-from ..results.settings import StoredSetting
-from ..results.terms import Terms
-from .reduction import Reduction
+from .store.record import Record
+from .store.settings import StoredSetting
+from .store.terms import Terms
+
+if TYPE_CHECKING:
+    from .batch import Batch
 
 # What a pass takes from the one before it, such as weights that were solved from its sums.
 Parameters: TypeAlias = Mapping[str, Any]
+
+
+class Reduction(Protocol):
+    """Takes the frames of a piece, and returns terms to add up."""
+
+    @property
+    def lags(self) -> Sequence[int]: ...
+
+    @property
+    def whole_windows(self) -> bool:
+        """Whether it needs the frames between the two of a pair."""
+
+    def partial_bytes(self) -> int:
+        """Return the size of what it returns."""
+
+    def frame_bytes(self) -> int:
+        """Return the working memory that it needs for each frame."""
+
+    def __call__(self, batch: "Batch") -> Terms: ...
 
 
 class Analysis(ABC):

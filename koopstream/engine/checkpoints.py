@@ -3,9 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
-from ..results import store
-from ..results.record import Record
-from ..results.terms import Terms
+from .store import codec
+from .store.record import Record
+from .store.terms import Terms
 
 _WORTH_PARTS = 256_000  # bytes; to write less again costs no more than one more file
 
@@ -13,7 +13,7 @@ _WORTH_PARTS = 256_000  # bytes; to write less again costs no more than one more
 def _parts(record: Record | None) -> set[str]:
     if record is None:
         return set()
-    own = {terms.name for terms in (*record.folds, record.total) if isinstance(terms, store.Part)}
+    own = {terms.name for terms in (*record.folds, record.total) if isinstance(terms, codec.Part)}
     return own | _parts(record.earlier)
 
 
@@ -22,19 +22,19 @@ def is_worth_parts(target: Path, record: Record, changed_bytes: int) -> bool:
     if record.progress is None or (len(record.folds) == 1 and record.earlier is None):
         return False
     size = max(changed_bytes, target.stat().st_size if target.exists() else 0)
-    return size > min(_WORTH_PARTS, store.LOADED_WHOLE) or bool(_parts(record))
+    return size > min(_WORTH_PARTS, codec.LOADED_WHOLE) or bool(_parts(record))
 
 
 def write_in_parts(target: Path, record: Record) -> Record:
     """Write the folds that have changed, and then the store. Return the record with its folds on disk."""
     record = _with_folds_as_parts(target, record)
-    store.write(target, record, _parts(record))
+    codec.write(target, record, _parts(record))
     return record
 
 
 def _with_folds_as_parts(target: Path, record: Record) -> Record:
     def part(terms: Terms) -> Terms:
-        return terms if isinstance(terms, store.Part) or not terms else store.write_part(target, terms)
+        return terms if isinstance(terms, codec.Part) or not terms else codec.write_part(target, terms)
 
     return replace(
         record,
@@ -46,11 +46,11 @@ def _with_folds_as_parts(target: Path, record: Record) -> Record:
 
 def write_whole(target: Path, record: Record) -> Record:
     """Write a store that is one file. Return the record, with any folds that are large left in that file."""
-    store.write(target, record)
-    is_large = target.stat().st_size > store.LOADED_WHOLE and (len(record.folds) > 1 or record.earlier)
+    codec.write(target, record)
+    is_large = target.stat().st_size > codec.LOADED_WHOLE and (len(record.folds) > 1 or record.earlier)
     # Terms that are not in memory came from the files that have just been replaced.
     if is_large or not all(isinstance(terms, dict) for terms in (*record.folds, record.total or {})):
-        stored = store.read(target)
+        stored = codec.read(target)
         total = record.total if isinstance(record.total, dict) else stored.total
         return replace(record, folds=stored.folds, total=total, earlier=stored.earlier)
     return record

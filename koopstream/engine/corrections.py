@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..base.errors import InputError
+from ..data.features.featurizer import featurizing_layer
 from ..data.functions import agree
+from ..data.sources import Source
 from ..data.spans import Spans, sampled_spans
-from ..data.views.source import Source
-from ..features.featurizer import featurizing_layer
-from ..results.record import Record
+from .store.record import Record
 
 _CHECKED_FRAMES, _CHECKED_BYTES, _PLACES = 4096, 1 << 30, 256
 

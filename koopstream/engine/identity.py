@@ -7,18 +7,15 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from ..base.errors import listing
+from ..data.features.featurizer import Featurizer, featurizing_layer
 from ..data.functions import Builtin, agree, apply, forgiving_steps
+from ..data.path_logs import PathLogs
+from ..data.sources import Source
 from ..data.spans import spans_over
-from ..data.views.delayed import Delayed
-from ..data.views.gridded import Gridded
-from ..data.views.mapped import Mapped
-from ..data.views.path_logs import PathLogs
-from ..data.views.selected import Selected
-from ..data.views.source import Source
-from ..features.featurizer import Featurizer, featurizing_layer
+from ..data.views import Delayed, Gridded, Mapped, Selected
 from ..molecules.frames import Frames, row_width
-from ..results.record import SAME_AS_FLOAT64, SAME_OUTPUT, Identity, Outputs, Probe, Record
-from ..results.settings import PATH_WEIGHTS, STEP_STRIDES, Settings, StoredSetting
+from .store.record import SAME_AS_FLOAT64, SAME_OUTPUT, Identity, Outputs, Probe, Record
+from .store.settings import PATH_WEIGHTS, STEP_STRIDES, Settings, StoredSetting
 
 _MADE_UP_SETS = 3
 _PROBED_PLACES = 4

@@ -9,22 +9,22 @@ import numpy as np
 from ..base.errors import InputError, collecting_warnings, listing
 from ..base.facts import Facts
 from ..data.columns import default_names
-from ..data.trajectories import Trajectories, notes_of, source_of
-from ..data.views.mapped import attachments_of
-from ..data.views.source import Source
-from ..formats.scans import packed
-from ..provenance.fingerprints import take_ledger
-from ..provenance.inputs import Listing
-from ..provenance.ledger import Stretches
-from ..provenance.runs import find_inputs, warn_of_copies, warn_of_edits
-from ..results.record import EARLIER_FAULTS, IS_BORROWED, REVISION, SOURCE, Identity, Progress, Record, missing_shards
-from ..results.settings import PATH_WEIGHTS
-from ..results.terms import Terms, only
+from ..data.sources import Source
+from ..data.trajectories import Trajectories
+from ..data.views import attachments_of
+from ..io.scans import packed
 from .analysis import Analysis
 from .corrections import check_uncorrected, features_differ
 from .identity import describe_views, probe_differences, take_probe
 from .options import Run, Shard
 from .plan import new_stretches
+from .store.fingerprints import take_ledger
+from .store.inputs import Listing
+from .store.ledger import Stretches
+from .store.record import EARLIER_FAULTS, IS_BORROWED, REVISION, SOURCE, Identity, Progress, Record, missing_shards
+from .store.runs import find_inputs, warn_of_copies, warn_of_edits
+from .store.settings import PATH_WEIGHTS
+from .store.terms import Terms, only
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Job:
 
     def __post_init__(self) -> None:
         for role, source in self.extras.items():
-            if source.branching and not source_of(self.data).branching:
+            if source.branching and not self.data.source.branching:
                 raise InputError(
                     f"A weighted ensemble gives the {role}, but the data has none of its lineages and weights. Pass "
                     "the WESTPA file as the data."
@@ -58,7 +58,7 @@ class Job:
 
     @cached_property
     def sources(self) -> Mapping[str, Source]:
-        return {"data": source_of(self.data), **self.extras}
+        return {"data": self.data.source, **self.extras}
 
     @cached_property
     def identity(self) -> Identity:
@@ -180,7 +180,7 @@ class Job:
             listing=Listing.of([reader.name for reader in readers]) if run.shard else None,
             attachments={**attachments_of(self.sources["data"]), **self.analysis.attachments},
             scans=packed(leaf.file_scan for leaf in self.sources["data"].leaves() if leaf.file_scan is not None),
-            notes=(*notes_of(self.data), *self.notes, *doubts, *repeats),
+            notes=(*self.data.notes, *self.notes, *doubts, *repeats),
         )
         return Start(self._reopened(start.record, record, new) if len(new) else record, trajectories)
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.views.mapped import Mapped
-from ..data.views.source import Source
+from ..data.sources import Source
+from ..data.views import Mapped
+from .analysis import Reduction
 from .batch import reads_windows, role_under
 from .plan import Piece
-from .reduction import Reduction
 
 _PIECE_BYTES = 16 << 20  # enough to hide the interpreter's share
 _LONGEST_PIECE_BYTES = 128 << 20  # of work in the heaviest layer, so that checkpoints can be frequent

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.sources import Source
 from ..data.spans import Boundary, Spans, offsets, whole_spans
-from ..data.views.source import Source
-from ..provenance.ledger import Stretches
 from .options import Shard
+from .store.ledger import Stretches
 
 
 @dataclass(frozen=True, eq=False)

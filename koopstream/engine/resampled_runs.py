@@ -9,12 +9,11 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.storable import stored
-from ..data.views.source import Source
-from ..data.views.stored import Stored
-from ..formats.reader import Reader
-from ..provenance.ledger import Ledger
-from ..provenance.runs import compare
-from ..results.result import Result, record_of, resample_of
+from ..data.sources import Source, Stored
+from ..io.reader import Reader
+from .store.ledger import Ledger
+from .store.result import Result
+from .store.runs import compare
 
 DRAWN = "drawn"  # the role of the source that tells how often the resample took each frame
 # Only a refusal depends on this. A statistic may read frames that no argument of ours leads to.
@@ -77,8 +76,8 @@ class Draw:
 
 
 def draw_of(result: Result) -> Draw | None:
-    resample = resample_of(result)
-    return None if resample is None else Draw(record_of(resample.whole).ledger, resample.draw)
+    resample = result.resample
+    return None if resample is None else Draw(resample.whole.record.ledger, resample.draw)
 
 
 @contextmanager

@@ -14,24 +14,23 @@ from ..base import files
 from ..base.errors import InputError, collecting_warnings, listing, size_text, warn
 from ..base.machine import memory_limit, serial_blas
 from ..base.progress import progress_bar
-from ..data.views.source import Source
-from ..features.featurizer import featurizing_layer
-from ..formats.handles import files_kept_open
-from ..provenance.watch import Watch
-from ..results import store
-from ..results.path_sums import collapse_at, path_sums
-from ..results.record import Progress, Record
-from ..results.terms import Terms, added, summed
-from ..results.weight_sums import warn_of_weights
+from ..data.features.featurizer import featurizing_layer
+from ..data.sources import Source
+from ..io.handles import files_kept_open
+from .analysis import Reduction
 from .checkpoints import is_worth_parts, write_in_parts, write_whole
 from .interrupts import Interrupts
 from .job import Job, Start
 from .options import DEFAULT_CHECKPOINT, Run
 from .pieces import pieces, size_pieces, size_tasks
 from .plan import Piece
-from .reduction import Reduction
 from .resampled_runs import check_not_resampled
 from .schedulers import Done, Task, on_dask, on_threads
+from .store import codec
+from .store.record import Progress, Record
+from .store.terms import Terms, added, summed
+from .store.watch import Watch
+from .store.weight_sums import collapse_at, path_sums, warn_of_weights
 
 _SMALL_BUDGET = 1 << 20
 _WORTH_FEATURIZING = 200_000_000  # bytes of coordinates
@@ -68,7 +67,7 @@ def _check_fits(job: Job, run: Run) -> None:
 def _needed_bytes(job: Job, fold_bytes: int, run: Run) -> int:
     other_folds = (run.folds - 1) * fold_bytes
     if run.store is not None:  # they are set down once they pass this size
-        other_folds = min(other_folds, max(run.memory, store.LOADED_WHOLE) // max(1, fold_bytes) * fold_bytes)
+        other_folds = min(other_folds, max(run.memory, codec.LOADED_WHOLE) // max(1, fold_bytes) * fold_bytes)
     total = fold_bytes if run.folds > 1 else 0
     working = fold_bytes  # a partial
     if run.client is None:  # or the buffers are the workers'
@@ -101,7 +100,7 @@ def execute(job: Job, run: Run, begun: Start | None = None) -> Record:
     _check_fits(job, run)
     with files_kept_open, _holding_store(job, run) as target:
         has_store = target is not None and target.exists() and target.stat().st_size > 0
-        stored = store.read(target) if target and has_store and not run.overwrite else None
+        stored = codec.read(target) if target and has_store and not run.overwrite else None
         if stored is None or _only_begun(stored, job):
             start = begun or job.begin(run)
         else:
@@ -114,7 +113,7 @@ def execute(job: Job, run: Run, begun: Start | None = None) -> Record:
         if target and (is_relabelled or not target.exists()):
             runner.checkpoint()
         elif target and stored is start.record and start.record.progress is None:
-            store.remove_parts(target)  # a kill just after the last checkpoint leaves them
+            codec.remove_parts(target)  # a kill just after the last checkpoint leaves them
         del stored, start  # or the old sums would stay in memory beside the new
         return runner.finish()
 
@@ -214,7 +213,7 @@ class _Runner:
                 self.resident[fold] = reduction.partial_bytes()
                 other_folds = sum(self.resident.values()) - self.resident[fold]
                 is_due = self.interrupts.asked() or time.monotonic() >= self.due
-                if is_due or other_folds > max(self.run.memory, store.LOADED_WHOLE):
+                if is_due or other_folds > max(self.run.memory, codec.LOADED_WHOLE):
                     self.checkpoint()
         with collecting_warnings() as doubts:
             watch.finish()

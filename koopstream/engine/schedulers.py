@@ -11,14 +11,14 @@ from functools import lru_cache, reduce
 from typing import TYPE_CHECKING
 
 from ..base.machine import in_order, serial_blas
-from ..data.views.source import Source
-from ..formats.handles import files_kept_open
-from ..results.terms import Terms, added
+from ..data.sources import Source
+from ..io.handles import files_kept_open
+from .analysis import Reduction
 from .batch import Batch
 from .pieces import ClusterSizing, pieces
 from .plan import Piece
-from .reduction import Reduction
 from .shipping import Excerpts, excerpts_for, with_excerpts, without_files
+from .store.terms import Terms, added
 
 if TYPE_CHECKING:
     import distributed

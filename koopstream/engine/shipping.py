@@ -8,12 +8,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..data.path_logs import PathLogs
+from ..data.sources import Source, Stored
 from ..data.spans import Spans
-from ..data.views.delayed import Delayed
-from ..data.views.path_logs import PathLogs
-from ..data.views.source import Source
-from ..data.views.stored import Stored
-from ..formats.reader import Reader
+from ..data.views import Delayed
+from ..io.reader import Reader
 
 # For each of the job's distinct stored views, the readers of some trajectories by number.
 Excerpts = Sequence[Mapping[int, Reader]]

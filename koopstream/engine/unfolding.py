@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.spans import Spans, expand, offsets
-from ..formats.lineage import NO_FRAME, Lineage
-from ..formats.reader import Reader
+from ..io.lineage import NO_FRAME, Lineage
+from ..io.reader import Reader
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..base.errors import InputError, optional
+from ..engine.model import Model
 from ..markov.msm import MarkovModel
-from ..models.model import Model, mode_scales, projection_of
 
 
 def to_deeptime(model: Model, dim: int | None = None, scaling: str | None = None) -> Any:
@@ -36,9 +36,9 @@ def to_deeptime(model: Model, dim: int | None = None, scaling: str | None = None
         return MarkovStateModel(
             model.transition_matrix, model.stationary, reversible=model.reversible, lagtime=model.lag
         )
-    modes = projection_of(model, dim, scaling).matrix
+    modes = model.projection(dim, scaling).matrix
     dim = modes.shape[1]
-    later = modes if model.later_vectors is None else model.later_vectors[:, :dim] * mode_scales(model, scaling, dim)
+    later = modes if model.later_vectors is None else model.later_vectors[:, :dim] * model.scales(scaling, dim)
     matrices = {}
     if model.reversible and (p := model.propagator) is not None:
         instant = p.colouring @ p.colouring.T
@@ -52,5 +52,5 @@ def to_deeptime(model: Model, dim: int | None = None, scaling: str | None = None
         lagtime=model.lag,
         data_mean_removed=True,
     )
-    values = mode_scales(model, "kinetic", dim)
+    values = model.scales("kinetic", dim)
     return CovarianceKoopmanModel(modes, values, later, covariances, rank_0=dim, rank_t=dim, dim=dim, epsilon=0)

@@ -10,15 +10,13 @@ import numpy as np
 
 from ..base import files
 from ..base.errors import InputError, listing, warn
-from ..data.trajectories import source_of
-from ..engine.batch import Batch
+from ..data.opening import as_trajectories
+from ..data.opening.inputs import DataLike
+from ..engine.batch import Batch, PairRuns
 from ..engine.options import StreamOptions
-from ..engine.pair_runs import PairRuns
-from ..opening import as_trajectories
-from ..opening.inputs import DataLike
-from ..passes.draws import places_in
-from ..passes.setup import per_frame
-from ..passes.tally import Tally, stream
+from ..engine.passes.averages import Tally, stream
+from ..engine.passes.draws import places_in
+from ..engine.passes.setup import per_frame
 from .structures import Frame, Structures
 
 _NEAR = 0.05  # of the range of the coordinate
@@ -90,7 +88,7 @@ def save_frames(
         One for each value, in the order of the file.
     """
     data, wanted = as_trajectories(data), np.ravel(values).astype(float)
-    target, structures = files.output_path(path, source_of(data).paths()), Structures.of(data, "save_frames")
+    target, structures = files.output_path(path, data.source.paths()), Structures.of(data, "save_frames")
     if not len(wanted) or not np.isfinite(wanted).all():
         raise InputError(f"values must be one or more finite numbers; got {values!r}.")
     if target.exists() and not overwrite:

@@ -9,24 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.errors import InputError, warn
-from ..basis.function import with_features
 from ..data.columns import default_names
-from ..data.trajectories import source_of
-from ..data.views.gridded import Gridded
-from ..data.views.mapped import Mapped
-from ..data.views.selected import Selected
-from ..data.views.source import Source
-from ..data.views.stored import Stored
-from ..data.views.strided import Strided
-from ..features.feature import NO_ATOMS, Definition
-from ..features.featurizer import Featurizer, featurizing_layer
-from ..formats.structures import TopologyLike, load_structure
+from ..data.features.feature import NO_ATOMS, Definition
+from ..data.features.featurizer import Featurizer, featurizing_layer
+from ..data.opening import as_trajectories
+from ..data.opening.inputs import DataLike
+from ..data.sources import Source, Stored
+from ..data.views import Gridded, Mapped, Selected, Strided
+from ..engine.basis.function import with_features
+from ..engine.model import Model
+from ..io.structures import TopologyLike, load_structure
 from ..markov.msm import MarkovModel
-from ..models.model import Model, projection_of
 from ..molecules.matching import match_atoms
 from ..molecules.whole import Joining
-from ..opening import as_trajectories
-from ..opening.inputs import DataLike
 
 _LABEL = re.compile(r"[A-Za-z_][A-Za-z0-9_-]*")
 _ARGUMENT = re.compile(rf"{_LABEL.pattern}(\.[A-Za-z0-9_-]+)*")
@@ -194,8 +189,8 @@ def to_plumed(
         raise InputError("to_plumed takes a linear model, such as one from tica or sparse_tica.")
     if not _LABEL.fullmatch(label):
         raise InputError(f"label must be letters, digits and underscores; got {label!r}.")
-    source = source_of(with_features(as_trajectories(data), model.feature_names, "This model"))
-    matrix, geometry, arguments = projection_of(model, dim, scaling).matrix, dict[str, str](), {}
+    source = with_features(as_trajectories(data), model.feature_names, "This model").source
+    matrix, geometry, arguments = model.projection(dim, scaling).matrix, dict[str, str](), {}
     serials = _Numbering.of(source, top)
     counting = f"; numbers count from 1 in a simulation of {serials.n_atoms} atoms" if serials.n_atoms else ""
     lines = [_comment(f"{model.method} at lag {model.lag}, from koopstream; nm and radians{counting}")]

@@ -12,12 +12,11 @@ import numpy as np
 from ..base import files
 from ..base.errors import InputError
 from ..base.options import check_integer, check_seed
-from ..data.trajectories import source_of
+from ..data.opening import as_trajectories
+from ..data.opening.inputs import DataLike
 from ..engine.options import StreamOptions
-from ..opening import as_trajectories
-from ..opening.inputs import DataLike
-from ..passes.draws import draw_frames
-from ..passes.setup import PerFrame, per_frame
+from ..engine.passes.draws import draw_frames
+from ..engine.passes.setup import PerFrame, per_frame
 from .structures import Frame, Structures
 
 _MOST_SETS = 10_000
@@ -78,7 +77,7 @@ def save_sets(
         For each set up to the last that occurs, the frames in its file. A set without frames gets no file.
     """
     data, n, seed = as_trajectories(data), check_integer("n", n), check_seed(seed)
-    structures, target = Structures.of(data, "save_sets"), files.output_path(folder, source_of(data).paths())
+    structures, target = Structures.of(data, "save_sets"), files.output_path(folder, data.source.paths())
     if target.exists() and not target.is_dir():
         raise InputError(f"{folder} is a file. Name a folder for the structures.")
     if (earlier := earlier_files(target)) and not overwrite:

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ..base.errors import warn
-from ..data.trajectories import Trajectories, source_of
-from ..features.featurizer import featurizing_layer
-from ..formats.md.reader import MdReader
+from ..data.features.featurizer import featurizing_layer
+from ..data.trajectories import Trajectories
+from ..io.md.reader import MdReader
 from .structures import Structures, stored_place
 
 HEADER = ("structure", "file", "frame", "state")
@@ -23,7 +23,7 @@ def write_starts(
     names = [""] * len(places)
     by_topology: dict[int, list[int]] = {}
     for number, (reader, _) in enumerate(places):
-        if featurizing_layer(source_of(data)) is not None and isinstance(reader, MdReader):
+        if featurizing_layer(data.source) is not None and isinstance(reader, MdReader):
             by_topology.setdefault(id(reader.structure), []).append(number)
     for numbers in by_topology.values():
         first, _ = places[numbers[0]]

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..base.errors import InputError
-from ..data.trajectories import Trajectories, source_of
-from ..features.feature import NO_ATOMS
-from ..features.featurizer import Featurizer, featurizing_layer
-from ..features.shared import SharedFeaturizer
-from ..formats.md.reader import MdReader
-from ..formats.md.saving import save_structures
-from ..formats.reader import Reader
+from ..data.features.feature import NO_ATOMS
+from ..data.features.featurizer import Featurizer, featurizing_layer
+from ..data.features.shared import SharedFeaturizer
+from ..data.trajectories import Trajectories
+from ..io.md.reader import MdReader
+from ..io.md.saving import save_structures
+from ..io.reader import Reader
 from ..molecules.chemistry import Chemistry
 from ..molecules.frames import Frames
 from ..molecules.matching import is_renamed, match_atoms, site_numbers
@@ -47,14 +47,14 @@ class Frame:
 
 
 def featurizer_of(data: Trajectories, caller: str) -> Featurizer:
-    if (found := featurizing_layer(source_of(data))) is None:
+    if (found := featurizing_layer(data.source)) is None:
         raise InputError(f"{caller} needs the MD files, opened with features=. A feature store holds no atoms.")
     return found[1]
 
 
 def stored_place(data: Trajectories, run: int, frame: int) -> tuple[Reader, int]:
     """Return the reader of the file that holds a frame of a view, and its number there."""
-    source = source_of(data)
+    source = data.source
     return source.readers[run].locate(source.stored_frame(frame))
 
 
@@ -83,7 +83,7 @@ class Structures:
     def of(cls, data: Trajectories, caller: str, run: int = 0) -> Structures:
         """Take the atoms of `select=`. Among several systems, take those of one run's."""
         featurizer = featurizer_of(data, caller)
-        leaf = source_of(data).readers[run].leaves()[0]
+        leaf = data.source.readers[run].leaves()[0]
         systems = featurizer.systems if isinstance(featurizer, SharedFeaturizer) else []
         own = (each for each in systems if isinstance(leaf, MdReader) and each.structure is leaf.structure)
         return cls(data, featurizer, next(own, featurizer.system), featurizer.makes_whole)

@@ -15,7 +15,11 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..base.errors import InputError
-from ..data.trajectories import Trajectories, source_of
+from ..data.opening.inputs import DataLike
+from ..data.trajectories import Trajectories
+from ..engine.model import Model, real_modes
+from ..engine.whitening import EPSILON
+from ..kinetics.scores import gmrq, vamp_score
 from ..linear.accumulate import accumulate
 from ..linear.koopman import koopman
 from ..linear.moments import Moments, moments_settings
@@ -26,10 +30,6 @@ from ..linear.vamp import vamp
 from ..markov.count import count
 from ..markov.counts import Counts
 from ..markov.msm import msm
-from ..models.model import Model, real_modes
-from ..moments.whitening import EPSILON
-from ..opening.inputs import DataLike
-from ..selection.scores import gmrq, vamp_score
 
 
 class _Transformer(TransformerMixin, BaseEstimator):
@@ -126,7 +126,7 @@ class _Transformer(TransformerMixin, BaseEstimator):
         projected = self.model_.transform(X, self.dim, self.scaling)
         if not isinstance(projected, Trajectories):
             return projected
-        if isinstance(X, Trajectories) or source_of(projected).paths():
+        if isinstance(X, Trajectories) or projected.source.paths():
             return projected  # what came lazy, or from files, stays lazy
         arrays = projected.load()
         if len(arrays) > 1:

@@ -11,19 +11,28 @@ import numpy as np
 from ..base.errors import InputError, collecting_warnings, warn
 from ..base.options import check_number
 from ..base.storable import stored
-from ..basis.affine import Affine
+from ..engine.basis.function import Affine
+from ..engine.model import (
+    Model,
+    Propagator,
+    check_definite,
+    check_dim,
+    check_sampling,
+    check_timescales,
+    implied,
+    labels,
+    negative_weights,
+)
+from ..engine.pair_moments import PairMoments
+from ..engine.passes.averages import Reweighting
 from ..engine.resampled_runs import Draw, draw_of
+from ..engine.store.record import SOURCE
+from ..engine.store.result import stored_lag
+from ..engine.store.terms import term_digest
+from ..engine.whitening import EPSILON, Regression, Whitening, signs, whiten, whiten_quickly
 from ..markov.by_state import StateWeights
 from ..markov.counts import Counts
 from ..markov.msm import msm
-from ..models import checks
-from ..models.model import Model, Propagator, check_dim, implied
-from ..moments.pairs import PairMoments
-from ..moments.whitening import EPSILON, Regression, Whitening, signs, whiten, whiten_quickly
-from ..passes.tally import Reweighting
-from ..results.record import SOURCE
-from ..results.result import lacks_own_weights, record_of, settings_of, stored_lag, term_of, time_step_of
-from ..results.terms import term_digest
 from . import leading
 from .moments import Moments, plain_pairs, require_moments
 
@@ -59,7 +68,7 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
     lag = stored_lag(require_moments(moments, "koopman"), lag)
     pairs = plain_pairs(moments, lag, "koopman")
     with collecting_warnings() as notes:
-        checks.check_sampling(pairs, lag)
+        check_sampling(pairs, lag)
         epsilon, covariance = check_number("epsilon", epsilon, 0, 1, closed=True), pairs.cov_00
         modes = _few_modes(pairs, covariance, dim, epsilon) or _all_modes(pairs, covariance, lag, dim, epsilon)
         regression, values = modes.regression, modes.values
@@ -67,8 +76,8 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
         vectors = vectors * signs(vectors)
         if not values.imag.any():
             values, vectors = values.real, vectors.real
-        timescales = implied(values, lag * time_step_of(moments), reversible=False)
-        has_warned = checks.check_timescales(timescales, moments, lag)
+        timescales = implied(values, lag * moments.time_step, reversible=False)
+        has_warned = check_timescales(timescales, moments, lag)
         with collecting_warnings(mute=True) if has_warned else nullcontext():  # it would find the same cause
             stationary = regression.stationary(lag, strict=False)
     propagator: Propagator | Callable[[], Propagator]
@@ -87,7 +96,7 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
         rank=regression.whitening.rank,
         reversible=False,
         warnings=tuple(notes),
-        **checks.labels(moments, lag),
+        **labels(moments, lag),
         propagator=propagator,
     )
 
@@ -113,7 +122,7 @@ def _few_modes(pairs: PairMoments, covariance: np.ndarray, dim: int | None, epsi
 
 def _all_modes(pairs: PairMoments, covariance: np.ndarray, lag: int, dim: int | None, epsilon: float) -> _Modes:
     whitening = whiten(covariance, pairs.varying(), epsilon)
-    checks.check_definite(whitening, lag)
+    check_definite(whitening, lag)
     regression = Regression.within(whitening, pairs)
     values, vectors = np.linalg.eig(regression.operator)
     order = leading.by_modulus(values)[: check_dim(dim, whitening.rank, whitening.rank)]
@@ -208,7 +217,7 @@ def equilibrium_weights(
     lag = stored_lag(require_moments(moments, "equilibrium_weights"), lag)
     pairs = plain_pairs(moments, lag, "equilibrium_weights")
     epsilon = check_number("epsilon", epsilon, 0, 1, closed=True)
-    checks.check_sampling(pairs, lag)
+    check_sampling(pairs, lag)
     if constant:
         regression = Regression.of(pairs, epsilon)
         slope = regression.whitening.loadings(regression.stationary(lag))
@@ -218,14 +227,14 @@ def equilibrium_weights(
     as_in_second_pass = (
         constant
         and epsilon == EPSILON
-        and not lacks_own_weights(moments)
-        and record_of(moments).parameters.get(SOURCE) == plain_digest(moments)
+        and not moments.lacks_own_weights
+        and moments.record.parameters.get(SOURCE) == plain_digest(moments)
     )
     if as_in_second_pass:
         weighted = moments.equilibrium[lag]
         size, share = weighted.effective_size, weighted.n_negative / weighted.n_pairs
         if share:
-            warn(checks.negative_weights(weighted, lag))
+            warn(negative_weights(weighted, lag))
     return EquilibriumWeights(
         pairs.mean_0,
         slope,
@@ -235,13 +244,13 @@ def equilibrium_weights(
         lag,
         float(size),
         share,
-        settings_of(moments).weights,
+        moments.settings.weights,
         draw_of(moments),
     )
 
 
 def plain_digest(moments: Moments) -> str:
-    every_lag = (term_of(moments, "pairs", lag) for lag in moments.lags)
+    every_lag = (moments.term("pairs", lag) for lag in moments.lags)
     return term_digest(a for p in every_lag for a in (p.weight, p.shift, p.sum_0, p.sum_t, np.diagonal(p.sum_0t)))
 
 

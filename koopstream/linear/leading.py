@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from ..moments.probes import powers_vanish
+from ..engine.spectrum_bounds import powers_vanish
 
 Eigenpairs = tuple[np.ndarray, np.ndarray]
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..base.errors import InputError, warn
 from ..data.columns import ColumnsLike, default_names, find_columns
-from ..moments.pairs import PairMoments
-from ..moments.whitening import Regression, whiten
-from ..results.record import Record
-from ..results.result import Result, like, record_of, settings_of, stored_lag, term_of
-from ..results.settings import StoredSetting
-from ..results.terms import LazyTerms, Terms
+from ..engine.pair_moments import PairMoments
+from ..engine.store.record import Record
+from ..engine.store.result import Result, stored_lag
+from ..engine.store.settings import StoredSetting
+from ..engine.store.terms import LazyTerms, Terms
+from ..engine.whitening import Regression, whiten
 
 
 class MomentsSettings(NamedTuple):
@@ -25,7 +25,7 @@ class MomentsSettings(NamedTuple):
 
 def moments_settings(result: Result) -> MomentsSettings:
     """Any other kind of result has the defaults."""
-    named: Mapping[str, Any] = {**settings_of(result).of_analysis, **settings_of(result).derived}
+    named: Mapping[str, Any] = {**result.settings.of_analysis, **result.settings.derived}
     return MomentsSettings(
         named.get("symmetric", False), named.get("reweight", False), "view" in named, named.get("selected")
     )
@@ -64,11 +64,9 @@ class Moments(Result):
         """Return the `PairMoments` at a stored lag."""
         if moments_settings(self).equilibrium:
             return (
-                self._one_pass(lag)
-                if moments_settings(self).reweight == "one-pass"
-                else term_of(self, "equilibrium", lag)
+                self._one_pass(lag) if moments_settings(self).reweight == "one-pass" else self.term("equilibrium", lag)
             )
-        pairs = term_of(self, "pairs", lag)
+        pairs = self.term("pairs", lag)
         return pairs.symmetrised() if self.symmetric else pairs
 
     def _nothing(self, group: str) -> PairMoments:
@@ -81,14 +79,14 @@ class Moments(Result):
         """The symmetrised moments under the Koopman weights of each lag. They need `reweight=` in `accumulate`."""
         if not moments_settings(self).reweight:
             raise InputError("These moments were not reweighted. Accumulate with reweight=True.")
-        return like(self, _with_derived(self._record, view="equilibrium"), self._terms)
+        return self.with_record(_with_derived(self.record, view="equilibrium"), self.terms)
 
     def _one_pass(self, lag: int | None) -> PairMoments:
-        plain = term_of(self, "basis" if moments_settings(self).selected else "pairs", lag)
+        plain = self.term("basis" if moments_settings(self).selected else "pairs", lag)
         regression = Regression.of(plain)
         slope = regression.stationary(stored_lag(self, lag))
         size = plain.effective_size / (1 + slope @ slope)
-        pairs, rounding = term_of(self, "third", lag).weighted(plain.mean_0, regression.whitening.matrix @ slope, size)
+        pairs, rounding = self.term("third", lag).weighted(plain.mean_0, regression.whitening.matrix @ slope, size)
         # Rounding in the contraction is magnified by the whitening that follows.
         if (error := rounding / whiten(pairs.cov_00, pairs.varying()).smallest) > 1e-6:
             warn(
@@ -122,7 +120,7 @@ class Moments(Result):
 
             return LazyTerms([*terms, *(f"basis/{lag}" for lag in self.lags if keep_basis and terms)], make, remember)
 
-        record, total = self._record, narrow(self._terms, True)
+        record, total = self.record, narrow(self.terms, True)
         names = tuple(np.array(self.feature_names, object)[chosen])
         folds = tuple(narrow(fold, False) for fold in record.folds) if len(record.folds) > 1 else (total,)
         record = replace(
@@ -132,15 +130,15 @@ class Moments(Result):
             total=total if len(folds) > 1 else None,
         )
         original = np.array(moments_settings(self).selected or range(self.n_features))
-        return like(self, _with_derived(record, selected=tuple(original[chosen].tolist())), total)
+        return self.with_record(_with_derived(record, selected=tuple(original[chosen].tolist())), total)
 
     def _title(self) -> str:
         return "Equilibrium moments" if moments_settings(self).equilibrium else "Moments"
 
 
-def along(moments: Moments, directions: np.ndarray) -> Moments:
+def projected_moments(moments: Moments, directions: np.ndarray) -> Moments:
     """Return the first-pass moments of some combinations of the features, (features, combinations), with the folds."""
-    record = record_of(moments)
+    record = moments.record
     folds = tuple(
         {key: fold[key].projected(directions) for key in fold if key.startswith("pairs/")} for fold in record.folds
     )
@@ -160,9 +158,9 @@ def about_own_means(parts: Sequence[Moments]) -> Moments:
                 key: replace(term, shift=term.shift + offset) if isinstance(term, PairMoments) else term
                 for key, term in fold.items()
             }
-            for fold in record_of(part).folds
+            for fold in part.record.folds
         )
-        total += like(part, replace(record_of(part), folds=folds, total=None))
+        total += part.with_record(replace(part.record, folds=folds, total=None))
     return total
 
 
@@ -177,7 +175,7 @@ def require_moments(moments: object, purpose: str) -> Moments:
 def plain_pairs(moments: Moments, lag: int | None, purpose: str) -> PairMoments:
     """Return the moments at a lag that still know the direction of time."""
     is_equilibrium = moments_settings(moments).equilibrium
-    if is_equilibrium or (pairs := term_of(moments, "pairs", lag)).symmetric:
+    if is_equilibrium or (pairs := moments.term("pairs", lag)).symmetric:
         cure = "Pass the moments themselves" if is_equilibrium else "Accumulate with symmetric=False"
         raise InputError(
             f"{purpose} needs plain moments, and these are symmetrised, which hides the direction of time. {cure}."

@@ -3,10 +3,9 @@
 import numpy as np
 
 from ..base.errors import AllConstant
-from ..models import checks
-from ..models.model import PCA, Model, check_dim
-from ..moments.whitening import signs
-from ..results.result import stored_lag
+from ..engine.model import PCA, Model, check_dim, labels
+from ..engine.store.result import stored_lag
+from ..engine.whitening import signs
 from .moments import Moments, moments_settings, require_moments
 
 _NEGLIGIBLE = 1e-13  # of the largest variance
@@ -56,5 +55,5 @@ def pca(moments: Moments, lag: int | None = None, *, dim: int | None = None) -> 
         rank=rank,
         reversible=True,
         reweighted=moments_settings(moments).equilibrium,
-        **checks.labels(moments, lag),
+        **labels(moments, lag),
     )

@@ -9,11 +9,20 @@ import numpy as np
 
 from ..base.errors import collecting_warnings, warn
 from ..base.options import check_lag_list, check_number
-from ..models import checks
-from ..models.model import Model, Propagator, check_dim, implied
-from ..moments.pairs import PairMoments
-from ..moments.whitening import EPSILON, Whitening, signs, whiten, whiten_quickly
-from ..results.result import stored_lag, time_step_of
+from ..engine.model import (
+    Model,
+    Propagator,
+    check_definite,
+    check_dim,
+    check_sampling,
+    check_timescales,
+    implied,
+    labels,
+    negative_weights,
+)
+from ..engine.pair_moments import PairMoments
+from ..engine.store.result import stored_lag
+from ..engine.whitening import EPSILON, Whitening, signs, whiten, whiten_quickly
 from . import leading
 from .moments import Moments, moments_settings, require_moments
 
@@ -53,12 +62,12 @@ def _solve(
     shrinkage: float | str | None,
 ) -> _Modes:
     """Find at least `dim` modes of `lagged`, a sum of covariances over `lags`."""
-    checks.check_sampling(pairs, lags[0])
+    check_sampling(pairs, lags[0])
     covariance, varying, epsilon = pairs.cov_00, pairs.varying(), check_number("epsilon", epsilon, 0, 1, closed=True)
     if not shrinkage and (few := _few_modes(covariance, lagged, varying, dim, epsilon, len(lags))):
         return few
     whitening = whiten(covariance, varying, epsilon)
-    checks.check_definite(whitening, lags[0])
+    check_definite(whitening, lags[0])
     return _all_modes(pairs, covariance, lagged, whitening, dim, epsilon, shrinkage)
 
 
@@ -125,10 +134,10 @@ def _reversible(
     with collecting_warnings() as notes:
         pairs = moments[lag].symmetrised()
         if moments_settings(moments).equilibrium and pairs.n_negative:
-            warn(checks.negative_weights(pairs, lag))
+            warn(negative_weights(pairs, lag))
         modes = _solve(pairs, pairs.cov_0t, [lag], dim, epsilon, shrinkage)
-        timescales = implied(modes.values[:dim], lag * time_step_of(moments), reversible=True)
-        checks.check_timescales(timescales, moments, lag)
+        timescales = implied(modes.values[:dim], lag * moments.time_step, reversible=True)
+        check_timescales(timescales, moments, lag)
     propagator: Propagator | Callable[[], Propagator] | None = None
     if len(modes.values) < modes.rank:
         propagator = partial(_deferred_propagator, pairs, float(epsilon))
@@ -146,7 +155,7 @@ def _reversible(
         shrinkage=modes.shrinkage,
         propagator=propagator,
         warnings=tuple(notes),
-        **checks.labels(moments, lag),
+        **labels(moments, lag),
     )
 
 
@@ -279,8 +288,8 @@ def ivac(
         pooled, lagged = window(moments, lags)
         modes = _solve(pooled, lagged, lags, dim, epsilon, shrinkage)
         values = modes.values[:dim]
-        timescales = time_step_of(moments) * _window_timescales(values, np.array(lags))
-        checks.check_timescales(timescales, moments, lags[0])
+        timescales = moments.time_step * _window_timescales(values, np.array(lags))
+        check_timescales(timescales, moments, lags[0])
     return Model(
         method="ivac",
         eigenvalues=values,
@@ -293,7 +302,7 @@ def ivac(
         shrinkage=modes.shrinkage,
         window=lags,
         warnings=tuple(notes),
-        **checks.labels(moments, lags[0]),
+        **labels(moments, lags[0]),
     )
 
 

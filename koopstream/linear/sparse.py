@@ -11,13 +11,11 @@ from ..base.errors import InputError, collecting_warnings, listing, warn
 from ..base.options import check_integer, check_number
 from ..base.progress import progress_bar
 from ..base.storable import stored
-from ..models import checks
-from ..models.model import Model, check_dim, implied
-from ..moments.whitening import signs
-from ..results.result import stored_lag, time_step_of
+from ..engine.model import Model, check_dim, check_sampling, check_timescales, implied, labels
+from ..engine.store.result import stored_lag
+from ..engine.whitening import signs
 from .moments import Moments, moments_settings, require_moments
-from .sparse_problem import SparseProblem
-from .sparse_solver import Ascent
+from .sparse_solver import Ascent, SparseProblem
 
 _SHOWN_TERMS = 8
 
@@ -102,7 +100,7 @@ class _Fitter:
         self.moments, self.lag = moments, stored_lag(require_moments(moments, "sparse_tica"), lag)
         with collecting_warnings() as self.notes:
             self.pairs = moments[self.lag].symmetrised()
-            checks.check_sampling(self.pairs, self.lag)
+            check_sampling(self.pairs, self.lag)
             self.problem = SparseProblem.of(self.pairs, self.lag, shrinkage, standardize)
         self.dim = check_dim(check_integer("dim", dim), self.problem.rank, self.problem.rank)
         self.standardize = standardize
@@ -118,9 +116,9 @@ class _Fitter:
                 penalties.append(rho)
                 problem = problem.deflated(modes[-1]) if mode + 1 < self.dim else problem
             values, vectors = self.problem.judged(np.column_stack(modes))
-            order, step = np.argsort(-values, kind="stable"), self.lag * time_step_of(self.moments)
+            order, step = np.argsort(-values, kind="stable"), self.lag * self.moments.time_step
             timescales = implied(values[order], step, reversible=True)
-            checks.check_timescales(timescales, self.moments, self.lag)
+            check_timescales(timescales, self.moments, self.lag)
             overlap = np.abs(np.triu(vectors.T @ self.pairs.cov_00 @ vectors, 1)).max() if self.dim > 1 else 0.0
             if overlap > 0.5:
                 warn(
@@ -142,7 +140,7 @@ class _Fitter:
             dense_timescales=implied(np.sort(self.problem.judged(self.dense)[0])[::-1], step, reversible=True),
             deviations=self.problem.deviations,
             standardize=bool(self.standardize),
-            **checks.labels(self.moments, self.lag),
+            **labels(self.moments, self.lag),
         )
 
 

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..data.spans import offsets
-from ..engine.batch import Batch
-from ..engine.pair_runs import PairRuns
-from ..moments.pairs import PairMoments
+from ..engine.batch import Batch, PairRuns
+from ..engine.pair_moments import PairMoments
 
 if TYPE_CHECKING:
     from koopstream_kernels.products import Products, Total

@@ -6,11 +6,10 @@ import numpy as np
 
 from ..base.errors import collecting_warnings
 from ..base.options import check_number
-from ..models import checks
-from ..models.model import Model, check_dim, implied
-from ..moments.pairs import PairMoments
-from ..moments.whitening import EPSILON, signs, whiten, whiten_quickly
-from ..results.result import stored_lag, time_step_of
+from ..engine.model import Model, check_definite, check_dim, check_sampling, check_timescales, implied, labels
+from ..engine.pair_moments import PairMoments
+from ..engine.store.result import stored_lag
+from ..engine.whitening import EPSILON, signs, whiten, whiten_quickly
 from . import leading
 from .moments import Moments, plain_pairs, require_moments
 
@@ -47,10 +46,10 @@ def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, ep
     lag = stored_lag(require_moments(moments, "vamp"), lag)
     pairs, epsilon = plain_pairs(moments, lag, "vamp"), check_number("epsilon", epsilon, 0, 1, closed=True)
     with collecting_warnings() as notes:
-        checks.check_sampling(pairs, lag)
+        check_sampling(pairs, lag)
         modes = _few_modes(pairs, dim, epsilon) or _all_modes(pairs, lag, dim, epsilon)
-        timescales = implied(modes.values, lag * time_step_of(moments), reversible=False)
-        checks.check_timescales(timescales, moments, lag)
+        timescales = implied(modes.values, lag * moments.time_step, reversible=False)
+        check_timescales(timescales, moments, lag)
     return Model(
         method="vamp",
         eigenvalues=modes.values,
@@ -62,7 +61,7 @@ def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, ep
         rank=modes.rank,
         reversible=False,
         warnings=tuple(notes),
-        **checks.labels(moments, lag),
+        **labels(moments, lag),
     )
 
 
@@ -95,7 +94,7 @@ def _few_modes(pairs: PairMoments, dim: int | None, epsilon: float) -> _Modes | 
 def _all_modes(pairs: PairMoments, lag: int, dim: int | None, epsilon: float) -> _Modes:
     earlier = whiten(pairs.cov_00, pairs.varying(), epsilon)
     later = whiten(pairs.cov_tt, pairs.varying(later=True), epsilon)
-    checks.check_definite(earlier, lag)
+    check_definite(earlier, lag)
     left, values, right = np.linalg.svd(earlier.matrix.T @ pairs.cov_0t @ later.matrix, full_matrices=False)
     dim = check_dim(dim, len(values), len(values))
     return _Modes(values[:dim], earlier.loadings(left[:, :dim]), later.loadings(right[:dim].T), len(values))

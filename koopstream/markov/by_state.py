@@ -8,15 +8,14 @@ import numpy as np
 
 from ..base.errors import InputError, warn
 from ..base.storable import stored
-from ..basis.function import FrameFunction, check_features, with_features
-from ..basis.states import States
 from ..data.columns import default_names
 from ..data.functions import as_frames
-from ..data.trajectories import Trajectories, source_of
+from ..data.trajectories import Trajectories
+from ..engine.basis.function import FrameFunction, check_features, with_features
+from ..engine.basis.states import States
 from ..engine.batch import NO_STATE
+from ..engine.passes.averages import Reweighting
 from ..engine.resampled_runs import Draw
-from ..passes.tally import Reweighting
-from ..results.result import record_of
 from .counts import Counts
 
 _LABEL_NAMES = ("state",)  # as `States` names its output
@@ -71,7 +70,7 @@ class Assignment(FrameFunction):
 def assignment_of(counts: Counts) -> Assignment | None:
     if counts.states is None:
         return None
-    is_discrete = not record_of(counts).ledger.inputs.distinctive.any()
+    is_discrete = not counts.record.ledger.inputs.distinctive.any()
     return Assignment(counts.states, tuple(counts.feature_names), is_discrete)
 
 
@@ -88,7 +87,7 @@ def labels_from(assign: Assignment, data: Trajectories) -> Trajectories:
         return assign(data)
     if names == _LABEL_NAMES:
         return data
-    sample = source_of(data).sample(_SAMPLED_FRAMES)
+    sample = data.source.sample(_SAMPLED_FRAMES)
     is_in_doubt = len(assign.feature_names) == 1 and _may_be_frames(assign, sample)
     return data if holds_labels(sample) and not is_in_doubt else assign(data)
 

@@ -14,24 +14,22 @@ import numpy as np
 from ..base.errors import InputError, collecting_warnings
 from ..base.options import check_lag_list
 from ..base.storable import is_storable
-from ..basis.states import States
-from ..data.trajectories import Trajectories, source_of
+from ..data.opening import as_trajectories
+from ..data.opening.inputs import DataLike
+from ..data.trajectories import Trajectories
 from ..engine.analysis import Analysis, Parameters
-from ..engine.batch import Batch
+from ..engine.basis.states import States
+from ..engine.batch import Batch, PairRuns
 from ..engine.job import Job
 from ..engine.options import Run, RunOptions, storing_run
-from ..engine.pair_runs import PairRuns
+from ..engine.passes.draws import MOST_LABELS
+from ..engine.passes.setup import PerFrame, check_lags, per_frame
+from ..engine.passes.weights import warn_of_recycling, weight_sources
 from ..engine.runner import execute
-from ..formats.handles import files_kept_open
-from ..moments.sparse_sums import SparseSums
-from ..opening import as_trajectories
-from ..opening.inputs import DataLike
-from ..passes.draws import MOST_LABELS
-from ..passes.setup import PerFrame, check_lags, per_frame
-from ..passes.weights import warn_of_recycling, weight_sources
-from ..results.result import record_of
-from ..results.settings import PATH_WEIGHTS
-from ..results.terms import Terms
+from ..engine.sparse_sums import SparseSums
+from ..engine.store.settings import PATH_WEIGHTS
+from ..engine.store.terms import Terms
+from ..io.handles import files_kept_open
 from .by_state import Assignment
 from .counts import Counts
 from .observables import OBSERVABLES, observable_names, observed_terms
@@ -201,7 +199,7 @@ def count(
             raise InputError(f"count takes fitted states, not their number. Pass basis.KMeans({states}).fit(data).")
         if states is None and data.n_features != 1:
             cure = "Pass states, such as basis.KMeans(100).fit(data)."
-            if source_of(data).dtype.kind in "iu":
+            if data.source.dtype.kind in "iu":
                 cure = "If each row is a run's labels, open it with layout='trajectories', or pass a list of arrays."
             raise InputError(f"The data has {data.n_features} features, so it is not labels. {cure}")
         extras = weight_sources(data, weights, path_weights, lags)
@@ -217,7 +215,7 @@ def count(
 
 def as_counts_of(data: Trajectories, states: States, counts: Counts) -> Counts:
     """Return what `count` gives for some data and states, from new counts of the same labels that were at hand."""
-    summed = record_of(counts)
+    summed = counts.record
     analysis = _CountAnalysis(counts.lags, states, data.feature_names, observable_names(counts))
     with files_kept_open, collecting_warnings(mute=True):
         record = Job(analysis, data, {"states": per_frame(states, data, "states")}).begin(Run(len(summed.folds))).record

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from ..moments.sparse_sums import SparseSums
-from ..results.record import Record
-from ..results.result import Result, settings_of, term_of
+from ..engine.sparse_sums import SparseSums
+from ..engine.store.record import Record
+from ..engine.store.result import Result
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -31,8 +31,8 @@ class Counts(Result):
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
-        built_in = cast(int | None, settings_of(self).of_analysis["n_states"]) or 1
-        sizes = [self._terms[key].size for key in self._terms if key.startswith("counts/")]
+        built_in = cast(int | None, self.settings.of_analysis["n_states"]) or 1
+        sizes = [self.terms[key].size for key in self.terms if key.startswith("counts/")]
         self._n_states = max([built_in, *sizes])  # folds and resamples inherit this, so their matrices have one shape
 
     @property
@@ -43,11 +43,11 @@ class Counts(Result):
     @property
     def states(self) -> Any:
         """The function from frames to labels if it is a built-in one, or else None."""
-        return self._record.attachments.get("states")
+        return self.record.attachments.get("states")
 
     def __getitem__(self, lag: int | None) -> "csr_array":
         """Return the counts at a stored lag, as a sparse array of shape (states, states)."""
-        sums = term_of(self, "counts", lag)
+        sums = self.term("counts", lag)
         return sums.matrix(max(self._n_states, sums.size))
 
     def _nothing(self, group: str) -> SparseSums:

@@ -12,11 +12,11 @@ from ..base.display import Described
 from ..base.errors import InputError, collecting_warnings, counted, listing, warn
 from ..base.options import check_integer, check_number
 from ..base.storable import stored
-from ..basis.function import FrameFunction
+from ..engine.basis.function import FrameFunction
 from ..engine.batch import NO_STATE
-from ..models.model import facts_of_model, implied
-from ..moments.sparse_sums import SparseSums
-from ..results.terms import term_digest
+from ..engine.model import implied
+from ..engine.sparse_sums import SparseSums
+from ..engine.store.terms import term_digest
 from . import chains, pcca, routes
 from .by_state import holds_labels
 from .msm import MarkovModel
@@ -220,7 +220,7 @@ def metastable(markov: MarkovModel, n: int | None = None) -> Metastable:
     if (whole := markov._of_all_data) is not None:
         estimate = whole._sets_found[n] = whole._sets_found.get(n) or metastable(whole, n)
     with collecting_warnings() as notes:
-        facts_of_model(markov).warn_of_kinetics()
+        markov.facts.warn_of_kinetics()
         timescales, memberships = _pcca_sets(markov, n) if estimate is None else _match_sets(markov, estimate)
     return Metastable(
         states=markov.states,

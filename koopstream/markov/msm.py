@@ -14,12 +14,11 @@ from ..base.errors import InputError, collecting_warnings, counted, listing, war
 from ..base.facts import BIASED_EQUILIBRIUM
 from ..base.options import check_choice, check_integer
 from ..base.storable import stored
+from ..engine.model import Model, check_dim, check_timescales, implied, labels
 from ..engine.resampled_runs import draw_of
-from ..models import checks
-from ..models.model import Model, check_dim, implied
-from ..moments.sparse_sums import SparseSums
-from ..moments.whitening import signs
-from ..results.result import Resample, facts_of, resample_of, settings_of, stored_lag
+from ..engine.sparse_sums import SparseSums
+from ..engine.store.result import Resample, stored_lag
+from ..engine.whitening import signs
 from . import chains
 from .by_state import Assignment, ByState, StateWeights, assignment_of
 from .counts import Counts
@@ -116,8 +115,8 @@ class MarkovModel(Model):
         means = self.correlation(shares[self.states] / self.stationary, values, whole)
         return np.column_stack([np.interp(steps, whole, column) for column in means.T])
 
-    def _projection(self, dim: int | None = None, scaling: str | None = None) -> Any:
-        linear = super()._projection(dim, scaling)
+    def projection(self, dim: int | None = None, scaling: str | None = None) -> Any:
+        linear = super().projection(dim, scaling)
         return ByState(table=linear.matrix, output_names=linear.output_names, assign=self.assign)
 
     def _on_states(self, observable: ArrayLike | None) -> np.ndarray:
@@ -253,7 +252,7 @@ def msm(
         cure = "For another connected set, name one of its states in containing=."
         states, left_out = connected_states(everything, lag, containing, cure)
         flows = everything if len(states) == everything.shape[0] else everything[states][:, states]
-        is_biased, is_weighted = facts_of(counts).biased, settings_of(counts).weights
+        is_biased, is_weighted = counts.facts.biased, counts.settings.weights
         if is_biased and (method == "direct" or not is_weighted):
             warn(BIASED_EQUILIBRIUM)
         if method == "direct":
@@ -264,8 +263,8 @@ def msm(
             flows = chains.reversible_flows(flows)
         else:
             flows = flows + flows.T
-        model = model_of(flows, states, everything.shape[0], dim, reversible, checks.labels(counts, lag))
-        checks.check_timescales(model.timescales, counts, lag)
+        model = model_of(flows, states, everything.shape[0], dim, reversible, labels(counts, lag))
+        check_timescales(model.timescales, counts, lag)
     dim, weights = len(model.timescales), state_weights(counts, everything, model.mean, lag)
     model = replace(
         model,
@@ -276,7 +275,7 @@ def msm(
         _reweighting=weights,
         _means=means_by_label(counts, lag),
     )
-    if (resample := resample_of(counts)) is None:
+    if (resample := counts.resample) is None:
         return model
     fit = partial(msm, lag=lag, dim=min(dim, _ITERATIVE_MODES), method=method, containing=containing)
     whole = resample.of_whole(("msm", lag, method, containing), fit)
@@ -328,7 +327,7 @@ def _on_states_of(whole: MarkovModel, model: MarkovModel, resample: Resample) ->
 
 
 def state_weights(counts: Counts, matrix: csr_array, stationary: np.ndarray, lag: int) -> StateWeights:
-    sampled, is_weighted = matrix.sum(axis=1) / matrix.sum(), settings_of(counts).weights
+    sampled, is_weighted = matrix.sum(axis=1) / matrix.sum(), counts.settings.weights
     table = np.divide(stationary, sampled, out=np.zeros(len(sampled)), where=stationary > 0)
     return StateWeights(
         table=table, output_names=("weight",), lag=lag, on_top_of_weights=is_weighted, _draw=draw_of(counts)

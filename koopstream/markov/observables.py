@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from ..base.errors import InputError
 from ..base.storable import stored
 from ..engine.batch import Batch
-from ..moments.sparse_sums import SparseSums
-from ..results.result import settings_of, term_of
-from ..results.terms import Terms
+from ..engine.sparse_sums import SparseSums
+from ..engine.store.terms import Terms
 from .counts import Counts
 
 OBSERVABLES = "observables"  # the role of their source, and the setting that has their names
@@ -46,12 +45,12 @@ def observed_terms(batch: Batch, labels: np.ndarray, lags: Sequence[int]) -> Ter
 
 
 def observable_names(counts: Counts) -> tuple[str, ...]:
-    return cast(tuple[str, ...], settings_of(counts).of_analysis.get(OBSERVABLES, ()))
+    return cast(tuple[str, ...], counts.settings.of_analysis.get(OBSERVABLES, ()))
 
 
 def observed_sums(counts: Counts, group: str, lag: int) -> np.ndarray:
     """Return (labels, observables)."""
-    return term_of(counts, group, lag).matrix(counts.n_states, len(observable_names(counts))).toarray()
+    return counts.term(group, lag).matrix(counts.n_states, len(observable_names(counts))).toarray()
 
 
 def means_by_label(counts: Counts, lag: int) -> Means | None:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .box import nearest_lengths
-from .frames import Frames
+from .frames import Frames, nearest_lengths
 from .residues import POLYMERS, Kind, plain_atom_name, standard_name
 from .structure import Structure
 
@@ -33,7 +32,7 @@ def as_pairs(pairs: Iterable[Sequence[int]]) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Ruler:
+class PairLengths:
     """Measures in whatever frames are at hand: the topology's own, and the first of a run."""
 
     frames: Sequence[Frames]
@@ -110,7 +109,7 @@ def _peptide_ends(topology: "mdtraj.Topology", residue_of: np.ndarray, links: np
     return as_pairs(found)
 
 
-def true_bonds(structure: Structure, kinds: np.ndarray, residue_of: np.ndarray, ruler: Ruler) -> np.ndarray:
+def true_bonds(structure: Structure, kinds: np.ndarray, residue_of: np.ndarray, lengths_of: PairLengths) -> np.ndarray:
     """Return the bonds as sorted pairs. Those that were guessed from names are checked and completed."""
     topology = structure.topology
     bonds = np.sort(as_pairs((first.index, second.index) for first, second in topology.bonds), axis=1)
@@ -120,7 +119,7 @@ def true_bonds(structure: Structure, kinds: np.ndarray, residue_of: np.ndarray, 
     added = _template_bonds(topology, kinds, within)
     within = np.concatenate([within, added])
     # Lengths say something only where the structure is a real one, as the bonds within its residues show.
-    lengths = ruler(within[np.isin(kinds[residue_of[within[:, 0]]], POLYMERS)])
+    lengths = lengths_of(within[np.isin(kinds[residue_of[within[:, 0]]], POLYMERS)])
     can_measure = len(lengths) > 0 and (lengths < _LONGEST_BOND).mean() > 0.9
 
     candidates, plausible = [], []
@@ -130,27 +129,29 @@ def true_bonds(structure: Structure, kinds: np.ndarray, residue_of: np.ndarray, 
             candidates.append((ours[start], theirs[end]))
             plausible.append(_numbered_in_turn(first, second) and "OXT" not in ours)
     links = as_pairs(candidates)
-    holds = ruler(links) < _SURELY_BROKEN if can_measure else np.array(plausible, bool)
+    holds = lengths_of(links) < _SURELY_BROKEN if can_measure else np.array(plausible, bool)
     if can_measure:
         ends = _peptide_ends(topology, residue_of, links[holds])
-        lengths = ruler(ends)
+        lengths = lengths_of(ends)
         added = np.concatenate([added, ends[(lengths > _HEAVY_BOND[0]) & (lengths < _HEAVY_BOND[1])]])
     found = {tuple(pair) for pair in np.sort(np.concatenate([bonds, added, links[holds]]), axis=1).tolist()}
     return as_pairs(sorted(found - {tuple(pair) for pair in links[~holds].tolist()}))
 
 
-def _residue_tree(atoms: np.ndarray, is_hydrogen: np.ndarray, is_one_molecule: bool, ruler: Ruler) -> np.ndarray:
+def _residue_tree(
+    atoms: np.ndarray, is_hydrogen: np.ndarray, is_one_molecule: bool, lengths_of: PairLengths
+) -> np.ndarray:
     """Tie the atoms of a residue together by their shortest distances; as pairs of places in `atoms`."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import minimum_spanning_tree
 
     count = len(atoms)
-    if not ruler:
+    if not lengths_of:
         return as_pairs(itertools.pairwise(range(count)) if is_one_molecule else ())
     # In a very large residue, an atom's neighbours are looked for only among the next in the file.
     reach = count if count <= _MOST_FOR_ALL_PAIRS else 32
     pairs = np.concatenate([np.arange(count - gap)[:, None] + np.array([0, gap]) for gap in range(1, reach)])
-    lengths = np.nan_to_num(ruler(atoms[pairs]), nan=1.0) + 1e-6  # a length of 0 would count as no edge
+    lengths = np.nan_to_num(lengths_of(atoms[pairs]), nan=1.0) + 1e-6  # a length of 0 would count as no edge
     if not is_one_molecule:
         is_bond = lengths < np.where(is_hydrogen[atoms[pairs]].any(axis=1), _LONGEST_TO_HYDROGEN, _LONGEST_BOND)
         pairs, lengths = pairs[is_bond], lengths[is_bond]
@@ -160,7 +161,7 @@ def _residue_tree(atoms: np.ndarray, is_hydrogen: np.ndarray, is_one_molecule: b
 
 
 def ties(
-    topology: "mdtraj.Topology", kinds: np.ndarray, bonds: np.ndarray, is_hydrogen: np.ndarray, ruler: Ruler
+    topology: "mdtraj.Topology", kinds: np.ndarray, bonds: np.ndarray, is_hydrogen: np.ndarray, lengths_of: PairLengths
 ) -> np.ndarray:
     """Return pairs of atoms that stay close though no bond says so: in ligands, Cα traces and coarse models."""
     part = components(topology.n_atoms, bonds)
@@ -171,13 +172,15 @@ def ties(
             atoms = np.array([atom.index for atom in residue.atoms], np.int64)
             if (key := (residue.name, *(atom.name for atom in residue.atoms))) not in trees:
                 is_one = len(atoms) <= _SURELY_ONE_MOLECULE or kinds[residue.index] != Kind.OTHER
-                trees[key] = _residue_tree(atoms, is_hydrogen, is_one, ruler)
+                trees[key] = _residue_tree(atoms, is_hydrogen, is_one, lengths_of)
             found.append(atoms[trees[key]])
     part = components(topology.n_atoms, np.concatenate([bonds, *found]))
-    return np.concatenate([*found, _bead_ties(topology, kinds, part, ruler), _unit_ties(topology, kinds, part, ruler)])
+    return np.concatenate(
+        [*found, _bead_ties(topology, kinds, part, lengths_of), _unit_ties(topology, kinds, part, lengths_of)]
+    )
 
 
-def _bead_ties(topology: "mdtraj.Topology", kinds: np.ndarray, part: np.ndarray, ruler: Ruler) -> np.ndarray:
+def _bead_ties(topology: "mdtraj.Topology", kinds: np.ndarray, part: np.ndarray, lengths_of: PairLengths) -> np.ndarray:
     """Tie the residues of a chain that lack the atoms of the bond between them."""
     candidates, longest, plausible = [], [], []
     for first, second in _neighbours_in_chains(topology, kinds):
@@ -190,21 +193,21 @@ def _bead_ties(topology: "mdtraj.Topology", kinds: np.ndarray, part: np.ndarray,
                 longest.append(_LONGEST_BEAD_STEP[kinds[first.index]])
                 plausible.append(_numbered_in_turn(first, second))
     pairs = as_pairs(candidates)
-    is_close = ruler(pairs) < longest
+    is_close = lengths_of(pairs) < longest
     can_measure = len(pairs) > 0 and is_close.mean() > 0.7
     return pairs[is_close if can_measure else np.array(plausible, bool)]
 
 
-def _unit_ties(topology: "mdtraj.Topology", kinds: np.ndarray, part: np.ndarray, ruler: Ruler) -> np.ndarray:
+def _unit_ties(topology: "mdtraj.Topology", kinds: np.ndarray, part: np.ndarray, lengths_of: PairLengths) -> np.ndarray:
     """Tie neighbours in the file that are a bond's length apart: caps, sugars, and the units of other polymers."""
     found = []
     may_be_tied = (np.maximum(kinds[:-1], kinds[1:]) <= Kind.OTHER) | (kinds[:-1] == Kind.LIPID)
-    for index in np.flatnonzero(may_be_tied).tolist() if ruler else ():
+    for index in np.flatnonzero(may_be_tied).tolist() if lengths_of else ():
         first, second = topology.residue(index), topology.residue(index + 1)
         ours, theirs = ([a.index for a in residue.atoms if not a.name.startswith("H")] for residue in (first, second))
         if ours and theirs and part[ours[-1]] != part[theirs[0]] and len(ours) * len(theirs) <= 10_000:
             pairs = np.column_stack([np.repeat(ours, len(theirs)), np.tile(theirs, len(ours))])
-            lengths = np.nan_to_num(ruler(pairs), nan=np.inf)
+            lengths = np.nan_to_num(lengths_of(pairs), nan=np.inf)
             if _HEAVY_BOND[0] < lengths.min() < _HEAVY_BOND[1]:
                 found.append(pairs[lengths.argmin()])
     return as_pairs(found)

@@ -1,4 +1,4 @@
-"""What kind of thing a residue is, under the names that the force fields give it."""
+"""What kind of thing a residue is, under the names that force fields give it, and what we call it and its atoms."""
 
 import enum
 import re
@@ -143,3 +143,18 @@ def residue_kinds(topology: "mdtraj.Topology") -> np.ndarray:
             if by_name[name] is Kind.OTHER and copies >= _COPIES_OF_A_SOLVENT and not _SUGAR.fullmatch(name):
                 by_name[name] = Kind.COSOLVENT
     return np.array([by_name[name] for name in names], np.int64)
+
+
+def residue_names(topology: "mdtraj.Topology") -> list[str]:
+    """Name residues like "ALA2", adding the chain and then the position where that is not unique."""
+    residues = list(topology.residues)
+    names = [f"{residue.name}{residue.resSeq}" for residue in residues]
+    for suffix in (lambda r: f":{r.chain.chain_id or r.chain.index}", lambda r: f"#{r.index}"):
+        seen = Counter(names)
+        names = [name + suffix(r) if seen[name] > 1 else name for name, r in zip(names, residues, strict=True)]
+    return names
+
+
+def atom_names(topology: "mdtraj.Topology") -> list[str]:
+    residues = residue_names(topology)
+    return [f"{residues[atom.residue.index]}-{atom.name}" for atom in topology.atoms]

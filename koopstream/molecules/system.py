@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from ..base.errors import InputError, counted, listing, warn
 from .chemistry import Chemistry
 from .frames import Frames
-from .names import atom_names, residue_names
-from .order import warn_of_other_order
-from .residues import POLYMERS, Kind, standard_name
+from .matching import warn_of_other_order
+from .residues import POLYMERS, Kind, atom_names, residue_names, standard_name
 from .selections import Selection, empty_selection, select_atoms
 from .structure import AtomLabel, Structure
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..selection.chapman_kolmogorov import ChapmanKolmogorov
-from ..selection.timescales import ImpliedTimescales
+from ..kinetics.chapman_kolmogorov import ChapmanKolmogorov
+from ..kinetics.timescales import ImpliedTimescales
 from .canvas import LOG_AXIS_RATIO, axes_or_new, by_label, line_style, literal
 
 if TYPE_CHECKING:

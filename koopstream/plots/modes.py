@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..engine.model import Model, real_modes
+from ..kinetics.scores import named_correlations
 from ..linear.moments import Moments
 from ..linear.sparse import SparsePath
-from ..models.model import Model, real_modes
-from ..selection.scores import named_correlations
 from .canvas import axes_or_new, literal
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..selection.cross_validation import Scores
+from ..kinetics.cross_validation import Scores
 from .canvas import LOG_AXIS_RATIO, axes_or_new, literal
 
 if TYPE_CHECKING:

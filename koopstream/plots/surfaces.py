@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..dga.pathways import Pathways
-from ..passes.surfaces import FreeEnergy
+from ..engine.passes.surfaces import FreeEnergy
 from .canvas import axes_or_new, by_label, line_style, literal
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base.options import check_integer, check_number
-from ..dga.shapes import Ball
+from ..dga.regions import Ball
 from .jump import grid_generator
 
 _HEIGHT = np.array([-200.0, -100.0, -170.0, 15.0]) / 20

@@ -4,7 +4,8 @@ import os
 
 import pytest
 
-from koopstream.base import cgroups, machine
+from koopstream.base import machine
+from koopstream.base import machine as cgroups
 from koopstream.engine import options
 
 V2 = "1 1 0:1 / /sys/fs/cgroup rw shared:1 - cgroup2 cgroup2 rw"
@@ -38,9 +39,9 @@ def test_the_tightest_limit_counts(tmp_path, monkeypatch, groups, mounts, limits
     for name, text in (texts | {"proc/self/cgroup": groups, "proc/self/mountinfo": mounts}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
+    monkeypatch.setattr(machine, "_ROOT", tmp_path)
     for name in ("core_limits", "memory_limits"):  # without what they remember of this machine
-        monkeypatch.setattr(cgroups, name, getattr(cgroups, name).__wrapped__)
+        monkeypatch.setattr(machine, name, getattr(cgroups, name).__wrapped__)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     assert (machine.thread_count(), machine.thread_count(9), machine.memory_limit()) == (3, 9, 5000)
 

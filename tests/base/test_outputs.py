@@ -12,7 +12,7 @@ import pytest
 
 import koopstream as ks
 from koopstream.base import files
-from koopstream.results import store
+from koopstream.engine.store import codec
 
 X = np.random.default_rng(0).random((3000, 2))
 
@@ -82,7 +82,7 @@ def test_a_file_system_without_locks_warns_once(tmp_path, monkeypatch):
 
 
 def test_zarr_chunks_are_synced_before_progress_is_recorded(tmp_path, monkeypatch):
-    synced, unsynced, fsync, replace, write = set(), [], os.fsync, os.replace, store.write
+    synced, unsynced, fsync, replace, write = set(), [], os.fsync, os.replace, codec.write
 
     def state(status):
         return status.st_ino, status.st_mtime_ns
@@ -97,7 +97,7 @@ def test_zarr_chunks_are_synced_before_progress_is_recorded(tmp_path, monkeypatc
         write(path, record)
 
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(state(os.fstat(descriptor))) or fsync(descriptor))
-    monkeypatch.setattr(os, "replace", replacing), monkeypatch.setattr(store, "write", recording)
+    monkeypatch.setattr(os, "replace", replacing), monkeypatch.setattr(codec, "write", recording)
     ks.featurize([np.tile(X, (30, 1)), X], tmp_path / "x.zarr", threads=1, memory="400kB", checkpoint_every=0)
     assert len(unsynced) > 30 and not any(unsynced)
 

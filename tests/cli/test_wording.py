@@ -17,12 +17,11 @@ PYTHON_FILES = (
     "interop/",
     "systems/",
     "plots/",
-    "passes/averages.py",
-    "passes/surfaces.py",
-    "passes/tally.py",
+    "engine/passes/averages.py",
+    "engine/passes/surfaces.py",
     "dga/costs.py",
     "dga/pathways.py",
-    "studying/script.py",
+    "studies/script.py",
 )
 # The starts of messages that only a Python call can cause, or that mean Python on purpose.
 PYTHON_MESSAGES = (

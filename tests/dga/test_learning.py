@@ -7,12 +7,12 @@ from scipy.signal import lfilter
 from scipy.special import erfi
 
 import koopstream as ks
-from koopstream.dga import network
-from koopstream.dga.arguments import make_setup
+from koopstream.dga import learned as network
+from koopstream.dga.accumulate import make_setup
 from koopstream.dga.sample import Sample, sample_windows
 from koopstream.dga.setup import Constant
 from koopstream.engine.options import Run
-from koopstream.passes.weights import weight_sources
+from koopstream.engine.passes.weights import weight_sources
 from synthetic import ensemble
 
 STATES = {"A": ks.dga.Range(0, high=-1), "B": ks.dga.Range(0, low=1)}

@@ -10,7 +10,7 @@ from twins import assert_same, quietly, slow_process
 import koopstream as ks
 from koopstream.base import files
 from koopstream.engine import checkpoints
-from koopstream.results import store
+from koopstream.engine.store import codec
 
 OPTIONS = {"lags": 1, "folds": 3, "reweight": True, "checkpoint_every": 0, "threads": 1}
 RUNS = slow_process([200] * 5, 3)
@@ -67,7 +67,7 @@ def test_a_lost_part_is_refused(harm, moments_of_death, tmp_path):
     with quietly():
         ks.accumulate(RUNS, store=tmp_path / "job/run.h5", **OPTIONS)
         folder = moments_of_death[-2]
-        harm(folder / ".run.h5.folds" / store.read(folder / "run.h5").folds[1].name)
+        harm(folder / ".run.h5.folds" / codec.read(folder / "run.h5").folds[1].name)
         with pytest.raises(ks.InputError, match="missing or damaged"):
             ks.accumulate(RUNS, store=folder / "run.h5", **OPTIONS)
         ks.accumulate(RUNS, store=folder / "run.h5", overwrite=True, **OPTIONS)

@@ -13,8 +13,7 @@ from proteins import polyalanine
 from twins import quietly, slow_process
 
 import koopstream as ks
-from koopstream.formats.arrays.labels import LABELS
-from koopstream.results.result import record_of
+from koopstream.io.arrays.labels import LABELS
 
 SMALL = {"threads": 1, "memory": "100kB"}
 
@@ -64,7 +63,7 @@ def test_an_edit_between_the_sampled_frames_is_told_and_kept_with_the_result(end
     save(path, x), np.save("new.npy", walk(50, 1))
     with pytest.warns(ks.DataWarning, match=f"run{ending}: modified since"):
         grown = ks.accumulate([path, "new.npy"], 1, store="out.h5")
-    assert "modified since" in record_of(grown).notes[0]
+    assert "modified since" in grown.record.notes[0]
 
 
 def test_an_edit_to_an_early_part_is_told_though_the_last_part_grew():
@@ -82,7 +81,7 @@ def test_a_new_run_in_the_same_file_is_no_edit():
         with h5py.File("runs.h5", "a") as file:
             file[name] = walk(100, int(name[-1]))
         moments = ks.accumulate("runs.h5", 1, store="out.h5")
-    assert (moments[1].n_pairs, record_of(moments).notes) == (198, ())
+    assert (moments[1].n_pairs, moments.record.notes) == (198, ())
 
 
 def test_arrays_in_memory_are_known_by_every_frame():
@@ -228,7 +227,7 @@ def test_a_run_that_no_shard_read_is_named_and_can_be_added():
     with pytest.warns(ks.DataWarning, match="none has read run3.npy"):
         (early + ks.accumulate("run*.npy", 1, shard="1/2")).save("merged.h5")
     whole = ks.accumulate("run*.npy", 1, store="merged.h5")
-    assert (whole[1].n_pairs, record_of(whole).notes) == (3 * 49, ())
+    assert (whole[1].n_pairs, whole.record.notes) == (3 * 49, ())
 
 
 def test_a_feature_store_of_the_first_release_is_known_though_its_last_bits_differ():

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from twins import assert_moments, assert_same, pairs, quietly, slow_process, two_pass
 
 import koopstream as ks
-from koopstream.results import store as store_format
+from koopstream.engine.store import codec as store_format
 
 
 class Watcher:
@@ -252,8 +252,8 @@ def test_shards_add_up_to_the_whole_fold_by_fold(lengths, count, folds):
         whole = ks.accumulate(runs, [1, 6], folds=folds)
         total = sum(ks.accumulate(runs, [1, 6], folds=folds, shard=(index, count)) for index in range(count))
     assert_moments(total[6], whole[6])
-    assert [fold._record.ledger.n_frames for fold in total.folds] == [
-        fold._record.ledger.n_frames for fold in whole.folds
+    assert [fold.record.ledger.n_frames for fold in total.folds] == [
+        fold.record.ledger.n_frames for fold in whole.folds
     ]
 
 
@@ -316,7 +316,7 @@ def test_large_folds_stay_in_the_store(tmp_path, monkeypatch):
         moments = ks.accumulate(runs, [1, 2], folds=6, reweight=True, store=tmp_path / "run.h5", memory="30kB")
         assert_same(moments, ks.accumulate(runs, [1, 2], folds=6, reweight=True, memory="30kB"), 0)
     assert not any(
-        isinstance(fold, dict) for fold in (*moments._record.folds, *ks.load(tmp_path / "run.h5")._record.folds)
+        isinstance(fold, dict) for fold in (*moments.record.folds, *ks.load(tmp_path / "run.h5").record.folds)
     )
     ks.accumulate(runs[::-1], [1, 2], folds=6, store=tmp_path / "run.h5", overwrite=True)
     with pytest.raises(ks.InputError, match="has changed since it was loaded"):

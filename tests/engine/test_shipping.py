@@ -8,18 +8,16 @@ import numpy as np
 import pytest
 
 import koopstream as ks
+from koopstream.data.sources import Stored
 from koopstream.data.spans import Spans
-from koopstream.data.trajectories import source_of
-from koopstream.data.views.delayed import Central
-from koopstream.data.views.mapped import Mapped
-from koopstream.data.views.stored import Stored
+from koopstream.data.views import Central, Mapped
 from koopstream.engine.batch import role_under
 from koopstream.engine.pieces import size_tasks
 from koopstream.engine.shipping import excerpts_for, with_excerpts, without_files
-from koopstream.formats.file import File
-from koopstream.formats.md.xtc import XtcReader
-from koopstream.formats.spliced import Part, SplicedReader
-from koopstream.linear.reduction import MomentsReduction
+from koopstream.io.file import File
+from koopstream.io.md.xtc import XtcReader
+from koopstream.io.spliced import Part, SplicedReader
+from koopstream.linear.accumulate import MomentsReduction
 
 
 def sent(sources, spans, lag):
@@ -37,7 +35,7 @@ def xtc_reader(path, frames, atoms):
 def hdf5_reader(path, frames):
     with h5py.File(path, "w") as file:
         file.create_dataset("x", data=np.random.default_rng(0).random((frames, 256)), chunks=(4, 256))
-    return source_of(ks.open(path)).readers[0]
+    return ks.open(path).source.readers[0]
 
 
 @pytest.mark.parametrize("kind", ["small xtc", "large xtc", "few atoms", "hdf5", "spliced"])
@@ -81,7 +79,7 @@ def test_views_read_the_same_from_excerpts(tmp_path):
 def test_a_task_gets_only_its_readers_and_the_type_of_the_whole(tmp_path):
     for index in range(200):
         np.save(tmp_path / f"run{index}.npy", np.full((9, 2), index, "f4" if index else "f8"))
-    sources = {"data": source_of(ks.open(tmp_path))}
+    sources = {"data": ks.open(tmp_path).source}
     found, size = sent(sources, Spans.of(150, 0, 9), 1)
     frames = found["data"].read(Spans.of(150, 0, 9))
     assert (frames == 150).all() and frames.dtype == np.float64
@@ -90,7 +88,7 @@ def test_a_task_gets_only_its_readers_and_the_type_of_the_whole(tmp_path):
 
 @pytest.mark.parametrize("memory", [50_000_000, 1_000_000_000])
 def test_tasks_are_large_in_a_large_job_and_many_in_a_small_one(memory):
-    sources, reduction = {"data": source_of(ks.open(np.zeros((9, 64), "f4")))}, MomentsReduction([1], 64, "plain")
+    sources, reduction = {"data": ks.open(np.zeros((9, 64), "f4")).source}, MomentsReduction([1], 64, "plain")
     large, small = (size_tasks(sources, reduction, size // 256, memory) for size in (10**12, 10**8))
     assert large.task_frames * 256 >= 250e6
     assert large.at_once * large.frames * 256 <= memory

@@ -12,7 +12,7 @@ import pytest
 from twins import assert_same, slow_process
 
 import koopstream as ks
-from koopstream.results import store
+from koopstream.engine.store import codec
 
 NAMES = ["SIGTERM", "SIGINT", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU"]
 RUNS, OPTIONS = slow_process([9000]), {"memory": "50kB", "threads": 1, "checkpoint_every": 3600}
@@ -44,16 +44,16 @@ def test_a_signal_saves_and_ends_the_job(tmp_path, name):
     number = signal.Signals[name]
     with pytest.raises(SystemExit, match=str(128 + number)):
         job(tmp_path / "run.h5", number)
-    assert 0.3 < store.read(tmp_path / "run.h5").fraction_done() < 0.6
+    assert 0.3 < codec.read(tmp_path / "run.h5").fraction_done() < 0.6
     assert signal.getsignal(number) == signal.SIG_DFL
     assert_same(job(tmp_path / "run.h5"), job(None), 0)
 
 
 @pytest.mark.parametrize("ignored", [False, True])
 def test_a_job_outlives_a_handled_or_ignored_signal(tmp_path, monkeypatch, ignored):
-    calls, saved, write = [], [], store.write
+    calls, saved, write = [], [], codec.write
     monkeypatch.setattr(
-        store, "write", lambda path, record: saved.append(record.fraction_done()) or write(path, record)
+        codec, "write", lambda path, record: saved.append(record.fraction_done()) or write(path, record)
     )
     signal.signal(signal.SIGHUP, signal.SIG_IGN if ignored else lambda *_: calls.append(1))
     assert_same(job(tmp_path / "run.h5", signal.SIGHUP), job(None), 0)
@@ -61,17 +61,17 @@ def test_a_job_outlives_a_handled_or_ignored_signal(tmp_path, monkeypatch, ignor
 
 
 def test_a_second_signal_waits_for_the_checkpoint(tmp_path, monkeypatch):
-    write = store.write
+    write = codec.write
 
     def disturbed(path, record):
         if record.fraction_done():
             signal.raise_signal(signal.SIGXCPU)
         write(path, record)
 
-    monkeypatch.setattr(store, "write", disturbed)
+    monkeypatch.setattr(codec, "write", disturbed)
     with pytest.raises(SystemExit):
         job(tmp_path / "run.h5", signal.SIGTERM)
-    assert store.read(tmp_path / "run.h5").fraction_done() > 0.3
+    assert codec.read(tmp_path / "run.h5").fraction_done() > 0.3
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
@@ -104,4 +104,4 @@ def test_a_job_finishes_when_nobody_reads_its_progress(tmp_path, connect):
     ]
     ended = subprocess.run([sys.executable, *words], cwd=tmp_path, stderr=theirs, stdout=subprocess.DEVNULL)
     os.close(theirs)
-    assert ended.returncode == 0 and store.read(tmp_path / "run.h5").fraction_done() == 1
+    assert ended.returncode == 0 and codec.read(tmp_path / "run.h5").fraction_done() == 1

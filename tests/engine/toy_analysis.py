@@ -9,8 +9,8 @@ from koopstream.engine.analysis import Analysis
 from koopstream.engine.job import Job
 from koopstream.engine.options import storing_run
 from koopstream.engine.runner import execute
-from koopstream.report.presentation import Presentation, presentation_of
-from koopstream.results.result import Result, record_of
+from koopstream.engine.store.result import Result
+from koopstream.studies.report.presentation import Presentation, presentation_of
 
 
 class Median(Result):
@@ -18,7 +18,7 @@ class Median(Result):
 
     @property
     def point(self):
-        return record_of(self).parameters["point"]
+        return self.record.parameters["point"]
 
 
 @dataclass(frozen=True)

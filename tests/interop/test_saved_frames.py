@@ -7,8 +7,8 @@ from proteins import in_box, polyalanine
 from scipy.spatial.transform import Rotation
 
 import koopstream as ks
-from koopstream.formats.md.saving import _pdb_lines
-from koopstream.molecules.box import OPEN_EDGE
+from koopstream.io.md.saving import _pdb_lines
+from koopstream.molecules.frames import OPEN_EDGE
 from koopstream.molecules.structure import AtomLabel
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from koopstream.molecules.box import box_from_cell
+from koopstream.molecules.frames import box_from_cell
 from koopstream_kernels import angles, distances, drid, fits
 
 N_FRAMES, N_ATOMS, CUTOFF = 37, 45, 0.45

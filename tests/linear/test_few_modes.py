@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
 import koopstream as ks
+from koopstream.engine import cholesky, spectrum_bounds
 from koopstream.linear import leading
-from koopstream.moments import cholesky, probes
 
 N = 160
 FITS = {
@@ -219,7 +219,7 @@ def test_the_checks_notice_a_mode_that_is_left_out():
 @pytest.mark.parametrize("least", [1e-9, 0.99e-6, 1.1e-6, 1e-5, 0.999e-3, 1.001e-3, 0.1])
 def test_an_lu_solve_never_misjudges_the_least_singular_value(least):
     system = rotated(np.diag(np.r_[least, np.linspace(0.2, 1, 99)]))[::-1]
-    solved = probes.solve_if_clear(system, np.ones(100), 1e-6, 1e-3)
+    solved = spectrum_bounds.solve_if_clear(system, np.ones(100), 1e-6, 1e-3)
     if least in (1e-5, 0.1):
         np.testing.assert_allclose(system @ solved[0], 1, rtol=1e-9)
     if solved:

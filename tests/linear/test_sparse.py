@@ -9,10 +9,9 @@ from planted import planted
 from twins import quietly, slow_process
 
 import koopstream as ks
-from koopstream.formats.arrays.memory import ArrayReader
+from koopstream.io.arrays.memory import ArrayReader
 from koopstream.linear import sparse_solver
-from koopstream.linear.sparse_problem import SparseProblem
-from koopstream.linear.sparse_solver import Ellipsoid, InnerSolver
+from koopstream.linear.sparse_solver import Ellipsoid, InnerSolver, SparseProblem
 
 FRAMES, SUPPORTS = planted(60, 20_000, 0)
 

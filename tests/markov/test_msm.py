@@ -7,9 +7,9 @@ from deeptime.markov.msm import MaximumLikelihoodMSM
 from twins import markov_chain, quietly, slow_process
 
 import koopstream as ks
+from koopstream.engine.sparse_sums import SparseSums
 from koopstream.markov import msm as msm_module
 from koopstream.markov.chains import reversible_flows, steps_to
-from koopstream.moments.sparse_sums import SparseSums
 
 MATRIX = np.random.default_rng(0).random((8, 8)) ** 6 + 9 * np.eye(8)
 MATRIX /= MATRIX.sum(axis=1, keepdims=True)

@@ -8,7 +8,7 @@ import pytest
 from proteins import polyalanine
 
 import koopstream as ks
-from koopstream.formats.structures import load_structure
+from koopstream.io.structures import load_structure
 
 
 def molecule(residues):
@@ -42,7 +42,7 @@ def test_sites_may_be_asked_for():
 
 def test_a_tpr_says_how_its_residues_are_numbered():
     with pytest.warns(ks.DataWarning, match="numbered 1, 2, 3"):
-        load_structure(Path(__file__).parents[1] / "formats" / "peptide.tpr")
+        load_structure(Path(__file__).parents[1] / "io" / "peptide.tpr")
 
 
 def test_a_top_file_finds_its_includes_in_several_libraries(tmp_path, monkeypatch):

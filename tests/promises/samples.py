@@ -10,7 +10,7 @@ import numpy as np
 from twins import quietly
 
 import koopstream as ks
-from koopstream.results.store import FORMAT_VERSION
+from koopstream.engine.store.codec import FORMAT_VERSION
 
 FOLDER = Path(__file__).parents[1] / "stores"
 MOMENTS = {"lags": [1, 3], "reweight": True, "folds": 2}

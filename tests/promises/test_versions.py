@@ -16,11 +16,9 @@ from twins import assert_same, quietly
 
 import koopstream as ks
 from koopstream.base.facts import Facts
-from koopstream.features.featurizer import featurizing_layer
-from koopstream.models.model import facts_of_model
-from koopstream.passes.featurize import _Frames
-from koopstream.results.result import facts_of
-from koopstream.results.store import FORMAT_VERSION
+from koopstream.data.features.featurizer import featurizing_layer
+from koopstream.engine.passes.featurize import _Frames
+from koopstream.engine.store.codec import FORMAT_VERSION
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -109,12 +107,10 @@ def test_a_store_made_with_the_bias_flag_grows(cli):
 
 @from_version(3)
 def test_the_facts_of_stores_are_known(folder):
-    facts = [
-        facts_of(ks.load(folder / f"{name}.h5")) for name in ("recycled", "recycled_rates", "compressed", "moments")
-    ]
+    facts = [ks.load(folder / f"{name}.h5").facts for name in ("recycled", "recycled_rates", "compressed", "moments")]
     assert facts == [Facts(recycled=True), Facts(recycled=True), Facts(seen_by_fit=True), Facts()]
-    assert facts_of_model(ks.load(folder / "biased_model.h5")).biased
-    assert facts_of(ks.load(samples.FOLDER / "version2" / "bias.h5")).biased
+    assert ks.load(folder / "biased_model.h5").facts.biased
+    assert ks.load(samples.FOLDER / "version2" / "bias.h5").facts.biased
 
 
 @from_version(3)
@@ -129,7 +125,7 @@ def test_the_folder_of_a_study_carries_on(folder, monkeypatch):
     assert runpy.run_path("out/repeat.py")["markov"].timescales[0] == pytest.approx(old.timescales[0], rel=1e-3)
 
     with mock.patch(
-        "koopstream.passes.featurize._Frames.__call__", autospec=True, side_effect=_Frames.__call__
+        "koopstream.engine.passes.featurize._Frames.__call__", autospec=True, side_effect=_Frames.__call__
     ) as read:
         new = ks.study("run?.xtc", "out", **STUDY)
     assert all(featurizing_layer(call.args[1].sources["data"]) is None for call in read.call_args_list)

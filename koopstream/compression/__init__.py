@@ -1,1 +1,0 @@
-"""Hierarchical TICA, from very many features to a few hundred."""

@@ -1,0 +1,1 @@
+"""The features of MD frames. `koopstream.features` has their public names."""

@@ -1,0 +1,1 @@
+"""Functions of frames. `koopstream.basis` has their public names."""

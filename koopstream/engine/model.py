@@ -1,0 +1,403 @@
+"""A linear model: slow modes, their timescales, and what follows from them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base.display import Described
+from ..base.errors import InputError, counted, listing, warn
+from ..base.facts import NO_FACTS, Facts
+from ..base.options import check_choice, check_integer
+from ..base.storable import stored
+from ..data.functions import as_frames
+from ..data.opening.inputs import DataLike
+from .basis.function import Affine
+from .pair_moments import PairMoments
+from .store import codec
+from .store.record import missing_shards
+from .store.result import Result
+from .store.upgrade import facts_of_old_model
+from .store.weight_sums import collapse_at, warn_of_weights
+from .whitening import Whitening
+
+PCA = "pca"  # the method whose eigenvalues are variances
+
+
+def check_shards(moments: Result) -> None:
+    if missing := missing_shards(moments.record.shards):
+        warn(f"The shards {listing(missing)} are not in these moments, so the model sees only part of the data.")
+
+
+def labels(moments: Result, lag: int) -> dict[str, Any]:
+    check_shards(moments)
+    return {
+        "lag": lag,
+        "feature_names": tuple(moments.feature_names),
+        "time_step": moments.time_step,
+        "unit": moments.time_unit,
+        "_facts": moments.facts,
+    }
+
+
+def check_sampling(pairs: PairMoments, lag: int) -> None:
+    if pairs.n_pairs < len(pairs.shift):
+        warn(
+            f"At lag {lag} there are fewer pairs ({pairs.n_pairs:,}) than features ({len(pairs.shift):,}), so the "
+            "model fits noise. Use more data or fewer features."
+        )
+
+
+def check_definite(whitening: Whitening, lag: int) -> None:
+    if whitening.n_negative:
+        warn(
+            f"At lag {lag} negative weights make the covariance indefinite: {counted(whitening.n_negative, 'feature')} "
+            "of negative variance had to be dropped. More data, a longer lag or fewer features can help."
+        )
+    if whitening.most_negative:
+        warn(
+            f"At lag {lag} negative weights make the covariance indefinite (its correlation matrix has the eigenvalue "
+            f"{whitening.most_negative:.2g}). Directions of smaller variance than that were dropped, and the "
+            "eigenvalues depend on this cut. More data, a longer lag or fewer features can help."
+        )
+
+
+def negative_weights(pairs: PairMoments, lag: int) -> str:
+    return (
+        f"At lag {lag}, {100 * pairs.n_negative / pairs.n_pairs:.3g} % of the Koopman weights are negative. They are "
+        f"not clipped; the effective sample size is {pairs.effective_size:,.0f} of {pairs.n_pairs:,} pairs."
+    )
+
+
+def check_weights(moments: Result, lag: int) -> None:
+    """Warn where the weights rest on too few frames or paths."""
+    warn_of_weights(terms := moments.terms)
+    if f"paths/{lag}" in terms and (collapse := collapse_at(lag, terms[f"paths/{lag}"])):
+        warn(collapse)
+
+
+def check_timescales(timescales: np.ndarray, moments: Result, lag: int) -> bool:
+    """Warn of timescales that the data cannot have measured, and tell whether there are any."""
+    moments.facts.warn_of_kinetics()
+    check_weights(moments, lag)
+    duration = moments.record.ledger.n_frames * moments.time_step
+    if count := int(np.isinf(timescales).sum()):
+        warn(
+            f"At lag {lag}, {counted(count, 'eigenvalue')} at or above 1 in modulus: the timescale is infinite. The "
+            "data may be disconnected or too short for this many features."
+        )
+    elif (too_long := timescales[timescales > duration]).size:
+        warn(
+            f"At lag {lag} a timescale of {too_long.max():.3g} {moments.time_unit} is longer than all the data "
+            f"({duration:.3g}), so that process was not sampled: the data may be disconnected, or a feature may just "
+            "drift. Add runs that cross between the regions, or leave that feature out."
+        )
+    return bool((timescales > duration).any())
+
+
+@stored("propagator")
+@dataclass(frozen=True, eq=False)
+class Propagator:
+    """The Koopman matrix in the whitened basis z = (x − origin) @ whitening, where x ≈ origin + colouring @ z."""
+
+    origin: np.ndarray
+    whitening: np.ndarray
+    colouring: np.ndarray
+    operator: np.ndarray  # its diagonal, where the basis is that of the modes
+    drift: np.ndarray
+
+    def matrix(self, steps: int = 1) -> np.ndarray:
+        """Return K to the power `steps`, with the constant function last."""
+        operator = np.diag(self.operator) if self.operator.ndim == 1 else self.operator
+        matrix = np.block([[operator, np.zeros((len(operator), 1))], [self.drift, 1.0]])
+        return np.linalg.matrix_power(matrix, check_integer("steps", steps, 0))
+
+
+class _OnFirstUse:
+    """A field that may be given as a function, which is called when the field is first read.
+
+    A propagator holds every mode, and so costs several times as much as a model with a few.
+    """
+
+    def __get__(self, model: Model | None, owner: type | None = None) -> Propagator | None:
+        if model is None:
+            return None  # the default
+        held = vars(model)["propagator"]
+        if callable(held):
+            held = vars(model)["propagator"] = held()
+        return held
+
+    def __set__(self, model: Model, value: Propagator | Callable[[], Propagator] | None) -> None:
+        vars(model)["propagator"] = value
+
+
+def implied(eigenvalues: np.ndarray, lag: float, reversible: bool) -> np.ndarray:
+    """Return −lag / ln|λ|: infinite for |λ| ≥ 1, and NaN for a reversible model's λ ≤ 0."""
+    size = np.abs(eigenvalues)
+    with np.errstate(divide="ignore"):
+        times = np.where(size < 1 - 1e-14, -lag / np.log(size), np.inf)
+    return np.where(eigenvalues.real > 0, times, np.nan) if reversible else times
+
+
+@stored("model")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Model(Described, codec.Saveable):
+    """Slow modes at one lag, as the estimators return them. The constant function is left out.
+
+    Models from `tica`, `koopman`, `reversible_koopman` and `msm` also predict: see `propagate`, `propagate_density`
+    and `correlation`. Those with shrinkage do not.
+
+    Attributes
+    ----------
+    method : str
+        The estimator, such as "tica".
+    lag : int
+        In frames after the stride.
+    eigenvalues : ndarray of shape (modes,)
+        Largest first: by signed value for a reversible model; otherwise by modulus, and complex if any is.
+    timescales : ndarray of shape (modes,)
+        −lag / ln|λ|, in `unit`. It is infinite for |λ| ≥ 1, and NaN for a reversible model's λ ≤ 0.
+    eigenvectors : ndarray of shape (features, modes)
+        They act on `x - mean` and give modes of unit variance. Those of `pca` have length 1.
+    mean : ndarray of shape (features,)
+        The point about which the modes are taken.
+    rank : int
+        The number of independent directions among the features.
+    feature_names : tuple of str
+        The features that the model takes.
+    time_step : float
+        The time of a lag of 1, in `unit`.
+    unit : str
+        The unit of the data's `dt`, or "units of dt" if it has none. Without a `dt` it is "frames", as stored.
+    reversible : bool
+        Whether the model has detailed balance.
+    reweighted : bool
+        Whether it was fitted under the Koopman weights.
+    shrinkage : float
+        The shrinkage that was used, from 0 to 1.
+    warnings : tuple of str
+        Those given during the fit.
+    propagator : object or None
+        What `koopman_matrix` and the predictions of a linear model are made from.
+    later_vectors : ndarray of shape (features, modes), or None
+        VAMP's right singular functions, which act on `x - later_mean`.
+    later_mean : ndarray of shape (features,), or None
+        VAMP's mean of the later frames.
+    window : tuple of int
+        The lags of IVAC; empty for other models.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> basis = data.map(ks.basis.Gaussians(np.linspace(0.2, 1.8, 6), 0.3))
+    >>> model = ks.tica(ks.accumulate(basis, lags=10), dim=2)
+    >>> model.eigenvectors.shape, model.transform(basis, dim=1)[0].shape
+    ((6, 2), (2001, 1))
+    """
+
+    method: str
+    lag: int
+    eigenvalues: np.ndarray
+    timescales: np.ndarray
+    eigenvectors: np.ndarray
+    mean: np.ndarray
+    rank: int
+    feature_names: tuple[str, ...]
+    time_step: float
+    unit: str
+    reversible: bool
+    reweighted: bool = False
+    shrinkage: float = 0.0
+    warnings: tuple[str, ...] = ()
+    propagator: _OnFirstUse = _OnFirstUse()
+    later_vectors: np.ndarray | None = None
+    later_mean: np.ndarray | None = None
+    window: tuple[int, ...] = ()
+    _facts: Facts = NO_FACTS
+
+    @classmethod
+    def _from_stored(cls, **fields: Any) -> Self:
+        return cls(**{"_facts": facts_of_old_model(fields.get("warnings", ())), **fields})
+
+    @property
+    def facts(self) -> Facts:
+        return self._facts
+
+    def scales(self, scaling: str | None, dim: int) -> np.ndarray:
+        values = self.eigenvalues[:dim]
+        if self.window:  # the eigenvalues at its first lag that its timescales imply
+            values = np.nan_to_num(np.exp(-self.lag * self.time_step / self.timescales[:dim]))
+        if check_choice("scaling", scaling, (None, "kinetic", "commute")) is None:
+            return np.ones(dim)
+        if self.method == PCA:
+            raise InputError("Principal components have no timescales to scale by. Leave scaling out.")
+        if scaling == "kinetic":
+            return np.where(values.imag == 0, values.real, np.abs(values))
+        times = 1 + implied(values, self.lag, reversible=False)
+        if not np.isfinite(times).all():
+            raise InputError(
+                "scaling='commute' needs finite timescales, and an eigenvalue is at or above 1. Use 'kinetic' or None."
+            )
+        # Timescales below the lag are damped (Noé, Banisch and Clementi 2016).
+        return np.sqrt(times * np.maximum(np.tanh(np.pi * (times - self.lag) / self.lag + 1), 0) / 4)
+
+    def projection(self, dim: int | None = None, scaling: str | None = None) -> Affine:
+        modes = real_modes(self, dim)
+        names = tuple(f"mode {index + 1}" for index in range(modes.shape[1]))
+        return Affine(self.mean, modes * self.scales(scaling, len(names)), 0.0, self.feature_names, names)
+
+    def transform(self, data: DataLike, dim: int | None = None, scaling: str | None = None) -> Any:
+        """Project frames onto the modes.
+
+        Parameters
+        ----------
+        data : ndarray of shape (frames, features), or anything that `open` takes
+            Frames with the model's features.
+        dim : int, optional
+            The number of modes; by default, all of the model's. A complex pair gives its real and imaginary parts.
+        scaling : {None, "kinetic", "commute"}
+            Leave each mode at unit variance, or scale it by its eigenvalue, or by the root of its timescale.
+
+        Returns
+        -------
+        ndarray of shape (frames, dim), or Trajectories
+            An array for an array, and a lazy view for other data.
+        """
+        return self.projection(dim, scaling)(data)
+
+    @property
+    def _propagator(self) -> Propagator:
+        if self.propagator is None:
+            raise InputError(
+                f"This {self.method} model does not propagate. Use koopman, reversible_koopman or tica, without "
+                "shrinkage."
+            )
+        return self.propagator
+
+    @property
+    def koopman_matrix(self) -> np.ndarray:
+        """The Koopman matrix in the whitened basis, of shape (rank + 1, rank + 1), with the constant function last."""
+        return self._propagator.matrix()
+
+    def _coefficients(self, observable: ArrayLike | None) -> np.ndarray:
+        coefficients = np.eye(len(self.mean)) if observable is None else np.asarray(observable, float)
+        if coefficients.shape[:1] != self.mean.shape or coefficients.ndim > 2:
+            raise InputError(
+                f"An observable is {len(self.mean)} coefficients of the features, or columns of such; got shape "
+                f"{coefficients.shape}."
+            )
+        return coefficients
+
+    def propagate(self, observable: ArrayLike | None = None, steps: int = 1) -> Affine:
+        """Predict the mean of an observable some lags after a given frame.
+
+        Parameters
+        ----------
+        observable : array_like of shape (features,) or (features, k), optional
+            Coefficients of the features; by default, each feature.
+        steps : int
+            The number of lags.
+
+        Returns
+        -------
+        function of frames
+            x ↦ E[x(t + steps · lag) @ observable | x(t) = x].
+        """
+        p, coefficients = self._propagator, self._coefficients(observable)
+        moved = p.matrix(steps)[:, :-1] @ (p.colouring.T @ coefficients)
+        names = self.feature_names if observable is None else tuple(f"observable {k}" for k in range(moved[0].size))
+        return Affine(
+            p.origin, p.whitening @ moved[:-1], p.origin @ coefficients + moved[-1], self.feature_names, names
+        )
+
+    def propagate_density(self, start: np.ndarray, steps: int = 1) -> Affine:
+        """Predict the density of an ensemble some lags after it starts.
+
+        Parameters
+        ----------
+        start : ndarray of shape (frames, features)
+            The frames at which it starts.
+        steps : int
+            The number of lags.
+
+        Returns
+        -------
+        function of frames
+            A weight relative to the distribution that made the model. That is the earlier frames of the pairs for
+            `koopman`, and the equilibrium for the reversible models.
+        """
+        p = self._propagator
+        now = (as_frames(start, len(self.mean), "propagate_density") - p.origin).mean(axis=0) @ p.whitening
+        later = (np.r_[now, 1.0] @ p.matrix(steps))[:-1]
+        return Affine(p.origin, p.whitening @ later, 1.0, self.feature_names, ("density",))
+
+    def correlation(self, first: ArrayLike, second: ArrayLike | None = None, steps: ArrayLike = 1) -> np.ndarray:
+        """Predict the equilibrium E[(x(t) @ first) (x(t + steps · lag) @ second)], with a reversible model.
+
+        Parameters
+        ----------
+        first, second : array_like of shape (features,) or (features, k)
+            Coefficients of the features. `second` is `first` unless given.
+        steps : int or list of int
+            The numbers of lags.
+
+        Returns
+        -------
+        ndarray of shape (steps,) or (steps, k, k)
+            The correlations, not centred; without the first axis if `steps` is one number.
+        """
+        if not self.reversible:
+            raise InputError(
+                "Equilibrium correlations need a reversible model. Use reversible_koopman, or koopstream.correlation."
+            )
+        p = self._propagator
+        a, b = (self._coefficients(item) for item in (first, first if second is None else second))
+        left, right = (np.concatenate([p.colouring.T @ c, [p.origin @ c]]) for c in (a, b))
+        values = np.array([left.T @ p.matrix(count) @ right for count in np.ravel(steps)])
+        return values if np.ndim(steps) else values[0]
+
+    def _summary(self) -> dict[str, Any]:
+        """Return the model's figures for programs; complex eigenvalues come as two lists."""
+        summary = {key: getattr(self, key) for key in ("method", "lag", "rank", "timescales", "unit", "warnings")}
+        imaginary = {"eigenvalues_imag": self.eigenvalues.imag} if np.iscomplexobj(self.eigenvalues) else {}
+        return {**summary, "eigenvalues": self.eigenvalues.real, **imaginary}
+
+    def _title(self) -> str:
+        return f"Model ({self.method})"
+
+    def _description(self) -> dict[str, str]:
+        facts = {
+            "lag": f"{self.lag} ({self.lag * self.time_step:g} {self.unit})",
+            "features": f"{len(self.feature_names):,}, of rank {self.rank:,}",
+            "eigenvalues": listing([f"{value if value.imag else value.real:.6g}" for value in self.eigenvalues]),
+            f"timescales ({self.unit})": listing([f"{time:.5g}" for time in self.timescales]),
+        }
+        if self.method == PCA:
+            facts = {"features": facts["features"], "variances": facts["eigenvalues"]}
+        return facts | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
+
+
+def check_dim(dim: int | None, available: int, rank: int) -> int:
+    if dim is not None and check_integer("dim", dim) > rank:
+        raise InputError(
+            f"dim={dim} is above the rank: the features have only {rank} independent directions. Use dim ≤ {rank}."
+        )
+    if dim is not None and dim > available:
+        raise InputError(f"dim={dim}, but the model was fitted with {available} modes. Fit it with a larger dim.")
+    return available if dim is None else int(dim)
+
+
+# What follows is for the other rooms. As functions, they stay out of the users' interface.
+
+
+def real_modes(model: Model, dim: int | None) -> np.ndarray:
+    """Return the first modes as (features, modes); a complex pair as the real and imaginary parts of its first."""
+    dim = check_dim(dim, len(model.eigenvalues), model.rank)
+    vectors = model.eigenvectors[:, :dim]
+    return np.where(model.eigenvalues[:dim].imag < 0, -vectors.imag, vectors.real)

@@ -1,0 +1,202 @@
+"""Averages and time correlations of any observable, counted or reweighted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from ...base.errors import InputError
+from ...base.options import check_lag_list
+from ...data.functions import Builtin
+from ...data.opening import as_trajectories
+from ...data.opening.inputs import DataLike
+from ...data.sources import Source
+from ...data.trajectories import Trajectories
+from ..analysis import OnePass
+from ..batch import Batch, PairRuns
+from ..job import Job
+from ..options import StreamOptions, streaming_run
+from ..resampled_runs import DRAWN, Draw
+from ..runner import execute
+from ..store.terms import Terms
+from .setup import PerFrame, check_lags, per_frame
+from .weights import warn_of_recycling, weight_sources
+
+
+class Reweighting(Builtin):
+    """A function of frames that turns the sampled distribution into the equilibrium."""
+
+    lag: int  # it is meant for the earlier frames of the pairs at this lag
+    on_top_of_weights: bool
+    _draw: Draw | None  # if they were solved from a resample
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A reduction whose partial is small: `summary(batch, runs, weights of those pairs)` for each lag."""
+
+    lags: Sequence[int]
+    summary: Callable[[Batch, PairRuns, np.ndarray], Any]
+    whole_windows: bool = False
+
+    def partial_bytes(self) -> int:
+        return 1 << 16
+
+    def frame_bytes(self) -> int:
+        return 128
+
+    def __call__(self, batch: Batch) -> Terms:
+        batch.screen()
+        terms = dict(batch.tallies())
+        for lag in self.lags:
+            runs = batch.pairs(lag)
+            of_rows = batch.weights(lag)
+            weights = np.ones(runs.n_pairs) if of_rows is None else runs.at_earlier(of_rows)
+            if "reweight" in batch.sources:
+                weights = weights * runs.at_earlier(batch.values("reweight")[:, 0])
+            if DRAWN in batch.sources:
+                weights = weights * runs.at_later(batch.values(DRAWN)[:, 0])
+            terms |= {f"sum/{lag}": self.summary(batch, runs, weights), f"weight/{lag}": weights.sum()}
+        return terms
+
+
+def stream(data: Trajectories, extras: Mapping[str, Source], tally: Tally, label: str, options: StreamOptions) -> Terms:
+    if tally.lags[-1] or not any(data.lengths):
+        check_lags(data, tally.lags)
+    return execute(Job(OnePass(label, tally), data, extras), streaming_run(options)).terms
+
+
+def weighted_mean(terms: Terms, lag: int) -> Any:
+    """Return the sum of a `Tally` at a lag, over that of its weights."""
+    if not terms[f"weight/{lag}"]:
+        raise InputError("The weights sum to zero, so there is no average. Check the weights.")
+    return terms[f"sum/{lag}"] / terms[f"weight/{lag}"]
+
+
+def weighting(
+    data: Trajectories, weights: PerFrame | None, reweight: Reweighting | None
+) -> tuple[dict[str, Source], int]:
+    """Return the sources of the weights, and the lag whose earlier frames the weights are meant for."""
+    if isinstance(weights, Reweighting) and reweight is None:
+        weights, reweight = None, weights
+    extras = weight_sources(data, weights)
+    warn_of_recycling(data)
+    if reweight is None:
+        return extras, 0
+    if not isinstance(reweight, Reweighting):
+        raise InputError(f"reweight takes koopstream.equilibrium_weights(moments, lag); got {type(reweight).__name__}.")
+    if reweight.on_top_of_weights != (weights is not None):
+        raise InputError(
+            "These weights multiply those of the moments or counts they came from. Pass the same weights= here."
+        )
+    if reweight._draw is not None:
+        extras |= reweight._draw.source(data.source)
+    return {**extras, "reweight": per_frame(reweight, data, "reweight")}, reweight.lag
+
+
+def observed(values: PerFrame | None, data: Trajectories, role: str) -> Source:
+    return per_frame((lambda frames: frames) if values is None else values, data, role)
+
+
+def average(
+    data: DataLike,
+    observable: PerFrame | None = None,
+    *,
+    weights: PerFrame | None = None,
+    reweight: Reweighting | None = None,
+    **options: Unpack[StreamOptions],
+) -> Any:
+    """Return the mean of an observable, streamed over the data.
+
+    Parameters
+    ----------
+    data : Trajectories, or anything that `open` takes
+        The frames.
+    observable : function of frames, or data of the same lengths, optional
+        By default, the features.
+    weights : data or function of frames, optional
+        As for `accumulate`.
+    reweight : function of frames, optional
+        The result of `equilibrium_weights`, or the `weights` of a Markov state model. It gives the equilibrium
+        average, over the earlier frames of the pairs at the weights' lag.
+    **options
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
+
+    Returns
+    -------
+    float, or ndarray of shape (columns,)
+        A number if the observable has one column.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.average(np.arange(5.0), lambda frames: frames**2)
+    6.0
+    """
+    data = as_trajectories(data)
+    extras, lag = weighting(data, weights, reweight)
+    tally = Tally([lag], lambda batch, runs, w: w @ runs.at_earlier(batch.values("observable")))
+    extras["observable"] = observed(observable, data, "observable")
+    mean = weighted_mean(stream(data, extras, tally, "Average", options), lag)
+    return float(mean[0]) if len(mean) == 1 else mean
+
+
+def correlation(
+    data: DataLike,
+    first: PerFrame,
+    second: PerFrame | None = None,
+    *,
+    lags: int | Sequence[int],
+    weights: PerFrame | None = None,
+    path_weights: PerFrame | None = None,
+    reweight: Reweighting | None = None,
+    **options: Unpack[StreamOptions],
+) -> np.ndarray:
+    """Return the time correlation of two observables: the mean of first(t) · second(t + lag), not centred.
+
+    Parameters
+    ----------
+    data : Trajectories, or anything that `open` takes
+        The frames.
+    first, second : function of frames, or data of the same lengths
+        Of equal width; they are multiplied column by column. `second` is `first` unless given.
+    lags : int or list of int
+        In frames after the stride. A lag may be 0.
+    weights, path_weights : data or function of frames, optional
+        As for `koopstream.accumulate`.
+    reweight : function of frames, optional
+        As for `average`.
+    **options
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
+
+    Returns
+    -------
+    ndarray of shape (lags, columns)
+        Without the first axis if `lags` is one number, and without the second if there is one column.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.correlation(np.tile([1.0, -1.0], 50), lambda frames: frames, lags=[0, 1, 2])
+    array([ 1., -1.,  1.])
+    """
+    data, wanted = as_trajectories(data), check_lag_list(lags, 0)
+    extras, _ = weighting(data, weights, reweight)
+    extras |= weight_sources(data, None, path_weights, wanted)
+    extras["first"] = observed(first, data, "first")
+    if second is not None:
+        extras["second"] = per_frame(second, data, "second", extras["first"].width)
+
+    def summary(batch: Batch, runs: PairRuns, w: np.ndarray) -> np.ndarray:
+        later = runs.at_later(batch.values("first" if second is None else "second"))
+        return w @ np.multiply(runs.at_earlier(batch.values("first")), later, dtype=float)
+
+    terms = stream(data, extras, Tally(wanted, summary), "Correlation", options)
+    values = np.array([weighted_mean(terms, lag) for lag in np.ravel(lags)])
+    values = values[:, 0] if values.shape[1] == 1 else values
+    return values if np.ndim(lags) else values[0]

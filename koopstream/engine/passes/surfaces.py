@@ -1,0 +1,161 @@
+"""Free-energy surfaces, counted or reweighted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from ...base.errors import InputError
+from ...base.machine import check_size
+from ...base.options import check_integer, check_number
+from ...data.opening import as_trajectories
+from ...data.opening.inputs import DataLike
+from ...data.sources import Source
+from ...data.trajectories import Trajectories
+from ..batch import Batch, PairRuns
+from ..options import StreamOptions
+from ..resampled_runs import DRAWN
+from .averages import Reweighting, Tally, observed, stream, weighted_mean, weighting
+from .setup import PerFrame
+
+
+@dataclass(frozen=True)
+class _Extent:
+    low: np.ndarray
+    high: np.ndarray
+
+    def __add__(self, other: _Extent) -> _Extent:
+        return _Extent(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
+
+def bin_edges(
+    data: Trajectories, extras: Mapping[str, Source], bins: Any, limits: Any, options: StreamOptions
+) -> list[np.ndarray]:
+    """Return the edges on each coordinate. Without limits, a pass finds them."""
+    width = extras["coordinates"].width
+    if width > 3:
+        raise InputError(f"A surface has 1 to 3 coordinates, and these are {width}. Choose them with coordinates=.")
+    if width == 1 and np.ndim(bins[0] if isinstance(bins, list | tuple) else 0) == 0 and np.size(bins) > 1:
+        bins = [bins]
+    axes: list[Any] = [bins] * width if np.isscalar(bins) else list(bins)
+    if len(axes) != width:
+        raise InputError(f"bins is a count, or a count or edges for each of the {width} coordinates; got {bins!r}.")
+    if limits is None and any(np.ndim(axis) == 0 for axis in axes):
+
+        def extent(batch: Batch, runs: PairRuns, _: np.ndarray) -> _Extent:
+            values = runs.at_earlier(batch.values("coordinates")).astype(float)
+            return _Extent(values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf))
+
+        found = stream(data, extras, Tally([0], extent), "Range", options)["sum/0"]
+        limits = np.column_stack([found.low, found.high]) + np.outer(found.low == found.high, [-0.5, 0.5])
+    if limits is not None and np.size(limits) != 2 * width:
+        raise InputError(f"range is (low, high) for each of the {width} coordinates; got {limits!r}.")
+    n_bins = math.prod(len(axis) if np.ndim(axis) else check_integer("bins", axis) for axis in axes)
+    check_size(f"{n_bins:,} bins", 64 * n_bins)  # each thread has a histogram
+    bounds = np.zeros((width, 2)) if limits is None else np.reshape(limits, (width, 2))
+    edges = [
+        np.asarray(axis, float) if np.ndim(axis) else np.linspace(low, high, axis + 1)
+        for axis, (low, high) in zip(axes, bounds.tolist(), strict=True)
+    ]
+    if not all(len(axis) > 1 and (np.diff(axis) > 0).all() for axis in edges):
+        raise InputError("The edges of the bins must rise. Check bins= and range=.")
+    return edges
+
+
+@dataclass(frozen=True, eq=False)
+class FreeEnergy:
+    """A histogram and its free energy, from `koopstream.free_energy`.
+
+    Attributes
+    ----------
+    edges : tuple of ndarray, each of shape (bins + 1,)
+        The edges of the bins on each coordinate.
+    probability : ndarray of shape (bins, ...)
+        The share of the weight in each bin, with one axis for each coordinate.
+    names : tuple of str
+        The name of each coordinate.
+    kT : float
+        The thermal energy, in the unit of `values`.
+    low, high : ndarray of shape (bins, ...), or None
+        The ends of the intervals of `values`, from the `surface` of MBAR or TRAM.
+    """
+
+    edges: tuple[np.ndarray, ...]
+    probability: np.ndarray
+    names: tuple[str, ...]
+    kT: float
+    low: np.ndarray | None = None
+    high: np.ndarray | None = None
+
+    @property
+    def values(self) -> np.ndarray:
+        """−kT ln(density), of shape (bins, ...), with its least at 0.
+
+        It is infinite in an empty bin, and NaN where the weight is negative.
+        """
+        density = self.probability / np.prod(np.meshgrid(*map(np.diff, self.edges), indexing="ij"), axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.kT * np.log(density.max() / density)
+
+
+def free_energy(
+    data: DataLike,
+    coordinates: PerFrame | None = None,
+    *,
+    bins: Any = 50,
+    range: Any = None,
+    kT: float = 1.0,
+    weights: PerFrame | None = None,
+    reweight: Reweighting | None = None,
+    **options: Unpack[StreamOptions],
+) -> FreeEnergy:
+    """Return the free-energy surface on one to three coordinates, from a streamed histogram.
+
+    Parameters
+    ----------
+    data : Trajectories, or anything that `open` takes
+        The frames.
+    coordinates : function of frames, or data of the same lengths, optional
+        By default, the features.
+    bins : int or sequence
+        The number of bins, or a number or the edges for each coordinate, as for `numpy.histogramdd`.
+    range : array_like of shape (coordinates, 2), optional
+        The low and high end of each coordinate. Without it, a first pass finds them.
+    kT : float
+        The thermal energy in the unit that you want: 2.494 for kJ/mol at 300 K. By default, energies are in kT.
+    weights, reweight : optional
+        As for `average`.
+    **options
+        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
+
+    Returns
+    -------
+    FreeEnergy
+        With the `edges` of the bins and their `values`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import koopstream as ks
+    >>> ks.free_energy(np.array([0.5, 0.5, 1.5]), bins=2, range=(0, 2)).values.round(2)
+    array([0.  , 0.69])
+    """
+    data = as_trajectories(data)
+    extras, lag = weighting(data, weights, reweight)
+    source = observed(coordinates, data, "coordinates")
+    drawn = {DRAWN: extras[DRAWN]} if DRAWN in extras else {}
+    edges = bin_edges(data, {"coordinates": source, **drawn}, bins, range, options)
+    tally = Tally(
+        [lag], lambda batch, runs, w: np.histogramdd(runs.at_earlier(batch.values("coordinates")), edges, weights=w)[0]
+    )
+    probability = weighted_mean(stream(data, {**extras, "coordinates": source}, tally, "Histogram", options), lag)
+    return FreeEnergy(
+        tuple(edges),
+        probability,
+        (data.source if coordinates is None else source).feature_names,
+        check_number("kT", kT),
+    )

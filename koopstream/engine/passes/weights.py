@@ -1,0 +1,191 @@
+"""The sources of the weights that users give: for frames, for whole runs, and for paths."""
+
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import PurePath
+
+import numpy as np
+
+from ...base.errors import InputError, collecting_warnings, counted, listing, warn
+from ...data.opening import as_trajectories
+from ...data.path_logs import PathLogs, following_sums, summed_over_stride
+from ...data.sources import Source, Stored
+from ...data.spans import offsets, sampled_spans
+from ...data.suspects import warn_of_bias, warn_of_raw_angles
+from ...data.trajectories import Trajectories
+from ...data.views import Delayed, Strided
+from ...io.reader import Reader
+from ...io.spliced import SplicedReader
+from ..store.settings import PATH_WEIGHTS
+from .setup import PerFrame, check_lags, per_frame
+
+_OFFSET_STEP = 100.0
+_LOGARITHM = re.compile(r"^(log|ln)[ _.-]?(w|weights?)?$|logweights?|\br?bias$", re.IGNORECASE)
+_SAMPLED_BYTES, _SAMPLED_PLACES = 8 << 20, 16
+
+
+class _RunValue(Reader):
+    """One value for all the frames of a run."""
+
+    def __init__(self, value: float, length: int, name: str) -> None:
+        self.value, self.name = value, name
+        self._take_shape((length,), float)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return np.full((stop - start, 1), self.value)
+
+
+def for_each_run(values: np.ndarray, data: Trajectories, what: str) -> Source:
+    runs = zip(values.tolist(), data.lengths, data.names, strict=True)
+    return Stored([_RunValue(value, length, f"the {what} of {name}") for value, length, name in runs])
+
+
+def _rows_of_runs(row_names: Sequence[str], data: Trajectories) -> list[int] | None:
+    """Return the row that names each run, by the end of its path, or None if no row names any."""
+    row_of = {os.path.normpath(name): row for row, name in enumerate(row_names)}
+    rows: list[int | None] = []
+    for reader in data.source.readers if row_of else ():
+        path = PurePath(os.path.abspath(reader.name))
+        ends = [os.path.join(*path.parts[first:]) for first in range(len(path.parts))]
+        spellings = [reader.name, *ends, *(os.path.splitext(end)[0] for end in ends), path.parent.name]
+        rows.append(next((row_of[name] for name in spellings if name in row_of), None))
+    if not (found := [row for row in rows if row is not None]):
+        return None
+    if len(set(found)) < len(rows) or len(row_of) < len(row_names):
+        unclear = [name for name, row in zip(data.names, rows, strict=True) if row is None or rows.count(row) > 1]
+        raise InputError(
+            f"The table of weights names runs, but not each once: {listing(unclear or ['a name is repeated'])}. Give "
+            "every run one row, with enough of its path to tell it from the others."
+        )
+    return found
+
+
+def _of_frames(weights: PerFrame, data: Trajectories) -> Source:
+    if callable(weights) or (isinstance(weights, np.ndarray) and weights.ndim > 1):
+        return per_frame(weights, data, "weights", 1)
+    with collecting_warnings(mute=True) as notes:
+        given = as_trajectories(weights)
+    row_names = given.source.readers[0].row_names() if len(given) == 1 and given.lengths != data.lengths else None
+    rows = _rows_of_runs(row_names or (), data)
+    if rows is None:
+        for note in notes:  # that on a column of text would be untrue
+            warn(note)
+    if _LOGARITHM.search(given.feature_names[0]):
+        warn(
+            f"The weights are named {given.feature_names[0]}. If they are logarithms or a bias, pass their "
+            "exponential, as koopstream.bias_weights gives it."
+        )
+    is_one_for_each_run = given.n_features == 1 and given.lengths == [len(data)] and given.lengths != data.lengths
+    if not (is_one_for_each_run or (rows and given.n_features == 1)):
+        if len(given) == 1 < len(data):
+            raise InputError(
+                f"weights has 1 trajectory, but the data has {len(data):,}. For each, give one number or a value for "
+                f"every frame; got {counted(given.lengths[0], 'number')} in all."
+            )
+        return per_frame(given, data, "weights", 1)
+    values = given.load()[0][rows or slice(None), 0].astype(float)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"The weight of {data.names[np.isfinite(values).argmin()]} is not finite. Give 0 to leave it out."
+        )
+    return for_each_run(values, data, "weight")
+
+
+def _of_paths(path_weights: PerFrame, data: Trajectories, lags: Sequence[int]) -> PathLogs:
+    frames = data.source
+    if any(isinstance(layer, Delayed) for layer in frames.layers()):
+        raise InputError("path_weights do not go with a delay, whose frames reach beyond the weighted path. Drop one.")
+    if frames.branching:
+        raise InputError("path_weights do not go with a weighted ensemble, whose walkers have weights of their own.")
+    if not callable(path_weights) and (frames.stored_frame(0), frames.spacing) != (0, 1):
+        with suppress(InputError):  # they may be given for the stored frames
+            stored = per_frame(path_weights, data.with_source(next(frames.layers())), PATH_WEIGHTS, 1)
+            path_weights = data.with_source(Strided(stored, frames.stored_frame(0), frames.spacing))
+    logs = summed_over_stride(per_frame(path_weights, data, PATH_WEIGHTS, 1))
+    _check_no_step_is_lost(logs)
+    logs.offsets = _offsets(logs, lags)
+    return logs
+
+
+def _check_no_step_is_lost(logs: Source) -> None:
+    """A restart repeats a frame, but not the log-weight of the steps that led to it."""
+    for reader in logs.readers:
+        if isinstance(reader, SplicedReader) and (restart := next(reader.altered_restarts(), None)):
+            raise InputError(
+                f"{restart.name} starts by repeating a frame with other values, so the log-weight of the steps "
+                "before it would be lost. Join the files with parts=, which keeps the earlier of the two."
+            )
+
+
+def _offsets(logs: PathLogs, lags: Sequence[int]) -> dict[int, float]:
+    """Return a round number near the largest log-weight of sampled pairs, for the lags where that is far from 0.
+
+    A common factor changes no estimate. True path weights have a mean of 1, and need none until they collapse.
+    """
+    most = max(_SAMPLED_BYTES // logs.effort, 2 * _SAMPLED_PLACES * max(lags))
+    spans = sampled_spans(logs.lengths, _SAMPLED_PLACES, most)
+    steps = np.nan_to_num(logs.read(spans)[:, 0], posinf=0, neginf=0)
+    place_in_span = np.arange(spans.n_frames) - np.repeat(offsets(spans.sizes), spans.sizes)
+    found = {}
+    for lag in filter(None, lags):
+        later = np.flatnonzero(place_in_span >= lag)
+        largest = following_sums(steps, lag)[later - lag].max() if len(later) else 0.0
+        if _OFFSET_STEP < abs(largest) < np.inf:
+            found[lag] = _OFFSET_STEP * round(largest / _OFFSET_STEP)
+    return found
+
+
+def weight_sources(
+    data: Trajectories, weights: PerFrame | None, path_weights: PerFrame | None = None, lags: Sequence[int] = ()
+) -> dict[str, Source]:
+    """Return the weights that were given, by role."""
+    sources: dict[str, Source] = {}
+    if weights is not None:
+        sources["weights"] = _of_frames(weights, data)
+    if path_weights is not None:
+        sources[PATH_WEIGHTS] = _of_paths(path_weights, data, lags)
+    return sources
+
+
+def warn_of_recycling(data: Trajectories, follows_restarts: bool = False) -> None:
+    """Say what the recycling of walkers does to a result."""
+    readers = data.source.readers if data.source.branching else ()
+    recycled = {reader.name: reader.lineage for reader in readers if reader.lineage and reader.lineage.n_recycled}
+    if not recycled:
+        return
+    found = (
+        f"{listing(list(recycled))}: {counted(sum(line.n_recycled for line in recycled.values()), 'walker')} recycled."
+    )
+    if not follows_restarts:
+        warn(
+            f"{found} Recycling cuts the pairs that reach the target and none leaves it, so timescales, populations "
+            "and averages are not those of equilibrium. For the rate into the target, use DGA with B around it."
+        )
+    elif any(line.n_untraced for line in recycled.values()):
+        warn(
+            f"{found} The file lacks the new_weights that tell where they restarted, so recycling cuts the windows "
+            "that reach the target. There is no rate, and above lag 1 committors and passage times are biased."
+        )
+    elif n_unseen := sum(line.n_unseen for line in recycled.values()):
+        warn(
+            f"{found} The stride passes over the arrival of {n_unseen:,} at the target, so there is no rate, the "
+            "committor is too low and the time to B too long. Choose a skip and stride that keep the last point of "
+            "every segment, or use a longer lag in place of the stride."
+        )
+    else:
+        warn(
+            f"{found} Windows follow them to their restarts. If B holds the target, the committor, the time to B and "
+            "the rate from A to B hold. The stationary weights and the time to A are those of the recycled process."
+        )
+
+
+def checked_features(data: Trajectories, lags: Sequence[int]) -> list[str]:
+    """Check data whose columns go into a linear model as they are, and return the warnings for its result to keep."""
+    with collecting_warnings() as notes:
+        check_lags(data, lags)
+        warn_of_recycling(data)
+        warn_of_bias(data.source)
+        warn_of_raw_angles(data.source)
+    return notes

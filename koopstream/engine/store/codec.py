@@ -1,0 +1,309 @@
+"""The file format of everything that is saved; docs/store-format.md describes it.
+
+One HDF5 file holds a JSON header and the arrays that it points to. A checksum of all its bytes
+stands in the user block. Only the classes marked `@stored` are ever built from a file.
+An unfinished store may keep its folds in parts: files of the same kind, in a folder beside it.
+"""
+
+import dataclasses
+import json
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...base import files
+from ...base.errors import InputError
+from ...base.storable import STORED_CLASSES, STORED_NAMES
+from ...io.results import RESULT_MAGIC, is_result
+from .terms import LazyTerms, Terms
+
+if TYPE_CHECKING:
+    import h5py
+
+FORMAT_VERSION = 4
+LOADED_WHOLE = 256_000_000  # bytes; a larger file keeps its folds until they are needed
+_USER_BLOCK = 512
+
+
+def _digest(array: np.ndarray) -> str:
+    import xxhash
+
+    return xxhash.xxh3_64_hexdigest(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+
+
+def _seal(stream: IO[bytes]) -> bytes:
+    """Return the user block that belongs to the rest of the file."""
+    import xxhash
+
+    digest = xxhash.xxh3_128()
+    stream.seek(_USER_BLOCK)
+    while block := stream.read(1 << 20):
+        digest.update(block)
+    return (RESULT_MAGIC + f"xxh3-128 {digest.hexdigest()}\n".encode()).ljust(_USER_BLOCK, b"\0")
+
+
+class Part(LazyTerms):
+    """Terms that lie in a file of their own, which is named by its checksum."""
+
+    def __init__(self, folder: Path, name: str, items: Mapping[str, Any]) -> None:
+        fetch = _Decoder(folder / name, lazy=False).fetch
+        super().__init__(items, lambda key: fetch(items[key]), remember=False)
+        self.name = name
+
+
+def _parts_folder(target: Path) -> Path:
+    return files.beside(target.resolve(), "folds")
+
+
+def _name_in(seal: bytes) -> str:
+    return seal.rstrip(b"\0").split()[-1].decode()
+
+
+@lru_cache(256)
+def _creation_options(dtype: np.dtype, shape: tuple[int, ...]) -> dict[str, Any]:
+    from h5py import h5p, h5s, h5t
+
+    link, layout = h5p.create(h5p.LINK_CREATE), h5p.create(h5p.DATASET_CREATE)
+    link.set_create_intermediate_group(True)
+    link.set_char_encoding(h5t.CSET_UTF8)
+    layout.set_obj_track_times(False)
+    return {"tid": h5t.py_create(dtype, logical=True), "space": h5s.create_simple(shape), "dcpl": layout, "lcpl": link}
+
+
+def _write_array(file: "h5py.File", path: str, array: np.ndarray) -> None:
+    """A store has thousands of small arrays, and h5py's low-level calls are much quicker over each."""
+    from h5py import h5d, h5s
+
+    options = _creation_options(array.dtype, array.shape)
+    h5d.create(file.id, path.encode(), **options).write(h5s.ALL, h5s.ALL, np.asarray(array, order="C"), options["tid"])
+
+
+def _read_array(file: "h5py.File", path: str) -> np.ndarray | None:
+    from h5py import h5d, h5s
+
+    try:
+        dataset = h5d.open(file.id, path.encode())
+    except KeyError:
+        return None
+    array = np.empty(dataset.shape, dataset.dtype)
+    dataset.read(h5s.ALL, h5s.ALL, array)
+    return array
+
+
+def _encode(value: Any, file: "h5py.File", path: str, parts: Collection[str]) -> Any:
+    if isinstance(value, Part) and value.name in parts:
+        return {"type": "part", "xxh3": value.name}
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, np.ndarray):
+        _write_array(file, path, value)
+        return {"type": "array", "dataset": path, "xxh3": _digest(value)}
+    if isinstance(value, list | tuple):
+        return [
+            item if type(item) is str else _encode(item, file, f"{path}/{i}", parts) for i, item in enumerate(value)
+        ]
+    if isinstance(value, Mapping):
+        return {"type": "map", "items": {key: _encode(value[key], file, f"{path}/{key}", parts) for key in value}}
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    fields |= getattr(value, "_to_stored", dict)()
+    encoded = {name: _encode(item, file, f"{path}/{name}", parts) for name, item in fields.items()}
+    return {"type": STORED_NAMES[type(value)], "fields": encoded}
+
+
+class _Decoder:
+    def __init__(self, path: Path, lazy: bool) -> None:
+        self.path, self.lazy = path, lazy
+
+    def decode(self, node: Any, file: "h5py.File", in_folds: bool = False) -> Any:
+        if isinstance(node, list):
+            return tuple(item if type(item) is str else self.decode(item, file, in_folds) for item in node)
+        if not isinstance(node, dict):
+            return node
+        if node["type"] == "array":
+            array = _read_array(file, node["dataset"])
+            if array is None or _digest(array) != node["xxh3"]:
+                raise InputError(
+                    f"{self.path} has changed since it was loaded, and its folds stay in it. Load it again."
+                )
+            return array
+        if node["type"] == "part":
+            return self._part(node["xxh3"])
+        if node["type"] == "map" and in_folds and self.lazy:
+            return LazyTerms(node["items"], lambda key: self.fetch(node["items"][key]), remember=False)
+        if node["type"] == "map":
+            return {key: self.decode(item, file) for key, item in node["items"].items()}
+        cls = STORED_CLASSES.get(node["type"])
+        if cls is None or not set(node["fields"]) <= {field.name for field in dataclasses.fields(cls)}:
+            raise InputError(f"{self.path} holds a {node['type']} from a newer koopstream. Upgrade to read it.")
+        fields = {key: self.decode(item, file, key == "folds") for key, item in node["fields"].items()}
+        return getattr(cls, "_from_stored", cls)(**fields)
+
+    def _part(self, name: str) -> Part:
+        folder = _parts_folder(self.path)
+        with suppress(OSError), open(folder / name, "rb") as stream:
+            if stream.read(_USER_BLOCK) == (seal := _seal(stream)) and _name_in(seal) == name:
+                with _open(folder / name) as file:
+                    return Part(folder, name, json.loads(file["header"][()])["items"])
+        raise InputError(
+            f"{self.path} is unfinished and keeps its folds in {folder}, where {name} is missing or damaged. Move or "
+            "copy that folder with the store, or compute it again with overwrite=True."
+        )
+
+    def fetch(self, node: Any) -> Any:
+        with _open(self.path) as file:
+            return self.decode(node, file)
+
+
+def _open(path: Path) -> "h5py.File":
+    import h5py
+
+    try:
+        return h5py.File(path, "r", locking=False)  # a store is replaced, never changed in place
+    except OSError as error:
+        if "locking" in str(error):  # this process has it open with other settings
+            return h5py.File(path, "r")
+        raise InputError(f"Cannot read {path} ({error}). Restore it from a copy.") from error
+
+
+def _write_sealed(path: Path, kind: str, value: object, parts: Collection[str] = ()) -> tuple[Any, str]:
+    """Write a new file, and return its header and its checksum."""
+    # From format 1.10 on, HDF5 checks its own metadata.
+    with files.new_hdf5(path, userblock_size=_USER_BLOCK, libver=("v110", "v110")) as file:
+        file.attrs["koopstream"] = np.bytes_(kind)
+        file.attrs["format_version"] = FORMAT_VERSION
+        header = _encode(value, file, "", parts)
+        file["header"] = np.bytes_(json.dumps(header))
+    with open(path, "r+b") as stream:
+        seal = _seal(stream)
+        stream.seek(0)
+        stream.write(seal)
+    return header, _name_in(seal)
+
+
+def write(target: Path, value: object, parts: Collection[str] = ()) -> None:
+    """Replace `target`, whose lock the caller holds, in one step. It refers to the named parts, and holds all else."""
+    with files.replacing(target) as draft:
+        _write_sealed(draft, STORED_NAMES[type(value)], value, parts)
+    remove_parts(target, keep=parts)
+
+
+def write_part(target: Path, terms: Terms) -> Part:
+    """Set terms down beside a store, which stays as it is until `write` names the part."""
+    folder = _parts_folder(target)
+    draft = folder / "draft"
+    with files.writing(target):
+        if not folder.is_dir():
+            files.start_draft(folder, target, folder=True)
+            with suppress(OSError):  # some file systems cannot sync a folder
+                files.sync(folder.parent)
+        try:
+            header, name = _write_sealed(draft, "part", terms)
+            files.publish(draft, folder / name)
+        finally:
+            draft.unlink(missing_ok=True)
+    return Part(folder, name, header["items"])
+
+
+def remove_parts(target: Path, keep: Collection[str] = ()) -> None:
+    """Remove the parts that a store, whose lock the caller holds, no longer refers to."""
+    folder = _parts_folder(target)
+    with suppress(OSError):  # what is left takes only space
+        for path in folder.iterdir():
+            if path.name not in keep:
+                path.unlink()
+        if not keep:
+            folder.rmdir()
+
+
+def save(path: files.PathLike, value: object, overwrite: bool, inputs: Iterable[str] = ()) -> None:
+    """Save a model or a result. Only an older file of the same kind is replaced unasked."""
+    target = files.output_path(path, inputs)
+    with files.locked(target):
+        if target.is_dir() or (target.exists() and not overwrite and not _same_kind(target, value)):
+            raise InputError(
+                f"{path} already exists and holds something else. Choose another name, or pass overwrite=True."
+            )
+        write(target, value)
+
+
+class Saveable:
+    def save(self, path: files.PathLike, *, overwrite: bool = False) -> None:
+        """Write a file that `koopstream.load` opens.
+
+        Parameters
+        ----------
+        path : path
+            The HDF5 file to write.
+        overwrite : bool
+            Replace whatever is there. Only a model or a study is replaced unasked.
+        """
+        save(path, self, overwrite)
+
+
+def _same_kind(target: Path, value: object) -> bool:
+    if not is_result(target):
+        return not target.stat().st_size
+    with _open(target) as file:
+        # A result is the work of a long pass and a model is not, so neither replaces the other.
+        return (
+            bool((file.attrs["koopstream"] == b"record") == (STORED_NAMES[type(value)] == "record"))
+            and "progress" not in file
+        )
+
+
+def _attributes(path: Path) -> dict[str, Any]:
+    try:
+        with _open(path) as file:
+            return {key: file.attrs[key] for key in ("koopstream", "format_version") if key in file.attrs}
+    except Exception:  # only the wording of a refusal depends on this
+        return {}
+
+
+def read(path: files.PathLike, lazy: bool | None = None) -> Any:
+    """Return what a file holds, after checking every byte."""
+    target = Path(path).expanduser().absolute()
+    while True:
+        before = _first_block(target)
+        try:
+            return _read(path, target, lazy)
+        except InputError:
+            if _first_block(target) == before:  # or a running job has just replaced it, and removed a part
+                raise
+
+
+def _first_block(target: Path) -> bytes:
+    with suppress(OSError), open(target, "rb") as stream:
+        return stream.read(_USER_BLOCK)
+    return b""
+
+
+def _read(path: files.PathLike, target: Path, lazy: bool | None) -> Any:
+    try:
+        with open(target, "rb") as stream:
+            first, seal = stream.read(_USER_BLOCK), _seal(stream)
+    except OSError as error:
+        if isinstance(error, IsADirectoryError) and (target / "study.h5").is_file():
+            raise InputError(f"{path} is the folder of a study. Its result is {Path(path) / 'study.h5'}.") from error
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    attributes = _attributes(target)
+    if attributes.get("format_version", 0) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {attributes['format_version']}, which is newer than this koopstream reads "
+            f"({FORMAT_VERSION}). Upgrade koopstream."
+        )
+    if first != seal:
+        if not first.startswith(RESULT_MAGIC) and "koopstream" not in attributes:
+            raise InputError(f"{path} is not a koopstream store or model. For frames, use koopstream.open.")
+        raise InputError(
+            f"{path} is damaged: it was cut short or changed, and its checksum does not match. Restore it from a "
+            "copy, or compute it again with overwrite=True."
+        )
+    with _open(target) as file:
+        lazy = target.stat().st_size > LOADED_WHOLE if lazy is None else lazy
+        return _Decoder(target, lazy).decode(json.loads(file["header"][()]), file)

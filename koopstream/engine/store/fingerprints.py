@@ -1,0 +1,203 @@
+"""Describing inputs by sampled frames, so that a store knows them again wherever they have moved."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xxhash
+
+from ...data.sources import Source, Stored
+from ...data.view_reader import ViewReader
+from ...data.views import Delayed, Mapped
+from ...io.reader import Reader
+from ...io.versions import FileState, file_states
+from .inputs import FIRST_RUNG, HEAD_FRAMES, InputTable, name_digests
+from .ledger import Ledger, Stretches, file_table
+
+_SAMPLED_WHOLE = 8192  # values
+_WEIGHTS_WHOLE = 1 << 20  # values; weights are narrow, and are often edited in a few places
+_LONG = 1 << 16  # frames
+_DISTINCT_IN_HEAD = 12  # values of one column, for a head to be taken as unique
+_SIGNATURE_VALUES = 1 << 16
+_TELLING_BITS = 64  # of information in where a run changes, for no other to share that by chance
+_DIGESTED_AT_ONCE = 1 << 20  # values
+
+
+def _sample(reader: Reader, length: int, whole: int = _SAMPLED_WHOLE) -> np.ndarray:
+    """Return the frames by which the first `length` of a trajectory are known: its head, and some up to the end."""
+    reader = reader.for_fingerprint()
+    if length <= 2 * HEAD_FRAMES or length * reader.width <= whole:
+        return _as_hashed(reader.read(0, length), reader)
+    spots = 8 if length > _LONG else 2
+    ends = [HEAD_FRAMES + (length - HEAD_FRAMES) * spot // spots for spot in range(1, spots + 1)]
+    parts = [reader.read(0, HEAD_FRAMES), *(reader.read(end - 4, end) for end in ends)]
+    return _as_hashed(np.concatenate(parts), reader)
+
+
+def _as_hashed(frames: np.ndarray, reader: Reader) -> np.ndarray:
+    frames = np.ascontiguousarray(frames, reader.dtype)
+    return frames.astype(float) if frames.itemsize > 8 else frames  # long doubles are padded with arbitrary bytes
+
+
+def frames_digest(reader: Reader, length: int, whole: int = _SAMPLED_WHOLE) -> int:
+    return xxhash.xxh3_64_intdigest(_sample(reader, length, whole)) if length else 0
+
+
+def head_digest(reader: Reader) -> np.uint64:
+    return np.uint64(frames_digest(reader, min(reader.length, HEAD_FRAMES)))
+
+
+def whole_digest(reader: Reader, length: int) -> int:
+    digest, step = xxhash.xxh3_64(), max(1, _DIGESTED_AT_ONCE // max(1, reader.width))
+    for start in range(0, length, step):
+        digest.update(_as_hashed(reader.read(start, min(start + step, length)), reader))
+    return digest.intdigest()
+
+
+def content_digest(reader: Reader, length: int) -> int:
+    """Digest a large array in memory, which has no modification time to show an edit; else return 0."""
+    if not reader.is_in_memory:
+        return 0
+    stored = reader.for_fingerprint()
+    return whole_digest(stored, length) if length * stored.width > _SAMPLED_WHOLE else 0
+
+
+def _rungs(reader: Reader, sample: np.ndarray) -> list[int]:
+    found, end = [], FIRST_RUNG
+    while end <= reader.length:
+        is_at_hand = len(sample) == reader.length
+        frame = sample[end - 1] if is_at_hand else _as_hashed(reader.for_fingerprint().read(end - 1, end), reader)
+        found.append(xxhash.xxh3_64_intdigest(frame))
+        end *= 2
+    return found
+
+
+def _signature(reader: Reader, sample: np.ndarray) -> int:
+    """Digest the start of a run with a plain head, such as labels, if it changes often enough to be told by that."""
+    if len(sample) < reader.length:
+        reader = reader.for_fingerprint()
+        length = min(reader.length, max(HEAD_FRAMES, _SIGNATURE_VALUES // reader.width))
+        sample = _as_hashed(reader.read(0, length), reader)
+    changes = min(int((sample[1:] != sample[:-1]).any(axis=1).sum()), len(sample) // 3)
+    is_telling = changes and changes * math.log2(len(sample) / changes) >= _TELLING_BITS
+    return xxhash.xxh3_64_intdigest(sample) if is_telling else 0
+
+
+class _Fingerprints(NamedTuple):
+    """Columns of `InputTable`."""
+
+    heads: np.ndarray
+    bodies: np.ndarray
+    distinctive: np.ndarray
+    rungs: np.ndarray
+    signatures: np.ndarray
+
+
+def _fingerprints(readers: Sequence[Reader]) -> _Fingerprints:
+    most_rungs = (max((reader.length for reader in readers), default=0) // FIRST_RUNG).bit_length()
+    rungs, signatures = np.zeros((len(readers), most_rungs), np.uint64), np.zeros(len(readers), np.uint64)
+    heads, bodies = np.zeros((2, len(readers)), np.uint64)
+    distinctive = np.zeros(len(readers), bool)
+    filled = [row for row, reader in enumerate(readers) if reader.length]
+    width = readers[filled[0]].for_fingerprint().width if filled else 1
+    # In batches that stay in the cache, since there may be very many short trajectories.
+    step = max(1, min(256, (1 << 14) // width))
+    for first in range(0, len(filled), step):
+        rows = filled[first : first + step]
+        samples = [_sample(readers[row], readers[row].length) for row in rows]
+        tops = [frames[:HEAD_FRAMES] for frames in samples]
+        bodies[rows] = list(map(xxhash.xxh3_64_intdigest, samples))
+        heads[rows] = list(map(xxhash.xxh3_64_intdigest, tops))
+        for column in ((width - 1) // 3, 0, 2 * width // 3):
+            if not distinctive[rows].all():
+                distinctive[rows] |= _n_distinct([frames[:, column] for frames in tops]) >= _DISTINCT_IN_HEAD
+        ladders = [_rungs(readers[row], frames) for row, frames in zip(rows, samples, strict=True)]
+        rungs[rows] = np.array([ladder + [0] * (most_rungs - len(ladder)) for ladder in ladders], np.uint64)
+        for place in np.flatnonzero(~distinctive[rows]).tolist():
+            if readers[rows[place]].path:
+                signatures[rows[place]] = _signature(readers[rows[place]], samples[place])
+    return _Fingerprints(heads, bodies, distinctive, rungs, np.where(distinctive, bodies, signatures))
+
+
+def _n_distinct(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Count the distinct values in each of some columns of at most `HEAD_FRAMES`."""
+    padded = np.array([values if len(values) == HEAD_FRAMES else np.resize(values, HEAD_FRAMES) for values in columns])
+    padded.sort(axis=1)
+    return 1 + (padded[:, 1:] != padded[:, :-1]).sum(axis=1)
+
+
+def own_sources(sources: Mapping[str, Source]) -> list[Source]:
+    """Return the data, and each other source that is not a function of an earlier one."""
+    first_with: dict[int, Source] = {}
+    for source in sources.values():
+        first_with.setdefault(id(source.readers), source)
+    return list(first_with.values())
+
+
+def _plain_readers(sources: Mapping[str, Source], role: str, rows: Sequence[int]) -> list[Reader]:
+    """Return what lies under a source's functions, which may round differently on another machine."""
+    source = sources.get(role)
+    if source is None or source.readers is sources["data"].readers:
+        return []
+    plain = next((layer.inner for layer in source.layers() if isinstance(layer, Mapped | Delayed)), source)
+    return [plain.readers[row] if isinstance(plain, Stored) else ViewReader(plain, row) for row in rows]
+
+
+def weight_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
+    """Digest the weights of each trajectory, where they are data of their own or those of walkers."""
+    digests = np.zeros(len(rows), np.uint64)
+    for index, reader in enumerate(_plain_readers(sources, "weights", rows)):
+        digests[index] = frames_digest(reader, lengths[index], _WEIGHTS_WHOLE)
+    for index, row in enumerate(rows if sources["data"].branching else ()):
+        if (lineage := sources["data"].readers[row].lineage) is not None:
+            known = lineage.starts < lengths[index]
+            walkers = lineage.weights[known].tobytes() + lineage.parents[known].tobytes()
+            digests[index] ^= np.uint64(xxhash.xxh3_64_intdigest(walkers))
+    return digests
+
+
+def companion_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
+    """Digest all such data that `weight_digests` does not cover: whole in memory, and sampled in files."""
+    digests = np.zeros(len(rows), np.uint64)
+    for role in sources:
+        for index, reader in enumerate(_plain_readers(sources, role, rows)):
+            length = lengths[index]
+            if role == "weights" and (reader.path or length * reader.width <= _WEIGHTS_WHOLE):
+                continue
+            found = frames_digest(reader, length, _WEIGHTS_WHOLE) if reader.path else whole_digest(reader, length)
+            digests[index] = xxhash.xxh3_64_intdigest(f"{digests[index]} {found}".encode())
+    return digests
+
+
+def states_of(sources: Mapping[str, Source], trajectories: np.ndarray) -> dict[str, FileState]:
+    """Describe every file that some trajectories of a job draw on."""
+    chosen, lists = trajectories.tolist(), [source.readers for source in own_sources(sources)]
+    return file_states((readers[row] for readers in lists for row in chosen), itertools.chain(*lists))
+
+
+def take_ledger(sources: Mapping[str, Source], trajectories: np.ndarray, stretches: Stretches, is_kept: bool) -> Ledger:
+    """Describe some trajectories of a job's data, in this order. `is_kept` says that a store will check them."""
+    data, chosen, states = sources["data"], trajectories.tolist(), states_of(sources, trajectories)
+    readers, lengths = [data.readers[index] for index in chosen], data.lengths[trajectories]
+    versions, contents = np.zeros((len(readers), 2), np.int64), np.zeros(len(readers), np.uint64)
+    if states:
+        versions[:] = [states[reader.path].version if reader.path in states else (0, 0) for reader in readers]
+    if is_kept:
+        contents[:] = [content_digest(reader, reader.length) for reader in readers]
+    names, fingerprints = tuple([reader.name for reader in readers]), _fingerprints(readers)
+    inputs = InputTable(
+        names=names,
+        paths=tuple([reader.path for reader in readers]),
+        members=tuple([reader.member for reader in readers]),
+        lengths=lengths,
+        stored_lengths=np.array([reader.length for reader in readers], np.int64),
+        weights=weight_digests(sources, chosen, lengths.tolist()),
+        versions=versions,
+        contents=contents,
+        companions=companion_digests(sources, chosen, lengths.tolist()),
+        tags=name_digests(names) ^ fingerprints.heads,
+        **fingerprints._asdict(),
+    )
+    return Ledger(inputs, stretches, file_table(states))

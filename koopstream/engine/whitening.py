@@ -1,0 +1,126 @@
+"""Decorrelating a basis, and the stationary weights in it (Wu et al. 2017, appendix F)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.errors import AllConstant, InputError, warn
+from .cholesky import CholeskyWhitening, cholesky_whitening
+from .pair_moments import PairMoments
+from .spectrum_bounds import solve_if_clear
+
+EPSILON = 1e-10
+_TIE = 1e-5  # relative; well above the rounding of an ill-conditioned solve
+
+
+@dataclass(frozen=True)
+class Whitening:
+    matrix: np.ndarray  # (features, rank); it turns the covariance into the identity
+    smallest: float  # the least eigenvalue of the correlation matrix that was kept
+    most_negative: float  # 0 unless the covariance is indefinite beyond rounding
+    n_negative: int  # features of negative variance, which were dropped
+
+    @property
+    def rank(self) -> int:
+        return self.matrix.shape[1]
+
+    def loadings(self, vectors: np.ndarray) -> np.ndarray:
+        """Turn vectors of the whitened basis into coefficients of the features."""
+        return self.matrix @ vectors
+
+
+def whiten(covariance: np.ndarray, varying: np.ndarray, epsilon: float = EPSILON) -> Whitening:
+    """Drop constant features, then directions whose variance in the correlation matrix is too small.
+
+    Too small is below `epsilon`, or below the size of the most negative eigenvalue.
+    """
+    if not varying.any():
+        raise AllConstant
+    # Under negative weights a variance can be negative; scaled to −1, it would set the cut for all the others.
+    negative = varying & (np.diagonal(covariance) <= 0)
+    varying = varying & ~negative
+    scale = np.sqrt(np.diagonal(covariance)[varying])
+    values, vectors = np.linalg.eigh(covariance[np.ix_(varying, varying)] / scale / scale[:, None])
+    rounding, least = 4 * np.finfo(float).eps * np.sqrt(len(values)) * values.max(initial=0), values.min(initial=0)
+    kept = values > max(epsilon, -least, rounding)
+    if not kept.any():
+        raise InputError(
+            "The covariance has no positive direction left, because too many weights are negative. Check the "
+            "weights; for Koopman weights, use fewer features, a longer lag or more data."
+        )
+    matrix = np.zeros((len(varying), kept.sum()))
+    matrix[varying] = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+    return Whitening(
+        matrix, values[kept][0], least if -least > max(EPSILON, 100 * rounding) else 0.0, int(negative.sum())
+    )
+
+
+def whiten_quickly(covariance: np.ndarray, varying: np.ndarray, epsilon: float) -> CholeskyWhitening | None:
+    """Return a rotation of what `whiten` gives, if the features are many, the rank clear and no warning due."""
+    return cholesky_whitening(covariance, varying, epsilon, negligible=EPSILON)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The best linear prediction of the later frame: z(t + lag) ≈ `operator`ᵀ z(t) + `drift`, z being whitened."""
+
+    whitening: Whitening | CholeskyWhitening
+    operator: np.ndarray
+    drift: np.ndarray
+    n_pairs: int
+
+    @classmethod
+    def of(cls, pairs: PairMoments, epsilon: float = EPSILON) -> "Regression":
+        """Regress in whichever whitened basis is quickest to find."""
+        covariance, varying = pairs.cov_00, pairs.varying()
+        whitening = whiten_quickly(covariance, varying, epsilon) or whiten(covariance, varying, epsilon)
+        return cls.within(whitening, pairs)
+
+    @classmethod
+    def within(cls, whitening: Whitening | CholeskyWhitening, pairs: PairMoments) -> "Regression":
+        if isinstance(whitening, CholeskyWhitening):
+            operator = whitening.between(pairs.cov_0t, whitening)
+            return cls(whitening, operator, whitening.whitened(pairs.drift), pairs.n_pairs)
+        basis = whitening.matrix
+        return cls(whitening, basis.T @ pairs.cov_0t @ basis, basis.T @ pairs.drift, pairs.n_pairs)
+
+    def stationary(self, lag: int, strict: bool = True) -> np.ndarray:
+        """Solve (I − Aᵀ) u = b for the stationary mean of z, which is also the slope of the weights."""
+        singular, too_slow = max(1e-11, 1e-3 / self.n_pairs), lag / self.n_pairs
+        system = np.eye(len(self.drift)) - self.operator.T
+        is_quick = isinstance(self.whitening, CholeskyWhitening)
+        solved = solve_if_clear(system, self.drift, singular, too_slow) if is_quick else None
+        solution, least = solved or _solve_by_svd(system, self.drift, singular)
+        advice = "Check that every region is both entered and left, and that no feature just drifts, as a time does."
+        if least <= singular:
+            message = (
+                f"At lag {lag} the data is disconnected: some feature never relaxes, so there is no unique "
+                f"equilibrium. {advice}"
+            )
+            if strict:
+                raise InputError(message)
+            warn(message)
+        elif least < too_slow:
+            warn(
+                f"At lag {lag} a process is slower than all the data is long, so the data may be disconnected and "
+                f"its equilibrium arbitrary. {advice}"
+            )
+        return solution
+
+
+def _solve_by_svd(system: np.ndarray, target: np.ndarray, singular: float) -> tuple[np.ndarray, float]:
+    """Return the solution of least norm, without singular values up to `singular`, and the least singular value."""
+    left, sizes, right = np.linalg.svd(system)
+    sound = sizes > singular
+    return right[sound].T @ (left[:, sound].T @ target / sizes[sound]), sizes[-1]
+
+
+def signs(vectors: np.ndarray) -> np.ndarray:
+    """Return the factors of modulus 1 that make the largest loading of each column positive.
+
+    Of loadings that tie, as those of x and −x do, the first counts, so that rounding does not decide.
+    """
+    sizes = np.abs(vectors)
+    first = (sizes >= (1 - _TIE) * sizes.max(axis=0)).argmax(axis=0)
+    largest = vectors[first, np.arange(vectors.shape[1])]
+    return np.conj(largest) / np.abs(largest)

@@ -1,0 +1,249 @@
+"""Writing frames. A sink is laid out once, filled in any order, and named only when it is whole."""
+
+import csv
+import io
+import os
+import re
+import threading
+from collections.abc import Iterable
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...base import files
+from ...base.display import printable
+from ...base.errors import InputError
+from .hdf5_files import open_file
+from .labels import LABELS, Labels
+
+MISSING_STEP = -(2**15)
+TEXT_SUFFIXES = (".txt", ".csv", ".dat")
+_VALUES_AT_ONCE = 1 << 16
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+class Sink:
+    """Arrays of known lengths, in a draft beside `target`."""
+
+    is_folder = False
+    can_pack = True  # whether its format can hold frames as steps of a grid
+    grid: float | None = None
+
+    def __init__(self, target: Path, lengths: list[int], dtype: np.dtype, labels: Labels) -> None:
+        self.target, self.draft = target, files.beside(target, "draft")
+        self.lengths, self.width, self.dtype = lengths, len(labels.feature_names), dtype
+        self.labels = labels
+
+    @property
+    def layout(self) -> str:
+        """What a resumed job must share with the one that laid the draft out."""
+        import xxhash
+
+        return f"{len(self.lengths)} arrays of {self.dtype}, lengths {xxhash.xxh32_hexdigest(np.array(self.lengths))}"
+
+    def pack(self, resolution: float) -> None:
+        """Take the frames as steps of a grid, and store those in 16 bits."""
+        self.grid, self.dtype = resolution, np.dtype(np.int16)
+
+    @property
+    def _encoding(self) -> dict[str, Any]:
+        """The CF attributes, by which xarray too reads the steps in the features' units."""
+        return {} if self.grid is None else {"scale_factor": self.grid, "_FillValue": MISSING_STEP}
+
+    def create(self) -> None:
+        with files.writing(self.target):
+            # The progress of an earlier draft would pass this one's blank frames as written.
+            files.remove(files.beside(self.target, "progress"))
+            files.start_draft(self.draft, self.target, self.is_folder)
+            self._lay_out()
+            files.sync_all(self.draft)
+
+    def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
+        """Write frames of one trajectory from `start` on; safe from several threads."""
+        raise NotImplementedError
+
+    def sync(self, spans: Iterable[tuple[int, int, int]]) -> None:
+        """Make the frames of each (trajectory, start, stop) outlast a power cut."""
+        with files.writing(self.target):
+            files.sync(self.draft)
+
+    def _lay_out(self) -> None:
+        raise NotImplementedError
+
+
+class _FlatSink(Sink):
+    """A file of contiguous arrays. Filling them changes no metadata, so a killed job cannot damage it."""
+
+    @cached_property
+    def offsets(self) -> list[int]:
+        """Where each array starts in the file."""
+        raise NotImplementedError
+
+    def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
+        offset = self.offsets[trajectory] + start * self.width * self.dtype.itemsize
+        with open(self.draft, "r+b") as file:
+            file.seek(offset)
+            file.write(np.ascontiguousarray(frames, self.dtype).data)
+
+
+class _Hdf5Sink(_FlatSink):
+    def _lay_out(self) -> None:
+        import h5py
+
+        properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+        stored_type = h5py.h5t.py_create(self.dtype, logical=True)
+        with files.new_hdf5(self.draft) as file:
+            file.attrs[LABELS] = self.labels.as_json()
+            for index, length in enumerate(self.lengths):
+                space = h5py.h5s.create_simple((length, self.width))
+                dataset = h5py.h5d.create(file.id, str(index).encode(), stored_type, space, dcpl=properties)
+                if self.grid is not None:
+                    h5py.Dataset(dataset).attrs.update(self._encoding)
+
+    @cached_property
+    def offsets(self) -> list[int]:
+        import h5py
+
+        with h5py.File(self.draft, "r", locking=False) as file:
+            return [h5py.h5d.open(file.id, str(index).encode()).get_offset() for index in range(len(self.lengths))]
+
+
+class _NpySink(_FlatSink):
+    can_pack = False
+
+    def _lay_out(self) -> None:
+        if len(self.lengths) != 1:
+            raise InputError(
+                f"A .npy file holds one trajectory, and there are {len(self.lengths)}. Write .h5 or .zarr."
+            )
+        header = {"descr": self.dtype.str, "fortran_order": False, "shape": (self.lengths[0], self.width)}
+        with open(self.draft, "wb") as file:
+            np.lib.format.write_array_header_1_0(file, header)
+
+    @cached_property
+    def offsets(self) -> list[int]:
+        with open(self.draft, "rb") as file:
+            return [10 + int.from_bytes(file.read(10)[8:], "little")]
+
+
+class _ZarrSink(Sink):
+    is_folder = True
+    _lock = threading.Lock()  # neighbouring pieces share a chunk
+
+    def _lay_out(self) -> None:
+        import zarr
+
+        group = zarr.open_group(os.fspath(self.draft), mode="a", attributes={LABELS: self.labels.as_json()})
+        rows = max(1, (1 << 20) // (self.width * self.dtype.itemsize))
+        for index, length in enumerate(self.lengths):
+            chunks = (max(1, min(rows, length)), self.width)
+            group.create_array(
+                str(index), shape=(length, self.width), chunks=chunks, dtype=self.dtype, attributes=self._encoding
+            )
+
+    def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
+        import zarr
+
+        # Every chunk is written, even one of zeros, so that a missing one always means a loss.
+        with self._lock, zarr.config.set({"array.write_empty_chunks": True}):
+            array = zarr.open_array(_chunk_store()(self.draft / str(trajectory)), mode="r+")
+            array[start : start + len(frames)] = frames
+
+    def sync(self, spans: Iterable[tuple[int, int, int]]) -> None:
+        with files.writing(self.target):
+            for span in spans:
+                self._sync_chunks(*span)
+
+    def _sync_chunks(self, trajectory: int, start: int, stop: int) -> None:
+        import zarr
+
+        top = self.draft / str(trajectory)
+        array = zarr.open_array(os.fspath(top), mode="r")
+        cells = range(start // array.chunks[0], -(-stop // array.chunks[0])) if stop > start else ()
+        keys = [Path(array.metadata.encode_chunk_key((cell, 0))) for cell in cells]
+        for key in keys:
+            files.sync(top / key)
+        for folder in {folder for key in keys for folder in key.parents}:
+            files.sync_folder(top / folder)
+
+
+def _write_chunk(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = files.beside(path, "draft")  # a fixed name, so that a resumed job leaves no litter
+    draft.write_bytes(data)
+    if path.exists():  # it may hold a neighbour's frames, which a checkpoint counts as safe
+        files.sync(draft)
+    os.replace(draft, path)
+
+
+@cache
+def _chunk_store() -> type:
+    """Return a Zarr store that never replaces a chunk with one that is not on the disk yet."""
+    import asyncio
+
+    from zarr.storage import LocalStore
+
+    class ChunkStore(LocalStore):
+        async def set(self, key: str, value: Any) -> None:
+            await asyncio.to_thread(_write_chunk, self.root / key, value.to_bytes())
+
+    return ChunkStore
+
+
+SINKS: dict[str, type[Sink]] = {".h5": _Hdf5Sink, ".hdf5": _Hdf5Sink, ".zarr": _ZarrSink, ".npy": _NpySink}
+
+
+def labels_of_store(path: Path) -> Labels:
+    """Return the labels of a feature store that opens, or raise KeyError if it has none."""
+    if path.is_dir():
+        import zarr
+
+        return Labels.from_json(str(zarr.open(os.fspath(path), mode="r").attrs[LABELS]), path.name)
+    with open_file(os.fspath(path), path.name) as file:
+        return Labels.from_json(file.attrs[LABELS], path.name)
+
+
+def _header(names: list[str], is_csv: bool) -> str:
+    names = [printable(name).replace("\n", " ") for name in names]
+    if not is_csv:
+        return "# " + " ".join("_".join(name.split()) or "_" for name in names) + "\n"
+    line = io.StringIO()
+    # A spreadsheet would run a name that starts like a formula.
+    cells = ["'" + name if name.lstrip().startswith(_FORMULA_STARTS) else name for name in names]
+    csv.writer(line, lineterminator="\n").writerow(cells)
+    return line.getvalue()
+
+
+def _number_format(dtype: np.dtype) -> str:
+    """Return a format whose text reads back as the same number."""
+    if dtype.kind != "f":
+        return "%d"
+    return "%r" if dtype.itemsize == 8 else "%.9g"
+
+
+class TextSink(Sink):
+    """Its rows have no fixed place, so unlike the other sinks it must be filled in order, from one thread."""
+
+    def __init__(
+        self, target: Path, lengths: list[int], dtype: np.dtype, labels: Labels, first_frame: int, spacing: int
+    ) -> None:
+        super().__init__(target, lengths, dtype, labels)
+        self.first_frame, self.spacing = first_frame, spacing
+        self.is_csv = target.suffix.lower() == ".csv"
+
+    def _lay_out(self) -> None:
+        self.draft.write_text(_header(["trajectory", "frame", *self.labels.feature_names], self.is_csv), "utf-8")
+
+    def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
+        number = _number_format(self.dtype)
+        row = ("," if self.is_csv else " ").join([str(trajectory), "%d", *[number] * self.width]) + "\n"
+        step = max(1, _VALUES_AT_ONCE // self.width)
+        with open(self.draft, "a", encoding="utf-8", newline="") as file:
+            for first in range(0, len(frames), step):
+                rows = enumerate(frames[first : first + step].tolist(), start + first)
+                text = "".join(row % (self.first_frame + self.spacing * frame, *values) for frame, values in rows)
+                file.write(re.sub(r"\.0\b", "", text))  # labels are whole numbers

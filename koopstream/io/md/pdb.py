@@ -1,0 +1,236 @@
+"""PDB files of one model or many."""
+
+import itertools
+import re
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import IO, TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ...base.errors import InputError
+from ...molecules.frames import Frames, box_from_cell
+from ...molecules.structure import AtomLabel, Structure
+from ..file import File
+from .libraries import by_library
+from .reader import MdReader, OwnStructure
+
+if TYPE_CHECKING:
+    import mdtraj
+
+_NAMES = (b"HOH ", b"SOL ", b"WAT ", b"TIP3")
+_SITES = 3
+# A serial number of six digits starts in the record's name.
+_ATOM = re.compile(rb"^(?:ATOM[ \d]{2}|HETAT[M\d]).*", re.MULTILINE)
+# Columns of an atom's line.
+_LABEL, _LOCATION, _RESIDUE_NAME, _XYZ = slice(12, 27), 16, slice(17, 21), slice(30, 54)
+_CELL_FIELDS = (6, 15, 24, 33, 40, 47, 54)
+
+
+class _Water(NamedTuple):
+    serial: int
+    number: int
+    rest: bytes  # all of its lines but the numbers and coordinates
+
+    def follows(self, other: "_Water | None") -> bool:
+        return other is not None and self == (other.serial + _SITES, other.number + 1, other.rest)
+
+
+def _water(lines: Sequence[bytes]) -> _Water | None:
+    """Recognise a residue of three atoms with plain decimal numbers."""
+    if len(lines) != _SITES or lines[0][17:21] not in _NAMES:
+        return None
+    numbers = [lines[0][22:26], *(line[6:11] for line in lines)]
+    if not all(text.strip().isdigit() for text in numbers):
+        return None
+    number, first, *others = map(int, numbers)
+    rest = b"".join([line[:6] + line[11:22] + line[26:30] + line[66:] for line in lines])
+    return _Water(first, number, rest) if others == [first + 1, first + 2] else None
+
+
+def without_repeats(lines: Sequence[bytes], bonded: Sequence[bytes]) -> tuple[list[bytes], dict[int, int]]:
+    """Keep the two ends of each row of waters. Also return how many were left out, by the first atom of the row."""
+    named = {int(text) for line in bonded for at in range(6, 31, 5) if (text := line[at : at + 5].strip()).isdigit()}
+    residues = [list(own) for _, own in itertools.groupby(lines, lambda line: line[17:27])]
+    waters = [
+        None if not water or named & {*range(water.serial, water.serial + _SITES)} else water
+        for water in map(_water, residues)
+    ]
+    continues = [
+        water is not None and water.follows(before) for before, water in itertools.pairwise([None, *waters, None])
+    ]
+    kept: list[bytes] = []
+    repeats: dict[int, int] = {}
+    n_atoms = 0
+    for own, (is_after, is_before) in zip(residues, itertools.pairwise(continues), strict=True):
+        if is_after and is_before:
+            repeats[n_atoms - _SITES] = repeats.get(n_atoms - _SITES, 0) + 1
+        else:
+            kept += own
+            n_atoms += sum(line != b"TER" for line in own)
+    return kept, repeats
+
+
+def with_repeats(short: "mdtraj.Topology", repeats: dict[int, int]) -> "mdtraj.Topology":
+    import mdtraj
+
+    whole, copies = mdtraj.Topology(), {atom.index: list["mdtraj.core.topology.Atom"]() for atom in short.atoms}
+    for chain in short.chains:
+        own_chain = whole.add_chain(chain.chain_id)
+        for residue in chain.residues:
+            atoms = list(residue.atoms)
+            for step in range(1 + repeats.get(atoms[0].index, 0)):
+                own = whole.add_residue(residue.name, own_chain, residue.resSeq + step, residue.segment_id)
+                for atom in atoms:
+                    added = whole.add_atom(atom.name, atom.element, own, atom.serial + _SITES * step)
+                    added.formal_charge = getattr(atom, "formal_charge", None)
+                    copies[atom.index].append(added)
+    for bond in short.bonds:
+        for first, second in zip(copies[bond[0].index], copies[bond[1].index], strict=False):
+            whole.add_bond(first, second, bond.type, bond.order)
+    return whole
+
+
+def _cell(line: bytes) -> list[float]:
+    """Read a CRYST1 line by its columns or, where a program has ignored those, by its words."""
+    words = line[6:].split()[:6]
+    with suppress(ValueError):
+        if len(words) == 6:
+            return [float(word) for word in words]
+    return [float(line[start:stop]) for start, stop in itertools.pairwise(_CELL_FIELDS)]
+
+
+def _first_locations(lines: Sequence[bytes]) -> list[int]:
+    """Return the lines to keep: of an atom with alternate locations the first, whatever its letter."""
+    seen, names, kept = set(), dict[bytes, bytes](), []
+    for index, line in enumerate(lines):
+        if line[_LOCATION : _LOCATION + 1].strip():
+            residue, atom = line[21:27] + line[72:76], line[12:16]
+            # Alternate locations may even be different residues.
+            if (residue, atom) in seen or names.setdefault(residue, line[_RESIDUE_NAME]) != line[_RESIDUE_NAME]:
+                continue
+            seen.add((residue, atom))
+        kept.append(index)
+    return kept
+
+
+class PdbReader(MdReader):
+    has_time = False
+
+    def __init__(self, file: File) -> None:
+        super().__init__(file)
+        with self.content.reading(), self.content.open() as stream:
+            unfinished = self._scan(stream)
+        length = len(self.ends) - 1
+        lines = self._atom_lines(0) if length else []
+        self.kept, self.labels = np.array(_first_locations(lines), np.int64), _labels_digest(lines)
+        cut_short = False
+        if unfinished and length > 1:
+            last = self._atom_lines(length - 1)
+            cut_short = len(last) < len(lines) or len(last[-1]) < _XYZ.stop
+        self._start(len(self.kept), length - cut_short, cut_short)
+
+    def _scan(self, stream: IO[bytes]) -> bool:
+        """Find where each model ends, and its cell. Tell whether the last one lacks its END."""
+        ends, position, inside = [0], 0, False
+        cells: dict[int, list[float]] = {}  # by the number of models that had ended before them
+        for line in stream:
+            if _ATOM.match(line):
+                inside = True
+            elif inside and line.startswith((b"END", b"MODEL")):
+                ends.append(position)
+                inside = False
+            elif line.startswith(b"CRYST1"):
+                try:
+                    cells[len(ends) - 1] = _cell(line)
+                except ValueError as error:
+                    raise InputError(f"{self.name} has a CRYST1 line that is not six numbers. Mend it.") from error
+            position += len(line)
+        self.ends, self.size = np.array(ends + [position] * inside, np.int64), position
+        self._take_cells(cells, len(self.ends) - 1)
+        return inside
+
+    def _take_cells(self, cells: dict[int, list[float]], n_models: int) -> None:
+        """A cell holds from its model on; but where the first model has none before it, each follows its model."""
+        self.cells = np.array(list(cells.values()), float).reshape(-1, 6)
+        self.cell_starts = np.array(list(cells), np.int64)
+        if cells and 0 not in cells:
+            follows_each = list(cells) == list(range(1, len(cells) + 1)) and len(cells) >= n_models - 1
+            if len(cells) > 1 and not follows_each:
+                raise InputError(
+                    f"It is not clear to which models of {self.name} its CRYST1 lines belong. Give each one."
+                )
+            self.cell_starts = np.arange(len(cells))
+
+    def _model(self, frame: int) -> bytes:
+        first, end = self.ends[frame : frame + 2].tolist()
+        return self._bytes(first, end - first).tobytes()
+
+    def _atom_lines(self, frame: int) -> list[bytes]:
+        return _ATOM.findall(self._model(frame))
+
+    def fill(self, start: int, out: Frames) -> None:
+        wanted = self.kept[self.atoms].tolist()
+        for index, frame in enumerate(range(start, start + len(out))):
+            lines = self._atom_lines(frame)
+            if _labels_digest(lines) != self.labels:
+                raise InputError(
+                    f"{self.name} is damaged at frame {frame}: it lists other atoms than the first, or in another "
+                    "order. Put models of unlike atoms into files of their own."
+                )
+            try:
+                xyz = np.frombuffer(b"".join([lines[atom][_XYZ] for atom in wanted]), "S8")
+                out.xyz[index] = xyz.reshape(len(wanted), 3).astype(float) / 10
+            except ValueError as error:
+                raise self._damaged(frame) from error
+        if len(self.cells):
+            cells = self.cells[np.searchsorted(self.cell_starts, np.arange(start, start + len(out)), "right") - 1]
+            is_real = cells[:, :3].prod(axis=1) > self.n_atoms  # a cell of 1 Å is the format's way to give none
+            out.box[is_real] = box_from_cell(cells[is_real, :3] / 10, cells[is_real, 3:])
+
+    def own_structure(self) -> OwnStructure | None:
+        return OwnStructure(self.labels, self._structure) if self.length else None
+
+    def _structure(self) -> Structure:
+        """Let mdtraj name the atoms of the first model; it would parse them all."""
+        import mdtraj
+
+        lines, kept, n_seen, has_long_serials = [], set(self.kept.tolist()), 0, False
+        for line in self._model(0).splitlines():
+            if _ATOM.match(line):
+                has_long_serials |= line[:6] not in (b"ATOM  ", b"HETATM")
+                if n_seen in kept:
+                    record = b"ATOM  " if line.startswith(b"ATOM") else b"HETATM"
+                    lines.append((record + line[6:_LOCATION] + b" " + line[_LOCATION + 1 :]).ljust(80))
+                n_seen += 1
+            elif line.startswith(b"TER"):
+                lines.append(b"TER")
+        bonded = []
+        if has_long_serials:  # then the bond records cannot be trusted
+            lines = [
+                line[:6] + b"%5d" % (n % 99_999 + 1) + line[11:] if line[3:] else line for n, line in enumerate(lines)
+            ]
+        else:
+            rest = self.content.read(int(self.ends[-1]), self.size).splitlines() + self._model(0).splitlines()
+            bonded = [line for line in rest if line.startswith(b"CONECT")]
+        fewer, repeats = without_repeats(lines, bonded)
+        with tempfile.NamedTemporaryFile(suffix=".pdb") as first_model, by_library("mdtraj", self.name):
+            first_model.write(b"\n".join([*fewer, *bonded, b"END\n"]))
+            first_model.flush()
+            topology = mdtraj.load_pdb(first_model.name).topology
+        topology = with_repeats(topology, repeats) if repeats else topology
+        labels = [_label(line[12:16], line[_RESIDUE_NAME], line[26:27]) for line in lines if line != b"TER"]
+        return Structure(topology, self.first_frame(), labels=labels if len(labels) == topology.n_atoms else None)
+
+
+@lru_cache(maxsize=1024)
+def _label(*fields: bytes) -> AtomLabel:
+    return AtomLabel(*(field.decode("latin-1").strip() for field in fields))
+
+
+def _labels_digest(lines: Sequence[bytes]) -> int:
+    import xxhash
+
+    return xxhash.xxh3_64_intdigest(b"".join([line[_LABEL] for line in lines]))

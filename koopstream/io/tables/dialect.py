@@ -1,0 +1,286 @@
+"""Working out, from the start of a table, how its rows are written and what its columns are."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...base.errors import InputError
+from ..file import UnknownFormat
+from .time_columns import OPENMM_BOOKKEEPING, find_clocks, is_clock_name, no_features, warn_of_text
+
+MOST_COLUMNS = 1_000_000
+_SAMPLE_ROWS = 200
+_NO_ROWS, _EMPTY_FIELDS, _BLANK_LINES = range(3)
+_MISSING = re.compile(
+    r"#?n/?a|none|null|missing|[-?*]+|[-+]?[\d.]+[^\d\s]?[\d.]*", re.IGNORECASE
+)  # or a mangled number
+_TIME_AXIS = re.compile(r"time|frame|step|^t\b", re.IGNORECASE)
+# Digits are never given back, which would take quadratic time on a long run of them.
+_NUMBER = re.compile(
+    r"[-+]?((\d++[.,]?\d*+|[.,]\d+)([ed][-+]?\d+)?|nan|na|inf|infinity|true|false)", re.IGNORECASE | re.ASCII
+)
+_UNIT = re.compile(
+    r"|-+|[(\[].*[)\]]|[fpnuµμm]?s|nm|Å|A|angstroms?|deg(rees?)?|°|rad(ians?)?|K|bar|kT|a\.u\.|k(J|cal)/\S+",
+    re.IGNORECASE,
+)
+_NAME = re.compile(r'"[^"]*"|[^\s(]+(?:\s*\([^)]{0,200}\))?')  # bounded, for a line of brackets that never close
+_SPREADSHEET_ERRORS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str | None  # None for runs of white space
+    point: str
+    vectors: bool  # Colvars writes a vector as ( x , y , z )
+    first_line: int  # of the data, from 0
+    n_columns: int
+    features: tuple[int, ...]
+    names: tuple[str, ...] | None  # of the features
+    clock: int | None  # the column of times, steps or frames
+    unit: str | None
+    header: tuple[str, ...] | None  # as written, to tell a repeat from a change
+    preamble: frozenset[str]
+    last_field_digits: tuple[int, int]  # the range of `tail_length` in the last column
+    text_column: int | None = None  # the first
+    empty_rows: int = 0  # which lines without a value are frames of NaN; see `kernels.text`
+
+    def split(self, line: str) -> list[str]:
+        return _split(line, self.delimiter, self.vectors)
+
+    def header_in(self, line: str) -> tuple[str, ...] | None:
+        """Return the names in a line within the data, if it is a header."""
+        text = line.strip()
+        if text.startswith("#! FIELDS"):
+            return tuple(text.split()[2:])
+        if self.header is None:
+            return None
+        names = tuple(_split(text.lstrip("#"), self.delimiter, False))
+        starts_alike = len(names) > 1 and names[0] == self.header[0] and not any(map(is_number, names[1:]))
+        return names if starts_alike or names == self.header else None
+
+
+def is_number(field: str) -> bool:
+    return _NUMBER.fullmatch(field) is not None
+
+
+def tail_length(field: str) -> int:
+    """Count the characters from the decimal mark on: what a crash would cut first."""
+    return len(field) - len(re.split(r"[.,]", field)[0])
+
+
+def as_text(line: bytes) -> str:
+    try:
+        return line.decode().lstrip("\ufeff")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
+
+
+def _split(line: str, delimiter: str | None, vectors: bool) -> list[str]:
+    if delimiter is None:
+        line = re.sub(r"[(),]", " ", line) if vectors else line
+        return [field.strip('"') for field in re.findall(r'"[^"]*"|\S+', re.split(r"\s#\s", line)[0])]
+    try:
+        fields = (
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            if '"' in line
+            else line.split(delimiter)
+        )
+    except csv.Error:
+        fields = [line]
+    return [field.strip() for field in fields]
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "@", "&")) and not line.lstrip().startswith(_SPREADSHEET_ERRORS)
+
+
+def _delimiter(lines: Sequence[str], vectors: bool) -> str | None:
+    """Choose the delimiter under which the most fields are numbers, in rows of one width."""
+
+    def merit(delimiter: str | None) -> float:
+        rows = [_split(line, delimiter, vectors) for line in lines]
+        width = Counter(map(len, rows)).most_common(1)[0][0]
+        filled = [[field for field in row[:50] if field] for row in rows if len(row) == width]
+        return sum(sum(map(is_number, row)) / len(row) for row in filled if row)
+
+    present = [mark for mark in (";", "\t", ",", "|") if sum(mark in line for line in lines) > len(lines) / 2]
+    return None if vectors else max([*present, None], key=merit)
+
+
+def _first_row(rows: Sequence[list[str]]) -> int | None:
+    """Find the first row of data, after any titles and the header."""
+    masks = [[is_number(field) or not field for field in row] for row in rows]
+    for index, (row, mask) in enumerate(zip(rows, masks, strict=True)):
+        following = rows[index + 1 : index + 3]
+        labels = [field for field in row if field]
+        # pandas names columns 0, 1, 2, ... unless told otherwise.
+        numbered = len(labels) > 1 and labels == [str(k) for k in range(len(labels))] and index == 0
+        if numbered and any(tail_length(field) or not row[0] for later in following for field in later):
+            continue
+        if any(map(is_number, row)) and (all(mask) or (len(row) > 1 and mask in masks[index + 1 : index + 3])):
+            return next(first for first in range(index, -1, -1) if not _is_damaged(rows, first - 1, len(row)))
+    return None
+
+
+def _is_damaged(rows: Sequence[list[str]], index: int, width: int) -> bool:
+    """Tell whether a line just above the data is a row with a bad value, which must not pass for the header."""
+    if index < 0 or len(row := rows[index]) != width or is_clock_name(row[0]) or not row[0]:
+        return False
+    numbers = [field for field in row if is_number(field)]
+    has_header = any(len(above) == width and all(above) for above in rows[:index])
+    if all(map(_MISSING.fullmatch, row)) and not numbers and not all(map(_UNIT.fullmatch, row)):
+        return True
+    if has_header and len(numbers) == width - 1 > 0:
+        return True
+    return any(map(tail_length, numbers)) and 2 * len(numbers) + has_header >= width
+
+
+def _without_units(above: list[str], delimiter: str | None, width: int) -> tuple[list[str], list[str]]:
+    """Take a row of units, or a rule, from under the header."""
+    if len(above) > 1:
+        names, units = (_split(line.lstrip("# "), delimiter, False) for line in above[-2:])
+        is_pair = len(names) == len(units) == width and all(names[1:]) and not above[-2].startswith(("#!", "@"))
+        # Single letters are as likely to be names.
+        if is_pair and all(map(_UNIT.fullmatch, units)) and not all(len(u) == 1 and u.isalpha() for u in units):
+            return above[:-1], units
+    return above, []
+
+
+def _header(above: Sequence[str], delimiter: str | None, width: int) -> tuple[str, ...] | None:
+    """Find the names in the lines above the data."""
+    for line in reversed(above):
+        if line.lstrip().startswith("#! FIELDS"):
+            return tuple(line.split()[2:])
+    if any(line.startswith("@") for line in above):
+        return None
+    for line in [line for line in reversed(above) if not is_comment(line)] + list(reversed(above)):
+        names = _split(line.strip(" \r\n").lstrip("#"), delimiter, False)
+        if delimiter is None and len(names) != width:  # names such as "Time (ps)", or ones set apart by tabs
+            names = [name.strip('"') for name in _NAME.findall(line.lstrip("# "))]
+        if delimiter and (delimiter == "\t" or (is_comment(line) and delimiter not in line)) and len(names) != width:
+            names = line.lstrip("# ").split()
+        unnamed_index = delimiter and not is_comment(line) and line.rstrip()[-1:] != delimiter
+        if len(names) == width or (len(names) == width - 1 and unnamed_index):
+            return tuple(names)
+    return None
+
+
+def _xvg_names(above: Sequence[str], width: int) -> list[str]:
+    text = "\n".join(above)
+    labels = dict(re.findall(r'^@\s*([xy])axis\s+label\s+"(.*)"', text, re.MULTILINE))
+    legends = dict(re.findall(r'^@\s*(?:s|legend\s+string\s+)(\d+)\s+(?:legend\s+)?"(.*)"', text, re.MULTILINE))
+    single = labels.get("y") if width == 2 else None
+    axis = labels.get("x", "").replace(r"\xm\f{}", "u")  # the μ of Grace
+    return [axis or "time", *(legends.get(str(k)) or single or f"x{k}" for k in range(width - 1))]
+
+
+def _vector_names(header: Sequence[str], line: str) -> list[str]:
+    counts = [item.count(",") + 1 for item in re.findall(r"\([^)]*\)|\S+", line)]
+    return [f"{name}.{k}" if n > 1 else name for name, n in zip(header, counts, strict=True) for k in range(n)]
+
+
+def _decimal_mark(fields: Sequence[str], name: str) -> str:
+    with_comma = [field for field in fields if "," in field]
+    if len(with_comma) > 3 and all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", field) for field in with_comma):
+        if any("." in field for field in fields) or any(re.fullmatch(r"[-+]?\d{1,3}", field) for field in fields):
+            raise InputError(
+                f"{name} has numbers such as {with_comma[0]!r}, whose comma may mark decimals or thousands. Save "
+                "it without thousands separators."
+            )
+    return "," if len(with_comma) > sum("." in field for field in fields) else "."
+
+
+def sniff(head: bytes, name: str, is_xvg: bool) -> Dialect | None:
+    """Describe a table from its first whole lines; None if they hold no row of numbers."""
+    if b"\0" in head[:4096]:
+        raise UnknownFormat(f"{name} is in no format that koopstream knows.")
+    lines, content = [], []
+    for number, line in enumerate(map(as_text, head.splitlines())):
+        lines.append(line)
+        if line.strip(' \t,;|"\x1a') and not is_comment(line):
+            content.append(number)
+        if len(content) == _SAMPLE_ROWS:
+            break
+    if not content:
+        return None
+    sample = [lines[number] for number in content]
+    late = sample[len(sample) // 2 :][:20]
+    if max(sum(map(line.count, ",;\t|")) or len(line.split()) for line in late) > MOST_COLUMNS:
+        raise InputError(
+            f"{name} has more than {MOST_COLUMNS:,} columns, the limit for text. Store it as HDF5 or .npy."
+        )
+    vectors = re.search(r"\(\s*[-+\d.e]+\s*,", late[0]) is not None
+    delimiter = _delimiter(late, vectors)
+    if (
+        delimiter == ","
+        and "," not in sample[0]
+        and all(re.fullmatch(r"\s*[-+]?\d+(,\d+)?\s*", line) for line in sample[1:])
+    ):
+        delimiter = None  # one column, with decimal commas
+    rows = [_split(line, delimiter, vectors) for line in sample]
+    if (first := _first_row(rows)) is None:
+        return None
+    above, width = [line for line in lines[: content[first]] if line.strip(' \t,;|"')], len(rows[first])
+    rows = [row for row in rows[first:] if len(row) == width]
+    titles, units = _without_units(above, delimiter, width)
+    header = _header(titles, delimiter, len(re.findall(r"\([^)]*\)|\S+", sample[first])) if vectors else width)
+    is_xvg = width > 1 and header is None and (is_xvg or any(line.startswith("@") for line in above))
+    names = (
+        _xvg_names(above, width) if is_xvg else _vector_names(header, sample[first]) if header and vectors else header
+    )
+    if names is not None and len(names) == width - 1 and delimiter:  # a trailing delimiter, or R's row names
+        names = [*names, ""] if not rows[0][-1] else ["", *names]
+    if names is not None and len(names) != width:
+        raise InputError(
+            f"{name}, line {content[first] + 1}: {width} columns, but the header names {len(names)}. Mend the file."
+        )
+    clocks, clock, unit = find_clocks(names or (), is_xvg and _TIME_AXIS.search((names or "")[0]) is not None)
+    if unit is None and clock is not None and units:
+        unit = find_clocks([f"time {units[clock]}"]).unit
+    features, numeric, words = _feature_columns(rows, names, clocks, name)
+    is_one_csv_column = width == 1 and header is not None and ".csv" in name.lower()
+    first_line = content[first]
+    while first_line and lines[first_line - 1].strip() == '""':
+        first_line -= 1
+    digits = [tail_length(row[-1]) for row in rows[:-1] or rows]
+    return Dialect(
+        delimiter,
+        _decimal_mark([row[c] for row in rows for c in numeric[:50]], name),
+        vectors,
+        first_line,
+        width,
+        features,
+        tuple(names[c] or f"x{c}" for c in features) if names else None,
+        clock if clock in numeric else None,
+        unit,
+        header,
+        frozenset(line.strip() for line in above),
+        (min(digits), max(digits)),
+        next(iter(words), None),
+        # With a time in each row, a row that lacks one shows as a jump.
+        _NO_ROWS if clock in numeric else _BLANK_LINES if is_one_csv_column else _EMPTY_FIELDS,
+    )
+
+
+def _feature_columns(
+    rows: Sequence[list[str]], names: Sequence[str] | None, clocks: Sequence[int], name: str
+) -> tuple[tuple[int, ...], list[int], list[int]]:
+    """Return the columns that are features, all that hold numbers, and those of text."""
+    numeric: list[int] = []
+    words: list[int] = []
+    for column, fields in enumerate(zip(*rows, strict=True)):
+        label = names[column] if names else ""
+        if label in OPENMM_BOOKKEEPING or not (label or any(fields)):
+            continue
+        # A column of numbers spelt wrongly is refused by line later, not left out as text.
+        looks_numeric = any(is_number(f) or re.fullmatch(r"\W{0,3}\d[\d.,'\s]*\W{0,2}", f) for f in fields) or not any(
+            fields
+        )
+        (numeric if looks_numeric else words).append(column)
+    warn_of_text(name, [names[column] if names else column for column in words if column not in clocks])
+    features = tuple(column for column in numeric if column not in clocks)
+    if not features:
+        raise no_features(name)
+    return features, numeric, words

@@ -1,0 +1,250 @@
+"""Reading a table: one pass when it is opened to check and index it, then any rows on demand."""
+
+import bisect
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.errors import InputError, counted, listing, size_text, warn
+from ..content import STREAM_ERRORS
+from ..file import File
+from ..reader import Reader, Stamp
+from .decoding import TextFile
+from .dialect import Dialect, as_text, is_comment, is_number, sniff, tail_length
+from .time_columns import Timeline, plumed_periods
+
+LONGEST_LINE = 40_000_000  # a million columns, with long names or every digit
+_BLOCK_BYTES = 1 << 18
+_MOST_NAMED_ROWS = 1_000_000
+_HEAD_BYTES = 4 << 20  # titles and comments above the first row
+
+
+def _blocks(file: TextFile) -> Iterator[tuple[bytes, bool]]:
+    """Yield whole lines, and last whatever follows the last newline, each with whether it is known to be whole."""
+    pending, cut_short = b"", False
+    with file.open() as stream:
+        while True:
+            try:
+                data = stream.read1(_BLOCK_BYTES)  # type: ignore[attr-defined]
+            except EOFError:
+                data, cut_short = b"", True
+            pending += data
+            if data and len(pending) < _BLOCK_BYTES:
+                continue
+            # A final carriage return may be half of a CRLF.
+            end = max(pending.rfind(b"\n"), pending.rfind(b"\r", 0, len(pending) - bool(data))) + 1
+            if len(pending) - end > LONGEST_LINE or (
+                end > LONGEST_LINE and max(map(len, pending.splitlines())) > LONGEST_LINE
+            ):
+                raise InputError(
+                    f"{file.name} has a line longer than {size_text(LONGEST_LINE)}, the limit for text. Check that "
+                    "it is a table."
+                )
+            if end:
+                yield pending[:end], True
+                pending = pending[end:]
+            if not data:
+                break
+    if cut_short:
+        warn(f"{file.name} is cut short, as after a crash. Its whole lines are used.")
+    elif pending.strip(b" \t\x1a\0"):
+        yield pending, False
+
+
+class _Mark(NamedTuple):
+    """Where a block of a table starts."""
+
+    row: int
+    offset: int
+    line: int
+
+
+class TableReader(Reader):
+    """All the rows of a table. The time column is not among its features."""
+
+    dtype = np.dtype(np.float64)
+
+    def __init__(self, file: TextFile, dialect: Dialect) -> None:
+        from koopstream_kernels import text
+
+        self.file, self.dialect, self.path, self.name = file, dialect, file.content.path, file.name
+        self.width, self.column_names, self.length = len(dialect.features), dialect.names, 0
+        self.periods = plumed_periods(dialect.preamble)
+        self.kinds = np.zeros(256, np.uint8)
+        self.kinds[list(b" \t" + b"()," * dialect.vectors)] = text.SPACE
+        self.kinds[list(b"\r\n")] = text.NEWLINE
+        if dialect.delimiter:
+            self.kinds[ord(dialect.delimiter)] = text.DELIMITER
+        self.marks: list[_Mark] = []  # one for each block, and one for the end
+
+    def _parse(self, data: bytes, line: int, columns: np.ndarray, most: int | None) -> tuple[np.ndarray, int]:
+        """Return some columns of the rows in `data`, which starts at `line` (from 0), and the line after."""
+        from koopstream_kernels import text
+
+        dialect, buffer = self.dialect, np.frombuffer(data, np.uint8)
+        targets = np.full(dialect.n_columns, -1)
+        targets[columns] = np.arange(len(columns))
+        out = np.empty((len(data) // dialect.n_columns + 1 if most is None else most, len(columns)))
+        row = position = 0
+        while True:
+            syntax = self.kinds, ord(dialect.point), dialect.delimiter is not None, dialect.empty_rows
+            row, position, lines, status = text.parse(buffer, position, *syntax, targets, out, row)
+            line += lines
+            if status == text.DONE:
+                return out[:row], line
+            odd = data[position : (data.find(b"\n", position) + 1) or None].splitlines(keepends=True)[0]
+            self._pass_over(as_text(odd), line, status)
+            position, line = position + len(odd), line + 1
+
+    def _pass_over(self, line: str, number: int, status: int) -> None:
+        """Accept a comment or a repeated header; refuse any other line that is not a row."""
+        from koopstream_kernels import text
+
+        dialect, where = self.dialect, f"{self.name}, line {number + 1}"
+        if re.match(r"\s*@\s*with g[1-9]", line):
+            raise InputError(
+                f"{where} starts another graph, as gmx anaeig writes one for each eigenvector. Graphs are not runs. "
+                "Write them as the columns of one table, or open those of each from a file of its own."
+            )
+        header, fields = dialect.header_in(line), dialect.split(line.rstrip("\r\n"))
+        if line.strip().lstrip("\ufeff") in dialect.preamble or (header and header == dialect.header):
+            return
+        if header:
+            raise InputError(
+                f"{where}: the columns change from {listing(dialect.header or ['unnamed'], 12)} to "
+                f"{listing(header, 12)}. Split the file there."
+            )
+        if line.lstrip().startswith("@") and " legend " in line and '"' in line:
+            raise InputError(f"{where}: the columns change ({line.strip()[:80]}). Split the file there.")
+        if status == text.COMMENT and is_comment(line):
+            return
+        if len(fields) != dialect.n_columns or status == text.WRONG_COUNT:
+            raise InputError(
+                f"{where} has {counted(len(fields), 'column')} where the lines before it have {dialect.n_columns}: "
+                f"{line.strip()[:60]!r}. Mend that line, or split the file there."
+            )
+        column = 0 if status == text.COMMENT else status
+        raise InputError(
+            f"{where}, column {column + 1}: {fields[column][:40]!r} is not a number with {dialect.point!r} as its "
+            "decimal mark. Mend that line."
+        )
+
+    def scan(self, blocks: Iterator[tuple[bytes, bool]], offset: int, timeline: Timeline | None) -> None:
+        dialect, line, n_empty = self.dialect, self.dialect.first_line, 0
+        columns = np.array(dialect.features if timeline is None else [*dialect.features, dialect.clock])
+        for data, whole in blocks:
+            if not whole and self._is_cut(as_text(data)):
+                warn(
+                    f"{self.name}, line {line + 1}: the last line is cut short, as after a crash, and is left out. "
+                    "If it is whole, end it with a newline."
+                )
+                break
+            self.marks.append(_Mark(self.length, offset, line))
+            rows, line = self._parse(data if whole else data + b"\n", line, columns, None)
+            if timeline is not None:
+                timeline.extend(rows)
+            filled = data.rstrip(b" \t\r\n,;|")
+            ending = b"".join(data[len(filled) :].splitlines(keepends=True)[bool(filled) :])
+            n_empty = (0 if filled else n_empty) + (self._n_rows_in(ending) if ending else 0)
+            self.length, offset = self.length + len(rows), offset + len(data)
+        self.marks.append(_Mark(self.length, offset, line))
+        self.length -= n_empty  # a spreadsheet ends in rows that were never filled
+
+    def _n_rows_in(self, data: bytes) -> int:
+        return len(self._parse(data + b"\n" * (data[-1:] not in b"\r\n"), 0, np.zeros(1, np.int64), None)[0])
+
+    def row_names(self) -> Sequence[str] | None:
+        dialect = self.dialect
+        if dialect.text_column is None or self.length > _MOST_NAMED_ROWS:
+            return None
+        lines = map(as_text, self.file.read(self.marks[0].offset, self.marks[-1].offset).splitlines())
+        rows = [fields for line in lines if not is_comment(line) and any(fields := dialect.split(line))]
+        return [fields[dialect.text_column] for fields in rows] if len(rows) == self.length else None
+
+    def _is_cut(self, line: str) -> bool:
+        """Judge a last line that has no newline."""
+        dialect, fields = self.dialect, self.dialect.split(line)
+        if is_comment(line) or not any(fields):
+            return False
+        if len(fields) != dialect.n_columns or dialect.n_columns - 1 not in dialect.features:
+            return len(fields) < dialect.n_columns
+        # Simulators end every line, so there a number that could be longer is suspect.
+        by_simulator = any(above.startswith(("#!", "@", '#"')) for above in dialect.preamble)
+        return not is_number(fields[-1]) or tail_length(fields[-1]) < dialect.last_field_digits[by_simulator]
+
+    def _read(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
+        if start == stop:
+            return np.empty((0, len(columns)))
+        row, first, line = self.marks[bisect.bisect_left(self.marks, (start + 1,)) - 1]
+        end = self.marks[bisect.bisect_left(self.marks, (stop,))].offset
+        try:
+            data = self.file.read(first, end)
+        except STREAM_ERRORS as error:
+            raise self._shortened() from error
+        data += b"" if data.endswith(b"\n") else b"\n"
+        unique, order = np.unique(columns, return_inverse=True)
+        rows = self._parse(data, line, unique, stop - row)[0][start - row :]
+        if len(rows) < stop - start:
+            raise self._shortened()
+        return rows if np.array_equal(unique, columns) else rows[:, order]
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return self._read(start, stop, np.array(self.dialect.features))
+
+    def read_columns(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
+        return self._read(start, stop, np.array(self.dialect.features)[columns])
+
+    def stamp(self, frame: int) -> Stamp | None:
+        if self.dialect.clock is None:
+            return None
+        return Stamp(float(self._read(frame, frame + 1, np.array([self.dialect.clock]))[0, 0]), self.dialect.unit)
+
+
+class _EmptyTable(Reader):
+    """A run that has written no row yet."""
+
+    def __init__(self, path: str, name: str) -> None:
+        self.path, self.name = path, name
+        self._take_shape((0, 0), np.float64)
+
+
+def open_table(given: File) -> list[Reader]:
+    """Return the stretches of a table over which its time runs evenly."""
+    path, name, choice = given.path, given.name, given.choice
+    try:
+        file = TextFile.inspect(given)
+        blocks, head, dialect = _blocks(file), b"", None
+        ahead: list[tuple[bytes, bool]] = []
+        for data, whole in blocks:
+            if whole or dialect is None:
+                is_xvg = ".xvg" in name.lower()
+                dialect = sniff(head + data, name, is_xvg)
+            head, ahead = (head + data, []) if whole else (head, [(data, whole)])
+            if dialect is not None or len(head) > _HEAD_BYTES:
+                break
+        if dialect is None:
+            lines = [as_text(line).strip() for line in (head + b"".join(data for data, _ in ahead)).splitlines()]
+            if len([line for line in lines if line and line[0] not in "#@"]) > 1 or len(head) > _HEAD_BYTES:
+                raise InputError(f"{name} holds no rows of numbers. Check that it is a table of features.")
+            return [_EmptyTable(path, name)]
+        offset = sum(map(len, head.splitlines(keepends=True)[: dialect.first_line]))
+        offset = offset or 3 * head.startswith(b"\xef\xbb\xbf")
+        table = TableReader(file, dialect)
+        timeline = None if dialect.clock is None or choice.ignore_time else Timeline(name)
+        table.scan((block for part in ([(head[offset:], True)], ahead, blocks) for block in part), offset, timeline)
+    except STREAM_ERRORS as error:
+        raise InputError(f"Cannot read {name} ({error}). Copy or write it again.") from error
+    if dialect.names is None:
+        _warn_of_unnamed_time(table)
+    return [table] if timeline is None else timeline.cut(table)
+
+
+def _warn_of_unnamed_time(table: TableReader) -> None:
+    steps = np.diff(table.read(0, min(table.length, 50))[:, 0])
+    if table.width > 1 and len(steps) > 4 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3):
+        warn(
+            f"{table.name} has no header, and its first column rises evenly, like a time. It is read as a "
+            "feature; leave it out with columns= if it is none."
+        )

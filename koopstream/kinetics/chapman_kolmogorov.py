@@ -1,0 +1,204 @@
+"""The Chapman–Kolmogorov test, of modes or of metastable sets."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ..base.display import Described
+from ..base.errors import InputError, listing
+from ..base.storable import stored
+from ..engine.model import Model
+from ..engine.resampling.bootstrap import with_interval
+from ..engine.store.result import Result, stored_lag
+from ..markov.counts import Counts
+from ..markov.metastable import Metastable
+from ..markov.msm import MarkovModel
+from .estimators import Estimator, default_estimator, fit, number_of_modes
+from .scores import covariances
+
+_ROUNDING = 1e-9  # at the model's own lag, observed and predicted differ by this alone
+
+
+@stored("chapman_kolmogorov")
+@dataclass(frozen=True, eq=False, repr=False)
+class ChapmanKolmogorov(Described):
+    """What a model predicts at multiples of its lag and what the data shows there, from `koopstream.ck_test`.
+
+    Attributes
+    ----------
+    lags : ndarray of shape (lags,)
+        The model's lag and its stored multiples, in frames after the stride.
+    lag_times : ndarray of shape (lags,)
+        The same in `unit`.
+    predicted, observed : ndarray of shape (lags, columns)
+        The autocorrelation of each mode, or the probability of being in each set after starting in it.
+    low, high : ndarray of shape (lags, columns), or None
+        The ends of the interval of `observed − predicted`, if there were resamples.
+    level : float
+        The confidence level of the intervals.
+    unit : str
+        The unit of time.
+    columns_are : {"mode", "set"}
+        What was tested.
+    """
+
+    lags: np.ndarray
+    lag_times: np.ndarray
+    predicted: np.ndarray
+    observed: np.ndarray
+    low: np.ndarray | None
+    high: np.ndarray | None
+    level: float
+    unit: str
+    columns_are: Literal["mode", "set"] = "mode"
+
+    @property
+    def consistent(self) -> np.ndarray:
+        """Whether each interval holds a difference of zero, of shape (lags, columns)."""
+        if self.low is None or self.high is None:
+            raise InputError("There are no intervals to judge by. Accumulate with folds=, such as folds=20.")
+        return (self.low <= _ROUNDING) & (self.high >= -_ROUNDING)
+
+    def _title(self) -> str:
+        return f"Chapman–Kolmogorov test{' of the sets' if self.columns_are == 'set' else ''}: observed / predicted"
+
+    def _description(self) -> dict[str, str]:
+        facts = {}
+        for lag, observed, predicted in zip(self.lags, self.observed, self.predicted, strict=True):
+            cells = [f"{seen:.4f} / {expected:.4f}" for seen, expected in zip(observed, predicted, strict=True)]
+            facts[f"lag {lag}"] = listing(cells)
+        return facts
+
+
+def ck_test(
+    moments: Result,
+    lag: int | None = None,
+    estimator: Estimator | None = None,
+    *,
+    sets: Metastable | None = None,
+    dim: int | None = None,
+    n: int = 100,
+    level: float = 0.95,
+    **options: Any,
+) -> ChapmanKolmogorov:
+    """Test whether a model predicts the data at multiples of its lag (Chapman–Kolmogorov).
+
+    The correlations of the slow modes at each stored multiple k of `lag` are compared with the eigenvalues to the k.
+
+    Parameters
+    ----------
+    moments : Moments or Counts
+        With a multiple of `lag` among their lags, and with `folds=` for intervals.
+    lag : int, optional
+        The model's lag. By default that of the `sets`, or else the shortest stored.
+    estimator : function of (moments, lag), optional
+        As for `implied_timescales`, but not `vamp` or `ivac`.
+    sets : Metastable, optional
+        From the same counts. Compare instead the probability of being in each set after starting from equilibrium
+        within it: as counted at each multiple, and as the model predicts. Every resample uses these same sets.
+    dim : int, optional
+        The number of modes; by default, up to 3. It does not go with `sets`.
+    n, level, **options
+        As for `implied_timescales`.
+
+    Returns
+    -------
+    ChapmanKolmogorov
+        With `predicted`, `observed` and `consistent`; also for `koopstream.plots.ck_test`.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> counts = ks.count(data, ks.basis.Bins(20, (0, 2)), lags=[10, 20, 40])
+    >>> test = ks.ck_test(counts, lag=10, dim=1)
+    >>> test.predicted.ravel().round(1), test.observed.ravel().round(1)
+    (array([0.9, 0.8, 0.6]), array([0.9, 0.8, 0.6]))
+    """
+    if sets is not None:
+        if not isinstance(sets, Metastable) or not isinstance(moments, Counts):
+            raise InputError("sets= takes the result of koopstream.metastable, with the counts that it came from.")
+        if dim is not None:
+            raise InputError("dim= counts modes, and with sets= the test is of the sets. Leave one of them out.")
+        if sets.states.max() >= moments.n_states:
+            raise InputError("The sets hold states that these counts lack. Use the counts that they came from.")
+        lag = lag or sets.lag
+    estimator = estimator or default_estimator(moments)
+    base = stored_lag(moments, lag or moments.lags[0])
+    lags = np.array([stored for stored in moments.lags if stored % base == 0])
+    if len(lags) < 2:
+        raise InputError(
+            f"No multiple of lag {base} is stored. Add some to lags=, such as lags=[{base}, {2 * base}, {4 * base}]."
+        )
+    dim = number_of_modes(estimator, moments, base, dim if sets is None else 1)
+
+    def statistic(sample: Result) -> np.ndarray:
+        model = fit(estimator, sample, base, dim)
+        if sets is not None:
+            predicted, observed = _staying(model, sample, sets, lags)
+            return np.array([predicted, observed, observed - predicted])
+        if model.window or model.later_vectors is not None:
+            raise InputError(
+                f"A {model.method} model has no eigenvalues to raise to a power. Use tica, koopman or msm."
+            )
+        modes = model.eigenvectors[:, :dim]
+        observed = np.array([_observed_correlations(model, modes, sample, multiple) for multiple in lags.tolist()])
+        steps = lags // base
+        predicted = (model.eigenvalues[:dim] ** steps[:, None]).real
+        return np.array([predicted, observed, observed - predicted])
+
+    found = with_interval(statistic, moments, n, level, "linear", options)
+    predicted, observed, _ = found.value
+    low = high = None
+    if found.low is not None and found.high is not None:
+        # Only the difference keeps its interval.
+        _, _, low = found.low
+        _, _, high = found.high
+    return ChapmanKolmogorov(
+        lags=lags,
+        lag_times=lags * moments.time_step,
+        predicted=predicted,
+        observed=observed,
+        low=low,
+        high=high,
+        level=level,
+        unit=moments.time_unit,
+        columns_are="mode" if sets is None else "set",
+    )
+
+
+def _staying(model: Model, counts: Result, sets: Metastable, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the predicted and the observed probability of being in each set a lag after starting in it."""
+    if not isinstance(model, MarkovModel) or not isinstance(counts, Counts):
+        raise InputError(f"Sets are tested with a Markov state model, not a {model.method} model. Use msm.")
+    matrix, stationary = model.transitions.matrix(len(model.states)), model.stationary
+    connected = (stationary > 0).astype(float)
+    in_set = (sets(model.states)[:, None] == np.arange(len(sets.populations))) * connected[:, None]
+    predicted, observed = [], []
+    later, steps = in_set, 0  # from each state, the probability of each set that many steps later
+    for lag in lags.tolist():
+        for _ in range(steps, lag // model.lag):
+            later = matrix @ later
+        steps = lag // model.lag
+        pairs = counts[lag][model.states][:, model.states]
+        started = pairs @ connected
+        # Both sides start alike, from the states that have pairs at this lag. So the data need not be in equilibrium.
+        start = in_set * (stationary * (started > 0))[:, None]
+        with np.errstate(invalid="ignore"):  # NaN for a set without pairs
+            start = start / start.sum(axis=0)
+        predicted.append((start * later).sum(axis=0))
+        observed.append((start * (pairs @ in_set) / np.where(started > 0, started, 1)[:, None]).sum(axis=0))
+    return np.array(predicted), np.array(observed)
+
+
+def _observed_correlations(model: Model, modes: np.ndarray, moments: Result, lag: int) -> np.ndarray:
+    """Return the correlation of each mode with itself at a lag."""
+    # The symmetrised estimators assume equilibrium. For the others, regressing on the modes holds out of it too.
+    symmetric = model.reversible and model.method != "msm, reversible"
+    found = covariances(model, moments, modes, modes, symmetric, lag)
+    if symmetric:
+        correlations = np.diagonal(found.cov_0t) / np.diagonal(found.cov_00)
+    else:
+        correlations = np.diagonal(np.linalg.solve(found.cov_00, found.cov_0t))
+    return correlations.real

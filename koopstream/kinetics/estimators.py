@@ -1,0 +1,91 @@
+"""Calling an estimator many times."""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError, collecting_warnings, warn
+from ..engine.model import Model
+from ..engine.store.result import Result
+from ..linear.koopman import koopman
+from ..linear.moments import moments_settings
+from ..linear.reversible import reversible_koopman, tica
+from ..linear.vamp import vamp
+from ..markov.counts import Counts
+from ..markov.msm import msm
+
+Estimator = Callable[..., Model]  # of (moments, lag, **options)
+LagOrWindow = int | Sequence[int] | None  # `ivac` takes several lags
+
+_DEFAULT_MODES = 3
+
+
+def default_estimator(moments: Result) -> Estimator:
+    if isinstance(moments, Counts):
+        return msm
+    return reversible_koopman if moments_settings(moments).reweight else tica
+
+
+def _wants_dim(estimator: Estimator) -> bool:
+    already_given = getattr(estimator, "keywords", {})  # by `functools.partial`
+    return "dim" in inspect.signature(estimator).parameters and "dim" not in already_given
+
+
+def fit(estimator: Estimator, moments: Result, lag: LagOrWindow, dim: int | None, **options: Any) -> Model:
+    """Call an estimator, with `dim` if it takes one and has not been given its own."""
+    if dim is not None and _wants_dim(estimator):
+        options["dim"] = dim
+    return estimator(moments, lag, **options)
+
+
+def fit_at_least(estimator: Estimator, moments: Result, lag: int, dim: int) -> Model:
+    """Fit only `dim` modes, where those and the warnings are the same as without a `dim`; otherwise fit without."""
+    function, options = getattr(estimator, "func", estimator), getattr(estimator, "keywords", {})
+    if function in (tica, reversible_koopman, koopman, vamp) and not options.get("shrinkage"):
+        model = None
+        with collecting_warnings(mute=True) as notes, suppress(InputError):  # the rank may be below `dim`
+            model = fit(estimator, moments, lag, dim)
+        # A warning counts the infinite timescales, so it needs them all.
+        if model is not None and not np.isinf(model.timescales[-1]):
+            for note in notes:
+                warn(note)
+            return model
+    return fit(estimator, moments, lag, None)
+
+
+@contextmanager
+def warning_once(during: str) -> Iterator[None]:
+    """Gather the warnings of many fits into one."""
+    with collecting_warnings(mute=True) as notes:
+        yield
+    if len(notes) == 1:
+        warn(notes[0])
+    elif notes:
+        warn(f"There were {len(notes)} warnings during {during}. The first: {notes[0]}")
+
+
+def number_of_modes(estimator: Estimator, moments: Result, lag: int, dim: int | None) -> int:
+    """Return `dim`, or by default as many modes as there are, up to a few."""
+    if dim is not None:
+        return dim
+    with warning_once("the first fit"):
+        model = fit_at_least(estimator, moments, lag, _DEFAULT_MODES)
+    return min(_DEFAULT_MODES, len(model.eigenvalues))
+
+
+def fit_up_to(estimator: Estimator, moments: Result, lag: int, dim: int) -> Model:
+    """Fit `dim` modes, or as many as there are."""
+    try:
+        return fit(estimator, moments, lag, dim)
+    except InputError:
+        return fit(estimator, moments, lag, None)
+
+
+def padded_timescales(model: Model | None, dim: int) -> np.ndarray:
+    times = np.full(dim, np.nan)
+    if model is not None:
+        times[: len(model.timescales)] = model.timescales[:dim]
+    return times

@@ -1,0 +1,69 @@
+"""What a report shows of counts: the rate model, and beside it the Markov model as the familiar check."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.errors import collecting_warnings
+from ..base.facts import Doubt
+from ..engine.model import real_modes
+from ..markov.counts import Counts
+from ..markov.msm import MarkovModel, msm
+from .processes import FASTER_THAN_LAG, Curves, Process, plateau_of, timescale_curves
+from .rate_fit import fit_rates
+from .rate_matrices import modes_of
+from .rate_model import RateModel, processes_of
+from .timescales import intervals_by_lag
+
+_LISTED_AT_LEAST = 3
+_RESAMPLES = 20  # for the Markov model
+_WITHIN_SET = Doubt("it is motion within a set, or too faint to follow", "better features, or more runs")
+
+
+@dataclass(frozen=True, eq=False)
+class Kinetics:
+    counts: Counts
+    model: RateModel
+    markov: MarkovModel
+    curves: Curves  # of the Markov model
+    given_sets: int | list[list[int]] | None  # their number, or their labels
+
+    @classmethod
+    def of(
+        cls, counts: Counts, lag: int | None = None, n_sets: int | None = None, dim: int | None = None, seed: int = 0
+    ) -> "Kinetics":
+        """`lag` is the Markov model's, and the first of the rate model's."""
+        model, _ = fit_rates(counts, n_sets, seed=seed, least_lag=lag or 0)
+        dim = dim or max(_LISTED_AT_LEAST, len(model.timescales))
+        with collecting_warnings(mute=True):  # the rate model has said the same
+            curves = timescale_curves(counts, {"Markov": msm}, dim, _RESAMPLES, seed)["Markov"]
+            markov = msm(counts, lag or int(curves.lags[plateau_of(curves).chosen]))
+        return cls(counts, model, markov, curves, n_sets)
+
+    @property
+    def sets(self) -> RateModel | None:
+        """The model, if it has sets that were asked for or that something resolved sets apart."""
+        return (
+            self.model
+            if len(self.model.rates) and (isinstance(self.given_sets, int) or self.model.resolved.any())
+            else None
+        )
+
+    @property
+    def processes(self) -> list[Process]:
+        """Those of the rate model, and then a few more of the Markov model."""
+        found, implied, row = processes_of(self.model), self.curves.implied, self.counts.lags.index(self.markov.lag)
+        for mode, time in list(enumerate(implied.timescales[row].tolist()))[len(found) :]:
+            low, high = intervals_by_lag(implied)[row, mode].tolist()
+            doubt = _WITHIN_SET if time > implied.lag_times[row] else FASTER_THAN_LAG
+            found.append(Process(time, low, high, np.nan, doubt))
+        return found
+
+    def mode_values(self) -> np.ndarray:
+        """Return each process's value on each label, as (labels, processes)."""
+        model, values = self.model, np.zeros((self.counts.n_states, len(self.processes)))
+        modes = real_modes(self.markov, None)[:, : values.shape[1]]
+        values[:, : modes.shape[1]] = modes
+        if len(model.rates):
+            values[model.states, : len(model.timescales)] = model.memberships @ modes_of(model.rates)[1]
+        return values

@@ -1,0 +1,305 @@
+"""Several systems on shared sets: finding those sets, and the figures of each system on them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..base.display import Described, description_of, interval_text, number_text
+from ..base.errors import InputError, listing
+from ..base.facts import Doubt
+from ..base.storable import stored
+from ..engine.resampling.bootstrap import Bootstrap, ends_of
+from .binding import Binding
+from .kinetics import Kinetics
+from .pencil import shares
+from .processes import Process
+from .rate_fit import fit_rates
+from .rate_matrices import populations_of
+from .rate_model import RateModel, doubt_of_sets, observable_names_of, reordered, resamples_of, verdict_rows
+
+_WITHIN_WELL = 3  # standard deviations
+_VISITED = 0.02  # of a system's frames, beyond those that flicker in from its other sets
+_UNSEEN_EVENTS = 3  # the 95 % limit on the mean of a count that came out as 0
+STAYS = Doubt("it stays in one set", "runs that start in the other sets, or on the barriers")
+
+
+def _sampled(kinetics: Kinetics) -> np.ndarray:
+    return shares(kinetics.counts[kinetics.counts.lags[0]].sum(axis=1))
+
+
+def wells_of(kinetics: Kinetics) -> np.ndarray:
+    """Return each well's distribution over the labels. A system without sets is one well."""
+    model = kinetics.model
+    if not len(model.rates):
+        return _sampled(kinetics)[None]
+    wells = np.zeros((len(model.rates), kinetics.counts.n_states))
+    wells[:, model.states] = shares(model.memberships.T * model.stationary)
+    return wells
+
+
+@dataclass(frozen=True, eq=False)
+class SharedSets:
+    wells: np.ndarray  # (sets, labels), each as the system has it that brought it in
+    lifetimes: np.ndarray  # in that system; NaN if it never leaves
+    centres: np.ndarray  # (labels, coordinates)
+
+    @classmethod
+    def of(cls, systems: Sequence[Kinetics], centres: np.ndarray) -> "SharedSets":
+        """Take the wells of the system that has most, and add those of the others that lie apart from all so far."""
+        found = cls(np.zeros((0, len(centres))), np.zeros(0), centres)
+        for kinetics in sorted(systems, key=lambda each: -len(each.model.rates)):
+            wells, rates = wells_of(kinetics), kinetics.model.rates
+            lifetimes = -1 / np.minimum(np.diagonal(rates), -1e-300) if len(rates) else np.full(1, np.nan)
+            is_new = wells @ found._is_covered() < 0.5
+            found = cls(np.r_[found.wells, wells[is_new]], np.r_[found.lifetimes, lifetimes[is_new]], centres)
+        first = np.zeros(len(centres))
+        first[systems[0].model.states] = systems[0].model.stationary
+        order = np.argsort(-np.bincount(found.set_of_label, first, len(found.wells)), kind="stable")
+        return cls(found.wells[order], found.lifetimes[order], centres)
+
+    def _distances(self) -> np.ndarray:
+        """From the middle of each well to each state."""
+        return np.linalg.norm((self.wells @ self.centres)[:, None] - self.centres, axis=2)
+
+    def _is_covered(self) -> np.ndarray:
+        """Mark the states within a well, or nearer to it than halfway to the next, as a mutant may shift it."""
+        distances, middles = self._distances(), self.wells @ self.centres
+        reaches = _WITHIN_WELL * np.sqrt((self.wells * distances**2).sum(axis=1))
+        if len(middles) > 1:
+            reaches = np.maximum(reaches, np.sort(np.linalg.norm(middles[:, None] - middles, axis=2))[:, 1] / 2)
+        return (distances <= reaches[:, None] + 1e-12).any(axis=0)
+
+    @property
+    def set_of_label(self) -> np.ndarray:
+        """A state goes to the well that has it most, and one that hardly any has to the nearest."""
+        is_held = self.wells.max(axis=0) > 0.1 / len(self.centres)
+        return np.where(is_held, self.wells.argmax(axis=0), self._distances().argmin(axis=0))
+
+    def _in_sets(self, distributions: np.ndarray) -> np.ndarray:
+        return distributions @ np.eye(len(self.wells))[self.set_of_label]
+
+    def sampled(self, kinetics: Kinetics) -> np.ndarray:
+        """Return the share of a system's frames in each set, without those that only flicker there."""
+        found = np.linalg.lstsq(self._in_sets(self.wells).T, self._in_sets(_sampled(kinetics)))[0]
+        return shares(np.maximum(found, 0))
+
+    def bounds(self, kinetics: Kinetics) -> np.ndarray:
+        """Return the most population that each set can have in a system that is not seen to enter it."""
+        duration = kinetics.counts.record.ledger.n_frames * kinetics.model.time_step
+        return np.fmin(self.sampled(kinetics) + _UNSEEN_EVENTS * self.lifetimes / duration, 1)
+
+    def fitted(self, kinetics: Kinetics, least_lag: int, seed: int) -> tuple[Kinetics, np.ndarray]:
+        """Return the kinetics of a system on the sets that it visits, in their order, and a mask of those sets."""
+        matches = self._in_sets(wells_of(kinetics)).argmax(axis=1)
+        is_visited = np.isin(np.arange(len(self.wells)), matches) | (self.sampled(kinetics) > _VISITED)
+        if is_visited.sum() != len(matches) or len(set(matches)) != len(matches):
+            kinetics = self._on_given_sets(kinetics, is_visited, least_lag, seed)
+            matches = self._in_sets(wells_of(kinetics))[:, is_visited].argmax(axis=1)
+            if len(set(matches)) != is_visited.sum():
+                raise InputError("Its wells are not those of the other systems.")
+        if len(kinetics.model.rates):
+            kinetics = replace(kinetics, model=reordered(kinetics.model, np.argsort(matches)))
+        return kinetics, is_visited
+
+    def _on_given_sets(self, kinetics: Kinetics, is_visited: np.ndarray, least_lag: int, seed: int) -> Kinetics:
+        sets = [np.flatnonzero(self.set_of_label == number).tolist() for number in np.flatnonzero(is_visited)]
+        model, _ = fit_rates(kinetics.counts, sets=sets, seed=seed, least_lag=least_lag)
+        return replace(kinetics, model=model, given_sets=sets)
+
+
+@stored("system_kinetics")
+@dataclass(frozen=True, eq=False, repr=False)
+class SystemKinetics(Described):
+    """One system of a study, on the sets that all share. Times are in `unit`, and intervals are at 95 %.
+
+    A set that it never visits has the population 0. The interval then ends at a bound, which holds if the set lives no
+    longer than in the system that does visit it. Figures that the runs cannot give are NaN.
+
+    Attributes
+    ----------
+    name, unit : str
+    timescales : (processes,) ndarray
+        Slowest first. Quote only those that are `resolved`.
+    intervals : (processes, 2) ndarray
+    doubts : tuple
+        For each timescale, None if it is resolved, and else the `reason` and the `cure`.
+    visited : (sets,) ndarray of bool
+    populations : (sets,) ndarray
+    population_intervals : (sets, 2) ndarray
+    rates, passage_times : (sets, sets) ndarray
+    rate_intervals, passage_intervals : (sets, sets, 2) ndarray
+    doubt_of_sets : Doubt or None
+        Why populations and rates cannot be quoted, if they cannot.
+    observed : (observables,) ndarray
+        Their means at equilibrium.
+    observed_intervals : (observables, 2) ndarray
+    sets : RateModel or None
+        On just the sets that it visits, in their order.
+    ddG : (sets,) ndarray
+        ΔΔG in kT: the free energy of each set above that of set 0, less the same in the first system.
+    ddG_intervals : (sets, 2) ndarray
+    rate_ratios : (sets, sets) ndarray
+        Its rates over those of the first system.
+    rate_ratio_intervals : (sets, sets, 2) ndarray
+    doubt_of_differences : Doubt or None
+        Why ΔΔG and the ratios cannot be quoted: the `doubt_of_sets` of this system or of the first.
+    binding : Binding or None
+        Of its ligand, if it has one that binds and leaves.
+    """
+
+    name: str
+    unit: str
+    timescales: np.ndarray
+    intervals: np.ndarray
+    doubts: tuple[Doubt | None, ...]
+    visited: np.ndarray
+    populations: np.ndarray
+    population_intervals: np.ndarray
+    rates: np.ndarray
+    rate_intervals: np.ndarray
+    passage_times: np.ndarray
+    passage_intervals: np.ndarray
+    doubt_of_sets: Doubt | None
+    observed: np.ndarray
+    observed_intervals: np.ndarray
+    sets: RateModel | None
+    ddG: np.ndarray
+    ddG_intervals: np.ndarray
+    rate_ratios: np.ndarray
+    rate_ratio_intervals: np.ndarray
+    doubt_of_differences: Doubt | None = None
+    binding: Binding | None = None
+
+    @property
+    def resolved(self) -> np.ndarray:
+        """Whether each timescale can be quoted, of shape (processes,)."""
+        return np.array([doubt is None for doubt in self.doubts])
+
+    def _summary(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "sets"} | {"resolved": self.resolved}
+
+    def _title(self) -> str:
+        return f"System {self.name}"
+
+    def _description(self) -> dict[str, str]:
+        rows = verdict_rows(quoted_processes(self.timescales, self.intervals, self.doubts), self.unit)
+        if np.isfinite(self.populations).any():
+            rows["populations"] = listing(list(map(bounded_text, self.populations, self.population_intervals)))
+        if np.isfinite(self.rate_ratios).any() or np.nan_to_num(self.ddG).any():
+            rows["ΔΔG (kT)"] = listing(list(map(bounded_text, self.ddG[1:], self.ddG_intervals[1:])))
+            if self.doubt_of_differences:
+                rows["doubt on ΔΔG"] = str(self.doubt_of_differences)
+        return rows | (description_of(self.binding) if self.binding else {})
+
+
+def quoted_processes(timescales: np.ndarray, intervals: np.ndarray, doubts: Sequence[Doubt | None]) -> list[Process]:
+    figures = zip(timescales, intervals, doubts, strict=True)
+    return [Process(time, low, high, np.nan, doubt) for time, (low, high), doubt in figures]
+
+
+def bounded_text(value: float, ends: np.ndarray) -> str:
+    """Write a figure with its interval, or just its bound where a set was never visited."""
+    low, high = ends
+    if value in (0, -np.inf) and low == value and high > low:
+        return f"below {number_text(high, 2)}" if np.isfinite(high) and (value or high < 1) else "not visited"
+    if value == np.inf:
+        return f"above {number_text(low, 2)}" if np.isfinite(low) else "not visited"
+    return "unknown" if np.isnan(value) else interval_text(value, ends)
+
+
+def figures_of(name: str, kinetics: Kinetics, visited: np.ndarray, bounds: np.ndarray) -> SystemKinetics:
+    """`kinetics` has the sets that are `visited`, in their order. `bounds` are on the populations of the others."""
+    n, model, sets, processes = len(visited), kinetics.model, kinetics.sets, kinetics.processes
+    stays = bool(n > 1 and visited.sum() == 1)
+    # The last axis has a value and the two ends of its interval.
+    populations, rates, times = np.full((n, 3), np.nan), np.full((n, n, 3), np.nan), np.full((n, n, 3), np.nan)
+    if sets is not None and visited.any():
+        populations[visited] = np.column_stack([sets.populations, sets.population_intervals])
+        rates[np.ix_(visited, visited)] = np.dstack([sets.rates, sets.rate_intervals])
+        times[np.ix_(visited, visited)] = np.dstack([sets.passage_times, sets.passage_intervals])
+    elif stays:
+        populations[visited] = 1, max(0, 1 - bounds[~visited].sum()), 1
+        processes = [Process(np.nan, np.nan, np.nan, np.nan, STAYS), *processes]
+    if np.isfinite(populations).any():
+        populations[~visited] = np.outer(bounds[~visited], [0, 0, 1])
+    observed = np.full((len(observable_names_of(model)), 3), np.nan)
+    if len(observed) and (model.resolved.any() or sets is not None):
+        observed = np.column_stack([model.observed, model.observed_intervals])
+    return SystemKinetics(
+        name=name,
+        unit=model.unit,
+        timescales=np.array([process.timescale for process in processes]),
+        intervals=np.array([(process.low, process.high) for process in processes]),
+        doubts=tuple(process.doubt for process in processes),
+        visited=visited,
+        populations=populations[:, 0],
+        population_intervals=populations[:, 1:],
+        rates=rates[..., 0],
+        rate_intervals=rates[..., 1:],
+        passage_times=times[..., 0],
+        passage_intervals=times[..., 1:],
+        doubt_of_sets=STAYS if stays else doubt_of_sets(model),
+        observed=observed[:, 0],
+        observed_intervals=observed[:, 1:],
+        sets=sets if visited.any() else None,
+        ddG=np.full(n, np.nan),
+        ddG_intervals=np.full((n, 2), np.nan),
+        rate_ratios=np.full((n, n), np.nan),
+        rate_ratio_intervals=np.full((n, n, 2), np.nan),
+    )
+
+
+def _resampled(system: SystemKinetics, figures: Callable[[np.ndarray], np.ndarray]) -> Bootstrap | None:
+    """Return a function of the rates, which has an axis or two for the sets, on all the shared sets."""
+
+    def on_shared_sets(rates: np.ndarray) -> np.ndarray:
+        own = figures(rates)
+        found = np.full((len(system.visited),) * own.ndim, np.nan)
+        found[np.ix_(*[system.visited] * own.ndim)] = own
+        return found
+
+    return None if system.sets is None else resamples_of(system.sets, on_shared_sets)
+
+
+def _ratios(
+    system: SystemKinetics, first: SystemKinetics, figures: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return figures of a system over those of the first, and their intervals."""
+    own, other = _resampled(system, figures), _resampled(first, figures)
+    if own is None or other is None or not len(own.samples) == len(other.samples) > 0:
+        return None
+    # Both drew their folds alike, and independent systems must not.
+    ratios = replace(own, estimate=own.estimate / other.estimate, samples=own.samples / other.samples[::-1])
+    return ratios.estimate, ends_of(ratios, "log")
+
+
+def _energy_ends(system: SystemKinetics) -> np.ndarray:
+    """Return the least and the most free energy that the intervals allow each set above set 0."""
+    return np.log(system.population_intervals[0] / system.population_intervals[:, ::-1])
+
+
+def compared(system: SystemKinetics, first: SystemKinetics) -> SystemKinetics:
+    """Add ΔΔG and the ratios of the rates."""
+    if not len(system.visited):
+        return system
+
+    def odds(rates: np.ndarray) -> np.ndarray:
+        populations = populations_of(rates)
+        return populations[0] / populations
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ddG = np.log((system.populations[0] / system.populations) / (first.populations[0] / first.populations))
+        ends = _energy_ends(system) - _energy_ends(first)[:, ::-1]  # which serves where one end is only a bound
+        if system.visited[0] and first.visited[0] and (found := _ratios(system, first, odds)):
+            ends = np.where(np.isfinite(ddG)[:, None], np.log(found[1]), ends)
+        if system is first:
+            ends = np.column_stack([ddG, ddG])
+        elif found := _ratios(system, first, lambda rates: np.where(np.eye(len(rates)), np.nan, rates)):
+            system = replace(system, rate_ratios=found[0], rate_ratio_intervals=found[1])
+    if np.isfinite(system.populations[0] + first.populations[0]):
+        ddG[0], ends[0] = 0, 0
+    ends[np.isnan(ddG)] = np.nan
+    doubt = system.doubt_of_sets or first.doubt_of_sets
+    return replace(system, ddG=ddG, ddG_intervals=ends, doubt_of_differences=doubt)

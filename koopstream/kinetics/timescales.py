@@ -1,0 +1,147 @@
+"""Implied timescales at each stored lag."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base.display import Described
+from ..base.errors import listing
+from ..base.options import check_lag_list
+from ..base.storable import stored
+from ..engine.resampling.bootstrap import Estimate, with_interval
+from ..engine.store.result import Result
+from .approximate import approximate_resamples
+from .estimators import Estimator, default_estimator, fit, number_of_modes, warning_once
+
+
+@stored("implied_timescales")
+@dataclass(frozen=True, eq=False, repr=False)
+class ImpliedTimescales(Described):
+    """The slowest timescales at each lag, from `koopstream.implied_timescales`.
+
+    Attributes
+    ----------
+    lags : ndarray of shape (lags,)
+        In frames after the stride.
+    lag_times : ndarray of shape (lags,)
+        The same in `unit`.
+    timescales : ndarray of shape (lags, modes)
+        In `unit`.
+    low, high : ndarray of shape (lags, modes), or None
+        The ends of their intervals, if there were resamples.
+    level : float
+        The confidence level of the intervals.
+    unit : str
+        The unit of time.
+    approximation : str or None
+        The shortcuts that the resamples took.
+    """
+
+    lags: np.ndarray
+    lag_times: np.ndarray
+    timescales: np.ndarray
+    low: np.ndarray | None
+    high: np.ndarray | None
+    level: float
+    unit: str
+    approximation: str | None = None
+
+    def _title(self) -> str:
+        title = f"Implied timescales ({self.unit})"
+        if self.low is not None:
+            title += f", with {100 * self.level:g} % intervals"
+        return title
+
+    def _cell(self, row: int, mode: int) -> str:
+        text = f"{self.timescales[row, mode]:.4g}"
+        if self.low is not None and self.high is not None:
+            text += f" [{self.low[row, mode]:.4g}, {self.high[row, mode]:.4g}]"
+        return text
+
+    def _description(self) -> dict[str, str]:
+        modes = range(self.timescales.shape[1])
+        facts = {}
+        for row, lag in enumerate(self.lags):
+            facts[f"lag {lag}"] = listing([self._cell(row, mode) for mode in modes])
+        return facts | ({"approximation": self.approximation} if self.approximation else {})
+
+
+def intervals_by_lag(implied: ImpliedTimescales) -> np.ndarray:
+    """Return (lags, modes, 2), with NaN where there are none."""
+    if implied.low is None or implied.high is None:
+        return np.full((*implied.timescales.shape, 2), np.nan)
+    return np.stack([implied.low, implied.high], axis=-1)
+
+
+def implied_timescales(
+    moments: Result,
+    estimator: Estimator | None = None,
+    *,
+    lags: Sequence[int] | None = None,
+    dim: int | None = None,
+    n: int = 100,
+    level: float = 0.95,
+    approximate: bool = False,
+    **options: Any,
+) -> ImpliedTimescales:
+    """Return the slowest timescales at each stored lag. They level off where the lag is long enough.
+
+    Parameters
+    ----------
+    moments : Moments or Counts
+        With `folds=`, for intervals.
+    estimator : function of (moments, lag), optional
+        By default `msm` for counts, `reversible_koopman` for reweighted moments, and else `tica`.
+    lags : list of int, optional
+        The stored lags to use; by default, all.
+    dim : int, optional
+        The number of timescales; by default, up to 3.
+    n : int
+        The number of resamples, where folds are stored; 0 for no intervals.
+    level : float
+        The confidence level of the intervals.
+    approximate : bool
+        Take the shortcuts of a report, which need no `data` and are quick for any number of features.
+    **options
+        `seed`, `data` and the other options of `bootstrap`. Intervals after `reweight=True` need `data`.
+
+    Returns
+    -------
+    ImpliedTimescales
+        To print, or for `koopstream.plots.implied_timescales`.
+
+    Examples
+    --------
+    >>> import koopstream as ks
+    >>> data = ks.open(ks.systems.double_well().simulate(20, 2000), dt=0.002)
+    >>> counts = ks.count(data, ks.basis.Bins(20, (0, 2)), lags=[5, 10, 20])
+    >>> ks.implied_timescales(counts, dim=1).timescales.ravel().round(1)
+    array([0.2, 0.2, 0.2])
+    """
+    estimator = estimator or default_estimator(moments)
+    lags = check_lag_list(moments.lags if lags is None else lags)
+    dim = number_of_modes(estimator, moments, lags[-1], dim)
+
+    def statistic(sample: Result) -> np.ndarray:
+        with warning_once("the fits at each lag"):
+            return np.array([fit(estimator, sample, lag, dim).timescales[:dim] for lag in lags])
+
+    if approximate and n and len(moments.folds) > 1:
+        with warning_once("the fits at each lag"):
+            models = {lag: fit(estimator, moments, lag, dim) for lag in lags}
+        resampled = approximate_resamples(moments, estimator, models, dim, n=n, **options)
+        found = Estimate(resampled.estimate, *resampled.interval(level, scale="log"), resampled.approximation)
+    else:
+        found = with_interval(statistic, moments, n, level, "log", options)
+    return ImpliedTimescales(
+        lags=np.array(lags),
+        lag_times=np.array(lags) * moments.time_step,
+        timescales=found.value,
+        low=found.low,
+        high=found.high,
+        level=level,
+        unit=moments.time_unit,
+        approximation=found.approximation,
+    )

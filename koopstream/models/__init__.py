@@ -1,1 +1,0 @@
-"""What all models of slow modes share."""

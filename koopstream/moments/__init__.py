@@ -1,1 +1,0 @@
-"""Sums of products that add exactly, and their whitening."""

@@ -1,1 +1,0 @@
-"""Rates between metastable sets, from the counts at two lags."""

@@ -1,1 +1,0 @@
-"""What a pass leaves: the record of a job, and its file."""

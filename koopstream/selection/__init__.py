@@ -1,1 +1,0 @@
-"""Choosing among models, and judging what the data resolves."""

@@ -1,0 +1,1 @@
+"""`koopstream.study`: the whole analysis, composed of the public steps, and the report."""

@@ -1,0 +1,117 @@
+"""Copies of frames that a study reads many times. Each frame of a run is featurised once."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from ..base.errors import InputError, collecting_warnings, listing, warn
+from ..base.files import PathLike
+from ..data.opening import open
+from ..data.opening.inputs import DataLike
+from ..data.sources import Stored
+from ..data.trajectories import Trajectories
+from ..data.views import Gridded
+from ..engine.options import Run, StreamOptions
+from ..engine.passes.featurize import HeldFeatures, held_features, interrupted, write_features
+from ..engine.runner import StoreMismatch
+from ..engine.store.runs import compare
+from ..io.arrays.sinks import labels_of_store
+from .feature_sets import resolution_for
+from .folder import Folder
+
+
+def numbered_stores(folder: Folder) -> list[Path]:
+    """Return the files that are named as its feature stores are, the latest first."""
+    paths = [path for path in (folder.path / "features").glob("*.h5") if re.fullmatch(r"\d+\.h5", path.name)]
+    return sorted(paths, key=lambda path: -int(path.stem))
+
+
+def _next_store(folder: Folder) -> Path:
+    number = max((int(path.stem) + 1 for path in numbered_stores(folder)), default=0)
+    return folder.path / "features" / f"{number}.h5"
+
+
+def _finish_interrupted(target: Path, data: Trajectories, options: StreamOptions) -> None:
+    """It is laid out for the runs of its own call, which may be fewer than today's."""
+    if (planned := interrupted(target)) is not None:
+        runs = compare(planned.ledger, {"data": data.source}).trajectories
+        if (runs >= 0).all():
+            with suppress(StoreMismatch):
+                write_features(data[runs], target, options, overwrite=False)
+
+
+def feature_store(data: Trajectories, folder: Folder, overwrite: bool, options: StreamOptions) -> Path:
+    """Return the one store that holds just these frames. A new one takes what it can from those before it."""
+    earlier: list[HeldFeatures] = []
+    if not overwrite:
+        _finish_interrupted(_next_store(folder), data, options)
+        earlier = [held for path in numbered_stores(folder) if (held := held_features(path, data))]
+    if earlier and earlier[0].is_current(data) and earlier[0].path == numbered_stores(folder)[0]:
+        return earlier[0].path
+    for held in earlier:
+        if edited := held.comparison.edited_files:
+            warn(f"{listing(edited)}: modified since {held.path.name} was made, and so featurised again.")
+    only_grew = len(earlier) == len(numbered_stores(folder)) == 1 and len(earlier[0].current_runs) == len(
+        earlier[0].data
+    )
+    if not only_grew:  # the sums know their inputs by a sample, which need not show the change
+        folder.remove_stores()
+    return write_features(data, _next_store(folder), options, overwrite=True, earlier=earlier)
+
+
+def on_grid(data: Trajectories) -> Trajectories | None:
+    """Return the features as a study rounds them, if it does."""
+    resolution = resolution_for(data)
+    return None if resolution is None else data.with_source(Gridded(data.source, resolution))
+
+
+def stored_features(data: Trajectories, folder: PathLike) -> Trajectories | None:
+    """Return the frames from the folder of a study, if it holds them all."""
+    for path in numbered_stores(Folder(Path(folder), {})):
+        for version in filter(None, (on_grid(data), data)):
+            if (held := held_features(path, version)) and held.is_current(version):
+                return as_copy_of(data, path)
+    return None
+
+
+def has_float_store(data: Trajectories, folder: Folder) -> bool:
+    """Tell whether the folder holds these features as they are, on no grid."""
+    return any(held_features(path, data) for path in numbered_stores(folder))
+
+
+def remove_outdated(folder: Folder, current: Path | None) -> None:
+    for path in numbered_stores(folder):
+        with suppress(InputError, LookupError):  # it is no store of ours
+            if path != current and labels_of_store(path).origin is not None:
+                path.unlink()
+
+
+def as_copy_of(data: Trajectories, frames: DataLike) -> Trajectories:
+    """Open a copy of the frames of `data`, and give it all else that is known of those runs."""
+    source = data.source
+    with collecting_warnings(mute=True):
+        readers = open(frames).source.readers
+    for run, reader in enumerate(readers):
+        reader.lineage, reader.facts = source.readers[run].lineage, source.facts([run])
+    clock = data.clock
+    return Trajectories(Stored(readers), clock.dt if data.dt or clock.dt != 1 else None, clock.unit)
+
+
+def stored_copy(data: Trajectories, folder: Folder, name: str, options: StreamOptions) -> Trajectories:
+    """Return the frames from a store of the folder, which is made again if they have changed."""
+
+    def write(path: Path, anew: bool) -> Path:
+        if path.exists() and (held := held_features(path, data)) and held.is_current(data):
+            return path
+        return write_features(data, path, options, overwrite=anew or interrupted(path) is None)
+
+    with collecting_warnings(mute=True):  # of the lineages of a weighted ensemble, which the copy gets back
+        return as_copy_of(data, folder.kept(name, write))
+
+
+def cached(data: Trajectories, folder: Folder | None, options: StreamOptions) -> Trajectories:
+    """Return frames that will be read many times from memory if they fit, and else from a store in the folder."""
+    source = data.source
+    if int(source.lengths.sum()) * source.frame_bytes <= Run(**options).memory // 4:
+        return as_copy_of(data, data.load())
+    return data if folder is None else stored_copy(data, folder, "modes.h5", options)

@@ -1,0 +1,150 @@
+"""The folder of a study: stores that are kept while they fit, and results that are replaced all at once."""
+
+import hashlib
+import itertools
+import json
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+import xxhash
+
+from ..base import files
+from ..base.errors import InputError, warn
+from ..data.trajectories import Trajectories
+from ..engine.runner import StoreMismatch
+
+MANIFEST = "study.json"  # marks the folder as a study's, and lists the results that it wrote
+REPORT = "report.html"
+_VERSION = 2
+_TABLES_OF_VERSION_1 = "timescales|implied_timescales|populations|passage_times|choices"
+_WRITTEN_BY_VERSION_1 = re.compile(
+    rf"report\.html|repeat\.py|({_TABLES_OF_VERSION_1})\.csv|(counts|study|modes|features/given)\.h5"
+    r"|structures/set-\d+\.pdb"
+)
+_STORE = re.compile(r"([0-9a-f]{8}\.(moments|compression|counts)|counts|modes|ensembles|weights|observables)\.h5")
+Made = TypeVar("Made")
+
+
+def store_name(kind: str, *names: str) -> str:
+    """Name the store of one set of features, or of one system."""
+    return f"{xxhash.xxh32_hexdigest(' of '.join(filter(None, names)).encode(errors='replace'))}.{kind}.h5"
+
+
+def _digest(path: Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _files_in(folder: Path) -> dict[str, Path]:
+    paths = [*folder.glob("*"), *folder.glob("*/*")]
+    return {path.relative_to(folder).as_posix(): path for path in sorted(paths) if path.is_file()}
+
+
+def _read_manifest(folder: Path) -> dict[str, str] | None:
+    """Return the digest of each result, or None if the folder is no study's."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        manifest = json.loads((folder / MANIFEST).read_text())
+        if manifest["version"] == 1 and isinstance(manifest["features"], dict):
+            names = filter(_WRITTEN_BY_VERSION_1.fullmatch, _files_in(folder))
+            return {name: _digest(folder / name) for name in names}
+        if manifest["version"] == _VERSION:
+            return dict(manifest["results"])
+    return None
+
+
+def _write_manifest(folder: Path, results: Mapping[str, str]) -> None:
+    with files.replacing(folder / MANIFEST) as draft:
+        draft.write_text(json.dumps({"version": _VERSION, "results": results}, indent=1))
+
+
+def _set_aside(path: Path) -> None:
+    names = (path.with_name(f"{path.stem}.yours{number or ''}{path.suffix}") for number in itertools.count())
+    kept = path.rename(next(name for name in names if not name.exists()))
+    warn(f"{path} was not written by the study, or has been edited. It is kept as {kept.name}.")
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+    results: Mapping[str, str]  # of the call before
+    in_use: set[Path] = field(default_factory=set)  # the stores of this call
+
+    def kept(self, name: str, make: Callable[[Path, bool], Made]) -> Made:
+        """Resume or grow a store, or else make it again, since it follows from the inputs.
+
+        `make` takes the store and overwrite.
+        """
+        self.in_use.add(path := self.path / "stores" / name)
+        try:
+            return make(path, False)
+        except StoreMismatch:
+            return make(path, True)
+
+    def remove_stores(self) -> None:
+        """Remove those that this call has not used."""
+        for path in (self.path / "stores").iterdir():
+            if _STORE.fullmatch(path.name) and path not in self.in_use:
+                path.unlink()
+
+    @contextmanager
+    def publishing(self) -> Iterator[Path]:
+        """Yield a folder for the results, which take the place of the earlier ones only if the block ends well."""
+        draft = self.path / ".results.draft"
+        try:
+            with files.writing(draft):
+                files.remove(draft)
+                draft.mkdir()
+            yield draft
+            with files.writing(self.path):
+                self._publish(_files_in(draft))
+        finally:
+            with suppress(OSError):
+                files.remove(draft)
+
+    def _publish(self, new: Mapping[str, Path]) -> None:
+        """The report goes first and comes last, so a folder that has one is whole."""
+        present = _files_in(self.path)
+        for name in sorted(present.keys() & {*new, *self.results}, key=lambda name: name != REPORT):
+            if name in new:
+                files.make_like(present[name], new[name])
+            if self.results.get(name) == _digest(present[name]):
+                present[name].unlink()
+            else:
+                _set_aside(present[name])
+        _write_manifest(self.path, {name: _digest(path) for name, path in new.items()})
+        for name in sorted(new, key=lambda name: name == REPORT):
+            (self.path / name).parent.mkdir(exist_ok=True)
+            files.publish(new[name], self.path / name)
+        for name in self.results.keys() - new.keys():
+            with suppress(OSError):  # unless it holds anything
+                (self.path / name).parent.rmdir()
+
+
+@contextmanager
+def held(path: files.PathLike, data: Trajectories, overwrite: bool, also: Sequence[str] = ()) -> Iterator[Folder]:
+    """Make the folder if need be, and keep other studies out of it. `also` has further inputs."""
+    folder = files.output_path(path, {*data.source.paths(), *map(os.path.realpath, also)})
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{path} is a file, and a study needs a folder. Choose another name.")
+    with files.writing(folder):
+        folder.mkdir(exist_ok=True)
+    with files.locked(folder / MANIFEST):
+        if (results := _read_manifest(folder)) is None:
+            if not overwrite and any(not item.name.startswith(".") for item in folder.iterdir()):
+                raise InputError(f"{path} holds files, and no study. Choose another folder, or pass overwrite=True.")
+            if (folder / MANIFEST).exists():
+                _set_aside(folder / MANIFEST)
+            _write_manifest(folder, {})
+        for name in ("features", "stores"):
+            (folder / name).mkdir(exist_ok=True)
+        own = Folder(folder, results or {})
+        if overwrite:
+            own.remove_stores()
+        yield own
+        with suppress(OSError):  # unless it holds anything
+            (folder / "features").rmdir()

@@ -1,0 +1,190 @@
+"""The sections on a linear model of moments: what its slow modes are, and whether to trust them."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from ... import plots
+from ...base.errors import collecting_warnings, counted, listing
+from ...engine.model import Model
+from ...engine.pair_moments import PairMoments
+from ...engine.store.result import Result
+from ...kinetics.approximate import within_modes
+from ...kinetics.chapman_kolmogorov import ck_test
+from ...kinetics.cross_validation import cross_validate
+from ...kinetics.estimators import Estimator
+from ...kinetics.processes import MIN_CROSSINGS, STILL_MOVES, Curves, Survey, survey, timescale_curves
+from ...kinetics.scores import named_correlations
+from ...linear.compression import compression_of
+from ...linear.koopman import equilibrium_weights, koopman
+from ...linear.moments import Moments, moments_settings, plain_pairs
+from ...linear.reversible import reversible_koopman, tica
+from .convergence import CLOSE, TOO_FEW_TO_TELL, equilibrium_verdict, verdict
+from .page import Page, attempt
+from .processes import headline, list_processes, timescale_cell
+
+SHOWN_MODES = 3
+_CK_RESAMPLES = 50
+_MOST_SPLITS = 5
+_MOST_SHIFTS = 5
+_NAMED_FOR_A_MODE = 3
+_PICTURED_MODES = 2
+_PICTURED_FEATURES = 10
+_TICA, _KOOPMAN, _REVERSIBLE = "TICA model", "Koopman model", "reversible Koopman model"
+LOWER_BOUND = (
+    "A linear timescale is a lower bound, even where it is flat in the lag: the features may not follow the process "
+    "in a straight line, or may miss it."
+)
+
+
+def _estimators(moments: Moments) -> dict[str, Estimator]:
+    estimators: dict[str, Estimator] = {}
+    if moments_settings(moments).reweight:
+        estimators[_REVERSIBLE] = reversible_koopman
+    if knows_direction_of_time(moments):
+        estimators[_KOOPMAN] = koopman
+    return {**estimators, _TICA: tica}
+
+
+def _suited(moments: Moments, curves: dict[str, Curves], lag: int | None) -> tuple[str, Survey, float | None]:
+    """Take TICA, which is the least noisy, only for data that is close to equilibrium along its slow modes.
+
+    Also return the share of the data's effective size that reweighting those keeps, if that is known.
+    """
+    surveys = {name: survey(each, lag, test_with=tica) for name, each in curves.items() if name != _KOOPMAN}
+    first = next(iter(surveys.values()), None) or survey(curves[_KOOPMAN], lag, test_with=tica)
+    share = None
+    if knows_direction_of_time(moments):
+        with attempt("The distance from equilibrium"):
+            share = share_kept_by_modes(moments, surveys.get(_TICA, first).model)
+    if _TICA in surveys and (share is None or share > CLOSE):
+        return _TICA, surveys[_TICA], share
+    if _REVERSIBLE in surveys and (np.isfinite(first.model.timescales[0]) or _KOOPMAN not in curves):
+        return _REVERSIBLE, first, share
+    name = _KOOPMAN if _KOOPMAN in curves else _TICA
+    return name, surveys.get(name) or survey(curves[name], lag, test_with=tica), share
+
+
+def linear_processes(page: Page, moments: Moments, lag: int | None, dim: int | None) -> Survey | None:
+    """Add all the sections. A `lag` that is None is chosen by the intervals."""
+    curves = timescale_curves(moments, _estimators(moments), dim or SHOWN_MODES)
+    if not curves:
+        return None
+    name, found, share_kept = _suited(moments, curves, lag)
+    curves = {name: curves[name], **curves}
+    model, n_modes = found.model, len(found.processes)
+
+    page.heading("The slow processes")
+    names, correlations = named_correlations(model, moments, n_modes)
+    closest = f" It correlates most with {names[np.abs(correlations[:, 0]).argmax()]}."
+    page.finding(
+        headline(found.processes, model.unit, f"{name}, lag {model.lag}") + closest * found.processes[0].is_resolved
+    )
+    columns = {
+        f"{label} ({model.unit})": [timescale_cell(each, model.lag, mode) for mode in range(n_modes)]
+        for label, each in curves.items()
+    }
+    meanings = [closest_features(names, of_mode) for of_mode in correlations.T]
+    list_processes(page, found.processes, columns | {"what moves": meanings})
+    if found.curves.resampled is not None:
+        page.note(f"The intervals are approximate: {found.curves.resampled.approximation}.")
+    if compression := compression_of(moments):
+        page.note(
+            f"The model is of {compression.dim:,} features, compressed from {len(compression.feature_names):,}. The "
+            "correlations are with the original ones, as estimated within each block."
+        )
+    for mode in range(min(max(1, len(found.resolved)), _PICTURED_MODES)):
+        draw = partial(plots.correlations, model, moments, mode, most=_PICTURED_FEATURES)
+        page.picture(draw, f"Features of mode {mode + 1}")
+
+    _against_the_lag(page, found, curves)
+    n_checked = max(1, len(found.resolved))
+    _chapman_kolmogorov(page, moments, found, n_checked)
+    _cross_validation(page, moments, model.lag, n_checked)
+    page.heading("How far is the data from equilibrium?")
+    if found.processes[0].crossings < MIN_CROSSINGS - 0.5:
+        page.paragraph(TOO_FEW_TO_TELL)
+    elif share_kept is not None:
+        with attempt("The distance from equilibrium"):
+            page.finding(equilibrium_verdict(share_kept, "so is TICA, and the Koopman model corrects for that"))
+            _shifted_means(page, moments, plain_pairs(moments, model.lag, "This"), model.lag)
+    elif not knows_direction_of_time(moments):
+        page.finding(
+            "Symmetrised moments cannot tell. TICA assumes equilibrium; accumulate with --reweight to check it."
+        )
+    return found
+
+
+def closest_features(names: Sequence[str], correlations: np.ndarray) -> str:
+    closest = np.argsort(-np.abs(correlations))[:_NAMED_FOR_A_MODE]
+    return listing([f"{names[i]} ({correlations[i]:+.2f})" for i in closest])
+
+
+def _chapman_kolmogorov(page: Page, moments: Moments, found: Survey, dim: int) -> None:
+    lag = found.model.lag
+    if sum(stored % lag == 0 for stored in moments.lags) < 2 or moments_settings(moments).equilibrium:
+        return
+    with attempt("The Chapman–Kolmogorov test"), collecting_warnings(mute=True):
+        estimator = tica if found.curves.estimator is tica else koopman
+        test = ck_test(within_modes(moments, [found.model], dim), lag, estimator, dim=dim, n=_CK_RESAMPLES)
+        page.picture(partial(plots.ck_test, test), "Chapman–Kolmogorov test")
+        page.paragraph(
+            f"The model at lag {lag} predicts the correlations of its modes at longer lags "
+            f"to within {np.abs(test.observed - test.predicted).max():.2g}."
+        )
+
+
+def _cross_validation(page: Page, moments: Moments, lag: int, dim: int) -> None:
+    n_folds = len(moments.record.folds)
+    if n_folds < 2:
+        return
+    with attempt("Cross-validation"):
+        scores = cross_validate(tica, moments, lag, dim=dim, splits=min(_MOST_SPLITS, n_folds))
+        page.paragraph(
+            f"The GMRQ of {counted(dim, 'TICA mode')} is {scores.train.mean():.4f} on training data "
+            f"and {scores.test.mean():.4f} ± {scores.test.std():.4f} on data held out. "
+            "A gap well beyond that spread means overfitting, which makes timescales too long."
+        )
+
+
+def knows_direction_of_time(moments: Result) -> bool:
+    """Tell whether moments hold the plain sums that a Koopman model needs. Reweighting keeps those."""
+    settings = moments_settings(moments)
+    only_symmetrised = settings.symmetric and not settings.reweight
+    return not (only_symmetrised or settings.equilibrium)
+
+
+def share_kept_by_modes(moments: Moments, model: Model) -> float:
+    """Return the share of its effective size that the data keeps when it is reweighted along a model's modes.
+
+    Along all the features, noise alone would make any wide data look far from equilibrium.
+    """
+    small = within_modes(moments, [model], len(model.eigenvalues))
+    return equilibrium_weights(small, model.lag).effective_size / small[model.lag].effective_size
+
+
+def _shifted_means(page: Page, moments: Moments, pairs: PairMoments, lag: int) -> None:
+    """Add a table of the features whose means reweighting moves most."""
+    sampled = pairs.mean_0
+    in_equilibrium = koopman(moments, lag, dim=1).mean
+    # An infinite variance gives a constant feature the shift 0.
+    variances = np.where(pairs.varying(), np.abs(np.diagonal(pairs.cov_00)), np.inf)
+    shifts = (in_equilibrium - sampled) / np.sqrt(variances)
+
+    names = moments.feature_names
+    largest = np.argsort(-np.abs(shifts))[:_MOST_SHIFTS]
+    rows = [[names[i], sampled[i], in_equilibrium[i], f"{shifts[i]:+.2f}"] for i in largest]
+    page.table(["feature", "mean as sampled", "mean in equilibrium", "shift in standard deviations"], rows)
+
+
+def _against_the_lag(page: Page, survey: Survey, curves: Mapping[str, Curves]) -> None:
+    page.heading("Have they converged with the lag?")
+    main = survey.curves
+    text = verdict("the slowest timescale", survey.plateau, main.lags, main.values[:, 0], survey.model.unit)
+    if survey.processes[0].doubt in (None, STILL_MOVES) or main.resampled is None:
+        page.finding(text)
+    else:
+        page.paragraph("With the slowest process unresolved, a level curve shows nothing.")
+    drawn = {name: each.implied for name, each in curves.items()} if len(curves) > 1 else main.implied
+    page.picture(partial(plots.implied_timescales, drawn), "Implied timescales against the lag")

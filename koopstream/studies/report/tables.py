@@ -1,0 +1,54 @@
+"""Text files beside a report."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base import files
+from ...engine.passes.surfaces import FreeEnergy
+
+_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_text(path: Path, text: str) -> None:
+    with files.writing(path):
+        path.write_text(text, encoding="utf-8", errors="replace")
+
+
+def file_names(names: Sequence[str]) -> list[str]:
+    """Return users' names so that they stay distinct, and none is a path or a command in a script."""
+    plain = [re.sub(r"[^A-Za-z0-9_]", "_", name)[:40] for name in names]
+    is_distinct = len({name.lower() for name in plain}) == len(plain)
+    return plain if is_distinct else [f"{name}_{number}" for number, name in enumerate(plain)]
+
+
+class Table(NamedTuple):
+    name: str  # of its file, without the ending
+    header: Sequence[str]
+    rows: Iterable[Sequence[object]]
+
+    def write(self, folder: Path) -> None:
+        text = io.StringIO()
+        for row in (self.header, *self.rows):
+            # A spreadsheet would run a user's name that starts like a formula.
+            cells = (f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_MARKS) else cell for cell in row)
+            csv.writer(text, lineterminator="\n").writerow(cells)
+        write_text(folder / f"{self.name}.csv", text.getvalue())
+
+
+def surface_table(name: str, surface: FreeEnergy) -> Table:
+    """Return a row for the middle of each bin."""
+    middles = np.meshgrid(*((axis[1:] + axis[:-1]) / 2 for axis in surface.edges), indexing="ij")
+    columns = {
+        "free_energy": surface.values,
+        "low": surface.low,
+        "high": surface.high,
+        "probability": surface.probability,
+    }
+    given = {label: column for label, column in columns.items() if column is not None}
+    return Table(name, [*surface.names, *given], list(zip(*map(np.ravel, [*middles, *given.values()]), strict=True)))

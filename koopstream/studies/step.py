@@ -1,0 +1,83 @@
+"""A step of a study, and what it chose on what evidence."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from .report.page import Page
+
+Candidate = TypeVar("Candidate")
+_SCORE_TOLERANCE = 0.02  # of what the best score lacks of a perfect one
+
+
+@dataclass(frozen=True)
+class Choice:
+    option: str  # which sets it
+    value: str
+    reason: str
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[str | float]] = ()
+    has_flag: bool = True
+    shown: str = ""  # on the page, where the value needs a unit
+    is_given: bool = False
+
+    @classmethod
+    def given(cls, option: str, value: object) -> "Choice":
+        return cls(option, str(value), "It was given.", is_given=True)
+
+
+@dataclass(frozen=True)
+class StudyOptions:
+    """What the user set. The rest is None."""
+
+    lag: int | None
+    dim: int | None
+    states: int | None
+    sets: int | None
+    seed: int
+    bound: Sequence[int] | None = None
+    concentration: float | None = None
+
+
+class Step:
+    """A subclass holds what its step found, and gives that step's part of all that a study writes."""
+
+    @property
+    def choices(self) -> Sequence[Choice]:
+        return ()
+
+    def script(self) -> list[str]:
+        """Return the public calls that repeat it. Whatever the user typed goes in as a literal."""
+        return []
+
+    def write(self, folder: Path) -> None:
+        """Write its tables and other files."""
+
+    def saved(self) -> Mapping[str, Any]:
+        """Return what `koopstream.load` is to open again, by the name of its file."""
+        return {}
+
+    def answer(self, page: Page) -> None:
+        """Add what it found to the report."""
+
+    def evidence(self, page: Page) -> None:
+        """Add what that rests on."""
+
+    def methods(self) -> str:
+        """Return its sentences of a paper's methods."""
+        return ""
+
+
+def simplest_near_best(scores: Mapping[Candidate, float], n_modes: int) -> Candidate:
+    """Return the first candidate whose GMRQ is about as good as any. They come simplest first.
+
+    What a score lacks of 1 + `n_modes` is about the lag over the timescales, so scores are compared by that.
+    """
+    lacking = {candidate: 1 + n_modes - score for candidate, score in scores.items()}
+    least = min(lacking.values())
+    return next(candidate for candidate, lack in lacking.items() if lack <= least + _SCORE_TOLERANCE * abs(least))
+
+
+def choices_of(steps: Sequence[Step]) -> list[Choice]:
+    return [choice for step in steps for choice in step.choices]

@@ -1,0 +1,129 @@
+"""`koopstream.study`: the whole analysis, composed of the public steps."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from ..base import files
+from ..base.errors import collecting_warnings
+from ..base.options import check_integer, check_number, check_seed, refuse_unknown
+from ..data.opening import open
+from ..data.opening.inputs import DataLike
+from ..data.opening.paths import holds_atoms
+from ..data.trajectories import Trajectories
+from ..engine.options import Run, StreamOptions
+from ..engine.passes.setup import PerFrame
+from .analysis import analyse, publish
+from .extras import Extras
+from .feature_sets import FeatureSet, all_features, candidate_sets
+from .feature_stores import remove_outdated
+from .features import Features
+from .folder import held
+from .result import Study
+from .script import opening_call
+from .step import StudyOptions
+
+
+def study(
+    data: DataLike,
+    folder: files.PathLike,
+    *,
+    lag: int | None = None,
+    dim: int | None = None,
+    states: int | None = None,
+    sets: int | None = None,
+    weights: PerFrame | None = None,
+    observables: PerFrame | None = None,
+    bound: int | Sequence[int] | None = None,
+    concentration: float | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    **options: Any,
+) -> Study:
+    """Find the metastable sets of some runs, with populations, times and error bars, and write a report on them.
+
+    It compares a few sets of features, takes the slow coordinates of the best, clusters those into states, and fits a
+    rate model. Call it again to resume after an interruption, or to take in new runs.
+
+    Parameters
+    ----------
+    data
+        Anything that `open` takes. MD files need no `features`. Several systems get shared sets and their own figures.
+    folder : path
+        It gets `report.html`, tables as CSV, `figures/` for print, `structures/` of each set, `starts/` for the next
+        runs, the stores, and the script `repeat.py`.
+    lag : int
+        In frames: the first of the rate model's two, and the Markov model's. By default, where timescales level off.
+    dim, states : int
+        The numbers of slow coordinates and of states. By default, the fewest that score well on runs held out.
+    sets : int
+        The number of metastable sets. By default, the most that are true wells.
+    weights : data or function of frames, or a number for each run, optional
+        Weights that vary within runs are taken as those of a bias, and give populations but no kinetics.
+    observables : data or function of frames, optional
+        Values to average at equilibrium and in each set.
+    bound : int or list of int, optional
+        The sets in which a ligand is bound. By default they are found from the atoms.
+    concentration : float, optional
+        That of the ligand, in M. By default, one molecule in the box.
+    seed : int
+        For the states and the resamples.
+    overwrite : bool
+        Make every store again, and write into a folder that holds other files, none of which is lost.
+    **options
+        Those of `open`, such as `top`, `dt`, `unit` and `features`; and `threads`, `memory`, `client`, `progress`
+        and `skip_nonfinite`, as for `accumulate`.
+
+    Returns
+    -------
+    Study
+        With `timescales`, `intervals`, `resolved`, `populations`, `sets` and `doubts`; and with `systems` or `binding`
+        where those apply.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from koopstream import systems
+    >>> runs = systems.double_well().simulate()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     found = study(runs, folder, dt=0.002, states=25, lag=5)
+    >>> found.timescales[found.resolved][:1].round(1), len(found.populations)
+    (array([0.2]), 2)
+    """
+    given = {"lag": (lag, 1), "dim": (dim, 1), "states": (states, 2), "sets": (sets, 2)}
+    checked = {
+        name: None if value is None else check_integer(name, value, least) for name, (value, least) in given.items()
+    }
+    chosen = StudyOptions(
+        **checked,
+        seed=check_seed(seed),
+        bound=None if bound is None else [check_integer("bound", each, 0) for each in np.ravel(bound).tolist()],
+        concentration=None if concentration is None else check_number("concentration", concentration),
+    )
+    of_open = [name for name in inspect.signature(open).parameters if name not in ("inputs", "client")]
+    refuse_unknown(options, [*of_open, *StreamOptions.__annotations__])
+    streaming = cast(
+        StreamOptions, {name: options.pop(name) for name in StreamOptions.__annotations__ if name in options}
+    )
+    Run(**streaming)  # refuse a bad option before any work
+
+    with collecting_warnings() as notes:
+        candidates: list[FeatureSet] = []
+        if options.get("features") is None and not isinstance(data, Trajectories) and holds_atoms(data, options):
+            candidates = candidate_sets(data, options)
+            options["features"] = all_features(candidates)
+        opened = open(data, client=streaming.get("client"), **options)
+        notes += opened.notes
+        others = [each for each in (weights, observables) if isinstance(each, Trajectories)]
+        with held(folder, opened, overwrite, [path for each in others for path in each.source.paths()]) as own:
+            features = Features.of(opened, opening_call(data, options), candidates, own, overwrite, streaming)
+            extras = Extras.of(features.data, weights, observables, own, streaming)
+            steps, result = analyse(features, extras, own, chosen, streaming)
+            publish(steps, result, own, notes)
+            remove_outdated(own, features.store)
+            own.remove_stores()
+    return result

@@ -1,0 +1,94 @@
+"""The bias of each ensemble, in kT, as a function of what is stored for a frame."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.storable import stored
+from ..engine.basis.states import signature
+
+
+class Biases:
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    def __call__(self, frames: np.ndarray, ensembles: np.ndarray) -> np.ndarray:
+        """Return a new C-ordered array of float64, (frames, ensembles)."""
+        raise NotImplementedError
+
+    def name(self, ensemble: int) -> str:
+        return f"ensemble {ensemble}"
+
+    def adjacent(self) -> list[tuple[int, int]]:
+        """Return the pairs that were laid out side by side, where that is known."""
+        return []
+
+    def identity(self) -> str:
+        return f"a table of {len(self)}"
+
+
+@stored("tabled_biases")
+@dataclass(frozen=True, eq=False)
+class Tabled(Biases):
+    n: int
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __call__(self, frames: np.ndarray, ensembles: np.ndarray) -> np.ndarray:
+        return frames.take(ensembles, axis=1).astype(float, copy=False)
+
+
+@stored("harmonic_biases")
+@dataclass(frozen=True, eq=False)
+class Harmonic(Biases):
+    centres: np.ndarray  # (windows, coordinates)
+    springs: np.ndarray  # in kT
+    periods: np.ndarray  # 0 for a coordinate that has none
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def __call__(self, frames: np.ndarray, ensembles: np.ndarray) -> np.ndarray:
+        from koopstream_kernels.jit import frozen
+        from koopstream_kernels.mixtures import harmonic
+
+        centres, springs = (frozen(table[ensembles].T) for table in (self.centres, self.springs))
+        return harmonic(frozen(frames, float), centres, springs, frozen(self.periods))
+
+    def name(self, ensemble: int) -> str:
+        place = ", ".join(f"{value:g}" for value in self.centres[ensemble])
+        return f"window {ensemble} " + (f"(at {place})" if self.springs[ensemble].any() else "(no bias)")
+
+    def adjacent(self) -> list[tuple[int, int]]:
+        """On one coordinate. The last and the first are, if the windows go all the way round."""
+        biased, period = np.flatnonzero(self.springs[:, 0]), self.periods[0]
+        if self.centres.shape[1] > 1 or len(biased) < 3:
+            return []
+        centres = self.centres[biased, 0] % period if period else self.centres[biased, 0]
+        order = biased[np.argsort(centres, kind="stable")].tolist()
+        gaps = np.diff(np.sort(centres), append=centres.min() + (period or np.inf))
+        is_open = (gaps == gaps.max()) & (gaps > 2.5 * np.median(gaps))
+        return [(order[place], order[(place + 1) % len(order)]) for place in np.flatnonzero(~is_open)]
+
+    def identity(self) -> str:
+        return f"windows ({signature(self.centres, self.springs, self.periods)})"
+
+
+@stored("thermal_biases")
+@dataclass(frozen=True, eq=False)
+class Thermal(Biases):
+    kT: np.ndarray
+    target: float
+
+    def __len__(self) -> int:
+        return len(self.kT)
+
+    def __call__(self, frames: np.ndarray, ensembles: np.ndarray) -> np.ndarray:
+        return frames * (1 / self.kT[ensembles] - 1 / self.target)
+
+    def name(self, ensemble: int) -> str:
+        return f"ensemble {ensemble} (kT = {self.kT[ensemble]:g})"
+
+    def identity(self) -> str:
+        return f"temperatures ({signature(self.kT, self.target)})"

@@ -1,0 +1,225 @@
+"""What the passes sum. MBAR is solved in each *group*: 0 has all frames, and for TRAM 1 + i has those of state i."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..base.machine import check_size
+from ..base.storable import stored
+from ..data.spans import expand
+from ..engine.batch import Batch, PairRuns
+from ..engine.sparse_sums import SparseSums
+from ..engine.store.terms import Terms
+from ..markov.count import count_pairs, labels_of
+from .biases import Biases
+
+CENSUS, SHARES, COUNTS = "census", "shares", "counts"
+_VALUES_AT_ONCE = 1 << 16
+# The first columns of `Targets`. Those of the ensembles without frames follow.
+UNBIASED, SQUARED, N_FIXED = 0, 1, 2
+
+
+def in_chunks(rows: np.ndarray, keys: np.ndarray, width: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each key with its rows, so few at a time that `width` values for each stay in the cache."""
+    if (np.diff(keys) < 0).any():
+        order = np.argsort(keys.astype(np.uint16) if keys.max() < 2**16 else keys, kind="stable")
+        rows, keys = rows[order], keys[order]
+    starts, step = np.flatnonzero(np.diff(keys, prepend=-1)).tolist(), max(256, _VALUES_AT_ONCE // width)
+    for start, stop in zip(starts, [*starts[1:], len(keys)], strict=False):
+        for first in range(start, stop, step):
+            yield int(keys[start]), rows[first : min(first + step, stop)]
+
+
+@stored("ensemble_folds")
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """Blocks of consecutive frames go to the folds in turn, so that each fold has some of every ensemble."""
+
+    n: int
+    before: np.ndarray  # for each run, the frames that count as coming before it
+    lengths: np.ndarray  # of its blocks
+
+    def of_rows(self, batch: Batch) -> np.ndarray:
+        spans, folds = batch.spans, np.zeros(batch.n_rows, np.int32)
+        places = expand(spans.start + self.before[spans.trajectory], spans.sizes)
+        blocks = (places / np.repeat(self.lengths[spans.trajectory], spans.sizes)).astype(np.int64)
+        folds[batch.all_pairs(0).earlier_rows()] = blocks % self.n
+        return folds
+
+
+@stored("census")
+@dataclass(frozen=True, eq=False)
+class Census:
+    """The first pass. Its tables are (groups, sampled, other), of the other ensemble's bias less the sampled one's."""
+
+    sizes: np.ndarray  # (groups, ensembles)
+    sums: np.ndarray
+    squares: np.ndarray
+    least: np.ndarray
+    n_switches: int  # between ensembles, within runs
+
+    def __add__(self, other: "Census") -> "Census":
+        few, many = sorted((self, other), key=lambda each: len(each.sizes))
+        sizes, sums, squares, least = (each.copy() for each in (many.sizes, many.sums, many.squares, many.least))
+        own = slice(len(few.sizes))
+        sizes[own] += few.sizes
+        sums[own] += few.sums
+        squares[own] += few.squares
+        least[own] = np.minimum(least[own], few.least)
+        return Census(sizes, sums, squares, least, few.n_switches + many.n_switches)
+
+
+@stored("target_sums")
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """The frames' weights in ensembles that need not have been sampled, each in units of exp(`scales`)."""
+
+    scales: np.ndarray  # (groups, targets)
+    by_fold: np.ndarray  # (groups, targets, folds)
+    by_share: np.ndarray  # (groups, targets, ensembles): times each ensemble's share
+    by_state: np.ndarray  # of group 0 without a bias
+
+    def in_units(self, scales: np.ndarray) -> "Targets":
+        factors = np.exp(self.scales - scales)[..., None]
+        return Targets(scales, self.by_fold * factors, self.by_share * factors, self.by_state * factors[0, UNBIASED])
+
+    def __add__(self, other: "Targets") -> "Targets":
+        a, b = (each.in_units(np.maximum(self.scales, other.scales)) for each in (self, other))
+        return Targets(a.scales, a.by_fold + b.by_fold, a.by_share + b.by_share, a.by_state + b.by_state)
+
+    def add(self, group: int, fold: int, logs: np.ndarray, shares: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Add frames, whose log-weights are (targets, frames), and return their weights without a bias."""
+        scales = np.maximum(self.scales[group], logs.max(axis=1))
+        factors, weights = np.exp(self.scales[group] - scales)[:, None], np.exp(logs - scales[:, None])
+        self.by_fold[group] *= factors
+        self.by_share[group] *= factors
+        if not group:
+            self.by_state[:] *= factors[UNBIASED]
+        self.scales[group] = scales
+        self.by_fold[group, :, fold] += weights.sum(axis=1)
+        self.by_share[group][:, columns] += weights @ shares
+        return weights[UNBIASED]
+
+
+@stored("share_sums")
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """A later pass. A frame's shares are exp(offset − bias) over their sum, where an offset is ln N + f."""
+
+    loss: np.ndarray  # (groups,): −Σ ln of the sampled ensemble's share, which MBAR minimises
+    sizes: np.ndarray  # (groups, folds, ensembles)
+    sums: np.ndarray  # likewise
+    products: np.ndarray  # (groups, ensembles, ensembles)
+    places: np.ndarray  # (folds, sampled): Σ of the ensembles' numbers, by their shares, which shows a run's drift
+    targets: Targets
+
+    def __add__(self, other: "Shares") -> "Shares":
+        return Shares(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The part of a reduction that all passes share. `lags` is empty for MBAR."""
+
+    biases: Biases
+    lags: Sequence[int]
+    n_groups: int  # as far as is known
+    whole_windows: bool
+
+    def partial_bytes(self) -> int:
+        return 24 * self.n_groups * len(self.biases) ** 2
+
+    def frame_bytes(self) -> int:
+        return 256 + 8 * len(self.biases)  # more than it takes, which keeps a piece's time short
+
+    def read(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Return the rows to sum, and the ensemble and the state in every row."""
+        batch.paired_lags = [*self.lags, 0]
+        batch.screen(labels="states")
+        sampled = labels_of(batch, "sampled")
+        if sampled.max(initial=0) >= len(self.biases):
+            raise InputError(
+                f"The ensemble of {batch.place(int(sampled.argmax()))} is {sampled.max()}, and the energies have only "
+                f"{len(self.biases)} columns. Number them from 0."
+            )
+        return batch.pairs(0).earlier_rows(), sampled, labels_of(batch, "states") if self.lags else None
+
+
+class TakingCensus(Reading):
+    def __call__(self, batch: Batch) -> Terms:
+        rows, sampled, states = self.read(batch)
+        n, everyone = len(self.biases), np.arange(len(self.biases))
+        groups = np.zeros(len(rows), int) if states is None else 1 + states[rows].astype(int)
+        shape = (int(groups.max(initial=0)) + 1, n, n)
+        check_size(f"{shape[0] - 1:,} states in {n:,} ensembles", 100 * math.prod(shape))
+        sizes, sums, squares, least = np.zeros(shape[:2]), np.zeros(shape), np.zeros(shape), np.full(shape, np.inf)
+        for key, part in in_chunks(rows, groups * n + sampled[rows], n):
+            place, gaps = divmod(key, n), self.biases(batch.frames[part], everyone)
+            gaps -= gaps[:, [key % n]]
+            sizes[place] += len(part)
+            sums[place] += np.ones(len(part)) @ gaps
+            squares[place] += np.einsum("tk,tk->k", gaps, gaps)
+            least[place] = np.minimum(least[place], gaps.min(axis=0))
+        sizes[0], sums[0], squares[0], least[0] = sizes.sum(0), sums.sum(0), squares.sum(0), least.min(0)
+        n_switches = int(np.count_nonzero(np.diff(sampled[rows]))) - len(batch.spans) + 1
+        return {CENSUS: Census(sizes, sums, squares, least, max(n_switches, 0)), **batch.tallies()}
+
+
+@dataclass(frozen=True, eq=False)
+class Sharing(Reading):
+    offsets: np.ndarray  # (groups, ensembles); −∞ where there are no frames
+    folds: Folds
+    counts_pairs: bool
+
+    def __call__(self, batch: Batch) -> Terms:
+        from koopstream_kernels.mixtures import to_shares
+
+        rows, sampled, states = self.read(batch)
+        (n_groups, n), n_folds, folds = self.offsets.shape, self.folds.n, self.folds.of_rows(batch)
+        unsampled = np.flatnonzero(np.isinf(self.offsets[0]))
+        shape, by_fold = (n_groups, N_FIXED + len(unsampled)), (n_groups, n_folds, n)
+        targets = Targets(
+            np.full(shape, -1e300), np.zeros((*shape, n_folds)), np.zeros((*shape, n)), np.zeros(n_groups - 1)
+        )
+        total = Shares(
+            loss=np.zeros(n_groups),
+            sizes=np.zeros(by_fold),
+            sums=np.zeros(by_fold),
+            products=np.zeros((n_groups, n, n)),
+            places=np.zeros((n_folds, n)),
+            targets=targets,
+        )
+        for keys in [folds[rows], *([] if states is None else [(1 + states[rows]) * n_folds + folds[rows]])]:
+            for key, part in in_chunks(rows, keys, n):
+                group, fold = divmod(key, n_folds)
+                frames, columns = batch.frames[part], np.flatnonzero(np.isfinite(self.offsets[group]))
+                shares, offsets = self.biases(frames, columns), self.offsets[group, columns]
+                own = np.searchsorted(columns, sampled[part])
+                own_logs = offsets[own] - shares[np.arange(len(part)), own]
+                mixture = to_shares(shares, offsets)
+                total.loss[group] += (mixture - own_logs).sum()
+                total.sizes[group, fold] += np.bincount(sampled[part], minlength=n)
+                total.sums[group, fold, columns] += np.ones(len(part)) @ shares
+                total.products[group][np.ix_(columns, columns)] += shares.T @ shares
+                logs = -np.vstack([mixture, 2 * mixture, self.biases(frames, unsampled).T + mixture])
+                weights = targets.add(group, fold, logs, shares, columns)
+                if not group:
+                    total.places[fold] += np.bincount(sampled[part], shares @ columns.astype(float), n)
+                if states is not None and not group:
+                    targets.by_state[:] += np.bincount(states[part], weights, n_groups - 1)
+        if states is None or not self.counts_pairs:
+            return {SHARES: total}
+        return {SHARES: total, COUNTS: self._counts(batch, sampled, states, folds)}
+
+    def _counts(self, batch: Batch, sampled: np.ndarray, states: np.ndarray, folds: np.ndarray) -> SparseSums:
+        """Count the pairs that stay in one ensemble. A row stands for a fold, an ensemble and the first state."""
+        runs, switches = batch.pairs(self.lags[0]), np.cumsum(np.diff(sampled, prepend=0) != 0)
+        earlier, later = runs.earlier_rows(), runs.later_rows()
+        stays = switches[earlier] == switches[later] if self.whole_windows else np.ones(len(earlier), bool)
+        earlier, later = earlier[stays], later[stays]
+        starts = (folds[later] * len(self.biases) + sampled[later]) * (self.n_groups - 1) + states[earlier]
+        side_by_side = PairRuns.of_rows(np.zeros(1, int), np.array([len(later)]))
+        return count_pairs(np.r_[starts, states[later]], replace(side_by_side, later=side_by_side.count), None)

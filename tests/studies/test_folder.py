@@ -1,0 +1,134 @@
+"""A study whose folder or inputs have a history."""
+
+import os
+import runpy
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+from twins import quietly
+
+import koopstream as ks
+from koopstream.data.features.featurizer import Featurizer
+from koopstream.studies.report.page import Page
+from synthetic.hinge import hinge
+
+OPTIONS = {"top": "top.pdb", "features": "distances", "states": 4, "dim": 1, "lag": 2, "threads": 1}
+
+
+@pytest.fixture(autouse=True)
+def project(tmp_path, monkeypatch, hasty):
+    """Two runs."""
+    (tmp_path / "project").mkdir()
+    monkeypatch.chdir(tmp_path / "project")
+    hinge(0)[0].save("top.pdb")
+    write_runs(1000)
+
+
+@pytest.fixture
+def featurised(monkeypatch):
+    sizes, fill, evaluate = [], Featurizer._fill, Featurizer.evaluate
+    monkeypatch.setattr(Featurizer, "evaluate", lambda self, rows: sizes.append(len(rows)) or evaluate(self, rows))
+    monkeypatch.setattr(Featurizer, "_fill", lambda self, rows, out: sizes.append(len(rows)) or fill(self, rows, out))
+    return sizes
+
+
+def write_runs(n_frames, seeds=(0, 1)):
+    for run, seed in enumerate(seeds):
+        hinge(seed, n_frames).save(f"run{run}.dcd")
+
+
+def study(folder="out", inputs="run*.dcd", **options):
+    with quietly():
+        return ks.study(inputs, folder, **OPTIONS | options)
+
+
+def contents(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def test_growth_costs_only_the_new_frames_and_leaves_one_store(featurised):
+    write_runs(3000)
+    study()
+    write_runs(3500)
+    featurised.clear()
+    grown = study()
+    assert 1000 <= sum(featurised) < 1600
+    assert grown.timescales[0] == pytest.approx(study("fresh").timescales[0])
+    assert os.listdir("out/features") == ["1.h5"]
+    np.testing.assert_array_equal(ks.open("out/features/1.h5").load(), ks.open("fresh/features/0.h5").load())
+
+
+def test_a_move_keeps_the_features_and_an_old_dt_is_forgotten(tmp_path, monkeypatch, featurised):
+    timed = study(dt=1000, unit="ns")
+    monkeypatch.chdir(Path.cwd().rename(tmp_path / "moved"))
+    featurised.clear()
+    again = study()
+    assert sum(featurised) < 600
+    assert (again.timescales[0], again.unit) == (pytest.approx(timed.timescales[0] / 1000), "frames")
+    assert ks.load("out/counts.h5").dt is None and ks.open("out/features").dt is None
+
+
+def test_a_run_that_is_edited_between_the_samples_is_featurised_again():
+    study()
+    edited = hinge(0)
+    edited.xyz[340:480] = hinge(7, hop=0.3).xyz[340:480]
+    edited.save("run0.dcd")
+    os.utime("run0.dcd", (1e9, 1e9))  # as mv, cp -p and rsync -a leave it
+    with mock.patch("koopstream.engine.passes.featurize._gives_same_frames", return_value=True):
+        assert study().timescales[0] == pytest.approx(study("fresh").timescales[0])
+
+
+def test_an_interrupted_feature_store_is_finished_though_runs_were_added(featurised):
+    with mock.patch("koopstream.base.files.publish", autospec=True) as publish:
+        publish.side_effect = lambda draft, target: 1 / 0 if target.name == "0.h5" else os.replace(draft, target)
+        with pytest.raises(ZeroDivisionError):
+            study(inputs="run0.dcd")
+    featurised.clear()
+    study()
+    assert 1000 <= sum(featurised) < 1900 and os.listdir("out/features") == ["1.h5"]
+
+
+def test_a_failed_call_leaves_the_earlier_results_whole():
+    first = study(sets=2)
+    before = contents("out")
+    write_runs(1200)
+    with mock.patch.object(Page, "render", side_effect=OSError), pytest.raises(OSError):
+        study(lag=5)
+    after = contents("out")
+    assert [name for name in before if not name.startswith("stores") and after[name] != before[name]] == []
+    with quietly():
+        assert runpy.run_path("out/repeat.py")["msm"].timescales[0] == pytest.approx(first.markov.timescales[0])
+
+
+def test_no_structure_comes_from_a_run_that_changed_meanwhile():
+    def redo_a_run(*_):
+        hinge(11).save("run1.dcd")
+
+    with mock.patch("koopstream.studies.features.Features.write", redo_a_run), pytest.warns(ks.DataWarning) as caught:
+        ks.study("run*.dcd", "out", sets=2, **OPTIONS)
+    assert any("run1.dcd changed after" in str(each.message) for each in caught)
+    assert not Path("out/structures").exists()
+
+
+def test_the_users_own_files_are_never_lost():
+    Path("out").mkdir()
+    mine = {"study.json": b'{"title": "notes"}', "timescales.csv": b"mine"}
+    for name, text in mine.items():
+        Path("out", name).write_bytes(text)
+    with pytest.raises(ks.InputError, match="no study"):
+        study()
+    assert contents("out") == mine
+    study(overwrite=True)
+    Path("out/repeat.py").write_text("# edited")
+    Path("out/features/7.h5").write_text("mine too")
+    study()
+    assert {*mine.values(), b"# edited", b"mine too"} <= set(contents("out").values())
+
+
+def test_the_workers_featurise(client, featurised):
+    here = study("here")
+    featurised.clear()
+    assert study(client=client).timescales[0] == pytest.approx(here.timescales[0])
+    assert sum(featurised) < 600

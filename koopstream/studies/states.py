@@ -58,14 +58,8 @@ class Clustering(Step):
         )
 
 
-class _TrialKMeans(KMeans):
-    """Its states are only scored, so they take the fast fit at any size."""
-
-    _MOST_FOR_SKLEARN = 0
-
-
 def k_means(n: int, dim: int, seed: int) -> KMeans:
-    return _TrialKMeans(n, columns=list(range(dim)), sample=max(_SAMPLE_TO_SCORE, min(10 * n, SAMPLE)), seed=seed)
+    return KMeans(n, columns=list(range(dim)), sample=max(_SAMPLE_TO_SCORE, min(10 * n, SAMPLE)), seed=seed)
 
 
 def _thinned(modes: Trajectories, lag: int) -> tuple[Trajectories, int]:

@@ -6,7 +6,6 @@ import pytest
 from peptides import peptide
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import cdist
-from sklearn.cluster import KMeans
 from twins import slow_process
 
 import koopstream as ks
@@ -17,7 +16,9 @@ from koopstream.data.sampling import sample_frames
 def test_clusters_follow_their_definitions(width, tmp_path):
     (x,), (new,) = slow_process([300], width), slow_process([200], width, seed=1)
     means = ks.basis.KMeans(7).fit(x)
-    np.testing.assert_array_equal(means(new), KMeans(7, n_init=1, random_state=0).fit(x).predict(new))
+    np.testing.assert_array_equal(means(new), cdist(new, means.centres).argmin(axis=1))
+    middles = np.array([x[means(x) == k].mean(axis=0) for k in range(7)])
+    assert ((x - middles[means(x)]) ** 2).sum() > 0.999 * ((x - means.centres[means(x)]) ** 2).sum()  # it has settled
     centres = ks.basis.KCenters(7).fit(x)
     np.testing.assert_array_equal(centres(new), cdist(new, centres.centres).argmin(axis=1))
     np.testing.assert_array_equal(centres.centres[6], x[cdist(x, centres.centres[:6]).min(axis=1).argmax()])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -240,7 +240,7 @@ class _Clusters(States):
 @stored("k_means")
 @dataclass(frozen=True, eq=False, repr=False)
 class KMeans(_Clusters):
-    """States by k-means; small fits are scikit-learn's. Distances are Euclidean, so give angles as cosines and sines.
+    """States by k-means. Distances are Euclidean, so give angles as cosines and sines.
 
     Parameters
     ----------
@@ -264,19 +264,10 @@ class KMeans(_Clusters):
     array([0.05, 0.05, 5.05, 5.05])
     """
 
-    # Centres × frames × features. The script in a study's folder refits its states, and must find the same ones.
-    _MOST_FOR_SKLEARN: ClassVar[int] = 200 * 20_000 * 8
-
     def _fit(self, frames: np.ndarray) -> dict[str, Any]:
-        if self.n * frames.size > self._MOST_FOR_SKLEARN:
-            from koopstream_kernels.centres import k_means
+        from koopstream_kernels.centres import k_means
 
-            return {"centres": k_means(frames, self.n, self.seed)}
-        from sklearn.cluster import KMeans as Fitter
-        from threadpoolctl import threadpool_limits
-
-        with threadpool_limits(1):  # or the centres would differ from run to run, and so would a store's identity
-            return {"centres": Fitter(self.n, n_init=1, random_state=self.seed).fit(frames).cluster_centers_}
+        return {"centres": k_means(frames, self.n, self.seed)}
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         from koopstream_kernels.centres import nearest

@@ -17,6 +17,17 @@ class InputError(ValueError):
     __module__ = "koopstream"
 
 
+class BadOption(InputError):
+    """A value that an option cannot take. It carries the option's name, so that a command can name the flag."""
+
+    def __init__(self, option: str, complaint: str) -> None:
+        super().__init__(option, complaint)
+        self.option, self.complaint = option, complaint
+
+    def __str__(self) -> str:
+        return f"{self.option} {self.complaint}"
+
+
 class UnknownOption(InputError, TypeError):
     """A mistyped option. It is a `TypeError`, as Python's own complaint about an unexpected keyword is."""
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .errors import InputError, UnknownOption
+from .errors import BadOption, InputError, UnknownOption
 
 Value = TypeVar("Value")
 _MOST_LAGS = 100_000
@@ -18,9 +18,9 @@ _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 def check_integer(name: str, value: object, least: int = 1, most: int = 2**62) -> int:
     """Return `value` as an integer from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+        raise BadOption(name, f"must be a whole number of at least {least}; got {value!r}.")
     if int(value) > most:
-        raise InputError(f"{name} must be at most {most:,}; got {value!r}.")
+        raise BadOption(name, f"must be at most {most:,}; got {value!r}.")
     return int(value)
 
 
@@ -34,12 +34,12 @@ def check_number(name: str, value: object, low: float = 0.0, high: float = math.
         allowed = f"of at least {low:g}" if closed else f"above {low:g}"
     else:
         allowed = f"from {low:g} to {high:g}" if closed else f"between {low:g} and {high:g}"
-    raise InputError(f"{name} must be a number {allowed}; got {value!r}.")
+    raise BadOption(name, f"must be a number {allowed}; got {value!r}.")
 
 
 def check_choice(name: str, value: Value, allowed: Collection[object]) -> Value:
     if not (value is None or np.isscalar(value)) or value not in allowed:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+        raise BadOption(name, f"must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
     return value
 
 
@@ -59,7 +59,7 @@ def byte_count(memory: object) -> int:
     match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?\s*", str(memory).lower())
     size = int(min(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]], 2**62)) if match else 0
     if size < 1000:
-        raise InputError(f"memory must be a size with its unit, such as '512MB' or '4GB'; got {memory!r}.")
+        raise BadOption("memory", f"must be a size with its unit, such as '512MB' or '4GB'; got {memory!r}.")
     return size
 
 

@@ -23,7 +23,7 @@ class _Commands(click.Group):
         typed = [argument for argument in ctx.args if not argument.startswith("--")]
 
         def in_flags(message: object) -> str:
-            return reworded(str(message), ctx.invoked_subcommand, self.commands, typed)
+            return reworded(message, ctx.invoked_subcommand, self.commands, typed)
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
             if not issubclass(category, DataWarning):

@@ -59,7 +59,7 @@ def summed_over_stride(source: Source) -> PathLogs:
     layers = list(source.layers())
     has_inner_stride = any(isinstance(reader, ViewReader) and reader.source.spacing > 1 for reader in source.readers)
     if has_inner_stride or any(isinstance(layer, Delayed) for layer in layers):
-        raise InputError("path_weights cannot be a delayed view or a list of strided ones. Open them in one call.")
+        raise InputError("path_weights= cannot be a delayed view or a list of strided ones. Open them in one call.")
     if source.spacing == 1:
         return PathLogs(source, 0, 1)
     view = layers[0]

@@ -46,7 +46,7 @@ def warn_of_raw_angles(source: Source) -> None:
     """Warn of angles that go into a linear model as they are, where their jump spoils the timescales."""
     why = "A linear model takes the jump across the period for a fast motion, so its timescales come out too short."
     if marked := list(periods_of(source)):
-        warn(f"{listing(marked)}: periodic, and used raw. {why} Take the cosine and sine: trig=True.")
+        warn(f"{listing(marked)}: periodic, and used raw. {why} Take the cosine and sine: trig=True (--trig auto).")
     elif jumping := _jumping_angles(source):
         name, period = next(iter(jumping.items()))
         unit, cure = ("degrees", f"{{{name!r}: 360}}") if period == 360 else ("radians", repr(name))

@@ -110,7 +110,7 @@ def _quantities(wanted: str | Sequence[str] | None, roles: set[str]) -> tuple[st
     if refused := names - allowed:
         name = min(refused)
         options = " and ".join(f"{role}=" for role in QUANTITIES[name].roles if role not in roles)
-        raise InputError(f"The quantity {name} needs {options}.")
+        raise InputError(f"The quantity {name} needs {options}, in Python.")
     if not names:
         raise InputError("quantities is empty. Name at least one.")
     if roles & {"source", "boundary"} and "domain" not in roles:
@@ -258,7 +258,7 @@ def dga_sources(
     extras = dict(others)
     if setup.delay:
         if PATH_WEIGHTS in others:
-            raise InputError("path_weights do not go with delay=, whose frames reach beyond the path. Drop one.")
+            raise InputError("path_weights= does not go with delay=, whose frames reach beyond the path. Drop one.")
         centre = Central(data.source, setup.delay)
         centred = {role: Central(source, setup.delay) for role, source in extras.items()}
         extras = {"centre": centre, **centred}
@@ -284,7 +284,7 @@ class _DgaAnalysis(Analysis):
     to_save_memory = "a smaller basis, or fewer lags, folds or memory_terms="
     to_shard = (
         "A shard cannot estimate π for the whole job. Run the shards with quantities=['committor', 'stationary'], "
-        "merge them, and run them again with reweight=merged."
+        "merge them, and run them again with reweight=merged (--reweight-from merged.h5)."
     )
 
     def __init__(self, setup: Setup, lags: Sequence[int], width: int, borrowed: Parameters) -> None:
@@ -342,7 +342,7 @@ def _check_same_functions(reweight: DgaMoments, job: Job) -> None:
     differences = replace(theirs, settings=settings).differences(job.identity)
     if differences:
         raise InputError(
-            f"The moments given as reweight= differ in {'; '.join(differences)}. Make them with the same functions."
+            f"The moments to reweight by differ in {'; '.join(differences)}. Make them with the same functions."
         )
 
 
@@ -365,10 +365,10 @@ def _borrowed(other: DgaMoments, setup: Setup, lags: Sequence[int]) -> Parameter
     """Return the parameters that the moments given as `reweight` lend to a job."""
     needed = {"stationary", "committor"} if "rate" in setup.quantities else {"stationary"}
     if missing := sorted(needed - set(other.quantities)):
-        raise InputError(f"The moments given as reweight= lack {listing(missing)}. Add that to their quantities=.")
+        raise InputError(f"The moments to reweight by lack {listing(missing)}. Add that to their quantities=.")
     if "autocorrelation_time" in setup.quantities and "observables" not in other.setup.roles:
         raise InputError(
-            "The moments given as reweight= lack observables, whose means autocorrelation_time needs. "
+            "The moments to reweight by lack observables, whose means autocorrelation_time needs. "
             "Make them with the same observables=."
         )
     # Their sums under our setup, so that what is solved is what our quantities need.

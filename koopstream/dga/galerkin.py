@@ -93,7 +93,7 @@ def _check_span(whitening: np.ndarray, sums: Bundle, lag: int) -> None:
         warn(
             f"At lag {lag} the basis makes only {100 * share:.0f} % of the constant function on the domain, "
             "so the solution is pulled towards 0. "
-            "Add a constant column, as Polynomials(constant=True) does, or more functions."
+            "Use a larger basis, or one with a constant column."
         )
 
 

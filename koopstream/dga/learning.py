@@ -219,7 +219,7 @@ def learn_basis(
         if len(picked) > _MOST_FEATURES:
             raise InputError(
                 f"A basis is learned from at most {_MOST_FEATURES:,} features; got {len(picked):,}. Choose some with "
-                "columns=, or use koopstream.compress first."
+                "columns=, or use koopstream.compress (`koopstream compress`) first."
             )
         check_lags(data.delay(delay), [lag])
         sources = weight_sources(data, weights, path_weights, [lag])

@@ -157,7 +157,7 @@ class Setup:
             arguments = ", ".join(f"{role}=..." for role in missing)
             raise InputError(
                 f"This needs your own functions ({listing(missing)}), which a store cannot hold. "
-                f"Give them again: moments.with_functions({arguments})."
+                f"Give them again, in Python: moments.with_functions({arguments})."
             )
         return self
 

@@ -89,7 +89,7 @@ def held_out_steps(moments: DgaMoments, lag: int) -> np.ndarray:
     if not setup.indicator or "guess" in setup.roles or not {"committor", "stationary"} <= set(setup.quantities):
         raise InputError(
             "A store gives it only for a basis of states with no guess, and with committor and stationary among its "
-            "quantities. For others, hold runs out and use koopstream.dga.mean_squared_step."
+            "quantities. For others, hold runs out and use, in Python, dga.mean_squared_step."
         )
     n_folds, scores = check_folds(moments, "The held-out score", lag), []
     for held_out in held_out_folds(n_folds, min(n_folds, _MOST_SPLITS)):

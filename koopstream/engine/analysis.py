@@ -52,7 +52,7 @@ class Analysis(ABC):
     # Whether a partial holds the frames themselves, for `received` to write to a place that is laid out for each run.
     writes_frames = False
     # The cures that the engine's refusals name.
-    to_save_memory = "fewer features, lags or folds. For very many features, use koopstream.compress first"
+    to_save_memory = "fewer features, lags or folds. Very many features can be compressed first"
     to_shard = "A shard cannot take further passes, which depend on all the data. Run it as one job."
 
     @abstractmethod

@@ -134,7 +134,7 @@ class Job:
         borrowed = self.analysis.first_parameters
         if IS_BORROWED in record.parameters or IS_BORROWED in borrowed:
             if any(record.parameters.get(key) != borrowed.get(key) for key in (IS_BORROWED, SOURCE)):
-                found.append("the moments given as reweight=")
+                found.append("the moments to reweight by")
         if not run.skip_nonfinite and any(key.startswith("dropped/") for fold in record.folds for key in fold):
             found.append("skip_nonfinite (True against False)")
         return found

@@ -242,7 +242,7 @@ class Model(Described, codec.Saveable):
         times = 1 + implied(values, self.lag, reversible=False)
         if not np.isfinite(times).all():
             raise InputError(
-                "scaling='commute' needs finite timescales, and an eigenvalue is at or above 1. Use 'kinetic' or None."
+                "scaling='commute' needs finite timescales, and an eigenvalue is at or above 1. Use scaling='kinetic'."
             )
         # Timescales below the lag are damped (Noé, Banisch and Clementi 2016).
         return np.sqrt(times * np.maximum(np.tanh(np.pi * (times - self.lag) / self.lag + 1), 0) / 4)
@@ -386,7 +386,8 @@ class Model(Described, codec.Saveable):
 def check_dim(dim: int | None, available: int, rank: int) -> int:
     if dim is not None and check_integer("dim", dim) > rank:
         raise InputError(
-            f"dim={dim} is above the rank: the features have only {rank} independent directions. Use dim ≤ {rank}."
+            f"dim={dim} is above the rank: the features have only {rank} independent directions. Use at most "
+            f"dim={rank}."
         )
     if dim is not None and dim > available:
         raise InputError(f"dim={dim}, but the model was fitted with {available} modes. Fit it with a larger dim.")

@@ -64,7 +64,7 @@ class Run:
             limit = memory_limit()
             self.memory = min(self.memory, max(limit - _INTERPRETER_BYTES, limit // 4))
         if checkpoint_every != math.inf:
-            check_number("checkpoint_every, in seconds,", checkpoint_every, closed=True)
+            check_number("checkpoint_every", checkpoint_every, closed=True)
         if client is not None and not hasattr(client, "nthreads"):
             raise InputError(
                 f"client must be a dask.distributed.Client; got {client!r}. For an address, pass Client(address)."

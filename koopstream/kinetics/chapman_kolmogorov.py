@@ -57,7 +57,7 @@ class ChapmanKolmogorov(Described):
     def consistent(self) -> np.ndarray:
         """Whether each interval holds a difference of zero, of shape (lags, columns)."""
         if self.low is None or self.high is None:
-            raise InputError("There are no intervals to judge by. Accumulate with folds=, such as folds=20.")
+            raise InputError("There are no intervals to judge by. Accumulate with folds=20, say.")
         return (self.low <= _ROUNDING) & (self.high >= -_ROUNDING)
 
     def _title(self) -> str:

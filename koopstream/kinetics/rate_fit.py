@@ -353,7 +353,10 @@ def rate_model(
     (array([0.2]), array([ True]), array([0.8, 0.2]))
     """
     if not isinstance(counts, Counts):
-        raise InputError(f"rate_model takes the counts from koopstream.count; got {type(counts).__name__}.")
+        raise InputError(
+            "rate_model takes the counts from koopstream.count (`koopstream accumulate --states`); got "
+            f"{type(counts).__name__}."
+        )
     if n is not None and sets is not None:
         raise InputError("Give either n or sets, which tell their own number.")
     fit = partial(fit_rates, n=n, lags=lags, sets=sets, seed=check_seed(seed))

@@ -242,8 +242,8 @@ class _MomentsAnalysis(Analysis):
     label = "Moments"
     later_terms = Moments._estimated
     to_shard = (
-        "A shard cannot estimate the weights of the whole job. Run the shards without reweight, merge them, and run "
-        "them again with reweight=merged (--reweight-from merged.h5)."
+        "A shard cannot estimate the weights of the whole job. Run the shards without reweight=, merge them, and "
+        "run them again with reweight=merged (--reweight-from merged.h5)."
     )
 
     def __init__(
@@ -254,7 +254,8 @@ class _MomentsAnalysis(Analysis):
             raise InputError(f"reweight must be True, False, 'one-pass' or other moments; got {reweight!r}.")
         if one_pass and data.n_features > third_moments.MOST_FEATURES:
             raise InputError(
-                f"reweight='one-pass' costs features³ and is limited to {third_moments.MOST_FEATURES} features; there "
+                f"reweight='one-pass' (--one-pass) costs features³ and is limited to {third_moments.MOST_FEATURES} "
+                "features; there "
                 f"are {data.n_features:,}. Use reweight=True."
             )
         self.lags, self.n_features = lags, data.n_features
@@ -311,8 +312,8 @@ def koopman_parameters(moments: Moments, lags: Sequence[int]) -> Parameters:
 
 
 def _borrowed_weights(other: Moments, data: Trajectories, lags: Sequence[int]) -> Parameters:
-    check_features(data.feature_names, other.feature_names, "What was given as reweight=")
+    check_features(data.feature_names, other.feature_names, "What was given to reweight by")
     if missing := missing_shards(other.record.shards):
-        raise InputError(f"The moments given as reweight= lack the shards {listing(missing)}. Merge all of them first.")
-    check_stride(other, data, "The moments given as reweight=")
+        raise InputError(f"The moments to reweight by lack the shards {listing(missing)}. Merge all of them first.")
+    check_stride(other, data, "The moments to reweight by")
     return {**koopman_parameters(other, lags), IS_BORROWED: True}

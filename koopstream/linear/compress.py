@@ -308,7 +308,7 @@ def compress(
     """
     run, is_by_variance = storing_run(options), check_choice("by", by, ("slowness", "variance")) == "variance"
     if is_by_variance and (block is not None or path_weights is not None):
-        raise InputError("block and path_weights do not go with by='variance'. Leave them out.")
+        raise InputError("block= and path_weights= do not go with by='variance'. Leave them out.")
     lags = [0 if is_by_variance else check_integer("lag", lag)]
     dim = None if dim is None else check_integer("dim", dim)
     block = None if block is None else check_integer("block", block, 2)

@@ -198,7 +198,7 @@ class Compression(Described, FrameFunction):
         if not set(model.feature_names) <= number.keys():
             raise InputError(
                 f"The model has the features {listing(model.feature_names, 3)}, and this compression gives "
-                f"{listing(self._outputs, 3)}. Fit it to data.map(compression)."
+                f"{listing(self._outputs, 3)}. Fit it to the features of data.map(compression) (--compress)."
             )
         own = real_modes(model, dim)
         modes = np.zeros((self.dim, own.shape[1]))
@@ -264,7 +264,10 @@ class Compression(Described, FrameFunction):
         """Take the part of each feature that the modes of its own block explain."""
         moments, modes = require_moments(moments, "correlations"), self._modes(model, dim)
         if tuple(moments.feature_names) not in (self._outputs, default_names(self.dim)):
-            raise InputError("Pass the moments of all the compressed features, accumulated from data.map(compression).")
+            raise InputError(
+                "Pass the moments of all the compressed features, accumulated through data.map(compression) "
+                "(--compress)."
+            )
         if model.reweighted and moments_settings(moments).reweight:
             moments = moments.equilibrium
         covariances = moments[model.lag].symmetrised().cov_00 @ modes

@@ -90,7 +90,8 @@ class Moments(Result):
         # Rounding in the contraction is magnified by the whitening that follows.
         if (error := rounding / whiten(pairs.cov_00, pairs.varying()).smallest) > 1e-6:
             warn(
-                f"At lag {stored_lag(self, lag)} the features are so ill-conditioned that reweight='one-pass' loses "
+                f"At lag {stored_lag(self, lag)} the features are so ill-conditioned that reweighting in one pass "
+                "loses "
                 f"accuracy: eigenvalues may be off by {min(error, 1):.0e}. Use reweight=True, or fewer features."
             )
         return pairs
@@ -167,7 +168,7 @@ def about_own_means(parts: Sequence[Moments]) -> Moments:
 def require_moments(moments: object, purpose: str) -> Moments:
     if not isinstance(moments, Moments):
         raise InputError(
-            f"{purpose} takes the moments from koopstream.accumulate or koopstream.load; got {type(moments).__name__}."
+            f"{purpose} takes the moments of features, and no counts or sums of DGA; got {type(moments).__name__}."
         )
     return moments
 
@@ -176,7 +177,7 @@ def plain_pairs(moments: Moments, lag: int | None, purpose: str) -> PairMoments:
     """Return the moments at a lag that still know the direction of time."""
     is_equilibrium = moments_settings(moments).equilibrium
     if is_equilibrium or (pairs := moments.term("pairs", lag)).symmetric:
-        cure = "Pass the moments themselves" if is_equilibrium else "Accumulate with symmetric=False"
+        cure = "Use the sums before their reweighting" if is_equilibrium else "Accumulate without symmetric="
         raise InputError(
             f"{purpose} needs plain moments, and these are symmetrised, which hides the direction of time. {cure}."
         )

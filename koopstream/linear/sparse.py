@@ -235,7 +235,7 @@ def sparse_tica(
     [array([3])]
     """
     if (rho is None) == (n_nonzero is None):
-        raise InputError("sparse_tica takes either rho, such as rho=1e-3, or n_nonzero, such as n_nonzero=4.")
+        raise InputError("Sparse tICA takes either a penalty, as rho=1e-3, or a count, as n_nonzero=4.")
     if n_nonzero is not None and np.size(n_nonzero) not in (1, dim):
         raise InputError(f"n_nonzero must be one number, or one for each of the {dim} modes.")
     penalty = None if rho is None else check_number("rho", rho, closed=True)

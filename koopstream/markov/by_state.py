@@ -189,7 +189,7 @@ class ByState(FrameFunction):
         if frames.shape[1] != 1 or not holds_labels(frames):
             raise InputError(
                 "This Markov state model takes labels here, which are whole numbers from 0. Pass the frames through "
-                "their states first: data.map(states)."
+                "their states first: data.map(states) (`koopstream project COUNTS INPUTS`)."
             )
         unassigned = np.isnan(frames[:, 0]) | (frames[:, 0] == NO_STATE)
         labels = np.where(unassigned, 0, frames[:, 0]).astype(np.int64)

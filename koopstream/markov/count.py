@@ -198,9 +198,9 @@ def count(
         if isinstance(states, Integral):
             raise InputError(f"count takes fitted states, not their number. Pass basis.KMeans({states}).fit(data).")
         if states is None and data.n_features != 1:
-            cure = "Pass states, such as basis.KMeans(100).fit(data)."
+            cure = "Give states, such as basis.KMeans(100).fit(data) (--states kmeans:100)."
             if data.source.dtype.kind in "iu":
-                cure = "If each row is a run's labels, open it with layout='trajectories', or pass a list of arrays."
+                cure = "If each row is a run's labels, open it with layout='trajectories'."
             raise InputError(f"The data has {data.n_features} features, so it is not labels. {cure}")
         extras = weight_sources(data, weights, path_weights, lags)
         if states is not None:

@@ -141,7 +141,8 @@ class Metastable(Described, FrameFunction):
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         if frames.shape[1] != 1 or not holds_labels(frames):
             raise InputError(
-                "Metastable sets are made of labels. Pass the frames through their states first: data.map(states)."
+                "Metastable sets are made of labels. Pass the frames through their states first: "
+                "data.map(states) (`koopstream project COUNTS INPUTS`)."
             )
         labels = frames[:, 0]
         places = np.minimum(np.searchsorted(self.states, labels), len(self.states) - 1)
@@ -249,8 +250,8 @@ def _check(markov: Any, n: int | None) -> None:
         raise InputError(f"metastable takes a model from koopstream.msm; got {type(markov).__name__}.")
     if not markov.reversible:
         raise InputError(
-            "PCCA+ needs a model with detailed balance, and this one was fitted without. Use msm(counts, lag) with "
-            "its default method, 'reversible'."
+            "PCCA+ needs a model with detailed balance, and this one was fitted without. Fit it with "
+            "method='reversible' (--method msm)."
         )
     if n is not None and check_integer("n", n, 2) > len(markov.states):  # in a resample, those of the estimate
         raise InputError(f"{n} sets cannot be made of {len(markov.states)} connected states. Ask for fewer sets.")

@@ -244,7 +244,10 @@ def msm(
            [0.5 , 0.5 ]])
     """
     if not isinstance(counts, Counts):
-        raise InputError(f"msm takes the counts from koopstream.count; got {type(counts).__name__}.")
+        raise InputError(
+            "msm takes the counts from koopstream.count (`koopstream accumulate --states`); got "
+            f"{type(counts).__name__}."
+        )
     lag = stored_lag(counts, lag)
     reversible = check_choice("method", method, ("reversible", "direct", "symmetrised")) != "direct"
     with collecting_warnings() as notes:

@@ -1,6 +1,7 @@
 """On the command line, every message names flags and commands that exist."""
 
 import ast
+import pickle
 import re
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 
 import koopstream as ks
 from koopstream.cli import main
-from koopstream.cli.wording import FLAG, REWORDINGS, flags_of, reworded
+from koopstream.cli.wording import FLAG, flags_of, reworded
 
 PACKAGE = Path(ks.__file__).parent
 # No command runs these, or only with arguments that it has made itself.
@@ -30,7 +31,7 @@ PYTHON_MESSAGES = (
     "1 has not been fitted",
     "metric='rmsd' needs",
     "Weigh frames by exp",
-    "The moments given as reweight= lack observables",
+    "The moments to reweight by lack observables",
     "Autocorrelation times have no memory",
     "source= and boundary=",
     "The diffusion map was fitted on",
@@ -68,8 +69,6 @@ PYTHON_MESSAGES = (
     "contacts select=",
     "1<details",
 )
-# Messages in which it is a value that needs rewording.
-FILLED_IN = ("Give their period: trig={'phi': 360}.", "The quantity solve needs domain=.")
 PYTHON = re.compile(r"\b[a-zA-Z_]+=|koopstream\.\w|[\w>]\(|\b(?:dga|basis|moments|markov)\.\w")
 QUOTED = re.compile(r'"[^"]*"|\'[^\']*[(<][^\']*\'')  # the values of --features, --A and --B
 
@@ -111,10 +110,10 @@ def test_no_message_speaks_python(messages):
     found = [
         (name, text, reworded(text, "fit", main.commands))
         for name, text in messages
-        if not text.startswith(PYTHON_MESSAGES)
+        if not text.startswith(PYTHON_MESSAGES) and "in Python" not in text
     ]
     left = [f"{name}: {text}" for name, text, said in found if PYTHON.search(QUOTED.sub("", said))]
-    assert not left, "Add a rewording to cli/wording.py, or list the message above:\n" + "\n".join(left)
+    assert not left, "Give the flag too (see cli/wording.py), or list the message above:\n" + "\n".join(left)
 
 
 def test_every_flag_and_command_that_is_named_exists(messages):
@@ -126,26 +125,43 @@ def test_every_flag_and_command_that_is_named_exists(messages):
             assert set(FLAG.findall(rest)) <= flags_of(main.commands[command]), said
 
 
-def test_no_rewording_or_exception_has_outlived_its_message(messages):
-    texts, unused = [text for _, text in messages] + list(FILLED_IN), []
-    assert [start for start in PYTHON_MESSAGES if not any(text.startswith(start) for text in texts)] == []
-    for pattern, replacement, _ in REWORDINGS:
-        before, texts = texts, [re.sub(pattern, replacement, text) for text in texts]
-        unused += [pattern] * (texts == before)
-    assert unused == []
+def test_no_exception_has_outlived_its_message(messages):
+    assert [start for start in PYTHON_MESSAGES if not any(text.startswith(start) for _, text in messages)] == []
+
+
+@pytest.mark.parametrize(
+    ("written", "shown"),
+    [
+        ("Try lags=[1, 10], or quantities=['committor', 'rate'].", "Try --lags 1,10, or --quantities committor,rate."),
+        ("Pass overwrite=True, and dt= as a number.", "Pass --overwrite, and --dt as a number."),
+        ("As trig={'phi': 360} (--trig phi:360).", "As --trig phi:360."),
+        ("Use basis.KMeans(9).fit(data) (--states kmeans:9).", "Use --states kmeans:9."),
+        ("Use koopstream.load (`koopstream info`).", "Use `koopstream info`."),
+        ('The column "dt=2" has no such=thing.', 'The column "dt=2" has no such=thing.'),
+    ],
+)
+def test_options_become_flags(written, shown):
+    assert reworded(written, "accumulate", main.commands) == shown
+
+
+def test_a_bad_option_keeps_its_name_between_processes():
+    with pytest.raises(ks.InputError, match="^checkpoint_every must be") as raised:
+        ks.accumulate(np.arange(9.0), 1, checkpoint_every=-1)
+    copy = pickle.loads(pickle.dumps(raised.value))
+    assert reworded(copy, "accumulate", main.commands).startswith("--checkpoint-every must be")
 
 
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("fit run.h5 --score", "with --folds 20. (`koopstream accumulate` takes --folds.)"),
+        ("fit run.h5 --score", "with --folds 20, say. (`koopstream accumulate` takes --folds.)"),
         ("fit run.h5 --method koopman", "without --symmetric. (`koopstream accumulate` takes --symmetric.)"),
         ("fit run.h5 --method msm", "--method must be one of tica,"),
         ("fit run.h5 --lag 7", "Choose one of those"),
         ("info x.npy --skip -1", "Error: --skip must be"),
-        ("fit x.npy", "Make a store from frames with `koopstream accumulate`."),
-        ("accumulate run.h5 --lags 1 -o b.h5", "Give it to `koopstream info` or `koopstream fit`."),
-        ("accumulate x.npy --lags 1 --states labels -o b.h5", "Use --states kmeans:100"),
+        ("fit x.npy", "For frames, use `koopstream accumulate`."),
+        ("accumulate run.h5 --lags 1 -o b.h5", "Open it with `koopstream info`."),
+        ("accumulate x.npy --lags 1 --states labels -o b.h5", "Give states, such as --states kmeans:100"),
     ],
 )
 def test_messages_as_they_are_shown(cli, command, message):

@@ -109,8 +109,7 @@ def _resolve(features: "FeaturesLike | None", system: System) -> list[Columns]:
             raise InputError(f"features takes names, koopstream.features objects or functions; got {item!r}.")
     if not parts:
         raise InputError(
-            "MD files need features=, such as features='torsions' or a function of an mdtraj.Trajectory. "
-            f"The named ones are {', '.join(NAMED)}."
+            f"MD files need features=, such as features='torsions'. The named ones are {', '.join(NAMED)}."
         )
     return parts
 

@@ -41,7 +41,8 @@ class References:
         structure = _structure(reference, system)
         if structure.frames is None:
             raise InputError(
-                "The topology has no coordinates to fit to. Pass reference=, such as reference='native.pdb'."
+                'The topology has no coordinates to fit to. Give the feature a reference, as in "rmsd '
+                "reference='native.pdb'\"."
             )
         frames, own_atoms = structure.frames.of_atoms(slice(None)), _own_atoms(structure, system, atoms)
         as_stored = frames.xyz[:, own_atoms].astype(float)

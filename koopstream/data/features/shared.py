@@ -14,7 +14,7 @@ from .featurizer import Featurizer
 
 _ADVICE = (
     "Atoms are matched by chain, residue number and name, and must form the same molecules. A fit or DRID needs the "
-    "same atoms in all, such as select='name CA', and a fit needs one reference=."
+    "same atoms in all, such as select='name CA', and a fit needs one reference."
 )
 
 

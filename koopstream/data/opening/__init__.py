@@ -164,7 +164,7 @@ def open(
         if dt is not None:
             clock = stamped_clock(source.readers, unit) if step is None else Clock(step, unit)
     if unit is not None and (clock is None or clock.unit != unit):
-        raise InputError(f"unit={unit!r} needs dt, the time between stored frames in that unit.")
+        raise InputError(f"unit={unit!r} needs dt=, the time between stored frames in that unit.")
     if (skip, stride) != (0, 1):
         if source.branching:
             source, clock = thinned(source, clock, skip, stride)

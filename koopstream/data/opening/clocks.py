@@ -19,7 +19,7 @@ def stamped_clock(readers: Sequence[Reader], unit: str | None) -> Clock:
     """Return the time between frames that the stamps of all trajectories agree on."""
     clocks = [(reader, reader.clock or _measure(reader)) for reader in readers if reader.length > 1 or reader.clock]
     if not clocks:
-        raise InputError("dt='auto' needs a trajectory of two frames or more. Pass dt as a number.")
+        raise InputError("dt='auto' needs a trajectory of two frames or more. Pass dt= as a number.")
     first, clock = max(clocks, key=lambda item: item[0].length)
     for reader, other in clocks:
         if not math.isclose(
@@ -27,7 +27,7 @@ def stamped_clock(readers: Sequence[Reader], unit: str | None) -> Clock:
         ):
             raise InputError(
                 f"dt='auto': frames are {clock.dt:g} apart in {first.name} and {other.dt:g} in {reader.name}. "
-                "Use trajectories of one spacing, or pass dt as a number if the stamps are wrong."
+                "Use trajectories of one spacing, or pass dt= as a number if the stamps are wrong."
             )
     return _in_unit(clock, unit or clock.unit)
 
@@ -36,7 +36,7 @@ def _measure(reader: Reader) -> Clock:
     frames = sorted({0, 1, reader.length // 3, 2 * reader.length // 3, reader.length - 1})
     stamps = [stamp for frame in frames if (stamp := reader.stamp(frame))]
     if len(stamps) < len(frames):
-        raise InputError(f"dt='auto': {reader.name} has no real time stamps. Pass dt as a number, with its unit.")
+        raise InputError(f"dt='auto': {reader.name} has no real time stamps. Pass dt= as a number, with its unit.")
     times = np.array([stamp.time for stamp in stamps])
     step = (times[-1] - times[0]) / frames[-1]
     rounding = max(step / 2, 3e-7 * np.abs(times).max())
@@ -44,7 +44,7 @@ def _measure(reader: Reader) -> Clock:
         leaves = () if isinstance(reader, ViewReader) else reader.leaves()
         if len(leaves) > 1 and all(isinstance(leaf, MdReader) for leaf in leaves):  # each may start its clock afresh
             return stamped_clock(leaves, None)
-        raise InputError(f"dt='auto': the time stamps of {reader.name} do not rise evenly. Pass dt as a number.")
+        raise InputError(f"dt='auto': the time stamps of {reader.name} do not rise evenly. Pass dt= as a number.")
     return Clock(float(f"{step:.6g}"), stamps[0].unit)
 
 
@@ -52,7 +52,7 @@ def _in_unit(clock: Clock, unit: str | None) -> Clock:
     if clock.unit in (unit, None) or unit is None:
         return Clock(clock.dt, unit)
     if clock.unit not in _SECONDS or unit not in _SECONDS:
-        raise InputError(f"The stamps count {clock.unit}, which cannot be converted to {unit}. Pass dt as a number.")
+        raise InputError(f"The stamps count {clock.unit}, which cannot be converted to {unit}. Pass dt= as a number.")
     return Clock(float(f"{clock.dt * _SECONDS[clock.unit] / _SECONDS[unit]:.12g}"), unit)
 
 
@@ -99,7 +99,7 @@ def warn_of_unequal_spacing(readers: Sequence[Reader]) -> None:
             unit = f" {clock.unit}" if clock.unit else ""
             warn(
                 f"Frames are {step:g}{unit} apart in {first.name} and {clock.dt:g}{unit} in {reader.name}, so one lag "
-                "pools unlike times. Open each spacing by itself, with the stride= that makes them equal, and pass a "
-                "list of those. If the stamps are wrong, pass ignore_time=True."
+                "pools unlike times. Open or featurize each spacing by itself, with the stride= that makes them equal, "
+                "and then give those together. If the stamps are wrong, pass ignore_time=True."
             )
             return

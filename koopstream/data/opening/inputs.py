@@ -169,7 +169,7 @@ class Inputs:
         if library == "h5py":
             return self.md_opener.of_h5py_object(item, self.choice)
         if isinstance(item, Trajectories | Trajectory) or library in ("pandas", "polars"):
-            raise InputError("top=, select= and features= are for MD files. For features, use columns= or map().")
+            raise InputError("top=, select= and features= are for MD files. For features, use columns=.")
         return self.md_opener.of_arrays(self._arrays(item, name, library), self.choice)
 
     def _arrays(self, item: Any, name: str, library: str) -> list[Reader]:

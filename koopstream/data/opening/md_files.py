@@ -60,7 +60,7 @@ class MdOpener:
     @property
     def featurizer(self) -> Featurizer:
         if self._featurizer is None:
-            raise InputError("top=, select= and features= are for MD files. For arrays, use columns= or map().")
+            raise InputError("top=, select= and features= are for MD files. For arrays, use columns=.")
         return self._featurizer
 
     @cached_property
@@ -79,8 +79,8 @@ class MdOpener:
         if row.holds is not Holds.ATOMS:
             known = " ".join(ending for row in FORMATS if row.holds is Holds.ATOMS for ending in row.endings)
             raise InputError(
-                f"top=, select= and features= are for MD files, and {file.name} is none. Use columns= or map(). "
-                f"If it is one, give it its usual ending ({known}), or pass an MDAnalysis Universe."
+                f"top=, select= and features= are for MD files, and {file.name} is none. Use columns=. "
+                f"If it is one, give it its usual ending ({known}). Python also takes an MDAnalysis Universe."
             )
         file.structure = lambda: self._given or self._load(self._topology_beside(file)[1])
         (reader,) = open_as(row, file)

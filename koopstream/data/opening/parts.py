@@ -154,7 +154,7 @@ def in_sequence(paths: Sequence[str], pattern: str) -> list[Numbered]:
         raise InputError(
             f"parts={pattern!r} matches {listing([paths[index] for index in order], 4)}, which are not the parts of "
             "one run: each must come once, and differ from the others in just its last number. Narrow the inputs, or "
-            "give each run as an inner list (--join)."
+            "give each run as an inner list, or as one argument with --join."
         )
     return [Numbered(paths[index], number) for index, number in zip(order, numbers, strict=True)]
 

@@ -119,7 +119,9 @@ def runs_of(items: Iterable[object], parts: str | None) -> list[Run]:
             by_place[place.run].items.append(index)
     if parts is not None and runs and not by_place:
         if any(run.is_listed for run in runs):
-            raise InputError("An inner list (--join) is one trajectory already. Use either that or parts=.")
+            raise InputError(
+                "An inner list, or an argument with --join, is one run already. Use either that or parts=."
+            )
         raise InputError(
             f"parts={parts!r} matches no folder or file name among the inputs. It must match a whole name, as "
             "'results*' or 'frame*.xtc' does."

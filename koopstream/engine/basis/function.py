@@ -116,7 +116,7 @@ class OnColumns(FrameFunction):
         if width not in (None, frames.shape[1]):
             raise InputError(
                 f"{self._label} is defined on {width} features and was given {frames.shape[1]}. Choose them with "
-                "columns=."
+                "columns= (--basis-columns)."
             )
         return np.asarray(frames, float)
 

@@ -55,7 +55,7 @@ def _warn_of_windows(bias: Source, kT: float) -> None:
     if least.min() >= 0 and np.mean((least < 0.01 * median) & (tenth > 0) & (median < 3)) >= 0.4:
         warn(
             "These runs look like umbrella windows, and these weights are right only if all had one and the same bias. "
-            "For windows, take the weights from koopstream.mbar."
+            "For windows, take the weights from koopstream.mbar (`koopstream ensembles`)."
         )
 
 

@@ -74,8 +74,8 @@ def _of_frames(weights: PerFrame, data: Trajectories) -> Source:
             warn(note)
     if _LOGARITHM.search(given.feature_names[0]):
         warn(
-            f"The weights are named {given.feature_names[0]}. If they are logarithms or a bias, pass their "
-            "exponential, as koopstream.bias_weights gives it."
+            f"The weights are named {given.feature_names[0]}. If they are logarithms or a bias, use "
+            "koopstream.bias_weights (--bias), which takes their exponential."
         )
     is_one_for_each_run = given.n_features == 1 and given.lengths == [len(data)] and given.lengths != data.lengths
     if not (is_one_for_each_run or (rows and given.n_features == 1)):
@@ -96,9 +96,9 @@ def _of_frames(weights: PerFrame, data: Trajectories) -> Source:
 def _of_paths(path_weights: PerFrame, data: Trajectories, lags: Sequence[int]) -> PathLogs:
     frames = data.source
     if any(isinstance(layer, Delayed) for layer in frames.layers()):
-        raise InputError("path_weights do not go with a delay, whose frames reach beyond the weighted path. Drop one.")
+        raise InputError("path_weights= does not go with a delay, whose frames reach beyond the path. Drop one.")
     if frames.branching:
-        raise InputError("path_weights do not go with a weighted ensemble, whose walkers have weights of their own.")
+        raise InputError("path_weights= does not go with a weighted ensemble, whose walkers have their own weights.")
     if not callable(path_weights) and (frames.stored_frame(0), frames.spacing) != (0, 1):
         with suppress(InputError):  # they may be given for the stored frames
             stored = per_frame(path_weights, data.with_source(next(frames.layers())), PATH_WEIGHTS, 1)

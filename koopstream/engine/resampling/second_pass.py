@@ -87,7 +87,7 @@ def recognised_job(
         trajectories = job.recognise(record)
     except InputError as error:
         raise InputError(
-            f"data= is not what these moments were made from: {error}. Pass the same data and weights."
+            f"The data is not what these sums were made from: {error}. Give the same inputs, options and weights."
         ) from None
     return job, trajectories
 

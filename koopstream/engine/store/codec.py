@@ -152,7 +152,7 @@ class _Decoder:
                     return Part(folder, name, json.loads(file["header"][()])["items"])
         raise InputError(
             f"{self.path} is unfinished and keeps its folds in {folder}, where {name} is missing or damaged. Move or "
-            "copy that folder with the store, or compute it again with overwrite=True."
+            "copy that folder with the store, or delete it and run its job again."
         )
 
     def fetch(self, node: Any) -> Any:
@@ -299,10 +299,12 @@ def _read(path: files.PathLike, target: Path, lazy: bool | None) -> Any:
         )
     if first != seal:
         if not first.startswith(RESULT_MAGIC) and "koopstream" not in attributes:
-            raise InputError(f"{path} is not a koopstream store or model. For frames, use koopstream.open.")
+            raise InputError(
+                f"{path} is not a koopstream store or model. For frames, use koopstream.open (`koopstream accumulate`)."
+            )
         raise InputError(
             f"{path} is damaged: it was cut short or changed, and its checksum does not match. Restore it from a "
-            "copy, or compute it again with overwrite=True."
+            "copy, or delete it and run its job again."
         )
     with _open(target) as file:
         lazy = target.stat().st_size > LOADED_WHOLE if lazy is None else lazy

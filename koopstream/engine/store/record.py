@@ -193,7 +193,8 @@ def merged(records: Sequence[Record], names: Sequence[str] = ()) -> Record:
         if first.parameters.get(SOURCE) != other.parameters.get(SOURCE):
             raise InputError(
                 f"{parts} were reweighted with different estimated weights, so they cannot be merged. Accumulate "
-                "the parts without reweight, merge them, and accumulate the parts again with reweight=merged."
+                "the parts without reweight=, merge them, and accumulate the parts again with reweight=merged "
+                "(--reweight-from merged.h5)."
             )
     revision, is_corrected = min(record.revision for record in records), any(r.is_corrected for r in records)
     if revision < REVISION and is_corrected:

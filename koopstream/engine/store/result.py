@@ -174,8 +174,9 @@ class Result(Described):
         if self.lacks_own_weights and self.is_from_second_pass(key):
             raise NeedsOwnWeights(
                 "This statistic uses weights that were estimated from all the data. A resample must solve its own, "
-                "or the interval comes out too narrow. Pass data= to bootstrap, to stream again, or use state "
-                "counts. For Koopman models, reweight='one-pass' (third moments) also serves."
+                "or the interval comes out too narrow. Give the frames again, with data= (`koopstream fit STORE "
+                "INPUTS --bootstrap 100`), or use state counts. For Koopman models, the third moments of "
+                "reweight='one-pass' (--one-pass) also serve."
             )
         return self.terms[key]
 
@@ -204,7 +205,7 @@ def check_folds(result: Result, purpose: str, lag: int | None = None) -> int:
     """Return the number of folds, if there are several and each holds pairs (by default, at every lag)."""
     count, stretches = len(result.record.folds), result.record.ledger.stretches
     if count < 2:
-        raise InputError(f"{purpose} needs folds, and none are stored. Accumulate with folds=, such as folds=20.")
+        raise InputError(f"{purpose} needs folds, and none are stored. Accumulate with folds=20, say.")
     lag = lag or max(result.lags)
     pairs_in_stretch = np.maximum(stretches.stop - np.maximum(stretches.start, lag), 0)
     if empty := np.flatnonzero(np.bincount(stretches.fold, pairs_in_stretch, count) == 0).tolist():
@@ -233,7 +234,10 @@ def stored_lag(result: Result, lag: int | None) -> int:
     if lag is None and len(lags) > 1:
         raise InputError(f"Several lags are stored ({listing(lags, 20)}). Choose one with lag=.")
     if lag is not None and check_integer("lag", lag) not in lags:
-        raise InputError(f"Lag {lag} was not accumulated; the stored lags are {listing(lags, 20)}. Add it to lags=.")
+        raise InputError(
+            f"Lag {lag} was not accumulated; the stored lags are {listing(lags, 20)}. "
+            "Choose one of those, or accumulate again with it."
+        )
     return lags[0] if lag is None else int(lag)
 
 
@@ -269,8 +273,8 @@ def describe_record(record: Record) -> dict[str, str]:
 def finished(record: Record, name: object) -> Record:
     if record.progress is not None:
         raise InputError(
-            f"{name} is unfinished ({int(100 * record.fraction_done())} % done), so it holds no result yet. Run the "
-            "same call or command again to resume it."
+            f"{name} is unfinished ({int(100 * record.fraction_done())} % done), so it holds no result yet. Run its "
+            "job again to resume it."
         )
     return record
 

@@ -87,7 +87,7 @@ def warn_of_weights(terms: Terms) -> None:
     if sums.n_negative > _MOSTLY_NEGATIVE * sums.n_nonzero:
         warn(
             f"{100 * sums.n_negative / sums.n_nonzero:.0f} % of the weights are negative. If they are logarithms or a "
-            "bias, pass their exponential, as koopstream.bias_weights gives it."
+            "bias, use koopstream.bias_weights (--bias), which takes their exponential."
         )
     worth = sums.sizes / sums.squares * sums.sizes if 0 < sums.squares < np.inf else np.inf
     if worth < min(_FEW_FRAMES, _SMALL_SHARE * sums.n_nonzero):

@@ -98,7 +98,7 @@ def _trajectories(item: "h5py.Group | h5py.Dataset", file: File) -> list[Reader]
     if isinstance(item, h5py.Dataset):
         return arrange(_reader(item.id, container, f"{name}:{item.name[1:]}", item.name[1:]), choice)
     if "koopstream" in item.attrs:
-        raise InputError(f"{name} holds results, not frames. Open it with koopstream.load.")
+        raise InputError(f"{name} holds results, not frames. Open it with koopstream.load (`koopstream info`).")
     if is_ensemble(item, choice.datasets):
         return [EnsembleReader(item, file)]
     is_md = "h5md" in item or ("coordinates" in item and ("topology" in item or "spatial" in item))

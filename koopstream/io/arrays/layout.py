@@ -64,7 +64,7 @@ def _holds_atoms(shape: tuple[int, ...]) -> bool:
 def _no_atoms(found: str) -> InputError:
     return InputError(
         f"top=, select= and features= are for MD files and (frames, atoms, 3) arrays, but {found}. For other arrays, "
-        "use columns= or map()."
+        "use columns=."
     )
 
 

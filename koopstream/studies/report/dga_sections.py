@@ -41,7 +41,7 @@ def resampled_scalars(moments: DgaMoments, lags: Sequence[int], **options: Any) 
     except NeedsOwnWeights:
         raise InputError(
             "Without the passage times both ways, or with observables, intervals need the data again. Accumulate with "
-            "mfpt among the quantities=, or run: koopstream fit STORE INPUTS --bootstrap 100"
+            "mfpt among the quantities=, or give the frames: koopstream fit STORE INPUTS --bootstrap 100"
         ) from None
 
 

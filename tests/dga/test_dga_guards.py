@@ -54,7 +54,7 @@ def test_moments_that_lend_their_weights_must_have_the_observables():
     walk = slow_process([2000], 1)[0]
     job = (walk, ks.basis.Polynomials(1, constant=True), 1)
     observables = ks.basis.Polynomials(1)
-    with pytest.raises(ks.InputError, match="reweight= lack observables"):
+    with pytest.raises(ks.InputError, match="to reweight by lack observables"):
         ks.dga.accumulate(*job, observables=observables, reweight=ks.dga.accumulate(*job))
     lender = ks.dga.accumulate(*job, observables=observables, quantities="stationary")
     borrowed = ks.dga.accumulate(*job, observables=observables, reweight=lender)

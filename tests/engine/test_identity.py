@@ -246,7 +246,7 @@ def test_a_store_does_not_resume_with_other_borrowed_weights_or_without_skipping
     whole, part = ks.accumulate(runs, 1), ks.accumulate(runs[:2], 1)
     for _ in range(2):
         ks.accumulate(runs, 1, store="weighted.h5", reweight=whole)
-    with pytest.raises(ks.InputError, match="the moments given as reweight="):
+    with pytest.raises(ks.InputError, match="the moments to reweight by"):
         ks.accumulate(runs, 1, store="weighted.h5", reweight=part)
     runs[0][5] = np.nan
     with quietly():

@@ -149,7 +149,7 @@ def test_bad_penalties(moments, monkeypatch):
     with pytest.raises(ks.InputError, match=r"leaves no feature.*Try rho from \S+ to (\S+),") as caught:
         ks.sparse_tica(moments, rho=50)
     assert ks.sparse_tica(moments, rho=float(caught.value.args[0].split(" to ")[1].split(",")[0]) / 2).supports[0].size
-    with pytest.raises(ks.InputError, match="either rho"):
+    with pytest.raises(ks.InputError, match="either a penalty"):
         ks.sparse_tica(moments)
     with pytest.raises(ks.InputError, match="above the rank"):
         ks.sparse_tica(ks.accumulate(slow_process([99]), 1), rho=1e-3, dim=4)

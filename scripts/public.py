@@ -19,6 +19,8 @@ RETURNED = [
 # Members that only the package uses, by the class that brings them. They may change in any release.
 MACHINERY = {
     "Builtin": {"bind", "evaluate", "identity", "names", "restricted"},
+    "Described": {"description", "summary"},
+    "Estimated": {"estimates"},
     "DiffusionMap": {"kernel_and_landmarks", "on_domain"},
     "Feature": {"resolve"},
     "Model": {"facts", "projection", "scales"},

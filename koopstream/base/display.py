@@ -7,10 +7,11 @@ from typing import Any
 
 
 class Described:
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
+        """Return the lines of its text, by their names."""
         raise NotImplementedError
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         """Return its figures for programs."""
         return {}
 
@@ -18,10 +19,10 @@ class Described:
         return type(self).__name__
 
     def __repr__(self) -> str:
-        return description_as_text(self._title(), self._description())
+        return description_as_text(self._title(), self.description())
 
     def _repr_html_(self) -> str:
-        return f"<strong>{html.escape(self._title())}</strong>{description_as_html(self._description())}"
+        return f"<strong>{html.escape(self._title())}</strong>{_description_as_html(self.description())}"
 
 
 def printable(text: str) -> str:
@@ -34,7 +35,7 @@ def description_as_text(title: str, facts: dict[str, str]) -> str:
     return printable("\n".join([title, *(f"  {key:<{width}}  {value}" for key, value in facts.items())]))
 
 
-def description_as_html(facts: dict[str, str]) -> str:
+def _description_as_html(facts: dict[str, str]) -> str:
     cell = '<{0} style="text-align:left">{1}</{0}>'.format
     rows = (f"<tr>{cell('th', html.escape(key))}{cell('td', html.escape(value))}</tr>" for key, value in facts.items())
     return f"<table>{''.join(rows)}</table>"
@@ -54,10 +55,6 @@ def lags_text(lags: Sequence[int], time_step: float, unit: str) -> str:
     return frames if (unit, time_step) == ("frames", 1) else f"{frames} ({times} {in_unit})"
 
 
-def description_of(thing: Described) -> dict[str, str]:
-    return thing._description()
-
-
 def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """Lay out rows under a header, numbers to six digits."""
     cells = [list(header), *([cell if isinstance(cell, str) else f"{cell:.6g}" for cell in row] for row in rows)]
@@ -65,10 +62,6 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join(
         "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells
     )
-
-
-def summary_of(thing: Described) -> dict[str, Any]:
-    return thing._summary()
 
 
 def number_text(value: float, digits: int) -> str:

@@ -6,7 +6,6 @@ from typing import Any
 import click
 import numpy as np
 
-from ..base.display import summary_of
 from ..base.errors import InputError, collecting_warnings, listing
 from ..base.options import check_number
 from ..data.columns import ColumnsLike
@@ -128,6 +127,6 @@ def ensembles(
                 what_was_read(page, data)
                 write_text(draft / REPORT, page.render(folder.path.name, [*notes, *found.warnings]))
     if as_json:
-        flags.echo_json(summary_of(mbar_beside(found)) | summary_of(found) | {"report": str(folder.path / REPORT)})
+        flags.echo_json(mbar_beside(found).summary() | found.summary() | {"report": str(folder.path / REPORT)})
     else:
         click.echo(f"{found!r}\n{folder.path / REPORT}")

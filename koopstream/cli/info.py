@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from ..base.display import Described, description_as_text, description_of, summary_of
+from ..base.display import Described, description_as_text
 from ..data.features.featurizer import NAMED
 from ..data.opening.parts import likely_pattern
 from ..data.opening.paths import holds_atoms
@@ -32,7 +32,7 @@ def _for_programs(thing: Any) -> dict[str, Any]:
             "dt": thing.dt,
             "unit": thing.unit,
             "warnings": thing.notes,
-            **{key.replace(" ", "_"): text for key, text in description_of(thing).items() if key in _ON_ATOMS},
+            **{key.replace(" ", "_"): text for key, text in thing.description().items() if key in _ON_ATOMS},
         }
     if isinstance(thing, Record):
         return {
@@ -51,7 +51,7 @@ def _for_programs(thing: Any) -> dict[str, Any]:
             "warnings": thing.notes,
             "facts": {**vars(thing.facts), "pooled": thing.facts.pooled},
         }
-    return {"kind": type(thing).__name__.lower(), **(summary_of(thing) if isinstance(thing, Described) else {})}
+    return {"kind": type(thing).__name__.lower(), **(thing.summary() if isinstance(thing, Described) else {})}
 
 
 def echo_description(thing: Any, title: str, as_json: bool) -> None:
@@ -63,9 +63,7 @@ def echo_description(thing: Any, title: str, as_json: bool) -> None:
             facts["warnings"] = for_this_command(facts["warnings"])
         click.echo(description_as_text(f"{title}: {thing.identity.kind}", facts))
     else:
-        click.echo(
-            description_as_text(title, description_of(thing)) if isinstance(thing, Trajectories) else repr(thing)
-        )
+        click.echo(description_as_text(title, thing.description()) if isinstance(thing, Trajectories) else repr(thing))
 
 
 def _advice_on_parts(data: Trajectories) -> dict[str, str]:
@@ -84,7 +82,7 @@ def _describe_data(inputs: tuple[str, ...], options: dict[str, Any], as_json: bo
     if lacks_features:
         options["features"] = ("coordinates",)  # never computed; it only makes the files open
     data = flags.open_inputs(inputs, options)
-    facts = _for_programs(data) if as_json else description_of(data)
+    facts = _for_programs(data) if as_json else data.description()
     if lacks_features and as_json:
         facts |= {"n_features": 0, "feature_names": []}
     elif lacks_features:

@@ -49,7 +49,7 @@ class Builtin:
         """Return a cheaper function for some of the output columns, if there is one."""
         return None
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         """Describe it, in the description of the data that it makes."""
         return {}
 

@@ -185,7 +185,7 @@ class Trajectories(Described):
                 advance(spans.n_frames)
         return sink.target
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         lengths = self.source.lengths
         spread = f"{lengths.min():,} to {lengths.max():,} each" if len(set(self.lengths)) > 1 else ""
         facts = {
@@ -196,7 +196,7 @@ class Trajectories(Described):
         }
         for layer in self.source.layers():
             if isinstance(layer, Mapped) and isinstance(layer.function, Builtin):
-                facts |= layer.function._description()
+                facts |= layer.function.description()
         if self.source.facts().pooled:
             sizes = [f"{name} ({counted(len(runs), 'run')})" for name, runs in self.runs_by_system().items()]
             facts["systems"] = f"{len(sizes):,}: {listing(sizes)}"

@@ -120,7 +120,7 @@ class DgaMoments(Result):
     def _title(self) -> str:
         return "DGA moments"
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         visits = self.terms.get(f"visits/{self.lags[0]}")
         facts = {"quantities": self._listed_quantities()}
         for state in "AB":
@@ -128,7 +128,7 @@ class DgaMoments(Result):
                 facts[f"frames in {state}"] = f"{visits[state]:,}"
         if (transitions := self.n_transitions) is not None:
             facts["transitions"] = "{:,} from A to B, {:,} back".format(*transitions)
-        return facts | super()._description()
+        return facts | super().description()
 
 
 def never_visited(state: str, n_frames: int) -> str:

@@ -362,7 +362,7 @@ class Model(Described, codec.Saveable):
         values = np.array([left.T @ p.matrix(count) @ right for count in np.ravel(steps)])
         return values if np.ndim(steps) else values[0]
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         """Return the model's figures for programs; complex eigenvalues come as two lists."""
         summary = {key: getattr(self, key) for key in ("method", "lag", "rank", "timescales", "unit", "warnings")}
         imaginary = {"eigenvalues_imag": self.eigenvalues.imag} if np.iscomplexobj(self.eigenvalues) else {}
@@ -371,7 +371,7 @@ class Model(Described, codec.Saveable):
     def _title(self) -> str:
         return f"Model ({self.method})"
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         facts = {
             "lag": f"{self.lag} ({self.lag * self.time_step:g} {self.unit})",
             "features": f"{len(self.feature_names):,}, of rank {self.rank:,}",

@@ -61,7 +61,7 @@ class Binding(Described, codec.Saveable):
     concentration: float
     doubt: Doubt | None
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         rows = {
             "k_on (1/(M s))": interval_text(self.k_on, self.k_on_interval),
             "k_off (1/s)": interval_text(self.k_off, self.k_off_interval),

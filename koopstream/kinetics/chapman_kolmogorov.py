@@ -63,7 +63,7 @@ class ChapmanKolmogorov(Described):
     def _title(self) -> str:
         return f"Chapman–Kolmogorov test{' of the sets' if self.columns_are == 'set' else ''}: observed / predicted"
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         facts = {}
         for lag, observed, predicted in zip(self.lags, self.observed, self.predicted, strict=True):
             cells = [f"{seen:.4f} / {expected:.4f}" for seen, expected in zip(observed, predicted, strict=True)]

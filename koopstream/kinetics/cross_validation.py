@@ -79,7 +79,7 @@ class Scores(Described):
     def _title(self) -> str:
         return f"Cross-validated {self.score} over {self.test.shape[-1]} splits"
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         names = [f"{self.option} {candidate}" for candidate in self.candidates] or ["score"]
         facts = {}
         for name, train, test in zip(names, np.atleast_2d(self.train), np.atleast_2d(self.test), strict=True):

@@ -224,7 +224,7 @@ class RateModel(Metastable):
     def _title(self) -> str:
         return f"Rate model ({counted(len(self.rates), 'set')} of {len(self.states):,} states)"
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         rows = {"lags": lags_text(self.lags, self.time_step, self.unit), **verdict_rows(processes_of(self), self.unit)}
         if not len(self.rates):
             rows["sets"] = "None; nothing is metastable."
@@ -236,7 +236,7 @@ class RateModel(Metastable):
             rows[f"mean {name}"] = interval_text(self.observed[place], self.observed_intervals[place])
         return rows | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         names = "lags unit timescales intervals resolved doubts populations population_intervals rates rate_intervals"
         names += " passage_times passage_intervals detailed_balance sets warnings"
         if self._means is not None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.display import Described, description_of, interval_text, number_text
+from ..base.display import Described, interval_text, number_text
 from ..base.errors import InputError, listing
 from ..base.facts import Doubt
 from ..base.storable import stored
@@ -177,13 +177,13 @@ class SystemKinetics(Described):
         """Whether each timescale can be quoted, of shape (processes,)."""
         return np.array([doubt is None for doubt in self.doubts])
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "sets"} | {"resolved": self.resolved}
 
     def _title(self) -> str:
         return f"System {self.name}"
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         rows = verdict_rows(quoted_processes(self.timescales, self.intervals, self.doubts), self.unit)
         if np.isfinite(self.populations).any():
             rows["populations"] = listing(list(map(bounded_text, self.populations, self.population_intervals)))
@@ -191,7 +191,7 @@ class SystemKinetics(Described):
             rows["ΔΔG (kT)"] = listing(list(map(bounded_text, self.ddG[1:], self.ddG_intervals[1:])))
             if self.doubt_of_differences:
                 rows["doubt on ΔΔG"] = str(self.doubt_of_differences)
-        return rows | (description_of(self.binding) if self.binding else {})
+        return rows | (self.binding.description() if self.binding else {})
 
 
 def quoted_processes(timescales: np.ndarray, intervals: np.ndarray, doubts: Sequence[Doubt | None]) -> list[Process]:

@@ -60,7 +60,7 @@ class ImpliedTimescales(Described):
             text += f" [{self.low[row, mode]:.4g}, {self.high[row, mode]:.4g}]"
         return text
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         modes = range(self.timescales.shape[1])
         facts = {}
         for row, lag in enumerate(self.lags):

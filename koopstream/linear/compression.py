@@ -299,11 +299,11 @@ class Compression(Described, FrameFunction):
     def _title(self) -> str:
         return "Compression"
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         sizes = {"n_features": len(self.feature_names), "dim": self.dim}
         return {"finished": True, **sizes, "lag": self.lag, "warnings": self.warnings}
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         widths = [len(self.feature_names), *(level.n_outputs for level in self._levels)]
         how = f"at lag {self.lag}" if self.lag else "by variance"
         facts = {

@@ -74,8 +74,8 @@ class SparseModel(Model):
         more = f" and {len(used) - _SHOWN_TERMS} smaller terms" if len(used) > _SHOWN_TERMS else ""
         return printable(" ".join(terms).removeprefix("+ ") + more)
 
-    def _description(self) -> dict[str, str]:
-        facts = {key: value for key, value in super()._description().items() if not key.startswith("timescales")}
+    def description(self) -> dict[str, str]:
+        facts = {key: value for key, value in super().description().items() if not key.startswith("timescales")}
         for mode, (time, dense) in enumerate(zip(self.timescales, self.dense_timescales, strict=True)):
             facts[f"mode {mode + 1}"] = f"{self.formula(mode)}: timescale {time:.4g} {self.unit} (dense: {dense:.4g})"
         units = (
@@ -85,12 +85,12 @@ class SparseModel(Model):
         )
         return facts | {"loadings": f"act on {units}"}
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         modes = [
             {self.feature_names[i]: self.eigenvectors[i, mode] for i in support}
             for mode, support in enumerate(self.supports)
         ]
-        return {**super()._summary(), "dense_timescales": self.dense_timescales, "rho": self.rho, "loadings": modes}
+        return {**super().summary(), "dense_timescales": self.dense_timescales, "rho": self.rho, "loadings": modes}
 
 
 class _Fitter:
@@ -280,7 +280,7 @@ class SparsePath(Described):
         """The `supports` of each model: for each penalty and mode, an array of shape (used,)."""
         return [model.supports for model in self.models]
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         return {
             f"rho {rho:.3g}": listing(
                 [f"{value:.5f} with {len(used)}" for value, used in zip(model.eigenvalues, model.supports, strict=True)]

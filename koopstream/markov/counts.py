@@ -60,5 +60,5 @@ class Counts(Result):
             total._n_states = max(self.n_states, other.n_states)
         return total
 
-    def _description(self) -> dict[str, str]:
-        return {"states": f"{self.n_states:,}", **super()._description()}
+    def description(self) -> dict[str, str]:
+        return {"states": f"{self.n_states:,}", **super().description()}

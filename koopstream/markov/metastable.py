@@ -157,7 +157,7 @@ class Metastable(Described, FrameFunction):
     def _title(self) -> str:
         return f"Metastable sets ({self.memberships.shape[1]} of {len(self.states):,} states)"
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         facts = {
             "lag": f"{self.lag} ({self.lag * self.time_step:g} {self.unit})",
             f"timescales ({self.unit})": listing([f"{time:.5g}" for time in self.timescales]),

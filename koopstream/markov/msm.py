@@ -199,10 +199,10 @@ class MarkovModel(Model):
         values = np.array([found[count] for count in counts])
         return values if np.ndim(steps) else values[0]
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         of_states = {"states": self.states, "left_out": self.left_out, "stationary": self.stationary}
         observed = {"observables": self._means.names, "observed": self.observed} if self._means else {}
-        return super()._summary() | of_states | observed
+        return super().summary() | of_states | observed
 
 
 def msm(

@@ -43,7 +43,7 @@ class SetPathways(Described):
     def _title(self) -> str:
         return "Pathways"
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         facts = {f"rate (1/{self.unit})": f"{self.rate:.5g}"}
         for path, share in zip(self.paths[:_SHOWN], self.shares, strict=False):
             facts[" → ".join(map(str, path))] = f"{100 * share:.3g} %"

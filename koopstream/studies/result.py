@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.display import Described, description_of, interval_text, summary_of
+from ..base.display import Described, interval_text
 from ..base.errors import listing
 from ..base.facts import Doubt
 from ..base.storable import stored
@@ -78,7 +78,7 @@ class Study(Described, codec.Saveable):
         """Where there are several, the figures of each by its name. Those of the study itself are then NaN."""
         return {each.name: each for each in self._systems}
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         doubts = self.doubts or [
             None if is_resolved else Doubt("unresolved", "the report") for is_resolved in self.resolved
         ]
@@ -90,12 +90,12 @@ class Study(Described, codec.Saveable):
         for name, value, ends in zip(self.observables, self.observed, self.observed_intervals, strict=False):
             rows[f"mean {name}"] = interval_text(value, ends)
         if self.binding is not None:
-            rows |= description_of(self.binding)
+            rows |= self.binding.description()
         if self.systems:
             rows = {
                 f"{name}: {key}": text
                 for name, each in self.systems.items()
-                for key, text in description_of(each).items()
+                for key, text in each.description().items()
             }
         return rows | {"chosen": "; ".join(f"{k} {v}" for k, v in self.choices.items()), "report": self.report}
 
@@ -118,7 +118,7 @@ def without_timescales(doubt: Doubt, markov: MarkovModel, sets: Metastable | Non
 def study_summary(study: Study) -> dict[str, Any]:
     """Return the figures for programs."""
     plain = {name: value for name, value in vars(study).items() if name not in ("markov", "sets", "_systems")}
-    of_sets = summary_of(study.sets) if study.sets is not None and not study.systems else {}
+    of_sets = study.sets.summary() if study.sets is not None and not study.systems else {}
     between = (
         "passage_times",
         "passage_intervals",
@@ -127,5 +127,5 @@ def study_summary(study: Study) -> dict[str, Any]:
         "observed_by_set",
         "observed_by_set_intervals",
     )
-    systems = {name: summary_of(each) for name, each in study.systems.items()}
+    systems = {name: each.summary() for name, each in study.systems.items()}
     return {**plain, **{name: of_sets.get(name, []) for name in between}, "systems": systems, "lag": study.markov.lag}

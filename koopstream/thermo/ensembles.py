@@ -222,7 +222,7 @@ class Ensembles(Described):
         thermal = Thermal(np.array([check_number("kT", each) for each in distinct.ravel().tolist()]), target)
         return cls.__new__(cls)._take(data, thermal, sampled)
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         data, biases = self._setup.data, self._setup.biases
         return {
             "ensembles": f"{len(biases):,} ({listing([biases.name(k) for k in range(len(biases))], 3)})",

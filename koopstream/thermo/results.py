@@ -193,12 +193,12 @@ class Mbar(Reweighted):
     def _title(self) -> str:
         return "MBAR"
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         figures = zip(self.free_energies, self.errors, strict=True)
         texts = [interval_text(value, (value - 1.96 * error, value + 1.96 * error)) for value, error in figures]
         return self._described({"free energies (kT)": listing(texts, 4)})
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("free_energies", "errors", "overlap", "warnings")}
 
 
@@ -233,14 +233,14 @@ class Tram(Reweighted):
     def _title(self) -> str:
         return "TRAM"
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         markov = self.markov
         times = (
             listing([f"{time:.3g}" for time in markov.timescales[:3]]) if np.isfinite(markov.timescales[0]) else "none"
         )
         return self._described({"states": f"{len(markov.states):,}", f"timescales ({markov.unit})": times})
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         of_model = {name: getattr(self.markov, name) for name in ("states", "stationary", "timescales", "unit")}
         return {**of_model, "warnings": self.warnings}
 

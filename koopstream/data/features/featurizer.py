@@ -189,7 +189,7 @@ class Featurizer(Builtin):
         (owner,), (within,) = self._locate(np.array([column]))
         return self.parts[owner].definition(within)
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         selected, left_out = self.system.describe(self.atoms)
         return {"atoms selected": selected, "left out": left_out}
 

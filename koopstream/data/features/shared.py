@@ -56,8 +56,8 @@ class SharedFeaturizer(Featurizer):
         """The stored places are gone by now, so return what agrees with no store of such a release."""
         return np.empty((len(frames), 0), np.float32)
 
-    def _description(self) -> dict[str, str]:
-        return super()._description() | ({"not in all systems": listing(self.left_out)} if self.left_out else {})
+    def description(self) -> dict[str, str]:
+        return super().description() | ({"not in all systems": listing(self.left_out)} if self.left_out else {})
 
 
 def _in_common(versions: Sequence[Columns], sites: Sequence[np.ndarray]) -> tuple[Columns | None, dict[Hashable, str]]:

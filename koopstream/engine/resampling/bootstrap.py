@@ -87,7 +87,7 @@ class Bootstrap(Described):
         lost[list(self.disconnected)] = self.lost_populations
         return intervals(self.estimate, self.samples, lost, self.n_folds, level, scale)
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         lows, highs = self.interval(0.95)
         rows = zip(np.ravel(self.estimate), np.ravel(lows), np.ravel(highs), strict=True)
         disconnected = f", {len(self.disconnected)} disconnected" if self.disconnected else ""

@@ -136,7 +136,7 @@ class Result(Described):
         record = self.record if len(self.record.folds) == 1 else replace(self.record, total=self.terms)
         codec.save(path, record, overwrite, record.ledger.paths)
 
-    def _description(self) -> dict[str, str]:
+    def description(self) -> dict[str, str]:
         return describe_record(self.record)
 
     # What follows is for the estimators, and is left out of the reference.

@@ -1,6 +1,5 @@
 """The section on what was read."""
 
-from ...base.display import description_of
 from ...data.trajectories import Trajectories
 from ...engine.store.result import Result
 from .page import Page
@@ -11,7 +10,7 @@ _MOST_INPUTS = 200
 def what_was_read(page: Page, read: Result | Trajectories) -> None:
     page.heading("What was read")
     # The warnings have a section of their own.
-    page.facts({key: value for key, value in description_of(read).items() if key != "warnings"})
+    page.facts({key: value for key, value in read.description().items() if key != "warnings"})
     inputs = read if isinstance(read, Trajectories) else read.record.ledger.inputs
     shown = zip(inputs.names[:_MOST_INPUTS], inputs.lengths, strict=False)
     rows = [[name, f"{length:,}"] for name, length in shown]

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...base.display import description_of, printable, text_table
+from ...base.display import printable, text_table
 from ...base.errors import InputError
 from ...data.trajectories import Trajectories
 from ...engine.model import Model
@@ -66,7 +66,7 @@ class MomentsPresentation(ModesPresentation):
 
     def add_details(self, printout: Printout, model: Model, dim: int) -> None:
         if isinstance(model, SparseModel):
-            printout.lines.append(f"Loadings {description_of(model)['loadings']}.")
+            printout.lines.append(f"Loadings {model.description()['loadings']}.")
         if compression := compression_of(self.shown):
             printout.summary["leading"] = compression.leading(model, self.shown, dim=dim)
             names, correlations = named_correlations(model, self.shown, min(dim, MODES_CHECKED))

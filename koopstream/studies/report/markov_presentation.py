@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
-from ...base.display import summary_of
 from ...base.errors import InputError
 from ...data.trajectories import Trajectories
 from ...engine.resampling.bootstrap import LEVEL
@@ -65,7 +64,7 @@ class CountsPresentation(ModesPresentation):
             raise InputError(
                 "A rate model has its own 95 % intervals, and no score. For a Markov model, give --lag one."
             )
-        return Printout([repr(model)], summary_of(model))
+        return Printout([repr(model)], model.summary())
 
     def modes_to_score(self, request: FitRequest) -> int:
         return super().modes_to_score(_scored(request))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from ...base.display import summary_of
 from ...base.errors import warn
 from ...base.facts import DATA_LEAKAGE
 from ...engine.model import PCA, Model
@@ -45,7 +44,7 @@ class ModesPresentation(Presentation):
     def printout(self, model: Model, request: FitRequest, intervals: IntervalRequest, score: str | None) -> Printout:
         dim = request.dim or min(len(model.eigenvalues), MODES_CHECKED if intervals.n or score else _MODES_SHOWN)
         title = f"{model.method} at lag {model.lag} ({model.lag * model.time_step:g} {model.unit}), rank {model.rank}"
-        printout = Printout([title], summary_of(model))
+        printout = Printout([title], model.summary())
         columns = {
             "mode": range(1, dim + 1),
             "eigenvalue": [value if value.imag else value.real for value in model.eigenvalues],

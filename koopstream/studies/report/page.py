@@ -1,38 +1,27 @@
-"""Building one self-contained HTML page. Every text goes in escaped, and pictures go in as pixels."""
+"""One self-contained page: its parts as data, which the template page.html renders with every text escaped."""
 
 import base64
-import html
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from ...base import files
-from ...base.display import description_as_html, printable
+from ...base.display import printable
 from ...base.errors import InputError, optional, warn
+from ...base.estimates import Estimate
 from .tables import Table
 
-MARK = '<meta name="generator" content="koopstream">'
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"  # no scripts, and nothing is fetched
+if TYPE_CHECKING:
+    from jinja2 import Template
+
+MARK = '<meta name="generator" content="koopstream">'  # as in the template
 _COLUMN_INCHES, _PICTURE_DPI = (3.4, 2.6), 220  # one column of a journal
 _PRINT_STYLE: Any = {"font.size": 8, "lines.linewidth": 1.2, "svg.fonttype": "none", "svg.hashsalt": "koopstream"}
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
-h1, li, p { overflow-wrap: anywhere; }
-table { display: block; overflow-x: auto; }
-td:first-child { white-space: nowrap; }
-h2 { border-bottom: 1px solid #d5dae1; margin-top: 2.2rem; }
-table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; }
-th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid #edf0f3; }
-img { width: 27rem; max-width: 100%; }
-summary { cursor: pointer; padding: .2rem 0; }
-.evidence > summary { font-weight: 600; }
-.evidence[open] { margin-bottom: 1.5rem; }
-.note { color: #566070; font-size: .88rem; }
-.summary { background: #f2f6fa; padding: .8rem 1rem .8rem 2rem; border-radius: .4rem; }
-.warnings { background: #fff6e5; padding: .8rem 1rem .8rem 2rem; border-radius: .4rem; }
-"""
+Cell = str | float | Estimate
 
 
 @contextmanager
@@ -44,67 +33,89 @@ def attempt(what: str) -> Iterator[None]:
         warn(f"{what} is left out. {error}")
 
 
-def _text(value: str | float) -> str:
-    text = value if isinstance(value, str) else f"{value:.4g}"
-    return html.escape(printable(text))
+def _text(cell: Cell) -> str:
+    if isinstance(cell, Estimate):
+        return cell.text
+    return printable(cell) if isinstance(cell, str) else f"{cell:.4g}"
 
 
-def _bullets(items: Sequence[str], css_class: str) -> str:
-    bullets = "".join(f"<li>{_text(item)}</li>" for item in items)
-    return f'<ul class="{css_class}">{bullets}</ul>'
+@cache
+def _template() -> "Template":
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    def finalize(value: Any) -> Any:
+        """A macro gives HTML that is escaped already."""
+        return value if hasattr(value, "__html__") else _text(value)
+
+    loader = PackageLoader(__package__, "")
+    options: dict[str, Any] = {"trim_blocks": True, "keep_trailing_newline": True, "undefined": StrictUndefined}
+    return Environment(loader=loader, autoescape=True, finalize=finalize, **options).get_template("page.html")
 
 
-def _row(cells: Sequence[str | float], tag: str) -> str:
-    row = "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in cells)
-    return f"<tr>{row}</tr>"
+@dataclass(frozen=True)
+class _Part:
+    kind: Literal["paragraph", "note", "facts", "table", "picture"]
+    text: str = ""  # or the caption that a table is folded under, or what a picture shows
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[Cell]] = ()
+    png: str = ""
+
+
+@dataclass(frozen=True)
+class _Section:
+    heading: str
+    parts: list[_Part] = field(default_factory=list)
 
 
 class Page:
-    """The parts of a page, in the order in which they are added. `figures` is a folder for those that have numbers."""
+    """The parts of a page, in the order in which they are added. `figures` is a folder for those that have numbers.
+
+    A table without rows is left out, and so is a section without parts.
+    """
 
     def __init__(self, figures: Path | None = None) -> None:
         self.warnings: list[str] = []
-        self._figures, self._folds_sections, self._is_in_fold = figures, False, False
+        self._figures = figures
         self._findings: list[str] = []
-        self._parts: list[str] = []
+        self._answer, self._evidence = [_Section("")], list[_Section]()
+        self._sections, self._parts = self._answer, self._answer[0].parts
 
     def heading(self, text: str) -> None:
-        if self._folds_sections:
-            self._parts.append(
-                f'{"</details>" * self._is_in_fold}<details class="evidence"><summary>{_text(text)}</summary>'
-            )
-            self._is_in_fold = True
-        else:
-            self._parts.append(f"<h2>{_text(text)}</h2>")
+        self._sections.append(section := _Section(text))
+        self._parts = section.parts
 
     def begin_evidence(self) -> None:
-        """From here on, a section shows only its heading until that is clicked."""
-        if not self._folds_sections:
-            self.heading("The evidence")
-            self._folds_sections = True
+        """From the next heading on, a section shows only its heading until that is clicked."""
+        self._sections = self._evidence
+
+    def finding(self, text: str) -> None:
+        """Add a sentence to the summary at the top. Its section does not repeat it, so it must stand alone."""
+        self._findings.append(text)
 
     def paragraph(self, text: str) -> None:
-        self._parts.append(f"<p>{_text(text)}</p>")
+        self._parts.append(_Part("paragraph", text))
 
     def note(self, text: str) -> None:
         """Add small print."""
-        self._parts.append(f'<p class="note">{_text(text)}</p>')
+        self._parts.append(_Part("note", text))
 
-    def finding(self, text: str) -> None:
-        """Add a paragraph that the summary at the top repeats."""
-        self.paragraph(text)
-        self._findings.append(text)
+    def facts(self, facts: Mapping[str, str]) -> None:
+        if facts:
+            self._parts.append(_Part("facts", rows=list(facts.items())))
 
-    def facts(self, facts: dict[str, str]) -> None:
-        self._parts.append(description_as_html({key: printable(value) for key, value in facts.items()}))
-
-    def table(self, header: Sequence[str], rows: Sequence[Sequence[str | float]], folded_as: str = "") -> None:
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[Cell]], folded_as: str = "") -> None:
         """Add a table. With `folded_as`, only that caption shows until it is clicked."""
-        body = "".join(_row(row, "td") for row in rows)
-        table = f"<table>{_row(header, 'th')}{body}</table>"
-        if folded_as:
-            table = f"<details><summary>{_text(folded_as)}</summary>{table}</details>"
-        self._parts.append(table)
+        if rows := list(rows):
+            self._parts.append(_Part("table", folded_as, header, rows))
+
+    def estimates(self, estimates: Iterable[Estimate], folded_as: str = "") -> None:
+        """Add a row for each number, and a column for each system."""
+        by_name: dict[str, dict[str, Estimate]] = {}
+        for each in estimates:
+            by_name.setdefault(each.name, {})[each.system] = each
+        systems = list(dict.fromkeys(system for row in by_name.values() for system in row))
+        rows: list[list[Cell]] = [[name, *(row.get(each, "") for each in systems)] for name, row in by_name.items()]
+        self.table(["", *systems] if any(systems) else [], rows, folded_as)
 
     def picture(self, draw: Callable[..., object], description: str, numbers: Table | None = None) -> None:
         """Add what `draw(ax=...)` draws. With its `numbers`, it is also written for print, under their name."""
@@ -119,21 +130,13 @@ class Page:
                     self._figures.mkdir(exist_ok=True)
                     figure.savefig(self._figures / f"{numbers.name}.svg", dpi=600, metadata={"Date": None})
                 numbers.write(self._figures)
-        encoded = base64.b64encode(png.getvalue()).decode()
-        self._parts.append(f'<img alt="{_text(description)}" src="data:image/png;base64,{encoded}">')
+        self._parts.append(_Part("picture", description, png=base64.b64encode(png.getvalue()).decode()))
 
     def render(self, title: str, warnings: Sequence[str]) -> str:
-        summary = _bullets(self._findings, "summary") if self._findings else ""
-        warnings = list(dict.fromkeys([*self.warnings, *warnings]))
-        warning_list = f"<h2>Warnings</h2>{_bullets(warnings, 'warnings')}" if warnings else ""
-        lines = [
-            f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{MARK}',
-            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{_text(title)}</title><style>{_STYLE}</style></head><body><h1>{_text(title)}</h1>",
-            summary,
-            warning_list,
-            *self._parts,
-            "</details>" * self._is_in_fold + "</body></html>\n",
-        ]
-        return "\n".join(lines)
+        return _template().render(
+            title=title,
+            findings=list(dict.fromkeys(self._findings)),
+            warnings=list(dict.fromkeys([*self.warnings, *warnings])),
+            answer=self._answer,
+            evidence=self._evidence,
+        )

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...base.display import Described, summary_of, text_table
+from ...base.display import Described, text_table
 from ...base.errors import InputError, counted
 from ...data.trajectories import Trajectories
 from ...engine.resampling.bootstrap import Bootstrap, ends_of
@@ -123,7 +123,7 @@ class Presentation:
         return self.scores[0] if score == "auto" else score
 
     def printout(self, model: Any, request: FitRequest, intervals: IntervalRequest, score: str | None) -> Printout:
-        return Printout([repr(model)], summary_of(model) if isinstance(model, Described) else {})
+        return Printout([repr(model)], model.summary() if isinstance(model, Described) else {})
 
     def modes_to_score(self, request: FitRequest) -> int:
         return 0

@@ -33,8 +33,11 @@ class Table(NamedTuple):
     rows: Iterable[Sequence[object]]
 
     def write(self, folder: Path) -> None:
+        """Write the CSV file, unless it would have only a header."""
+        if not (rows := list(self.rows)):
+            return
         text = io.StringIO()
-        for row in (self.header, *self.rows):
+        for row in (self.header, *rows):
             # A spreadsheet would run a user's name that starts like a formula.
             cells = (f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_MARKS) else cell for cell in row)
             csv.writer(text, lineterminator="\n").writerow(cells)

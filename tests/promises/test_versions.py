@@ -122,7 +122,10 @@ def test_the_folder_of_a_study_carries_on(folder, monkeypatch):
     made, old = os.stat("features.h5").st_mtime_ns, ks.load("out/study.h5")
     ks.featurize(ks.open("run?.xtc", top="top.pdb", features="distances"), "features.h5")
     assert os.stat("features.h5").st_mtime_ns == made
-    assert runpy.run_path("out/repeat.py")["markov"].timescales[0] == pytest.approx(old.timescales[0], rel=1e-3)
+    script = runpy.run_path("out/repeat.py")  # it fits its states anew, and k-means may find other centres
+    assert old.intervals[0, 0] < script["markov"].timescales[0] < old.intervals[0, 1]
+    on_kept_states = ks.msm(ks.count(old.markov.assign(script["data"]), None, old.markov.lag))
+    assert on_kept_states.timescales[0] == pytest.approx(old.markov.timescales[0], rel=1e-3)
 
     with mock.patch(
         "koopstream.engine.passes.featurize._Frames.__call__", autospec=True, side_effect=_Frames.__call__

@@ -12,6 +12,9 @@ Class = TypeVar("Class", bound=type)
 def stored(name: str) -> Callable[[Class], Class]:
     """Let a dataclass be saved. `name` and the names of its fields become part of the format.
 
+    A field is stored without its leading underscore, if it has one. Any other change of the fields needs a step in
+    `engine.store.upgrade`.
+
     Where a field is kept in a plainer form than it has in memory, the class converts: its `_to_stored()` returns
     those fields by name, and its `_from_stored(**fields)` builds it from all of them.
     """

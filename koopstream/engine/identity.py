@@ -2,19 +2,19 @@
 
 import itertools
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
 from ..base.errors import listing
-from ..data.features.featurizer import Featurizer, featurizing_layer
+from ..data.features.featurizer import Featurizer
 from ..data.functions import Builtin, agree, apply, forgiving_steps
 from ..data.path_logs import PathLogs
 from ..data.sources import Source
 from ..data.spans import spans_over
 from ..data.views import Delayed, Gridded, Mapped, Selected
 from ..molecules.frames import Frames, row_width
-from .store.record import SAME_AS_FLOAT64, SAME_OUTPUT, Identity, Outputs, Probe, Record
+from .store.record import SAME_BUT_FOR_ROUNDING, SAME_OUTPUT, Identity, Outputs, Probe
 from .store.settings import PATH_WEIGHTS, STEP_STRIDES, Settings, StoredSetting
 
 _MADE_UP_SETS = 3
@@ -104,16 +104,17 @@ def take_probe(sources: Mapping[str, Source], trajectories: np.ndarray) -> Probe
     return Probe(spans, {role: sources[role].read(spans.renumbered(trajectories)) for role in roles})
 
 
-def probe_differences(record: Record, sources: Mapping[str, Source], trajectories: np.ndarray) -> list[str]:
-    if (probe := record.probe) is None:
+def probe_differences(
+    probe: Probe | None, sources: Mapping[str, Source], trajectories: np.ndarray, rounded_otherwise: Collection[str]
+) -> list[str]:
+    """Name the functions that now give other values on the probe's frames. Some roles may differ by rounding."""
+    if probe is None:
         return []
     found = []
     for role, output in probe.outputs.items():
-        was_float64 = record.revision == 0 and featurizing_layer(sources[role]) is not None
         today = sources[role].read(probe.spans.renumbered(trajectories))
         today = forgiving_steps(output, today, sources[role].grid)
-        if not (
-            agree(output, today, SAME_AS_FLOAT64, SAME_OUTPUT) if was_float64 else agree(output, today, SAME_OUTPUT)
-        ):
+        tolerances = (SAME_BUT_FOR_ROUNDING, SAME_OUTPUT) if role in rounded_otherwise else (SAME_OUTPUT, 0.0)
+        if not agree(output, today, *tolerances):
             found.append(f"the {'map or features' if role == 'data' else role} function, whose output differs")
     return found

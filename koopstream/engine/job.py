@@ -8,20 +8,19 @@ import numpy as np
 
 from ..base.errors import InputError, collecting_warnings, listing
 from ..base.facts import Facts
-from ..data.columns import default_names
 from ..data.sources import Source
 from ..data.trajectories import Trajectories
 from ..data.views import attachments_of
 from ..io.scans import packed
 from .analysis import Analysis
-from .corrections import check_uncorrected, features_differ
 from .identity import describe_views, probe_differences, take_probe
 from .options import Run, Shard
 from .plan import new_stretches
+from .store import upgrade
 from .store.fingerprints import take_ledger
 from .store.inputs import Listing
 from .store.ledger import Stretches
-from .store.record import EARLIER_FAULTS, IS_BORROWED, REVISION, SOURCE, Identity, Progress, Record, missing_shards
+from .store.record import IS_BORROWED, SOURCE, Identity, Progress, Record, missing_shards
 from .store.runs import find_inputs, warn_of_copies, warn_of_edits
 from .store.settings import PATH_WEIGHTS
 from .store.terms import Terms, only
@@ -82,29 +81,23 @@ class Job:
         start = self._grown(Start(empty, none), run)
         progress = Progress(0, self.analysis.most_passes, start.record.ledger.stretches.start.copy())
         probe = take_probe(self.sources, start.trajectories)
-        is_corrected = probe is not None and features_differ(self.sources, probe.spans.renumbered(start.trajectories))
-        record = replace(start.record, progress=progress, earlier=None, probe=probe, is_corrected=is_corrected)
-        return Start(replace(record, revision=REVISION), start.trajectories)
+        record = replace(start.record, progress=progress, earlier=None, probe=probe)
+        return Start(upgrade.marked_as_new(record, self.sources["data"], start.trajectories), start.trajectories)
 
     def recognise(self, record: Record, differences: Sequence[str] = ()) -> np.ndarray:
         """Return the trajectory of each input of a record, or refuse with the difference."""
-        try:
+        with upgrade.explaining_refusals(record):
             found = [*record.identity.differences(self.identity), *differences]
             if not found:
                 comparison = find_inputs(record.ledger, self.sources)
                 trajectories = comparison.trajectories
-                found = probe_differences(record, self.sources, trajectories)
+                rounded_otherwise = upgrade.roles_rounded_otherwise(record, self.sources)
+                found = probe_differences(record.probe, self.sources, trajectories, rounded_otherwise)
                 if self.analysis.writes_frames and trajectories.tolist() != list(range(len(self.data))):
                     found.append(f"the number or order of its inputs, which were {listing(record.ledger.inputs.names)}")
             if found:
                 raise InputError(f"it differs in {'; '.join(found)}")
-            if record.revision < REVISION:
-                check_uncorrected(record, self.sources, trajectories)
-        except InputError as error:
-            is_plain = record.identity.feature_names == default_names(record.settings.n_features)
-            if record.revision == REVISION or (is_plain and not record.identity.functions):
-                raise
-            raise InputError(f"{error}. It was made by {EARLIER_FAULTS}") from None
+            upgrade.check_features(record, self.sources["data"], trajectories)
         warn_of_edits(comparison, "the store read them", "its sums are")
         return trajectories
 
@@ -117,6 +110,7 @@ class Job:
             if record.earlier is None:
                 raise
             return self.resume(record.earlier, run)  # the new inputs were withdrawn or mended
+        record = upgrade.marked_as_checked(record, self.sources, trajectories)
         if run.shard is None and missing_shards(record.shards):
             record = replace(record, shards=(), listing=None)  # this run does what they left
         return self._grown(Start(record, trajectories), run, doubts)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,6 @@ from .pair_moments import PairMoments
 from .store import codec
 from .store.record import missing_shards
 from .store.result import Result
-from .store.upgrade import facts_of_old_model
 from .store.weight_sums import collapse_at, warn_of_weights
 from .whitening import Whitening
 
@@ -220,10 +219,6 @@ class Model(Described, codec.Saveable):
     later_mean: np.ndarray | None = None
     window: tuple[int, ...] = ()
     _facts: Facts = NO_FACTS
-
-    @classmethod
-    def _from_stored(cls, **fields: Any) -> Self:
-        return cls(**{"_facts": facts_of_old_model(fields.get("warnings", ())), **fields})
 
     @property
     def facts(self) -> Facts:

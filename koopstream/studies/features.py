@@ -13,8 +13,8 @@ from ..data.opening import open
 from ..data.trajectories import Trajectories
 from ..data.writing import OffTheGrid
 from ..engine.options import StreamOptions
-from ..engine.passes.featurize import ledger_of
 from ..engine.store.ledger import Ledger
+from ..engine.store.origin import ledger_of
 from .feature_sets import FeatureSet
 from .feature_stores import as_copy_of, feature_store, has_float_store, on_grid
 from .folder import Folder

@@ -17,15 +17,11 @@ from ..base import files
 from ..base.errors import InputError, warn
 from ..data.trajectories import Trajectories
 from ..engine.runner import StoreMismatch
+from ..engine.store.upgrade import upgrade_manifest
 
 MANIFEST = "study.json"  # marks the folder as a study's, and lists the results that it wrote
 REPORT = "report.html"
 _VERSION = 2
-_TABLES_OF_VERSION_1 = "timescales|implied_timescales|populations|passage_times|choices"
-_WRITTEN_BY_VERSION_1 = re.compile(
-    rf"report\.html|repeat\.py|({_TABLES_OF_VERSION_1})\.csv|(counts|study|modes|features/given)\.h5"
-    r"|structures/set-\d+\.pdb"
-)
 _STORE = re.compile(r"([0-9a-f]{8}\.(moments|compression|counts)|counts|modes|ensembles|weights|observables)\.h5")
 Made = TypeVar("Made")
 
@@ -49,9 +45,7 @@ def _read_manifest(folder: Path) -> dict[str, str] | None:
     """Return the digest of each result, or None if the folder is no study's."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         manifest = json.loads((folder / MANIFEST).read_text())
-        if manifest["version"] == 1 and isinstance(manifest["features"], dict):
-            names = filter(_WRITTEN_BY_VERSION_1.fullmatch, _files_in(folder))
-            return {name: _digest(folder / name) for name in names}
+        manifest = upgrade_manifest(manifest, lambda: _files_in(folder), lambda name: _digest(folder / name))
         if manifest["version"] == _VERSION:
             return dict(manifest["results"])
     return None

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import koopstream as ks
-from koopstream.engine.passes.featurize import ledger_of
+from koopstream.engine.store.origin import ledger_of
 from koopstream.engine.store.runs import Change, compare
 
 STATES = {"A": ks.dga.Range(0, high=-1), "B": ks.dga.Range(0, low=1), "quantities": "committor"}

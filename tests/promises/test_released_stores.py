@@ -1,7 +1,9 @@
 """Stores that a release made from MD files resume, grow and merge."""
 
+import pickle
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from md_samples import JOBS, MOMENTS, data
 from twins import assert_moments
 
 import koopstream as ks
+from koopstream.data.features.featurizer import Featurizer
 
 
 @pytest.fixture(autouse=True)
@@ -41,6 +44,21 @@ def test_a_store_merges_with_a_new_one_but_not_with_its_own_runs(name):
     assert_alike(new + old, whole)
     with pytest.raises(ks.InputError, match="twice"):
         old + JOBS[name]("run[12].xtc")
+
+
+def test_a_new_job_computes_nothing_for_the_sake_of_old_stores():
+    with mock.patch.object(Featurizer, "evaluate_as_stored") as old_features:
+        both = JOBS["named"]("run0.xtc", store="new.h5") + JOBS["named"]("run1.xtc")
+    assert not old_features.called
+    assert_alike(pickle.loads(pickle.dumps(both)), JOBS["named"]("run[01].xtc"))
+
+
+def test_a_store_merges_with_a_loaded_one_once_its_frames_are_checked():
+    JOBS["named"]("run2.xtc", store="new.h5")
+    with pytest.raises(ks.InputError, match="Repeat the call that made it"):
+        ks.load("named.h5") + ks.load("new.h5")
+    JOBS["named"]("run[01].xtc", store="named.h5")
+    assert_alike(ks.load("named.h5") + ks.load("new.h5"), JOBS["named"]("run?.xtc"))
 
 
 def test_an_unfinished_store_resumes():

@@ -8,6 +8,7 @@ import tarfile
 from pathlib import Path
 from unittest import mock
 
+import h5py
 import numpy as np
 import pytest
 import samples
@@ -16,19 +17,49 @@ from twins import assert_same, quietly
 
 import koopstream as ks
 from koopstream.base.facts import Facts
+from koopstream.base.storable import STORED_CLASSES
 from koopstream.data.features.featurizer import featurizing_layer
 from koopstream.engine.passes.featurize import _Frames
+from koopstream.engine.store import codec, upgrade
 from koopstream.engine.store.codec import FORMAT_VERSION
+from koopstream.io.results import is_result
+
+RELEASED = range(1, len(list(samples.FOLDER.glob("version*"))) + 1)
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=RELEASED)
 def folder(request, tmp_path):
     with quietly():
         yield shutil.copytree(samples.FOLDER / f"version{request.param}", tmp_path / "stores")
 
 
 def from_version(first):
-    return pytest.mark.parametrize("folder", range(first, FORMAT_VERSION + 1), indirect=True)
+    return pytest.mark.parametrize("folder", RELEASED[first - 1 :], indirect=True)
+
+
+def test_at_most_the_version_in_the_making_has_no_samples():
+    assert FORMAT_VERSION - RELEASED[-1] in (0, 1)
+
+
+def test_the_upgrade_gives_every_field_so_that_no_class_guesses(folder):
+    def check(kind, fields, read):
+        if kind not in ("facts", "doubt"):
+            assert set(fields) == set(codec._stored_names(STORED_CLASSES[kind])), kind
+        seen.add(kind)
+
+    seen = set()
+    with mock.patch.object(upgrade, "_STEPS", (*upgrade._STEPS, check)):
+        for path in filter(is_result, folder.glob("*.h5")):
+            codec.read(path)
+    assert {"record", "model", "markov_model"} <= seen
+
+
+def test_an_old_result_is_saved_with_plain_names(folder):
+    old = ks.load(folder / "markov_model.h5")
+    old.save(folder / "new.h5")
+    with h5py.File(folder / "new.h5") as file:
+        assert b'"facts"' in file["header"][()] and b'"_' not in file["header"][()]
+    np.testing.assert_array_equal(ks.load(folder / "new.h5").eigenvalues, old.eigenvalues)
 
 
 def test_results_open_with_their_numbers(folder):

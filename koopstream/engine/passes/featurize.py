@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import base64
 import copy
-import io
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import xxhash
 
 from ...base import files
 from ...base.errors import InputError, collecting_warnings
@@ -28,86 +24,19 @@ from ...io.arrays.sinks import Sink, labels_of_store
 from ...io.handles import files_kept_open
 from ..analysis import Analysis, Parameters
 from ..batch import Batch
-from ..identity import describe_views, take_probe
+from ..identity import describe_views
 from ..job import Job
 from ..options import DEFAULT_CHECKPOINT, Run, StreamOptions
-from ..plan import deal
 from ..runner import execute
 from ..store import codec
-from ..store.fingerprints import take_ledger
-from ..store.inputs import InputTable
 from ..store.ledger import Ledger
-from ..store.record import SAME_AS_FLOAT64, SAME_OUTPUT, Identity, Record
+from ..store.origin import Origin
+from ..store.record import SAME_BUT_FOR_ROUNDING, SAME_OUTPUT, Record
 from ..store.runs import Change, RunMatches, compare, warn_of_edits
 from ..store.terms import Terms
+from ..store.upgrade import FORMAT_VERSION, read_origin
 
-_MARK = "npz:"  # before format version 4, an origin was only a few digests
 _COMPARED_PLACES, _COMPARED_VALUES = 16, 1 << 20
-
-
-def _digest(text: str, *arrays: np.ndarray) -> str:
-    digest = xxhash.xxh3_128(text.encode())
-    for array in arrays:
-        digest.update(array.tobytes())
-    return digest.hexdigest()
-
-
-def _view_of(identity: Identity) -> str:
-    return repr((identity.settings.of_view(), identity.feature_names))
-
-
-def _outputs_of(identity: Identity) -> list[np.ndarray]:
-    return [output for outputs in identity.functions.values() for output in outputs if output is not None]
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    view: str  # a digest of the settings and the features' names
-    outputs: str  # a digest of the very bits that the functions give for made-up frames
-    ledger: Ledger
-
-    @classmethod
-    def of(cls, identity: Identity, ledger: Ledger) -> Origin:
-        return cls(_digest(_view_of(identity)), _digest("", *_outputs_of(identity)), ledger)
-
-    def as_text(self) -> str:
-        packed, ledger = io.BytesIO(), self.ledger
-        np.savez_compressed(packed, digests=[self.view, self.outputs], files=ledger.files, **vars(ledger.inputs))
-        return _MARK + base64.b64encode(packed.getvalue()).decode()
-
-    @classmethod
-    def from_text(cls, text: str) -> Origin:
-        arrays = np.load(io.BytesIO(base64.b64decode(text.removeprefix(_MARK))), allow_pickle=False)
-        columns: dict[str, Any] = {
-            name: tuple(each.tolist()) if each.dtype.kind == "U" else each for name, each in arrays.items()
-        }
-        view, outputs = columns.pop("digests")
-        files, inputs = columns.pop("files"), InputTable(**columns)
-        return cls(view, outputs, Ledger(inputs, deal(inputs.lengths, 1), files))
-
-
-def ledger_of(source: Source) -> Ledger:
-    with files_kept_open:
-        return take_ledger({"data": source}, np.arange(len(source.lengths)), deal(source.lengths, 1), is_kept=True)
-
-
-def _from_digests(text: str, labels: Labels, data: Trajectories) -> Origin | None:
-    """Digests can only confirm that the runs which a store names are still as they were."""
-    number_of = {name: run for run, name in enumerate(data.names)}
-    if len(labels.sources) != len(data) and set(labels.sources) <= number_of.keys():
-        data = data[[number_of[name] for name in labels.sources]]
-    sources, runs = {"data": data.source}, np.arange(len(data))
-    identity, probe = describe_views(sources), take_probe(sources, runs)
-    ledger = ledger_of(sources["data"])
-    view, inputs = _view_of(identity), ledger.inputs
-    exact, of_inputs, places, versions = [*text.split(), "", "", ""][:4]  # the first release had only the first
-    if of_inputs not in ("", _digest(view, inputs.lengths, inputs.bodies, inputs.contents)):
-        return None
-    if places == _digest("", ledger.files[:, 0]) and versions != _digest("", ledger.files):
-        ledger.files[:, 1:3] = 0  # it is not known which was edited
-    outputs = [*_outputs_of(identity), *(probe.outputs.values() if probe else ())]
-    origin = Origin.of(identity, ledger)
-    return origin if exact == _digest(view, inputs.lengths, inputs.bodies, *outputs) else replace(origin, outputs="")
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +76,7 @@ def held_features(path: Path, data: Trajectories) -> HeldFeatures | None:
         return None
     source = data.source
     with files_kept_open:
-        origin = Origin.from_text(text) if text.startswith(_MARK) else _from_digests(text, labels, data)
+        origin = read_origin(text, labels, data)
         if origin is None or stored.lengths != origin.ledger.inputs.lengths.tolist():
             return None
         today = Origin.of(describe_views({"data": source}), origin.ledger)
@@ -169,7 +98,7 @@ def _gives_same_frames(held: HeldFeatures, source: Source) -> bool:
     for block in spans.cut(max(16, _COMPARED_VALUES // source.width)):
         earlier = written.read(block)
         now = forgiving_steps(earlier, source.read(block.renumbered(today)), source.grid)
-        if not agree(earlier, now, SAME_AS_FLOAT64, SAME_OUTPUT):
+        if not agree(earlier, now, SAME_BUT_FOR_ROUNDING, SAME_OUTPUT):
             return False
     return True
 
@@ -285,7 +214,7 @@ def write_features(
     with filling(sink, overwrite or planned is not None, keep_draft=True), files_kept_open:
         if planned is None:
             begun = job.begin(run)
-            sink.labels.origin = Origin.of(job.identity, begun.record.ledger).as_text()
+            sink.labels.origin = Origin.of(job.identity, begun.record.ledger).as_text(FORMAT_VERSION)
             sink.create()
             begun = begun.skipping(_copied(earlier, sink, options))
         execute(job, run, begun)

@@ -9,7 +9,7 @@ import dataclasses
 import json
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -20,11 +20,11 @@ from ...base.errors import InputError
 from ...base.storable import STORED_CLASSES, STORED_NAMES
 from ...io.results import RESULT_MAGIC, is_result
 from .terms import LazyTerms, Terms
+from .upgrade import FORMAT_VERSION, upgrade_header
 
 if TYPE_CHECKING:
     import h5py
 
-FORMAT_VERSION = 4
 LOADED_WHOLE = 256_000_000  # bytes; a larger file keeps its folds until they are needed
 _USER_BLOCK = 512
 
@@ -94,6 +94,12 @@ def _read_array(file: "h5py.File", path: str) -> np.ndarray | None:
     return array
 
 
+@cache
+def _stored_names(cls: type) -> dict[str, str]:
+    """Map the name of each field in a store to its name in the class, which may be private."""
+    return {field.name.removeprefix("_"): field.name for field in dataclasses.fields(cls)}
+
+
 def _encode(value: Any, file: "h5py.File", path: str, parts: Collection[str]) -> Any:
     if isinstance(value, Part) and value.name in parts:
         return {"type": "part", "xxh3": value.name}
@@ -112,13 +118,20 @@ def _encode(value: Any, file: "h5py.File", path: str, parts: Collection[str]) ->
         return {"type": "map", "items": {key: _encode(value[key], file, f"{path}/{key}", parts) for key in value}}
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     fields |= getattr(value, "_to_stored", dict)()
-    encoded = {name: _encode(item, file, f"{path}/{name}", parts) for name, item in fields.items()}
+    names = _stored_names(type(value))
+    encoded = {plain: _encode(fields[name], file, f"{path}/{plain}", parts) for plain, name in names.items()}
     return {"type": STORED_NAMES[type(value)], "fields": encoded}
 
 
 class _Decoder:
     def __init__(self, path: Path, lazy: bool) -> None:
         self.path, self.lazy = path, lazy
+
+    def header(self, file: "h5py.File") -> Any:
+        """Return the header of a file as today's version would have written it."""
+        header = json.loads(file["header"][()])
+        upgrade_header(header, int(file.attrs["format_version"]), lambda node: self.decode(node, file))
+        return header
 
     def decode(self, node: Any, file: "h5py.File", in_folds: bool = False) -> Any:
         if isinstance(node, list):
@@ -139,9 +152,9 @@ class _Decoder:
         if node["type"] == "map":
             return {key: self.decode(item, file) for key, item in node["items"].items()}
         cls = STORED_CLASSES.get(node["type"])
-        if cls is None or not set(node["fields"]) <= {field.name for field in dataclasses.fields(cls)}:
+        if cls is None or not set(node["fields"]) <= set(names := _stored_names(cls)):
             raise InputError(f"{self.path} holds a {node['type']} from a newer koopstream. Upgrade to read it.")
-        fields = {key: self.decode(item, file, key == "folds") for key, item in node["fields"].items()}
+        fields = {names[key]: self.decode(item, file, key == "folds") for key, item in node["fields"].items()}
         return getattr(cls, "_from_stored", cls)(**fields)
 
     def _part(self, name: str) -> Part:
@@ -149,7 +162,7 @@ class _Decoder:
         with suppress(OSError), open(folder / name, "rb") as stream:
             if stream.read(_USER_BLOCK) == (seal := _seal(stream)) and _name_in(seal) == name:
                 with _open(folder / name) as file:
-                    return Part(folder, name, json.loads(file["header"][()])["items"])
+                    return Part(folder, name, _Decoder(folder / name, lazy=False).header(file)["items"])
         raise InputError(
             f"{self.path} is unfinished and keeps its folds in {folder}, where {name} is missing or damaged. Move or "
             "copy that folder with the store, or delete it and run its job again."
@@ -222,7 +235,7 @@ def remove_parts(target: Path, keep: Collection[str] = ()) -> None:
 
 
 def save(path: files.PathLike, value: object, overwrite: bool, inputs: Iterable[str] = ()) -> None:
-    """Save a model or a result. Only an older file of the same kind is replaced unasked."""
+    """Save a model or a result. Only a file of the same kind is replaced unasked."""
     target = files.output_path(path, inputs)
     with files.locked(target):
         if target.is_dir() or (target.exists() and not overwrite and not _same_kind(target, value)):
@@ -308,4 +321,5 @@ def _read(path: files.PathLike, target: Path, lazy: bool | None) -> Any:
         )
     with _open(target) as file:
         lazy = target.stat().st_size > LOADED_WHOLE if lazy is None else lazy
-        return _Decoder(target, lazy).decode(json.loads(file["header"][()]), file)
+        decoder = _Decoder(target, lazy)
+        return decoder.decode(decoder.header(file), file)

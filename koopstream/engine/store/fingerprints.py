@@ -13,7 +13,7 @@ from ...data.view_reader import ViewReader
 from ...data.views import Delayed, Mapped
 from ...io.reader import Reader
 from ...io.versions import FileState, file_states
-from .inputs import FIRST_RUNG, HEAD_FRAMES, InputTable, name_digests
+from .inputs import FIRST_SPOT, HEAD_FRAMES, InputTable, name_digests
 from .ledger import Ledger, Stretches, file_table
 
 _SAMPLED_WHOLE = 8192  # values
@@ -64,8 +64,8 @@ def content_digest(reader: Reader, length: int) -> int:
     return whole_digest(stored, length) if length * stored.width > _SAMPLED_WHOLE else 0
 
 
-def _rungs(reader: Reader, sample: np.ndarray) -> list[int]:
-    found, end = [], FIRST_RUNG
+def _spot_digests(reader: Reader, sample: np.ndarray) -> list[int]:
+    found, end = [], FIRST_SPOT
     while end <= reader.length:
         is_at_hand = len(sample) == reader.length
         frame = sample[end - 1] if is_at_hand else _as_hashed(reader.for_fingerprint().read(end - 1, end), reader)
@@ -91,13 +91,13 @@ class _Fingerprints(NamedTuple):
     heads: np.ndarray
     bodies: np.ndarray
     distinctive: np.ndarray
-    rungs: np.ndarray
+    spot_digests: np.ndarray
     signatures: np.ndarray
 
 
 def _fingerprints(readers: Sequence[Reader]) -> _Fingerprints:
-    most_rungs = (max((reader.length for reader in readers), default=0) // FIRST_RUNG).bit_length()
-    rungs, signatures = np.zeros((len(readers), most_rungs), np.uint64), np.zeros(len(readers), np.uint64)
+    most_spots = (max((reader.length for reader in readers), default=0) // FIRST_SPOT).bit_length()
+    spot_digests, signatures = np.zeros((len(readers), most_spots), np.uint64), np.zeros(len(readers), np.uint64)
     heads, bodies = np.zeros((2, len(readers)), np.uint64)
     distinctive = np.zeros(len(readers), bool)
     filled = [row for row, reader in enumerate(readers) if reader.length]
@@ -113,12 +113,12 @@ def _fingerprints(readers: Sequence[Reader]) -> _Fingerprints:
         for column in ((width - 1) // 3, 0, 2 * width // 3):
             if not distinctive[rows].all():
                 distinctive[rows] |= _n_distinct([frames[:, column] for frames in tops]) >= _DISTINCT_IN_HEAD
-        ladders = [_rungs(readers[row], frames) for row, frames in zip(rows, samples, strict=True)]
-        rungs[rows] = np.array([ladder + [0] * (most_rungs - len(ladder)) for ladder in ladders], np.uint64)
+        found = [_spot_digests(readers[row], frames) for row, frames in zip(rows, samples, strict=True)]
+        spot_digests[rows] = np.array([own + [0] * (most_spots - len(own)) for own in found], np.uint64)
         for place in np.flatnonzero(~distinctive[rows]).tolist():
             if readers[rows[place]].path:
                 signatures[rows[place]] = _signature(readers[rows[place]], samples[place])
-    return _Fingerprints(heads, bodies, distinctive, rungs, np.where(distinctive, bodies, signatures))
+    return _Fingerprints(heads, bodies, distinctive, spot_digests, np.where(distinctive, bodies, signatures))
 
 
 def _n_distinct(columns: Sequence[np.ndarray]) -> np.ndarray:
@@ -158,7 +158,7 @@ def weight_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths: 
     return digests
 
 
-def companion_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
+def digests_of_extras(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
     """Digest all such data that `weight_digests` does not cover: whole in memory, and sampled in files."""
     digests = np.zeros(len(rows), np.uint64)
     for role in sources:
@@ -196,7 +196,7 @@ def take_ledger(sources: Mapping[str, Source], trajectories: np.ndarray, stretch
         weights=weight_digests(sources, chosen, lengths.tolist()),
         versions=versions,
         contents=contents,
-        companions=companion_digests(sources, chosen, lengths.tolist()),
+        extra_digests=digests_of_extras(sources, chosen, lengths.tolist()),
         tags=name_digests(names) ^ fingerprints.heads,
         **fingerprints._asdict(),
     )

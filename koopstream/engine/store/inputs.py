@@ -13,7 +13,7 @@ from ...base.errors import listing, warn
 from ...base.storable import stored
 
 HEAD_FRAMES = 16
-FIRST_RUNG = 20  # frames; each further one is at twice as many
+FIRST_SPOT = 20  # the first frame that is digested by itself; each further one lies twice as far in
 
 
 def name_digests(names: Sequence[str]) -> np.ndarray:
@@ -35,32 +35,19 @@ class InputTable:
     distinctive: np.ndarray  # whether equal heads can only mean a common start, unlike, say, equal labels
     weights: np.ndarray  # sampled digest of the weights, where those are data
     versions: np.ndarray  # rows of the first file's size and modification time
-    rungs: np.ndarray  # rows of digests of the 20th, 40th, 80th ... frame, which show where clones part ways
+    spot_digests: np.ndarray  # rows, for the 20th, 40th, 80th ... frame; they show where clones part ways
     signatures: np.ndarray  # digest of enough frames that only a copy shares it
     contents: np.ndarray  # digest of every frame of an array in memory, if the job has a store
-    companions: np.ndarray  # digest of labels and other data that go with it frame by frame
+    extra_digests: np.ndarray  # of the labels and other data that go with it frame by frame
     tags: np.ndarray  # what sums know the run by; it is given once, and outlasts moves and growth
 
     @classmethod
-    def _from_stored(cls, **columns: Any) -> "InputTable":
-        unknown = np.zeros(len(columns["names"]), np.uint64)
-        added: dict[str, Any] = {
-            "rungs": unknown[:, None],
-            "signatures": unknown,
-            "contents": unknown,
-            "companions": unknown,
-        }
-        if "tags" not in columns:
-            added["tags"] = name_digests(columns["names"])
-        return cls(**(added | columns))
-
-    @classmethod
     def joined(cls, tables: Sequence["InputTable"]) -> "InputTable":
-        most = max(table.rungs.shape[1] for table in tables)
+        most = max(table.spot_digests.shape[1] for table in tables)
         columns: dict[str, Any] = {}
         for name in (field.name for field in fields(cls)):
             parts = [getattr(table, name) for table in tables]
-            if name == "rungs":
+            if name == "spot_digests":
                 parts = [np.pad(part, [(0, 0), (0, most - part.shape[1])]) for part in parts]
             is_array = isinstance(parts[0], np.ndarray)
             columns[name] = np.concatenate(parts) if is_array else tuple(item for part in parts for item in part)
@@ -91,7 +78,7 @@ class InputTable:
         """Tell whether two entries with one head agree as far as their digests show."""
         if self.stored_lengths[first] == self.stored_lengths[second] and self.bodies[first] != self.bodies[second]:
             return False
-        both = zip(self.rungs[first].tolist(), self.rungs[second].tolist(), strict=True)
+        both = zip(self.spot_digests[first].tolist(), self.spot_digests[second].tolist(), strict=True)
         return all(a == b or not a or not b for a, b in both)
 
     def copies(self) -> list[tuple[int, int]]:

@@ -54,15 +54,7 @@ class Ledger:
         return {"stretches": self.stretches.as_table()}
 
     @classmethod
-    def _from_stored(cls, inputs: InputTable, stretches: np.ndarray, files: np.ndarray | None = None) -> "Ledger":
-        if files is None:  # version 1 knew each trajectory's first file
-            states: dict[str, FileState] = {}
-            for path, version, length in zip(
-                inputs.paths, inputs.versions.tolist(), inputs.stored_lengths.tolist(), strict=True
-            ):
-                if any(version):
-                    states[path] = FileState(Version(*version), length + (states[path].frames if path in states else 0))
-            files = file_table(states)
+    def _from_stored(cls, inputs: InputTable, stretches: np.ndarray, files: np.ndarray) -> "Ledger":
         return cls(inputs, Stretches.from_table(stretches), files)
 
     def edited(self, states: Mapping[str, FileState]) -> list[str]:

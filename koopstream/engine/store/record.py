@@ -1,13 +1,12 @@
 """A record is all that a store holds: what was asked, what was read, how far it got, and the sums."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...base.errors import InputError, collecting_warnings, listing, warn
+from ...base.errors import InputError, listing, warn
 from ...base.facts import NO_FACTS, Facts
 from ...base.storable import stored
 from ...data.columns import default_names
@@ -16,22 +15,16 @@ from ...data.spans import Spans
 from .inputs import Listing
 from .ledger import Ledger
 from .settings import Settings, StoredSetting
-from .terms import Terms, retagged, summed
-from .upgrade import facts_of_old_record
+from .terms import Terms, summed
 
 # Outputs of one function on two machines differ by about the rounding of float32.
 SAME_OUTPUT = 4e-6
-# Revision 0 took distances in float64, and a function of them may magnify the last bit of today's.
-SAME_AS_FLOAT64 = 1e-4
+# Where features were rounded in another way, a function of them may magnify their last bit.
+SAME_BUT_FOR_ROUNDING = 1e-4
 _FEATURE_NOISE = 1e-5  # of the largest feature: what a root makes of the rounding in a DRID moment that is zero
-REVISION = 1
 RESULT = "result"  # the parameter that holds the outcome of a job whose sums are only a means
 SOURCE = "source"  # the parameter that holds a digest of the sums from which the others were solved
 IS_BORROWED = "given"  # the parameter that marks those of another job
-EARLIER_FAULTS = (
-    "an earlier koopstream, whose features have since been corrected: it did not make molecules whole, kept ions and "
-    "lipids in the default selection, took torsions across gaps, and misread some boxes, units and columns"
-)
 # What a function returned for each set of made-up frames; None where it failed.
 Outputs: TypeAlias = tuple[np.ndarray | None, ...]
 
@@ -134,19 +127,15 @@ class Record:
     total: Terms | None = None  # the sum of the folds, if there are several and the job is finished
     progress: Progress | None = None  # None once finished
     earlier: "Record | None" = None  # while a store grows, the finished result that it grew from
-    revision: int = 0  # of how inputs are read; see `EARLIER_FAULTS`
-    is_corrected: bool = False  # whether its probe had frames for which revision 0 gave other features
-    scans: np.ndarray | None = None  # of its inputs, packed; see `formats.scans`
+    scans: np.ndarray | None = None  # of its inputs, packed; see `io.scans`
     listing: Listing | None = None  # while it is only some of the shards
     facts: Facts = NO_FACTS
+    # Only `upgrade` reads these two. The second is None where it is not known.
+    is_from_version_1: bool = False
+    differs_from_version_1: bool | Callable[[], bool] | None = False
 
-    @classmethod
-    def _from_stored(cls, **fields: Any) -> "Record":
-        record = cls(**fields)
-        if "facts" in fields:
-            return record
-        heads = record.ledger.inputs.heads
-        return replace(record, facts=facts_of_old_record(record.settings, record.notes, record.attachments, heads))
+    def _to_stored(self) -> dict[str, object]:
+        return {"differs_from_version_1": None} if callable(self.differs_from_version_1) else {}
 
     @property
     def settings(self) -> Settings:
@@ -168,77 +157,13 @@ class Record:
         return (self.progress.stage + done) / self.progress.n_stages
 
 
-def merged(records: Sequence[Record], names: Sequence[str] = ()) -> Record:
-    """Combine finished records of unlike frames and like settings, fold by fold."""
-    first = records[0]
-    for index, record in enumerate(records):
-        if record.parameters and SOURCE not in record.parameters:
-            raise InputError(
-                f"{names[index] if names else 'A part'} holds {record.identity.kind}, which is solved from all its "
-                "runs at once, and so does not merge. Read all the runs in one job."
-            )
-    for index, other in enumerate(records[1:], start=1):
-        parts = f"{names[0]} and {names[index]}" if names else "The parts"
-        found = first.identity.differences(other.identity)
-        if len(first.folds) != len(other.folds):
-            found.append(f"folds ({len(first.folds)} against {len(other.folds)})")
-        if first.unit != other.unit or not math.isclose(first.dt or 0, other.dt or 0):
-            found.append(f"dt ({first.dt} {first.unit or ''} against {other.dt} {other.unit or ''})")
-        if found:
-            older = f" One was made by {EARLIER_FAULTS}." if first.revision != other.revision else ""
-            raise InputError(
-                f"{parts} cannot be merged, because they differ in {'; '.join(found)}.{older} Accumulate them with "
-                "the same settings."
-            )
-        if first.parameters.get(SOURCE) != other.parameters.get(SOURCE):
-            raise InputError(
-                f"{parts} were reweighted with different estimated weights, so they cannot be merged. Accumulate "
-                "the parts without reweight=, merge them, and accumulate the parts again with reweight=merged "
-                "(--reweight-from merged.h5)."
-            )
-    revision, is_corrected = min(record.revision for record in records), any(r.is_corrected for r in records)
-    if revision < REVISION and is_corrected:
+def finished(record: Record, name: object) -> Record:
+    if record.progress is not None:
         raise InputError(
-            f"The parts cannot be merged: one was made by {EARLIER_FAULTS}. Another shows that this changes the "
-            "features of such runs. Accumulate the old part again."
+            f"{name} is unfinished ({int(100 * record.fraction_done())} % done), so it holds no result yet. Run its "
+            "job again to resume it."
         )
-    shards = tuple(sorted({shard for record in records for shard in record.shards}))
-    listings = [record.listing for record in records if record.listing is not None]
-    longest = max(listings, key=lambda seen: seen.count, default=None)
-    with collecting_warnings() as notes:
-        ledger, new_tags = Ledger.joined([record.ledger for record in records], names)
-        if shards and not missing_shards(shards):
-            _warn_of_gaps(longest, ledger)
-            shards, longest = (), None
-    if new_tags:
-        records = [replace(r, folds=tuple(retagged(fold, new_tags) for fold in r.folds), total=None) for r in records]
-    folds = tuple(summed(parts, remember=False) for parts in zip(*(record.folds for record in records), strict=True))
-    facts = Facts.of_all(record.facts for record in records)
-    return replace(
-        first,
-        ledger=ledger,
-        facts=facts,
-        revision=revision,
-        is_corrected=is_corrected,
-        folds=folds,
-        total=summed([record.terms for record in records]) if len(folds) > 1 else None,
-        notes=tuple(dict.fromkeys([*(note for record in records for note in record.notes), *notes])),
-        shards=shards,
-        listing=longest,
-    )
-
-
-def _warn_of_gaps(seen: Listing | None, ledger: Ledger) -> None:
-    if seen is not None and (absent := seen.absent_from(ledger.inputs)):
-        warn(
-            f"The shards saw different lists of inputs, and none has read {listing(absent)}. Run the job without "
-            "shard= on the merged store, to add what is missing."
-        )
-    if unread := ledger.unread():
-        warn(
-            f"No part has read all the frames of {listing(unread)}; they grew while the shards ran. Run the shards "
-            "again."
-        )
+    return record
 
 
 def missing_shards(shards: Sequence[tuple[int, int]]) -> list[str]:

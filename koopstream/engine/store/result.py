@@ -15,7 +15,8 @@ from ...base.files import PathLike
 from ...base.options import check_integer
 from ...data.trajectories import Trajectories
 from . import codec
-from .record import RESULT, Record, in_memory, merged, missing_shards
+from .merge import merged
+from .record import RESULT, Record, finished, in_memory, missing_shards
 from .settings import STEP_STRIDES, Settings
 from .terms import LazyTerms, Terms, summed
 from .weight_sums import path_sums
@@ -268,15 +269,6 @@ def describe_record(record: Record) -> dict[str, str]:
     if record.notes:
         rows["warnings"] = f"{counted(len(record.notes), 'warning')}: " + " ".join(record.notes)
     return rows
-
-
-def finished(record: Record, name: object) -> Record:
-    if record.progress is not None:
-        raise InputError(
-            f"{name} is unfinished ({int(100 * record.fraction_done())} % done), so it holds no result yet. Run its "
-            "job again to resume it."
-        )
-    return record
 
 
 def load(path: PathLike) -> Any:

@@ -12,7 +12,7 @@ from ...base.errors import InputError, listing, warn
 from ...data.sources import Source
 from ...io.reader import Reader
 from ...io.versions import places_of
-from .fingerprints import companion_digests, content_digest, frames_digest, states_of, weight_digests
+from .fingerprints import content_digest, digests_of_extras, frames_digest, states_of, weight_digests
 from .inputs import HEAD_FRAMES, InputTable
 from .ledger import Ledger
 
@@ -120,8 +120,8 @@ def find_inputs(ledger: Ledger, sources: Mapping[str, Source]) -> RunMatches:
         raise InputError(listing([_why_missing(known, entry, others, readers) for entry in lost[:4]], 4, len(lost)))
     rows, lengths = found.tolist(), known.lengths.tolist()
     changed = weight_digests(sources, rows, lengths) != known.weights
-    if known.companions.any():
-        changed |= (companion_digests(sources, rows, lengths) != known.companions) & (known.companions != 0)
+    if known.extra_digests.any():
+        changed |= (digests_of_extras(sources, rows, lengths) != known.extra_digests) & (known.extra_digests != 0)
     if changed.any():
         roles = " or ".join(role for role, source in sources.items() if source.readers is not readers) or "weights"
         raise InputError(f"the {roles} of {listing([known.names[e] for e in np.flatnonzero(changed)])} have changed")
@@ -141,11 +141,11 @@ def warn_of_copies(inputs: InputTable, readers: Sequence[Reader]) -> None:
     if not any(inputs.paths):
         return
     pairs = inputs.copies()
-    by_start: dict[Hashable, int] = {}  # the longest run with each head and first few rungs
+    by_start: dict[Hashable, int] = {}  # the longest run with each head and first few spot digests
     for entry in np.argsort(-inputs.stored_lengths, kind="stable").tolist():
         if inputs.distinctive[entry] and inputs.paths[entry]:
             length = int(inputs.stored_lengths[entry])
-            start = (int(inputs.heads[entry]), *filter(None, inputs.rungs[entry].tolist()))
+            start = (int(inputs.heads[entry]), *filter(None, inputs.spot_digests[entry].tolist()))
             longer = by_start.get(start, entry)
             if readers[longer].length > length and frames_digest(readers[longer], length) == inputs.bodies[entry]:
                 pairs.append((longer, entry))

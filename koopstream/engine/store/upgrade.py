@@ -1,27 +1,301 @@
-"""The facts of stores from before format version 4, which held them as sentences."""
+"""All that is known of earlier format versions. Every other module sees only today's.
+
+A store's header is a tree of JSON, which docs/store-format.md describes. As it loads, and before any class is built,
+`upgrade_header` takes it through one step for each version. To add, rename or remove a stored field, extend the last
+step, or add one if that version has been released. A step spells out the names of its own time, so it never changes.
+
+Feature stores and the folders of studies have versions of their own, and the MD features of version 1 can be judged
+only beside the data. Those follow the steps.
+"""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...base.facts import Facts
-from .settings import Settings
+from ...base.errors import InputError
+from ...data.columns import default_names
+from ...data.features.featurizer import featurizing_layer
+from ...data.functions import agree
+from ...data.sources import Source
+from ...data.spans import Spans, sampled_spans
+from ...data.trajectories import Trajectories
+from ...io.arrays.labels import Labels
+from ...io.versions import FileState, Version
+from ..identity import describe_views, take_probe
+from .inputs import name_digests
+from .ledger import file_table
+from .origin import Origin, digest, function_outputs, ledger_of, unpacked, view_text
+from .record import Record
+
+Fields: TypeAlias = dict[str, Any]  # of one object in the tree; a step may put an array itself in place of its node
+ReadArray: TypeAlias = Callable[[Any], np.ndarray]
+
+_MODELS = ("model", "sparse_model", "markov_model")
 
 
-def facts_of_old_record(
-    settings: Settings, notes: Sequence[str], attachments: Mapping[str, Any], heads: np.ndarray
-) -> Facts:
-    has_bias_weights = any(str(value).startswith("exp(bias / ") for value in settings.details.values())
-    seen = vars(attachments["compression"])["_seen"] if "compression" in attachments else ()  # a field of the format
-    return Facts(
-        biased=has_bias_weights and not settings.has_path_weights,
+def _add(fields: Fields, **added: Any) -> None:
+    fields.update(added | fields)
+
+
+def _rename(fields: Fields, **new_names: str) -> None:
+    fields.update({new: fields.pop(old) for old, new in new_names.items()})
+
+
+def _object(kind: str, **fields: Any) -> dict[str, Any]:
+    return {"type": kind, "fields": fields}
+
+
+def _to_version_2(kind: str, fields: Fields, read: ReadArray) -> None:
+    if kind == "inputs":
+        unknown = np.zeros(len(fields["names"]), np.uint64)
+        _add(fields, rungs=unknown[:, None], signatures=unknown, contents=unknown, companions=unknown)
+    elif kind == "ledger":  # it knew only the first file of each trajectory
+        inputs, states = fields["inputs"]["fields"], dict[str, FileState]()
+        versions, lengths = read(inputs["versions"]).tolist(), read(inputs["stored_lengths"]).tolist()
+        for path, version, length in zip(inputs["paths"], versions, lengths, strict=True):
+            if any(version):
+                states[path] = FileState(Version(*version), length + (states[path].frames if path in states else 0))
+        _add(fields, files=file_table(states))
+    elif kind == "record":
+        _add(fields, revision=0, is_corrected=False, scans=None, listing=None)
+
+
+def _to_version_3(kind: str, fields: Fields, read: ReadArray) -> None:
+    if kind == "dga_setup":
+        _add(fields, memory_terms=0)
+    elif kind == "markov_model":
+        _add(fields, assign=None, _reweighting=None)
+
+
+def _to_version_4(kind: str, fields: Fields, read: ReadArray) -> None:
+    if kind == "inputs":
+        _add(fields, tags=name_digests(fields["names"]))
+    elif kind == "record":
+        _add(fields, facts=_facts_from_sentences(fields, read))
+    elif kind == "state_weights":
+        _add(fields, _draw=None)
+    elif kind == "metastable":
+        _add(fields, _means=None)
+    elif kind == "study":
+        unresolved = _object("doubt", reason="unresolved", cure="the report")
+        doubts = [None if is_resolved else unresolved for is_resolved in read(fields["resolved"])]
+        _add(fields, doubts=doubts, binding=None, _systems=[])
+        _add(fields, observables=[], observed=np.zeros(0), observed_intervals=np.zeros((0, 2)))
+    elif kind in _MODELS:
+        is_biased = any(text.startswith("bias_weights correct where") for text in fields["warnings"])
+        _add(fields, _facts=_object("facts", biased=is_biased))
+        if kind == "markov_model":
+            _add(fields, _means=None, _of_all_data=None)
+
+
+def _facts_from_sentences(record: Fields, read: ReadArray) -> dict[str, Any]:
+    """Before version 4, only the wording of the settings and the warnings told these facts."""
+    settings, notes = record["identity"]["fields"]["settings"]["items"], record["notes"]
+    has_bias_weights = any(str(value).startswith("exp(bias / ") for value in settings.values())
+    compression = record["attachments"]["items"].get("compression")
+    heads = read(record["ledger"]["fields"]["inputs"]["fields"]["heads"])
+    return _object(
+        "facts",
+        biased=has_bias_weights and not settings.get("path_weights"),
         recycled=any(re.search(r"\d walkers? recycled\.", note) for note in notes),
         cut_at_target=any(re.search("lacks the new_weights|stride passes over the arrival", note) for note in notes),
-        seen_by_fit=bool(np.isin(heads, seen).any()),
+        seen_by_fit=compression is not None and bool(np.isin(heads, read(compression["fields"]["_seen"])).any()),
     )
 
 
-def facts_of_old_model(warnings: Sequence[str]) -> Facts:
-    return Facts(biased=any(text.startswith("bias_weights correct where") for text in warnings))
+def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
+    _rename(fields, **{name: name.removeprefix("_") for name in fields if name.startswith("_")})
+    if kind == "inputs":
+        _rename(fields, rungs="spot_digests", companions="extra_digests")
+    elif kind == "record":
+        _rename(fields, is_corrected="differs_from_version_1")
+        fields["is_from_version_1"] = fields.pop("revision") == 0
+
+
+_STEPS = (_to_version_2, _to_version_3, _to_version_4, _to_version_5)
+FORMAT_VERSION = len(_STEPS) + 1
+
+
+def upgrade_header(header: Any, version: int, read: ReadArray) -> None:
+    """Change the header of a file of some version into today's, in place. `read` gives the array of a node."""
+    for step in _STEPS[version - 1 :]:
+        for node in list(_objects_in(header)):
+            step(node["type"], node["fields"], read)
+
+
+def _objects_in(node: Any) -> Iterator[dict[str, Any]]:
+    """Yield the objects of stored classes in a tree, each after those within it."""
+    if isinstance(node, list):
+        for item in node:
+            yield from _objects_in(item)
+    elif isinstance(node, dict):
+        yield from _objects_in(list(node.get("fields", node.get("items", {})).values()))
+        if "fields" in node:
+            yield node
+
+
+# Feature stores.
+
+
+def read_origin(text: str, labels: Labels, data: Trajectories) -> Origin | None:
+    """Return the origin of a feature store of any version, or None if it cannot be shown to be of `data`."""
+    mark, _, packed = text.rpartition(":")
+    if not mark:
+        return _origin_from_digests(text, labels, data)
+    if (version := 4 if mark == "npz" else int(mark)) > FORMAT_VERSION:
+        return None
+    columns = unpacked(packed)
+    for step in _STEPS[version - 1 :]:
+        step("inputs", columns, np.asarray)
+    return Origin.from_columns(columns)
+
+
+def _origin_from_digests(text: str, labels: Labels, data: Trajectories) -> Origin | None:
+    """Before version 4 an origin was a few digests, which can only confirm that its runs are still as they were."""
+    number_of = {name: run for run, name in enumerate(data.names)}
+    if len(labels.sources) != len(data) and set(labels.sources) <= number_of.keys():
+        data = data[[number_of[name] for name in labels.sources]]
+    sources, runs = {"data": data.source}, np.arange(len(data))
+    identity, probe = describe_views(sources), take_probe(sources, runs)
+    ledger = ledger_of(sources["data"])
+    view, inputs = view_text(identity), ledger.inputs
+    exact, of_inputs, places, versions = [*text.split(), "", "", ""][:4]  # version 1 had only the first
+    if of_inputs not in ("", digest(view, inputs.lengths, inputs.bodies, inputs.contents)):
+        return None
+    if places == digest("", ledger.files[:, 0]) and versions != digest("", ledger.files):
+        ledger.files[:, 1:3] = 0  # it is not known which was edited
+    outputs = [*function_outputs(identity), *(probe.outputs.values() if probe else ())]
+    origin = Origin.of(identity, ledger)
+    return origin if exact == digest(view, inputs.lengths, inputs.bodies, *outputs) else replace(origin, outputs="")
+
+
+# The folders of studies.
+
+_RESULTS_OF_FIRST_STUDIES = re.compile(
+    r"report\.html|repeat\.py|(timescales|implied_timescales|populations|passage_times|choices)\.csv"
+    r"|(counts|study|modes|features/given)\.h5|structures/set-\d+\.pdb"
+)
+
+
+def upgrade_manifest(manifest: Fields, names: Callable[[], Iterable[str]], digest_of: Callable[[str], str]) -> Fields:
+    """Return a folder's study.json in today's form. Version 1 listed no results, so they are known by their names."""
+    if manifest["version"] == 1 and isinstance(manifest["features"], dict):
+        results = filter(_RESULTS_OF_FIRST_STUDIES.fullmatch, names())
+        return {"version": 2, "results": {name: digest_of(name) for name in results}}
+    return manifest
+
+
+# Sums of version 1, which read some MD files wrongly. They join newer sums only where that made no difference.
+
+_FAULTS = (
+    "an earlier koopstream, whose features have since been corrected: it did not make molecules whole, kept ions and "
+    "lipids in the default selection, took torsions across gaps, and misread some boxes, units and columns"
+)
+_CHECKED_FRAMES, _CHECKED_BYTES, _CHECKED_PLACES = 4096, 1 << 30, 256
+
+
+def _has_box(data: Source) -> bool:
+    return (found := featurizing_layer(data)) is not None and found[1].system.has_box
+
+
+def _features_differ(data: Source, spans: Spans) -> bool:
+    """Tell whether making molecules whole changes the features of these frames."""
+    if (found := featurizing_layer(data)) is None or not _has_box(data):
+        return False
+    layer, featurizer = found
+    # Views above the features may count frames in another way.
+    first = (data.stored_frame(0) - layer.stored_frame(0)) // layer.spacing
+    start = first + spans.start * (data.spacing // layer.spacing)
+    stop = np.minimum(start + spans.sizes, layer.lengths[spans.trajectory])
+    for block in Spans(spans.trajectory, start, stop).cut(layer.natural_block):
+        frames = layer.inner.read(block)
+        if not agree(featurizer.evaluate_as_stored(frames), featurizer.evaluate(frames), 1e-4):
+            return True
+    return False
+
+
+@dataclass(frozen=True, eq=False)
+class _Unasked:
+    """Stands for `differs_from_version_1` until a merge asks. It refers to the data, so it is not saved or copied."""
+
+    data: Source
+    spans: Spans
+
+    def __call__(self) -> bool:
+        return _features_differ(self.data, self.spans)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
+def marked_as_new(record: Record, data: Source, trajectories: np.ndarray) -> Record:
+    """Let a new record tell whether version 1 gave other features, should that ever be asked. Nothing is read."""
+    if record.probe is None or not _has_box(data):
+        return record
+    if any(leaf.is_in_memory for leaf in data.leaves()):  # a result must not keep those frames alive
+        return replace(record, differs_from_version_1=None)
+    return replace(record, differs_from_version_1=_Unasked(data, record.probe.spans.renumbered(trajectories)))
+
+
+def roles_rounded_otherwise(record: Record, sources: Mapping[str, Source]) -> list[str]:
+    """Name the sources that gave other last bits when the record was made: version 1 took distances in float64."""
+    return [role for role in sources if record.is_from_version_1 and featurizing_layer(sources[role]) is not None]
+
+
+@contextmanager
+def explaining_refusals(record: Record) -> Iterator[None]:
+    """Add to the refusal of a record that its version may be the cause."""
+    try:
+        yield
+    except InputError as error:
+        is_plain = record.identity.feature_names == default_names(record.settings.n_features)
+        if not record.is_from_version_1 or (is_plain and not record.identity.functions):
+            raise
+        raise InputError(f"{error}. It was made by {_FAULTS}") from None
+
+
+def check_features(record: Record, data: Source, trajectories: np.ndarray) -> None:
+    """Refuse a record of version 1 if any of some thousands of its frames now give other features."""
+    if record.is_from_version_1:
+        most = min(_CHECKED_FRAMES, max(_CHECKED_PLACES, _CHECKED_BYTES // data.effort))
+        spans = sampled_spans(record.ledger.inputs.lengths, _CHECKED_PLACES, most)
+        if _features_differ(data, spans.renumbered(trajectories)):
+            raise InputError(
+                "its features differ in frames where a molecule is broken over the box, or longer than half of it"
+            )
+
+
+def marked_as_checked(record: Record, sources: Mapping[str, Source], trajectories: np.ndarray) -> Record:
+    """Return a record that has passed `check_features` as one of today's, so that it is not checked again."""
+    if not record.is_from_version_1:
+        return record
+    return replace(record, is_from_version_1=False, probe=take_probe(sources, trajectories))
+
+
+def cause_of_difference(first: Record, second: Record) -> str:
+    """Return a sentence for the refusal of a merge, if the versions may be the cause."""
+    return f" One was made by {_FAULTS}." if first.is_from_version_1 != second.is_from_version_1 else ""
+
+
+def merged_versions(records: Sequence[Record]) -> Fields:
+    """Return the fields about version 1 of a merged record, or refuse to mix wrong features with right ones."""
+    answers = [record.differs_from_version_1 for record in records]
+    if not any(record.is_from_version_1 for record in records):
+        least_known = True if True in answers else next((each for each in answers if each is not False), False)
+        return {"differs_from_version_1": least_known}
+    answers = [answer() if callable(answer) else answer for answer in answers]
+    if True in answers:
+        raise InputError(
+            f"The parts cannot be merged: one was made by {_FAULTS}. Another shows that this changes the features of "
+            "such runs. Accumulate the old part again."
+        )
+    if None in answers:
+        raise InputError(
+            f"The parts cannot be merged yet: one was made by {_FAULTS}. Repeat the call that made it, with its file "
+            "as the store. That checks a few thousand of its frames, and if they are right it then merges."
+        )
+    return {"is_from_version_1": True, "differs_from_version_1": False}

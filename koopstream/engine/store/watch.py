@@ -10,7 +10,7 @@ from ...data.sources import Source
 from ...data.spans import Spans
 from ...io.handles import close_idle
 from ...io.versions import places_of, version_of
-from .fingerprints import companion_digests, frames_digest, own_sources, weight_digests
+from .fingerprints import digests_of_extras, frames_digest, own_sources, weight_digests
 from .ledger import Ledger
 
 
@@ -57,7 +57,7 @@ class Watch:
             changed = reader.name
         elif weight_digests(self.sources, *asked)[0] != known.weights[entry]:
             changed = f"The file of the weights of {reader.name}"
-        elif known.companions[entry] not in (0, companion_digests(self.sources, *asked)[0]):
+        elif known.extra_digests[entry] not in (0, digests_of_extras(self.sources, *asked)[0]):
             changed = f"A file of labels or other values for {reader.name}"
         else:
             return

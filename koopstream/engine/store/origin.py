@@ -1,0 +1,66 @@
+"""What a feature store was made from. It is kept as text among the store's labels."""
+
+import base64
+import io
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xxhash
+
+from ...data.sources import Source
+from ...io.handles import files_kept_open
+from ..plan import deal
+from .fingerprints import take_ledger
+from .inputs import InputTable
+from .ledger import Ledger
+from .record import Identity
+
+
+def digest(text: str, *arrays: np.ndarray) -> str:
+    hasher = xxhash.xxh3_128(text.encode())
+    for array in arrays:
+        hasher.update(array.tobytes())
+    return hasher.hexdigest()
+
+
+def view_text(identity: Identity) -> str:
+    return repr((identity.settings.of_view(), identity.feature_names))
+
+
+def function_outputs(identity: Identity) -> list[np.ndarray]:
+    return [output for outputs in identity.functions.values() for output in outputs if output is not None]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    view: str  # a digest of the settings and the features' names
+    outputs: str  # a digest of the very bits that the functions give for made-up frames
+    ledger: Ledger
+
+    @classmethod
+    def of(cls, identity: Identity, ledger: Ledger) -> Self:
+        return cls(digest(view_text(identity)), digest("", *function_outputs(identity)), ledger)
+
+    def as_text(self, version: int) -> str:
+        """Return the format version, a colon, and an NPZ file in base64."""
+        packed, ledger = io.BytesIO(), self.ledger
+        np.savez_compressed(packed, digests=[self.view, self.outputs], files=ledger.files, **vars(ledger.inputs))
+        return f"{version}:{base64.b64encode(packed.getvalue()).decode()}"
+
+    @classmethod
+    def from_columns(cls, columns: dict[str, Any]) -> Self:
+        view, outputs = columns.pop("digests")
+        files, inputs = columns.pop("files"), InputTable(**columns)
+        return cls(view, outputs, Ledger(inputs, deal(inputs.lengths, 1), files))
+
+
+def unpacked(text: str) -> dict[str, Any]:
+    """Return the columns in the NPZ part of an origin's text."""
+    arrays = np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False)
+    return {name: tuple(each.tolist()) if each.dtype.kind == "U" else each for name, each in arrays.items()}
+
+
+def ledger_of(source: Source) -> Ledger:
+    with files_kept_open:
+        return take_ledger({"data": source}, np.arange(len(source.lengths)), deal(source.lengths, 1), is_kept=True)

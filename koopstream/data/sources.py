@@ -81,7 +81,7 @@ class Source:
 
     @property
     def branching(self) -> float:
-        """The most segments for each frame in a weighted ensemble among the trajectories; 0 if there is none."""
+        """The most segments per frame of any run that branches, or 0 if none does. See `lineages`."""
         return self.inner.branching
 
     @property
@@ -111,11 +111,6 @@ class Source:
         """Move a frame back to the start of its chunk."""
         return self.inner.boundary(trajectory, frame)
 
-    def border(self, trajectory: int, frame: int) -> int:
-        """Move the border between two folds to where an iteration of a weighted ensemble starts."""
-        lineage = self.readers[trajectory].lineage
-        return frame if lineage is None or frame >= self.lengths[trajectory] else lineage.nearest_iteration(frame)
-
     def stored_frame(self, frame: int) -> int:
         """Convert a frame number of this view to that of the reader."""
         return self.inner.stored_frame(frame)
@@ -124,12 +119,6 @@ class Source:
     def spacing(self) -> int:
         """How many stored frames lie from one frame of this view to the next."""
         return self.stored_frame(1) - self.stored_frame(0)
-
-    @property
-    def step_strides(self) -> tuple[int, ...]:
-        """The strides above 1 of weighted ensembles, which their readers take in place of a view."""
-        lineages = [reader.lineage for reader in self.readers] if self.branching else []
-        return tuple(sorted({lineage.stride for lineage in lineages if lineage} - {1}))
 
     def facts(self, trajectories: Sequence[int] | None = None) -> Facts:
         """Return what is known of some trajectories; by default, of all."""

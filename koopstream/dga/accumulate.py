@@ -13,6 +13,7 @@ from ..base.errors import InputError, collecting_warnings, listing, warn
 from ..base.options import check_choice, check_integer, check_lag_list
 from ..base.storable import is_storable
 from ..data.functions import FunctionOfFrames
+from ..data.lineages import warn_of_recycling
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..data.sources import Source
@@ -25,7 +26,7 @@ from ..engine.basis.states import States
 from ..engine.job import Job
 from ..engine.options import RunOptions, storing_run
 from ..engine.passes.setup import PerFrame, check_lags
-from ..engine.passes.weights import warn_of_recycling, weight_sources
+from ..engine.passes.weights import weight_sources
 from ..engine.resampling.second_pass import job_of
 from ..engine.runner import execute
 from ..engine.store.record import IS_BORROWED, SOURCE, Record
@@ -321,7 +322,7 @@ def _dga_job(
     embedded, extras = dga_sources(data, setup, weights)
     with collecting_warnings() as notes:
         check_lags(embedded, lags)
-        warn_of_recycling(data, follows_restarts=True)
+        warn_of_recycling(data.source, follows_restarts=True)
     borrowed = {} if reweight is None else _borrowed(require_dga(reweight), setup, lags)
     job = Job(_DgaAnalysis(setup, lags, _width(extras, setup), borrowed), embedded, extras, notes)
     if reweight is not None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..base.errors import InputError
+from ..data.lineages import Unfolded, unfold
 from ..data.path_logs import PathLogs, following_sums
 from ..data.sources import Source
 from ..data.spans import Spans, expand, offsets
@@ -17,7 +18,6 @@ from .plan import Piece
 from .store.settings import PATH_WEIGHTS
 from .store.terms import Terms
 from .store.weight_sums import PathSums, WeightSums
-from .unfolding import Unfolded, unfold
 
 if TYPE_CHECKING:
     from koopstream_kernels.products import Products
@@ -105,7 +105,7 @@ class Batch:
 
     A piece owns the pairs whose later frame lies in its spans. Their earlier frames come from one window
     for each lag; windows that overlap are read as one, and the gaps between the others are not read.
-    In a weighted ensemble, each segment has rows of its own for the frames that lead up to it.
+    Where runs branch, each segment has rows of its own for the frames that lead up to it.
     """
 
     def __init__(
@@ -120,7 +120,7 @@ class Batch:
         self._unfolded: Unfolded | None = None
         readers = sources["data"].readers
         if sources["data"].branching:
-            # A window that stops at the target must not be lost where the walker is recycled there.
+            # A window that stops at the target must not be lost where the run is restarted from there.
             self._unfolded = unfold(readers, piece, self.lags[0], through_recycling=reduction.whole_windows)
         self._own: Spans = piece if self._unfolded is None else self._unfolded.own
         self._plan_read()
@@ -210,7 +210,7 @@ class Batch:
         return logs - source.offsets.get(lag, 0.0)
 
     def weights(self, lag: int) -> np.ndarray | None:
-        """Return the weight of each pair, in its earlier row: that frame's, times its path's and its walker's."""
+        """Return the weight of each pair, in its earlier row: that frame's, times its path's and its segment's."""
         if not self.is_weighted:
             return None
         weights = self._frame_weights

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 import numpy as np
 
 from ..base.errors import listing
+from ..data import lineages
 from ..data.features.featurizer import Featurizer
 from ..data.functions import Builtin, agree, apply, forgiving_steps
 from ..data.path_logs import PathLogs
@@ -59,12 +60,12 @@ def describe_views(sources: Mapping[str, Source]) -> Identity:
     if isinstance(logs := sources.get(PATH_WEIGHTS), PathLogs):
         details[PATH_WEIGHTS] = True
         details |= {f"log-weight taken off at lag {lag}": offset for lag, offset in logs.offsets.items()}
-    if data.branching and (skips := {r.lineage.skip for r in data.readers if r.lineage} - {0}):
-        details["steps skipped"] = tuple(sorted(skips))  # a weighted ensemble skips in its reader, not in a view
+    if skips := lineages.skips(data):
+        details["steps skipped"] = skips
     if resolutions := tuple(layer.resolution for layer in data.layers() if isinstance(layer, Gridded)):
         details["resolution"] = listing([repr(each) for each in resolutions])
-    if data.step_strides:
-        details[STEP_STRIDES] = data.step_strides
+    if strides := lineages.strides(data):
+        details[STEP_STRIDES] = strides
     functions: dict[str, Outputs] = {}
     for role in sources:
         layers = _own_layers(role, sources)

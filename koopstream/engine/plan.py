@@ -2,9 +2,11 @@
 
 import bisect
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from ..data.lineages import fold_border
 from ..data.sources import Source
 from ..data.spans import Boundary, Spans, offsets, whole_spans
 from .options import Shard
@@ -79,7 +81,7 @@ def new_stretches(
     if len(known) and len(lengths) < folds:  # the folds that were given stay, so they cannot be dealt anew
         found = [_in_turn(new_runs, folds)]
     else:
-        found = [_intersect(new_runs, deal(lengths, folds, lead, data.border))]
+        found = [_intersect(new_runs, deal(lengths, folds, lead, partial(fold_border, data)))]
 
     known = known.in_order()
     is_last = np.diff(known.trajectory, append=-1) != 0  # of its trajectory

@@ -1,4 +1,4 @@
-"""How the frames of a weighted ensemble follow one another."""
+"""How the frames of a run that branches follow one another. A reader gives this, and `data.lineages` uses it."""
 
 from dataclasses import dataclass
 
@@ -35,7 +35,3 @@ class Lineage:
         parents = (self.recycled_parents if through_recycling else self.parents)[segments]
         earlier = np.where(frames == self.starts[segments], parents, frames - 1)
         return np.where(frames == NO_FRAME, NO_FRAME, earlier)
-
-    def nearest_iteration(self, frame: int) -> int:
-        """Return the nearest frame at which an iteration starts."""
-        return int(self.iteration_starts[np.abs(self.iteration_starts - frame).argmin()])

@@ -14,6 +14,7 @@ import numpy as np
 from ..base.errors import InputError, collecting_warnings
 from ..base.options import check_lag_list
 from ..base.storable import is_storable
+from ..data.lineages import warn_of_recycling
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..data.trajectories import Trajectories
@@ -24,7 +25,7 @@ from ..engine.job import Job
 from ..engine.options import Run, RunOptions, storing_run
 from ..engine.passes.draws import MOST_LABELS
 from ..engine.passes.setup import PerFrame, check_lags, per_frame
-from ..engine.passes.weights import warn_of_recycling, weight_sources
+from ..engine.passes.weights import weight_sources
 from ..engine.runner import execute
 from ..engine.sparse_sums import SparseSums
 from ..engine.store.settings import PATH_WEIGHTS
@@ -208,7 +209,7 @@ def count(
         if observables is not None:
             extras[OBSERVABLES] = per_frame(observables, data, OBSERVABLES)
         check_lags(data, lags)
-        warn_of_recycling(data)
+        warn_of_recycling(data.source)
     observed = extras[OBSERVABLES].feature_names if OBSERVABLES in extras else ()
     return Counts(execute(Job(_CountAnalysis(lags, states, data.feature_names, observed), data, extras, notes), run))
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..base.display import lags_text
 from ..base.errors import AllConstant, InputError, collecting_warnings, counted, listing
 from ..data.columns import find_columns
+from ..data.lineages import longest_lines
 from ..data.trajectories import Trajectories
 from ..engine.model import Model, implied
 from ..engine.options import Run, StreamOptions
@@ -45,7 +46,7 @@ def lags_for(data: Trajectories, wanted: int | None) -> list[int]:
     lengths, total = np.sort(source.lengths), int(source.lengths.sum())
     typical = int(lengths[np.searchsorted(np.cumsum(lengths), total / 2)])
     if source.branching:
-        typical = min(reader.lineage.longest // 5 for reader in source.readers if reader.lineage is not None)
+        typical = min(longest_lines(source).values()) // 5
     if total < _FEWEST_FRAMES or typical < 2:
         raise InputError(f"A study needs {_FEWEST_FRAMES} frames or more, in runs of two or more; got {total:,}.")
     longest = max(1, min(typical // 2, total // (5 * FOLDS)))

@@ -14,6 +14,7 @@ from ...io.handles import files_kept_open
 from ...io.reader import Clock, Reader
 from ...io.scans import scans_in
 from ...molecules.selections import Selection
+from .. import lineages
 from ..angles import TrigLike, with_trig
 from ..columns import ColumnsLike, find_columns
 from ..features.featurizer import FeaturesLike
@@ -24,7 +25,6 @@ from ..view_reader import ViewReader
 from ..views import Mapped, Selected, Strided, on_grid
 from .checks import check_alike
 from .clocks import stamped_clock, stored_clock, warn_of_other_spacing, warn_of_unequal_spacing
-from .ensembles import thinned
 from .inputs import DataLike, readers_of
 from .md_files import MdOpener
 from .parts import check_pattern
@@ -159,7 +159,7 @@ def open(
                 clock = stored_clock(readers, unit)
             elif any(isinstance(reader, ViewReader) and reader.source.spacing > 1 for reader in readers):
                 raise InputError("dt cannot be set on a list of strided views. Pass it where each one is opened.")
-        if step is not None and source.branching and any(r.lineage and r.lineage.stride > 1 for r in source.readers):
+        if step is not None and lineages.strides(source):
             raise InputError("dt cannot be set on a weighted ensemble that has a stride. Pass both in one call.")
         if dt is not None:
             clock = stamped_clock(source.readers, unit) if step is None else Clock(step, unit)
@@ -167,7 +167,7 @@ def open(
         raise InputError(f"unit={unit!r} needs dt=, the time between stored frames in that unit.")
     if (skip, stride) != (0, 1):
         if source.branching:
-            source, clock = thinned(source, clock, skip, stride)
+            source, clock = lineages.thinned(source, clock, skip, stride)
         else:
             source = Strided(source, skip, stride)
     if systems is not None:

@@ -11,6 +11,7 @@ import numpy as np
 from ...base.errors import InputError
 from ...base.options import check_lag_list
 from ...data.functions import Builtin
+from ...data.lineages import warn_of_recycling
 from ...data.opening import as_trajectories
 from ...data.opening.inputs import DataLike
 from ...data.sources import Source
@@ -23,7 +24,7 @@ from ..resampled_runs import DRAWN, Draw
 from ..runner import execute
 from ..store.terms import Terms
 from .setup import PerFrame, check_lags, per_frame
-from .weights import warn_of_recycling, weight_sources
+from .weights import weight_sources
 
 
 class Reweighting(Builtin):
@@ -83,7 +84,7 @@ def weighting(
     if isinstance(weights, Reweighting) and reweight is None:
         weights, reweight = None, weights
     extras = weight_sources(data, weights)
-    warn_of_recycling(data)
+    warn_of_recycling(data.source)
     if reweight is None:
         return extras, 0
     if not isinstance(reweight, Reweighting):

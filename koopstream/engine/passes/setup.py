@@ -9,6 +9,7 @@ import numpy as np
 
 from ...base.errors import InputError, counted, listing, warn
 from ...data.functions import FunctionOfFrames
+from ...data.lineages import longest_lines
 from ...data.opening import as_trajectories
 from ...data.opening.inputs import DataLike
 from ...data.sources import Source
@@ -61,10 +62,9 @@ def in_order_of(data: Source, values: Source, role: str) -> Source:
 
 
 def check_lags(data: Trajectories, lags: Sequence[int]) -> None:
-    lengths = data.source.lengths
-    if data.source.branching:
-        runs = zip(data.source.readers, lengths, strict=True)
-        lengths = np.array([reader.lineage.longest if reader.lineage else length for reader, length in runs])
+    lengths = data.source.lengths.copy()
+    for run, longest in longest_lines(data.source).items():
+        lengths[run] = longest
     if lengths.max() <= lags[-1]:
         raise InputError(
             f"No trajectory is longer than the lag {lags[-1]}: the longest has {counted(int(lengths.max()), 'frame')}, "

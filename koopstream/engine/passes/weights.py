@@ -9,6 +9,7 @@ from pathlib import PurePath
 import numpy as np
 
 from ...base.errors import InputError, collecting_warnings, counted, listing, warn
+from ...data.lineages import warn_of_recycling
 from ...data.opening import as_trajectories
 from ...data.path_logs import PathLogs, following_sums, summed_over_stride
 from ...data.sources import Source, Stored
@@ -149,43 +150,11 @@ def weight_sources(
     return sources
 
 
-def warn_of_recycling(data: Trajectories, follows_restarts: bool = False) -> None:
-    """Say what the recycling of walkers does to a result."""
-    readers = data.source.readers if data.source.branching else ()
-    recycled = {reader.name: reader.lineage for reader in readers if reader.lineage and reader.lineage.n_recycled}
-    if not recycled:
-        return
-    found = (
-        f"{listing(list(recycled))}: {counted(sum(line.n_recycled for line in recycled.values()), 'walker')} recycled."
-    )
-    if not follows_restarts:
-        warn(
-            f"{found} Recycling cuts the pairs that reach the target and none leaves it, so timescales, populations "
-            "and averages are not those of equilibrium. For the rate into the target, use DGA with B around it."
-        )
-    elif any(line.n_untraced for line in recycled.values()):
-        warn(
-            f"{found} The file lacks the new_weights that tell where they restarted, so recycling cuts the windows "
-            "that reach the target. There is no rate, and above lag 1 committors and passage times are biased."
-        )
-    elif n_unseen := sum(line.n_unseen for line in recycled.values()):
-        warn(
-            f"{found} The stride passes over the arrival of {n_unseen:,} at the target, so there is no rate, the "
-            "committor is too low and the time to B too long. Choose a skip and stride that keep the last point of "
-            "every segment, or use a longer lag in place of the stride."
-        )
-    else:
-        warn(
-            f"{found} Windows follow them to their restarts. If B holds the target, the committor, the time to B and "
-            "the rate from A to B hold. The stationary weights and the time to A are those of the recycled process."
-        )
-
-
 def checked_features(data: Trajectories, lags: Sequence[int]) -> list[str]:
     """Check data whose columns go into a linear model as they are, and return the warnings for its result to keep."""
     with collecting_warnings() as notes:
         check_lags(data, lags)
-        warn_of_recycling(data)
+        warn_of_recycling(data.source)
         warn_of_bias(data.source)
         warn_of_raw_angles(data.source)
     return notes

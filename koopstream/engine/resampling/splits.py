@@ -1,9 +1,12 @@
 """Holding folds out, of stored sums and of the frames themselves."""
 
+from functools import partial
+
 import numpy as np
 
 from ...base.errors import InputError
 from ...base.options import check_integer, check_number
+from ...data.lineages import fold_border
 from ...data.sources import Stored
 from ...data.trajectories import Trajectories
 from ...data.view_reader import ViewReader
@@ -42,7 +45,7 @@ def split(result: AnyResult, held_out: np.ndarray) -> tuple[AnyResult, AnyResult
 def training_data(data: Trajectories, held_out: np.ndarray, lag: int) -> Trajectories:
     """Return the frames that a pass at this lag deals to the other folds, each stretch as a trajectory."""
     source = data.source
-    stretches = deal(source.lengths, len(held_out), lag, source.border)
+    stretches = deal(source.lengths, len(held_out), lag, partial(fold_border, source))
     stretches = stretches[~held_out[stretches.fold]]
     is_whole = (stretches.start == 0) & (stretches.stop == source.lengths[stretches.trajectory])
     if is_whole.all():

@@ -118,9 +118,10 @@ def _encode(value: Any, file: "h5py.File", path: str, parts: Collection[str]) ->
         return {"type": "map", "items": {key: _encode(value[key], file, f"{path}/{key}", parts) for key in value}}
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     fields |= getattr(value, "_to_stored", dict)()
-    names = _stored_names(type(value))
+    cls: type = type(value)
+    names = _stored_names(cls)
     encoded = {plain: _encode(fields[name], file, f"{path}/{plain}", parts) for plain, name in names.items()}
-    return {"type": STORED_NAMES[type(value)], "fields": encoded}
+    return {"type": STORED_NAMES[cls], "fields": encoded}
 
 
 class _Decoder:

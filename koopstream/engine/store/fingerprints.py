@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
+from ...data.lineages import lineage_digests
 from ...data.sources import Source, Stored
 from ...data.view_reader import ViewReader
 from ...data.views import Delayed, Mapped
@@ -146,16 +147,11 @@ def _plain_readers(sources: Mapping[str, Source], role: str, rows: Sequence[int]
 
 
 def weight_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
-    """Digest the weights of each trajectory, where they are data of their own or those of walkers."""
+    """Digest the weights of each trajectory, where they are data of their own or come with its lineage."""
     digests = np.zeros(len(rows), np.uint64)
     for index, reader in enumerate(_plain_readers(sources, "weights", rows)):
         digests[index] = frames_digest(reader, lengths[index], _WEIGHTS_WHOLE)
-    for index, row in enumerate(rows if sources["data"].branching else ()):
-        if (lineage := sources["data"].readers[row].lineage) is not None:
-            known = lineage.starts < lengths[index]
-            walkers = lineage.weights[known].tobytes() + lineage.parents[known].tobytes()
-            digests[index] ^= np.uint64(xxhash.xxh3_64_intdigest(walkers))
-    return digests
+    return digests ^ lineage_digests(sources["data"], rows, lengths)
 
 
 def digests_of_extras(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:

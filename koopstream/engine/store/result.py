@@ -13,6 +13,7 @@ from ...base.errors import InputError, collecting_warnings, counted, listing
 from ...base.facts import Facts
 from ...base.files import PathLike
 from ...base.options import check_integer
+from ...data import lineages
 from ...data.trajectories import Trajectories
 from . import codec
 from .merge import merged
@@ -220,9 +221,9 @@ def check_folds(result: Result, purpose: str, lag: int | None = None) -> int:
 def check_stride(result: Result, data: Trajectories, described_as: str) -> None:
     """Refuse data in which a lag is another number of stored frames than in the result."""
     settings, source = result.settings, data.source
-    of_ensembles = settings.details.get(STEP_STRIDES)
-    stored = list(of_ensembles) if isinstance(of_ensembles, tuple) else [settings.stride]
-    given = list(source.step_strides or [source.spacing])
+    of_lineages = settings.details.get(STEP_STRIDES)
+    stored = list(of_lineages) if isinstance(of_lineages, tuple) else [settings.stride]
+    given = list(lineages.strides(source) or [source.spacing])
     if stored != given:
         raise InputError(
             f"{described_as} have stride {listing(stored)}, and the data has {listing(given)}. Use the same."

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 StoredSetting: TypeAlias = bool | int | float | str | tuple[int, ...] | tuple[str, ...] | None
 
 PATH_WEIGHTS = "path_weights"  # the role of that source, and its key among the details
-STEP_STRIDES = "steps from frame to frame"  # among the details, for weighted ensembles that have a stride
+STEP_STRIDES = "steps from frame to frame"  # among the details, the strides of runs that branch
 
 _OF_VIEW = ("n_features", "skip", "stride", "delay", "columns", "weights")
 

@@ -133,7 +133,7 @@ def _objects_in(node: Any) -> Iterator[dict[str, Any]]:
         for item in node:
             yield from _objects_in(item)
     elif isinstance(node, dict):
-        yield from _objects_in(list(node.get("fields", node.get("items", {})).values()))
+        yield from _objects_in([*node.get("fields", {}).values(), *node.get("items", {}).values()])
         if "fields" in node:
             yield node
 

@@ -16,6 +16,7 @@ from ..engine.store import codec
 from ..io.md.units import unit_factor
 from ..markov.metastable import Metastable, passage_between
 from . import rate_matrices
+from .crossings import transitions_between
 from .processes import few_crossings
 from .rate_model import RateModel, doubt_of_sets, resamples_of
 
@@ -95,13 +96,6 @@ def _figures(rates: np.ndarray, bound: np.ndarray, bulk: np.ndarray) -> np.ndarr
         return np.r_[1 / np.array(times), populations[bound].sum() / populations[bulk].sum()]
 
 
-def _n_events(model: RateModel, start: np.ndarray, end: np.ndarray) -> float:
-    """Count the departures that reach the end before they return."""
-    between, reaches = ~(start | end), end.astype(float)
-    reaches[between] = np.linalg.lstsq(-model.rates[between][:, between], model.rates[between] @ end)[0]
-    return float(model._time_in_sets[start] @ model.rates[start] @ reaches)
-
-
 def binding(
     sets: Metastable, *, bound: int | Sequence[int], concentration: float, bulk: int | Sequence[int] | None = None
 ) -> Binding:
@@ -152,7 +146,7 @@ def binding(
     if isinstance(sets, RateModel):
         resampled = resamples_of(sets, partial(_figures, bound=is_bound, bulk=is_bulk))
         estimate, ends, doubt = resampled.estimate, ends_of(resampled, "log"), doubt_of_sets(sets)
-        n_events = [_n_events(sets, is_bulk, is_bound), _n_events(sets, is_bound, is_bulk)]
+        n_events = list(transitions_between(sets.rates, sets._time_in_sets, is_bulk, is_bound))
         doubt = doubt or few_crossings(min(n_events))
     else:
         times = np.array([passage_between(sets, is_bulk, is_bound), passage_between(sets, is_bound, is_bulk)])

@@ -4,17 +4,20 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.display import Described
 from ..base.errors import InputError, listing
 from ..base.storable import stored
+from ..engine.batch import NO_STATE
 from ..engine.model import Model
-from ..engine.resampling.bootstrap import with_interval
+from ..engine.resampling.bootstrap import Bootstrap, bootstrap_if_folds, derived, low_and_high
 from ..engine.store.result import Result, stored_lag
 from ..markov.counts import Counts
 from ..markov.metastable import Metastable
 from ..markov.msm import MarkovModel
 from .estimators import Estimator, default_estimator, fit, number_of_modes
+from .pencil import Matrix, shares
 from .scores import covariances
 
 _ROUNDING = 1e-9  # at the model's own lag, observed and predicted differ by this alone
@@ -69,6 +72,42 @@ class ChapmanKolmogorov(Described):
             cells = [f"{seen:.4f} / {expected:.4f}" for seen, expected in zip(observed, predicted, strict=True)]
             facts[f"lag {lag}"] = listing(cells)
         return facts
+
+
+def compared(
+    moments: Result,
+    lags: ArrayLike,
+    predicted: np.ndarray,
+    observed: np.ndarray,
+    differences: Bootstrap | None,
+    level: float,
+    columns_are: Literal["mode", "set"],
+    jointly: bool = False,
+) -> ChapmanKolmogorov:
+    """`differences` are the resamples of `observed − predicted`.
+
+    With `jointly` the level is for all columns and lags together (Bonferroni), so that chance alone does not fail a
+    model of many sets.
+    """
+    from scipy.special import ndtri
+
+    lags, low, high = np.array(lags), None, None
+    if differences is not None:
+        low, high = low_and_high(differences, "linear", level)
+        if jointly and low is not None and high is not None:
+            tail, centre = (1 - level) / 2, differences.estimate
+            widening = ndtri(tail / centre.size) / ndtri(tail)
+            low, high = (centre + widening * (end - centre) for end in (low, high))
+    times = lags * moments.time_step
+    return ChapmanKolmogorov(lags, times, predicted, observed, low, high, level, moments.time_unit, columns_are)
+
+
+def moves_between_sets(pairs: Matrix, weights: np.ndarray, indicators: np.ndarray) -> np.ndarray:
+    """Return the counted chance of each set (column) a lag after each (row).
+
+    `weights` are on the first state of each pair, and `indicators` are (states, sets).
+    """
+    return shares(indicators.T @ ((pairs * weights[:, None]) @ indicators))
 
 
 def ck_test(
@@ -135,46 +174,30 @@ def ck_test(
 
     def statistic(sample: Result) -> np.ndarray:
         model = fit(estimator, sample, base, dim)
-        if sets is not None:
-            predicted, observed = _staying(model, sample, sets, lags)
-            return np.array([predicted, observed, observed - predicted])
-        if model.window or model.later_vectors is not None:
-            raise InputError(
-                f"A {model.method} model has no eigenvalues to raise to a power. Use tica, koopman or msm."
-            )
-        modes = model.eigenvectors[:, :dim]
-        observed = np.array([_observed_correlations(model, modes, sample, multiple) for multiple in lags.tolist()])
-        steps = lags // base
-        predicted = (model.eigenvalues[:dim] ** steps[:, None]).real
-        return np.array([predicted, observed, observed - predicted])
+        return np.array(_of_modes(model, sample, dim, lags) if sets is None else _of_sets(model, sample, sets, lags))
 
-    found = with_interval(statistic, moments, n, level, "linear", options)
-    predicted, observed, _ = found.value
-    low = high = None
-    if found.low is not None and found.high is not None:
-        # Only the difference keeps its interval.
-        _, _, low = found.low
-        _, _, high = found.high
-    return ChapmanKolmogorov(
-        lags=lags,
-        lag_times=lags * moments.time_step,
-        predicted=predicted,
-        observed=observed,
-        low=low,
-        high=high,
-        level=level,
-        unit=moments.time_unit,
-        columns_are="mode" if sets is None else "set",
-    )
+    found = bootstrap_if_folds(statistic, moments, n, options)
+    predicted, observed = found.estimate
+    differences = derived(found, lambda both: both[..., 1, :, :] - both[..., 0, :, :])
+    return compared(moments, lags, predicted, observed, differences, level, "mode" if sets is None else "set")
 
 
-def _staying(model: Model, counts: Result, sets: Metastable, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _of_modes(model: Model, moments: Result, dim: int, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the predicted and the observed correlation of each mode with itself."""
+    if model.window or model.later_vectors is not None:
+        raise InputError(f"A {model.method} model has no eigenvalues to raise to a power. Use tica, koopman or msm.")
+    modes, steps = model.eigenvectors[:, :dim], lags // model.lag
+    observed = np.array([_observed_correlations(model, modes, moments, lag) for lag in lags.tolist()])
+    return (model.eigenvalues[:dim] ** steps[:, None]).real, observed
+
+
+def _of_sets(model: Model, counts: Result, sets: Metastable, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the predicted and the observed probability of being in each set a lag after starting in it."""
     if not isinstance(model, MarkovModel) or not isinstance(counts, Counts):
         raise InputError(f"Sets are tested with a Markov state model, not a {model.method} model. Use msm.")
-    matrix, stationary = model.transitions.matrix(len(model.states)), model.stationary
-    connected = (stationary > 0).astype(float)
-    in_set = (sets(model.states)[:, None] == np.arange(len(sets.populations))) * connected[:, None]
+    matrix, is_connected = model.koopman_matrix, model.stationary > 0
+    columns = np.r_[np.arange(len(sets.populations)), NO_STATE]  # the last is for states that no set has
+    in_set = ((sets(model.states)[:, None] == columns) & is_connected[:, None]).astype(float)
     predicted, observed = [], []
     later, steps = in_set, 0  # from each state, the probability of each set that many steps later
     for lag in lags.tolist():
@@ -182,14 +205,14 @@ def _staying(model: Model, counts: Result, sets: Metastable, lags: np.ndarray) -
             later = matrix @ later
         steps = lag // model.lag
         pairs = counts[lag][model.states][:, model.states]
-        started = pairs @ connected
         # Both sides start alike, from the states that have pairs at this lag. So the data need not be in equilibrium.
-        start = in_set * (stationary * (started > 0))[:, None]
+        n_started = pairs @ is_connected.astype(float)
+        start = model.stationary * (n_started > 0)
         with np.errstate(invalid="ignore"):  # NaN for a set without pairs
-            start = start / start.sum(axis=0)
-        predicted.append((start * later).sum(axis=0))
-        observed.append((start * (pairs @ in_set) / np.where(started > 0, started, 1)[:, None]).sum(axis=0))
-    return np.array(predicted), np.array(observed)
+            predicted.append(start @ (in_set * later) / (start @ in_set))
+        moves = moves_between_sets(pairs, start / np.where(n_started > 0, n_started, 1), in_set)
+        observed.append(np.where(np.isnan(predicted[-1]), np.nan, np.diagonal(moves)))
+    return np.array(predicted)[:, :-1], np.array(observed)[:, :-1]
 
 
 def _observed_correlations(model: Model, modes: np.ndarray, moments: Result, lag: int) -> np.ndarray:

@@ -13,17 +13,17 @@ from ..base.display import interval_text, number_text
 from ..base.errors import InputError, collecting_warnings, counted, warn
 from ..base.facts import Doubt
 from ..engine.model import Model, real_modes
-from ..engine.resampling.bootstrap import LEVEL, Bootstrap, column_of, derived
+from ..engine.resampling.bootstrap import Bootstrap, column_of, derived, without_samples
 from ..engine.resampling.splits import held_out_folds, split
 from ..engine.store.result import Result, has_full_folds
 from ..engine.store.weight_sums import collapse_at, path_sums
 from ..linear.moments import moments_settings
 from .approximate import approximate_resamples
-from .crossings import crossings_of
+from .crossings import crossings_of_mode
 from .estimators import Estimator, fit_up_to, padded_timescales, warning_once
 from .plateau import Plateau, find_plateau
 from .scores import covariances
-from .timescales import ImpliedTimescales, intervals_by_lag
+from .timescales import ImpliedTimescales, intervals_by_lag, timescales_by_lag
 
 MIN_CROSSINGS = 5  # each way
 MIN_FOLDS = 3
@@ -56,8 +56,7 @@ class Curves:
 
     @cached_property
     def implied(self) -> ImpliedTimescales:
-        low, high = (None, None) if self.resampled is None else self.resampled.interval(LEVEL, scale="log")
-        return ImpliedTimescales(self.lags, self.lag_times, self.values, low, high, LEVEL, self.moments.time_unit)
+        return timescales_by_lag(self.moments, self.lags, self.resampled or without_samples(self.values))
 
 
 def _fitted(moments: Result, estimator: Estimator, dim: int) -> Curves:
@@ -216,7 +215,7 @@ def _judged(curves: Curves, model: Model, mode: int, generalises: bool) -> tuple
     if distortion := distortion_of(moments, model.lag):
         return replace(process, doubt=distortion), False
 
-    seen = crossings_of(moments, model, mode)
+    seen = crossings_of_mode(moments, model, mode)
     doubt = None
     if too_few := few_crossings(seen.each_way):
         doubt = too_few

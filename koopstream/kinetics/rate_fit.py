@@ -12,15 +12,16 @@ from ..base.machine import serial_blas
 from ..base.options import check_integer, check_seed
 from ..data.spans import evenly_spaced
 from ..engine.model import check_shards, check_timescales
-from ..engine.resampling.bootstrap import LEVEL, Bootstrap, bootstrap
+from ..engine.resampling.bootstrap import Bootstrap, bootstrap, derived, without_samples
 from ..engine.store.result import has_full_folds, stored_lag
 from ..markov.by_state import assignment_of
 from ..markov.counts import Counts
 from ..markov.msm import state_weights
 from ..markov.observables import AT_END, Means, observable_names, observed_sums
 from . import rate_matrices, verdict
-from .chapman_kolmogorov import ChapmanKolmogorov
+from .chapman_kolmogorov import compared, moves_between_sets
 from .choosing import MOST_SETS, Chosen, Explorer, Ladder, choose
+from .crossings import crossings_between, crossings_without_sets
 from .pencil import (
     Subspace,
     TwoLags,
@@ -35,7 +36,7 @@ from .pencil import (
 )
 from .processes import NO_FOLDS
 from .rate_model import RateModel, transitions_of, with_intervals
-from .timescales import ImpliedTimescales, intervals_by_lag
+from .timescales import ImpliedTimescales, intervals_by_lag, timescales_by_lag
 from .verdict import Evidence
 
 _RESAMPLES = 100
@@ -82,7 +83,7 @@ class Recipe:
         from scipy.linalg import expm
 
         def moves(lag: int) -> np.ndarray:
-            return shares(wells.between_wells(counts_at(counts, lag, self.states) * self.factors[:, None]))
+            return moves_between_sets(counts_at(counts, lag, self.states), self.factors, wells.indicators)
 
         last = self.window.last
         predicted = [np.diagonal(moves(last) @ expm(rates * (lag - last))) for lag in lags]
@@ -131,32 +132,12 @@ class Resamples:
         return cls(found.samples[:, :n, :n], found.samples[:, of_test.stop :].transpose(0, 2, 1), deviations)
 
 
-def _ck_test(
-    counts: Counts, lags: Sequence[int], staying: np.ndarray, resampled: Bootstrap | None
-) -> ChapmanKolmogorov | None:
-    from scipy.special import ndtri
-
-    if not lags:
-        return None
-    low = high = None
-    if resampled is not None:
-        # The level is for all sets and lags together (Bonferroni), or chance alone would fail a model of many sets.
-        tail, found = (1 - _CK_LEVEL) / 2, resampled.estimate
-        widening = ndtri(tail / found.size) / ndtri(tail)
-        low, high = (found + widening * (end - found) for end in resampled.interval(_CK_LEVEL, scale="linear"))
-    times = np.array(lags) * counts.time_step
-    return ChapmanKolmogorov(
-        np.array(lags), times, staying[0], staying[1], low, high, _CK_LEVEL, counts.time_unit, "set"
-    )
-
-
 def _by_lag(counts: Counts, ladder: Ladder) -> ImpliedTimescales:
-    step, firsts = counts.time_step, np.array([window.first or window.last for window in ladder.windows])
-    found = ImpliedTimescales(firsts, firsts * step, ladder.values * step, None, None, LEVEL, counts.time_unit)
-    if ladder.resampled is None:
-        return found
-    low, high = (step * end for end in ladder.resampled.interval(LEVEL, scale="log"))
-    return replace(found, low=low, high=high, approximation="resamples keep the singular functions of all the data")
+    found = without_samples(ladder.values)
+    if ladder.resampled is not None:
+        found = replace(ladder.resampled, approximation="resamples keep the singular functions of all the data")
+    firsts = [window.first or window.last for window in ladder.windows]
+    return timescales_by_lag(counts, firsts, derived(found, lambda frames: frames * counts.time_step))
 
 
 def _model(counts: Counts, recipe: Recipe, wells: Wells | None, by_lag: ImpliedTimescales) -> RateModel:
@@ -205,14 +186,14 @@ def _judged(explorer: Explorer, chosen: Chosen, recipe: Recipe, model: RateModel
     counts, window, step, wells = explorer.counts, chosen.window, model.time_step, recipe.like
     has_folds, resampled, test = has_full_folds(counts, window.last), None, None
     if wells is None:
-        crossings = verdict.crossings_without_sets(explorer, model.timescales / step)
+        crossings = crossings_without_sets(explorer, model.timescales / step)
         if has_folds:
             model = replace(model, intervals=intervals_by_lag(model.by_lag)[chosen.row, : len(model.timescales)])
         if has_folds and observable_names(counts):
             samples = Resamples.of(counts, recipe, [], seed)
             model = replace(model, _samples=samples.rates, _mean_samples=samples.means)
     else:
-        crossings = verdict.crossings_between(explorer, window, wells, model.rates * step)
+        crossings = crossings_between(explorer, window, wells, model.rates * step)
         lags = [lag for lag in explorer.lags if window.last < lag <= _CK_REACH * model.timescales[0] / step]
         lags = [lag for lag in lags if not has_folds or has_full_folds(counts, lag)]
         lags = [lags[place] for place in evenly_spaced(len(lags), _CK_LAGS)]
@@ -220,7 +201,9 @@ def _judged(explorer: Explorer, chosen: Chosen, recipe: Recipe, model: RateModel
             samples = Resamples.of(counts, recipe, lags, seed)
             model = with_intervals(replace(model, _samples=samples.rates / step, _mean_samples=samples.means))
             resampled = samples.deviations
-        test = _ck_test(counts, lags, recipe.staying(counts, wells, model.rates * step, lags), resampled)
+        if lags:
+            predicted, observed = recipe.staying(counts, wells, model.rates * step, lags)
+            test = compared(counts, lags, predicted, observed, resampled, _CK_LEVEL, "set", jointly=True)
         if not explorer.is_weighted:
             model = replace(model, _time_in_sets=step * explorer.frames_in(window, wells))
     evidence = [

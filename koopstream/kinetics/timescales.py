@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.display import Described
 from ..base.errors import listing
 from ..base.options import check_lag_list
 from ..base.storable import stored
-from ..engine.resampling.bootstrap import Estimate, with_interval
+from ..engine.resampling.bootstrap import LEVEL, Bootstrap, bootstrap_if_folds, low_and_high, stacked_ends
 from ..engine.store.result import Result
 from .approximate import approximate_resamples
 from .estimators import Estimator, default_estimator, fit, number_of_modes, warning_once
@@ -70,9 +71,15 @@ class ImpliedTimescales(Described):
 
 def intervals_by_lag(implied: ImpliedTimescales) -> np.ndarray:
     """Return (lags, modes, 2), with NaN where there are none."""
-    if implied.low is None or implied.high is None:
-        return np.full((*implied.timescales.shape, 2), np.nan)
-    return np.stack([implied.low, implied.high], axis=-1)
+    return stacked_ends(implied.timescales, implied.low, implied.high)
+
+
+def timescales_by_lag(moments: Result, lags: ArrayLike, found: Bootstrap, level: float = LEVEL) -> ImpliedTimescales:
+    """The statistic of `found` is the timescales, as (lags, modes)."""
+    lags, (low, high) = np.array(lags), low_and_high(found, "log", level)
+    return ImpliedTimescales(
+        lags, lags * moments.time_step, found.estimate, low, high, level, moments.time_unit, found.approximation
+    )
 
 
 def implied_timescales(
@@ -131,17 +138,7 @@ def implied_timescales(
     if approximate and n and len(moments.folds) > 1:
         with warning_once("the fits at each lag"):
             models = {lag: fit(estimator, moments, lag, dim) for lag in lags}
-        resampled = approximate_resamples(moments, estimator, models, dim, n=n, **options)
-        found = Estimate(resampled.estimate, *resampled.interval(level, scale="log"), resampled.approximation)
+        found = approximate_resamples(moments, estimator, models, dim, n=n, **options)
     else:
-        found = with_interval(statistic, moments, n, level, "log", options)
-    return ImpliedTimescales(
-        lags=np.array(lags),
-        lag_times=np.array(lags) * moments.time_step,
-        timescales=found.value,
-        low=found.low,
-        high=found.high,
-        level=level,
-        unit=moments.time_unit,
-        approximation=found.approximation,
-    )
+        found = bootstrap_if_folds(statistic, moments, n, options)
+    return timescales_by_lag(moments, lags, found, level)

@@ -9,8 +9,8 @@ from ..base.facts import Doubt
 from ..engine.resampling.bootstrap import Bootstrap
 from .chapman_kolmogorov import ChapmanKolmogorov
 from .choosing import LEAST_SIGNAL, Explorer
-from .crossings import Crossings
-from .pencil import TwoLags, Wells, Window
+from .crossings import MINOR_SHARE, Crossings
+from .pencil import Window
 from .plateau import Plateau
 from .processes import (
     BLOCKED,
@@ -22,10 +22,7 @@ from .processes import (
     distortion_of,
     few_crossings,
 )
-from .rate_matrices import modes_of
 
-_CROSSED_IN_FOLD = 0.5  # both ways together
-_MINOR = 0.02  # a side of a process with less of the frames leaves the other processes as they are
 _WIDEST = 20  # from end to end of an interval
 _MOST_FAILED = 0.05  # of the resamples
 _MOST_DISTORTION = 0.2  # of the logarithm of the slowest timescale
@@ -82,7 +79,7 @@ def doubts_of(
 
 def doubt_of_data(explorer: Explorer, window: Window) -> Doubt | None:
     visits = explorer.counts[window.first or window.last].sum(axis=1)
-    if (share := 1 - visits[explorer.states].sum() / visits.sum()) > _MINOR:
+    if (share := 1 - visits[explorer.states].sum() / visits.sum()) > MINOR_SHARE:
         reason = f"states with {share:.0%} of the frames are not connected both ways to the rest"
         return Doubt(reason, "runs that cross in the other direction")
     return distortion_of(explorer.counts, window.last)
@@ -100,28 +97,3 @@ def fails(test: ChapmanKolmogorov) -> bool:
     """A difference counts if it is both sure and large."""
     is_large = np.abs(test.observed - test.predicted) > _CK_TOLERANCE
     return test.low is not None and bool((is_large & ~test.consistent).any())
-
-
-def crossings_between(explorer: Explorer, window: Window, wells: Wells, rates: np.ndarray) -> list[Crossings]:
-    """Count the jumps between the two sides of each process. `rates` are for each frame."""
-    counts, (first, last) = explorer.counts, window
-    frames = explorer.frames_in(window, wells)
-    jumps = frames[:, None] * rates
-    of_folds = (TwoLags.of(fold, window, explorer.states) for fold in counts.folds)
-    gained = np.array([wells.between_wells(pair.late - pair.early) for pair in of_folds]) / (last - first)
-    found = []
-    for is_above in modes_of(rates)[1].T > 0:
-        up, down = np.outer(~is_above, is_above), np.outer(is_above, ~is_above)
-        by_fold = gained[:, up | down].sum(axis=1)
-        least = 0.1 * by_fold.mean() if explorer.is_weighted else _CROSSED_IN_FOLD
-        each_way = np.inf if explorer.is_weighted else float(min(jumps[up].sum(), jumps[down].sum()))
-        splits_data = bool(min(frames[is_above].sum(), frames[~is_above].sum()) > _MINOR * frames.sum())
-        found.append(Crossings(each_way, int((by_fold > least).sum()), splits_data))
-    return found
-
-
-def crossings_without_sets(explorer: Explorer, timescales: np.ndarray) -> list[Crossings]:
-    """Take those that two equal states with such a timescale would make."""
-    record = explorer.counts.record
-    n_frames = np.inf if explorer.is_weighted else record.ledger.n_frames
-    return [Crossings(n_frames / (4 * time), len(record.folds), splits_data=True) for time in timescales.tolist()]

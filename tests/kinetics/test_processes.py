@@ -7,7 +7,7 @@ from twins import markov_chain, quietly, slow_process
 import koopstream as ks
 from koopstream.base.facts import BIASED
 from koopstream.engine.resampling.bootstrap import Bootstrap
-from koopstream.kinetics.crossings import crossings_of
+from koopstream.kinetics.crossings import crossings_of_mode
 from koopstream.kinetics.plateau import find_plateau
 from koopstream.kinetics.processes import survey, timescale_curves
 from koopstream.kinetics.rate_model import processes_of
@@ -43,7 +43,7 @@ def test_crossings_agree_with_those_counted_frame_by_frame(start, back):
     steps = np.diff(runs, axis=1)
     rarer = min((steps > 0).sum(), (steps < 0).sum())
     moments = ks.accumulate([run.astype(float) for run in runs], 1)
-    assert crossings_of(moments, ks.koopman(moments), 0).each_way == pytest.approx(rarer, rel=0.35)
+    assert crossings_of_mode(moments, ks.koopman(moments), 0).each_way == pytest.approx(rarer, rel=0.35)
 
 
 def test_a_process_that_went_one_way_is_unresolved():

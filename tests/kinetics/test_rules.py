@@ -25,7 +25,7 @@ def curves():
 
 def reasons(curves, crossings=(GOOD, GOOD), held_out=(1.0, 1.0)):
     with (
-        mock.patch.object(processes, "crossings_of", side_effect=crossings),
+        mock.patch.object(processes, "crossings_of_mode", side_effect=crossings),
         mock.patch.object(processes, "held_out", return_value=processes.HeldOut(np.ones(2), np.array(held_out))),
     ):
         return [process.doubt and process.doubt.reason for process in processes.survey(curves, lag=2).processes]

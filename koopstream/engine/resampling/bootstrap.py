@@ -98,6 +98,11 @@ class Bootstrap(Described):
         }
 
 
+def without_samples(estimate: ArrayLike) -> Bootstrap:
+    values = np.asarray(estimate)
+    return Bootstrap(values, np.zeros((0, *values.shape)), 0, ())
+
+
 def derived(resampled: Bootstrap, function: Callable[[np.ndarray], np.ndarray]) -> Bootstrap:
     """Apply a function of the statistic, which must count its axes from the last, to the estimate and the samples."""
     return replace(resampled, estimate=function(resampled.estimate), samples=function(resampled.samples))
@@ -109,9 +114,17 @@ def column_of(resampled: Bootstrap | None, column: int) -> Bootstrap | None:
 
 def ends_of(resampled: Bootstrap, scale: str, level: float = LEVEL) -> np.ndarray:
     """Return the intervals with their two ends on a last axis. They are NaN without resamples."""
-    if not resampled.samples.size:
-        return np.full((*resampled.estimate.shape, 2), np.nan)
-    return np.stack(resampled.interval(level, scale=scale), axis=-1)
+    return stacked_ends(resampled.estimate, *low_and_high(resampled, scale, level))
+
+
+def low_and_high(resampled: Bootstrap, scale: str, level: float) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return the intervals as the results that have a `low` and a `high` keep them: None without resamples."""
+    return resampled.interval(level, scale=scale) if resampled.samples.size else (None, None)
+
+
+def stacked_ends(values: np.ndarray, low: np.ndarray | None, high: np.ndarray | None) -> np.ndarray:
+    """Return the `low` and `high` of such a result in the shape of `ends_of`."""
+    return np.full((*values.shape, 2), np.nan) if low is None or high is None else np.stack([low, high], axis=-1)
 
 
 def _check_options(options: Mapping[str, Any]) -> None:
@@ -278,28 +291,9 @@ def _check_samples(estimate: np.ndarray, samples: np.ndarray, failures: Sequence
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """A statistic of all the data, with the ends of its interval if there were resamples."""
-
-    value: np.ndarray
-    low: np.ndarray | None = None
-    high: np.ndarray | None = None
-    approximation: str | None = None
-
-
-def with_interval(
-    statistic: Callable[[Result], np.ndarray],
-    moments: Result,
-    n: int,
-    level: float,
-    scale: str,
-    options: Mapping[str, Any],
-) -> Estimate:
-    """Resample where there are folds and `n` is not 0; else give the value alone."""
+def bootstrap_if_folds(statistic: Statistic, moments: Result, n: int, options: Mapping[str, Any]) -> Bootstrap:
+    """Resample where there are folds and `n` is not 0. Otherwise the result has the estimate and no samples."""
     _check_options(options)
-    if len(moments.record.folds) < 2 or check_integer("n", n, 0) == 0:
-        return Estimate(statistic(moments))
-    resampled = bootstrap(statistic, moments, n=n, **options)
-    low, high = resampled.interval(level, scale=scale)
-    return Estimate(resampled.estimate, low, high)
+    if len(moments.record.folds) > 1 and check_integer("n", n, 0):
+        return bootstrap(statistic, moments, n=n, **options)
+    return without_samples(statistic(moments))

@@ -1,5 +1,6 @@
-"""Show in the reference what a class takes from its bases, which mkdocstrings does not do by itself."""
+"""Show in the reference what mkdocstrings cannot see in the source: what is inherited, and the run options."""
 
+import importlib
 import re
 
 import griffe
@@ -29,3 +30,13 @@ class Inheritance(griffe.Extension):
             if cls.path not in self._own_attributes:
                 cls.docstring.value += f"\n\n{_HEADING}"
             cls.docstring.value = cls.docstring.value.replace(_HEADING, _HEADING + inherited)
+
+
+class RunOptions(griffe.Extension):
+    """Give a function that `documents_run_options` the docstring that it has once it is imported."""
+
+    def on_function_instance(self, *, func: griffe.Function, **_: object) -> None:
+        if func.docstring and any("documents_run_options" in str(each.value) for each in func.decorators):
+            module = importlib.import_module(func.module.path)
+            owner = getattr(module, func.parent.name) if func.parent.is_class else module
+            func.docstring.value = getattr(owner, func.name).__doc__

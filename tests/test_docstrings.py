@@ -142,6 +142,14 @@ def test_the_names_that_need_examples_exist():
     assert set(WITH_EXAMPLES) <= set(PUBLIC)
 
 
+def test_help_explains_the_run_options_that_a_function_takes():
+    for label, has, lacks in [("accumulate", "shard", None), ("count", "shard", None), ("average", "memory", "store")]:
+        text = inspect.getdoc(PUBLIC[label])
+        assert "the cores that this process may use" in text
+        assert re.search(rf"^({has} :|    - `{has}`)", text, re.MULTILINE) and f"- `{lacks}`" not in text
+    assert "- `store`" in PUBLIC["compress"].__doc__ and "- `shard`" not in PUBLIC["compress"].__doc__
+
+
 def test_the_rules_know_a_fault():
     def careless(frames, lag) -> int:
         """Count.

@@ -24,7 +24,7 @@ from ..engine.basis.diffusion import DiffusionMap
 from ..engine.basis.function import check_features
 from ..engine.basis.states import States
 from ..engine.job import Job
-from ..engine.options import RunOptions, storing_run
+from ..engine.options import RunOptions, documents_run_options, storing_run
 from ..engine.passes.setup import PerFrame, check_lags
 from ..engine.passes.weights import weight_sources
 from ..engine.resampling.second_pass import job_of
@@ -146,6 +146,7 @@ def _on_each_domain(setup: Setup, basis: DiffusionMap) -> Setup:
     return replace(setup, roles=tuple(functions), functions=functions)
 
 
+@documents_run_options()
 def accumulate(
     data: DataLike,
     basis: FunctionOfFrames,
@@ -201,8 +202,6 @@ def accumulate(
         As for `koopstream.accumulate`.
     reweight : DgaMoments, optional
         Take π and the committor from these and read only once, as shards must.
-    **options
-        `folds`, `store`, `threads` and the other run options of `koopstream.accumulate`.
 
     Returns
     -------

@@ -15,7 +15,7 @@ from ..data.functions import FunctionOfFrames
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..engine.basis.states import KMeans
-from ..engine.options import StreamOptions, streaming_run
+from ..engine.options import StreamOptions, documents_run_options, streaming_run
 from ..engine.passes.setup import PerFrame, check_lags
 from ..engine.passes.weights import weight_sources
 from ..io.handles import files_kept_open
@@ -161,6 +161,7 @@ def _committor_of_states(windows: Sample, size: int, at_starts: np.ndarray, at_e
     return np.linalg.solve(np.diag(totals + leaks) - moves, into_b + leaks / 2)
 
 
+@documents_run_options()
 def learn_basis(
     data: DataLike,
     lag: int,
@@ -199,8 +200,6 @@ def learn_basis(
         The most windows to learn on. Fewer are taken if they would fill more than 200 MB.
     seed : int
         For the sample, the network and the clusters.
-    **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
 
     Returns
     -------

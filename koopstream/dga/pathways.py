@@ -13,7 +13,7 @@ from ..base.errors import InputError
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..engine.batch import Batch
-from ..engine.options import StreamOptions
+from ..engine.options import StreamOptions, documents_run_options
 from ..engine.passes.averages import Tally, observed, stream
 from ..engine.passes.setup import PerFrame
 from ..engine.passes.surfaces import bin_edges
@@ -58,6 +58,7 @@ class Pathways:
     unit: str
 
 
+@documents_run_options()
 def pathways(
     moments: DgaMoments,
     data: DataLike,
@@ -89,8 +90,6 @@ def pathways(
         That of the coordinates, such as 2π for angles: one number, or a number or None for each.
     weights, path_weights : data or function of frames, optional
         Those that made the moments.
-    **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
 
     Returns
     -------

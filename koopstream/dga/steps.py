@@ -16,7 +16,7 @@ from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..data.views import Central, Mapped
 from ..engine.batch import Batch, PairRuns
-from ..engine.options import StreamOptions
+from ..engine.options import StreamOptions, documents_run_options
 from ..engine.passes.averages import Tally, stream, weighted_mean
 from ..engine.passes.setup import PerFrame
 from ..engine.passes.weights import weight_sources
@@ -31,6 +31,7 @@ _UNKNOWN = 0.5  # the committor in a state about which the training data says no
 _MOST_SPLITS = 5
 
 
+@documents_run_options()
 def mean_squared_step(
     committor: Solution, data: DataLike, lag: int, *, weights: PerFrame | None = None, **options: Unpack[StreamOptions]
 ) -> float:
@@ -47,8 +48,6 @@ def mean_squared_step(
     weights : data or function of frames, optional
         As for `koopstream.accumulate`. For runs that start far from equilibrium, give the stationary weights, such as
         `dga.stationary(sums)`; without them, a committor that is flat where the runs crowd can beat the true one.
-    **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
 
     Returns
     -------

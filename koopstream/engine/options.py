@@ -1,7 +1,11 @@
-"""The options that every pass takes."""
+"""The run options, which every pass takes: their types, their documentation and their checks."""
 
+import inspect
 import math
-from typing import TYPE_CHECKING, NamedTuple, TypedDict
+import re
+import textwrap
+from collections.abc import Callable, Collection
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, TypeVar
 
 from ..base.errors import InputError
 from ..base.files import PathLike
@@ -15,6 +19,7 @@ DEFAULT_CHECKPOINT = 60
 MOST_PARTS = 1_000_000  # folds or shards
 _DEFAULT_MEMORY = "1GB"
 _INTERPRETER_BYTES = 250_000_000  # with its libraries; not measured, so that a resumed job cuts the same pieces
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Shard(NamedTuple):
@@ -41,8 +46,61 @@ class RunOptions(StreamOptions, total=False):
     shard: str | tuple[int, int] | None
 
 
+# The kind and the meaning of each option, as a docstring gives them.
+_DOCS = {
+    "folds": ("int", "Also keep this many disjoint parts, for cross-validation and error bars."),
+    "store": (
+        "path, optional",
+        "Keep the result and checkpoints here. The same call resumes it, or adds what is new in the data.",
+    ),
+    "overwrite": ("bool", "Start again, whatever the store holds."),
+    "checkpoint_every": (
+        "float",
+        "Seconds between checkpoints. The default stretches if they would cost over 4 % of the time.",
+    ),
+    "shard": (
+        "str or tuple of int, optional",
+        '"i/n" or (i, n): sum only this share of the job. The results of all n add up to the whole.',
+    ),
+    "skip_nonfinite": ("bool", "Drop the pairs that touch a NaN or an infinity, where those are otherwise refused."),
+    "threads": ("int, optional", "By default, the cores that this process may use."),
+    "memory": (
+        "str or int",
+        'The budget for buffers and partial sums, such as "4GB" or a number of bytes; with a client, for each worker.',
+    ),
+    "client": ("dask.distributed.Client, optional", "Run the pieces on its workers."),
+    "progress": ("bool, optional", "Show a progress bar; by default, on a terminal or in a notebook."),
+}
+
+
+def documents_run_options(without: Collection[str] = ()) -> Callable[[Function], Function]:
+    """Add the run options that a function takes to the end of the Parameters in its docstring.
+
+    Those in its signature get an entry each, unless it has written its own. Those of `**options: Unpack[...]` are
+    listed under that entry, except for the ones that it goes `without`.
+    """
+
+    def document(function: Function) -> Function:
+        text, annotations = inspect.getdoc(function) or "", function.__annotations__
+        added = "".join(
+            f"{name} : {kind}\n    {meaning}\n"
+            for name, (kind, meaning) in _DOCS.items()
+            if name in annotations and f"\n{name} :" not in text
+        )
+        if "options" in annotations:
+            taken = RunOptions if "RunOptions" in str(annotations["options"]) else StreamOptions
+            names = [name for name in _DOCS if name in taken.__annotations__ and name not in without]
+            listed = "".join(f"- `{name}` ({_DOCS[name][0]}): {_DOCS[name][1]}\n" for name in names)
+            added += ("" if "\n**options\n" in text else "**options\n    The run options.\n") + "\n"
+            added += textwrap.indent(listed, "    ")
+        function.__doc__ = re.sub(r"(?=\nReturns\n-)", lambda _: added, text, count=1)
+        return function
+
+    return document
+
+
 class Run:
-    """Checked options; `koopstream.accumulate` documents them."""
+    """The run options, checked."""
 
     def __init__(
         self,

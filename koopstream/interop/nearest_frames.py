@@ -13,7 +13,7 @@ from ..base.errors import InputError, listing, warn
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..engine.batch import Batch, PairRuns
-from ..engine.options import StreamOptions
+from ..engine.options import StreamOptions, documents_run_options
 from ..engine.passes.averages import Tally, stream
 from ..engine.passes.draws import places_in
 from ..engine.passes.setup import per_frame
@@ -53,6 +53,7 @@ class _Candidates:
         return chosen
 
 
+@documents_run_options()
 def save_frames(
     data: DataLike,
     coordinate: Any,
@@ -79,8 +80,6 @@ def save_frames(
         In any format that mdtraj writes, such as .pdb.
     overwrite : bool
         Replace the file if it exists.
-    **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `accumulate`.
 
     Returns
     -------

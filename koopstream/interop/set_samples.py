@@ -14,7 +14,7 @@ from ..base.errors import InputError
 from ..base.options import check_integer, check_seed
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
-from ..engine.options import StreamOptions
+from ..engine.options import StreamOptions, documents_run_options
 from ..engine.passes.draws import draw_frames
 from ..engine.passes.setup import PerFrame, per_frame
 from .structures import Frame, Structures
@@ -39,6 +39,7 @@ def earlier_files(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob("set-*.pdb") if re.fullmatch(r"set-\d+\.pdb", path.name))
 
 
+@documents_run_options()
 def save_sets(
     data: DataLike,
     sets_of_frames: PerFrame,
@@ -68,8 +69,6 @@ def save_sets(
         For the sample, which does not depend on the threads or the memory.
     overwrite : bool
         Replace or remove the files of sets that the folder already holds.
-    **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `accumulate`.
 
     Returns
     -------

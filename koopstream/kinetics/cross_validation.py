@@ -17,7 +17,7 @@ from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..data.sampling import sample_frames
 from ..data.trajectories import Trajectories
-from ..engine.options import StreamOptions
+from ..engine.options import StreamOptions, documents_run_options
 from ..engine.passes.setup import PerFrame
 from ..engine.resampling.splits import held_out_folds, split, training_data
 from ..engine.store.result import Result, check_folds, stored_lag
@@ -264,6 +264,7 @@ def _refitted(states: Any, training: Trajectories) -> FunctionOfFrames | None:
     return states
 
 
+@documents_run_options()
 def cross_validate_states(
     data: DataLike,
     states: Any,
@@ -298,8 +299,6 @@ def cross_validate_states(
         As for `msm`. The default maximises the score on the training data.
     weights, path_weights : data or function of frames, optional
         As for `koopstream.accumulate`.
-    **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
 
     Returns
     -------

@@ -20,7 +20,7 @@ from ..engine.basis.function import centred_product, check_features
 from ..engine.batch import Batch, PairRuns
 from ..engine.job import Job
 from ..engine.model import negative_weights
-from ..engine.options import DEFAULT_CHECKPOINT, Run
+from ..engine.options import DEFAULT_CHECKPOINT, Run, documents_run_options
 from ..engine.pair_moments import PairMoments, has_finite_sums, rescaled
 from ..engine.passes.setup import PerFrame
 from ..engine.passes.weights import checked_features, weight_sources
@@ -152,6 +152,7 @@ def _is_finite(term: PairMoments | ThirdMoments | BlockMoments) -> bool:
     return has_finite_sums(term)
 
 
+@documents_run_options()
 def accumulate(
     data: DataLike,
     lags: int | Sequence[int],
@@ -193,26 +194,6 @@ def accumulate(
         Also sum under the Koopman weights, which correct for runs that are out of equilibrium, as
         `moments.equilibrium`. True reads the data twice. "one-pass" keeps third moments, for up to 128 features.
         Other moments lend their weights, as shards need.
-    folds : int
-        Also keep this many disjoint parts, for cross-validation and error bars.
-    store : path, optional
-        Keep the result and checkpoints here. The same call resumes it, or adds what is new in the data.
-    overwrite : bool
-        Start again, whatever the store holds.
-    checkpoint_every : float
-        Seconds between checkpoints. The default stretches if they would cost over 4 % of the time.
-    shard : str or tuple of int, optional
-        "i/n" or (i, n): sum only this share of the job. The results of all n add up to the whole.
-    skip_nonfinite : bool
-        Drop the pairs that touch a NaN or an infinity, where those are otherwise refused.
-    threads : int, optional
-        By default, the cores that this process may use.
-    memory : str or int
-        The budget for buffers and partial sums, such as "4GB" or a number of bytes; with a client, for each worker.
-    client : dask.distributed.Client, optional
-        Run the pieces on its workers.
-    progress : bool, optional
-        Show a progress bar; by default, on a terminal or in a notebook.
 
     Returns
     -------

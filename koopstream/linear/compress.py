@@ -20,7 +20,7 @@ from ..data.trajectories import Trajectories
 from ..engine.analysis import Parameters
 from ..engine.batch import Batch
 from ..engine.job import Job
-from ..engine.options import RunOptions, storing_run
+from ..engine.options import RunOptions, documents_run_options, storing_run
 from ..engine.pair_moments import PairMoments
 from ..engine.passes.setup import PerFrame
 from ..engine.passes.weights import checked_features, weight_sources
@@ -257,6 +257,7 @@ class _Hierarchy(Compressing):
         return self.next_pass(record)["levels"]
 
 
+@documents_run_options(without=("folds", "shard"))
 def compress(
     data: DataLike,
     lag: int | None = None,
@@ -290,7 +291,7 @@ def compress(
     weights, path_weights : data or function of frames, optional
         As for `koopstream.accumulate`.
     **options
-        The run options of `accumulate`, without `folds` and `shard`. `load` gives the compression of a `store`.
+        The run options. `load` gives the compression of a `store`.
 
     Returns
     -------

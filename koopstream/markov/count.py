@@ -22,7 +22,7 @@ from ..engine.analysis import Analysis, Parameters
 from ..engine.basis.states import States
 from ..engine.batch import Batch, PairRuns
 from ..engine.job import Job
-from ..engine.options import Run, RunOptions, storing_run
+from ..engine.options import Run, RunOptions, documents_run_options, storing_run
 from ..engine.passes.draws import MOST_LABELS
 from ..engine.passes.setup import PerFrame, check_lags, per_frame
 from ..engine.passes.weights import weight_sources
@@ -152,6 +152,7 @@ class _CountAnalysis(Analysis):
         return _Counting(self.lags, self.role, self.n_observables)
 
 
+@documents_run_options()
 def count(
     data: DataLike,
     states: PerFrame | None,
@@ -177,8 +178,6 @@ def count(
         As for `koopstream.accumulate`.
     observables : data or function of frames, optional
         Values to sum by state, such as a distance that an experiment measures. Models then have `observed`.
-    **options
-        `folds`, `store`, `threads` and the other run options of `koopstream.accumulate`.
 
     Returns
     -------

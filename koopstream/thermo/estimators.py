@@ -15,7 +15,7 @@ from ..data.trajectories import Trajectories
 from ..data.view_reader import SideBySide
 from ..engine.analysis import Analysis, Parameters
 from ..engine.job import Job
-from ..engine.options import RunOptions, storing_run
+from ..engine.options import RunOptions, documents_run_options, storing_run
 from ..engine.passes.setup import PerFrame, check_lags, per_frame
 from ..engine.runner import execute
 from ..engine.store.record import RESULT, Record
@@ -128,6 +128,7 @@ def _fitted(setup: Setup, labels: PerFrame | None, lag: int | None, options: Run
     return with_frames(record.parameters[RESULT], data, with_states)
 
 
+@documents_run_options(without=("shard",))
 def mbar(ensembles: Ensembles, **options: Unpack[RunOptions]) -> Mbar:
     """Find the free energies of some ensembles, and weights without a bias, by MBAR (Shirts and Chodera 2008).
 
@@ -138,7 +139,7 @@ def mbar(ensembles: Ensembles, **options: Unpack[RunOptions]) -> Mbar:
     ensembles : Ensembles
         The runs.
     **options
-        The run options of `accumulate`, without `shard`. `folds`, by default 10, are cut within each ensemble.
+        The run options. `folds`, by default 10, are cut within each ensemble.
 
     Returns
     -------
@@ -157,6 +158,7 @@ def mbar(ensembles: Ensembles, **options: Unpack[RunOptions]) -> Mbar:
     return _fitted(setup_of(ensembles), None, None, options)
 
 
+@documents_run_options(without=("shard",))
 def tram(ensembles: Ensembles, labels: PerFrame, lag: int, **options: Unpack[RunOptions]) -> Tram:
     """Find weights and a Markov state model without a bias, where only each state is in equilibrium (Wu et al. 2016).
 
@@ -172,7 +174,7 @@ def tram(ensembles: Ensembles, labels: PerFrame, lag: int, **options: Unpack[Run
     lag : int
         In frames after the stride. A pair counts if it stays in one ensemble.
     **options
-        As for `mbar`.
+        The run options. `folds` are as for `mbar`.
 
     Returns
     -------

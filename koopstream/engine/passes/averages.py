@@ -19,7 +19,7 @@ from ...data.trajectories import Trajectories
 from ..analysis import OnePass
 from ..batch import Batch, PairRuns
 from ..job import Job
-from ..options import StreamOptions, streaming_run
+from ..options import StreamOptions, documents_run_options, streaming_run
 from ..resampled_runs import DRAWN, Draw
 from ..runner import execute
 from ..store.terms import Terms
@@ -102,6 +102,7 @@ def observed(values: PerFrame | None, data: Trajectories, role: str) -> Source:
     return per_frame((lambda frames: frames) if values is None else values, data, role)
 
 
+@documents_run_options()
 def average(
     data: DataLike,
     observable: PerFrame | None = None,
@@ -123,8 +124,6 @@ def average(
     reweight : function of frames, optional
         The result of `equilibrium_weights`, or the `weights` of a Markov state model. It gives the equilibrium
         average, over the earlier frames of the pairs at the weights' lag.
-    **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
 
     Returns
     -------
@@ -146,6 +145,7 @@ def average(
     return float(mean[0]) if len(mean) == 1 else mean
 
 
+@documents_run_options()
 def correlation(
     data: DataLike,
     first: PerFrame,
@@ -171,8 +171,6 @@ def correlation(
         As for `koopstream.accumulate`.
     reweight : function of frames, optional
         As for `average`.
-    **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
 
     Returns
     -------

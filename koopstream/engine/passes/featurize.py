@@ -26,7 +26,7 @@ from ..analysis import Analysis, Parameters
 from ..batch import Batch
 from ..identity import describe_views
 from ..job import Job
-from ..options import DEFAULT_CHECKPOINT, Run, StreamOptions
+from ..options import DEFAULT_CHECKPOINT, Run, StreamOptions, documents_run_options
 from ..runner import execute
 from ..store import codec
 from ..store.ledger import Ledger
@@ -144,6 +144,7 @@ class _Writing(Analysis):
         return {}
 
 
+@documents_run_options()
 def featurize(
     data: DataLike,
     path: files.PathLike,
@@ -165,8 +166,6 @@ def featurize(
         returns at once.
     overwrite : bool
         Start again, and replace what is at `path`.
-    checkpoint_every, threads, memory, progress : optional
-        As for `accumulate`.
 
     Returns
     -------

@@ -8,7 +8,7 @@ from ...base.errors import InputError
 from ...base.options import check_integer, check_seed
 from ...data.opening import as_trajectories
 from ...data.opening.inputs import DataLike
-from ..options import StreamOptions
+from ..options import StreamOptions, documents_run_options
 from .draws import Draws, draw_frames
 
 MOST_STARTS = 1_000_000
@@ -48,6 +48,7 @@ def choose_starts(labels: DataLike, n: int, seed: int, options: StreamOptions) -
     return np.concatenate(found)
 
 
+@documents_run_options()
 def next_starts(labels: DataLike, n: int, *, seed: int = 0, **options: Unpack[StreamOptions]) -> np.ndarray:
     """Choose frames from which to start new runs, for adaptive sampling.
 
@@ -62,8 +63,6 @@ def next_starts(labels: DataLike, n: int, *, seed: int = 0, **options: Unpack[St
         The number of runs, for each system. No frame comes twice, unless there are too few.
     seed : int
         For the draw, which does not depend on the threads or the memory.
-    **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `accumulate`.
 
     Returns
     -------

@@ -17,7 +17,7 @@ from ...data.opening.inputs import DataLike
 from ...data.sources import Source
 from ...data.trajectories import Trajectories
 from ..batch import Batch, PairRuns
-from ..options import StreamOptions
+from ..options import StreamOptions, documents_run_options
 from ..resampled_runs import DRAWN
 from .averages import Reweighting, Tally, observed, stream, weighted_mean, weighting
 from .setup import PerFrame
@@ -102,6 +102,7 @@ class FreeEnergy:
             return self.kT * np.log(density.max() / density)
 
 
+@documents_run_options()
 def free_energy(
     data: DataLike,
     coordinates: PerFrame | None = None,
@@ -129,8 +130,6 @@ def free_energy(
         The thermal energy in the unit that you want: 2.494 for kJ/mol at 300 K. By default, energies are in kT.
     weights, reweight : optional
         As for `average`.
-    **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
 
     Returns
     -------

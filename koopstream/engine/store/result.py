@@ -203,14 +203,24 @@ class Result(Described):
 AnyResult = TypeVar("AnyResult", bound=Result)
 
 
+def _empty_folds(result: Result, lag: int) -> list[int]:
+    """Return the folds that hold no pair at a lag."""
+    stretches = result.record.ledger.stretches
+    pairs_in_stretch = np.maximum(stretches.stop - np.maximum(stretches.start, lag), 0)
+    return np.flatnonzero(np.bincount(stretches.fold, pairs_in_stretch, len(result.record.folds)) == 0).tolist()
+
+
+def has_full_folds(result: Result, lag: int) -> bool:
+    """Tell whether there are several folds, and each holds pairs at this lag."""
+    return len(result.record.folds) > 1 and not _empty_folds(result, lag)
+
+
 def check_folds(result: Result, purpose: str, lag: int | None = None) -> int:
     """Return the number of folds, if there are several and each holds pairs (by default, at every lag)."""
-    count, stretches = len(result.record.folds), result.record.ledger.stretches
+    count, lag = len(result.record.folds), lag or max(result.lags)
     if count < 2:
         raise InputError(f"{purpose} needs folds, and none are stored. Accumulate with folds=20, say.")
-    lag = lag or max(result.lags)
-    pairs_in_stretch = np.maximum(stretches.stop - np.maximum(stretches.start, lag), 0)
-    if empty := np.flatnonzero(np.bincount(stretches.fold, pairs_in_stretch, count) == 0).tolist():
+    if empty := _empty_folds(result, lag):
         raise InputError(
             f"Fold {listing(empty)} of {count} is empty at lag {lag}: its trajectories are too short, or its "
             "iterations too few. Accumulate with fewer folds, or leave those trajectories out."
@@ -309,11 +319,3 @@ def load(path: PathLike) -> Any:
 def with_clock_of(data: Trajectories, result: AnyResult) -> AnyResult:
     """A store keeps its `dt` where a later call gives none. This forgets it."""
     return result.with_record(replace(result.record, dt=data.dt, unit=data.unit), result.terms)
-
-
-def has_full_folds(moments: Result, lag: int) -> bool:
-    try:
-        check_folds(moments, "", lag)
-    except InputError:
-        return False
-    return True

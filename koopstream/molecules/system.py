@@ -9,7 +9,7 @@ import numpy as np
 import xxhash
 from numpy.typing import ArrayLike
 
-from ..base.errors import InputError, counted, listing, warn
+from ..base.errors import InputError, counted, listing
 from .chemistry import Chemistry
 from .frames import Frames
 from .matching import warn_of_other_order
@@ -82,7 +82,12 @@ class System:
         """Return those atoms of a selection that are kept. A text gives virtual sites only if it picks nothing else."""
         atoms = select_atoms(self.chemistry, selection, option)
         if not isinstance(selection, str):
-            return self._numbered(atoms, option)
+            if left_out := np.unique(atoms[~self.is_kept[atoms]]).tolist():
+                raise InputError(
+                    f"{option}= has the atoms {listing(left_out)}, which select= leaves out. Atom numbers count all "
+                    "the atoms of the topology, from 0. Correct them, or widen select=."
+                )
+            return atoms
         if not self.is_kept[atoms].any():
             raise empty_selection(self.topology, selection, option)
         atoms = atoms[self.is_kept[atoms]]
@@ -95,25 +100,6 @@ class System:
         if atoms.ndim != 2 or atoms.shape[1] != width:
             raise InputError(f"{option} must be rows of {width} atom numbers; got shape {atoms.shape}.")
         return atoms
-
-    def _numbered(self, atoms: np.ndarray, option: str) -> np.ndarray:
-        """Numbers count the topology's atoms. Older programs counted the kept ones, which still works where it must."""
-        among_kept = self.atoms[atoms] if atoms.max() < len(self.atoms) else None
-        if self.is_kept[atoms].all():
-            if among_kept is not None and (among_kept != atoms).any():
-                warn(
-                    f"The atom numbers in {option}= count all the atoms of the topology, not only those that select= "
-                    "keeps. If that is meant, leave select= out."
-                )
-            return atoms
-        outside = listing(np.unique(atoms[~self.is_kept[atoms]]).tolist())
-        if among_kept is None:
-            raise InputError(f"{option}= has the atoms {outside}, which select= leaves out. Widen select=, or drop it.")
-        warn(
-            f"{option}= has the atoms {outside}, which select= leaves out, so its numbers are taken to count the kept "
-            "atoms. Give the topology's own numbers instead."
-        )
-        return among_kept
 
     def describe(self, used: np.ndarray) -> tuple[str, str]:
         """Say which atoms are among those `used`, and which are left out."""

@@ -87,12 +87,10 @@ def test_atom_numbers_beside_select():
         return opened(PEPTIDE, ks.features.Distances(atoms=[atoms]), select="resid 2 to 7").feature_names[0]
 
     assert name([11, 36]) == "distance ALA3-CA ALA8-CA"
-    with pytest.warns(ks.DataWarning, match="count all the atoms"):
-        assert name([11, 26]) == "distance ALA3-CA ALA6-CA"
-    with pytest.warns(ks.DataWarning, match="taken to count the kept"):
-        assert name([1, 6]) == "distance ALA3-CA ALA4-CA"
-    with pytest.raises(ks.InputError, match="select= leaves out"):
-        name([1, 36])
+    assert name([11, 26]) == "distance ALA3-CA ALA6-CA"  # both would also do as places among the kept atoms
+    for atoms in ([1, 6], [1, 36]):
+        with pytest.raises(ks.InputError, match="has the atoms 1.*which select= leaves out"):
+            name(atoms)
 
 
 def torsion_names(data):

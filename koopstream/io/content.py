@@ -1,6 +1,7 @@
-"""The bytes of a file, whether or not it is compressed."""
+"""The bytes of a file, whether or not it is compressed, and the text that they hold."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
@@ -9,11 +10,11 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Hashable, Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
-from typing import IO, Any
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -21,41 +22,50 @@ from ..base.errors import InputError
 from . import raw
 from .handles import borrow, files_kept_open
 
-STREAM_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, UnicodeError)
+STREAM_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_CHUNK_BYTES = 1 << 18
 _KEPT_BYTES = 8 << 20
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open, "": open}
 _SIGNATURES = {b"\x1f\x8b": ".gz", b"BZh": ".bz2", b"\xfd7zXZ": ".xz"}
+# Among all encodings, a few symbols in a table of numbers cannot tell which is meant.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+Chunks = Generator[bytes, None, None]
+
+
+def chunks_of(opener: Callable[[], Any]) -> Chunks:
+    """Yield the bytes of a stream. One that is cut short raises `EOFError`, but only after all that it holds."""
+    with opener() as stream:
+        while chunk := stream.read1(_CHUNK_BYTES):
+            yield chunk
 
 
 class _Cursor:
-    """A stream that remembers its last bytes, since each piece starts a little before the last one ended."""
+    """A place in a stream that can only be read forwards.
 
-    def __init__(self, stream: IO[bytes]) -> None:
-        self.stream, self.start, self.kept = stream, 0, bytearray()
+    It keeps the last bytes that it read, since each piece of a pass starts a little before the previous one ended.
+    """
+
+    def __init__(self, chunks: Chunks) -> None:
+        self.chunks, self.start, self.kept = chunks, 0, bytearray()
 
     def read(self, start: int, stop: int) -> bytes:
-        position = self.start + len(self.kept)
-        while position < start and (skipped := len(self.stream.read(min(start - position, 1 << 20)))):
-            position += skipped
-        if position < start:
-            self.start, self.kept = position, bytearray()
-            return b""
-        if start >= self.start + len(self.kept):
-            self.start, self.kept = start, bytearray()
-        self.kept += self.stream.read(max(0, stop - position))
-        wanted = bytes(self.kept[start - self.start : stop - self.start])
+        while (end := self.start + len(self.kept)) < stop and (chunk := next(self.chunks, None)) is not None:
+            if end < start:
+                self.start, self.kept = end, bytearray()
+            self.kept += chunk
+        wanted = bytes(memoryview(self.kept)[start - self.start : stop - self.start])
         dropped = max(0, len(self.kept) - _KEPT_BYTES)
         del self.kept[:dropped]
         self.start += dropped
         return wanted
 
     def close(self) -> None:
-        self.stream.close()
+        self.chunks.close()
 
 
-def read_range(key: Hashable, opener: Callable[[], IO[bytes]], start: int, stop: int) -> bytes:
-    """Read from the open cursor that is furthest along without being past `start`."""
-    with borrow(key, lambda: _Cursor(opener()), lambda c: c.start if c.start <= start else -1) as cursor:
+def read_range(key: Hashable, chunks: Callable[[], Chunks], start: int, stop: int) -> bytes:
+    """Read some bytes of a stream, from the open cursor that is furthest along without being past `start`."""
+    with borrow(key, lambda: _Cursor(chunks()), lambda c: c.start if c.start <= start else -1) as cursor:
         return cursor.read(start, stop)
 
 
@@ -80,6 +90,9 @@ class Content:
     def open(self) -> io.BufferedReader:
         return _OPENERS[self.compression](self.path, "rb")
 
+    def chunks(self) -> Chunks:
+        return chunks_of(self.open)
+
     @contextmanager
     def reading(self) -> Iterator[None]:
         """Turn a failure of the file system or of the decompression into a message."""
@@ -93,16 +106,16 @@ class Content:
             if not self.compression:
                 return os.path.getsize(self.path)
             size = 0
-            with self.open() as stream, suppress(EOFError):  # what a crash left of it is used
-                while block := stream.read1(1 << 20):
-                    size += len(block)
+            with suppress(EOFError):  # what a crash left of it is used
+                for chunk in self.chunks():
+                    size += len(chunk)
             return size
 
     def read(self, start: int, stop: int) -> bytes:
         """Return some bytes; fewer, where the file ends."""
         if self.compression:
             with self.reading():
-                return read_range(self, self.open, start, stop)
+                return read_range(self, self.chunks, start, stop)
         with raw.opened(self.path, self.name) as descriptor:
             return os.pread(descriptor, stop - start, start)
 
@@ -133,3 +146,48 @@ class Content:
             with self.reading(), self.open() as stream, open(path, "wb") as copy:
                 shutil.copyfileobj(stream, copy)
             yield path
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """Text as bytes in which digits and line ends are ASCII, as the parser of numbers needs them.
+
+    Most files are so already, and are read in place. UTF-16 and UTF-32 are turned into UTF-8 as they are read.
+    """
+
+    content: Content
+    stored_encoding: str
+
+    @classmethod
+    def of(cls, content: Content) -> "TextFile":
+        import chardet
+
+        head = b""
+        with suppress(EOFError), closing(content.chunks()) as chunks:
+            while len(head) < _CHUNK_BYTES and (chunk := next(chunks, b"")):
+                head += chunk
+        return cls(content, chardet.detect(head, include_encodings=_ENCODINGS)["encoding"] or "utf-8")
+
+    @property
+    def name(self) -> str:
+        return self.content.name
+
+    @cached_property
+    def encoding(self) -> str:
+        """Of the bytes that `chunks` and `read` give."""
+        return "utf-8" if self.stored_encoding.lower().startswith(("utf-16", "utf-32")) else self.stored_encoding
+
+    def decode(self, line: bytes) -> str:
+        return line.decode(self.encoding, "replace").lstrip("\ufeff")  # joined files have a mark where each began
+
+    def chunks(self) -> Chunks:
+        with closing(self.content.chunks()) as stored:
+            if self.encoding == self.stored_encoding:
+                yield from stored
+            else:
+                yield from map(str.encode, codecs.iterdecode(stored, self.stored_encoding, "replace"))
+
+    def read(self, start: int, stop: int) -> bytes:
+        if self.encoding == self.stored_encoding:
+            return self.content.read(start, stop)
+        return read_range(self, self.chunks, start, stop)

@@ -59,6 +59,24 @@ def test_dialects(table, dialect, newline, encoding):
     np.testing.assert_array_equal(data.load(), [ROWS])
 
 
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("n_rows", [2, 20_000])
+def test_names_keep_their_symbols(table, n_rows, encoding, pack):
+    rows = np.random.default_rng(0).normal(size=(n_rows, 2)).round(4)
+    text = "# José’s run\n" * 300 + "time (µs);Länge (Å);angle (°)\n" + lines(rows, between=";")
+    data = table(pack(text.encode(encoding)))
+    assert data.feature_names == ["Länge (Å)", "angle (°)"]
+    for start in (n_rows - 2, 0, n_rows // 2):
+        np.testing.assert_array_equal(data[0][start : start + 9], rows[start : start + 9])
+
+
+@pytest.mark.parametrize("tail", ["\x1a", "\0" * 9000], ids=["end mark of DOS", "zeros after a crash"])
+def test_control_characters_at_the_end_are_passed_over(table, tail):
+    rows = np.tile(ROWS, (10, 1))
+    np.testing.assert_array_equal(table(PLUMED + lines(rows) + tail).load(), [rows])
+
+
 @given(
     st.lists(st.lists(st.floats(allow_nan=False), min_size=3, max_size=3), min_size=1, max_size=25),
     st.sampled_from(["%r", "%.18e", "%g", "%+.3f", "%.25G"]),

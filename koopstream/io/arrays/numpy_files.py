@@ -11,7 +11,7 @@ import numpy as np
 
 from ...base.errors import InputError
 from .. import raw
-from ..content import STREAM_ERRORS, read_range
+from ..content import STREAM_ERRORS, chunks_of, read_range
 from ..file import File
 from ..reader import Reader
 from .layout import Entry, arrange, choose
@@ -121,8 +121,8 @@ class NpzReader(Reader):
         array, row = self.array, self.width * self.dtype.itemsize
         first, end = (0, self.length) if array.fortran else (start, stop)
         try:
-            opener = partial(_open_member, self.path, self.member)
-            data = read_range((self.path, self.member), opener, array.offset + first * row, array.offset + end * row)
+            chunks = partial(chunks_of, partial(_open_member, self.path, self.member))
+            data = read_range((self.path, self.member), chunks, array.offset + first * row, array.offset + end * row)
             frames = np.frombuffer(data, array.dtype).reshape(
                 end - first, *array.shape[1:], order="F" if array.fortran else "C"
             )

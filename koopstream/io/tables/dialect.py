@@ -3,11 +3,10 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ...base.errors import InputError
-from ..file import UnknownFormat
 from .time_columns import OPENMM_BOOKKEEPING, find_clocks, is_clock_name, no_features, warn_of_text
 
 MOST_COLUMNS = 1_000_000
@@ -68,13 +67,6 @@ def is_number(field: str) -> bool:
 def tail_length(field: str) -> int:
     """Count the characters from the decimal mark on: what a crash would cut first."""
     return len(field) - len(re.split(r"[.,]", field)[0])
-
-
-def as_text(line: bytes) -> str:
-    try:
-        return line.decode().lstrip("\ufeff")
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
 
 
 def _split(line: str, delimiter: str | None, vectors: bool) -> list[str]:
@@ -192,12 +184,10 @@ def _decimal_mark(fields: Sequence[str], name: str) -> str:
     return "," if len(with_comma) > sum("." in field for field in fields) else "."
 
 
-def sniff(head: bytes, name: str, is_xvg: bool) -> Dialect | None:
+def sniff(head: Iterable[str], name: str, is_xvg: bool) -> Dialect | None:
     """Describe a table from its first whole lines; None if they hold no row of numbers."""
-    if b"\0" in head[:4096]:
-        raise UnknownFormat(f"{name} is in no format that koopstream knows.")
     lines, content = [], []
-    for number, line in enumerate(map(as_text, head.splitlines())):
+    for number, line in enumerate(head):
         lines.append(line)
         if line.strip(' \t,;|"\x1a') and not is_comment(line):
             content.append(number)

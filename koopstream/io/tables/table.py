@@ -1,18 +1,20 @@
 """Reading a table: one pass when it is opened to check and index it, then any rows on demand."""
 
 import bisect
+import codecs
+import itertools
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.errors import InputError, counted, listing, size_text, warn
-from ..content import STREAM_ERRORS
-from ..file import File
+from ..content import STREAM_ERRORS, TextFile
+from ..file import File, UnknownFormat
 from ..reader import Reader, Stamp
-from .decoding import TextFile
-from .dialect import Dialect, as_text, is_comment, is_number, sniff, tail_length
+from .dialect import Dialect, is_comment, is_number, sniff, tail_length
 from .time_columns import Timeline, plumed_periods
 
 LONGEST_LINE = 40_000_000  # a million columns, with long names or every digit
@@ -21,13 +23,19 @@ _MOST_NAMED_ROWS = 1_000_000
 _HEAD_BYTES = 4 << 20  # titles and comments above the first row
 
 
-def _blocks(file: TextFile) -> Iterator[tuple[bytes, bool]]:
-    """Yield whole lines, and last whatever follows the last newline, each with whether it is known to be whole."""
+class Block(NamedTuple):
+    """Some lines of a table."""
+
+    data: bytes
+    is_whole: bool  # False for what follows the last newline, which a crash may have cut
+
+
+def _blocks(file: TextFile) -> Iterator[Block]:
     pending, cut_short = b"", False
-    with file.open() as stream:
+    with closing(file.chunks()) as chunks:
         while True:
             try:
-                data = stream.read1(_BLOCK_BYTES)  # type: ignore[attr-defined]
+                data = next(chunks, b"")
             except EOFError:
                 data, cut_short = b"", True
             pending += data
@@ -43,14 +51,14 @@ def _blocks(file: TextFile) -> Iterator[tuple[bytes, bool]]:
                     "it is a table."
                 )
             if end:
-                yield pending[:end], True
+                yield Block(pending[:end], True)
                 pending = pending[end:]
             if not data:
                 break
     if cut_short:
         warn(f"{file.name} is cut short, as after a crash. Its whole lines are used.")
     elif pending.strip(b" \t\x1a\0"):
-        yield pending, False
+        yield Block(pending, False)
 
 
 class _Mark(NamedTuple):
@@ -95,7 +103,7 @@ class TableReader(Reader):
             if status == text.DONE:
                 return out[:row], line
             odd = data[position : (data.find(b"\n", position) + 1) or None].splitlines(keepends=True)[0]
-            self._pass_over(as_text(odd), line, status)
+            self._pass_over(self.file.decode(odd), line, status)
             position, line = position + len(odd), line + 1
 
     def _pass_over(self, line: str, number: int, status: int) -> None:
@@ -109,7 +117,7 @@ class TableReader(Reader):
                 "Write them as the columns of one table, or open those of each from a file of its own."
             )
         header, fields = dialect.header_in(line), dialect.split(line.rstrip("\r\n"))
-        if line.strip().lstrip("\ufeff") in dialect.preamble or (header and header == dialect.header):
+        if line.strip() in dialect.preamble or (header and header == dialect.header):
             return
         if header:
             raise InputError(
@@ -131,11 +139,11 @@ class TableReader(Reader):
             "decimal mark. Mend that line."
         )
 
-    def scan(self, blocks: Iterator[tuple[bytes, bool]], offset: int, timeline: Timeline | None) -> None:
+    def scan(self, blocks: Iterator[Block], offset: int, timeline: Timeline | None) -> None:
         dialect, line, n_empty = self.dialect, self.dialect.first_line, 0
         columns = np.array(dialect.features if timeline is None else [*dialect.features, dialect.clock])
         for data, whole in blocks:
-            if not whole and self._is_cut(as_text(data)):
+            if not whole and self._is_cut(self.file.decode(data)):
                 warn(
                     f"{self.name}, line {line + 1}: the last line is cut short, as after a crash, and is left out. "
                     "If it is whole, end it with a newline."
@@ -159,7 +167,7 @@ class TableReader(Reader):
         dialect = self.dialect
         if dialect.text_column is None or self.length > _MOST_NAMED_ROWS:
             return None
-        lines = map(as_text, self.file.read(self.marks[0].offset, self.marks[-1].offset).splitlines())
+        lines = map(self.file.decode, self.file.read(self.marks[0].offset, self.marks[-1].offset).splitlines())
         rows = [fields for line in lines if not is_comment(line) and any(fields := dialect.split(line))]
         return [fields[dialect.text_column] for fields in rows] if len(rows) == self.length else None
 
@@ -210,32 +218,42 @@ class _EmptyTable(Reader):
         self._take_shape((0, 0), np.float64)
 
 
+def _read_head(file: TextFile, blocks: Iterator[Block]) -> tuple[list[Block], Dialect | None]:
+    """Take blocks until they show how the table is written. The dialect is None if there is no row yet."""
+    head: list[Block] = []
+    text = b""
+    for block in blocks:
+        head.append(block)
+        text += block.data
+        if b"\0" in text[:4096]:
+            raise UnknownFormat(f"{file.name} is in no format that koopstream knows.")
+        if dialect := sniff(map(file.decode, text.splitlines()), file.name, ".xvg" in file.name.lower()):
+            return head, dialect
+        if len(text) > _HEAD_BYTES:
+            break
+    lines = [file.decode(line).strip() for line in text.splitlines()]
+    if len([line for line in lines if line and line[0] not in "#@"]) > 1 or len(text) > _HEAD_BYTES:
+        raise InputError(f"{file.name} holds no rows of numbers. Check that it is a table of features.")
+    return head, None
+
+
 def open_table(given: File) -> list[Reader]:
     """Return the stretches of a table over which its time runs evenly."""
-    path, name, choice = given.path, given.name, given.choice
     try:
-        file = TextFile.inspect(given)
-        blocks, head, dialect = _blocks(file), b"", None
-        ahead: list[tuple[bytes, bool]] = []
-        for data, whole in blocks:
-            if whole or dialect is None:
-                is_xvg = ".xvg" in name.lower()
-                dialect = sniff(head + data, name, is_xvg)
-            head, ahead = (head + data, []) if whole else (head, [(data, whole)])
-            if dialect is not None or len(head) > _HEAD_BYTES:
-                break
+        file = TextFile.of(given.content)
+        blocks = _blocks(file)
+        head, dialect = _read_head(file, blocks)
         if dialect is None:
-            lines = [as_text(line).strip() for line in (head + b"".join(data for data, _ in ahead)).splitlines()]
-            if len([line for line in lines if line and line[0] not in "#@"]) > 1 or len(head) > _HEAD_BYTES:
-                raise InputError(f"{name} holds no rows of numbers. Check that it is a table of features.")
-            return [_EmptyTable(path, name)]
-        offset = sum(map(len, head.splitlines(keepends=True)[: dialect.first_line]))
-        offset = offset or 3 * head.startswith(b"\xef\xbb\xbf")
+            return [_EmptyTable(given.path, given.name)]
+        whole_lines = b"".join(block.data for block in head if block.is_whole)
+        titles = whole_lines.splitlines(keepends=True)[: dialect.first_line]
+        offset = sum(map(len, titles)) or 3 * whole_lines.startswith(codecs.BOM_UTF8)
+        first_rows = [Block(whole_lines[offset:], True), *(block for block in head if not block.is_whole)]
         table = TableReader(file, dialect)
-        timeline = None if dialect.clock is None or choice.ignore_time else Timeline(name)
-        table.scan((block for part in ([(head[offset:], True)], ahead, blocks) for block in part), offset, timeline)
+        timeline = None if dialect.clock is None or given.choice.ignore_time else Timeline(given.name)
+        table.scan(itertools.chain(first_rows, blocks), offset, timeline)
     except STREAM_ERRORS as error:
-        raise InputError(f"Cannot read {name} ({error}). Copy or write it again.") from error
+        raise InputError(f"Cannot read {given.name} ({error}). Copy or write it again.") from error
     if dialect.names is None:
         _warn_of_unnamed_time(table)
     return [table] if timeline is None else timeline.cut(table)

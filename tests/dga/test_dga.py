@@ -306,7 +306,7 @@ def test_mueller_brown_at_a_small_size(tmp_path):
     system = ks.systems.mueller_brown()
     reference, runs = system.reference(0.025), system.simulate(4000)
     np.testing.assert_allclose([reference.flux, reference.rate, reference.mfpt], [3.09e-3, 3.77e-3, 59.2], rtol=0.01)
-    frames = np.concatenate(runs)
+    frames = np.concatenate([run[:-1] for run in runs])  # a state in which no pair starts has no committor
     frames = frames[~(system.A(frames) | system.B(frames))]
     for basis in (ks.basis.DiffusionMap(100, landmarks=700), ks.basis.KMeans(200)):
         with quietly():

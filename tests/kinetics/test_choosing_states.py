@@ -13,10 +13,11 @@ def test_states_are_refitted_on_each_training_set():
     scores = ks.cross_validate_states(
         runs, {"ours": ks.basis.KMeans(9), "theirs": KMeans(9, n_init=1, random_state=0)}, 2, dim=2, folds=3
     )
-    states = ks.basis.KMeans(9).fit(runs[1:])
-    model = ks.msm(ks.count(runs[1:], states, 2), method="symmetrised")
-    assert scores.train[0, 0] == pytest.approx(1 + model.eigenvalues[:2].sum())
-    np.testing.assert_allclose(scores.test[:, 0], ks.gmrq(model, ks.count(runs[0], states, 2), 2))
+    theirs = KMeans(9, n_init=1, random_state=0).fit(np.concatenate(runs[1:])).cluster_centers_
+    for row, states in enumerate([ks.basis.KMeans(9).fit(runs[1:]), ks.basis.KMeans(9, centres=theirs)]):
+        model = ks.msm(ks.count(runs[1:], states, 2), method="symmetrised")
+        assert scores.train[row, 0] == pytest.approx(1 + model.eigenvalues[:2].sum())
+        assert scores.test[row, 0] == pytest.approx(ks.gmrq(model, ks.count(runs[0], states, 2), 2))
     assert len(ks.cross_validate_states(runs[0], ks.basis.KCenters(4), 1, dim=1, folds=3).test) == 3
 
 

@@ -29,9 +29,8 @@ from ..engine.passes.setup import PerFrame, check_lags
 from ..engine.passes.weights import weight_sources
 from ..engine.resampling.second_pass import job_of
 from ..engine.runner import execute
-from ..engine.store.record import IS_BORROWED, SOURCE, Record
+from ..engine.store.record import IS_BORROWED, PATH_WEIGHTS, SOURCE, Record
 from ..engine.store.result import stored_lag
-from ..engine.store.settings import PATH_WEIGHTS
 from ..engine.store.terms import term_digest
 from ..io.handles import files_kept_open
 from .moments import DgaMoments, never_visited, require_dga

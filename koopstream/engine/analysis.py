@@ -1,11 +1,10 @@
-"""What an analysis declares. The engine knows no more of any; docs/contributing.md has the recipe for a new one."""
+"""What an analysis declares. It is all that the engine knows of one; docs/contributing.md has a recipe."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias
 
-from .store.record import Record
-from .store.settings import StoredSetting
+from .store.record import Record, StoredSetting
 from .store.terms import Terms
 
 if TYPE_CHECKING:

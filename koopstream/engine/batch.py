@@ -15,7 +15,7 @@ from ..data.spans import Spans, expand, offsets
 from ..data.views import Mapped
 from .analysis import Reduction
 from .plan import Piece
-from .store.settings import PATH_WEIGHTS
+from .store.record import PATH_WEIGHTS
 from .store.terms import Terms
 from .store.weight_sums import PathSums, WeightSums
 

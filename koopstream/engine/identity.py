@@ -1,4 +1,4 @@
-"""Knowing a job again: by its settings, and its functions by their output."""
+"""Describing a job so that a store can tell it from another: its settings, and the output of its functions."""
 
 import itertools
 import warnings
@@ -15,8 +15,17 @@ from ..data.sources import Source
 from ..data.spans import spans_over
 from ..data.views import Delayed, Gridded, Mapped, Selected
 from ..molecules.frames import Frames, row_width
-from .store.record import SAME_BUT_FOR_ROUNDING, SAME_OUTPUT, Identity, Outputs, Probe
-from .store.settings import PATH_WEIGHTS, STEP_STRIDES, Settings, StoredSetting
+from .store.record import (
+    PATH_WEIGHTS,
+    SAME_BUT_FOR_ROUNDING,
+    SAME_OUTPUT,
+    STEP_STRIDES,
+    Identity,
+    Outputs,
+    Probe,
+    Settings,
+    StoredSetting,
+)
 
 _MADE_UP_SETS = 3
 _PROBED_PLACES = 4

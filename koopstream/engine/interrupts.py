@@ -1,4 +1,4 @@
-"""The signals of queues and terminals, kept from striking in the middle of a merge or a checkpoint."""
+"""Delaying the signals of batch queues and terminals until a merge or a checkpoint is complete."""
 
 import signal
 import threading
@@ -29,7 +29,7 @@ class Interrupts:
         self._held = 0
         self._waiting: list[int] = []
         self._stopping = False  # a signal has raised, and its checkpoint is still to come
-        self._asked = False
+        self._signalled = False
 
     def __enter__(self) -> "Interrupts":
         if threading.current_thread() is threading.main_thread():
@@ -45,17 +45,17 @@ class Interrupts:
                 signal.signal(number, handler)
         self._release()
 
-    def asked(self) -> bool:
-        """Tell whether a signal has come since the last call. The job has outlived it, but may not for long."""
-        asked, self._asked = self._asked, False
-        return asked
+    def was_signalled(self) -> bool:
+        """Tell whether a signal has come since the last call. A kill may follow it, so a checkpoint is due."""
+        signalled, self._signalled = self._signalled, False
+        return signalled
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         if self._held or self._stopping:
             if number not in self._waiting:
                 self._waiting.append(number)
             return
-        self._asked = True
+        self._signalled = True
         try:
             if callable(previous := self._previous[number]):
                 previous(number, frame)

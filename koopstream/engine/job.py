@@ -20,9 +20,8 @@ from .store import upgrade
 from .store.fingerprints import take_ledger
 from .store.inputs import Listing
 from .store.ledger import Stretches
-from .store.record import IS_BORROWED, SOURCE, Identity, Progress, Record, missing_shards
+from .store.record import IS_BORROWED, PATH_WEIGHTS, SOURCE, Identity, Progress, Record, missing_shards
 from .store.runs import find_inputs, warn_of_copies, warn_of_edits
-from .store.settings import PATH_WEIGHTS
 from .store.terms import Terms, only
 
 

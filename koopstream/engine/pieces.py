@@ -13,10 +13,10 @@ from .analysis import Reduction
 from .batch import reads_windows, role_under
 from .plan import Piece
 
-_PIECE_BYTES = 16 << 20  # enough to hide the interpreter's share
+_PIECE_BYTES = 16 << 20  # so that Python's overhead for each piece is negligible
 _LONGEST_PIECE_BYTES = 128 << 20  # of work in the heaviest layer, so that checkpoints can be frequent
 _FRAMES_TO_HIDE_A_MERGE = 12288
-_WORK_FOR_A_PARTIAL = 16  # times its bytes, however wide the frames: it is cleared, copied and merged
+_WORK_FOR_A_PARTIAL = 16  # a piece's work, in sizes of its partial, which is cleared, copied and merged
 _SMALLEST_WORTH_A_THREAD = 256 << 10  # bytes of work
 _PARTIAL_WORTH_A_TEAM = 1 << 20
 _LONGEST_TASK_BYTES = 1 << 30  # of work; a Dask scheduler takes only a few hundred tasks a second
@@ -61,13 +61,14 @@ def _buffer_bytes(sources: Mapping[str, Source], reduction: Reduction, frames: i
     return total
 
 
-def _effort(sources: Mapping[str, Source]) -> int:
+def _bytes_of_work(sources: Mapping[str, Source]) -> int:
+    """Return the most bytes that any layer handles for one frame."""
     return max(source.effort for source in sources.values())
 
 
 def _wanted_frames(sources: Mapping[str, Source], reduction: Reduction) -> int:
-    """A piece should dwarf what it repeats: the merge of its partial, its lag overlap and a shared chunk."""
-    effort, longest_lag = _effort(sources), max(reduction.lags, default=0)
+    """Return a length at which the fixed costs of a piece are small: its merge, its lag overlap and a shared chunk."""
+    effort, longest_lag = _bytes_of_work(sources), max(reduction.lags, default=0)
     longest = max(_LONGEST_PIECE_BYTES, _WORK_FOR_A_PARTIAL * reduction.partial_bytes())
     to_hide_merge = min(_FRAMES_TO_HIDE_A_MERGE, longest // effort)
     return max(_PIECE_BYTES // effort, to_hide_merge, 16 * longest_lag, 16 * sources["data"].chunk)
@@ -75,13 +76,13 @@ def _wanted_frames(sources: Mapping[str, Source], reduction: Reduction) -> int:
 
 def _worth_sharing(sources: Mapping[str, Source], reduction: Reduction, total: int) -> int:
     """Return among how many threads a job of `total` frames is worth sharing."""
-    return max(1, total * max(_effort(sources), reduction.partial_bytes() // 4096) // _SMALLEST_WORTH_A_THREAD)
+    return max(1, total * max(_bytes_of_work(sources), reduction.partial_bytes() // 4096) // _SMALLEST_WORTH_A_THREAD)
 
 
 def size_pieces(sources: Mapping[str, Source], reduction: Reduction, total: int, threads: int, memory: int) -> Sizing:
     """Fit pieces of a job of `total` frames to the memory budget. How much is already done does not matter."""
     chunk, partial = sources["data"].chunk, reduction.partial_bytes()
-    effort, wanted = _effort(sources), _wanted_frames(sources, reduction)
+    effort, wanted = _bytes_of_work(sources), _wanted_frames(sources, reduction)
     longest_lag = max(reduction.lags, default=0)
 
     def fitting(workers: int) -> int:
@@ -105,10 +106,10 @@ def size_pieces(sources: Mapping[str, Source], reduction: Reduction, total: int,
 def size_tasks(sources: Mapping[str, Source], reduction: Reduction, total: int, memory: int) -> ClusterSizing:
     """Cut a job for any cluster: the sizes depend on the job and the budget of a worker alone."""
     chunk, most_tasks = sources["data"].chunk, _worth_sharing(sources, reduction, total)
-    # At about the root, scheduling all the tasks takes as long as a worker takes for one, so more would gain nothing.
+    # With about √most_tasks tasks, scheduling them all takes as long as running one, so more would gain nothing.
     n_tasks = max(min(most_tasks, _CHEAP_TASKS), math.isqrt(most_tasks) // 2)
     frames = size_pieces(sources, reduction, total, _THREADS_OF_A_WORKER, memory).frames
-    task_frames = min(math.ceil(max(total, 1) / n_tasks), max(frames, _LONGEST_TASK_BYTES // _effort(sources)))
+    task_frames = min(math.ceil(max(total, 1) / n_tasks), max(frames, _LONGEST_TASK_BYTES // _bytes_of_work(sources)))
     if task_frames > frames:
         task_frames = frames * math.ceil(task_frames / frames)
     else:

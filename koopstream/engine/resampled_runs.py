@@ -16,7 +16,8 @@ from .store.result import Result
 from .store.runs import compare
 
 DRAWN = "drawn"  # the role of the source that tells how often the resample took each frame
-# Only a refusal depends on this. A statistic may read frames that no argument of ours leads to.
+# The runs that are being resampled. A user's statistic may read them by itself, so no argument could carry this.
+# It serves only to refuse such a read.
 _resampled: ContextVar[Ledger | None] = ContextVar("resampled", default=None)
 
 

@@ -18,7 +18,6 @@ from ..data.features.featurizer import featurizing_layer
 from ..data.sources import Source
 from ..io.handles import files_kept_open
 from .analysis import Reduction
-from .checkpoints import is_worth_parts, write_in_parts, write_whole
 from .interrupts import Interrupts
 from .job import Job, Start
 from .options import DEFAULT_CHECKPOINT, Run
@@ -27,6 +26,7 @@ from .plan import Piece
 from .resampled_runs import check_not_resampled
 from .schedulers import Done, Task, on_dask, on_threads
 from .store import codec
+from .store.checkpoints import is_worth_parts, write_in_parts, write_whole
 from .store.record import Progress, Record
 from .store.terms import Terms, added, summed
 from .store.watch import Watch
@@ -66,7 +66,7 @@ def _check_fits(job: Job, run: Run) -> None:
 
 def _needed_bytes(job: Job, fold_bytes: int, run: Run) -> int:
     other_folds = (run.folds - 1) * fold_bytes
-    if run.store is not None:  # they are set down once they pass this size
+    if run.store is not None:  # they are written to disk once they pass this size
         other_folds = min(other_folds, max(run.memory, codec.LOADED_WHOLE) // max(1, fold_bytes) * fold_bytes)
     total = fold_bytes if run.folds > 1 else 0
     working = fold_bytes  # a partial
@@ -168,7 +168,7 @@ class _Runner:
         self.record, self.trajectories = start.record, start.trajectories
         self.interrupts = Interrupts()
         self.unsaved, self.due = False, time.monotonic() + run.checkpoint_every
-        self.resident: dict[int, int] = {}  # bytes of the folds that were changed since they were last set down
+        self.changed_bytes: dict[int, int] = {}  # of each fold that has changed since they were last written
 
     def finish(self) -> Record:
         if self.record.progress is None:
@@ -210,9 +210,9 @@ class _Runner:
                 self._merge(piece, self.job.analysis.received(partial), fold, progress)
                 del partial
                 advance(piece.n_frames)
-                self.resident[fold] = reduction.partial_bytes()
-                other_folds = sum(self.resident.values()) - self.resident[fold]
-                is_due = self.interrupts.asked() or time.monotonic() >= self.due
+                self.changed_bytes[fold] = reduction.partial_bytes()
+                other_folds = sum(self.changed_bytes.values()) - self.changed_bytes[fold]
+                is_due = self.interrupts.was_signalled() or time.monotonic() >= self.due
                 if is_due or other_folds > max(self.run.memory, codec.LOADED_WHOLE):
                     self.checkpoint()
         with collecting_warnings() as doubts:
@@ -271,8 +271,8 @@ class _Runner:
             return
         with self.interrupts.held():
             started = time.monotonic()
-            if is_worth_parts(self.target, self.record, sum(self.resident.values())):
-                self.record, self.resident = write_in_parts(self.target, self.record), {}
+            if is_worth_parts(self.target, self.record, sum(self.changed_bytes.values())):
+                self.record, self.changed_bytes = write_in_parts(self.target, self.record), {}
             else:
                 self.record = write_whole(self.target, self.record)
             self.unsaved = False

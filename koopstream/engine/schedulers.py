@@ -41,11 +41,11 @@ class Task:
 
 
 def on_threads(task: Task, left: Iterable[Piece], workers: int) -> Generator[Done, None, None]:
-    return in_order(lambda piece: (piece, task(piece)), _announced(left, task.sources["data"]), workers)
+    return in_order(lambda piece: (piece, task(piece)), _reading_ahead(left, task.sources["data"]), workers)
 
 
-def _announced(left: Iterable[Piece], data: Source) -> Iterator[Piece]:
-    """Yield each piece once the disk has been told of the next."""
+def _reading_ahead(left: Iterable[Piece], data: Source) -> Iterator[Piece]:
+    """Yield each piece, after asking the system to start reading the next."""
     for piece, following in itertools.pairwise(itertools.chain(left, [None])):
         if following is not None:
             data.read_ahead(following)
@@ -70,18 +70,18 @@ class _Group:
 
 
 class _Cluster:
-    """The workers of the moment. Dask keeps tasks near what they share, so a new worker is dealt its first ones."""
+    """Submits tasks. Dask keeps them near the data that they share, so a new worker must be sent its first ones."""
 
     def __init__(self, client: "distributed.Client") -> None:
         self.client = client
         self.threads: Mapping[str, int] = {}
-        self.to_serve: deque[str] = deque()
+        self.idle_threads: deque[str] = deque()
 
-    def look(self) -> None:
+    def find_new_workers(self) -> None:
         known, self.threads = self.threads, self.client.nthreads()
         new = {worker: count for worker, count in self.threads.items() if worker not in known}
         for turn in range(max(new.values(), default=0)):
-            self.to_serve.extend(worker for worker, count in new.items() if turn < count)
+            self.idle_threads.extend(worker for worker, count in new.items() if turn < count)
 
     @property
     def n_tasks(self) -> int:
@@ -91,21 +91,26 @@ class _Cluster:
     def start(self, parcels: list[bytes], shared: "distributed.Future") -> list["distributed.Future"]:
         dealt = [
             self.client.submit(
-                _run_on_worker, parcel, shared, pure=False, workers=[self.to_serve.popleft()], allow_other_workers=True
+                _run_on_worker,
+                parcel,
+                shared,
+                pure=False,
+                workers=[self.idle_threads.popleft()],
+                allow_other_workers=True,
             )
-            for parcel in parcels[: len(self.to_serve)]
+            for parcel in parcels[: len(self.idle_threads)]
         ]
         rest = parcels[len(dealt) :]  # in one message, which costs the scheduler less
         return dealt + (self.client.map(_run_on_worker, rest, [shared] * len(rest), pure=False) if rest else [])
 
 
 @lru_cache(maxsize=16)
-def _turns(name: str, at_once: int) -> threading.Semaphore:
-    """Return what keeps the threads of this process within the budget of the pass of this name."""
+def _semaphore(name: str, at_once: int) -> threading.Semaphore:
+    """Limit how many tasks of one pass run at once in this process, so that they fit its memory budget."""
     return threading.Semaphore(at_once)
 
 
-_finding_turns = threading.Lock()
+_SEMAPHORE_LOCK = threading.Lock()
 
 
 def _run_on_worker(parcel: bytes, shared: _Shared) -> Terms:
@@ -114,9 +119,9 @@ def _run_on_worker(parcel: bytes, shared: _Shared) -> Terms:
     share, excerpts = pickle.loads(parcel)
     task = replace(shared.task, sources=with_excerpts(shared.task.sources, excerpts))
     left = pieces(task.sources, share, share.start, shared.sizing.frames, task.reduction)
-    with _finding_turns:
-        turn = _turns(shared.name, shared.sizing.at_once)
-    with turn, serial_blas, files_kept_open:
+    with _SEMAPHORE_LOCK:
+        semaphore = _semaphore(shared.name, shared.sizing.at_once)
+    with semaphore, serial_blas, files_kept_open:
         return reduce(added, (partial for _, partial in on_threads(task, left, 1)))
 
 
@@ -143,7 +148,7 @@ def on_dask(
     cluster = _Cluster(client)
 
     def submit(group: list[Piece]) -> _Group:
-        cluster.look()
+        cluster.find_new_workers()
         parcels = [cloudpickle.dumps((share, excerpts_for(task.sources, share, longest_lag))) for share in group]
         futures = cluster.start(parcels, shared)
         while len(futures) > 1:

@@ -1,4 +1,4 @@
-"""Telling that the files behind some readers were written to."""
+"""The size and modification time of the files behind some readers, which show that one was written to."""
 
 import os
 import stat

@@ -9,9 +9,8 @@ import numpy as np
 from ..base.errors import InputError, warn
 from ..data.columns import ColumnsLike, default_names, find_columns
 from ..engine.pair_moments import PairMoments
-from ..engine.store.record import Record
+from ..engine.store.record import Record, StoredSetting
 from ..engine.store.result import Result, stored_lag
-from ..engine.store.settings import StoredSetting
 from ..engine.store.terms import LazyTerms, Terms
 from ..engine.whitening import Regression, whiten
 

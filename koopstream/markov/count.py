@@ -28,7 +28,7 @@ from ..engine.passes.setup import PerFrame, check_lags, per_frame
 from ..engine.passes.weights import weight_sources
 from ..engine.runner import execute
 from ..engine.sparse_sums import SparseSums
-from ..engine.store.settings import PATH_WEIGHTS
+from ..engine.store.record import PATH_WEIGHTS
 from ..engine.store.terms import Terms
 from ..io.handles import files_kept_open
 from .by_state import Assignment

@@ -9,8 +9,7 @@ from twins import assert_same, quietly, slow_process
 
 import koopstream as ks
 from koopstream.base import files
-from koopstream.engine import checkpoints
-from koopstream.engine.store import codec
+from koopstream.engine.store import checkpoints, codec
 
 OPTIONS = {"lags": 1, "folds": 3, "reweight": True, "checkpoint_every": 0, "threads": 1}
 RUNS = slow_process([200] * 5, 3)

@@ -1,4 +1,4 @@
-"""Checks that every pass over pairs makes before it reads."""
+"""What a pass does before it reads: check its lags, and line up per-frame values, such as weights, with the data."""
 
 import os
 import re
@@ -78,15 +78,20 @@ def check_lags(data: Trajectories, lags: Sequence[int]) -> None:
         warn(f"{len(short)} of {len(lengths)} trajectories are too short to add a pair ({by_lag}): {names}.")
 
 
+def open_values(values: DataLike, lengths: np.ndarray) -> Trajectories:
+    """Open values that are meant for the frames of runs of these lengths. A matrix may have a row for each run."""
+    if isinstance(values, np.ndarray) and len(lengths) > 1 and values.shape == (len(lengths), lengths.max()):
+        values = list(values)
+    return as_trajectories(values)
+
+
 def per_frame(values: PerFrame, data: Trajectories, role: str, width: int | None = None) -> Source:
     """Return values for each frame of `data`, given as a function of frames or as data of their own."""
     if callable(values):
         source: Source = Mapped(data.source, values, role)
     else:
         lengths = data.source.lengths
-        if isinstance(values, np.ndarray) and len(lengths) > 1 and values.shape == (len(lengths), lengths.max()):
-            values = list(values)  # a row for each run
-        source = as_trajectories(values).source
+        source = open_values(values, lengths).source
         cure = "Give one value for each frame of the data, after its skip and stride."
         if len(source.lengths) != len(lengths):
             raise InputError(

@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import PurePath
 
 import numpy as np
@@ -19,8 +18,8 @@ from ...data.trajectories import Trajectories
 from ...data.views import Delayed, Strided
 from ...io.reader import Reader
 from ...io.spliced import SplicedReader
-from ..store.settings import PATH_WEIGHTS
-from .setup import PerFrame, check_lags, per_frame
+from ..store.record import PATH_WEIGHTS
+from .setup import PerFrame, check_lags, open_values, per_frame
 
 _OFFSET_STEP = 100.0
 _LOGARITHM = re.compile(r"^(log|ln)[ _.-]?(w|weights?)?$|logweights?|\br?bias$", re.IGNORECASE)
@@ -101,8 +100,10 @@ def _of_paths(path_weights: PerFrame, data: Trajectories, lags: Sequence[int]) -
     if frames.branching:
         raise InputError("path_weights= does not go with a weighted ensemble, whose walkers have their own weights.")
     if not callable(path_weights) and (frames.stored_frame(0), frames.spacing) != (0, 1):
-        with suppress(InputError):  # they may be given for the stored frames
-            stored = per_frame(path_weights, data.with_source(next(frames.layers())), PATH_WEIGHTS, 1)
+        all_frames = next(frames.layers())
+        given = open_values(path_weights, all_frames.lengths)
+        if sorted(given.lengths) == sorted(all_frames.lengths):  # they are given for the frames before skip and stride
+            stored = per_frame(given, data.with_source(all_frames), PATH_WEIGHTS, 1)
             path_weights = data.with_source(Strided(stored, frames.stored_frame(0), frames.spacing))
     logs = summed_over_stride(per_frame(path_weights, data, PATH_WEIGHTS, 1))
     _check_no_step_is_lost(logs)

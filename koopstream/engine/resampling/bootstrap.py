@@ -16,7 +16,7 @@ from ...base.facts import SHARED_WEIGHTS
 from ...base.machine import check_size, serial_blas
 from ...base.options import check_integer, refuse_unknown
 from ...data.opening.inputs import DataLike
-from ..options import StreamOptions, streaming_run
+from ..options import StreamOptions, documents_run_options, streaming_run
 from ..passes.setup import PerFrame
 from ..resampled_runs import ReadsAllFrames, resampling
 from ..store.result import NeedsOwnWeights, Resample, Result, check_folds
@@ -134,6 +134,7 @@ def _check_options(options: Mapping[str, Any]) -> None:
     )
 
 
+@documents_run_options()
 def bootstrap(
     statistic: Statistic,
     moments: Result,
@@ -165,8 +166,6 @@ def bootstrap(
     data, weights, path_weights : optional
         What the moments were made from. No frames are read unless the statistic uses the sums of a second pass, as
         after `reweight=True`. These are then needed, and that pass is redone for every resample, many in each read.
-    **options
-        `threads`, `memory`, `client`, `progress` and `skip_nonfinite`, as for `koopstream.accumulate`.
 
     Returns
     -------

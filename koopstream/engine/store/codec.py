@@ -35,7 +35,7 @@ def _digest(array: np.ndarray) -> str:
     return xxhash.xxh3_64_hexdigest(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
 
 
-def _seal(stream: IO[bytes]) -> bytes:
+def _checksum_block(stream: IO[bytes]) -> bytes:
     """Return the user block that belongs to the rest of the file."""
     import xxhash
 
@@ -59,8 +59,8 @@ def _parts_folder(target: Path) -> Path:
     return files.beside(target.resolve(), "folds")
 
 
-def _name_in(seal: bytes) -> str:
-    return seal.rstrip(b"\0").split()[-1].decode()
+def _name_in(block: bytes) -> str:
+    return block.rstrip(b"\0").split()[-1].decode()
 
 
 @lru_cache(256)
@@ -161,7 +161,7 @@ class _Decoder:
     def _part(self, name: str) -> Part:
         folder = _parts_folder(self.path)
         with suppress(OSError), open(folder / name, "rb") as stream:
-            if stream.read(_USER_BLOCK) == (seal := _seal(stream)) and _name_in(seal) == name:
+            if stream.read(_USER_BLOCK) == (block := _checksum_block(stream)) and _name_in(block) == name:
                 with _open(folder / name) as file:
                     return Part(folder, name, _Decoder(folder / name, lazy=False).header(file)["items"])
         raise InputError(
@@ -185,7 +185,7 @@ def _open(path: Path) -> "h5py.File":
         raise InputError(f"Cannot read {path} ({error}). Restore it from a copy.") from error
 
 
-def _write_sealed(path: Path, kind: str, value: object, parts: Collection[str] = ()) -> tuple[Any, str]:
+def _write_with_checksum(path: Path, kind: str, value: object, parts: Collection[str] = ()) -> tuple[Any, str]:
     """Write a new file, and return its header and its checksum."""
     # From format 1.10 on, HDF5 checks its own metadata.
     with files.new_hdf5(path, userblock_size=_USER_BLOCK, libver=("v110", "v110")) as file:
@@ -194,21 +194,21 @@ def _write_sealed(path: Path, kind: str, value: object, parts: Collection[str] =
         header = _encode(value, file, "", parts)
         file["header"] = np.bytes_(json.dumps(header))
     with open(path, "r+b") as stream:
-        seal = _seal(stream)
+        block = _checksum_block(stream)
         stream.seek(0)
-        stream.write(seal)
-    return header, _name_in(seal)
+        stream.write(block)
+    return header, _name_in(block)
 
 
 def write(target: Path, value: object, parts: Collection[str] = ()) -> None:
     """Replace `target`, whose lock the caller holds, in one step. It refers to the named parts, and holds all else."""
     with files.replacing(target) as draft:
-        _write_sealed(draft, STORED_NAMES[type(value)], value, parts)
+        _write_with_checksum(draft, STORED_NAMES[type(value)], value, parts)
     remove_parts(target, keep=parts)
 
 
 def write_part(target: Path, terms: Terms) -> Part:
-    """Set terms down beside a store, which stays as it is until `write` names the part."""
+    """Write terms to a file beside a store, which stays as it is until `write` names the part."""
     folder = _parts_folder(target)
     draft = folder / "draft"
     with files.writing(target):
@@ -217,7 +217,7 @@ def write_part(target: Path, terms: Terms) -> Part:
             with suppress(OSError):  # some file systems cannot sync a folder
                 files.sync(folder.parent)
         try:
-            header, name = _write_sealed(draft, "part", terms)
+            header, name = _write_with_checksum(draft, "part", terms)
             files.publish(draft, folder / name)
         finally:
             draft.unlink(missing_ok=True)
@@ -300,7 +300,7 @@ def _first_block(target: Path) -> bytes:
 def _read(path: files.PathLike, target: Path, lazy: bool | None) -> Any:
     try:
         with open(target, "rb") as stream:
-            first, seal = stream.read(_USER_BLOCK), _seal(stream)
+            first, block = stream.read(_USER_BLOCK), _checksum_block(stream)
     except OSError as error:
         if isinstance(error, IsADirectoryError) and (target / "study.h5").is_file():
             raise InputError(f"{path} is the folder of a study. Its result is {Path(path) / 'study.h5'}.") from error
@@ -311,7 +311,7 @@ def _read(path: files.PathLike, target: Path, lazy: bool | None) -> Any:
             f"{path} has format version {attributes['format_version']}, which is newer than this koopstream reads "
             f"({FORMAT_VERSION}). Upgrade koopstream."
         )
-    if first != seal:
+    if first != block:
         if not first.startswith(RESULT_MAGIC) and "koopstream" not in attributes:
             raise InputError(
                 f"{path} is not a koopstream store or model. For frames, use koopstream.open (`koopstream accumulate`)."

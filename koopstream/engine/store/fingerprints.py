@@ -22,7 +22,7 @@ _WEIGHTS_WHOLE = 1 << 20  # values; weights are narrow, and are often edited in 
 _LONG = 1 << 16  # frames
 _DISTINCT_IN_HEAD = 12  # values of one column, for a head to be taken as unique
 _SIGNATURE_VALUES = 1 << 16
-_TELLING_BITS = 64  # of information in where a run changes, for no other to share that by chance
+_TELLING_BITS = 64  # of information in the frames at which a run changes; two runs do not share so much by chance
 _DIGESTED_AT_ONCE = 1 << 20  # values
 
 
@@ -76,7 +76,7 @@ def _spot_digests(reader: Reader, sample: np.ndarray) -> list[int]:
 
 
 def _signature(reader: Reader, sample: np.ndarray) -> int:
-    """Digest the start of a run with a plain head, such as labels, if it changes often enough to be told by that."""
+    """Digest the start of a run whose head is not distinctive, such as labels. It is 0 if they change too seldom."""
     if len(sample) < reader.length:
         reader = reader.for_fingerprint()
         length = min(reader.length, max(HEAD_FRAMES, _SIGNATURE_VALUES // reader.width))
@@ -155,7 +155,7 @@ def weight_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths: 
 
 
 def digests_of_extras(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
-    """Digest all such data that `weight_digests` does not cover: whole in memory, and sampled in files."""
+    """Digest the per-frame data that `weight_digests` does not cover: all of an array in memory, samples of a file."""
     digests = np.zeros(len(rows), np.uint64)
     for role in sources:
         for index, reader in enumerate(_plain_readers(sources, role, rows)):

@@ -23,7 +23,10 @@ def name_digests(names: Sequence[str]) -> np.ndarray:
 @stored("inputs")
 @dataclass(frozen=True, eq=False)
 class InputTable:
-    """One entry for each trajectory. Digests are of stored frames, so they survive a move. Zero is for unknown."""
+    """One entry for each trajectory. Digests are of the frames and not the file, so they survive a move.
+
+    A digest of 0 means that it is not known.
+    """
 
     names: tuple[str, ...]
     paths: tuple[str, ...]  # empty for arrays in memory
@@ -32,14 +35,14 @@ class InputTable:
     stored_lengths: np.ndarray
     heads: np.ndarray  # digest of the first frames, which growth leaves alone
     bodies: np.ndarray  # digest of sampled frames from the start to the end
-    distinctive: np.ndarray  # whether equal heads can only mean a common start, unlike, say, equal labels
+    distinctive: np.ndarray  # whether the head is so varied that only runs with a common start share it
     weights: np.ndarray  # sampled digest of the weights, where those are data
     versions: np.ndarray  # rows of the first file's size and modification time
     spot_digests: np.ndarray  # rows, for the 20th, 40th, 80th ... frame; they show where clones part ways
     signatures: np.ndarray  # digest of enough frames that only a copy shares it
     contents: np.ndarray  # digest of every frame of an array in memory, if the job has a store
     extra_digests: np.ndarray  # of the labels and other data that go with it frame by frame
-    tags: np.ndarray  # what sums know the run by; it is given once, and outlasts moves and growth
+    tags: np.ndarray  # the run's identifier in sums; it stays the same when the run moves or grows
 
     @classmethod
     def joined(cls, tables: Sequence["InputTable"]) -> "InputTable":
@@ -145,7 +148,7 @@ def united(tables: Sequence[InputTable]) -> tuple[InputTable, list[np.ndarray]]:
 
 
 def _warn_of_short_starts(inputs: InputTable, part_of: Sequence[int]) -> None:
-    """A run that was shorter than a head has another head once it has grown, so only its place gives it away."""
+    """Warn of a run that one part read while it was shorter than a head. Only its path shows that it is the same."""
     short = {inputs.place(entry): entry for entry in np.flatnonzero(inputs.stored_lengths < HEAD_FRAMES).tolist()}
     again = [
         inputs.names[entry]

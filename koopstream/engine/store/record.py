@@ -14,25 +14,75 @@ from ...data.functions import agree
 from ...data.spans import Spans
 from .inputs import Listing
 from .ledger import Ledger
-from .settings import Settings, StoredSetting
 from .terms import Terms, summed
 
 # Outputs of one function on two machines differ by about the rounding of float32.
 SAME_OUTPUT = 4e-6
 # Where features were rounded in another way, a function of them may magnify their last bit.
 SAME_BUT_FOR_ROUNDING = 1e-4
-_FEATURE_NOISE = 1e-5  # of the largest feature: what a root makes of the rounding in a DRID moment that is zero
-RESULT = "result"  # the parameter that holds the outcome of a job whose sums are only a means
+_FEATURE_NOISE = 1e-5  # relative to the largest feature; a root in DRID magnifies the rounding of a zero this much
+RESULT = "result"  # the parameter that holds a compression, MBAR or TRAM, which `load` returns for the record
 SOURCE = "source"  # the parameter that holds a digest of the sums from which the others were solved
-IS_BORROWED = "given"  # the parameter that marks those of another job
+IS_BORROWED = "given"  # the parameter that says that the others were taken from another job
 # What a function returned for each set of made-up frames; None where it failed.
 Outputs: TypeAlias = tuple[np.ndarray | None, ...]
+StoredSetting: TypeAlias = bool | int | float | str | tuple[int, ...] | tuple[str, ...] | None
+
+PATH_WEIGHTS = "path_weights"  # the role of that source, and its key among the details
+STEP_STRIDES = "steps from frame to frame"  # among the details, the strides of runs that branch
+
+_OF_VIEW = ("n_features", "skip", "stride", "delay", "columns", "weights")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that changes the answer of a job, besides its inputs and its functions.
+
+    A store has them in one mapping, in the order of these fields.
+    """
+
+    lags: tuple[int, ...] = ()
+    of_analysis: Mapping[str, StoredSetting] = field(default_factory=dict)
+    # Read off the view of the data.
+    n_features: int = 0
+    skip: int = 0
+    stride: int = 1
+    delay: int = 0
+    columns: tuple[int, ...] | None = None
+    weights: bool = False
+    details: Mapping[str, StoredSetting] = field(default_factory=dict)  # of delays and functions; only compared
+    functions: tuple[str, ...] = ()
+    derived: Mapping[str, StoredSetting] = field(default_factory=dict)  # set on a result afterwards; no job has any
+
+    @property
+    def has_path_weights(self) -> bool:
+        return PATH_WEIGHTS in self.details
+
+    def of_view(self) -> dict[str, StoredSetting]:
+        return {**{name: getattr(self, name) for name in _OF_VIEW}, **self.details, "functions": self.functions}
+
+    def as_mapping(self) -> dict[str, StoredSetting]:
+        """Return the settings as a store and a message name them."""
+        return {**({"lags": self.lags} if self.lags else {}), **self.of_analysis, **self.of_view(), **self.derived}
+
+    @classmethod
+    def from_mapping(cls, mapping: Mapping[str, Any]) -> "Settings":
+        names = list(mapping)
+        view, functions = names.index(_OF_VIEW[0]), names.index("functions")
+        return cls(
+            lags=mapping.get("lags", ()),
+            of_analysis={name: mapping[name] for name in names[:view] if name != "lags"},
+            **{name: mapping[name] for name in _OF_VIEW},
+            details={name: mapping[name] for name in names[view:functions] if name not in _OF_VIEW},
+            functions=mapping["functions"],
+            derived={name: mapping[name] for name in names[functions + 1 :]},
+        )
 
 
 @stored("identity")
 @dataclass(frozen=True, eq=False)
 class Identity:
-    """Everything but the inputs that changes the answer."""
+    """What a job computes. Two jobs with one identity give the same sums for the same inputs."""
 
     kind: str
     settings: Settings

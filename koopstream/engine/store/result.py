@@ -17,8 +17,7 @@ from ...data import lineages
 from ...data.trajectories import Trajectories
 from . import codec
 from .merge import merged
-from .record import RESULT, Record, finished, in_memory, missing_shards
-from .settings import STEP_STRIDES, Settings
+from .record import RESULT, STEP_STRIDES, Record, Settings, finished, in_memory, missing_shards
 from .terms import LazyTerms, Terms, summed
 from .weight_sums import path_sums
 

@@ -1,4 +1,4 @@
-"""Is this the same run? Stores, feature files and studies all ask here."""
+"""Matching the runs that a ledger lists with those of today's data, for stores, feature files and studies alike."""
 
 import os
 from collections import defaultdict, deque
@@ -26,7 +26,7 @@ class _MatchKey:
 
 
 def _match_keys(known: InputTable) -> list[_MatchKey]:
-    """From the surest to the weakest. They only propose: the sampled frames decide."""
+    """Return the keys, from the surest to the weakest. A key only finds candidates, whose frames are then compared."""
 
     def tail(path: str, parts: int) -> tuple[str, ...]:
         return tuple(path.split(os.sep)[-parts:])
@@ -68,14 +68,14 @@ def _match(known: InputTable, readers: Sequence[Reader]) -> np.ndarray:
                 found[entry], taken[index] = index, True
                 return
 
-    for sign in _match_keys(known):
+    for match_key in _match_keys(known):
         if (found >= 0).all():
             break
         by_key: dict[Hashable, deque[int]] = defaultdict(deque)
         for index in np.flatnonzero(~taken).tolist():
-            by_key[sign.of_reader(readers[index])].append(index)
+            by_key[match_key.of_reader(readers[index])].append(index)
         for entry in np.flatnonzero(found < 0).tolist():
-            if (key := sign.of_entry(entry)) is not None:
+            if (key := match_key.of_entry(entry)) is not None:
                 claim(entry, by_key[key])
     return found
 
@@ -85,7 +85,7 @@ class Change(Enum):
 
     SAME = auto()
     GROWN = auto()
-    EDITED = auto()  # its file was written to and is no longer, though the sampled frames are as they were
+    EDITED = auto()  # its file was written to and has not grown, though the sampled frames are as they were
     NEW = auto()  # or rewritten
 
 

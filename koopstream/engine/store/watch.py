@@ -14,7 +14,7 @@ from .fingerprints import digests_of_extras, frames_digest, own_sources, weight_
 from .ledger import Ledger
 
 
-def _mark(path: str) -> tuple[int, ...]:
+def _file_status(path: str) -> tuple[int, ...]:
     """Return what changes when a file is written to, or a file or folder is replaced."""
     try:
         status = os.stat(path)
@@ -33,11 +33,11 @@ class Watch:
             trajectory: entry for entry, trajectory in enumerate(trajectories.tolist() if self.on_disk else [])
         }
         readers = [source.readers[trajectory] for source in self.on_disk for trajectory in self.entry_of]
-        self.first_marks = {
-            path: _mark(path) for reader in readers for leaf in reader.leaves() for path in leaf.paths()
+        self.first_statuses = {
+            path: _file_status(path) for reader in readers for leaf in reader.leaves() for path in leaf.paths()
         }
         self.first_versions = {place: version_of(place) for reader in readers for place in places_of(reader)}
-        self.checked: dict[tuple[int, str], tuple[int, ...]] = {}  # the last mark at which a trajectory was sound
+        self.checked: dict[tuple[int, str], tuple[int, ...]] = {}  # a file's status when its frames were last checked
 
     def check(self, piece: Spans, longest_lag: int) -> None:
         """Refuse a piece that was just read, if its frames may be another file's."""
@@ -45,9 +45,11 @@ class Watch:
             for trajectory, start, stop in piece:
                 frames = source.stored_frame(max(0, start - longest_lag)), source.stored_frame(stop)
                 for path in source.readers[trajectory].paths_within(*frames):
-                    if (mark := _mark(path)) != self.checked.get((trajectory, path), self.first_marks[path]):
+                    if (status := _file_status(path)) != self.checked.get(
+                        (trajectory, path), self.first_statuses[path]
+                    ):
                         self._check_frames(trajectory)
-                        self.checked[trajectory, path] = mark
+                        self.checked[trajectory, path] = status
 
     def _check_frames(self, trajectory: int) -> None:
         close_idle()  # a handle that was kept open would still show the old file
@@ -76,7 +78,7 @@ class Watch:
             for trajectory in self.entry_of:
                 for leaf in source.readers[trajectory].leaves():
                     if places := changed.keys() & places_of(leaf):
-                        self._check_frames(trajectory)  # the mark of a folder misses its chunks
+                        self._check_frames(trajectory)  # a folder's status does not show that its chunks changed
                         edited -= places if places & edited and leaf.has_grown() else set()
         if edited:
             warn(

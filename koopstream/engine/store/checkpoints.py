@@ -3,9 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
-from .store import codec
-from .store.record import Record
-from .store.terms import Terms
+from . import codec
+from .record import Record
+from .terms import Terms
 
 _WORTH_PARTS = 256_000  # bytes; to write less again costs no more than one more file
 

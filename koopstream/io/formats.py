@@ -32,6 +32,7 @@ _PROTOCOLS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
 
 def check_not_pickle(file: File) -> None:
+    """Refuse a pickle, since loading one runs whatever it holds."""
     if file.name.lower().endswith((".pkl", ".pickle")) or file.head.startswith(_PROTOCOLS):
         raise InputError(f"{file.name} is a pickle, which is never loaded. Save the arrays with numpy.savez instead.")
 
@@ -94,7 +95,7 @@ FORMATS = (
     Format("DCD", Holds.ATOMS, (".dcd",), DcdReader.open, Rank.TRAJECTORY, is_dcd),
     Format("PDB", Holds.ATOMS, (".pdb", ".ent", ".pdb1"), PdbReader.open, Rank.STRUCTURE),
     Format("others, by MDAnalysis", Holds.ATOMS, LONG_TAIL, LongTailReader.open, None, is_charmm_coordinates),
-    Format("text, loaded whole by mdtraj", Holds.ATOMS, LOADED, LoadedReader.open, None, is_lammps_dump),
+    Format("other text, loaded whole", Holds.ATOMS, LOADED, LoadedReader.open, None, is_lammps_dump),
     DESRES,
     Format("text tables", Holds.FEATURES, _TABLES, open_table, Rank.TABLE),
     TEXT,

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
 from ...base.errors import InputError, warn
 from ...io.arrays.memory import ArrayReader
 from ...io.md.reader import MdReader
-from ...io.reader import Clock, Reader
+from ...io.reader import Clock, Reader, Stamp
 from ..view_reader import ViewReader
 
 _SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0}
@@ -17,35 +16,66 @@ _SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms":
 
 def stamped_clock(readers: Sequence[Reader], unit: str | None) -> Clock:
     """Return the time between frames that the stamps of all trajectories agree on."""
-    clocks = [(reader, reader.clock or _measure(reader)) for reader in readers if reader.length > 1 or reader.clock]
+    clocks = [(reader, reader.clock or _required(reader)) for reader in readers if reader.length > 1 or reader.clock]
     if not clocks:
-        raise InputError("dt='auto' needs a trajectory of two frames or more. Pass dt= as a number.")
+        raise InputError("dt='auto' needs a trajectory of two frames or more. Pass dt as a number.")
     first, clock = max(clocks, key=lambda item: item[0].length)
     for reader, other in clocks:
-        if not math.isclose(
-            _in_unit(other, clock.unit).dt, clock.dt, rel_tol=max(1e-3, min(0.1, 0.5 / max(1, reader.length)))
-        ):
+        if not _agree(other, clock, reader.length):
             raise InputError(
                 f"dt='auto': frames are {clock.dt:g} apart in {first.name} and {other.dt:g} in {reader.name}. "
-                "Use trajectories of one spacing, or pass dt= as a number if the stamps are wrong."
+                "Use trajectories of one spacing, or pass dt as a number if the stamps are wrong."
             )
     return _in_unit(clock, unit or clock.unit)
 
 
-def _measure(reader: Reader) -> Clock:
+def _agree(measured: Clock, clock: Clock, n_frames: int) -> bool:
+    """Stamps are rounded, so the fewer frames a spacing was measured on, the more it may be off."""
+    tolerance = max(1e-3, min(0.1, 0.5 / max(1, n_frames)))
+    return math.isclose(_in_unit(measured, clock.unit).dt, clock.dt, rel_tol=tolerance)
+
+
+def _sampled_stamps(reader: Reader) -> dict[int, Stamp] | None:
+    """Return the stamps of a few frames from the first to the last, or None if there are no real ones."""
     frames = sorted({0, 1, reader.length // 3, 2 * reader.length // 3, reader.length - 1})
-    stamps = [stamp for frame in frames if (stamp := reader.stamp(frame))]
-    if len(stamps) < len(frames):
-        raise InputError(f"dt='auto': {reader.name} has no real time stamps. Pass dt= as a number, with its unit.")
-    times = np.array([stamp.time for stamp in stamps])
+    stamps = {frame: stamp for frame in frames if (stamp := reader.stamp(frame))}
+    return stamps if len(stamps) == len(frames) else None
+
+
+def _md_parts(reader: Reader) -> Sequence[Reader]:
+    """Return the MD files of a trajectory that is split over several, each of which may start its clock afresh."""
+    leaves = () if isinstance(reader, ViewReader) else reader.leaves()
+    if len(leaves) > 1 and all(isinstance(leaf, MdReader) for leaf in leaves):
+        return [leaf for leaf in leaves if leaf.length > 1]
+    return ()
+
+
+def _measured(reader: Reader) -> Clock | None:
+    """Return the spacing of a trajectory's stamps, or None if it has none or they do not rise evenly."""
+    if (stamps := _sampled_stamps(reader)) is None:
+        return None
+    frames, times = np.array(list(stamps)), np.array([stamp.time for stamp in stamps.values()])
     step = (times[-1] - times[0]) / frames[-1]
     rounding = max(step / 2, 3e-7 * np.abs(times).max())
-    if not step > 0 or np.abs(times[0] + step * np.array(frames) - times).max() > rounding:
-        leaves = () if isinstance(reader, ViewReader) else reader.leaves()
-        if len(leaves) > 1 and all(isinstance(leaf, MdReader) for leaf in leaves):  # each may start its clock afresh
-            return stamped_clock(leaves, None)
-        raise InputError(f"dt='auto': the time stamps of {reader.name} do not rise evenly. Pass dt= as a number.")
-    return Clock(float(f"{step:.6g}"), stamps[0].unit)
+    if step > 0 and not np.abs(times[0] + step * frames - times).max() > rounding:
+        return Clock(float(f"{step:.6g}"), stamps[0].unit)
+    parts = _md_parts(reader)
+    clocks = [(part.length, clock) for part in parts if (clock := _measured(part))]
+    if not parts or len(clocks) < len(parts):
+        return None
+    longest = max(clocks, key=lambda item: item[0])[1]
+    return longest if all(_agree(c, longest, length) for length, c in clocks) else None
+
+
+def _required(reader: Reader) -> Clock:
+    """Return the spacing of a trajectory's stamps, or say why there is none."""
+    if clock := _measured(reader):
+        return clock
+    if _sampled_stamps(reader) is None:
+        raise InputError(f"dt='auto': {reader.name} has no real time stamps. Pass dt as a number, with its unit.")
+    if parts := _md_parts(reader):
+        return stamped_clock(parts, None)  # which names the part that is at fault
+    raise InputError(f"dt='auto': the time stamps of {reader.name} do not rise evenly. Pass dt as a number.")
 
 
 def _in_unit(clock: Clock, unit: str | None) -> Clock:
@@ -73,14 +103,16 @@ def warn_of_other_spacing(reader: Reader, given: Clock) -> None:
     """Warn where the stamps of an MD file contradict the dt that was given."""
     if not isinstance(reader.leaves()[0], MdReader) or reader.length < 2 or given.unit not in _SECONDS:
         return
-    with suppress(InputError):  # it has no even stamps
-        stamped, first = _in_unit(_measure(reader), given.unit), reader.stamp(0)
-        is_numbered = first is not None and first.time == 0 and _measure(reader).dt == 1  # as libraries write them
-        if not is_numbered and not math.isclose(stamped.dt, given.dt, rel_tol=0.05):
-            warn(
-                f"The stamps of {reader.name} are {stamped.dt:g} {given.unit} apart, and all times rest on the "
-                f"{given.dt:g} that was given. Pass dt='auto', or ignore_time=True if the stamps are wrong."
-            )
+    measured, first = _measured(reader), reader.stamp(0)
+    if measured is None or measured.unit not in (None, *_SECONDS):
+        return
+    stamped = _in_unit(measured, given.unit)
+    is_numbered = first is not None and first.time == 0 and measured.dt == 1  # as libraries write them
+    if not is_numbered and not math.isclose(stamped.dt, given.dt, rel_tol=0.05):
+        warn(
+            f"The stamps of {reader.name} are {stamped.dt:g} {given.unit} apart, and all times rest on the "
+            f"{given.dt:g} that was given. Pass dt='auto', or ignore_time=True if the stamps are wrong."
+        )
 
 
 def warn_of_unequal_spacing(readers: Sequence[Reader]) -> None:
@@ -89,9 +121,7 @@ def warn_of_unequal_spacing(readers: Sequence[Reader]) -> None:
     for reader in readers:
         if type(reader) is ArrayReader or reader.length < 2 or reader.stamp(0) is None:  # the first is for speed
             continue
-        try:
-            clock = _measure(reader)
-        except InputError:  # stamps that do not rise evenly have had their warning
+        if (clock := _measured(reader)) is None:  # stamps that do not rise evenly have had their warning
             continue
         clock = _in_unit(clock, "ps") if clock.unit in _SECONDS else clock
         first, step = first_of_unit.setdefault(clock.unit, (reader, clock.dt))

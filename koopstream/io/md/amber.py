@@ -7,7 +7,7 @@ import numpy as np
 from ...base.errors import InputError
 from ...molecules.frames import Frames, box_from_cell
 from .reader import MdReader
-from .units import text_of, unit_factor
+from .units import known_factor, text_of, unit_factor
 
 QUANTITIES = {"coordinates": "length", "cell_lengths": "length", "cell_angles": "angle", "time": "time"}
 _UNWRITTEN = 1e36  # NetCDF fills what was never written with 9.97e36
@@ -24,13 +24,10 @@ class AmberReader(MdReader):
             scale = np.ravel(np.asarray(own.get("scale_factor", 1)))
             if scale.dtype.kind not in "fiu" or len(scale) != 1 or np.any(np.asarray(own.get("add_offset", 0)) != 0):
                 raise InputError(f"{owner} has a scale_factor or add_offset that AMBER's convention lacks. Rewrite it.")
-            try:
-                factor = unit_factor(quantity, text_of(own.get("units", "")) or defaults[quantity], owner)
-            except InputError:
-                if key != "time":
-                    raise
+            unit = text_of(own.get("units", "")) or defaults[quantity]
+            if key == "time" and known_factor(quantity, unit) is None:
                 continue  # a reduced unit, say: the frames are good, and dt must be given
-            self.factors[key] = np.float32(factor * scale[0])
+            self.factors[key] = np.float32(unit_factor(quantity, unit, owner) * scale[0])
         self.has_time = "time" in self.factors
 
     def _place(self, start: int, values: Mapping[str, np.ndarray], out: Frames) -> None:

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..arrays.hdf5_files import Container, check_link, open_file, translating_hd
 from ..file import File
 from ..reader import Reader
 from .reader import MdReader
-from .units import text_of, unit_factor
+from .units import known_factor, text_of, unit_factor
 
 if TYPE_CHECKING:
     import h5py
@@ -93,11 +92,10 @@ class H5mdReader(MdReader):
     def _take_times(self, time: "h5py.Dataset | None") -> None:
         """Times are one for each frame, or one interval with an offset. Without a unit they are of no use."""
         self.times: Reader | None = None
-        self.has_time = False
-        if time is not None and "unit" in time.attrs:
-            with suppress(InputError):
-                self.to_ps, self.has_time = unit_factor("time", text_of(time.attrs["unit"]), self.name), True
-        if time is not None and self.has_time:
+        to_ps = None if time is None else known_factor("time", text_of(time.attrs.get("unit", "")))
+        self.has_time = to_ps is not None
+        if time is not None and to_ps is not None:
+            self.to_ps = to_ps
             if time.ndim:
                 self.times = self._array(time)
             else:

@@ -21,10 +21,20 @@ def text_of(attribute: object) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip("\0 ")
 
 
-def unit_factor(quantity: str, unit: str, owner: str) -> float:
-    """Return what turns a length into nm, a time into ps, or an angle into degrees. "0.5 fs" is a unit too."""
+def known_factor(quantity: str, unit: str) -> float | None:
+    """Return what turns a length into nm, a time into ps, or an angle into degrees; None for a unit that is not known.
+
+    "0.5 fs" is a unit too.
+    """
     factors, (number, _, word) = _FACTORS[quantity], unit.lower().rpartition(" ")
     with suppress(KeyError, ValueError):
         return float(number or 1) * factors[word if word in factors else word.removesuffix("s")]
-    usual = next(iter(factors))
-    raise InputError(f"{owner} has the unit {unit!r}, which is no {quantity} that is known. Write it in {usual}.")
+    return None
+
+
+def unit_factor(quantity: str, unit: str, owner: str) -> float:
+    """Return `known_factor`, or refuse the unit in the name of its `owner`."""
+    if (factor := known_factor(quantity, unit)) is None:
+        usual = next(iter(_FACTORS[quantity]))
+        raise InputError(f"{owner} has the unit {unit!r}, which is no {quantity} that is known. Write it in {usual}.")
+    return factor

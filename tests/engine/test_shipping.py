@@ -14,7 +14,7 @@ from koopstream.data.views import Central, Mapped
 from koopstream.engine.batch import role_under
 from koopstream.engine.pieces import size_tasks
 from koopstream.engine.shipping import excerpts_for, with_excerpts, without_files
-from koopstream.io.file import File
+from koopstream.io.file import Choice, File
 from koopstream.io.md.xtc import XtcReader
 from koopstream.io.spliced import Part, SplicedReader
 from koopstream.linear.accumulate import MomentsReduction
@@ -29,7 +29,7 @@ def xtc_reader(path, frames, atoms):
     xyz = np.random.default_rng(0).random((frames, atoms, 3), np.float32)
     with mdtraj.formats.XTCTrajectoryFile(str(path), "w") as file:
         file.write(xyz)
-    return XtcReader(File(str(path), ks.formats.file.Choice()))
+    return XtcReader(File(str(path), Choice()))
 
 
 def hdf5_reader(path, frames):

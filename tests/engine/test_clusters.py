@@ -10,6 +10,7 @@ import pytest
 from twins import assert_same
 
 import koopstream as ks
+from koopstream.engine.store import codec
 
 
 def test_workers_give_the_local_result(client, tmp_path, cli):
@@ -41,7 +42,7 @@ def test_bad_input_on_a_worker_is_still_named(client):
 def test_a_killed_client_resumes(client, tmp_path):
     expected = killing.make_data(tmp_path)
     process = killing.start(tmp_path, client.scheduler.address)
-    while process.poll() is None and not ks.results.store.read(tmp_path / "store.h5").fraction_done():
+    while process.poll() is None and not codec.read(tmp_path / "store.h5").fraction_done():
         time.sleep(0.02)
     process.kill()
     assert process.wait() != 0
@@ -90,7 +91,7 @@ def test_bits_depend_neither_on_the_cluster_nor_on_a_resume(client, tmp_path):
     stop.touch()
     with pytest.raises(Exception, match="stopped"):
         ks.accumulate(data, store=store, client=Resized(client, [0, 1]), **killing.OPTIONS)
-    assert 0 < ks.results.store.read(store).fraction_done() < 0.5
+    assert 0 < codec.read(store).fraction_done() < 0.5
     stop.unlink()
     assert_same(ks.accumulate(data, store=store, client=Resized(client, [50, 3]), **killing.OPTIONS), expected, 0)
 

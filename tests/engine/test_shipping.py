@@ -10,7 +10,7 @@ import pytest
 import koopstream as ks
 from koopstream.data.sources import Stored
 from koopstream.data.spans import Spans
-from koopstream.data.views import Central, Mapped
+from koopstream.data.views import Central, Delayed, Mapped, Strided
 from koopstream.engine.batch import role_under
 from koopstream.engine.pieces import size_tasks
 from koopstream.engine.shipping import excerpts_for, with_excerpts, without_files
@@ -65,8 +65,8 @@ def test_an_excerpt_gives_its_frames_and_never_wrong_ones(kind, tmp_path):
 
 def test_views_read_the_same_from_excerpts(tmp_path):
     reader = xtc_reader(tmp_path / "x.xtc", 80, 9000).of_atoms(np.arange(3))
-    strided = ks.data.views.strided.Strided(Stored([reader, reader]), 3, 2)
-    data = ks.data.views.delayed.Delayed(strided, 3)
+    strided = Strided(Stored([reader, reader]), 3, 2)
+    data = Delayed(strided, 3)
     sources = {"data": data, "centre": Central(strided, 3), "sine": Mapped(data, np.sin)}
     assert sources["sine"].width
     for start, stop in [(0, 4), (10, 20), (30, int(data.lengths[1]))]:

@@ -21,6 +21,12 @@ _REACH = 280
 _TENS = [Fraction(10) ** power for power in range(-_REACH, _REACH + 1)]
 _TENS_HIGH = np.array([float(ten) for ten in _TENS])
 _TENS_LOW = np.array([float(ten - Fraction(float(ten))) for ten in _TENS])
+_HASH, _AT, _AMPERSAND, _QUOTE, _BLANK, _PLUS, _MINUS, _ZERO, _NINE, _CR, _LF = b'#@&" +-09\r\n'
+# Words as numbers, which a kernel can compare: the letters are the digits 1 to 26 in base 32.
+_NAN, _NA, _TRUE, _FALSE, _INF, _INFINITY = (
+    sum((letter & 31) << 5 * place for place, letter in enumerate(reversed(word)))
+    for word in (b"nan", b"na", b"true", b"false", b"inf", b"infinity")
+)
 
 
 @intrinsic
@@ -45,14 +51,14 @@ def _scale(digits: np.uint64, power: int) -> float:
 @kernel
 def _special(data: np.ndarray, at: int) -> tuple[float, int]:
     """Read nan, NA, inf, infinity, true or false, in any case. Return the value and its end, or `at` for none."""
-    word, end = 0, at  # the letters, as digits in base 26
-    while 97 <= data[end] | 32 <= 122 and end - at < 9:
-        word, end = 26 * word + (data[end] | 32) - 97, end + 1
-    if (end - at, word) in ((3, 8801), (2, 338)):
+    word, end = 0, at
+    while 97 <= data[end] | 32 <= 122 and end - at < 9:  # a letter of either case
+        word, end = 32 * word + (data[end] & 31), end + 1
+    if word in (_NAN, _NA):
         return np.nan, end
-    if (end - at, word) in ((4, 345960), (5, 2292788)):
-        return (1.0 if end - at == 4 else 0.0), end
-    return (np.inf, end) if (end - at, word) in ((3, 5751), (8, 68333683598)) else (0.0, at)
+    if word in (_TRUE, _FALSE):
+        return (1.0 if word == _TRUE else 0.0), end
+    return (np.inf, end) if word in (_INF, _INFINITY) else (0.0, at)
 
 
 @kernel
@@ -80,9 +86,7 @@ def parse(
             while kinds[data[at]] == SPACE:
                 at += one
             byte = data[at]
-            if (byte == 35 and not delimited) or (
-                column == 0 and (byte == 35 or byte == 64 or byte == 38)
-            ):  # "#", "@", "&"
+            if (byte == _HASH and not delimited) or (column == 0 and byte in (_HASH, _AT, _AMPERSAND)):
                 if column == 0:
                     return row, np.int64(line), lines, COMMENT
                 while kinds[data[at]] != NEWLINE:
@@ -91,8 +95,8 @@ def parse(
             if kinds[byte] == NEWLINE and not delimited:
                 break
             target = targets[column] if column < len(targets) else -1
-            quoted = byte == 34
-            if kinds[byte] >= DELIMITER or (quoted and data[at + one] == 34):
+            quoted = byte == _QUOTE
+            if kinds[byte] >= DELIMITER or (quoted and data[at + one] == _QUOTE):
                 at += np.uint64(2 * quoted)
                 has_fields |= quoted or column > 0
                 if target >= 0:
@@ -102,18 +106,18 @@ def parse(
                     return row, np.int64(line), lines, WRONG_COUNT
                 filled, inside = True, False
                 while kinds[data[at]] != NEWLINE and (inside or kinds[data[at]] < (DELIMITER if delimited else SPACE)):
-                    inside ^= data[at] == 34
+                    inside ^= data[at] == _QUOTE
                     at += one
             else:
                 filled = True
                 at += np.uint64(quoted)
-                while quoted and data[at] == 32:
+                while quoted and data[at] == _BLANK:
                     at += one
-                negative = data[at] == 45
-                at += np.uint64(negative or data[at] == 43)
+                negative = data[at] == _MINUS
+                at += np.uint64(negative or data[at] == _PLUS)
                 digits, power, seen, past_point = np.uint64(0), 0, False, False
                 while True:
-                    digit = np.uint64(data[at]) - np.uint64(48)
+                    digit = np.uint64(data[at]) - np.uint64(_ZERO)
                     if digit < 10:
                         seen = True
                         if digits < np.uint64(10**18):
@@ -127,20 +131,20 @@ def parse(
                     at += one
                 if seen and (data[at] | 33) == 101:  # "e", or Fortran's "d"
                     at += one
-                    sign, exponent = -1 if data[at] == 45 else 1, 0
-                    at += np.uint64(data[at] == 45 or data[at] == 43)
-                    seen = 48 <= data[at] <= 57
-                    while 48 <= data[at] <= 57:
-                        exponent, at = min(10 * exponent + data[at] - 48, 9999), at + one
+                    sign, exponent = -1 if data[at] == _MINUS else 1, 0
+                    at += np.uint64(data[at] == _MINUS or data[at] == _PLUS)
+                    seen = _ZERO <= data[at] <= _NINE
+                    while _ZERO <= data[at] <= _NINE:
+                        exponent, at = min(10 * exponent + data[at] - _ZERO, 9999), at + one
                     power += sign * exponent
                 if seen:
                     value = _scale(digits, power)
                 else:
                     value, end = _special(data, np.int64(at))
                     seen, at = end > at and digits == 0 and not past_point, np.uint64(end)
-                while quoted and data[at] == 32:
+                while quoted and data[at] == _BLANK:
                     at += one
-                if quoted and data[at] == 34:
+                if quoted and data[at] == _QUOTE:
                     quoted, at = False, at + one
                 if not seen or quoted or kinds[data[at]] == PLAIN:
                     return row, np.int64(line), lines, column
@@ -159,7 +163,7 @@ def parse(
         if not filled and (empty_rows > 1 or (empty_rows and has_fields and column == len(targets))):
             out[row], filled = np.nan, True
         at += one
-        if data[at - one] == 13 and at < len(data) and data[at] == 10:
+        if data[at - one] == _CR and at < len(data) and data[at] == _LF:
             at += one
         row, lines = row + filled, lines + 1
     return row, np.int64(at), lines, DONE

@@ -1,4 +1,9 @@
-"""Writing files so that nothing half-made looks whole and nothing of the user's is touched."""
+"""Writing files so that nothing half-made looks whole and nothing of the user's is touched.
+
+Output goes to a hidden draft, which takes the target's name in one step once it is whole. It also takes the mode,
+group and access list of what it replaces, so that private results stay private. `shutil.copymode` would copy the
+mode alone, and so open the file to another group.
+"""
 
 import errno
 import io
@@ -22,8 +27,8 @@ _ACL = "system.posix_acl_access"
 PathLike = str | os.PathLike[str]
 
 
-def _copy(model: Path, path: Path, add: int = 0, drop: int = 0) -> None:
-    """Copy what this user and this file system allow."""
+def _copy_permissions(model: Path, path: Path, add: int = 0, drop: int = 0) -> None:
+    """Copy the owner, group, access list and mode, as far as allowed. `add` and `drop` are bits of the mode."""
     old = model.stat()
     mode = stat.S_IMODE(old.st_mode)
     for owner in (old.st_uid, -1):  # only root can give a file away
@@ -41,11 +46,12 @@ def _copy(model: Path, path: Path, add: int = 0, drop: int = 0) -> None:
         path.chmod(mode & ~drop | add)
 
 
-def first_file(folder: Path) -> Path | None:
+def _first_file(folder: Path) -> Path | None:
+    """Return the file whose permissions stand for those of all the files in a folder."""
     return min((path for path in folder.iterdir() if path.is_file()), default=None)
 
 
-def create_like(model: Path, draft: Path, folder: bool) -> None:
+def _create_as_private_as(model: Path, draft: Path, folder: bool) -> None:
     """Create an empty draft that nobody can read who cannot read `model`, if that exists."""
     is_guarded = model.exists()
     if folder:
@@ -55,33 +61,33 @@ def create_like(model: Path, draft: Path, folder: bool) -> None:
     if not is_guarded or model.is_dir() != folder:
         return
     closed = 0
-    if folder and (file := first_file(model)):  # the folder guards its files until they get their modes
+    if folder and (file := _first_file(model)):  # the folder guards its files until they get their modes
         mode = file.stat().st_mode
         closed = (0 if mode & stat.S_IRGRP else 0o070) | (0 if mode & stat.S_IROTH else 0o007)
-    _copy(model, draft, add=0o700 if folder else 0o600, drop=closed)
+    _copy_permissions(model, draft, add=0o700 if folder else 0o600, drop=closed)
 
 
-def make_like(model: Path, draft: Path, file_model: Path | None = None) -> None:
+def match_permissions(model: Path, draft: Path, file_model: Path | None = None) -> None:
     """Give a finished draft the permissions of `model`. What is new in a folder follows its old neighbours."""
     if not model.exists() or model.is_dir() != draft.is_dir():
         return
     if draft.is_dir():
-        file_model = first_file(model) or file_model
+        file_model = _first_file(model) or file_model
         for path in draft.iterdir():
             if (old := model / path.name).exists() and old.is_dir() == path.is_dir():
-                make_like(old, path, file_model)
+                match_permissions(old, path, file_model)
             else:
-                _make_new_like(model, file_model, path)
-    _copy(model, draft)
+                _inherit_permissions(model, file_model, path)
+    _copy_permissions(model, draft)
 
 
-def _make_new_like(folder_model: Path, file_model: Path | None, path: Path) -> None:
+def _inherit_permissions(folder_model: Path, file_model: Path | None, path: Path) -> None:
     if path.is_dir():
         for inner in path.iterdir():
-            _make_new_like(folder_model, file_model, inner)
-        _copy(folder_model, path)
+            _inherit_permissions(folder_model, file_model, inner)
+        _copy_permissions(folder_model, path)
     else:
-        _copy(file_model or folder_model, path, drop=0 if file_model else 0o7111)
+        _copy_permissions(file_model or folder_model, path, drop=0 if file_model else 0o7111)
 
 
 def output_path(path: PathLike, inputs: Iterable[str] = ()) -> Path:
@@ -142,19 +148,19 @@ def _permission_source(target: Path) -> Path:
         return target
     if output := re.fullmatch(r"\.(.+\.\w+)\.progress", target.name):  # as private as what it describes
         model = _permission_source(target.with_name(output[1]))
-        return (first_file(model) or target) if model.is_dir() else model
+        return (_first_file(model) or target) if model.is_dir() else model
     return beside(target, "old")  # a folder that a job had moved aside when it was killed
 
 
 def start_draft(draft: Path, target: Path, folder: bool = False) -> None:
     """Make an empty draft that is as private as `target`."""
     remove(draft)
-    create_like(_permission_source(target), draft, folder)
+    _create_as_private_as(_permission_source(target), draft, folder)
 
 
 def publish(draft: Path, target: Path) -> None:
     """Give a finished file or folder its name, in one step."""
-    make_like(_permission_source(target), draft)
+    match_permissions(_permission_source(target), draft)
     sync_all(draft)
     old = beside(target, "old")
     if target.is_dir():  # a folder cannot be renamed over another

@@ -1,4 +1,7 @@
-"""Lock files. The system frees a lock when its holder dies, however it dies."""
+"""Lock files. The system frees a lock when its holder dies, however it dies.
+
+File systems differ in whether they have `flock`, `lockf` or neither, and the libraries for locks each use just one.
+"""
 
 import errno
 import os
@@ -92,7 +95,7 @@ def _against_other_processes(path: Path, target: Path) -> Iterator[None]:
             break
         try:
             cause = _lock(descriptor, target)
-            if _is_named(descriptor, path):
+            if _is_still_at(descriptor, path):
                 try:
                     if cause:
                         _warn_unguarded(target, cause)
@@ -106,8 +109,8 @@ def _against_other_processes(path: Path, target: Path) -> Iterator[None]:
     yield
 
 
-def _is_named(descriptor: int, path: Path) -> bool:
-    """The last holder removes the file, perhaps between our opening and locking it."""
+def _is_still_at(descriptor: int, path: Path) -> bool:
+    """Tell whether `path` is still the file that we locked: its last holder may have removed it meanwhile."""
     try:
         return os.path.samestat(os.fstat(descriptor), path.stat())
     except FileNotFoundError:

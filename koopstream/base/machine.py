@@ -1,4 +1,8 @@
-"""The cores and memory that this process may use, and running work on them in order."""
+"""The cores and memory that this process may use, and running work on them in order.
+
+A queue or a container sets its limits through control groups (cgroups), of version 1 or 2. A job's own group may lie
+deep in the tree, as under Slurm, and any group above it may be tighter. `joblib.cpu_count` reads only the top one.
+"""
 
 import contextlib
 import math
@@ -21,17 +25,17 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 
-def _text(path: Path) -> str:
+def _read_if_present(path: Path) -> str:
     try:
         return path.read_text(errors="surrogateescape")
     except OSError:
         return ""
 
 
-def _mounts(controller: str) -> Iterator[tuple[str, str]]:
+def _cgroup_mounts(controller: str) -> Iterator[tuple[str, str]]:
     """Yield the group at the top of each mount, and where that is. Version 2 has the controller ""."""
     found = False
-    for line in _text(_ROOT / "proc/self/mountinfo").splitlines():
+    for line in _read_if_present(_ROOT / "proc/self/mountinfo").splitlines():
         place, _, system = (part.split(" ") for part in line.partition(" - "))
         if system[0] == ("cgroup" if controller else "cgroup2") and controller in ("", *system[-1].split(",")):
             top, point = (re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path) for path in place[3:5])
@@ -41,13 +45,13 @@ def _mounts(controller: str) -> Iterator[tuple[str, str]]:
         yield "/", f"/sys/fs/cgroup/{controller}"
 
 
-def _folders(controller: str) -> Iterator[tuple[Path, bool]]:
+def _cgroup_folders(controller: str) -> Iterator[tuple[Path, bool]]:
     """Yield the folders of this process's group and of those above it, and whether each is of version 2."""
-    for names, path in re.findall(r"^\d+:([^:\n]*):(.*)$", _text(_ROOT / "proc/self/cgroup"), re.MULTILINE):
+    for names, path in re.findall(r"^\d+:([^:\n]*):(.*)$", _read_if_present(_ROOT / "proc/self/cgroup"), re.MULTILINE):
         if names and controller not in names.split(","):
             continue
         group = PurePosixPath(path)
-        for top, point in _mounts(controller if names else ""):
+        for top, point in _cgroup_mounts(controller if names else ""):
             # A container may be told its path on the host, and see only its own group, at the top.
             is_inside = group.is_relative_to(top) and ".." not in group.relative_to(top).parts
             below = group.relative_to(top) if is_inside else PurePosixPath()
@@ -55,8 +59,8 @@ def _folders(controller: str) -> Iterator[tuple[Path, bool]]:
                 yield _ROOT / point.lstrip("/") / folder, not names
 
 
-def _positive(words: list[str]) -> list[int]:
-    """Keep the limits; "max" and -1 mean that there is none."""
+def _limits_among(words: list[str]) -> list[int]:
+    """Return the positive numbers among some words; "max" and -1 mean that there is no limit."""
     return [int(word) for word in words if word.isdecimal() and int(word)]
 
 
@@ -64,9 +68,9 @@ def _positive(words: list[str]) -> list[int]:
 def core_limits() -> list[int]:
     """Return each CPU quota, rounded up to whole cores."""
     limits = []
-    for folder, is_unified in _folders("cpu"):
+    for folder, is_unified in _cgroup_folders("cpu"):
         names = ["cpu.max"] if is_unified else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
-        numbers = _positive([word for name in names for word in _text(folder / name).split()])
+        numbers = _limits_among([word for name in names for word in _read_if_present(folder / name).split()])
         if len(numbers) == 2:
             limits.append(math.ceil(numbers[0] / numbers[1]))
     return limits
@@ -76,11 +80,11 @@ def core_limits() -> list[int]:
 def memory_limits() -> list[int]:
     """Return each memory limit, in bytes."""
     words = []
-    for folder, is_unified in _folders("memory"):
-        words += _text(folder / ("memory.max" if is_unified else "memory.limit_in_bytes")).split()
+    for folder, is_unified in _cgroup_folders("memory"):
+        words += _read_if_present(folder / ("memory.max" if is_unified else "memory.limit_in_bytes")).split()
         if not is_unified:  # this one covers groups above the mount
-            words += re.findall(r"hierarchical_memory_limit (\d+)", _text(folder / "memory.stat"))
-    return _positive(words)
+            words += re.findall(r"hierarchical_memory_limit (\d+)", _read_if_present(folder / "memory.stat"))
+    return _limits_among(words)
 
 
 def thread_count(threads: int | None = None) -> int:
@@ -142,12 +146,12 @@ def in_order(work: Callable[[Item], Output], items: Iterable[Item], threads: int
             return
         pool = ThreadPoolExecutor(threads, thread_name_prefix="koopstream")
         try:
-            yield from _ahead((pool.submit(work, item) for item in items), threads + 1)
+            yield from _results_in_order((pool.submit(work, item) for item in items), threads + 1)
         finally:
             pool.shutdown(cancel_futures=True)
 
 
-def _ahead(futures: Iterator[Future[Output]], depth: int) -> Iterator[Output]:
+def _results_in_order(futures: Iterator[Future[Output]], depth: int) -> Iterator[Output]:
     pending: deque[Future[Output]] = deque()
     for future in futures:
         pending.append(future)

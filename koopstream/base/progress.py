@@ -1,4 +1,4 @@
-"""A progress bar, and standard error for a job that may outlive its terminal."""
+"""A progress bar, and standard error for a job that may outlive its terminal or the reader of its pipe."""
 
 import errno
 import os

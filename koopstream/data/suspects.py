@@ -1,4 +1,4 @@
-"""Columns that would spoil a model without a word."""
+"""Finding columns that would silently spoil a model: the energy of a bias, and angles that wrap around."""
 
 import itertools
 import re
@@ -25,7 +25,7 @@ _SAMPLE, _MOST_CHECKED = 3000, 256
 
 
 def mark_biased(readers: Sequence[Reader]) -> None:
-    """A run whose table has the energy of a bias is biased, whichever columns are used, unless that never acts."""
+    """Mark a run as biased if its table has a bias energy that varies, even if that column is not used."""
     columns_of = cache(lambda names: [column for column, name in enumerate(names) if _BIAS_ENERGY.fullmatch(name)])
     for reader in readers:
         if reader.length and not reader.facts.biased and (columns := columns_of(reader.column_names or ())):
@@ -34,7 +34,7 @@ def mark_biased(readers: Sequence[Reader]) -> None:
 
 
 def warn_of_bias(source: Source) -> None:
-    """A name that only starts like a bias is that of a function of one."""
+    """Warn of features that are a bias, or a function of one, whose name then starts with the bias's."""
     if found := list(dict.fromkeys(match[0] for name in source.feature_names if (match := _BIAS.match(name)))):
         warn(
             f"Among the features is {listing(found)}, which belongs to a bias and drifts with it, so it will pass for "

@@ -278,6 +278,8 @@ class Central(Source):
 
 
 class Gridded(Source):
+    """Features rounded to multiples of a resolution, so that they can be summed and stored as integers."""
+
     def __init__(self, inner: Source, resolution: float) -> None:
         super().__init__(inner)
         self.resolution = resolution
@@ -310,7 +312,7 @@ class Gridded(Source):
 
 
 def on_grid(source: Source, resolution: float) -> Source:
-    """Whole numbers that are on the grid already stay as they are."""
+    """Return the view rounded to a resolution. Whole numbers that are on that grid already stay as they are."""
     if source.dtype.kind != "f" and (1 / resolution).is_integer():
         return source
     sample = np.ma.masked_invalid(source.sample(_SAMPLE).astype(float))

@@ -102,4 +102,4 @@ class File:
 
 
 class UnknownFormat(InputError):
-    """Raised by the opener of last resort. Whoever holds the table of formats adds what is known."""
+    """A file is in no known format, and is no text table either. `formats.open_as` adds the list of formats."""

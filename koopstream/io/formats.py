@@ -17,10 +17,16 @@ from .md.dcd import DcdReader, is_dcd
 from .md.desres import DesresReader
 from .md.h5md import H5mdReader, is_h5md
 from .md.hdf5 import Hdf5MdReader
-from .md.mdanalysis import LONG_TAIL, LONG_TAIL_TOPOLOGIES, LongTailReader, is_charmm_coordinates, load_with_mdanalysis
+from .md.mdanalysis import (
+    MDANALYSIS_TOPOLOGIES,
+    MDANALYSIS_TRAJECTORIES,
+    MdanalysisFileReader,
+    is_charmm_coordinates,
+    load_with_mdanalysis,
+)
 from .md.netcdf import NetcdfReader, is_netcdf
 from .md.pdb import PdbReader
-from .md.text import LOADED, LoadedReader, is_lammps_dump
+from .md.text import TEXT_TRAJECTORIES, TextTrajectoryReader, is_lammps_dump
 from .md.topologies import is_prmtop, is_psf, load_mol2, load_prmtop, load_psf, load_with_mdtraj
 from .md.trr import TrrReader
 from .md.xtc import XtcReader, scan_xtc
@@ -94,8 +100,15 @@ FORMATS = (
     Format("TRR", Holds.ATOMS, (".trr",), TrrReader.open, Rank.TRAJECTORY),
     Format("DCD", Holds.ATOMS, (".dcd",), DcdReader.open, Rank.TRAJECTORY, is_dcd),
     Format("PDB", Holds.ATOMS, (".pdb", ".ent", ".pdb1"), PdbReader.open, Rank.STRUCTURE),
-    Format("others, by MDAnalysis", Holds.ATOMS, LONG_TAIL, LongTailReader.open, None, is_charmm_coordinates),
-    Format("other text, loaded whole", Holds.ATOMS, LOADED, LoadedReader.open, None, is_lammps_dump),
+    Format(
+        "others, by MDAnalysis",
+        Holds.ATOMS,
+        MDANALYSIS_TRAJECTORIES,
+        MdanalysisFileReader.open,
+        None,
+        is_charmm_coordinates,
+    ),
+    Format("other text, loaded whole", Holds.ATOMS, TEXT_TRAJECTORIES, TextTrajectoryReader.open, None, is_lammps_dump),
     DESRES,
     Format("text tables", Holds.FEATURES, _TABLES, open_table, Rank.TABLE),
     TEXT,
@@ -105,7 +118,7 @@ TOPOLOGIES = (
     TopologyFormat("PSF", (".psf",), load_psf, is_psf),
     TopologyFormat("mol2", (".mol2",), load_mol2),
     TopologyFormat("others, by mdtraj", (".cif", ".mmcif", ".pdbx", ".hoomdxml", ".lh5"), load_with_mdtraj),
-    TopologyFormat("others, by MDAnalysis", LONG_TAIL_TOPOLOGIES, load_with_mdanalysis),
+    TopologyFormat("others, by MDAnalysis", MDANALYSIS_TOPOLOGIES, load_with_mdanalysis),
 )
 
 

@@ -24,7 +24,7 @@ _LONE_PAIR = re.compile(r"LP\w*|EP\d*")
 
 
 def _right_symbol(atom: "Atom", kind: Kind) -> str | None:
-    """Return the symbol of an atom's element, if it has another."""
+    """Return the symbol of an atom's element, or None if the one that it has is right."""
     symbol = "VS" if atom.element is None else atom.element.symbol
     letter = atom.name.lstrip("0123456789")[:1].upper()
     if letter == symbol or kind is Kind.ION:
@@ -42,7 +42,7 @@ def _right_symbol(atom: "Atom", kind: Kind) -> str | None:
 
 
 def with_right_elements(topology: "mdtraj.Topology", kinds: np.ndarray) -> "mdtraj.Topology":
-    """Return the topology, or a mended copy of it."""
+    """Return the topology, or a copy in which the elements that were guessed wrongly from names are mended."""
     import mdtraj
 
     kind_of = [Kind(kind) for kind in kinds.tolist()]
@@ -56,7 +56,7 @@ def with_right_elements(topology: "mdtraj.Topology", kinds: np.ndarray) -> "mdtr
 
 
 def virtual_sites(topology: "mdtraj.Topology", kinds: np.ndarray, residue_of: np.ndarray) -> np.ndarray:
-    """Mark those of the solute."""
+    """Mark the solute's virtual sites: particles that a force field adds to a molecule, which are no atoms."""
     names, of_atom = np.unique([atom.name for atom in topology.atoms], return_inverse=True)
 
     def named(pattern: re.Pattern[str] | str) -> np.ndarray:

@@ -105,7 +105,7 @@ class Folder:
         present = _files_in(self.path)
         for name in sorted(present.keys() & {*new, *self.results}, key=lambda name: name != REPORT):
             if name in new:
-                files.make_like(present[name], new[name])
+                files.match_permissions(present[name], new[name])
             if self.results.get(name) == _digest(present[name]):
                 present[name].unlink()
             else:

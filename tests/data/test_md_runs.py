@@ -63,7 +63,7 @@ def test_alanine_opens_from_its_folder(real_data, capfd):
         ({"top": TOP, "select": "resname LIG", "features": "torsions"}, "finds no such torsion"),
         ({"top": TOP, "features": "torsoins"}, "named features are torsions"),
         ({"top": TOP, "features": mdtraj.compute_phi}, "returned a tuple"),
-        ({"top": TOP.topology, "features": "rmsd"}, "Pass reference="),
+        ({"top": TOP.topology, "features": "rmsd"}, "Give the feature a reference"),
         ({"top": TOP}, "need features="),
         ({"top": "lost.pdb", "features": "torsions"}, "no topology file lost.pdb"),
         ({"features": "torsions"}, "needs a topology"),

@@ -189,6 +189,14 @@ def test_odd_columns(table):
     assert table(lines(), "bare.xvg").n_features == 2 and table(PLUMED).lengths == [0]
 
 
+def test_words_that_are_numbers(table):
+    words = {"NaN": np.nan, "na": np.nan, "TRUE": 1, "False": 0, "-inf": -np.inf, "Infinity": np.inf}
+    np.testing.assert_array_equal(table("x\n1\n" + "\n".join(words) + "\n")[0][1:][:, 0], list(words.values()))
+    for word in ("n", "ana", "nana", "infinit", "infinityy"):
+        with pytest.raises(ks.InputError, match="line 4, column 1"):
+            table(f"x\n1\n2\n{word}\n3\n")
+
+
 def test_coarsely_rounded_times_are_refused_with_the_cure(table):
     text = PLUMED + lines(times=np.arange(30) // 3)
     with pytest.raises(ks.InputError, match="ignore_time=True"):

@@ -72,7 +72,7 @@ class Columns:
 
 
 def digest(*arrays: np.ndarray) -> int:
-    """Stand for arrays in a meaning."""
+    """Return a hash of some arrays, to stand for them in a key of `Columns.meanings`."""
     import xxhash
 
     return xxhash.xxh3_128_intdigest(b"".join(array.tobytes() for array in arrays))

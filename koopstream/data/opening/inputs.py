@@ -25,7 +25,7 @@ from ...io.tables.table import TableReader
 from ..trajectories import Trajectories, Trajectory
 from .checks import check_one_temperature, warn_if_lagged_copies, warn_of_repeats
 from .md_files import MdOpener
-from .parts import in_sequence, join, warn_of_gaps
+from .parts import join, numbered_parts, warn_of_gaps
 from .paths import Run, is_list, is_path, paths_in, runs_of
 from .systems import Systems, name_systems
 
@@ -134,7 +134,7 @@ class Inputs:
         """Join each stretch of parts in which none is missing."""
         stretches: list[list[list[Reader]]] = []
         last = None
-        for part in in_sequence(paths, pattern):
+        for part in numbered_parts(paths, pattern):
             readers = self._one_run(part.path, part.path, "parts= joins files that each hold one trajectory")
             if not any(reader.length for reader in readers):  # its frames may be yet to come
                 continue

@@ -29,7 +29,7 @@ from ...molecules.structure import Structure
 from ...molecules.system import System, sequence_digest
 from ..features.featurizer import FeaturesLike, Featurizer
 from .checks import check_scale
-from .parts import check_even
+from .parts import warn_of_uneven_stamps
 
 if TYPE_CHECKING:
     import h5py
@@ -149,7 +149,7 @@ class MdOpener:
         reader = reader.of_atoms(wanted, len(self.featurizer.atoms))
         reader.facts |= self._facts_of(own, name)
         if not choice.ignore_time:
-            check_even(reader)
+            warn_of_uneven_stamps(reader)
         return reader
 
     def _facts_of(self, own: OwnStructure | None, name: str) -> Facts:

@@ -1,4 +1,8 @@
-"""Runs that were written in numbered parts: which files belong together, in what order, and where one is missing."""
+"""Runs that were written in several files.
+
+The names of the files say which belong together, in what order, and where one is missing. Their time stamps and
+frames say how two of them meet: end to end, in a repeated frame, in a restart from an earlier frame, or with a jump.
+"""
 
 import fnmatch
 import math
@@ -32,7 +36,7 @@ def _step(reader: Reader) -> float | None:
     return None if first is None or last is None or last <= first else (last - first) / (reader.length - 1)
 
 
-def check_even(reader: Reader) -> None:
+def warn_of_uneven_stamps(reader: Reader) -> None:
     """Warn if the last stamp is not where the first step leads, as in files that were concatenated."""
     if reader.length < 3 or (first := _time(reader, 0)) is None:
         return
@@ -45,7 +49,7 @@ def check_even(reader: Reader) -> None:
         )
 
 
-def _repeats(earlier: Reader, frame: int, later: Reader, by_time: bool) -> bool:
+def _is_repeated_frame(earlier: Reader, frame: int, later: Reader, by_time: bool) -> bool:
     """Tell whether the first frame of `later` is `frame` of `earlier` again."""
     old, new = earlier.read(frame, frame + 1), later.read(0, 1)
     if not isinstance(later, MdReader):
@@ -55,7 +59,7 @@ def _repeats(earlier: Reader, frame: int, later: Reader, by_time: bool) -> bool:
     return bool(np.allclose(Frames(old).xyz, Frames(new).xyz, rtol=0, atol=2e-3 if by_time else 0))
 
 
-def _junction(earlier: Reader, later: Reader, use_time: bool) -> int | None:
+def _frames_to_keep(earlier: Reader, later: Reader, use_time: bool) -> int | None:
     """Return how many frames of `earlier` to keep, or None if `later` does not continue it."""
     end, start, step = _time(earlier, earlier.length - 1), _time(later, 0), _step(earlier) or _step(later)
     steps = [reader.clock.dt if reader.clock else _step(reader) for reader in (earlier, later)]
@@ -68,7 +72,11 @@ def _junction(earlier: Reader, later: Reader, use_time: bool) -> int | None:
         if step and is_one_step(start - end, step):
             return earlier.length
         frame = earlier.length - 1 - (round((end - start) / step) if step else 0)
-        if 0 <= frame < earlier.length and (step or start == end) and _repeats(earlier, frame, later, by_time=True):
+        if (
+            0 <= frame < earlier.length
+            and (step or start == end)
+            and _is_repeated_frame(earlier, frame, later, by_time=True)
+        ):
             if frame < earlier.length - 1:
                 warn(
                     f"{later.name} restarts at frame {frame} of {earlier.name}; the frames after that one are replaced."
@@ -83,7 +91,7 @@ def _junction(earlier: Reader, later: Reader, use_time: bool) -> int | None:
                 "separate trajectories, so no pair spans the jump. If the stamps are wrong, pass ignore_time=True."
             )
             return None
-    return earlier.length - _repeats(earlier, earlier.length - 1, later, by_time=False)
+    return earlier.length - _is_repeated_frame(earlier, earlier.length - 1, later, by_time=False)
 
 
 def join(files: Sequence[Sequence[Reader]], ignore_time: bool, keep_first: bool = False) -> list[Reader]:
@@ -101,7 +109,7 @@ def join(files: Sequence[Sequence[Reader]], ignore_time: bool, keep_first: bool 
                     raise InputError(
                         f"{earlier.name} and {reader.name} have different columns, so they cannot be one trajectory."
                     )
-                kept = _junction(earlier, reader, not ignore_time)
+                kept = _frames_to_keep(earlier, reader, not ignore_time)
             start = 0
             if kept is None:
                 runs.append([])
@@ -125,6 +133,8 @@ class Place(NamedTuple):
 
 
 class Numbered(NamedTuple):
+    """A part of a run, with the number in its name."""
+
     path: str
     number: int
 
@@ -145,7 +155,7 @@ def place_of(path: str, pattern: str) -> Place | None:
     return None
 
 
-def in_sequence(paths: Sequence[str], pattern: str) -> list[Numbered]:
+def numbered_parts(paths: Sequence[str], pattern: str) -> list[Numbered]:
     """Order and number the parts of one run."""
     names = [place.part for path in paths if (place := place_of(path, pattern))]
     order = sorted(range(len(paths)), key=lambda index: [natural_key(half) for half in os.path.splitext(names[index])])
@@ -204,7 +214,7 @@ def _n_closing_numbers(name: str, pattern: str) -> int:
 
 
 def warn_of_gaps(gaps: Sequence[tuple[str, str]]) -> None:
-    """`gaps` has the files on both sides of each."""
+    """Warn of missing parts. Each gap is given by the files before and after it."""
     if gaps:
         places = [f"between {before} and {after}" for before, after in gaps[:3]]
         warn(

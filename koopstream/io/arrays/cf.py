@@ -85,6 +85,8 @@ def encoding_of(attributes: Mapping[str, Any], stored: np.dtype) -> Encoding | N
 
 
 class _DecodedReader(Reader):
+    """Unpacks the stored values and makes NaN of the missing ones, as xarray does."""
+
     def __init__(self, stored: Reader, encoding: Encoding) -> None:
         if encoding.scale is None or encoding.offset is None:
             key = "scale_factor" if encoding.scale is None else "add_offset"

@@ -44,6 +44,8 @@ _LOCATED_LATE = range(256, 32768)
 
 
 class ExternalReader(ChunkedReader):
+    """A dataset whose bytes lie in raw files. HDF5 itself would read zeros past the end of one."""
+
     def __init__(self, dataset: "h5py.Dataset", container: Container, name: str) -> None:
         self.name, self.file, self.allow_missing = name, container.path, container.allow_missing
         self._take_shape(dataset.shape, dataset.dtype)

@@ -226,7 +226,10 @@ def _number_format(dtype: np.dtype) -> str:
 
 
 class TextSink(Sink):
-    """Its rows have no fixed place, so unlike the other sinks it must be filled in order, from one thread."""
+    """A table with a row for each frame, which starts with the numbers of its trajectory and its stored frame.
+
+    Rows have no fixed place, so unlike the other sinks it must be filled in order, from one thread.
+    """
 
     def __init__(
         self, target: Path, lengths: list[int], dtype: np.dtype, labels: Labels, first_frame: int, spacing: int

@@ -2,6 +2,9 @@
 
 HDF5 reads a source that it fails to open as the fill value, in silence. So each source gets a
 reader of its own, and the values are put together here.
+
+HDF5 describes each source by two selections, one in the source and one in the virtual dataset, and pairs
+their values in C order. `Slab` and `Scattered` are the two kinds of selection, and a `Link` is such a pair.
 """
 
 import itertools
@@ -157,7 +160,7 @@ def _numbered(pattern: str, number: int) -> str:
 
 
 class Sources:
-    """Opens one source file at a time."""
+    """Finds the sources of a virtual dataset and the values that each gives, with one file open at a time."""
 
     def __init__(self, dataset: "h5py.Dataset", container: Container, name: str, describe: Describe) -> None:
         self.dataset, self.container, self.name, self.describe = dataset, container, name, describe

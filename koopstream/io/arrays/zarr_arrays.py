@@ -24,7 +24,7 @@ from .cf import decoded, encoding_of, named_coordinates
 from .chunks import Cell, ChunkedReader
 from .labels import LABELS
 from .layout import Entry, arrange, choose
-from .zarr_stores import METADATA, Objects, Request, as_it_is_now, is_refusal, members
+from .zarr_stores import METADATA, Objects, Request, is_access_denied, members, with_fresh_metadata
 
 if TYPE_CHECKING:
     import zarr
@@ -222,7 +222,7 @@ def open_zarr(file: File) -> list[Reader]:
             try:
                 return zarr_readers(zarr.open(store, mode="r", path=root), objects, choice)
             except Exception as error:
-                if objects.is_remote and (is_refusal(error) or is_refusal(error.__cause__)):
+                if objects.is_remote and (is_access_denied(error) or is_access_denied(error.__cause__)):
                     with suppress(FileNotFoundError):
                         return zarr_readers(zarr.open(objects.forgiving_store(), mode="r"), objects, choice)
                 raise
@@ -242,4 +242,4 @@ def from_zarr_object(node: "zarr.Array | zarr.Group", name: str, choice: Choice)
         objects = Objects(store.fs.unstrip_protocol(store.path), name, given=store)
     else:
         objects = Objects("", name, given=store)
-    return zarr_readers(as_it_is_now(node, objects), objects, choice)
+    return zarr_readers(with_fresh_metadata(node, objects), objects, choice)

@@ -26,7 +26,7 @@ METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 @dataclass(frozen=True)
 class Objects:
-    """A picklable description of a store."""
+    """The objects of a store, which are its chunks and its metadata. It can be pickled."""
 
     path: str
     name: str
@@ -81,7 +81,7 @@ class Objects:
                 raise
             except Exception as error:
                 lasting = (
-                    is_refusal(error)
+                    is_access_denied(error)
                     or isinstance(error, ValueError | TypeError)
                     or "Credential" in type(error).__name__
                 )
@@ -159,7 +159,7 @@ class Objects:
             return self.retrying(lambda: run(collect(store)))
 
 
-def is_refusal(error: BaseException | None) -> bool:
+def is_access_denied(error: BaseException | None) -> bool:
     return isinstance(error, PermissionError) or getattr(error, "status", None) == 403
 
 
@@ -170,7 +170,7 @@ def run(coroutine: Coroutine[None, None, Value]) -> Value:
     return sync(coroutine)
 
 
-def as_it_is_now(node: "zarr.Array | zarr.Group", objects: Objects) -> "zarr.Array | zarr.Group":
+def with_fresh_metadata(node: "zarr.Array | zarr.Group", objects: Objects) -> "zarr.Array | zarr.Group":
     """Read an array's metadata again, since the user's object may have its shape from a consolidated group."""
     import zarr
     from zarr.errors import ArrayNotFoundError
@@ -189,6 +189,7 @@ def members(
 ) -> Iterator[tuple[str, "zarr.Array | zarr.Group"]]:
     """Yield all under a group. Zarr's own listing passes over an array that has lost its metadata.
 
+    Consolidated metadata may be out of date, so it names the members only where the store cannot be listed.
     `recorded` is the group as the consolidated metadata above it has it.
     """
     import zarr

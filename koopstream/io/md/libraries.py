@@ -13,7 +13,7 @@ EXTRA = "koopstream[formats]"
 
 @contextmanager
 def by_library(library: str, name: str) -> Iterator[None]:
-    """Turn its failure, which may be of any kind, into a message, and keep its remarks from the user."""
+    """Turn any failure of a library's parser into an `InputError`, and hide its warnings, which are not ours."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -24,8 +24,8 @@ from .reader import MdReader, OwnStructure
 if TYPE_CHECKING:
     import MDAnalysis
 
-LONG_TAIL = (".tng", ".gsd", ".trz", ".trc", ".coor", ".namdbin", ".history")
-LONG_TAIL_TOPOLOGIES = (".tpr", ".top", ".dms", ".pqr", ".pdbqt", ".mmtf", ".itp", ".data", ".cor")
+MDANALYSIS_TRAJECTORIES = (".tng", ".gsd", ".trz", ".trc", ".coor", ".namdbin", ".history")
+MDANALYSIS_TOPOLOGIES = (".tpr", ".top", ".dms", ".pqr", ".pdbqt", ".mmtf", ".itp", ".data", ".cor")
 _lock = threading.Lock()  # its readers keep a position, and a user's own is shared by all threads
 
 
@@ -122,7 +122,7 @@ class UniverseReader(MdReader):
         return tuple(map(os.path.realpath, self.filenames))
 
 
-class LongTailReader(MdReader):
+class MdanalysisFileReader(MdReader):
     def __init__(self, file: File) -> None:
         super().__init__(file)
         mdanalysis_for(file)

@@ -1,4 +1,8 @@
-"""PDB files of one model or many."""
+"""PDB files of one model or many.
+
+Coordinates are read here, and the topology by mdtraj. Waters are most of a file and all alike, so mdtraj is given
+only the two ends of each row of them, and the others are put back into its topology.
+"""
 
 import itertools
 import re
@@ -20,8 +24,8 @@ from .reader import MdReader, OwnStructure
 if TYPE_CHECKING:
     import mdtraj
 
-_NAMES = (b"HOH ", b"SOL ", b"WAT ", b"TIP3")
-_SITES = 3
+_WATER_NAMES = (b"HOH ", b"SOL ", b"WAT ", b"TIP3")
+_ATOMS_OF_WATER = 3
 # A serial number of six digits starts in the record's name.
 _ATOM = re.compile(rb"^(?:ATOM[ \d]{2}|HETAT[M\d]).*", re.MULTILINE)
 # Columns of an atom's line.
@@ -35,12 +39,12 @@ class _Water(NamedTuple):
     rest: bytes  # all of its lines but the numbers and coordinates
 
     def follows(self, other: "_Water | None") -> bool:
-        return other is not None and self == (other.serial + _SITES, other.number + 1, other.rest)
+        return other is not None and self == (other.serial + _ATOMS_OF_WATER, other.number + 1, other.rest)
 
 
 def _water(lines: Sequence[bytes]) -> _Water | None:
     """Recognise a residue of three atoms with plain decimal numbers."""
-    if len(lines) != _SITES or lines[0][17:21] not in _NAMES:
+    if len(lines) != _ATOMS_OF_WATER or lines[0][17:21] not in _WATER_NAMES:
         return None
     numbers = [lines[0][22:26], *(line[6:11] for line in lines)]
     if not all(text.strip().isdigit() for text in numbers):
@@ -50,12 +54,12 @@ def _water(lines: Sequence[bytes]) -> _Water | None:
     return _Water(first, number, rest) if others == [first + 1, first + 2] else None
 
 
-def without_repeats(lines: Sequence[bytes], bonded: Sequence[bytes]) -> tuple[list[bytes], dict[int, int]]:
+def without_repeated_waters(lines: Sequence[bytes], bonded: Sequence[bytes]) -> tuple[list[bytes], dict[int, int]]:
     """Keep the two ends of each row of waters. Also return how many were left out, by the first atom of the row."""
     named = {int(text) for line in bonded for at in range(6, 31, 5) if (text := line[at : at + 5].strip()).isdigit()}
     residues = [list(own) for _, own in itertools.groupby(lines, lambda line: line[17:27])]
     waters = [
-        None if not water or named & {*range(water.serial, water.serial + _SITES)} else water
+        None if not water or named & {*range(water.serial, water.serial + _ATOMS_OF_WATER)} else water
         for water in map(_water, residues)
     ]
     continues = [
@@ -66,14 +70,14 @@ def without_repeats(lines: Sequence[bytes], bonded: Sequence[bytes]) -> tuple[li
     n_atoms = 0
     for own, (is_after, is_before) in zip(residues, itertools.pairwise(continues), strict=True):
         if is_after and is_before:
-            repeats[n_atoms - _SITES] = repeats.get(n_atoms - _SITES, 0) + 1
+            repeats[n_atoms - _ATOMS_OF_WATER] = repeats.get(n_atoms - _ATOMS_OF_WATER, 0) + 1
         else:
             kept += own
             n_atoms += sum(line != b"TER" for line in own)
     return kept, repeats
 
 
-def with_repeats(short: "mdtraj.Topology", repeats: dict[int, int]) -> "mdtraj.Topology":
+def with_repeated_waters(short: "mdtraj.Topology", repeats: dict[int, int]) -> "mdtraj.Topology":
     import mdtraj
 
     whole, copies = mdtraj.Topology(), {atom.index: list["mdtraj.core.topology.Atom"]() for atom in short.atoms}
@@ -84,7 +88,7 @@ def with_repeats(short: "mdtraj.Topology", repeats: dict[int, int]) -> "mdtraj.T
             for step in range(1 + repeats.get(atoms[0].index, 0)):
                 own = whole.add_residue(residue.name, own_chain, residue.resSeq + step, residue.segment_id)
                 for atom in atoms:
-                    added = whole.add_atom(atom.name, atom.element, own, atom.serial + _SITES * step)
+                    added = whole.add_atom(atom.name, atom.element, own, atom.serial + _ATOMS_OF_WATER * step)
                     added.formal_charge = getattr(atom, "formal_charge", None)
                     copies[atom.index].append(added)
     for bond in short.bonds:
@@ -215,12 +219,12 @@ class PdbReader(MdReader):
         else:
             rest = self.content.read(int(self.ends[-1]), self.size).splitlines() + self._model(0).splitlines()
             bonded = [line for line in rest if line.startswith(b"CONECT")]
-        fewer, repeats = without_repeats(lines, bonded)
+        fewer, repeats = without_repeated_waters(lines, bonded)
         with tempfile.NamedTemporaryFile(suffix=".pdb") as first_model, by_library("mdtraj", self.name):
             first_model.write(b"\n".join([*fewer, *bonded, b"END\n"]))
             first_model.flush()
             topology = mdtraj.load_pdb(first_model.name).topology
-        topology = with_repeats(topology, repeats) if repeats else topology
+        topology = with_repeated_waters(topology, repeats) if repeats else topology
         labels = [_label(line[12:16], line[_RESIDUE_NAME], line[26:27]) for line in lines if line != b"TER"]
         return Structure(topology, self.first_frame(), labels=labels if len(labels) == topology.n_atoms else None)
 

@@ -22,7 +22,7 @@ _LARGEST = 500_000_000  # bytes
 _AMBER_TEXT = (".mdcrd", ".crd", ".trj", ".x", ".crdbox")
 _AMBER_RESTART = (".inpcrd", ".rst7", ".restrt", ".rst")
 _LAMMPS = (".lammpstrj", ".lammpsdump", ".dump")
-LOADED = (".gro", ".xyz", ".extxyz", ".arc", *_LAMMPS, *_AMBER_TEXT, *_AMBER_RESTART)
+TEXT_TRAJECTORIES = (".gro", ".xyz", ".extxyz", ".arc", *_LAMMPS, *_AMBER_TEXT, *_AMBER_RESTART)
 _OWN_PARSERS = {".xyz": parse_xyz, ".lammpstrj": parse_lammps_dump}
 
 
@@ -30,7 +30,7 @@ def is_lammps_dump(file: File) -> bool:
     return file.plain_head.startswith(b"ITEM: ")
 
 
-class LoadedReader(HeldReader):
+class TextTrajectoryReader(HeldReader):
     steps: Sequence[int] | None = None
 
     def __init__(self, file: File) -> None:

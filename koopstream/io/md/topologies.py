@@ -66,7 +66,7 @@ def load_with_mdtraj(file: File) -> Structure:
 
 
 def load_mol2(file: File) -> Structure:
-    """Read Tripos's format. mdtraj needs pandas for it, and takes force fields' atom types for elements."""
+    """Read Tripos's format. mdtraj would take force fields' atom types for elements."""
     import mdtraj
 
     with file.content.reading(), file.content.open() as stream:

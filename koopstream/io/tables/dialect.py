@@ -41,9 +41,9 @@ class Dialect:
     unit: str | None
     header: tuple[str, ...] | None  # as written, to tell a repeat from a change
     preamble: frozenset[str]
-    last_field_digits: tuple[int, int]  # the range of `tail_length` in the last column
+    last_field_digits: tuple[int, int]  # the range of `decimals_length` in the last column
     text_column: int | None = None  # the first
-    empty_rows: int = 0  # which lines without a value are frames of NaN; see `kernels.text`
+    empty_rows: int = _NO_ROWS  # which lines without a value are frames of NaN; see `kernels.text`
 
     def split(self, line: str) -> list[str]:
         return _split(line, self.delimiter, self.vectors)
@@ -64,8 +64,8 @@ def is_number(field: str) -> bool:
     return _NUMBER.fullmatch(field) is not None
 
 
-def tail_length(field: str) -> int:
-    """Count the characters from the decimal mark on: what a crash would cut first."""
+def decimals_length(field: str) -> int:
+    """Count the characters from the decimal mark on. A number that a crash has cut has fewer than the others."""
     return len(field) - len(re.split(r"[.,]", field)[0])
 
 
@@ -91,14 +91,14 @@ def is_comment(line: str) -> bool:
 def _delimiter(lines: Sequence[str], vectors: bool) -> str | None:
     """Choose the delimiter under which the most fields are numbers, in rows of one width."""
 
-    def merit(delimiter: str | None) -> float:
+    def numeric_share(delimiter: str | None) -> float:
         rows = [_split(line, delimiter, vectors) for line in lines]
         width = Counter(map(len, rows)).most_common(1)[0][0]
         filled = [[field for field in row[:50] if field] for row in rows if len(row) == width]
         return sum(sum(map(is_number, row)) / len(row) for row in filled if row)
 
     present = [mark for mark in (";", "\t", ",", "|") if sum(mark in line for line in lines) > len(lines) / 2]
-    return None if vectors else max([*present, None], key=merit)
+    return None if vectors else max([*present, None], key=numeric_share)
 
 
 def _first_row(rows: Sequence[list[str]]) -> int | None:
@@ -109,7 +109,7 @@ def _first_row(rows: Sequence[list[str]]) -> int | None:
         labels = [field for field in row if field]
         # pandas names columns 0, 1, 2, ... unless told otherwise.
         numbered = len(labels) > 1 and labels == [str(k) for k in range(len(labels))] and index == 0
-        if numbered and any(tail_length(field) or not row[0] for later in following for field in later):
+        if numbered and any(decimals_length(field) or not row[0] for later in following for field in later):
             continue
         if any(map(is_number, row)) and (all(mask) or (len(row) > 1 and mask in masks[index + 1 : index + 3])):
             return next(first for first in range(index, -1, -1) if not _is_damaged(rows, first - 1, len(row)))
@@ -126,7 +126,7 @@ def _is_damaged(rows: Sequence[list[str]], index: int, width: int) -> bool:
         return True
     if has_header and len(numbers) == width - 1 > 0:
         return True
-    return any(map(tail_length, numbers)) and 2 * len(numbers) + has_header >= width
+    return any(map(decimals_length, numbers)) and 2 * len(numbers) + has_header >= width
 
 
 def _without_units(above: list[str], delimiter: str | None, width: int) -> tuple[list[str], list[str]]:
@@ -185,7 +185,7 @@ def _decimal_mark(fields: Sequence[str], name: str) -> str:
 
 
 def sniff(head: Iterable[str], name: str, is_xvg: bool) -> Dialect | None:
-    """Describe a table from its first whole lines; None if they hold no row of numbers."""
+    """Describe a table from its first lines; None if they hold no row of numbers."""
     lines, content = [], []
     for number, line in enumerate(head):
         lines.append(line)
@@ -234,7 +234,7 @@ def sniff(head: Iterable[str], name: str, is_xvg: bool) -> Dialect | None:
     first_line = content[first]
     while first_line and lines[first_line - 1].strip() == '""':
         first_line -= 1
-    digits = [tail_length(row[-1]) for row in rows[:-1] or rows]
+    digits = [decimals_length(row[-1]) for row in rows[:-1] or rows]
     return Dialect(
         delimiter,
         _decimal_mark([row[c] for row in rows for c in numeric[:50]], name),

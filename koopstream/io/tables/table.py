@@ -14,7 +14,7 @@ from ...base.errors import InputError, counted, listing, size_text, warn
 from ..content import STREAM_ERRORS, TextFile
 from ..file import File, UnknownFormat
 from ..reader import Reader, Stamp
-from .dialect import Dialect, is_comment, is_number, sniff, tail_length
+from .dialect import Dialect, decimals_length, is_comment, is_number, sniff
 from .time_columns import Timeline, plumed_periods
 
 LONGEST_LINE = 40_000_000  # a million columns, with long names or every digit
@@ -180,7 +180,7 @@ class TableReader(Reader):
             return len(fields) < dialect.n_columns
         # Simulators end every line, so there a number that could be longer is suspect.
         by_simulator = any(above.startswith(("#!", "@", '#"')) for above in dialect.preamble)
-        return not is_number(fields[-1]) or tail_length(fields[-1]) < dialect.last_field_digits[by_simulator]
+        return not is_number(fields[-1]) or decimals_length(fields[-1]) < dialect.last_field_digits[by_simulator]
 
     def _read(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
         if start == stop:

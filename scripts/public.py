@@ -24,6 +24,10 @@ MACHINERY = {
     "DiffusionMap": {"kernel_and_landmarks", "on_domain"},
     "Feature": {"resolve"},
     "Model": {"facts", "projection", "scales"},
+    "RateModel": {"candidates", "doubt_of_sets", "estimates", "lags_text", "observable_names", "processes"},
+    "Binding": {"circumstances"},
+    "SystemKinetics": {"of"},
+    "Study": {"of"},
     "Result": {
         *("facts", "is_from_second_pass", "lacks_own_weights", "settings", "sum_of_folds", "term", "time_step"),
         *("time_unit", "with_record", "with_resample"),

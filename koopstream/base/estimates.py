@@ -1,7 +1,7 @@
 """The table of estimates. A result's text, notebook display, JSON, CSV files and page all show that one table."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -75,8 +75,8 @@ class Estimate:
             "doubt": self.doubt and str(self.doubt),
         }
 
-    def cells(self, fields: Iterable[str | int]) -> list[Any]:
-        """Return its row of a CSV file. A whole number stands for that place of its index."""
+    def cells(self, fields: Iterable["Field"]) -> list[Any]:
+        """Return its row of a CSV file."""
         cells: dict[str | int, Any] = {
             **dict(enumerate(self.index)),
             **dict(zip(("value", "low", "high"), self.numbers, strict=True)),
@@ -85,7 +85,10 @@ class Estimate:
             "doubt": self.doubt.reason if self.doubt else "",
             "cure": self.doubt.cure if self.doubt else "",
         }
-        return [cells[field] for field in fields]
+        return [field(self) if callable(field) else cells[field] for field in fields]
+
+
+Field = str | int | Callable[[Estimate], Any]  # a name, a place of the index, or a function of the row
 
 
 class Estimates(Sequence[Estimate]):
@@ -135,6 +138,10 @@ class Estimates(Sequence[Estimate]):
         """Return the same rows, as those of a system."""
         return Estimates(replace(row, system=system) for row in self)
 
+    def by_system(self) -> dict[str, "Estimates"]:
+        systems = dict.fromkeys(row.system for row in self)
+        return {system: Estimates(row for row in self if row.system == system) for system in systems}
+
     def texts(self, quantity: str) -> list[str]:
         return [row.text for row in self.only(quantity)]
 
@@ -143,7 +150,7 @@ class Estimates(Sequence[Estimate]):
         numbers = np.reshape([row.numbers for row in self.only(quantity)], (-1, 3))
         return numbers[:, 0], numbers[:, 1:]
 
-    def as_csv(self, columns: Mapping[str, str | int]) -> tuple[list[str], list[list[Any]]]:
+    def as_csv(self, columns: Mapping[str, Field]) -> tuple[list[str], list[list[Any]]]:
         """Return a header and rows. `columns` has the field of `Estimate.cells` under each heading."""
         columns = {"system": "system", **columns} if any(row.system for row in self) else columns
         return list(columns), [row.cells(columns.values()) for row in self]

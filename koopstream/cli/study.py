@@ -5,9 +5,7 @@ from typing import Any
 
 import click
 
-from ..base.errors import InputError
 from ..engine.passes.setup import PerFrame
-from ..studies.result import study_summary
 from ..studies.study import study as run_study
 from . import options as flags
 from .weights import are_md_files, frame_weight_flags, observables_flag, open_observables, open_weighted
@@ -41,20 +39,16 @@ def _weights(inputs: Sequence[str], options: dict[str, Any]) -> PerFrame | None:
 @click.option("--seed", default=0, help="Of the states and the resamples.")
 @flags.opening_flags
 @flags.folder_flags
-@click.option("--compress", hidden=True)
 def study(inputs: tuple[str, ...], output: str, scheduler: str | None, as_json: bool, **options: Any) -> None:
     """Go from INPUTS (MD files or features) to metastable sets, populations and times, with a report.
 
     MD files need only --top and --dt. Run the same command again to resume, or to take in new runs.
     """
-    if options["compress"]:
-        raise InputError("A study compresses wide features by itself. Leave out --compress.")
     with flags.dask_client(scheduler) as options["client"]:
         observables, weights = open_observables(inputs, options), _weights(inputs, options)
-        del options["compress"]
         data, given = flags.grouped(inputs, options.pop("join")), flags.given_input_options(options)
         result = run_study(data, output, weights=weights, observables=observables, **given, **options)
     if as_json:
-        flags.echo_json(study_summary(result))
+        flags.echo_json(result.summary())
     else:
         click.echo(repr(result))

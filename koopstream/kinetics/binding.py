@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..base.display import Described, interval_text, number_text
+from ..base.display import number_text
 from ..base.errors import InputError, listing, warn
+from ..base.estimates import Estimate, Estimated, Estimates
 from ..base.facts import Doubt
 from ..base.options import check_integer, check_number
 from ..base.storable import stored
@@ -18,15 +20,16 @@ from ..markov.metastable import Metastable, passage_between
 from . import rate_matrices
 from .crossings import transitions_between
 from .processes import few_crossings
-from .rate_model import RateModel, doubt_of_sets, resamples_of
+from .rate_model import RateModel, resamples_of
 
 MOLAR_IN_NM3 = 1e24 / 6.02214076e23  # the concentration of one molecule in 1 nm³
+CONSTANTS = ("k_on", "k_off", "free_energy")
 _PS = 1e-12
 
 
 @stored("binding")
 @dataclass(frozen=True, eq=False, repr=False)
-class Binding(Described, codec.Saveable):
+class Binding(Estimated, codec.Saveable):
     """The binding of one ligand, from `koopstream.binding`. Intervals are at 95 %, and need a rate model with folds.
 
     Attributes
@@ -62,23 +65,35 @@ class Binding(Described, codec.Saveable):
     concentration: float
     doubt: Doubt | None
 
-    def description(self) -> dict[str, str]:
+    @property
+    def estimates(self) -> Estimates:
+        def row(name: str, unit: str, label: str = "") -> Estimate:
+            low, high = getattr(self, f"{name}_interval")
+            return Estimate(name, getattr(self, name), low, high, unit, doubt=self.doubt, label=label)
+
+        energy = row("free_energy", "kT", "ΔG°")
+        k_d, low, high = np.exp(energy.numbers).tolist()
+        constant = Estimate("K_d", k_d, low, high, "M", doubt=energy.doubt)
+        concentration = Estimate("concentration", self.concentration, unit="M")
+        return Estimates([row("k_on", "1/(M s)"), row("k_off", "1/s"), energy, constant, concentration])
+
+    def circumstances(self) -> dict[str, str]:
         rows = {
-            "k_on (1/(M s))": interval_text(self.k_on, self.k_on_interval),
-            "k_off (1/s)": interval_text(self.k_off, self.k_off_interval),
-            "ΔG° (kT)": interval_text(self.free_energy, self.free_energy_interval),
+            "bound sets": f"{listing(self.bound)}, with {listing(self.bulk)} as the bulk",
+            "concentration": f"{number_text(1000 * self.concentration, 3)} mM",
         }
-        return rows | circumstances_of(self) | ({"doubt": str(self.doubt)} if self.doubt else {})
+        if not np.isnan(self.n_on):
+            rows["events"] = f"about {self.n_on:,.0f} on and {self.n_off:,.0f} off"
+        return rows
 
+    def description(self) -> dict[str, str]:
+        return self.estimates.only(*CONSTANTS).as_lines() | self.circumstances()
 
-def circumstances_of(found: Binding) -> dict[str, str]:
-    rows = {
-        "bound sets": f"{listing(found.bound)}, with {listing(found.bulk)} as the bulk",
-        "concentration": f"{number_text(1000 * found.concentration, 3)} mM",
-    }
-    if not np.isnan(found.n_on):
-        rows["events"] = f"about {found.n_on:,.0f} on and {found.n_off:,.0f} off"
-    return rows
+    def summary(self) -> dict[str, Any]:
+        found = vars(self) | super().summary()
+        for row in self.estimates.only(*CONSTANTS):
+            found |= {row.quantity: row.numbers[0], f"{row.quantity}_interval": row.numbers[1:]}
+        return found
 
 
 def _chosen(name: str, given: int | Sequence[int], n: int) -> np.ndarray:
@@ -130,6 +145,18 @@ def binding(
     >>> f"{found.k_on:.0e} {found.k_off:.0e}"
     '1e+09 1e+07'
     """
+    found = binding_between(sets, bound, bulk, concentration)
+    for text in () if isinstance(sets, RateModel) else sets.warnings:
+        warn(text)
+    if found.doubt is not None:
+        warn(f"The figures of binding are unresolved, since {found.doubt}")
+    return found
+
+
+def binding_between(
+    sets: Metastable, bound: int | Sequence[int], bulk: int | Sequence[int] | None, concentration: float
+) -> Binding:
+    """Return what `binding` does, and warn of nothing."""
     if not isinstance(sets, Metastable) or not len(sets.populations):
         raise InputError("binding takes a rate model that has sets, or the metastable sets of a Markov state model.")
     n, concentration = len(sets.populations), check_number("concentration", concentration)
@@ -145,16 +172,12 @@ def binding(
     ends, n_events, doubt = np.full((3, 2), np.nan), [np.nan, np.nan], None
     if isinstance(sets, RateModel):
         resampled = resamples_of(sets, partial(_figures, bound=is_bound, bulk=is_bulk))
-        estimate, ends, doubt = resampled.estimate, ends_of(resampled, "log"), doubt_of_sets(sets)
         n_events = list(transitions_between(sets.rates, sets._time_in_sets, is_bulk, is_bound))
+        estimate, ends, doubt = resampled.estimate, ends_of(resampled, "log"), sets.doubt_of_sets
         doubt = doubt or few_crossings(min(n_events))
     else:
         times = np.array([passage_between(sets, is_bulk, is_bound), passage_between(sets, is_bound, is_bulk)])
         estimate = np.r_[1 / times, sets.populations[is_bound].sum() / sets.populations[is_bulk].sum()]
-        for text in sets.warnings:
-            warn(text)
-    if doubt is not None:
-        warn(f"The figures of binding are unresolved, since {doubt}")
     rate_on, rate_off, odds = np.column_stack([estimate, ends])
     with np.errstate(divide="ignore"):
         on, off, free = rate_on / (seconds * concentration), rate_off / seconds, -np.log(odds / concentration)

@@ -12,7 +12,7 @@ from ..markov.msm import MarkovModel, msm
 from .processes import FASTER_THAN_LAG, Curves, Process, plateau_of, timescale_curves
 from .rate_fit import fit_rates
 from .rate_matrices import modes_of
-from .rate_model import RateModel, processes_of
+from .rate_model import RateModel
 from .timescales import intervals_by_lag
 
 _LISTED_AT_LEAST = 3
@@ -52,7 +52,7 @@ class Kinetics:
     @property
     def processes(self) -> list[Process]:
         """Those of the rate model, and then a few more of the Markov model."""
-        found, implied, row = processes_of(self.model), self.curves.implied, self.counts.lags.index(self.markov.lag)
+        found, implied, row = self.model.processes, self.curves.implied, self.counts.lags.index(self.markov.lag)
         for mode, time in list(enumerate(implied.timescales[row].tolist()))[len(found) :]:
             low, high = intervals_by_lag(implied)[row, mode].tolist()
             doubt = _WITHIN_SET if time > implied.lag_times[row] else FASTER_THAN_LAG

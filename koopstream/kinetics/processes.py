@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.display import interval_text, number_text
 from ..base.errors import InputError, collecting_warnings, counted, warn
+from ..base.estimates import Estimate
 from ..base.facts import Doubt
 from ..engine.model import Model, real_modes
 from ..engine.resampling.bootstrap import Bootstrap, column_of, derived, without_samples
@@ -121,10 +121,7 @@ class Process:
     @property
     def quoted(self) -> str:
         """The timescale as it may be quoted."""
-        if self.doubt is None:
-            return interval_text(self.timescale, (self.low, self.high))
-        least = self.low if self.low > 0 else self.timescale
-        return f"at least {number_text(least, 2)}" if self.doubt.at_least and np.isfinite(least) else "unresolved"
+        return Estimate("timescale", self.timescale, self.low, self.high).judged(self.doubt).text
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.display import interval_text, lags_text
-from ..base.errors import InputError, counted, listing
+from ..base.display import lags_text
+from ..base.errors import InputError, counted
+from ..base.estimates import Estimated, Estimates
 from ..base.facts import Doubt
 from ..base.options import check_integer
 from ..base.storable import stored
@@ -22,6 +23,7 @@ from ..markov.observables import checked_times, required, start_of
 from . import rate_matrices
 from .chapman_kolmogorov import ChapmanKolmogorov
 from .choosing import Candidate
+from .estimates import arrays_for_json, in_brief, kinetic_estimates
 from .pencil import shares
 from .processes import Process
 from .timescales import ImpliedTimescales
@@ -36,7 +38,7 @@ _NOTABLE_CIRCULATION = 0.03  # of all flux
 
 @stored("rate_model")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RateModel(Metastable):
+class RateModel(Metastable, Estimated):
     """Rates between metastable sets, the most populated first, from `koopstream.rate_model`.
 
     It offers all that `Metastable` does, and so maps labels to sets. Its sets are the wells behind the states, which
@@ -224,25 +226,46 @@ class RateModel(Metastable):
     def _title(self) -> str:
         return f"Rate model ({counted(len(self.rates), 'set')} of {len(self.states):,} states)"
 
+    @property
+    def doubt_of_sets(self) -> Doubt | None:
+        """Why populations and rates cannot be quoted, if any process between the sets is unresolved."""
+        return next(filter(None, self.doubts), None)
+
+    @property
+    def observable_names(self) -> tuple[str, ...]:
+        return () if self._means is None else self._means.names
+
+    @property
+    def processes(self) -> list[Process]:
+        figures = zip(self.timescales.tolist(), self.intervals.tolist(), self._crossings.tolist(), strict=True)
+        return [
+            Process(time, low, high, seen, doubt)
+            for (time, (low, high), seen), doubt in zip(figures, self.doubts, strict=True)
+        ]
+
+    @property
+    def candidates(self) -> tuple[Candidate, ...]:
+        """The numbers of sets that were tried."""
+        return self._candidates
+
+    @property
+    def lags_text(self) -> str:
+        return lags_text(self.lags, self.time_step, self.unit)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        return kinetic_estimates(self, range(len(self.rates)))
+
     def description(self) -> dict[str, str]:
-        rows = {"lags": lags_text(self.lags, self.time_step, self.unit), **verdict_rows(processes_of(self), self.unit)}
+        rows = {"lags": self.lags_text, **in_brief(self.estimates).as_lines()}
         if not len(self.rates):
             rows["sets"] = "None; nothing is metastable."
-        for k, (population, ends) in enumerate(zip(self.populations, self.population_intervals, strict=True)):
-            times = zip(self.passage_times[k], self.passage_intervals[k], strict=True)
-            passages = listing([f"{interval_text(*time)} to set {j}" for j, time in enumerate(times) if j != k])
-            rows[f"set {k}"] = f"population {interval_text(population, ends)}; MFPT ({self.unit}) {passages}"
-        for place, name in enumerate(observable_names_of(self)):
-            rows[f"mean {name}"] = interval_text(self.observed[place], self.observed_intervals[place])
         return rows | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
 
     def summary(self) -> dict[str, Any]:
-        names = "lags unit timescales intervals resolved doubts populations population_intervals rates rate_intervals"
-        names += " passage_times passage_intervals detailed_balance sets warnings"
-        if self._means is not None:
-            names += " observed observed_intervals observed_by_set observed_by_set_intervals"
-        labels = {"method": "rate-model", "observables": observable_names_of(self)}
-        return labels | {name: getattr(self, name) for name in names.split()}
+        plain = {name: getattr(self, name) for name in ("lags", "unit", "detailed_balance", "sets", "warnings")}
+        labels = {"method": "rate-model", "observables": self.observable_names}
+        return labels | plain | arrays_for_json(self, self.estimates) | {"estimates": self.estimates.as_json()}
 
 
 def _equilibrium_mean(rates: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -259,26 +282,6 @@ def transitions_of(rates: np.ndarray, time: float) -> SparseSums:
     from scipy.linalg import expm
 
     return SparseSums.of_columns(expm(rates * time) if len(rates) else rates)
-
-
-def processes_of(model: RateModel) -> list[Process]:
-    figures = zip(model.timescales.tolist(), model.intervals.tolist(), model._crossings.tolist(), strict=True)
-    return [
-        Process(time, low, high, seen, doubt)
-        for (time, (low, high), seen), doubt in zip(figures, model.doubts, strict=True)
-    ]
-
-
-def verdict_rows(processes: Sequence[Process], unit: str) -> dict[str, str]:
-    """Describe timescales, up to the last that is resolved or else the first."""
-    shown = processes[: max((place for place, each in enumerate(processes, 1) if each.is_resolved), default=1)]
-    rows = {f"timescales ({unit})": listing([each.quoted for each in shown])}
-    return rows | {f"doubt on {place}": str(each.doubt) for place, each in enumerate(shown, 1) if each.doubt}
-
-
-def doubt_of_sets(model: RateModel) -> Doubt | None:
-    """Return why populations and rates cannot be quoted, if any process between the sets is unresolved."""
-    return next(filter(None, model.doubts), None)
 
 
 def with_doubt(model: RateModel, doubt: Doubt, replacing: bool = False) -> RateModel:
@@ -305,10 +308,6 @@ def reordered(model: RateModel, order: np.ndarray) -> RateModel:
         _mean_samples=model._mean_samples[:, order],
         _time_in_sets=model._time_in_sets[order],
     )
-
-
-def observable_names_of(model: RateModel) -> tuple[str, ...]:
-    return () if model._means is None else model._means.names
 
 
 def resamples_of(model: RateModel, figures: Callable[[np.ndarray], np.ndarray]) -> Bootstrap:

@@ -1,23 +1,24 @@
 """Several systems on shared sets: finding those sets, and the figures of each system on them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..base.display import Described, interval_text, number_text
-from ..base.errors import InputError, listing
+from ..base.errors import InputError
+from ..base.estimates import Estimated, Estimates
 from ..base.facts import Doubt
 from ..base.storable import stored
 from ..engine.resampling.bootstrap import Bootstrap, ends_of
 from .binding import Binding
+from .estimates import arrays_for_json, differences, in_brief, kinetic_estimates
 from .kinetics import Kinetics
 from .pencil import shares
 from .processes import Process
 from .rate_fit import fit_rates
 from .rate_matrices import populations_of
-from .rate_model import RateModel, doubt_of_sets, observable_names_of, reordered, resamples_of, verdict_rows
+from .rate_model import RateModel, reordered, resamples_of
 
 _WITHIN_WELL = 3  # standard deviations
 _VISITED = 0.02  # of a system's frames, beyond those that flicker in from its other sets
@@ -90,28 +91,31 @@ class SharedSets:
         duration = kinetics.counts.record.ledger.n_frames * kinetics.model.time_step
         return np.fmin(self.sampled(kinetics) + _UNSEEN_EVENTS * self.lifetimes / duration, 1)
 
-    def fitted(self, kinetics: Kinetics, least_lag: int, seed: int) -> tuple[Kinetics, np.ndarray]:
-        """Return the kinetics of a system on the sets that it visits, in their order, and a mask of those sets."""
+    def fitted(self, kinetics: Kinetics, least_lag: int, seed: int) -> tuple[Kinetics, np.ndarray] | None:
+        """Return the kinetics of a system on the sets that it visits, in their order, and a mask of those sets.
+
+        Return None if its wells are not those of the other systems.
+        """
         matches = self._in_sets(wells_of(kinetics)).argmax(axis=1)
         is_visited = np.isin(np.arange(len(self.wells)), matches) | (self.sampled(kinetics) > _VISITED)
         if is_visited.sum() != len(matches) or len(set(matches)) != len(matches):
-            kinetics = self._on_given_sets(kinetics, is_visited, least_lag, seed)
+            sets = [np.flatnonzero(self.set_of_label == number).tolist() for number in np.flatnonzero(is_visited)]
+            try:
+                model, _ = fit_rates(kinetics.counts, sets=sets, seed=seed, least_lag=least_lag)
+            except InputError:  # its counts give no rates between these sets
+                return None
+            kinetics = replace(kinetics, model=model, given_sets=sets)
             matches = self._in_sets(wells_of(kinetics))[:, is_visited].argmax(axis=1)
             if len(set(matches)) != is_visited.sum():
-                raise InputError("Its wells are not those of the other systems.")
+                return None
         if len(kinetics.model.rates):
             kinetics = replace(kinetics, model=reordered(kinetics.model, np.argsort(matches)))
         return kinetics, is_visited
 
-    def _on_given_sets(self, kinetics: Kinetics, is_visited: np.ndarray, least_lag: int, seed: int) -> Kinetics:
-        sets = [np.flatnonzero(self.set_of_label == number).tolist() for number in np.flatnonzero(is_visited)]
-        model, _ = fit_rates(kinetics.counts, sets=sets, seed=seed, least_lag=least_lag)
-        return replace(kinetics, model=model, given_sets=sets)
-
 
 @stored("system_kinetics")
 @dataclass(frozen=True, eq=False, repr=False)
-class SystemKinetics(Described):
+class SystemKinetics(Estimated):
     """One system of a study, on the sets that all share. Times are in `unit`, and intervals are at 95 %.
 
     A set that it never visits has the population 0. The interval then ends at a bound, which holds if the set lives no
@@ -132,9 +136,12 @@ class SystemKinetics(Described):
     rate_intervals, passage_intervals : (sets, sets, 2) ndarray
     doubt_of_sets : Doubt or None
         Why populations and rates cannot be quoted, if they cannot.
+    observable_names : tuple of str
     observed : (observables,) ndarray
         Their means at equilibrium.
     observed_intervals : (observables, 2) ndarray
+    observed_by_set : (sets that it visits, observables) ndarray
+    observed_by_set_intervals : (sets that it visits, observables, 2) ndarray
     sets : RateModel or None
         On just the sets that it visits, in their order.
     ddG : (sets,) ndarray
@@ -145,6 +152,8 @@ class SystemKinetics(Described):
     rate_ratio_intervals : (sets, sets, 2) ndarray
     doubt_of_differences : Doubt or None
         Why ΔΔG and the ratios cannot be quoted: the `doubt_of_sets` of this system or of the first.
+    is_compared : bool
+        Whether there is a first system other than this one.
     binding : Binding or None
         Of its ligand, if it has one that binds and leaves.
     """
@@ -171,84 +180,78 @@ class SystemKinetics(Described):
     rate_ratio_intervals: np.ndarray
     doubt_of_differences: Doubt | None = None
     binding: Binding | None = None
+    is_compared: bool = False
+    observable_names: tuple[str, ...] = ()
+    observed_by_set: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    observed_by_set_intervals: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 2)))
+
+    @classmethod
+    def of(cls, name: str, unit: str, processes: Sequence[Process], n_sets: int, **known: Any) -> "SystemKinetics":
+        """Return a system whose other figures are NaN, but for those that are `known`."""
+        n, n_observables = n_sets, len(known.get("observable_names", ()))
+        shapes = {
+            ("populations", "population_intervals"): (n,),
+            ("rates", "rate_intervals"): (n, n),
+            ("passage_times", "passage_intervals"): (n, n),
+            ("observed", "observed_intervals"): (n_observables,),
+            ("observed_by_set", "observed_by_set_intervals"): (0, n_observables),
+            ("ddG", "ddG_intervals"): (n,),
+            ("rate_ratios", "rate_ratio_intervals"): (n, n),
+        }
+        figures: dict[str, Any] = {"visited": np.ones(n, bool), "doubt_of_sets": None, "sets": None}
+        for (values, intervals), shape in shapes.items():
+            figures |= {values: np.full(shape, np.nan), intervals: np.full((*shape, 2), np.nan)}
+        timescales = np.array([process.timescale for process in processes])
+        ends = np.array([(process.low, process.high) for process in processes])
+        return cls(name, unit, timescales, ends, tuple(process.doubt for process in processes), **figures | known)
 
     @property
     def resolved(self) -> np.ndarray:
         """Whether each timescale can be quoted, of shape (processes,)."""
         return np.array([doubt is None for doubt in self.doubts])
 
+    @property
+    def estimates(self) -> Estimates:
+        own = kinetic_estimates(self, np.flatnonzero(self.visited).tolist())
+        against_first = differences(self) if self.is_compared else ()
+        return Estimates(own, against_first, self.binding.estimates if self.binding else ()).of_system(self.name)
+
     def summary(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "sets"} | {"resolved": self.resolved}
+        plain = {name: value for name, value in vars(self).items() if name != "sets"}
+        binding = {"binding": self.binding and self.binding.summary()}
+        return plain | arrays_for_json(self, self.estimates) | binding | super().summary()
 
     def _title(self) -> str:
         return f"System {self.name}"
 
     def description(self) -> dict[str, str]:
-        rows = verdict_rows(quoted_processes(self.timescales, self.intervals, self.doubts), self.unit)
-        if np.isfinite(self.populations).any():
-            rows["populations"] = listing(list(map(bounded_text, self.populations, self.population_intervals)))
-        if np.isfinite(self.rate_ratios).any() or np.nan_to_num(self.ddG).any():
-            rows["ΔΔG (kT)"] = listing(list(map(bounded_text, self.ddG[1:], self.ddG_intervals[1:])))
-            if self.doubt_of_differences:
-                rows["doubt on ΔΔG"] = str(self.doubt_of_differences)
-        return rows | (self.binding.description() if self.binding else {})
-
-
-def quoted_processes(timescales: np.ndarray, intervals: np.ndarray, doubts: Sequence[Doubt | None]) -> list[Process]:
-    figures = zip(timescales, intervals, doubts, strict=True)
-    return [Process(time, low, high, np.nan, doubt) for time, (low, high), doubt in figures]
-
-
-def bounded_text(value: float, ends: np.ndarray) -> str:
-    """Write a figure with its interval, or just its bound where a set was never visited."""
-    low, high = ends
-    if value in (0, -np.inf) and low == value and high > low:
-        return f"below {number_text(high, 2)}" if np.isfinite(high) and (value or high < 1) else "not visited"
-    if value == np.inf:
-        return f"above {number_text(low, 2)}" if np.isfinite(low) else "not visited"
-    return "unknown" if np.isnan(value) else interval_text(value, ends)
+        circumstances = self.binding.circumstances() if self.binding else {}
+        return in_brief(self.estimates.of_system("")).as_lines() | circumstances
 
 
 def figures_of(name: str, kinetics: Kinetics, visited: np.ndarray, bounds: np.ndarray) -> SystemKinetics:
     """`kinetics` has the sets that are `visited`, in their order. `bounds` are on the populations of the others."""
-    n, model, sets, processes = len(visited), kinetics.model, kinetics.sets, kinetics.processes
-    stays = bool(n > 1 and visited.sum() == 1)
-    # The last axis has a value and the two ends of its interval.
-    populations, rates, times = np.full((n, 3), np.nan), np.full((n, n, 3), np.nan), np.full((n, n, 3), np.nan)
-    if sets is not None and visited.any():
-        populations[visited] = np.column_stack([sets.populations, sets.population_intervals])
-        rates[np.ix_(visited, visited)] = np.dstack([sets.rates, sets.rate_intervals])
-        times[np.ix_(visited, visited)] = np.dstack([sets.passage_times, sets.passage_intervals])
-    elif stays:
-        populations[visited] = 1, max(0, 1 - bounds[~visited].sum()), 1
+    n, model, processes = len(visited), kinetics.model, kinetics.processes
+    sets, stays = kinetics.sets if visited.any() else None, bool(n > 1 and visited.sum() == 1)
+    if stays and sets is None:
         processes = [Process(np.nan, np.nan, np.nan, np.nan, STAYS), *processes]
-    if np.isfinite(populations).any():
-        populations[~visited] = np.outer(bounds[~visited], [0, 0, 1])
-    observed = np.full((len(observable_names_of(model)), 3), np.nan)
-    if len(observed) and (model.resolved.any() or sets is not None):
-        observed = np.column_stack([model.observed, model.observed_intervals])
-    return SystemKinetics(
-        name=name,
-        unit=model.unit,
-        timescales=np.array([process.timescale for process in processes]),
-        intervals=np.array([(process.low, process.high) for process in processes]),
-        doubts=tuple(process.doubt for process in processes),
-        visited=visited,
-        populations=populations[:, 0],
-        population_intervals=populations[:, 1:],
-        rates=rates[..., 0],
-        rate_intervals=rates[..., 1:],
-        passage_times=times[..., 0],
-        passage_intervals=times[..., 1:],
-        doubt_of_sets=STAYS if stays else doubt_of_sets(model),
-        observed=observed[:, 0],
-        observed_intervals=observed[:, 1:],
-        sets=sets if visited.any() else None,
-        ddG=np.full(n, np.nan),
-        ddG_intervals=np.full((n, 2), np.nan),
-        rate_ratios=np.full((n, n), np.nan),
-        rate_ratio_intervals=np.full((n, n, 2), np.nan),
-    )
+    doubt, names = STAYS if stays else model.doubt_of_sets, model.observable_names
+    known = {"visited": visited, "doubt_of_sets": doubt, "sets": sets, "observable_names": names}
+    found = SystemKinetics.of(name, model.unit, processes, n, **known)
+    if sets is not None:
+        found.populations[visited], found.population_intervals[visited] = sets.populations, sets.population_intervals
+        for figure in ("rates", "rate_intervals", "passage_times", "passage_intervals"):
+            getattr(found, figure)[np.ix_(visited, visited)] = getattr(sets, figure)
+    elif stays:
+        found.populations[visited], found.population_intervals[visited] = 1, (max(0, 1 - bounds[~visited].sum()), 1)
+    if sets is not None or stays:
+        found.populations[~visited], found.population_intervals[~visited] = 0, np.outer(bounds[~visited], [0, 1])
+    if names and (model.resolved.any() or kinetics.sets is not None):
+        found = replace(found, observed=model.observed, observed_intervals=model.observed_intervals)
+    if names and sets is not None:
+        by_set, ends = sets.observed_by_set, sets.observed_by_set_intervals
+        found = replace(found, observed_by_set=by_set, observed_by_set_intervals=ends)
+    return found
 
 
 def _resampled(system: SystemKinetics, figures: Callable[[np.ndarray], np.ndarray]) -> Bootstrap | None:
@@ -284,6 +287,7 @@ def compared(system: SystemKinetics, first: SystemKinetics) -> SystemKinetics:
     """Add ΔΔG and the ratios of the rates."""
     if not len(system.visited):
         return system
+    is_first = system is first
 
     def odds(rates: np.ndarray) -> np.ndarray:
         populations = populations_of(rates)
@@ -294,7 +298,7 @@ def compared(system: SystemKinetics, first: SystemKinetics) -> SystemKinetics:
         ends = _energy_ends(system) - _energy_ends(first)[:, ::-1]  # which serves where one end is only a bound
         if system.visited[0] and first.visited[0] and (found := _ratios(system, first, odds)):
             ends = np.where(np.isfinite(ddG)[:, None], np.log(found[1]), ends)
-        if system is first:
+        if is_first:
             ends = np.column_stack([ddG, ddG])
         elif found := _ratios(system, first, lambda rates: np.where(np.eye(len(rates)), np.nan, rates)):
             system = replace(system, rate_ratios=found[0], rate_ratio_intervals=found[1])
@@ -302,4 +306,4 @@ def compared(system: SystemKinetics, first: SystemKinetics) -> SystemKinetics:
         ddG[0], ends[0] = 0, 0
     ends[np.isnan(ddG)] = np.nan
     doubt = system.doubt_of_sets or first.doubt_of_sets
-    return replace(system, ddG=ddG, ddG_intervals=ends, doubt_of_differences=doubt)
+    return replace(system, ddG=ddG, ddG_intervals=ends, doubt_of_differences=doubt, is_compared=not is_first)

@@ -7,25 +7,24 @@ from dataclasses import replace
 from ..base.errors import InputError, listing
 from ..engine.options import StreamOptions
 from ..engine.store.result import load
-from .comparison import Comparison
 from .coordinates import choose_coordinates
 from .counting import Counting
-from .equilibrium import Equilibrium
+from .equilibrium import BiasedPopulations
 from .extras import Extras
 from .feature_stores import cached
 from .features import Features
 from .folder import REPORT, Folder
-from .kinetics import Dynamics
+from .kinetics import RateModels
 from .ligand import Ligand
 from .report.page import Page
 from .report.references import references_of, with_references
 from .report.tables import Table, write_text
 from .result import Study
 from .runs import Runs
-from .script import script_text
 from .states import choose_states, n_modes_to_keep
-from .step import Choice, Step, StudyOptions, choices_of
+from .step import Choice, Step, StudyOptions, choices_of, script_text
 from .structure_files import Sample, StructureFiles
+from .tables import write_estimates
 
 _RESULT = "study.h5"
 
@@ -44,23 +43,22 @@ def analyse(
     runs = Runs.of(features.opened.names, modes, options)
     counting = Counting.of(coordinates, clustering, given, folder, options)
 
-    found: Dynamics | Comparison | Equilibrium
-    if extras.facts.biased:
-        found = Equilibrium.of(counting, given)
-    else:
-        found = (Comparison if extras.facts.pooled else Dynamics).of(counting, runs, given)
+    found = BiasedPopulations.of(counting, given) if extras.facts.biased else RateModels.of(counting, runs, given)
     sample = Sample(features, counting.draws, found.description.partition, given.seed)
     ligand = Ligand.of(sample, found.systems, given)
     is_resolved = all(each.resolved[0] and not (len(each.visited) and each.doubt_of_sets) for each in found.systems)
-    structures = StructureFiles(sample, {each.name: each.visited for each in found.systems}, is_resolved)
+    structures = StructureFiles(
+        sample, {each.name: each.visited for each in found.systems}, is_resolved or extras.facts.biased
+    )
 
     steps = [features, extras, coordinates, runs, clustering, counting, found, ligand, found.description, structures]
-    study = replace(
-        found.result(),
+    markov, sets = found.labelling_models()
+    study = Study.of(
+        [replace(each, binding=ligand.found.get(each.name)) for each in found.systems],
+        markov=markov,
+        sets=sets,
         choices={choice.option: choice.value for choice in choices_of(steps)},
         report=str(folder.path / REPORT),
-        binding=ligand.found.get(""),
-        _systems=tuple(replace(each, binding=ligand.found.get(each.name)) for each in found.systems if each.name),
     )
     return steps, study
 
@@ -96,6 +94,7 @@ def publish(steps: Sequence[Step], study: Study, folder: Folder, notes: Sequence
         write_text(draft / "repeat.py", script_text(steps))
         write_text(draft / "methods.txt", with_references(methods))
         Table("choices", ["option", "value", "why"], [[c.option, c.value, c.reason] for c in choices]).write(draft)
+        write_estimates(study, draft)
         for step in steps:
             step.write(draft)
             step.answer(page)

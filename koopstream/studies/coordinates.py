@@ -27,8 +27,7 @@ from ..linear.reversible import tica
 from .extras import Extras
 from .features import Features
 from .folder import Folder, store_name
-from .script import as_ranges, pass_options
-from .step import Choice, Step, simplest_near_best
+from .step import Choice, Step, as_ranges, pass_options, simplest_near_best
 
 FOLDS = 20
 MOST_MODES = 8

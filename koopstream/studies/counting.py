@@ -15,9 +15,9 @@ from ..markov.counts import Counts
 from .coordinates import FOLDS, Coordinates
 from .extras import Extras
 from .folder import Folder, store_name
-from .script import pass_options
+from .report.page import Page
 from .states import Clustering
-from .step import Step, StudyOptions
+from .step import Step, StudyOptions, pass_options
 
 _FEWEST_LAGS = 5
 _SAMPLE, _FEWEST_IN_STATE = 3000, 10  # frames
@@ -92,3 +92,6 @@ class Counting(Step):
 
     def saved(self) -> Mapping[str, Any]:
         return {"counts.h5": self.total}
+
+    def answer(self, page: Page) -> None:
+        page.warnings += self.total.record.notes

@@ -1,16 +1,14 @@
 """The step from counts to populations, for biased runs. They have no kinetics."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from ..base.display import interval_text, lags_text
-from ..base.errors import InputError, collecting_warnings, listing, warn
+from ..base.display import lags_text
+from ..base.errors import InputError, collecting_warnings, warn
 from ..base.facts import BIASED, SHARED_WEIGHTS
 from ..engine.resampling.bootstrap import bootstrap, ends_of
 from ..engine.store.result import has_full_folds
@@ -23,10 +21,10 @@ from .counting import Counting
 from .description import Description, Partition
 from .kinetics import INTERVALS
 from .report.page import Page
-from .result import Study, without_timescales
-from .sections import draw_surface, sets_by_label
+from .report.rate_sections import means_of_systems, sets_of_systems
+from .result import no_timescale
 from .step import Choice, Step, StudyOptions
-from .tables import observed_table, population_table, timescale_table
+from .surfaces import draw_surface, sets_by_label
 
 _GAP = 6  # between timescales; free diffusion has 4
 _MOST_SETS = 10
@@ -47,25 +45,19 @@ def _basins(markov: MarkovModel, n: int | None) -> Metastable | None:
     return None
 
 
-class _Estimate(NamedTuple):
-    values: np.ndarray
-    intervals: np.ndarray
-
-    def texts(self) -> list[str]:
-        return list(map(interval_text, self.values, self.intervals))
-
-
-def _estimate(counting: Counting, statistic: Callable[[Counts], np.ndarray], scale: str, seed: int) -> _Estimate:
-    """Without weights it is NaN. Weights that were solved from all the runs leave it no intervals."""
+def _estimate(
+    counting: Counting, statistic: Callable[[Counts], np.ndarray], scale: str, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return values and intervals: NaN without weights, and no intervals if those were solved from all the runs."""
     counts, extras = counting.total, counting.extras
     values = statistic(counts)
     intervals = np.full((*values.shape, 2), np.nan)
     if extras.weights is None:
-        return _Estimate(np.full(values.shape, np.nan), intervals)
+        return np.full(values.shape, np.nan), intervals
     if values.size and not extras.facts.from_ensembles and has_full_folds(counts, counts.lags[0]):
         with collecting_warnings(mute=True):
             intervals = ends_of(bootstrap(statistic, counts, seed=seed), scale)
-    return _Estimate(values, intervals)
+    return values, intervals
 
 
 def _shares(counts: Counts, lag: int, members: np.ndarray) -> np.ndarray:
@@ -81,17 +73,15 @@ def _means(counts: Counts, lag: int, members: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Equilibrium(Step):
+class BiasedPopulations(Step):
     counting: Counting
     markov: MarkovModel
     sets: Metastable | None
-    populations: _Estimate
-    observed: Mapping[int | str, _Estimate]  # in "all", and in each set
+    systems: Sequence[SystemKinetics]  # just one
     given: StudyOptions
-    systems: Sequence[SystemKinetics] = ()
 
     @classmethod
-    def of(cls, counting: Counting, given: StudyOptions) -> "Equilibrium":
+    def of(cls, counting: Counting, given: StudyOptions) -> "BiasedPopulations":
         counts, has_weights = counting.total, counting.extras.weights is not None
         lag = given.lag or counts.lags[0]
         with collecting_warnings(mute=True):
@@ -102,19 +92,32 @@ class Equilibrium(Step):
             warn(SHARED_WEIGHTS)
         set_of_label = sets_by_label(sets, counts.n_states)
         members = set_of_label == np.arange(set_of_label.max() + 1)[:, None]
-        populations = _estimate(counting, partial(_shares, lag=lag, members=members), "logit", given.seed)
-        if sets is not None and (left_out := 1 - populations.values.sum()) > 0.01:
+        populations, ends = _estimate(counting, partial(_shares, lag=lag, members=members), "logit", given.seed)
+        if sets is not None and (left_out := 1 - populations.sum()) > 0.01:
             warn(f"States with {left_out:.0%} of the weight are not connected to the rest, and are in no set.")
-        groups: dict[int | str, np.ndarray] = {"all": np.ones(counts.n_states), **dict(enumerate(members))}
-        observed = {
-            where: _estimate(counting, partial(_means, lag=lag, members=own), "linear", given.seed)
-            for where, own in groups.items()
-        }
-        return cls(counting, markov, sets, populations, observed, given)
+        statistics = [partial(_means, lag=lag, members=own) for own in (np.ones(counts.n_states), *members)]
+        estimates = [_estimate(counting, statistic, "linear", given.seed) for statistic in statistics]
+        means, mean_ends = map(np.array, zip(*estimates, strict=True))
+        system = SystemKinetics.of(
+            "",
+            markov.unit,
+            no_timescale(BIASED),
+            0,  # so that it has no rates
+            visited=np.ones(len(members), bool),
+            populations=populations,
+            population_intervals=ends,
+            doubt_of_sets=None if has_weights else BIASED,
+            observable_names=observable_names(counts),
+            observed=means[0],
+            observed_intervals=mean_ends[0],
+            observed_by_set=means[1:],
+            observed_by_set_intervals=mean_ends[1:],
+        )
+        return cls(counting, markov, sets, [system], given)
 
     @property
     def _n_sets(self) -> int:
-        return len(self.populations.values)
+        return len(self.systems[0].visited)
 
     @cached_property
     def description(self) -> Description:
@@ -122,15 +125,8 @@ class Equilibrium(Step):
         no_processes = np.zeros((len(set_of_label), 0))
         return Description.of(self.counting, Partition(set_of_label, self._n_sets, self.markov.mean, no_processes))
 
-    def result(self) -> Study:
-        return replace(
-            without_timescales(BIASED, self.markov, self.sets, self._n_sets),
-            populations=self.populations.values,
-            population_intervals=self.populations.intervals,
-            observables=observable_names(self.counting.total),
-            observed=self.observed["all"].values,
-            observed_intervals=self.observed["all"].intervals,
-        )
+    def labelling_models(self) -> tuple[MarkovModel, Metastable | None]:
+        return self.markov, self.sets
 
     @property
     def choices(self) -> Sequence[Choice]:
@@ -149,18 +145,10 @@ class Equilibrium(Step):
             lines += [f"sets = ks.metastable(markov, {self._n_sets})", "print(sets.populations)"]
         return lines
 
-    def write(self, folder: Path) -> None:
-        study = self.result()
-        timescale_table(study.timescales, study.intervals, study.doubts, study.unit).write(folder)
-        population_table(study.populations, study.population_intervals, None).write(folder)
-        if study.observables:
-            doubt = BIASED if self.counting.extras.weights is None else None
-            observed_table(study.observables, self.observed, doubt).write(folder)
-
     def methods(self) -> str:
         if self.sets is None:
             return ""
-        intervals = f" {INTERVALS}" * bool(np.isfinite(self.populations.intervals).all())
+        intervals = f" {INTERVALS}" * bool(np.isfinite(self.systems[0].population_intervals).all())
         return (
             f"States were grouped into {self._n_sets} sets by PCCA+ (Röblitz and Weber 2013) on a reversible "
             "Markov state model (Prinz et al. 2011) that was held to the reweighted equilibrium. Populations are sums "
@@ -169,17 +157,10 @@ class Equilibrium(Step):
 
     def answer(self, page: Page) -> None:
         counting, has_weights = self.counting, self.counting.extras.weights is not None
-        page.warnings += counting.total.record.notes
-        page.heading("The equilibrium" if has_weights else "The runs are biased")
-        if self.sets is not None:
-            shares = self.populations.texts()
-            page.finding(f"Without the bias there are {self._n_sets} sets, with the populations {listing(shares)}.")
-            rows = [[str(i), shares[i], marks] for i, marks in enumerate(self.description.marks)]
-            page.table(["set", "population", "what marks it"], rows)
-        elif has_weights:
-            page.finding("Without the bias, no high barrier divides the states into sets.")
         page.finding("The runs are biased, so they give no timescales or rates.")
-        if has_weights and (names := observable_names(counting.total)):
-            header = ["mean of", "at equilibrium", *(f"in set {i}" for i in range(self._n_sets))]
-            page.table(header, list(zip(names, *(each.texts() for each in self.observed.values()), strict=True)))
+        if has_weights and self.sets is None:
+            page.finding("Without the bias, no high barrier divides the states into sets.")
+        sets_of_systems(page, self.systems[0].estimates, self.description.marks, "Without the bias there")
+        means_of_systems(page, self.systems[0].estimates)
+        page.heading("The free-energy surface")
         draw_surface(page, counting.clustering, self.description.partition.sets, counting.stream_options(), has_weights)

@@ -1,30 +1,34 @@
-"""The step from counts to kinetics, for one system."""
+"""The step from counts to a rate model of each system, on sets that all share. One system is a comparison of one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
 from ..base.display import lags_text
-from ..base.errors import warn
+from ..base.errors import InputError, collecting_warnings, listing, warn
+from ..base.estimates import Estimates
 from ..base.facts import Doubt
 from ..kinetics.kinetics import Kinetics
 from ..kinetics.processes import HeldOut
-from ..kinetics.rate_model import RateModel, observable_names_of, with_doubt
-from ..kinetics.systems import SystemKinetics, figures_of
+from ..kinetics.rate_fit import rate_model
+from ..kinetics.rate_model import RateModel, reordered, with_doubt
+from ..kinetics.systems import STAYS, SharedSets, SystemKinetics, compared, figures_of
+from ..markov.msm import MarkovModel, msm
 from .coordinates import FOLDS
 from .counting import Counting
 from .description import Description, Partition
+from .report import rate_sections as sections
 from .report.page import Page
-from .report.rate_sections import checks_of_states, lags_of, metastable_sets, observed_means, slow_processes
-from .result import Study
+from .report.tables import Table, file_names
 from .runs import Runs
-from .sections import draw_kinetics, sets_by_label
-from .step import Choice, Step, StudyOptions
-from .tables import write_kinetics
+from .step import Choice, Step, StudyOptions, as_ranges
+from .surfaces import draw_kinetics, sets_by_label
 
+_APART = Doubt("its wells are not those of the other systems", "features that mean the same in all, or a study of each")
 _NEGLIGIBLE_CORRELATION = 0.3  # a mode with less correlation than this cannot pass for a slow process
 _LEVEL = "The shortest from which no longer lag surely gives another timescale."
 INTERVALS = f"Intervals are at 95 %, from a bootstrap (Efron 1979) over {FOLDS} disjoint parts of the data."
@@ -42,7 +46,7 @@ def doubted(model: RateModel, tested: HeldOut, runs: Runs) -> RateModel:
     return model
 
 
-def partition_of(kinetics: Kinetics, set_of_label: np.ndarray, n_sets: int) -> Partition:
+def _partition(kinetics: Kinetics, set_of_label: np.ndarray, n_sets: int) -> Partition:
     stationary = kinetics.counts[kinetics.markov.lag].sum(axis=1)
     if kinetics.model.resolved.any():
         stationary = np.bincount(kinetics.model.states, kinetics.model.stationary, len(stationary))
@@ -50,111 +54,179 @@ def partition_of(kinetics: Kinetics, set_of_label: np.ndarray, n_sets: int) -> P
     return Partition(set_of_label, n_sets, stationary / stationary.sum(), kinetics.mode_values(), n_resolved)
 
 
-def lag_choices(kinetics: Kinetics, given: StudyOptions, system: str = "") -> list[Choice]:
-    model, of_system = kinetics.model, f" of {system}" * bool(system)
-    lag = (
-        Choice.given("lag", given.lag)
-        if given.lag
-        else Choice("lag", str(kinetics.markov.lag), f"For the Markov model. {_LEVEL}")
-    )
-    reason = "They start at the lag that was given." if given.lag else f"For the rate model. {_LEVEL}"
-    return [
-        replace(lag, shown=lags_text([kinetics.markov.lag], model.time_step, model.unit)),
-        Choice(f"two lags{of_system}", "{} and {}".format(*model.lags), reason, has_flag=False, shown=lags_of(model)),
-    ]
-
-
-def sets_choice(n_sets: int, given: StudyOptions, is_resolved: bool) -> Choice:
-    if given.sets:
-        return Choice.given("sets", given.sets)
-    if n_sets:
-        return Choice("sets", str(n_sets), "The most that are true wells, and stand out of the noise.")
-    return Choice("sets", "none", "Nothing is metastable." if is_resolved else "Nothing is resolved.")
-
-
-def rate_call(model: RateModel, sets: str, given: StudyOptions) -> str:
-    lags = f", lags={model.lags}" if given.lag and model.lags[0] else ""
-    return f"ks.rate_model(counts, {sets}{lags}, seed={given.seed})"
-
-
-def rate_methods(n_sets: int, lags: str) -> str:
-    what = f"Rates between {n_sets} metastable sets (macrostates)" if n_sets else "Relaxation timescales"
-    return (
-        f"{what} were estimated from the transition counts at lags of {lags}, by the generalised eigenproblem of the "
-        "two count matrices, which is related to observable operator models (Nüske et al. 2017). Detailed balance was "
-        "not imposed. The timescales were checked against longer lags and against a reversible Markov state model "
-        f"(Prinz et al. 2011). {INTERVALS}"
-    )
+def _one_of_several(counting: Counting, name: str, given: StudyOptions) -> Kinetics:
+    """A system that lacks some of the sets that were asked for keeps those that it has."""
+    fit = partial(Kinetics.of, counting.counts[name], given.lag, seed=given.seed)
+    try:
+        kinetics = fit()
+    except InputError as error:
+        raise InputError(f"The runs of {name} give no model. {error}") from None
+    if given.sets and len(kinetics.model.rates) != given.sets:
+        with suppress(InputError):
+            asked = fit(given.sets)
+            kinetics = asked if asked.model.resolved.all() or len(kinetics.model.rates) > given.sets else kinetics
+    return kinetics
 
 
 @dataclass(frozen=True, eq=False)
-class Dynamics(Step):
+class RateModels(Step):
     counting: Counting
-    kinetics: Kinetics
+    kinetics: Mapping[str, Kinetics]  # by system
+    systems: Sequence[SystemKinetics]
+    set_of_label: np.ndarray
     given: StudyOptions
 
     @classmethod
-    def of(cls, counting: Counting, runs: Runs, given: StudyOptions) -> "Dynamics":
-        kinetics = Kinetics.of(counting.total, given.lag, given.sets, seed=given.seed)
-        return cls(counting, replace(kinetics, model=doubted(kinetics.model, counting.coordinates.tested, runs)), given)
+    def of(cls, counting: Counting, runs: Runs, given: StudyOptions) -> "RateModels":
+        def with_doubts(name: str, own: Kinetics) -> Kinetics:
+            own_runs = runs.subset(counting.extras.systems[name])
+            return replace(own, model=doubted(own.model, counting.coordinates.tested, own_runs))
+
+        if len(counting.counts) == 1:  # its own sets are the shared ones
+            own = with_doubts("", Kinetics.of(counting.total, given.lag, given.sets, seed=given.seed))
+            n_sets = 0 if own.sets is None else len(own.sets.rates)
+            alone = figures_of("", own, np.ones(n_sets, bool), np.zeros(n_sets))
+            return cls(counting, {"": own}, [alone], sets_by_label(own.sets, counting.total.n_states), given)
+
+        with collecting_warnings(mute=True):  # each model keeps its own, and those of the last fit are given below
+            kinetics = {name: _one_of_several(counting, name, given) for name in counting.counts}
+            shared = SharedSets.of(list(kinetics.values()), np.asarray(counting.clustering.states.centres))
+            n_sets = len(shared.wells) if len(shared.wells) > 1 else 0
+            fits = {name: shared.fitted(own, given.lag or 0, given.seed) for name, own in kinetics.items() if n_sets}
+        systems = []
+        for name, unshared in kinetics.items():
+            own, visited = fits.get(name) or (unshared, np.zeros(n_sets, bool))
+            for text in own.model.warnings:
+                warn(f"Of {name}: {text}")
+            kinetics[name] = own = with_doubts(name, own)
+            figures = figures_of(name, own, visited, shared.bounds(own)[:n_sets])
+            systems.append(replace(figures, doubt_of_sets=_APART) if n_sets and not fits[name] else figures)
+        set_of_label = shared.set_of_label if n_sets else np.full(len(shared.centres), -1)
+        return cls(counting, kinetics, [compared(each, systems[0]) for each in systems], set_of_label, given)
 
     @property
     def _n_sets(self) -> int:
-        return 0 if self.kinetics.sets is None else len(self.kinetics.sets.rates)
+        return len(self.systems[0].visited)
+
+    @cached_property
+    def _partitions(self) -> dict[str, Partition]:
+        return {name: _partition(own, self.set_of_label, self._n_sets) for name, own in self.kinetics.items()}
 
     @cached_property
     def description(self) -> Description:
-        set_of_label = sets_by_label(self.kinetics.sets, self.counting.total.n_states)
-        return Description.of(self.counting, partition_of(self.kinetics, set_of_label, self._n_sets))
+        """The processes are those of the system that resolves most, and the sets have the frames of all."""
+        partitions = list(self._partitions.values())
+        stationary = np.mean([each.stationary for each in partitions], axis=0)
+        richest = max(partitions, key=lambda each: each.n_resolved)
+        return Description.of(self.counting, richest._replace(stationary=stationary))
 
-    @cached_property
-    def systems(self) -> Sequence[SystemKinetics]:
-        return [figures_of("", self.kinetics, np.ones(self._n_sets, bool), np.zeros(self._n_sets))]
-
-    def result(self) -> Study:
-        (figures,) = self.systems
-        return Study(
-            timescales=figures.timescales,
-            intervals=figures.intervals,
-            resolved=figures.resolved,
-            doubts=figures.doubts,
-            populations=figures.populations,
-            population_intervals=figures.population_intervals,
-            unit=figures.unit,
-            markov=self.kinetics.markov,
-            sets=figures.sets,
-            observables=observable_names_of(self.kinetics.model),
-            observed=figures.observed,
-            observed_intervals=figures.observed_intervals,
-        )
+    def labelling_models(self) -> tuple[MarkovModel, RateModel | None]:
+        """Return the models that label frames with states and with sets. Those of several systems pool their counts."""
+        first, *others = self.kinetics.values()
+        if not others:
+            return first.markov, first.sets
+        labels = [np.flatnonzero(self.set_of_label == number).tolist() for number in range(self._n_sets)]
+        with collecting_warnings(mute=True):  # that the runs are pooled, which their own doubts say
+            markov = msm(self.counting.total, first.markov.lag)
+            with suppress(InputError):
+                model = rate_model(self.counting.total, sets=labels, seed=self.given.seed)
+                return markov, reordered(model, np.array([model(np.array(own)).max() for own in labels]))
+        return markov, None
 
     @property
     def choices(self) -> Sequence[Choice]:
-        is_resolved = bool(self.systems[0].resolved.any())
-        return [*lag_choices(self.kinetics, self.given), sets_choice(self._n_sets, self.given, is_resolved)]
+        given, markov = self.given, next(iter(self.kinetics.values())).markov
+        lag = Choice("lag", str(markov.lag), f"For the Markov model. {_LEVEL}")
+        lag = Choice.given("lag", given.lag) if given.lag else lag
+        found = [replace(lag, shown=lags_text([markov.lag], markov.time_step, markov.unit))]
+        reason = "They start at the lag that was given." if given.lag else f"For the rate model. {_LEVEL}"
+        for name, own in self.kinetics.items():
+            option, lags = "two lags" + f" of {name}" * bool(name), "{} and {}".format(*own.model.lags)
+            found.append(Choice(option, lags, reason, has_flag=False, shown=own.model.lags_text))
+        if given.sets:
+            return [*found, Choice.given("sets", given.sets)]
+        if self._n_sets:
+            reason = "The most that are true wells, and stand out of the noise."
+        else:
+            reason = f"Nothing is {'metastable' if any(each.resolved.any() for each in self.systems) else 'resolved'}."
+        return [*found, Choice("sets", str(self._n_sets or "none"), reason)]
+
+    def _call(self, own: Kinetics) -> str:
+        sets = f"sets={own.given_sets}" if isinstance(own.given_sets, list) else str(own.given_sets)
+        lags = f", lags={own.model.lags}" if self.given.lag and own.model.lags[0] else ""
+        return f"ks.rate_model(counts, {sets}{lags}, seed={self.given.seed})"
 
     def script(self) -> list[str]:
-        return [
-            f"counts = {self.counting.call()}",
-            f"msm = ks.msm(counts, lag={self.kinetics.markov.lag})  # the familiar check",
-            f"markov = sets = {rate_call(self.kinetics.model, str(self.given.sets), self.given)}  # in continuous time",
-            "print(msm, sets, sep='\\n')",
-        ]
+        if own := self.kinetics.get(""):
+            return [
+                f"counts = {self.counting.call()}",
+                f"msm = ks.msm(counts, lag={own.markov.lag})  # the familiar check",
+                f"sets = {self._call(own)}  # in continuous time",
+                "print(msm, sets, sep='\\n')",
+            ]
+        lines = ["models = {}  # each numbers its own sets by population"]
+        for name, own in self.kinetics.items():
+            lines += [
+                f"runs = {as_ranges(self.counting.extras.systems[name])}",
+                f"counts = {self.counting.call('[runs]')}",
+                f"models[{name!r}] = {self._call(own)}",
+            ]
+        return [*lines, "for name, model in models.items():\n    print(name, model)"]
 
     def write(self, folder: Path) -> None:
-        write_kinetics(folder, self.systems, {"": self.kinetics})
+        """Write the timescales of both models against the lag."""
+        columns = {"lag": 0, "mode": 1, "timescale": "value"} | {
+            name: name for name in ("low", "high", "unit", "doubt")
+        }
+        tables: dict[str, list[Estimates]] = {"implied_timescales": [], "rate_model_by_lag": []}
+        for system, own in self.kinetics.items():
+            doubt = next(iter(own.counts.facts.doubts), None)
+            for parts, implied in zip(tables.values(), (own.curves.implied, own.model.by_lag), strict=True):
+                parts.append(sections.timescales_by_lag(implied, doubt).of_system(system))
+        for name, parts in tables.items():
+            Table(name, *Estimates(*parts).as_csv(columns)).write(folder)
 
     def methods(self) -> str:
-        return rate_methods(self._n_sets, lags_of(self.kinetics.model))
+        lags = listing([own.model.lags_text + f" for {name}" * bool(name) for name, own in self.kinetics.items()], 100)
+        shared = "All systems share the states and the sets, and each was fitted by itself. " * (len(self.systems) > 1)
+        n = self._n_sets
+        what = f"Rates between {n} metastable sets (macrostates)" if n else "Relaxation timescales"
+        return (
+            f"{shared}{what} were estimated from the transition counts at lags of {lags}, by the generalised "
+            "eigenproblem of the two count matrices, which is related to observable operator models (Nüske et al. "
+            "2017). Detailed balance was not imposed. The timescales were checked against longer lags and against a "
+            f"reversible Markov state model (Prinz et al. 2011). {INTERVALS}"
+        )
+
+    @property
+    def _prefixes(self) -> dict[str, str]:
+        """For the files of each system's figures."""
+        stems = file_names(list(self.kinetics))
+        return {name: f"{stem}-" * bool(name) for name, stem in zip(self.kinetics, stems, strict=True)}
 
     def answer(self, page: Page) -> None:
-        kinetics, counting = self.kinetics, self.counting
-        page.warnings += kinetics.counts.record.notes
-        slow_processes(page, kinetics, self.description.meanings)
-        if kinetics.sets is not None:
-            metastable_sets(page, kinetics.sets, self.description.marks)
-        draw_kinetics(page, counting.clustering, kinetics, self.description.partition.sets, counting.stream_options())
-        observed_means(page, kinetics.model)
+        counting, table = self.counting, Estimates(*(each.estimates for each in self.systems))
+        alone = self.kinetics.get("")
+        for each in self.systems:
+            if each.doubt_of_sets == STAYS:
+                page.finding(f"{each.name}: It stays in one set, so it has no rates.")
+            else:
+                meanings = replace(self.description, partition=self._partitions[each.name]).meanings
+                sections.slow_processes(page, self.kinetics[each.name], meanings, each.name)
+        sections.sets_of_systems(page, table, self.description.marks)
+        if alone and alone.sets:
+            sections.network(page, alone.sets)
+        sections.against_the_first(page, table)
+        for name, prefix in self._prefixes.items():
+            page.heading(f"{name}: " * bool(name) + "The free-energy surface")
+            clustering = replace(counting.clustering, modes=counting.extras.of_system(counting.clustering.modes, name))
+            options = counting.stream_options(name)
+            draw_kinetics(page, clustering, self.kinetics[name], self.set_of_label, options, prefix)
+        if alone:
+            sections.observed_means(page, alone.model)
+        else:
+            sections.means_of_systems(page, table)
 
     def evidence(self, page: Page) -> None:
-        checks_of_states(page, self.kinetics)
+        for name, prefix in self._prefixes.items():
+            sections.checks_of_states(page, self.kinetics[name], name, prefix)

@@ -1,25 +1,22 @@
 """Finding the sets in which a ligand is bound, and its rate constants."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
-from ..base.display import interval_text, number_text
-from ..base.errors import InputError, collecting_warnings, listing, warn
+from ..base.display import number_text
+from ..base.errors import InputError, listing, warn
 from ..interop.structures import Structures
-from ..kinetics.binding import MOLAR_IN_NM3, Binding, binding, circumstances_of
+from ..kinetics.binding import CONSTANTS, MOLAR_IN_NM3, Binding, binding_between
 from ..kinetics.rate_model import RateModel
 from ..kinetics.systems import SystemKinetics
 from ..molecules.residues import POLYMERS
 from ..molecules.system import System
 from .report.page import Page, attempt
-from .report.tables import Table
 from .step import Step, StudyOptions
 from .structure_files import Sample
-from .tables import reason_of, write_by_system
 
 _FRAMES = 40  # of each set
 _TOUCHING = 0.45  # nm between heavy atoms
@@ -135,8 +132,7 @@ class Ligand(Step):
             return
         concentration = _concentration(np.zeros(0) if contacts is None else contacts.volumes, given)
         bound, bulk = (np.flatnonzero(each).tolist() for each in (is_bound, is_bulk))
-        with collecting_warnings(mute=True):  # the result has its doubt
-            found = binding(model, bound=bound, bulk=bulk, concentration=concentration)
+        found = binding_between(model, bound, bulk, concentration)
         self.found[system.name] = replace(
             found, bound=tuple(numbers[bound].tolist()), bulk=tuple(numbers[bulk].tolist())
         )
@@ -150,9 +146,6 @@ class Ligand(Step):
         return [
             f"print(ks.binding({f'models[{name!r}]' if name else 'sets'}, {call}))" for name, call in self.calls.items()
         ]
-
-    def write(self, folder: Path) -> None:
-        write_by_system(folder, {name: [_table(found)] for name, found in self.found.items()})
 
     def methods(self) -> str:
         if not self.found:
@@ -171,24 +164,9 @@ class Ligand(Step):
             if (found := self.found.get(name)) is None:
                 page.paragraph(of_system + remark)
                 continue
-            figures = (
-                f"k_on is {interval_text(found.k_on, found.k_on_interval)} per M and s, k_off "
-                f"{interval_text(found.k_off, found.k_off_interval)} per s, and ΔG° "
-                f"{interval_text(found.free_energy, found.free_energy_interval)} kT."
-            )
+            k_on, k_off, energy = (row.text for row in found.estimates.only(*CONSTANTS))
+            figures = f"k_on is {k_on} per M and s, k_off {k_off} per s, and ΔG° {energy} kT."
             page.finding(of_system + (f"Binding is unresolved, since {found.doubt}" if found.doubt else figures))
-            page.facts(circumstances_of(found))
+            page.facts({of_system + key: text for key, text in found.circumstances().items()})
             if remark:
                 page.note(remark)
-
-
-def _table(found: Binding) -> Table:
-    figures: Mapping[str, Sequence[object]] = {
-        "k_on": (found.k_on, *found.k_on_interval, "1/(M s)", found.n_on),
-        "k_off": (found.k_off, *found.k_off_interval, "1/s", found.n_off),
-        "free_energy": (found.free_energy, *found.free_energy_interval, "kT", min(found.n_on, found.n_off)),
-        "K_d": (*np.exp([found.free_energy, *found.free_energy_interval]), "M", min(found.n_on, found.n_off)),
-        "concentration": (found.concentration, "", "", "M", ""),
-    }
-    rows = [[name, *row, reason_of(found.doubt)] for name, row in figures.items()]
-    return Table("binding", ["quantity", "value", "low", "high", "unit", "events", "doubt"], rows)

@@ -13,8 +13,8 @@ from .feature_stores import cached
 from .report.linear_sections import LOWER_BOUND
 from .report.page import Page
 from .report.rate_sections import headline_of, metastable_sets
-from .sections import draw_kinetics, sets_by_label
 from .states import choose_states, n_modes_to_keep
+from .surfaces import draw_kinetics, sets_by_label
 
 _AGREEING = 1.2  # timescales within this factor
 

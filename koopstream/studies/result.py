@@ -2,27 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..base.display import Described, interval_text
-from ..base.errors import listing
-from ..base.facts import Doubt
+from ..base.estimates import Estimated, Estimates
+from ..base.facts import POOLED, Doubt
 from ..base.storable import stored
 from ..engine.store import codec
 from ..kinetics.binding import Binding
-from ..kinetics.rate_model import verdict_rows
-from ..kinetics.systems import SystemKinetics, quoted_processes
+from ..kinetics.processes import Process
+from ..kinetics.systems import SystemKinetics
 from ..markov.metastable import Metastable
 from ..markov.msm import MarkovModel
+
+# The figures that a study has of its one system, under the same names.
+_OF_SYSTEM = (
+    *("timescales", "intervals", "resolved", "doubts", "populations", "population_intervals", "unit"),
+    *("observed", "observed_intervals", "binding"),
+)
+_ALSO_IN_JSON = (
+    *("passage_times", "passage_intervals", "rates", "rate_intervals"),
+    *("observed_by_set", "observed_by_set_intervals"),
+)
+
+
+def no_timescale(doubt: Doubt) -> list[Process]:
+    return [Process(np.nan, np.nan, np.nan, np.nan, doubt)]
+
+
+def _as_a_whole(systems: Sequence[SystemKinetics]) -> SystemKinetics:
+    """Several systems have no timescale and no populations together."""
+    first = systems[0]
+    return first if len(systems) == 1 else SystemKinetics.of("", first.unit, no_timescale(POOLED), len(first.visited))
 
 
 @stored("study")
 @dataclass(frozen=True, eq=False, repr=False)
-class Study(Described, codec.Saveable):
+class Study(Estimated, codec.Saveable):
     """The figures of a study. Times are in `unit`, and intervals are at 95 %.
 
     Attributes
@@ -73,59 +92,35 @@ class Study(Described, codec.Saveable):
     binding: Binding | None = None
     _systems: tuple[SystemKinetics, ...] = ()
 
+    @classmethod
+    def of(cls, systems: Sequence[SystemKinetics], **others: Any) -> Study:
+        whole = _as_a_whole(systems)
+        figures = {name: getattr(whole, name) for name in _OF_SYSTEM}
+        return cls(**figures, **others, observables=systems[0].observable_names, _systems=tuple(systems))
+
     @property
     def systems(self) -> dict[str, SystemKinetics]:
         """Where there are several, the figures of each by its name. Those of the study itself are then NaN."""
-        return {each.name: each for each in self._systems}
+        return {each.name: each for each in self._systems if each.name}
+
+    @property
+    def estimates(self) -> Estimates:
+        return Estimates(*(each.estimates for each in self._systems))
 
     def description(self) -> dict[str, str]:
-        doubts = self.doubts or [
-            None if is_resolved else Doubt("unresolved", "the report") for is_resolved in self.resolved
-        ]
-        rows = verdict_rows(quoted_processes(self.timescales, self.intervals, doubts), self.unit)
-        if not self.resolved.any() and self.sets is None:
-            rows = {"result": "Nothing is resolved.", **rows}
-        if self.sets is not None:
-            rows["populations"] = listing(list(map(interval_text, self.populations, self.population_intervals)))
-        for name, value, ends in zip(self.observables, self.observed, self.observed_intervals, strict=False):
-            rows[f"mean {name}"] = interval_text(value, ends)
-        if self.binding is not None:
-            rows |= self.binding.description()
-        if self.systems:
-            rows = {
-                f"{name}: {key}": text
-                for name, each in self.systems.items()
-                for key, text in each.description().items()
-            }
+        is_empty = not any(each.resolved.any() or len(each.visited) for each in self._systems)
+        rows = {"result": "Nothing is resolved."} if is_empty else {}
+        for each in self._systems:
+            rows |= {f"{each.name}: " * bool(each.name) + key: text for key, text in each.description().items()}
         return rows | {"chosen": "; ".join(f"{k} {v}" for k, v in self.choices.items()), "report": self.report}
 
-
-def without_timescales(doubt: Doubt, markov: MarkovModel, sets: Metastable | None, n_sets: int) -> Study:
-    """Return a study whose figures are all NaN."""
-    return Study(
-        timescales=np.full(1, np.nan),
-        intervals=np.full((1, 2), np.nan),
-        resolved=np.zeros(1, bool),
-        doubts=(doubt,),
-        populations=np.full(n_sets, np.nan),
-        population_intervals=np.full((n_sets, 2), np.nan),
-        unit=markov.unit,
-        markov=markov,
-        sets=sets,
-    )
-
-
-def study_summary(study: Study) -> dict[str, Any]:
-    """Return the figures for programs."""
-    plain = {name: value for name, value in vars(study).items() if name not in ("markov", "sets", "_systems")}
-    of_sets = study.sets.summary() if study.sets is not None and not study.systems else {}
-    between = (
-        "passage_times",
-        "passage_intervals",
-        "rates",
-        "rate_intervals",
-        "observed_by_set",
-        "observed_by_set_intervals",
-    )
-    systems = {name: each.summary() for name, each in study.systems.items()}
-    return {**plain, **{name: of_sets.get(name, []) for name in between}, "systems": systems, "lag": study.markov.lag}
+    def summary(self) -> dict[str, Any]:
+        whole = _as_a_whole(self._systems).summary()
+        return {
+            **{name: whole[name] for name in _OF_SYSTEM},
+            **{name: [] if self.systems else whole[name] for name in _ALSO_IN_JSON},
+            **{name: getattr(self, name) for name in ("observables", "choices", "report")},
+            "systems": {name: each.summary() for name, each in self.systems.items()},
+            "lag": self.markov.lag,
+            **super().summary(),
+        }

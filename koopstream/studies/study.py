@@ -24,8 +24,7 @@ from .feature_stores import remove_outdated
 from .features import Features
 from .folder import held
 from .result import Study
-from .script import opening_call
-from .step import StudyOptions
+from .step import StudyOptions, opening_call
 
 
 def study(

@@ -10,7 +10,6 @@ from koopstream.engine.resampling.bootstrap import Bootstrap
 from koopstream.kinetics.crossings import crossings_of_mode
 from koopstream.kinetics.plateau import find_plateau
 from koopstream.kinetics.processes import survey, timescale_curves
-from koopstream.kinetics.rate_model import processes_of
 from koopstream.linear.moments import projected_moments
 from synthetic.ensemble import biased_runs, write_ensemble
 
@@ -72,7 +71,7 @@ def test_intervals_within_the_modes_agree_with_refitting_everything():
 
 
 def slowest_of(counts):
-    return processes_of(ks.rate_model(counts, 2))[0]
+    return ks.rate_model(counts, 2).processes[0]
 
 
 @pytest.mark.parametrize("recycle", [False, True])

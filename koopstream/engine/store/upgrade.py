@@ -114,6 +114,25 @@ def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
     elif kind == "record":
         _rename(fields, is_corrected="differs_from_version_1")
         fields["is_from_version_1"] = fields.pop("revision") == 0
+    elif kind == "study":
+        n = len(fields["observables"])
+        fields["systems"] = fields["systems"] or [_only_system(fields, read)]
+        for place, system in enumerate(fields["systems"]):
+            _add(system["fields"], is_compared=place > 0, observable_names=fields["observables"])
+            _add(system["fields"], observed_by_set=np.zeros((0, n)), observed_by_set_intervals=np.zeros((0, n, 2)))
+
+
+def _only_system(study: Fields, read: ReadArray) -> dict[str, Any]:
+    """Before version 5, a study of one system had its figures only as its own. Its rates stay in its `sets`."""
+    same = "unit timescales intervals doubts populations population_intervals observed observed_intervals binding"
+    fields = {name: study[name] for name in same.split()}
+    doubts = study["sets"]["fields"].get("doubts", []) if study["sets"] else []
+    _add(fields, name="", visited=np.ones(len(read(study["populations"])), bool), sets=None)
+    _add(fields, doubt_of_sets=next(filter(None, doubts), None), doubt_of_differences=None)
+    _add(fields, ddG=np.zeros(0), ddG_intervals=np.zeros((0, 2)))
+    _add(fields, **dict.fromkeys(("rates", "passage_times", "rate_ratios"), np.zeros((0, 0))))
+    _add(fields, **dict.fromkeys(("rate_intervals", "passage_intervals", "rate_ratio_intervals"), np.zeros((0, 0, 2))))
+    return _object("system_kinetics", **fields)
 
 
 _STEPS = (_to_version_2, _to_version_3, _to_version_4, _to_version_5)

@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 
 from ... import plots
-from ...base.display import interval_text, lags_text
+from ...base.display import lags_text
 from ...base.errors import listing
+from ...base.estimates import Estimate, Estimates
+from ...base.facts import Doubt
 from ...kinetics import verdict
+from ...kinetics.estimates import ALL_SETS
 from ...kinetics.kinetics import Kinetics
 from ...kinetics.processes import STILL_MOVES
-from ...kinetics.rate_model import RateModel, doubt_of_sets, observable_names_of
+from ...kinetics.rate_model import RateModel
+from ...kinetics.systems import STAYS
 from ...kinetics.timescales import ImpliedTimescales, intervals_by_lag
-from ...plots.sets import relaxation
+from ...plots.sets import populations_by_system, relaxation
 from .convergence import equilibrium_verdict
 from .page import Page, attempt
 from .processes import headline, list_processes, timescale_cell
@@ -25,24 +29,24 @@ _MOST_SETS_WITH_PATHS = 8
 _MOST_RELAXING = 4  # observables that are drawn
 
 
+def _of(system: str) -> str:
+    return f"{system}: " if system else ""
+
+
 def _states_at_the_ends(mode: np.ndarray, connected: np.ndarray) -> str:
     ascending, n_named = connected[np.argsort(mode[connected])], min(_NAMED_AT_AN_END, len(connected) // 2)
     return f"from states {listing(ascending[:n_named].tolist())} to {listing(ascending[::-1][:n_named].tolist())}"
 
 
-def lags_of(model: RateModel) -> str:
-    return lags_text(model.lags, model.time_step, model.unit)
-
-
 def headline_of(kinetics: Kinetics) -> str:
     model = kinetics.model
-    return headline(kinetics.processes, model.unit, f"rate model at lags of {lags_of(model)}")
+    return headline(kinetics.processes, model.unit, f"rate model at lags of {model.lags_text}")
 
 
-def slow_processes(page: Page, kinetics: Kinetics, meanings: Sequence[str] | None = None) -> None:
+def slow_processes(page: Page, kinetics: Kinetics, meanings: Sequence[str] | None = None, system: str = "") -> None:
     model, processes, lag = kinetics.model, kinetics.processes, kinetics.markov.lag
-    page.heading("The slow processes")
-    page.finding(headline_of(kinetics))
+    page.heading(f"{_of(system)}The slow processes")
+    page.finding(_of(system) + headline_of(kinetics))
     columns = {
         f"timescale ({model.unit})": [process.quoted for process in processes],
         f"Markov state model at {lags_text([lag], model.time_step, model.unit)}": [
@@ -52,17 +56,20 @@ def slow_processes(page: Page, kinetics: Kinetics, meanings: Sequence[str] | Non
     }
     list_processes(page, processes, columns)
     if not len(model.rates) and model.resolved.any():
-        page.finding("Nothing is metastable: the motion is diffusive, so it has timescales but no sets.")
+        page.finding(f"{_of(system)}Nothing is metastable: the motion is diffusive, so it has timescales but no sets.")
         page.note(f"The intervals are approximate: {model.by_lag.approximation}.")
 
 
-def between_sets(page: Page, title: str, values: np.ndarray, ends: np.ndarray, folded_as: str = "") -> None:
-    numbers = range(len(values))
-    rows = [
-        [f"from set {i}", *("" if i == j else interval_text(values[i, j], ends[i, j]) for j in numbers)]
-        for i in numbers
-    ]
-    page.table([title, *(f"to set {j}" for j in numbers)], rows, folded_as)
+def _is_known(rows: Estimates) -> bool:
+    return not np.isnan([row.numbers for row in rows]).all()
+
+
+def _between_sets(page: Page, rows: Estimates, title: str, folded_as: str = "") -> None:
+    if _is_known(rows):
+        cells: dict[Any, Estimate | str] = {row.index: row for row in rows}
+        sets = list(dict.fromkeys(row.index[0] for row in rows))
+        table = [[f"from set {i}", *(cells.get((i, j), "") for j in sets)] for i in sets]
+        page.table([title, *(f"to set {j}" for j in sets)], table, folded_as)
 
 
 def _slowest_passage(page: Page, model: RateModel) -> None:
@@ -74,26 +81,81 @@ def _slowest_passage(page: Page, model: RateModel) -> None:
     page.paragraph(f"The slowest passage, from set {start} to set {end}, goes by {listing(routes, 4)}.")
 
 
-def metastable_sets(page: Page, model: RateModel, meanings: Sequence[str] | None = None) -> None:
-    """Add their populations and times, and their network."""
-    n, unit = len(model.rates), model.unit
+def free_energies(estimates: Estimates) -> np.ndarray:
+    """Return those of one system's sets in kT, with the least at 0."""
+    populations = estimates.arrays("population")[0]
+    with np.errstate(divide="ignore"):
+        return np.log(populations.max(initial=0) / populations)
+
+
+def _populations_side_by_side(page: Page, populations: Estimates) -> None:
+    arrays = {name: own.arrays("population") for name, own in populations.by_system().items()}
+    if known := {name: each for name, each in arrays.items() if np.isfinite(each[0]).all()}:
+        drawn = Estimates(row for row in populations if row.system in known)
+        numbers = Table("populations", *drawn.as_csv({"set": 0, "population": "value", "low": "low", "high": "high"}))
+        page.picture(partial(populations_by_system, known), "The populations of each system", numbers)
+    if any(row.numbers[0] == 0 for row in populations):
+        page.note("A bound holds if the set that was never visited lives no longer than in the system that visits it.")
+
+
+def sets_of_systems(
+    page: Page, estimates: Estimates, marks: Sequence[str], opening: str = "There", marked_as: str = "what marks it"
+) -> None:
+    """Add the populations of the sets in each system, and the times and rates between them."""
+    populations = estimates.only("population").by_system()
+    if not populations:
+        return
     page.heading("The metastable sets")
-    populations = list(map(interval_text, model.populations, model.population_intervals))
-    page.finding(f"There are {n} metastable sets (macrostates), with the populations {listing(populations)}.")
-    if doubt := doubt_of_sets(model):
-        page.finding(f"Their figures are only a guess, since a process between them is unresolved: {doubt}")
-    marks = meanings or [listing(labels.tolist(), 8) for labels in model.sets]
-    rows = [[str(i), populations[i], f"{model.free_energies[i]:.1f}", marks[i]] for i in range(n)]
-    page.table(["set", "population", "free energy (kT)", "what marks it" if meanings else "states"], rows)
-    between_sets(page, f"mean first-passage time, MFPT ({unit})", model.passage_times, model.passage_intervals)
-    between_sets(page, f"rate (per {unit})", model.rates, model.rate_intervals, "The rates between the sets")
+    found = f"{opening} are {len(marks)} metastable sets (macrostates)"
+    columns: dict[str, Sequence[Estimate | str]] = {f"population in {name}": own for name, own in populations.items()}
+    if alone := populations.get(""):
+        found += f", with the populations {listing(alone.texts('population'))}"
+        columns = {"population": alone, "free energy (kT)": [f"{each:.1f}" for each in free_energies(alone)]}
+    page.finding(f"{found}.")
+    for name, own in populations.items():
+        doubts = [row.doubt for row in own if not np.isnan(row.value)]
+        if doubts and doubts[0] not in (None, STAYS):
+            guess = "Their figures are only a guess, since a process between them is unresolved"
+            page.finding(f"{_of(name)}{guess}: {doubts[0]}")
+    page.table(["set", *columns, marked_as], zip(map(str, range(len(marks))), *columns.values(), marks, strict=True))
+    for name, own in estimates.only("passage_time", "rate").by_system().items():
+        times, unit = own.only("passage_time"), own.only("passage_time")[0].unit
+        _between_sets(page, times, f"{_of(name)}mean first-passage time, MFPT ({unit})")
+        _between_sets(page, own.only("rate"), f"rate (per {unit})", f"{_of(name)}The rates between the sets")
+    if not alone:
+        _populations_side_by_side(page, estimates.only("population"))
+
+
+def against_the_first(page: Page, estimates: Estimates) -> None:
+    """Add ΔΔG and the ratios of the rates, for each system but the first."""
+    first = estimates[0].system
+    for name, own in estimates.only("ddG", "rate_ratio").by_system().items():
+        energies, doubt = own.only("ddG"), own.only("rate_ratio")[0].doubt
+        if not _is_known(energies):
+            since = f", since for one of them {doubt}" if doubt else "."
+            page.finding(f"{name} and {first} cannot be compared{since}")
+            continue
+        changes = listing([f"{row.text} for set {row.index[0]}" for row in energies])
+        caveat = f" That is only a guess, since for one of them {doubt}" if doubt and doubt != STAYS else ""
+        page.finding(f"In {name} against {first}, ΔΔG from set 0 is, in kT, {changes}.{caveat}")
+        page.heading(f"{name} against {first}")
+        _between_sets(page, own.only("rate_ratio"), f"rate in {name} over that in {first}")
+
+
+def metastable_sets(page: Page, model: RateModel) -> None:
+    """Add the sets of a rate model, by their states."""
+    sets_of_systems(page, model.estimates, [listing(labels.tolist(), 8) for labels in model.sets], marked_as="states")
+    network(page, model)
+
+
+def network(page: Page, model: RateModel) -> None:
+    """Add the route of the slowest passage, the test of detailed balance, and a picture of the sets."""
+    n, unit = len(model.rates), model.unit
     if 2 < n <= _MOST_SETS_WITH_PATHS and np.isfinite(model.passage_times).all():
         with attempt("The route of the slowest passage"):
             _slowest_passage(page, model)
     if model.detailed_balance is False:
-        page.finding(
-            "The data breaks detailed balance: a net flux runs around a cycle. The rates above allow for that."
-        )
+        page.finding("The data breaks detailed balance: a net flux runs around a cycle. The rates allow for that.")
     elif model.detailed_balance and n > 2:
         page.paragraph("The data agrees with detailed balance: no net flux surely runs around a cycle.")
     header = ["set", "population", *(f"time to set {j} ({unit})" for j in range(n))]
@@ -101,20 +163,28 @@ def metastable_sets(page: Page, model: RateModel, meanings: Sequence[str] | None
     page.picture(partial(plots.network, model), "The network of sets", numbers)
 
 
-def observed_means(page: Page, model: RateModel) -> None:
-    """Add the observables at equilibrium and in each set, and how they relax."""
-    if not (names := observable_names_of(model)) or not model.resolved.any():
+def means_of_systems(page: Page, estimates: Estimates) -> None:
+    """Add the observables of each system, at equilibrium and in each set."""
+    means = estimates.only("observed")
+    if not _is_known(means):
         return
     page.heading("The observables")
-    at_equilibrium = list(map(interval_text, model.observed, model.observed_intervals))
-    means = [f"{name} is {text}" for name, text in zip(names, at_equilibrium, strict=True)]
-    page.finding(f"At equilibrium, the mean of {listing(means, 3)}.")
-    by_set = [
-        list(map(interval_text, *each))
-        for each in zip(model.observed_by_set, model.observed_by_set_intervals, strict=True)
-    ]
-    header = ["mean of", "at equilibrium", *(f"in set {number}" for number in range(len(by_set)))]
-    page.table(header, list(zip(names, at_equilibrium, *by_set, strict=True)))
+    rows: dict[str, dict[int | str, Estimate]] = {}
+    for row in means:
+        rows.setdefault(f"{_of(row.system)}{row.index[0]}", {})[row.index[1]] = row
+    if not means[0].system:
+        said = [f"{name} is {row[ALL_SETS].text}" for name, row in rows.items()]
+        page.finding(f"At equilibrium, the mean of {listing(said, 3)}.")
+    sets = sorted({row.index[1] for row in means} - {ALL_SETS})
+    header = ["mean of", "at equilibrium", *(f"in set {number}" for number in sets)]
+    page.table(header, [[name, *(row.get(where, "") for where in (ALL_SETS, *sets))] for name, row in rows.items()])
+
+
+def observed_means(page: Page, model: RateModel) -> None:
+    """Add the observables of a rate model, and how they relax."""
+    if not (names := model.observable_names) or not model.resolved.any():
+        return
+    means_of_systems(page, model.estimates)
     if len(model.rates) and np.isfinite(model.timescales[0]):
         times, starts = np.linspace(0, 4 * model.timescales[0], 101), range(len(model.rates))
         predicted = np.array([model.relaxation(times, start) for start in starts])
@@ -125,19 +195,20 @@ def observed_means(page: Page, model: RateModel) -> None:
             page.picture(draw, f"The predicted relaxation of {name}", numbers)
 
 
-def rows_by_lag(implied: ImpliedTimescales) -> list[list[Any]]:
-    """Return the lag, the process, its timescale and the ends of its interval."""
-    ends = intervals_by_lag(implied)
-    return [
-        [implied.lags[row], mode + 1, time, *ends[row, mode]]
-        for (row, mode), time in np.ndenumerate(implied.timescales)
-    ]
+def timescales_by_lag(implied: ImpliedTimescales, doubt: Doubt | None = None) -> Estimates:
+    """Return a row for each lag and process."""
+    values, axes = implied.timescales, [implied.lags.tolist(), range(1, implied.timescales.shape[1] + 1)]
+    return Estimates.of("timescale", values, intervals_by_lag(implied), unit=implied.unit, doubt=doubt, axes=axes)
 
 
-def _against_the_lag(page: Page, kinetics: Kinetics, prefix: str) -> None:
+def _against_the_lag(page: Page, kinetics: Kinetics, system: str, prefix: str) -> None:
     model = kinetics.model
     curves = {"rate model": model.by_lag, "Markov model": kinetics.curves.implied}
-    rows = [[name, lag * model.time_step, *rest] for name, each in curves.items() for lag, *rest in rows_by_lag(each)]
+    rows = [
+        [name, row.index[0] * model.time_step, row.index[1], *row.numbers]
+        for name, each in curves.items()
+        for row in timescales_by_lag(each)
+    ]
     header = ["model", f"lag ({model.unit})", "process", "timescale", "low", "high"]
     numbers = Table(f"{prefix}implied_timescales", header, rows)
     page.picture(partial(plots.implied_timescales, curves), "Implied timescales against the lag", numbers)
@@ -157,7 +228,7 @@ def _against_the_lag(page: Page, kinetics: Kinetics, prefix: str) -> None:
         worst = np.nanmax(np.abs(test.observed - test.predicted))
         found = f"At longer lags, its chance of staying in a set is off by up to {worst:.2f}."
         if verdict.fails(test):
-            page.finding(f"The rate model has failed the Chapman–Kolmogorov test. {found}")
+            page.finding(f"{_of(system)}The rate model has failed the Chapman–Kolmogorov test. {found}")
         else:
             page.paragraph(f"The Chapman–Kolmogorov test finds no sure fault in the rate model. {found}")
     if model.doubts[0] is None:
@@ -175,10 +246,10 @@ def _against_the_lag(page: Page, kinetics: Kinetics, prefix: str) -> None:
 
 def checks_of_states(page: Page, kinetics: Kinetics, system: str = "", prefix: str = "") -> None:
     """Among several, a `system` is named in the headings, and its figures get a `prefix`."""
-    model, of_system = kinetics.model, f"{system}: " * bool(system)
+    model, of_system = kinetics.model, _of(system)
     page.heading(f"{of_system}Have the timescales converged with the lag?")
-    _against_the_lag(page, kinetics, prefix)
-    if model._candidates:
+    _against_the_lag(page, kinetics, system, prefix)
+    if model.candidates:
         page.heading(f"{of_system}How many sets are there?")
         rows: list[list[str | float]] = [
             [
@@ -188,7 +259,7 @@ def checks_of_states(page: Page, kinetics: Kinetics, system: str = "", prefix: s
                 f"{each.blur:.2f}",
                 each.fault or "wells",
             ]
-            for each in model._candidates
+            for each in model.candidates
         ]
         page.table(["sets", f"fastest between them ({model.unit})", "signal over noise", "blur", "verdict"], rows)
     if model.doubts[0] is None or model.doubts[0].at_least:

@@ -1,4 +1,4 @@
-"""Sections that several kinds of study have."""
+"""The free-energy surface of a study, on its slowest coordinates."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,0 +1,108 @@
+"""The rows that kinetics gives to a table of estimates. What is bounded or withheld here is so on every route."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..base.estimates import Estimate, Estimates
+from ..base.facts import Doubt
+
+NOT_VISITED = Doubt("a set is never visited", "runs that start in that set")
+ALL_SETS = "all"  # in the index of an observable's mean at equilibrium
+# The attributes, and the keys in JSON, that hold the values and the intervals of each quantity.
+_ARRAYS = {
+    "population": ("populations", "population_intervals"),
+    "passage_time": ("passage_times", "passage_intervals"),
+    "rate": ("rates", "rate_intervals"),
+    "ddG": ("ddG", "ddG_intervals"),
+    "rate_ratio": ("rate_ratios", "rate_ratio_intervals"),
+}
+
+
+def _rows(result: Any, quantity: str, label: str, doubt: Doubt | None, unit: str = "") -> Iterable[Estimate]:
+    """Leave out the diagonal of a matrix, which is no passage."""
+    values, intervals = (getattr(result, name) for name in _ARRAYS[quantity])
+    rows = Estimates.of(quantity, values, intervals, unit=unit, doubt=doubt, label=label)
+    return (row for row in rows if len(set(row.index)) == len(row.index))
+
+
+def _bound_if_not_visited(row: Estimate) -> Estimate:
+    """A set that is never visited has the population 0 and an infinite ΔΔG, and then only one end means anything."""
+    value, low, high = row.numbers
+    is_empty = row.quantity == "population" and value == low == 0 < high
+    if not (is_empty or np.isinf(value)):
+        return row
+    low = low if value > 0 and np.isfinite(low) else np.nan
+    high = high if value <= 0 and -np.inf < high < (1 if is_empty else np.inf) else np.nan
+    return replace(row.withheld(row.doubt or NOT_VISITED, low=low, high=high), fit=row.numbers)
+
+
+def _observed(result: Any, sets: Sequence[int]) -> Iterable[Estimate]:
+    doubt = result.doubt_of_sets
+    for k, name in enumerate(result.observable_names):
+        mean = Estimate("observed", doubt=doubt, index=(name, ALL_SETS), label=f"mean of {name}")
+        low, high = result.observed_intervals[k].tolist()
+        yield replace(mean, value=float(result.observed[k]), low=low, high=high)
+        by_set = result.observed_by_set[None, :, k], result.observed_by_set_intervals[None, :, k]
+        yield from Estimates.of("observed", *by_set, doubt=doubt, label="mean of {} in set {}", axes=[[name], sets])
+
+
+def kinetic_estimates(result: Any, sets: Sequence[int]) -> Estimates:
+    """Return the table of a rate model, or of one system of a study. It has means in the `sets` that it visits."""
+    unit, doubt, numbers = result.unit, result.doubt_of_sets, [range(1, len(result.timescales) + 1)]
+    times = Estimates.of("timescale", result.timescales, result.intervals, unit=unit, axes=numbers)
+    return Estimates(
+        map(Estimate.judged, times, result.doubts),
+        map(_bound_if_not_visited, _rows(result, "population", "population of set {}", doubt)),
+        _rows(result, "passage_time", "MFPT from set {} to set {}", doubt, unit),
+        _rows(result, "rate", "rate from set {} to set {}", doubt, f"1/{unit}"),
+        _observed(result, sets),
+    )
+
+
+def differences(system: Any) -> Estimates:
+    """Return the rows of a system against the first."""
+    doubt = system.doubt_of_differences
+    energies = (row for row in _rows(system, "ddG", "ΔΔG of set {}", doubt, "kT") if row.index != (0,))
+    ratios = _rows(system, "rate_ratio", "ratio of the rates from set {} to set {}", doubt)
+    return Estimates(map(_bound_if_not_visited, energies), ratios)
+
+
+def leading_timescales(estimates: Estimates) -> Estimates:
+    """Return those of one system, up to the last that is resolved or else the first."""
+    rows = estimates.only("timescale")
+    return Estimates(rows[: max((place for place, row in enumerate(rows, 1) if row.doubt is None), default=1)])
+
+
+def in_brief(estimates: Estimates) -> Estimates:
+    """Return the rows of one system that its text shows."""
+    return Estimates(
+        leading_timescales(estimates),
+        (row for row in estimates.only("population", "passage_time", "ddG") if not np.isnan(row.numbers[0])),
+        (row for row in estimates.only("observed") if row.index[1] == ALL_SETS),
+        estimates.only("k_on", "k_off", "free_energy"),
+    )
+
+
+def arrays_for_json(result: Any, estimates: Estimates) -> dict[str, Any]:
+    """Return the arrays of a rate model or a system by their names, with each number as its table has it."""
+    doubts = [row.doubt for row in estimates.only("timescale")]
+    found: dict[str, Any] = dict(zip(("timescales", "intervals"), estimates.arrays("timescale"), strict=True))
+    found |= {"doubts": doubts, "resolved": [doubt is None for doubt in doubts]}
+    for quantity, names in _ARRAYS.items():
+        if hasattr(result, names[0]):
+            values, ends = (np.array(getattr(result, name), float) for name in names)
+            for row in estimates.only(quantity):
+                values[row.index], ends[row.index] = row.numbers[0], row.numbers[1:]
+            if quantity == "rate":  # the diagonal is their sum, so it goes when they all do
+                gone = np.flatnonzero(np.isnan(values).sum(axis=1) == len(values) - 1)
+                values[gone, gone], ends[gone, gone] = np.nan, np.nan
+            found |= dict(zip(names, (values, ends), strict=True))
+    if n := len(result.observable_names):
+        values, ends = estimates.arrays("observed")
+        values, ends = values.reshape(n, -1).T, ends.reshape(n, -1, 2).swapaxes(0, 1)
+        found |= {"observed": values[0], "observed_intervals": ends[0]}
+        found |= {"observed_by_set": values[1:], "observed_by_set_intervals": ends[1:]}
+    return found

@@ -25,8 +25,8 @@ MACHINERY = {
     "Feature": {"resolve"},
     "Model": {"facts", "projection", "scales"},
     "RateModel": {"candidates", "doubt_of_sets", "estimates", "lags_text", "observable_names", "processes"},
-    "Binding": {"circumstances"},
-    "SystemKinetics": {"of"},
+    "Binding": {"circumstances", "figures_for_json"},
+    "SystemKinetics": {"figures_for_json", "of"},
     "Study": {"of"},
     "Result": {
         *("facts", "is_from_second_pass", "lacks_own_weights", "settings", "sum_of_folds", "term", "time_step"),

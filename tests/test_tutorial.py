@@ -42,5 +42,5 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch):
         assert NUMBER.sub("#", found) == NUMBER.sub("#", shown), "run python scripts/run_tutorial.py"
         assert list(map(float, NUMBER.findall(found))) == pytest.approx(list(map(float, NUMBER.findall(shown))), 0.02)
     else:
-        low, high = re.search(r"timescales \(ps\) +\S+ \((\S+) to (\S+)\)", found).groups()
+        low, high = re.search(r"timescale 1 \(ps\) +\S+ \((\S+) to (\S+)\)", found).groups()
         assert float(low) < 225 < float(high)

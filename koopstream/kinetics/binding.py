@@ -90,7 +90,10 @@ class Binding(Estimated, codec.Saveable):
         return self.estimates.only(*CONSTANTS).as_lines() | self.circumstances()
 
     def summary(self) -> dict[str, Any]:
-        found = vars(self) | super().summary()
+        return self.figures_for_json() | super().summary()
+
+    def figures_for_json(self) -> dict[str, Any]:
+        found = dict(vars(self))
         for row in self.estimates.only(*CONSTANTS):
             found |= {row.quantity: row.numbers[0], f"{row.quantity}_interval": row.numbers[1:]}
         return found

@@ -70,19 +70,14 @@ def differences(system: Any) -> Estimates:
     return Estimates(map(_bound_if_not_visited, energies), ratios)
 
 
-def leading_timescales(estimates: Estimates) -> Estimates:
-    """Return those of one system, up to the last that is resolved or else the first."""
-    rows = estimates.only("timescale")
-    return Estimates(rows[: max((place for place, row in enumerate(rows, 1) if row.doubt is None), default=1)])
-
-
-def in_brief(estimates: Estimates) -> Estimates:
-    """Return the rows of one system that its text shows."""
+def in_brief(estimates: Estimates, *others: str) -> Estimates:
+    """Return the rows of one system that its text shows. `others` are further quantities."""
+    times = estimates.only("timescale")
+    last_resolved = max((place for place, row in enumerate(times, 1) if row.doubt is None), default=1)
     return Estimates(
-        leading_timescales(estimates),
-        (row for row in estimates.only("population", "passage_time", "ddG") if not np.isnan(row.numbers[0])),
+        times[:last_resolved],
+        (row for row in estimates.only("population", *others) if not np.isnan(row.numbers).all()),
         (row for row in estimates.only("observed") if row.index[1] == ALL_SETS),
-        estimates.only("k_on", "k_off", "free_energy"),
     )
 
 

@@ -257,7 +257,7 @@ class RateModel(Metastable, Estimated):
         return kinetic_estimates(self, range(len(self.rates)))
 
     def description(self) -> dict[str, str]:
-        rows = {"lags": self.lags_text, **in_brief(self.estimates).as_lines()}
+        rows = {"lags": self.lags_text, **in_brief(self.estimates, "passage_time").as_lines()}
         if not len(self.rates):
             rows["sets"] = "None; nothing is metastable."
         return rows | ({"warnings": " ".join(self.warnings)} if self.warnings else {})

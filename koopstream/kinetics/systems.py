@@ -11,7 +11,7 @@ from ..base.estimates import Estimated, Estimates
 from ..base.facts import Doubt
 from ..base.storable import stored
 from ..engine.resampling.bootstrap import Bootstrap, ends_of
-from .binding import Binding
+from .binding import CONSTANTS, Binding
 from .estimates import arrays_for_json, differences, in_brief, kinetic_estimates
 from .kinetics import Kinetics
 from .pencil import shares
@@ -216,17 +216,20 @@ class SystemKinetics(Estimated):
         against_first = differences(self) if self.is_compared else ()
         return Estimates(own, against_first, self.binding.estimates if self.binding else ()).of_system(self.name)
 
-    def summary(self) -> dict[str, Any]:
+    def figures_for_json(self) -> dict[str, Any]:
         plain = {name: value for name, value in vars(self).items() if name != "sets"}
-        binding = {"binding": self.binding and self.binding.summary()}
-        return plain | arrays_for_json(self, self.estimates) | binding | super().summary()
+        binding = self.binding and self.binding.figures_for_json()
+        return plain | arrays_for_json(self, self.estimates) | {"binding": binding}
+
+    def summary(self) -> dict[str, Any]:
+        return self.figures_for_json() | super().summary()
 
     def _title(self) -> str:
         return f"System {self.name}"
 
     def description(self) -> dict[str, str]:
         circumstances = self.binding.circumstances() if self.binding else {}
-        return in_brief(self.estimates.of_system("")).as_lines() | circumstances
+        return in_brief(self.estimates.of_system(""), "ddG", *CONSTANTS).as_lines() | circumstances
 
 
 def figures_of(name: str, kinetics: Kinetics, visited: np.ndarray, bounds: np.ndarray) -> SystemKinetics:

@@ -115,12 +115,12 @@ class Study(Estimated, codec.Saveable):
         return rows | {"chosen": "; ".join(f"{k} {v}" for k, v in self.choices.items()), "report": self.report}
 
     def summary(self) -> dict[str, Any]:
-        whole = _as_a_whole(self._systems).summary()
+        whole = _as_a_whole(self._systems).figures_for_json()
         return {
             **{name: whole[name] for name in _OF_SYSTEM},
             **{name: [] if self.systems else whole[name] for name in _ALSO_IN_JSON},
             **{name: getattr(self, name) for name in ("observables", "choices", "report")},
-            "systems": {name: each.summary() for name, each in self.systems.items()},
+            "systems": {name: each.figures_for_json() for name, each in self.systems.items()},
             "lag": self.markov.lag,
             **super().summary(),
         }

@@ -50,7 +50,7 @@ def test_each_system_has_its_own_figures_on_shared_sets(cli):
     assert [row["system"] for row in table("out/populations.csv")] == ["wt", "wt", f"'{mutant}", f"'{mutant}"]
     page = Parsed(Path("out/report.html").read_text())
     assert "b" not in {tag for tag, _ in page.tags} and f"In {mutant} against wt, ΔΔG" in page.text
-    assert Path("out/figures/_K2A__b__x-implied_timescales.svg").exists() and "wt: timescales" in repr(found)
+    assert Path("out/figures/_K2A__b__x-implied_timescales.svg").exists() and "wt: timescale 1" in repr(found)
     with quietly():
         repeated = runpy.run_path("out/repeat.py")["models"]
     assert repeated[mutant].populations == pytest.approx(other.populations[::-1])
@@ -69,7 +69,7 @@ def test_a_set_that_one_system_never_visits_gets_a_bound(order, sets, tmp_path):
     sign = 1 if second is part else -1
     assert second.ddG[2] == sign * np.inf and 2 < np.abs(second.ddG_intervals[2]).min() < 5
     assert holds(second.ddG_intervals[1], 0) and "lives no longer than" in text_of(found.report)
-    assert ("above" if second is part else "below") in text_of(found.report)
+    assert ("at least" if second is part else "below") in text_of(found.report)
 
 
 def test_a_system_that_stays_in_one_set_has_no_rates(tmp_path):

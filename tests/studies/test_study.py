@@ -88,7 +88,7 @@ def test_nothing_is_resolved(frames, tmp_path):
         found = ks.study(frames, tmp_path, **QUICK)
     assert not found.resolved.any() and not len(found.populations) and found.sets is None
     assert "Nothing is resolved" in repr(found) and "What would help" in text_of(found.report)
-    assert table(tmp_path / "populations.csv") == []
+    assert all(map(table, tmp_path.rglob("*.csv"))) and not (tmp_path / "populations.csv").exists()
 
 
 @pytest.mark.parametrize(

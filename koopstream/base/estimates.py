@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 COLUMNS = ("system", "quantity", "index", "value", "low", "high", "unit", "doubt")
 _MOST_SHOWN = 12  # rows of one quantity, in a repr
-Index = tuple[int | str, ...]
+Index = tuple[Any, ...]  # numbers of processes or sets, or names
 
 
 @dataclass(frozen=True)

@@ -24,9 +24,9 @@ from ..linear.compress import compress
 from ..linear.compression import Compression
 from ..linear.moments import Moments, about_own_means
 from ..linear.reversible import tica
-from .extras import Extras
 from .features import Features
 from .folder import Folder, store_name
+from .metadata import RunMetadata
 from .step import Choice, Step, as_ranges, pass_options, simplest_near_best
 
 FOLDS = 20
@@ -57,7 +57,7 @@ def lags_for(data: Trajectories, wanted: int | None) -> list[int]:
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
+class FeatureMoments:
     """One set of features with its moments."""
 
     name: str
@@ -72,14 +72,14 @@ class Linear:
 
 @dataclass(frozen=True, eq=False)
 class Coordinates(Step):
-    linear: Linear
+    linear: FeatureMoments
     model: Model
     longest_lag: float  # that can still tell something of the slowest process
     n_lasting: int  # leading modes that hold all which is about as slow as the slowest
     tested: HeldOut
     choice: Choice
     all_names: Sequence[str]  # of the features that `linear` was chosen from
-    extras: Extras
+    metadata: RunMetadata
     options: StreamOptions
 
     @property
@@ -93,14 +93,14 @@ class Coordinates(Step):
             lines.append(f"data = ks.open(data, columns={columns})  # {self.linear.name}")
         if self.linear.compression is not None:
             lines.append('data = data.map(ks.load(here / "compression.h5"))  # from ks.compress')
-        if self.extras.facts.pooled:
+        if self.metadata.facts.pooled:
             return [*lines, 'tica = ks.load(here / "tica.h5")  # of all systems, each about its own mean']
-        options = self.extras.arguments("weights") + pass_options(self.options)
+        options = self.metadata.arguments("weights") + pass_options(self.options)
         return [*lines, f"tica = ks.tica(ks.accumulate(data, lags={self.model.lag}{options}))"]
 
     def saved(self) -> Mapping[str, Any]:
         compression = {} if self.linear.compression is None else {"compression.h5": self.linear.compression}
-        return compression | ({"tica.h5": self.model} if self.extras.facts.pooled else {})
+        return compression | ({"tica.h5": self.model} if self.metadata.facts.pooled else {})
 
     def methods(self) -> str:
         linear, model = self.linear, self.model
@@ -114,7 +114,7 @@ class Coordinates(Step):
             )
         if linear.compression is not None:
             text += f" Hierarchical TICA (Pérez-Hernández and Noé 2016) reduced them to {linear.compression.dim}."
-        centring = ", with each system centred on its own mean" * self.extras.facts.pooled
+        centring = ", with each system centred on its own mean" * self.metadata.facts.pooled
         return (
             f"{text} Slow coordinates were found by time-lagged independent component analysis (TICA; Pérez-Hernández "
             f"et al. 2013; Schwantes and Pande 2013) at a lag of {lags_text([model.lag], model.time_step, model.unit)}"
@@ -123,8 +123,8 @@ class Coordinates(Step):
 
 
 def _summed(
-    name: str, data: Trajectories, lags: Sequence[int], extras: Extras, folder: Folder, options: StreamOptions
-) -> Linear | None:
+    name: str, data: Trajectories, lags: Sequence[int], metadata: RunMetadata, folder: Folder, options: StreamOptions
+) -> FeatureMoments | None:
     """Return None for a set that is constant, as are the contacts of a ligand that never comes near.
 
     A set that is too wide is compressed on the even folds alone, so that the odd ones can still judge it.
@@ -146,15 +146,15 @@ def _summed(
         summed = data.map(compression)
 
     def of_system(system: str) -> Moments:
-        runs, own = extras.of_system(summed, system), extras.options(system, "weights")
+        runs, own = metadata.of_system(summed, system), metadata.options(system, "weights")
         moments = folder.kept(
             store_name("moments", name, system),
             lambda store, anew: accumulate(runs, lags, folds=FOLDS, store=store, overwrite=anew, **own, **options),
         )
         return with_clock_of(data, moments)
 
-    moments = about_own_means([of_system(system) for system in extras.systems])
-    return Linear(name, data, compression, moments) if moments[lags[0]].varying().any() else None
+    moments = about_own_means([of_system(system) for system in metadata.systems])
+    return FeatureMoments(name, data, compression, moments) if moments[lags[0]].varying().any() else None
 
 
 def _last_lag_above(by_lag: Mapping[int, HeldOut], correlation: float) -> int:
@@ -172,12 +172,12 @@ def _n_lasting(model: Model, moments: Moments, by_lag: Mapping[int, HeldOut]) ->
 
 
 def choose_coordinates(
-    features: Features, extras: Extras, wanted_lag: int | None, folder: Folder, options: StreamOptions
+    features: Features, metadata: RunMetadata, wanted_lag: int | None, folder: Folder, options: StreamOptions
 ) -> Coordinates:
     """Take the set whose slow modes hold up best on runs that were held out, and its TICA."""
-    lags = min((lags_for(extras.of_system(features.data, name), wanted_lag) for name in extras.systems), key=len)
+    lags = min((lags_for(metadata.of_system(features.data, name), wanted_lag) for name in metadata.systems), key=len)
     by_set = features.by_set().items()
-    sets = [each for name, data in by_set if (each := _summed(name, data, lags, extras, folder, options))]
+    sets = [each for name, data in by_set if (each := _summed(name, data, lags, metadata, folder, options))]
     if not sets:
         raise AllConstant
     both_ways = all(each.compression is None for each in sets)
@@ -218,5 +218,5 @@ def choose_coordinates(
     longest = max(2 * slowest, _last_lag_above(by_lag, _FAINT))
     n_lasting = _n_lasting(model, best.moments, by_lag)
     return Coordinates(
-        best, model, longest, n_lasting, by_lag[lag], choice, features.data.feature_names, extras, options
+        best, model, longest, n_lasting, by_lag[lag], choice, features.data.feature_names, metadata, options
     )

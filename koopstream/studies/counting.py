@@ -13,8 +13,8 @@ from ..engine.passes.draws import Draws, draw_frames
 from ..markov.count import as_counts_of, count
 from ..markov.counts import Counts
 from .coordinates import FOLDS, Coordinates
-from .extras import Extras
 from .folder import Folder, store_name
+from .metadata import RunMetadata
 from .report.page import Page
 from .states import Clustering
 from .step import Step, StudyOptions, pass_options
@@ -39,7 +39,7 @@ class Counting(Step):
         folder: Folder,
         options: StreamOptions,
     ) -> "Counting":
-        linear, extras = coordinates.linear, coordinates.extras
+        linear, metadata = coordinates.linear, coordinates.metadata
         longest = max(coordinates.longest_lag, linear.moments.lags[:_FEWEST_LAGS][-1], 4 * (given.lag or 0))
         lags = [lag for lag in linear.moments.lags if lag <= longest]
         states = ProjectedStates(
@@ -50,8 +50,8 @@ class Counting(Step):
         )
 
         def counts_of(system: str) -> Counts:
-            modes = extras.of_system(clustering.modes, system)
-            own = extras.options(system, "weights", "observables")
+            modes = metadata.of_system(clustering.modes, system)
+            own = metadata.options(system, "weights", "observables")
             counting = partial(count, modes, clustering.states, lags, folds=FOLDS, **own, **options)
             if modes.source.paths():  # then they are many, and the count should resume
                 counts = folder.kept(
@@ -60,20 +60,20 @@ class Counting(Step):
             else:
                 counts = counting()
             # So that the counts label the user's frames, and not the modes.
-            return as_counts_of(extras.of_system(linear.original, system), states, counts)
+            return as_counts_of(metadata.of_system(linear.original, system), states, counts)
 
         def draws_of(system: str) -> Draws:
-            labels = clustering.states(extras.of_system(clustering.modes, system))
+            labels = clustering.states(metadata.of_system(clustering.modes, system))
             draws = draw_frames(labels, {}, max(_FEWEST_IN_STATE, _SAMPLE // states.n_states), given.seed, options)
-            draws.frames["run"] = np.array(extras.systems[system])[draws.frames["run"]]
+            draws.frames["run"] = np.array(metadata.systems[system])[draws.frames["run"]]
             return draws
 
-        counts = {system: counts_of(system) for system in extras.systems}
+        counts = {system: counts_of(system) for system in metadata.systems}
         return cls(coordinates, clustering, counts, {system: draws_of(system) for system in counts})
 
     @property
-    def extras(self) -> Extras:
-        return self.coordinates.extras
+    def metadata(self) -> RunMetadata:
+        return self.coordinates.metadata
 
     @cached_property
     def total(self) -> Counts:
@@ -82,11 +82,11 @@ class Counting(Step):
 
     def stream_options(self, system: str = "") -> dict[str, Any]:
         """Return those of a pass over a system's frames, with its weights."""
-        return {**self.coordinates.options, **self.extras.options(system, "weights")}
+        return {**self.coordinates.options, **self.metadata.options(system, "weights")}
 
     def call(self, index: str = "") -> str:
         """Return the script's call, for the runs that an index such as "[runs]" selects."""
-        options = self.extras.arguments("weights", "observables", index=index)
+        options = self.metadata.arguments("weights", "observables", index=index)
         options += pass_options(self.coordinates.options)
         return f"ks.count(modes{index}, states, lags={self.total.lags}, folds={FOLDS}{options})"
 

@@ -18,11 +18,11 @@ from ..markov.metastable import Metastable, metastable
 from ..markov.msm import MarkovModel, msm
 from ..markov.observables import AT_START, observable_names, observed_sums
 from .counting import Counting
-from .description import Description, Partition
 from .kinetics import INTERVALS
 from .report.page import Page
 from .report.rate_sections import means_of_systems, sets_of_systems
 from .result import no_timescale
+from .set_features import Partition, SetFeatures
 from .step import Choice, Step, StudyOptions
 from .surfaces import draw_surface, sets_by_label
 
@@ -49,12 +49,12 @@ def _estimate(
     counting: Counting, statistic: Callable[[Counts], np.ndarray], scale: str, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return values and intervals: NaN without weights, and no intervals if those were solved from all the runs."""
-    counts, extras = counting.total, counting.extras
+    counts, metadata = counting.total, counting.metadata
     values = statistic(counts)
     intervals = np.full((*values.shape, 2), np.nan)
-    if extras.weights is None:
+    if metadata.weights is None:
         return np.full(values.shape, np.nan), intervals
-    if values.size and not extras.facts.from_ensembles and has_full_folds(counts, counts.lags[0]):
+    if values.size and not metadata.facts.from_ensembles and has_full_folds(counts, counts.lags[0]):
         with collecting_warnings(mute=True):
             intervals = ends_of(bootstrap(statistic, counts, seed=seed), scale)
     return values, intervals
@@ -82,13 +82,13 @@ class BiasedPopulations(Step):
 
     @classmethod
     def of(cls, counting: Counting, given: StudyOptions) -> "BiasedPopulations":
-        counts, has_weights = counting.total, counting.extras.weights is not None
+        counts, has_weights = counting.total, counting.metadata.weights is not None
         lag = given.lag or counts.lags[0]
         with collecting_warnings(mute=True):
             markov = msm(counts, lag)
             sets = _basins(markov, given.sets) if has_weights else None
         warn(f"No kinetics are given, since {BIASED}" + f" {_NO_WEIGHTS}" * (not has_weights))
-        if counting.extras.facts.from_ensembles:
+        if counting.metadata.facts.from_ensembles:
             warn(SHARED_WEIGHTS)
         set_of_label = sets_by_label(sets, counts.n_states)
         members = set_of_label == np.arange(set_of_label.max() + 1)[:, None]
@@ -120,10 +120,10 @@ class BiasedPopulations(Step):
         return len(self.systems[0].visited)
 
     @cached_property
-    def description(self) -> Description:
+    def set_features(self) -> SetFeatures:
         set_of_label = sets_by_label(self.sets, len(self.markov.mean))
         no_processes = np.zeros((len(set_of_label), 0))
-        return Description.of(self.counting, Partition(set_of_label, self._n_sets, self.markov.mean, no_processes))
+        return SetFeatures.of(self.counting, Partition(set_of_label, self._n_sets, self.markov.mean, no_processes))
 
     def labelling_models(self) -> tuple[MarkovModel, Metastable | None]:
         return self.markov, self.sets
@@ -156,11 +156,13 @@ class BiasedPopulations(Step):
         )
 
     def answer(self, page: Page) -> None:
-        counting, has_weights = self.counting, self.counting.extras.weights is not None
+        counting, has_weights = self.counting, self.counting.metadata.weights is not None
         page.finding("The runs are biased, so they give no timescales or rates.")
         if has_weights and self.sets is None:
             page.finding("Without the bias, no high barrier divides the states into sets.")
-        sets_of_systems(page, self.systems[0].estimates, self.description.marks, "Without the bias there")
+        sets_of_systems(page, self.systems[0].estimates, self.set_features.marks, "Without the bias there")
         means_of_systems(page, self.systems[0].estimates)
         page.heading("The free-energy surface")
-        draw_surface(page, counting.clustering, self.description.partition.sets, counting.stream_options(), has_weights)
+        draw_surface(
+            page, counting.clustering, self.set_features.partition.sets, counting.stream_options(), has_weights
+        )

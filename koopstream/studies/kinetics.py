@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.display import lags_text
 from ..base.errors import InputError, collecting_warnings, listing, warn
-from ..base.estimates import Estimates
+from ..base.estimates import Estimates, Field
 from ..base.facts import Doubt
 from ..kinetics.kinetics import Kinetics
 from ..kinetics.processes import HeldOut
@@ -20,11 +20,11 @@ from ..kinetics.systems import STAYS, SharedSets, SystemKinetics, compared, figu
 from ..markov.msm import MarkovModel, msm
 from .coordinates import FOLDS
 from .counting import Counting
-from .description import Description, Partition
 from .report import rate_sections as sections
 from .report.page import Page
 from .report.tables import Table, file_names
-from .runs import Runs
+from .run_ranges import RunRanges
+from .set_features import Partition, SetFeatures
 from .step import Choice, Step, StudyOptions, as_ranges
 from .surfaces import draw_kinetics, sets_by_label
 
@@ -34,7 +34,7 @@ _LEVEL = "The shortest from which no longer lag surely gives another timescale."
 INTERVALS = f"Intervals are at 95 %, from a bootstrap (Efron 1979) over {FOLDS} disjoint parts of the data."
 
 
-def doubted(model: RateModel, tested: HeldOut, runs: Runs) -> RateModel:
+def doubted(model: RateModel, tested: HeldOut, runs: RunRanges) -> RateModel:
     """Add what the counts cannot show."""
     if runs.doubt is not None and not model.resolved[0]:  # if it is, the runs do cross
         warn(f"Nothing is resolved, since {runs.doubt}")
@@ -77,9 +77,9 @@ class RateModels(Step):
     given: StudyOptions
 
     @classmethod
-    def of(cls, counting: Counting, runs: Runs, given: StudyOptions) -> "RateModels":
+    def of(cls, counting: Counting, runs: RunRanges, given: StudyOptions) -> "RateModels":
         def with_doubts(name: str, own: Kinetics) -> Kinetics:
-            own_runs = runs.subset(counting.extras.systems[name])
+            own_runs = runs.subset(counting.metadata.systems[name])
             return replace(own, model=doubted(own.model, counting.coordinates.tested, own_runs))
 
         if len(counting.counts) == 1:  # its own sets are the shared ones
@@ -113,12 +113,12 @@ class RateModels(Step):
         return {name: _partition(own, self.set_of_label, self._n_sets) for name, own in self.kinetics.items()}
 
     @cached_property
-    def description(self) -> Description:
+    def set_features(self) -> SetFeatures:
         """The processes are those of the system that resolves most, and the sets have the frames of all."""
         partitions = list(self._partitions.values())
         stationary = np.mean([each.stationary for each in partitions], axis=0)
         richest = max(partitions, key=lambda each: each.n_resolved)
-        return Description.of(self.counting, richest._replace(stationary=stationary))
+        return SetFeatures.of(self.counting, richest._replace(stationary=stationary))
 
     def labelling_models(self) -> tuple[MarkovModel, RateModel | None]:
         """Return the models that label frames with states and with sets. Those of several systems pool their counts."""
@@ -167,7 +167,7 @@ class RateModels(Step):
         lines = ["models = {}  # each numbers its own sets by population"]
         for name, own in self.kinetics.items():
             lines += [
-                f"runs = {as_ranges(self.counting.extras.systems[name])}",
+                f"runs = {as_ranges(self.counting.metadata.systems[name])}",
                 f"counts = {self.counting.call('[runs]')}",
                 f"models[{name!r}] = {self._call(own)}",
             ]
@@ -175,9 +175,8 @@ class RateModels(Step):
 
     def write(self, folder: Path) -> None:
         """Write the timescales of both models against the lag."""
-        columns = {"lag": 0, "mode": 1, "timescale": "value"} | {
-            name: name for name in ("low", "high", "unit", "doubt")
-        }
+        columns: dict[str, Field] = {"lag": 0, "mode": 1, "timescale": "value"}
+        columns |= {name: name for name in ("low", "high", "unit", "doubt")}
         tables: dict[str, list[Estimates]] = {"implied_timescales": [], "rate_model_by_lag": []}
         for system, own in self.kinetics.items():
             doubt = next(iter(own.counts.facts.doubts), None)
@@ -211,15 +210,17 @@ class RateModels(Step):
             if each.doubt_of_sets == STAYS:
                 page.finding(f"{each.name}: It stays in one set, so it has no rates.")
             else:
-                meanings = replace(self.description, partition=self._partitions[each.name]).meanings
+                meanings = replace(self.set_features, partition=self._partitions[each.name]).meanings
                 sections.slow_processes(page, self.kinetics[each.name], meanings, each.name)
-        sections.sets_of_systems(page, table, self.description.marks)
+        sections.sets_of_systems(page, table, self.set_features.marks)
         if alone and alone.sets:
             sections.network(page, alone.sets)
         sections.against_the_first(page, table)
         for name, prefix in self._prefixes.items():
             page.heading(f"{name}: " * bool(name) + "The free-energy surface")
-            clustering = replace(counting.clustering, modes=counting.extras.of_system(counting.clustering.modes, name))
+            clustering = replace(
+                counting.clustering, modes=counting.metadata.of_system(counting.clustering.modes, name)
+            )
             options = counting.stream_options(name)
             draw_kinetics(page, clustering, self.kinetics[name], self.set_of_label, options, prefix)
         if alone:

@@ -16,7 +16,7 @@ from ..molecules.residues import POLYMERS
 from ..molecules.system import System
 from .report.page import Page, attempt
 from .step import Step, StudyOptions
-from .structure_files import Sample
+from .structure_files import FramesByState
 
 _FRAMES = 40  # of each set
 _TOUCHING = 0.45  # nm between heavy atoms
@@ -98,7 +98,7 @@ class Ligand(Step):
     calls: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, sample: Sample, systems: Sequence[SystemKinetics], given: StudyOptions) -> "Ligand":
+    def of(cls, sample: FramesByState, systems: Sequence[SystemKinetics], given: StudyOptions) -> "Ligand":
         step, is_asked = cls(), given.bound is not None or given.concentration is not None
         for system in systems:
             structures = sample.structures(system.name)

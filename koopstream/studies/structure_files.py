@@ -14,10 +14,10 @@ from ..engine.store.runs import Change, compare
 from ..interop.set_samples import write_sets
 from ..interop.start_files import HEADER, write_starts
 from ..interop.structures import Structures
-from .description import Partition, weights_of
 from .features import Features
 from .report.page import Page, attempt
 from .report.tables import Table, file_names, write_text
+from .set_features import Partition, weights_of
 from .step import Step
 
 _IN_SET, _STARTS = 10, 10
@@ -26,7 +26,7 @@ _COLOURS = ("tv_blue", "orange", "forest", "firebrick", "purple", "brown", "pink
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class FramesByState:
     """Frames of each state, by system."""
 
     features: Features
@@ -70,7 +70,7 @@ def _overlay(set_of_file: Mapping[str, int], n_residues: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class StructureFiles(Step):
-    sample: Sample
+    sample: FramesByState
     visited: Mapping[str, np.ndarray]  # the sets of each system, where it has not all
     is_resolved: bool
 

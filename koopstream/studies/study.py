@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from ..base import files
-from ..base.errors import collecting_warnings
+from ..base.errors import InputError, collecting_warnings
 from ..base.options import check_integer, check_number, check_seed, refuse_unknown
 from ..data.opening import open
 from ..data.opening.inputs import DataLike
@@ -17,14 +18,56 @@ from ..data.opening.paths import holds_atoms
 from ..data.trajectories import Trajectories
 from ..engine.options import Run, StreamOptions
 from ..engine.passes.setup import PerFrame
-from .analysis import analyse, publish
-from .extras import Extras
+from .coordinates import choose_coordinates
+from .counting import Counting
+from .equilibrium import BiasedPopulations
 from .feature_sets import FeatureSet, all_features, candidate_sets
-from .feature_stores import remove_outdated
+from .feature_stores import cached, remove_outdated
 from .features import Features
-from .folder import held
+from .folder import REPORT, Folder, held
+from .kinetics import RateModels
+from .ligand import Ligand
+from .metadata import RunMetadata
+from .outputs import publish
 from .result import Study
-from .step import StudyOptions, opening_call
+from .run_ranges import RunRanges
+from .states import choose_states, n_modes_to_keep
+from .step import Step, StudyOptions, choices_of, opening_call
+from .structure_files import FramesByState, StructureFiles
+
+
+def _run_steps(
+    features: Features, metadata: RunMetadata, folder: Folder, given: StudyOptions, options: StreamOptions
+) -> tuple[list[Step], Study]:
+    coordinates = choose_coordinates(features, metadata, given.lag, folder, options)
+
+    model, rank = coordinates.model, len(coordinates.model.eigenvalues)
+    if given.dim is not None and given.dim > rank:
+        raise InputError(f"dim={given.dim}, but the study has only {rank} slow coordinates. Use at most that many.")
+    n_modes = max(given.dim or 0, coordinates.n_lasting, n_modes_to_keep(coordinates.tested.test, rank))
+    modes = cached(model.transform(coordinates.linear.data, n_modes, "kinetic"), folder, options)
+    clustering = choose_states(modes, model.lag, given.dim, given.states, given.seed, options, coordinates.n_lasting)
+    runs = RunRanges.of(features.opened.names, modes, options)
+    counting = Counting.of(coordinates, clustering, given, folder, options)
+
+    found = BiasedPopulations.of(counting, given) if metadata.facts.biased else RateModels.of(counting, runs, given)
+    sample = FramesByState(features, counting.draws, found.set_features.partition, given.seed)
+    ligand = Ligand.of(sample, found.systems, given)
+    is_resolved = all(each.resolved[0] and not (len(each.visited) and each.doubt_of_sets) for each in found.systems)
+    structures = StructureFiles(
+        sample, {each.name: each.visited for each in found.systems}, is_resolved or metadata.facts.biased
+    )
+
+    steps = [features, metadata, coordinates, runs, clustering, counting, found, ligand, found.set_features, structures]
+    markov, sets = found.labelling_models()
+    study = Study.of(
+        [replace(each, binding=ligand.found.get(each.name)) for each in found.systems],
+        markov=markov,
+        sets=sets,
+        choices={choice.option: choice.value for choice in choices_of(steps)},
+        report=str(folder.path / REPORT),
+    )
+    return steps, study
 
 
 def study(
@@ -120,8 +163,8 @@ def study(
         others = [each for each in (weights, observables) if isinstance(each, Trajectories)]
         with held(folder, opened, overwrite, [path for each in others for path in each.source.paths()]) as own:
             features = Features.of(opened, opening_call(data, options), candidates, own, overwrite, streaming)
-            extras = Extras.of(features.data, weights, observables, own, streaming)
-            steps, result = analyse(features, extras, own, chosen, streaming)
+            metadata = RunMetadata.of(features.data, weights, observables, own, streaming)
+            steps, result = _run_steps(features, metadata, own, chosen, streaming)
             publish(steps, result, own, notes)
             remove_outdated(own, features.store)
             own.remove_stores()

@@ -38,7 +38,7 @@ def featurised(runs, tmp_path, monkeypatch):
 
 def test_a_ligand_is_followed_through_a_kill_and_new_runs(featurised):
     with quietly():
-        kill = mock.patch("koopstream.studies.analysis.choose_states", side_effect=KeyboardInterrupt)
+        kill = mock.patch("koopstream.studies.study.choose_states", side_effect=KeyboardInterrupt)
         with kill, pytest.raises(KeyboardInterrupt):
             ks.study("run[123].xtc", "out", **OPTIONS)
         assert 3 * FRAMES <= sum(featurised) < 3 * FRAMES + SAMPLED

@@ -12,7 +12,7 @@ from twins import markov_chain, quietly, slow_process
 import koopstream as ks
 from koopstream.kinetics.processes import HeldOut
 from koopstream.studies.kinetics import doubted
-from koopstream.studies.runs import Runs
+from koopstream.studies.run_ranges import RunRanges
 from synthetic import ensemble
 from synthetic.kinetics import HARDER
 from synthetic.wells import exact_populations
@@ -162,7 +162,7 @@ def test_groups_of_runs_that_never_meet_are_named(tmp_path):
 
 def test_slow_coordinates_that_fit_noise_are_doubted():
     model = ks.rate_model(ks.count(markov_chain(TWO_STATES, 20, 500), None, [1, 2, 5], folds=20))
-    mixing = Runs(["one"], np.zeros((1, 1)), np.ones((1, 1)))
+    mixing = RunRanges(["one"], np.zeros((1, 1)), np.ones((1, 1)))
     assert doubted(model, HeldOut(np.array([0.9]), np.array([0.8])), mixing).resolved[0]
     assert "held out" in doubted(model, HeldOut(np.array([0.9]), np.array([0.3])), mixing).doubts[0].reason
 

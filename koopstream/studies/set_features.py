@@ -78,14 +78,14 @@ def _best(scores: np.ndarray, most: int) -> list[int]:
 
 
 @dataclass(frozen=True, eq=False)
-class Description(Step):
+class SetFeatures(Step):
     quantities: Sequence[Quantity]
     values: np.ndarray  # (frames, quantities), complex
     labels: np.ndarray
     partition: Partition
 
     @classmethod
-    def of(cls, counting: Counting, partition: Partition) -> "Description":
+    def of(cls, counting: Counting, partition: Partition) -> "SetFeatures":
         features = counting.coordinates.linear.original.source
         draws = np.concatenate([each.frames for each in counting.draws.values()])
         draws = draws[:: 1 + len(draws) * 16 * features.width // _SAMPLE_BYTES]  # they come state by state

@@ -37,13 +37,13 @@ def _sums_by_run(batch: Batch, runs: PairRuns, weights: np.ndarray) -> SparseSum
 
 
 @dataclass(frozen=True, eq=False)
-class Runs(Step):
+class RunRanges(Step):
     names: Sequence[str]
     means: np.ndarray  # (runs, coordinates); NaN for a run without frames
     deviations: np.ndarray
 
     @classmethod
-    def of(cls, names: Sequence[str], modes: Trajectories, options: StreamOptions) -> "Runs":
+    def of(cls, names: Sequence[str], modes: Trajectories, options: StreamOptions) -> "RunRanges":
         width = min(_COORDINATES, modes.n_features)
         with collecting_warnings(mute=True):  # the other passes have said the same
             sums = stream(modes, {}, Tally([0], _sums_by_run), "Placing the runs", options)["sum/0"]
@@ -63,8 +63,8 @@ class Runs(Step):
                 return coordinate, np.sort(min(np.split(order, [gaps.argmax() + 1]), key=len))
         return None
 
-    def subset(self, runs: Sequence[int]) -> "Runs":
-        return Runs([self.names[run] for run in runs], self.means[runs], self.deviations[runs])
+    def subset(self, runs: Sequence[int]) -> "RunRanges":
+        return RunRanges([self.names[run] for run in runs], self.means[runs], self.deviations[runs])
 
     @property
     def doubt(self) -> Doubt | None:

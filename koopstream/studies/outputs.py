@@ -1,66 +1,62 @@
-"""The steps of a study, in order, and the results that they give together."""
+"""What a study writes: its table of estimates, the page, the script and the methods."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from pathlib import Path
 
 from ..base.errors import InputError, listing
-from ..engine.options import StreamOptions
+from ..base.estimates import Estimate, Field
 from ..engine.store.result import load
-from .coordinates import choose_coordinates
-from .counting import Counting
-from .equilibrium import BiasedPopulations
-from .extras import Extras
-from .feature_stores import cached
-from .features import Features
+from ..kinetics.binding import CONSTANTS
 from .folder import REPORT, Folder
-from .kinetics import RateModels
-from .ligand import Ligand
 from .report.page import Page
+from .report.rate_sections import free_energies
 from .report.references import references_of, with_references
 from .report.tables import Table, write_text
 from .result import Study
-from .runs import Runs
-from .states import choose_states, n_modes_to_keep
-from .step import Choice, Step, StudyOptions, choices_of, script_text
-from .structure_files import Sample, StructureFiles
-from .tables import write_estimates
+from .step import Choice, Step, choices_of, script_text
 
 _RESULT = "study.h5"
 
 
-def analyse(
-    features: Features, extras: Extras, folder: Folder, given: StudyOptions, options: StreamOptions
-) -> tuple[list[Step], Study]:
-    coordinates = choose_coordinates(features, extras, given.lag, folder, options)
+def _columns(index: str, value: str, *others: str, **named: Field) -> dict[str, Field]:
+    """`index` has the headings of the places of the index. `others` are fields of a row, under their own names."""
+    places = {heading: place for place, heading in enumerate(index.split())}
+    return {**places, value: "value", **{name: name for name in ("low", "high", *others)}, **named}
 
-    model, rank = coordinates.model, len(coordinates.model.eigenvalues)
-    if given.dim is not None and given.dim > rank:
-        raise InputError(f"dim={given.dim}, but the study has only {rank} slow coordinates. Use at most that many.")
-    n_modes = max(given.dim or 0, coordinates.n_lasting, n_modes_to_keep(coordinates.tested.test, rank))
-    modes = cached(model.transform(coordinates.linear.data, n_modes, "kinetic"), folder, options)
-    clustering = choose_states(modes, model.lag, given.dim, given.states, given.seed, options, coordinates.n_lasting)
-    runs = Runs.of(features.opened.names, modes, options)
-    counting = Counting.of(coordinates, clustering, given, folder, options)
 
-    found = BiasedPopulations.of(counting, given) if extras.facts.biased else RateModels.of(counting, runs, given)
-    sample = Sample(features, counting.draws, found.description.partition, given.seed)
-    ligand = Ligand.of(sample, found.systems, given)
-    is_resolved = all(each.resolved[0] and not (len(each.visited) and each.doubt_of_sets) for each in found.systems)
-    structures = StructureFiles(
-        sample, {each.name: each.visited for each in found.systems}, is_resolved or extras.facts.biased
-    )
+def _write_estimates(study: Study, folder: Path) -> None:
+    """Write its table as CSV files. With several systems, each has a first column that names them."""
+    table = study.estimates
+    energies = {system: free_energies(own) for system, own in table.by_system().items()}
 
-    steps = [features, extras, coordinates, runs, clustering, counting, found, ligand, found.description, structures]
-    markov, sets = found.labelling_models()
-    study = Study.of(
-        [replace(each, binding=ligand.found.get(each.name)) for each in found.systems],
-        markov=markov,
-        sets=sets,
-        choices={choice.option: choice.value for choice in choices_of(steps)},
-        report=str(folder.path / REPORT),
-    )
-    return steps, study
+    def events(row: Estimate) -> float | str:
+        found = study.systems[row.system].binding if row.system else study.binding
+        if found is None or row.quantity == "concentration":
+            return ""
+        return {"k_on": found.n_on, "k_off": found.n_off}.get(row.quantity, min(found.n_on, found.n_off))
+
+    def energy(row: Estimate) -> float:
+        return energies[row.system][row.index[0]]
+
+    files: Mapping[str, tuple[tuple[str, ...], Mapping[str, Field]]] = {
+        "timescales": (
+            ("timescale",),
+            _columns("process", "timescale", "unit", "resolved", "doubt", "cure", quote="text"),
+        ),
+        "populations": (("population",), _columns("set", "population", free_energy_kT=energy, doubt="doubt")),
+        "passage_times": (("passage_time",), _columns("from to", "time", "unit", "doubt")),
+        "rates": (("rate",), _columns("from to", "rate", "unit", "doubt")),
+        "observables": (("observed",), _columns("observable set", "mean", "doubt")),
+        "ddG": (("ddG",), _columns("set", "ddG_kT", "doubt")),
+        "rate_ratios": (("rate_ratio",), _columns("from to", "ratio", "doubt")),
+        "binding": (
+            (*CONSTANTS, "K_d", "concentration"),
+            {"quantity": "quantity", **_columns("", "value", "unit", events=events, doubt="doubt")},
+        ),
+    }
+    for name, (quantities, columns) in files.items():
+        Table(name, *table.only(*quantities).as_csv(columns)).write(folder)
 
 
 def _moved_choices(page: Page, choices: Sequence[Choice], folder: Folder) -> None:
@@ -94,7 +90,7 @@ def publish(steps: Sequence[Step], study: Study, folder: Folder, notes: Sequence
         write_text(draft / "repeat.py", script_text(steps))
         write_text(draft / "methods.txt", with_references(methods))
         Table("choices", ["option", "value", "why"], [[c.option, c.value, c.reason] for c in choices]).write(draft)
-        write_estimates(study, draft)
+        _write_estimates(study, draft)
         for step in steps:
             step.write(draft)
             step.answer(page)

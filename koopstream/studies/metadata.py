@@ -40,7 +40,7 @@ def _vary_within_runs(weights: Source) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Extras(Step):
+class RunMetadata(Step):
     systems: Mapping[str, list[int]]  # the runs of each; one system has the name ""
     weights: Trajectories | None
     observables: Trajectories | None
@@ -54,7 +54,7 @@ class Extras(Step):
         observables: PerFrame | None,
         folder: Folder,
         options: StreamOptions,
-    ) -> "Extras":
+    ) -> "RunMetadata":
         facts, systems = data.source.facts(), data.runs_by_system()
         weighting = observed = None
         if weights is not None:

@@ -16,7 +16,7 @@ def _weights(inputs: Sequence[str], options: dict[str, Any]) -> PerFrame | None:
     given = {name: options.pop(name) for name in ("weights", "bias", "kT")}
     if not any(given.values()):
         return None
-    plain = options | given | {"path_weights": (), "trig": None}
+    plain = options | given | {"path_weights": (), "trig": None, "compress": None}
     if are_md_files(inputs, options) and not options["features"]:
         plain["features"] = ("coordinates",)  # never computed; it only makes the files open
     data, found = open_weighted(inputs, plain)

@@ -74,7 +74,8 @@ def test_a_set_that_one_system_never_visits_gets_a_bound(order, sets, tmp_path):
 
 def test_a_system_that_stays_in_one_set_has_no_rates(tmp_path):
     stuck = runs_of([[0]], 1, places=PLACES[1:])
-    found = ks.study([runs_of([[0, 0.01], [0.04, 0]], 0), stuck], tmp_path, system=["wt", "stuck"], dim=1, **QUICK)
+    with quietly():  # of the few frames that stray into the other set's states
+        found = ks.study([runs_of([[0, 0.01], [0.04, 0]], 0), stuck], tmp_path, system=["wt", "stuck"], dim=1, **QUICK)
     stuck = found.systems["stuck"]
     assert stuck.populations.tolist() == [0, 1] and not stuck.resolved[0] and np.isnan(stuck.rates).all()
     assert stuck.ddG[1] == -np.inf and stuck.ddG_intervals[1, 1] < -4 and "stays in one set" in text_of(found.report)

@@ -18,10 +18,9 @@ from .options import Run, Shard
 from .plan import new_stretches
 from .store import upgrade
 from .store.fingerprints import take_ledger
-from .store.inputs import Listing
-from .store.ledger import Stretches
+from .store.ledger import Listing, Stretches
+from .store.matching import RunMatches, compare, warn_of_copies, warn_of_edits, why_not_the_inputs
 from .store.record import IS_BORROWED, PATH_WEIGHTS, SOURCE, Identity, Progress, Record, missing_shards
-from .store.runs import find_inputs, warn_of_copies, warn_of_edits
 from .store.terms import Terms, only
 
 
@@ -37,6 +36,13 @@ class Start:
         record, stretches = self.record, self.record.ledger.stretches
         done = np.clip(n_frames[self.trajectories[stretches.trajectory]], stretches.start, stretches.stop)
         return replace(self, record=replace(record, progress=Progress(0, 1, done)))
+
+
+def _accepted(match: RunMatches | str, record: Record) -> np.ndarray:
+    if isinstance(match, str):
+        raise InputError(upgrade.explained(match, record))
+    warn_of_edits(match, "the store read them", "its sums are")
+    return match.trajectories
 
 
 @dataclass(frozen=True)
@@ -83,32 +89,34 @@ class Job:
         record = replace(start.record, progress=progress, earlier=None, probe=probe)
         return Start(upgrade.marked_as_new(record, self.sources["data"], start.trajectories), start.trajectories)
 
-    def recognise(self, record: Record, differences: Sequence[str] = ()) -> np.ndarray:
+    def _match(self, record: Record, differences: Sequence[str] = ()) -> RunMatches | str:
+        """Return where the inputs of a record are in today's data, or the reason why it is not this job's."""
+        if found := [*record.identity.differences(self.identity), *differences]:
+            return f"it differs in {'; '.join(found)}"
+        matches = compare(record.ledger, self.sources)
+        if refusal := why_not_the_inputs(record.ledger, self.sources, matches):
+            return refusal
+        trajectories = matches.trajectories
+        rounded_otherwise = upgrade.roles_rounded_otherwise(record, self.sources)
+        found = probe_differences(record.probe, self.sources, trajectories, rounded_otherwise)
+        if self.analysis.writes_frames and trajectories.tolist() != list(range(len(self.data))):
+            found.append(f"the number or order of its inputs, which were {listing(record.ledger.inputs.names)}")
+        if found:
+            return f"it differs in {'; '.join(found)}"
+        return upgrade.why_features_are_wrong(record, self.sources["data"], trajectories) or matches
+
+    def recognise(self, record: Record) -> np.ndarray:
         """Return the trajectory of each input of a record, or refuse with the difference."""
-        with upgrade.explaining_refusals(record):
-            found = [*record.identity.differences(self.identity), *differences]
-            if not found:
-                comparison = find_inputs(record.ledger, self.sources)
-                trajectories = comparison.trajectories
-                rounded_otherwise = upgrade.roles_rounded_otherwise(record, self.sources)
-                found = probe_differences(record.probe, self.sources, trajectories, rounded_otherwise)
-                if self.analysis.writes_frames and trajectories.tolist() != list(range(len(self.data))):
-                    found.append(f"the number or order of its inputs, which were {listing(record.ledger.inputs.names)}")
-            if found:
-                raise InputError(f"it differs in {'; '.join(found)}")
-            upgrade.check_features(record, self.sources["data"], trajectories)
-        warn_of_edits(comparison, "the store read them", "its sums are")
-        return trajectories
+        return _accepted(self._match(record), record)
 
     def resume(self, record: Record, run: Run) -> Start:
         """Return a stored record with whatever has been added to the inputs still to do."""
-        try:
-            with collecting_warnings() as doubts:
-                trajectories = self.recognise(record, self._run_differences(record, run))
-        except InputError:
-            if record.earlier is None:
-                raise
-            return self.resume(record.earlier, run)  # the new inputs were withdrawn or mended
+        with collecting_warnings() as doubts:
+            match = self._match(record, self._run_differences(record, run))
+            while isinstance(match, str) and record.earlier is not None:  # the new inputs were withdrawn or mended
+                record = record.earlier
+                match = self._match(record, self._run_differences(record, run))
+            trajectories = _accepted(match, record)
         record = upgrade.marked_as_checked(record, self.sources, trajectories)
         if run.shard is None and missing_shards(record.shards):
             record = replace(record, shards=(), listing=None)  # this run does what they left

@@ -12,8 +12,8 @@ from ..base.storable import stored
 from ..data.sources import Source, Stored
 from ..io.reader import Reader
 from .store.ledger import Ledger
+from .store.matching import compare
 from .store.result import Result
-from .store.runs import compare
 
 DRAWN = "drawn"  # the role of the source that tells how often the resample took each frame
 # The runs that are being resampled. A user's statistic may read them by itself, so no argument could carry this.

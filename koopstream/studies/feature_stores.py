@@ -14,7 +14,7 @@ from ..data.views import Gridded
 from ..engine.options import Run, StreamOptions
 from ..engine.passes.featurize import HeldFeatures, held_features, interrupted, write_features
 from ..engine.runner import StoreMismatch
-from ..engine.store.runs import compare
+from ..engine.store.matching import compare
 from ..io.arrays.sinks import labels_of_store
 from .feature_sets import resolution_for
 from .folder import Folder

@@ -10,7 +10,7 @@ from ..base import files
 from ..base.errors import InputError, listing
 from ..engine.passes.draws import Draws
 from ..engine.passes.starts import rare_labels, starts_among
-from ..engine.store.runs import Change, compare
+from ..engine.store.matching import Change, compare
 from ..interop.set_samples import write_sets
 from ..interop.start_files import HEADER, write_starts
 from ..interop.structures import Structures

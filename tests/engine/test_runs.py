@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import koopstream as ks
+from koopstream.engine.store.matching import Change, compare
 from koopstream.engine.store.origin import ledger_of
-from koopstream.engine.store.runs import Change, compare
 
 STATES = {"A": ks.dga.Range(0, high=-1), "B": ks.dga.Range(0, low=1), "quantities": "committor"}
 THERE_AND_BACK = np.repeat([-2.0, 0, 2, 0, -2], [50, 20, 50, 20, 50]) + np.random.default_rng(0).normal(0, 0.1, 190)

@@ -30,9 +30,9 @@ from ..options import DEFAULT_CHECKPOINT, Run, StreamOptions, documents_run_opti
 from ..runner import execute
 from ..store import codec
 from ..store.ledger import Ledger
+from ..store.matching import Change, RunMatches, compare, warn_of_edits
 from ..store.origin import Origin
 from ..store.record import SAME_BUT_FOR_ROUNDING, SAME_OUTPUT, Record
-from ..store.runs import Change, RunMatches, compare, warn_of_edits
 from ..store.terms import Terms
 from ..store.upgrade import FORMAT_VERSION, read_origin
 

@@ -14,8 +14,7 @@ from ...data.view_reader import ViewReader
 from ...data.views import Delayed, Mapped
 from ...io.reader import Reader
 from ...io.versions import FileState, file_states
-from .inputs import FIRST_SPOT, HEAD_FRAMES, InputTable, name_digests
-from .ledger import Ledger, Stretches, file_table
+from .ledger import FIRST_SPOT, HEAD_FRAMES, InputTable, Ledger, Stretches, file_table, name_digests
 
 _SAMPLED_WHOLE = 8192  # values
 _WEIGHTS_WHOLE = 1 << 20  # values; weights are narrow, and are often edited in a few places

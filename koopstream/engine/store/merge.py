@@ -8,8 +8,7 @@ from ...base import files
 from ...base.errors import InputError, collecting_warnings, listing, warn
 from ...base.facts import Facts
 from . import codec, upgrade
-from .inputs import Listing
-from .ledger import Ledger
+from .ledger import Ledger, Listing
 from .record import SOURCE, Record, finished, missing_shards, warn_of_missing_shards
 from .terms import retagged, summed
 

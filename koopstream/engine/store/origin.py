@@ -12,8 +12,7 @@ from ...data.sources import Source
 from ...io.handles import files_kept_open
 from ..plan import deal
 from .fingerprints import take_ledger
-from .inputs import InputTable
-from .ledger import Ledger
+from .ledger import InputTable, Ledger
 from .record import Identity
 
 

@@ -12,8 +12,7 @@ from ...base.storable import stored
 from ...data.columns import default_names
 from ...data.functions import agree
 from ...data.spans import Spans
-from .inputs import Listing
-from .ledger import Ledger
+from .ledger import Ledger, Listing
 from .terms import Terms, summed
 
 # Outputs of one function on two machines differ by about the rounding of float32.

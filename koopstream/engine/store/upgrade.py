@@ -10,7 +10,6 @@ only beside the data. Those follow the steps.
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -26,8 +25,7 @@ from ...data.trajectories import Trajectories
 from ...io.arrays.labels import Labels
 from ...io.versions import FileState, Version
 from ..identity import describe_views, take_probe
-from .inputs import name_digests
-from .ledger import file_table
+from .ledger import file_table, name_digests
 from .origin import Origin, digest, function_outputs, ledger_of, unpacked, view_text
 from .record import Record
 
@@ -265,31 +263,26 @@ def roles_rounded_otherwise(record: Record, sources: Mapping[str, Source]) -> li
     return [role for role in sources if record.is_from_version_1 and featurizing_layer(sources[role]) is not None]
 
 
-@contextmanager
-def explaining_refusals(record: Record) -> Iterator[None]:
+def explained(refusal: str, record: Record) -> str:
     """Add to the refusal of a record that its version may be the cause."""
-    try:
-        yield
-    except InputError as error:
-        is_plain = record.identity.feature_names == default_names(record.settings.n_features)
-        if not record.is_from_version_1 or (is_plain and not record.identity.functions):
-            raise
-        raise InputError(f"{error}. It was made by {_FAULTS}") from None
+    is_plain = record.identity.feature_names == default_names(record.settings.n_features)
+    if not record.is_from_version_1 or (is_plain and not record.identity.functions):
+        return refusal
+    return f"{refusal}. It was made by {_FAULTS}"
 
 
-def check_features(record: Record, data: Source, trajectories: np.ndarray) -> None:
-    """Refuse a record of version 1 if any of some thousands of its frames now give other features."""
+def why_features_are_wrong(record: Record, data: Source, trajectories: np.ndarray) -> str | None:
+    """Say so if any of some thousands of the frames of a record of version 1 now give other features."""
     if record.is_from_version_1:
         most = min(_CHECKED_FRAMES, max(_CHECKED_PLACES, _CHECKED_BYTES // data.effort))
         spans = sampled_spans(record.ledger.inputs.lengths, _CHECKED_PLACES, most)
         if _features_differ(data, spans.renumbered(trajectories)):
-            raise InputError(
-                "its features differ in frames where a molecule is broken over the box, or longer than half of it"
-            )
+            return "its features differ in frames where a molecule is broken over the box, or longer than half of it"
+    return None
 
 
 def marked_as_checked(record: Record, sources: Mapping[str, Source], trajectories: np.ndarray) -> Record:
-    """Return a record that has passed `check_features` as one of today's, so that it is not checked again."""
+    """Return a record that has passed `why_features_are_wrong` as one of today's, so that it is not checked again."""
     if not record.is_from_version_1:
         return record
     return replace(record, is_from_version_1=False, probe=take_probe(sources, trajectories))

@@ -8,13 +8,12 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ...base.errors import InputError, listing, warn
+from ...base.errors import listing, warn
 from ...data.sources import Source
 from ...io.reader import Reader
 from ...io.versions import places_of
 from .fingerprints import content_digest, digests_of_extras, frames_digest, states_of, weight_digests
-from .inputs import HEAD_FRAMES, InputTable
-from .ledger import Ledger
+from .ledger import HEAD_FRAMES, InputTable, Ledger
 
 
 @dataclass(frozen=True)
@@ -111,27 +110,26 @@ def compare(ledger: Ledger, sources: Mapping[str, Source]) -> RunMatches:
     return RunMatches(found, changes, edited)
 
 
-def find_inputs(ledger: Ledger, sources: Mapping[str, Source]) -> RunMatches:
-    """Compare, and refuse runs that are gone or whose weights have changed."""
-    readers, known, comparison = sources["data"].readers, ledger.inputs, compare(ledger, sources)
-    found = comparison.trajectories
+def why_not_the_inputs(ledger: Ledger, sources: Mapping[str, Source], matches: RunMatches) -> str | None:
+    """Name the runs of a ledger that are gone, or whose weights or labels have changed, if there are any."""
+    readers, known, found = sources["data"].readers, ledger.inputs, matches.trajectories
     if lost := np.flatnonzero(found < 0).tolist():
         others = [readers[index] for index in np.setdiff1d(np.arange(len(readers)), found).tolist()]
-        raise InputError(listing([_why_missing(known, entry, others, readers) for entry in lost[:4]], 4, len(lost)))
+        return listing([_why_missing(known, entry, others, readers) for entry in lost[:4]], 4, len(lost))
     rows, lengths = found.tolist(), known.lengths.tolist()
     changed = weight_digests(sources, rows, lengths) != known.weights
     if known.extra_digests.any():
         changed |= (digests_of_extras(sources, rows, lengths) != known.extra_digests) & (known.extra_digests != 0)
     if changed.any():
         roles = " or ".join(role for role, source in sources.items() if source.readers is not readers) or "weights"
-        raise InputError(f"the {roles} of {listing([known.names[e] for e in np.flatnonzero(changed)])} have changed")
-    return comparison
+        return f"the {roles} of {listing([known.names[e] for e in np.flatnonzero(changed)])} have changed"
+    return None
 
 
-def warn_of_edits(comparison: RunMatches, since: str, kept: str) -> None:
-    if comparison.edited_files:
+def warn_of_edits(matches: RunMatches, since: str, kept: str) -> None:
+    if matches.edited_files:
         warn(
-            f"{listing(comparison.edited_files)}: modified since {since}. The frames that it sampled are unchanged, so "
+            f"{listing(matches.edited_files)}: modified since {since}. The frames that it sampled are unchanged, so "
             f"{kept} kept; if other frames were edited, pass overwrite=True."
         )
 

@@ -49,6 +49,7 @@ def test_each_system_has_its_own_figures_on_shared_sets(cli):
     assert float(table("out/ddG.csv")[0]["ddG_kT"]) == other.ddG[1]
     assert [row["system"] for row in table("out/populations.csv")] == ["wt", "wt", f"'{mutant}", f"'{mutant}"]
     page = Parsed(Path("out/report.html").read_text())
+    assert page.text.count("In brackets are 95 % intervals") == 1
     assert "b" not in {tag for tag, _ in page.tags} and f"In {mutant} against wt, ΔΔG" in page.text
     assert Path("out/figures/_K2A__b__x-implied_timescales.svg").exists() and "wt: timescale 1" in repr(found)
     with quietly():

@@ -203,7 +203,7 @@ def test_slow_coordinates_that_exceed_the_memory_go_through_stores_and_grow(tmp_
 
 
 def test_resolved_diffusion_asks_for_no_more_runs(tmp_path):
-    found = ks.study(slow_process([1000] * 10, 1), tmp_path, dim=1, states=12)
+    found = ks.study(slow_process([200] * 10, 1), tmp_path, dim=1, states=12)
     assert found.resolved[0] and not found.resolved.all() and found.sets is None
     assert "Nothing is metastable" in text_of(found.report) and "next round" not in text_of(found.report)
 

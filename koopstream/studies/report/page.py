@@ -77,6 +77,7 @@ class Page:
         self.warnings: list[str] = []
         self._figures = figures
         self._findings: list[str] = []
+        self._notes: set[str] = set()
         self._answer, self._evidence = [_Section("")], list[_Section]()
         self._sections, self._parts = self._answer, self._answer[0].parts
 
@@ -96,8 +97,10 @@ class Page:
         self._parts.append(_Part("paragraph", text))
 
     def note(self, text: str) -> None:
-        """Add small print."""
-        self._parts.append(_Part("note", text))
+        """Add small print, unless an earlier section has it."""
+        if text not in self._notes:
+            self._notes.add(text)
+            self._parts.append(_Part("note", text))
 
     def facts(self, facts: Mapping[str, str]) -> None:
         if facts:

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import koopstream as ks
-from koopstream.dga.quantities import scalars
-from koopstream.studies.report.dga_sections import resampled_scalars
+from koopstream.dga.quantities import resampled_scalars, scalars
 from synthetic.chain import Chain
 
 from .common import Row, Scale, mean_and_spread

@@ -36,7 +36,6 @@ from .markov.count import count
 from .markov.counts import Counts
 from .markov.metastable import metastable
 from .markov.msm import msm
-from .studies.report import analyses as _analyses  # noqa: F401
 from .studies.study import study
 from .thermo.ensembles import Ensembles
 from .thermo.estimators import mbar, tram

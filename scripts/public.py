@@ -22,6 +22,8 @@ MACHINERY = {
     "Described": {"description", "summary"},
     "Estimated": {"estimates"},
     "DiffusionMap": {"kernel_and_landmarks", "on_domain"},
+    "Ensembles": {"setup"},
+    "Reweighted": {"biases", "mbar"},
     "Feature": {"resolve"},
     "Model": {"facts", "projection", "scales"},
     "RateModel": {"candidates", "doubt_of_sets", "estimates", "lags_text", "observable_names", "processes"},

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .display import Described, interval_text, number_text
+from .errors import listing
 from .facts import Doubt
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class Estimate:
     doubt: Doubt | None = None
     system: str = ""
     label: str = ""  # for people, such as "population of set 0"
+    digits: int = 3  # in its text, where no interval says how many stand
     fit: tuple[float, float, float] | None = None  # what JSON and CSV files hold in place of a bound or a gap
 
     def withheld(self, doubt: Doubt | None, *, low: float = math.nan, high: float = math.nan) -> "Estimate":
@@ -60,10 +62,12 @@ class Estimate:
     def text(self) -> str:
         """The number as it may be quoted."""
         if not math.isnan(self.value):
+            if math.isnan(self.low) or math.isnan(self.high):
+                return number_text(self.value, self.digits)
             return interval_text(self.value, (self.low, self.high))
-        if math.isfinite(self.low):
+        if math.isfinite(self.low) and math.isnan(self.high):
             return f"at least {number_text(self.low, 2)}"
-        if math.isfinite(self.high):
+        if math.isfinite(self.high) and math.isnan(self.low):
             return f"below {number_text(self.high, 2)}"
         return "unresolved" if self.doubt else "unknown"
 
@@ -107,7 +111,8 @@ class Estimates(Sequence[Estimate]):
         unit: str = "",
         doubt: Doubt | None = None,
         label: str = "",
-        axes: Sequence[Sequence[int | str]] = (),
+        axes: Sequence[Sequence[Any]] = (),
+        digits: int = 3,
     ) -> "Estimates":
         """Return a row for each entry of an array. `intervals` has a further last axis, with the two ends.
 
@@ -119,7 +124,11 @@ class Estimates(Sequence[Estimate]):
         for place, value in np.ndenumerate(values):
             index = tuple(axis[k] for axis, k in zip(axes, place, strict=True)) if axes else place
             low, high = ends[place].tolist()
-            rows.append(Estimate(quantity, float(value), low, high, unit, index, doubt, label=label.format(*index)))
+            rows.append(
+                Estimate(
+                    quantity, float(value), low, high, unit, index, doubt, label=label.format(*index), digits=digits
+                )
+            )
         return cls(rows)
 
     def __len__(self) -> int:
@@ -133,6 +142,15 @@ class Estimates(Sequence[Estimate]):
 
     def only(self, *quantities: str) -> "Estimates":
         return Estimates(row for row in self if row.quantity in quantities)
+
+    def with_intervals(self, quantity: str, intervals: ArrayLike) -> "Estimates":
+        """Give intervals to the first rows of a quantity, but to no bound and to nothing that is withheld."""
+        ends, rows = iter(np.reshape(intervals, (-1, 2)).tolist()), []
+        for row in self:
+            own = next(ends, None) if row.quantity == quantity else None
+            is_withheld = row.doubt is not None and math.isnan(row.value)
+            rows.append(row if own is None or is_withheld else replace(row, low=own[0], high=own[1]))
+        return Estimates(rows)
 
     def of_system(self, system: str) -> "Estimates":
         """Return the same rows, as those of a system."""
@@ -177,6 +195,18 @@ class Estimates(Sequence[Estimate]):
                 n_more = sum(row.doubt == doubt and row.system == system for row in self) - 1
                 lines[f"{prefix}doubt on {first}" + f" and {n_more} more" * bool(n_more)] = str(doubt)
         return lines
+
+    def as_joined_lines(self, line_of: Callable[[Estimate], str]) -> dict[str, str]:
+        """Return the first few texts of the rows that share the name of a line, and then the doubts."""
+        texts: dict[str, list[str]] = {}
+        for row in self:
+            texts.setdefault(line_of(row), []).append(row.text)
+        return {name: listing(each) for name, each in texts.items()} | self.doubt_lines()
+
+    def doubt_lines(self) -> dict[str, str]:
+        """Return one line that has each doubt once, if there is any."""
+        doubts = dict.fromkeys(str(row.doubt) for row in self if row.doubt)
+        return {"doubt": " ".join(doubts)} if doubts else {}
 
     def to_dataframe(self) -> "pandas.DataFrame":
         import pandas

@@ -2,35 +2,91 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..base.display import printable, text_table
-from ..base.errors import InputError, collecting_warnings, warn
-from ..engine.store.result import Result
-from ..studies.report.analyses import PRESENTATIONS
-from ..studies.report.presentation import FitRequest, HeldOutScore, Presentation, presentation_of
+from ..base.errors import InputError, collecting_warnings, counted, warn
+from ..base.estimates import Estimates
+from ..base.facts import DATA_LEAKAGE
+from ..dga.moments import DgaMoments
+from ..dga.setup import states_of_labels
+from ..dga.steps import held_out_steps
+from ..engine.model import Model
+from ..engine.store.result import Result, stored_lag
+from ..kinetics.cross_validation import cross_validate, held_out_texts, score_estimates
+from ..markov.counts import Counts
 from . import options as flags
-from .estimators import FITTING_OPTIONS, load_moments
-
-SCORE_CHOICES = [*dict.fromkeys(score for each in PRESENTATIONS for score in each.scores), "auto"]
+from .estimators import (
+    FITTING_OPTIONS,
+    MODES_CHECKED,
+    STEP,
+    FitRequest,
+    Method,
+    estimator_for,
+    load_moments,
+    score_named,
+    scores_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class _Scored:
+    """A store's score, with all that must be equal for another's to compare."""
+
     path: str
     moments: Result
-    score: HeldOutScore
+    lag: int
+    test: np.ndarray  # (splits,)
+    total_weight: float
+    train: np.ndarray | None = None
+    model: Model | None = None  # None for a committor
+    shares_of_regions: tuple[float, ...] = ()
+
+    @property
+    def method(self) -> str:
+        return self.model.method if self.model else "committor"
+
+    @property
+    def is_reweighted(self) -> bool:
+        return self.model is not None and self.model.reweighted
 
     @property
     def lag_time(self) -> float:
-        return self.score.lag * self.moments.time_step
+        return self.lag * self.moments.time_step
 
     @property
     def lag_text(self) -> str:
         return f"{self.lag_time:g} {self.moments.time_unit}"
+
+    def estimates(self, dim: int) -> Estimates:
+        timescales = self.model.estimates.only("timescale")[:dim] if self.model else ()
+        return Estimates(timescales, score_estimates(self.test, self.train))
+
+
+def _scored_committor(path: str, store: DgaMoments, lag: int) -> _Scored:
+    steps, sums = held_out_steps(store, lag), store.term("whole", lag)
+    by_label = sums.matrix(sums.size).sum(axis=1)
+    shares = tuple(by_label[inside].sum() / by_label.sum() for inside in states_of_labels(np.arange(sums.size)))
+    return _Scored(path, store, lag, steps, float(by_label.sum()), shares_of_regions=shares)
+
+
+def _estimator_to_score(store: Result, request: FitRequest) -> Method:
+    if not isinstance(store, Counts):
+        return estimator_for(store, request)
+    if request.method == "rate-model":
+        raise InputError("A rate model has no score. Compare the stores with --method msm.")
+    return estimator_for(store, replace(request, method=request.method or "msm"))
+
+
+def _scored_modes(path: str, store: Any, model: Model, request: FitRequest, score: str, dim: int) -> _Scored:
+    scores = cross_validate(_estimator_to_score(store, request), store, model.lag, dim=dim, score=score)
+    if scores.shared_compression:
+        warn(DATA_LEAKAGE)
+    weight = store[model.lag].sum() if isinstance(store, Counts) else store[model.lag].weight
+    return _Scored(path, store, model.lag, scores.test, float(weight), scores.train, model)
 
 
 def _has_other_frames(first: Result, second: Result) -> bool:
@@ -48,7 +104,7 @@ def _has_other_weights(first: _Scored, second: _Scored) -> bool:
     if (one.weights, one.has_path_weights) != (other.weights, other.has_path_weights):
         return True
     is_weighted = one.weights or one.has_path_weights
-    return is_weighted and not np.isclose(first.score.total_weight, second.score.total_weight, rtol=1e-4, atol=0)
+    return is_weighted and not np.isclose(first.total_weight, second.total_weight, rtol=1e-4, atol=0)
 
 
 def _difference(first: _Scored, second: _Scored) -> str | None:
@@ -57,18 +113,17 @@ def _difference(first: _Scored, second: _Scored) -> str | None:
         return f"their lags are {first.lag_text} and {second.lag_text}"
     if _has_other_frames(first.moments, second.moments):
         return "they seem to hold other frames"
-    if first.score.is_reweighted != second.score.is_reweighted or _has_other_weights(first, second):
+    if first.is_reweighted != second.is_reweighted or _has_other_weights(first, second):
         return "their frames are weighted differently"
     if len(first.moments.folds) != len(second.moments.folds):
         return "they have other numbers of folds"
-    if not np.allclose(first.score.shares_of_regions, second.score.shares_of_regions):
+    if not np.allclose(first.shares_of_regions, second.shares_of_regions):
         return "their states A and B differ"
     return None
 
 
 @dataclass(frozen=True)
 class StoreRanking:
-    presentation: Presentation
     score: str
     dim: int
     stores: Sequence[_Scored]
@@ -76,20 +131,21 @@ class StoreRanking:
 
     @property
     def best(self) -> _Scored | None:
-        choose = min if self.presentation.is_lower_better else max
-        return None if self.doubts else choose(self.stores, key=lambda scored: scored.score.test.mean())
+        choose = min if self.score == STEP else max
+        return None if self.doubts else choose(self.stores, key=lambda scored: scored.test.mean())
 
     def summary(self) -> dict[str, Any]:
         stores = [
             {
                 "store": scored.path,
-                "method": scored.score.method,
-                "lag": scored.score.lag,
+                "method": scored.method,
+                "lag": scored.lag,
                 "lag_time": scored.lag_time,
                 "unit": scored.moments.time_unit,
-                "timescales": scored.score.timescales,
-                "train": scored.score.train,
-                "test": scored.score.test,
+                "timescales": scored.model and scored.estimates(self.dim).arrays("timescale")[0],
+                "train": scored.train,
+                "test": scored.test,
+                "estimates": scored.estimates(self.dim).as_json(),
             }
             for scored in self.stores
         ]
@@ -97,19 +153,22 @@ class StoreRanking:
         return {"score": self.score, "dim": self.dim or None, "stores": stores, "best": best, "warnings": self.doubts}
 
     def _cells(self, scored: _Scored) -> dict[str, Any]:
-        cells: dict[str, Any] = {"store": scored.path, "method": scored.score.method, "lag": scored.lag_text}
-        if scored.score.timescales is not None and scored.score.train is not None:
-            cells |= {"slowest": scored.score.timescales[0], "train": scored.score.train.mean()}
-        cells["held out"] = f"{scored.score.test.mean():.6g} ± {scored.score.test.std():.2g}"
+        cells: dict[str, Any] = {"store": scored.path, "method": scored.method, "lag": scored.lag_text}
+        estimates = scored.estimates(self.dim)
+        if scored.model:
+            cells |= {"slowest": (estimates.texts("timescale") or [""])[0], "train": estimates.texts("train_score")[0]}
+        cells["held out"] = held_out_texts(estimates)[0]
         if best := self.best:
-            behind = scored.score.test - best.score.test  # split by split, which cancels what the splits have in common
+            behind = scored.test - best.test  # split by split, which cancels what the splits have in common
             error = behind.std(ddof=1) / np.sqrt(len(behind))
             cells["against the best"] = "best" if scored is best else f"{behind.mean():+.3g} ± {error:.2g}"
         return cells
 
     def text(self) -> str:
         rows = [self._cells(scored) for scored in self.stores]
-        title = self.presentation.score_title(self.score, self.dim)
+        title = f"Held-out {self.score} of {counted(self.dim, 'mode')}; higher is better."
+        if self.score == STEP:
+            title = "Held-out mean squared step of the committor; lower is better."
         ending = "± is the spread over the splits, and against the best a standard error."
         if self.doubts:
             ending = "These scores do not compare, so none is called best."
@@ -129,19 +188,23 @@ def _naming(path: str) -> Iterator[None]:
 
 def compare(paths: Sequence[str], score: str, request: FitRequest) -> StoreRanking:
     """Score each store on its own folds, with the estimator that is asked for or that its kind calls for."""
-    stores = {path: presentation_of(load_moments(path)) for path in paths}
-    first, dims, scored = stores[paths[0]], [], []
-    if any(each.scores != first.scores for each in stores.values()):
+    stores = {path: load_moments(path) for path in paths}
+    if len(set(map(scores_of, stores.values()))) > 1:
         raise InputError("Stores with states A and B have another score than the rest. Compare each kind by itself.")
-    score = first.score_named(score)
-    if not first.has_modes:
+    score, models, scored = score_named(stores[paths[0]], score), {}, []
+    if score == STEP:
         flags.refuse(set(FITTING_OPTIONS) - {"lag"}, "to a comparison of committors")
-    for path, each in stores.items():
+    else:
+        for path, store in stores.items():
+            with _naming(path):
+                models[path] = _estimator_to_score(store, request)(store)
+    dim = request.dim or min((min(MODES_CHECKED, len(model.eigenvalues)) for model in models.values()), default=0)
+    for path, store in stores.items():
         with _naming(path):
-            dims.append(each.modes_to_score(request))
-    for path, each in stores.items():
-        with _naming(path):
-            scored.append(_Scored(path, each.shown, each.held_out(request, score, min(dims))))
+            if isinstance(store, DgaMoments):
+                scored.append(_scored_committor(path, store, stored_lag(store, request.lag)))
+            else:
+                scored.append(_scored_modes(path, store, models[path], request, score, dim))
     doubts = [
         f"The scores of {scored[0].path} and {other.path} do not compare: {reason}."
         for other in scored[1:]
@@ -149,4 +212,4 @@ def compare(paths: Sequence[str], score: str, request: FitRequest) -> StoreRanki
     ]
     for doubt in doubts:
         warn(doubt)
-    return StoreRanking(first, score, min(dims), scored, doubts)
+    return StoreRanking(score, dim, scored, doubts)

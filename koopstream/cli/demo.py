@@ -14,7 +14,7 @@ from ..engine.passes.averages import average
 from ..linear.accumulate import accumulate
 from ..linear.koopman import equilibrium_weights, koopman
 from ..linear.reversible import reversible_koopman, tica
-from ..studies.report import write_report
+from ..studies.store_report import write_report
 from ..systems import three_wells
 
 

@@ -7,6 +7,7 @@ import click
 import numpy as np
 
 from ..base.errors import InputError, collecting_warnings, listing
+from ..base.estimates import Estimates
 from ..base.options import check_number
 from ..data.columns import ColumnsLike
 from ..data.opening import open
@@ -16,10 +17,10 @@ from ..studies.folder import REPORT, held
 from ..studies.report.inputs import what_was_read
 from ..studies.report.page import Page
 from ..studies.report.tables import write_text
-from ..studies.report.thermo_sections import describe
-from ..thermo.ensembles import Ensembles, read_list, setup_of
+from ..studies.report.thermo_sections import describe_ensembles
+from ..thermo.ensembles import Ensembles, read_list
 from ..thermo.estimators import mbar, tram
-from ..thermo.results import Mbar, Tram, mbar_beside
+from ..thermo.results import Mbar, Tram
 from . import options as flags
 from .bases import fitted_basis
 
@@ -118,15 +119,19 @@ def ensembles(
                 return mbar(described, **run) if lag is None else tram(described, labels, lag, **run)
 
             found = folder.kept("ensembles.h5", fit)
-            results = {"MBAR": mbar_beside(found), **({"TRAM": found} if lag else {})}
+            by_mbar = found.mbar
+            results = {"MBAR": by_mbar, **({"TRAM": found} if lag else {})}
             surfaces = {name: each.surface(data, bins=bins, kT=kT, **options) for name, each in results.items()}
             with folder.publishing() as draft:
                 found.weights.write(draft / "weights.h5", threads=options["threads"], progress=options["progress"])
                 page = Page(draft / "figures")
-                describe(page, draft, mbar_beside(found), setup_of(described).biases, surfaces)
+                describe_ensembles(page, draft, by_mbar, surfaces)
                 what_was_read(page, data)
                 write_text(draft / REPORT, page.render(folder.path.name, [*notes, *found.warnings]))
     if as_json:
-        flags.echo_json(mbar_beside(found).summary() | found.summary() | {"report": str(folder.path / REPORT)})
+        estimates = Estimates(*(each.estimates for each in results.values())).as_json()
+        flags.echo_json(
+            by_mbar.summary() | found.summary() | {"estimates": estimates, "report": str(folder.path / REPORT)}
+        )
     else:
         click.echo(f"{found!r}\n{folder.path / REPORT}")

@@ -7,10 +7,11 @@ import click
 
 from ..base.errors import InputError
 from ..io.results import is_result
-from ..studies.report.presentation import IntervalRequest, presentation_of
+from ..kinetics.scores import SCORES
 from . import options as flags
-from .comparing import SCORE_CHOICES, compare
-from .estimators import FITTING_OPTIONS, fit_request, load_moments, model_flags
+from .comparing import compare
+from .estimators import FITTING_OPTIONS, STEP, estimator_for, fit_request, load_moments, model_flags, score_named
+from .printouts import IntervalRequest, printout_of
 from .weights import open_weighted, weight_flags
 
 
@@ -23,7 +24,7 @@ from .weights import open_weighted, weight_flags
 )
 @click.option(
     "--score",
-    type=click.Choice(SCORE_CHOICES, case_sensitive=False),
+    type=click.Choice([*SCORES, STEP, "auto"], case_sensitive=False),
     is_flag=False,
     flag_value="auto",
     help="Cross-validate over the stored folds. Alone: gmrq, or for states A and B the committor's mean squared step.",
@@ -80,17 +81,18 @@ def fit(
         return
     if resamples == 1:
         raise InputError("One resample gives no interval. Use --bootstrap 100 or so.")
-    presentation, request = presentation_of(load_moments(store)), replace(fit_request(options), seed=seed)
+    loaded, request = load_moments(store), replace(fit_request(options), seed=seed)
     if n_sets is not None:
         request = replace(request, options={**request.options, "n": n_sets})
-    score = score and presentation.score_named(score)
-    model = presentation.estimator(request)(presentation.shown)
-    frames = {}
+    score = score and score_named(loaded, score)
+    model = estimator_for(loaded, request)(loaded)
+    resampling: dict[str, Any] = {"seed": seed}
     if inputs and resamples:
         data, weights = open_weighted(inputs, options)
-        frames = {"data": data, **weights}
-    intervals = IntervalRequest(resamples or 0, level, seed, approximate, frames)
-    printout = presentation.printout(model, request, intervals, score)
+        resampling |= {"data": data, **weights}
+    printout = printout_of(
+        loaded, model, request, IntervalRequest(resamples or 0, level, approximate, resampling), score
+    )
     if output:
         model.save(output, overwrite=overwrite)
     if as_json:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from ..engine.store.result import load
-from ..studies.report import write_report
+from ..studies.store_report import write_report
 from . import options as flags
 
 

@@ -15,9 +15,9 @@ from ..engine.store.result import Result, load
 from ..interop.start_files import HEADER, write_starts
 from ..studies.feature_sets import all_features, candidate_sets
 from ..studies.feature_stores import stored_features
-from ..studies.report.presentation import presentation_of
 from ..studies.report.tables import Table
 from . import options as flags
+from .project import labels_by
 from .weights import are_md_files
 
 
@@ -57,7 +57,7 @@ def starts(
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{output} already holds files. Choose a new folder for each round.")
     frames = (stored_features(data, model) if is_of_study else None) or data
-    chosen = choose_starts(presentation_of(loaded).labels(frames), n, seed, cast(StreamOptions, options))
+    chosen = choose_starts(labels_by(loaded, frames), n, seed, cast(StreamOptions, options))
     with files.writing(folder):
         folder.mkdir(exist_ok=True)
     Table("starts", HEADER, write_starts(data, chosen, folder, ending)).write(folder)

@@ -1,4 +1,4 @@
-"""`koopstream.dga.accumulate`."""
+"""`koopstream.dga.accumulate`: checking its arguments, and its two passes."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ from ..engine.store.result import stored_lag
 from ..engine.store.terms import term_digest
 from ..io.handles import files_kept_open
 from .moments import DgaMoments, never_visited, require_dga
-from .quantities import estimates
+from .quantities import solved_for_second_pass
 from .setup import QUANTITIES, Constant, Setup, domain_basis_role, sees_delays
 from .sums import DgaReduction
 
@@ -351,7 +351,7 @@ def _parameters(moments: DgaMoments, lags: Sequence[int]) -> Parameters:
         moments._require("stationary", lags[0], states="AB")
     by_lag = {}
     for lag in lags:
-        solved, reasons = estimates(moments, lag)
+        solved, reasons = solved_for_second_pass(moments, lag)
         for reason in reasons:
             warn(f"{reason} What is weighted by π cannot all be given at this lag.")
         if solved:

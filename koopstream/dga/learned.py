@@ -1,4 +1,4 @@
-"""The states that `learn_basis` returns."""
+"""The small network that `learn_basis` fits, and the states in its coordinates that it returns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

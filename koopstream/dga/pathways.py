@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
+from ..base.estimates import Estimated, Estimates
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..engine.batch import Batch
 from ..engine.options import StreamOptions, documents_run_options
 from ..engine.passes.averages import Tally, observed, stream
 from ..engine.passes.setup import PerFrame
-from ..engine.passes.surfaces import bin_edges
+from ..engine.passes.surfaces import bin_edges, bin_middles, extremes_text, grid_text
 from ..engine.passes.weights import weight_sources
 from ..engine.store.result import check_stride, stored_lag
 from .accumulate import dga_sources
@@ -28,8 +29,8 @@ from .setup import Values
 from .windows import Windows, values_of
 
 
-@dataclass(frozen=True, eq=False)
-class Pathways:
+@dataclass(frozen=True, eq=False, repr=False)
+class Pathways(Estimated):
     """Projections of the reactive trajectories from A to B, from `koopstream.dga.pathways`.
 
     The arrays have one axis of bins for each coordinate.
@@ -56,6 +57,27 @@ class Pathways:
     committor: np.ndarray
     names: tuple[str, ...]
     unit: str
+
+    @property
+    def estimates(self) -> Estimates:
+        middles = bin_middles(self.edges)
+        return Estimates(
+            Estimates.of("committor", self.committor, axes=middles),
+            Estimates.of("density", self.density, axes=middles),
+            Estimates.of("current", self.current, unit=f"1/{self.unit}", axes=[*middles, self.names]),
+        )
+
+    def _title(self) -> str:
+        return "Reactive pathways"
+
+    def description(self) -> dict[str, str]:
+        estimates = self.estimates
+        facts = {"grid": grid_text(self.names, self.edges)}
+        facts |= {quantity: extremes_text(estimates.only(quantity)) for quantity in ("committor", "density")}
+        for name in self.names:
+            along = (replace(row, index=row.index[:-1]) for row in estimates.only("current") if row.index[-1] == name)
+            facts[f"current along {name} (1/{self.unit})"] = extremes_text(Estimates(along))
+        return facts | estimates.doubt_lines()
 
 
 @documents_run_options()

@@ -1,6 +1,7 @@
 """The quantities of DGA, each from `(moments, lag)`. No frames are read. `lag` may be left out if there is only one."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError, collecting_warnings, warn
+from ..base.estimates import Estimated, Estimates
 from ..base.facts import RECYCLED
 from ..base.options import check_choice
-from ..engine.store.result import Resample
+from ..engine.resampling.bootstrap import Bootstrap, bootstrap
+from ..engine.store.result import NeedsOwnWeights, Resample
 from . import galerkin, memory
 from .bundles import Bundle, step_name
+from .estimates import scalar_estimates
 from .functions import Solution
 from .moments import DgaMoments, require_dga
 from .setup import BACKWARD_PROBLEMS
@@ -208,8 +212,8 @@ def stationary(moments: DgaMoments, lag: int | None = None) -> Solution:
     return Solution(moments.setup, "whole", solved.coefficients, mean)
 
 
-@dataclass(frozen=True)
-class Rate:
+@dataclass(frozen=True, repr=False)
+class Rate(Estimated):
     """How often the system goes from A to B, per unit of `dt`, or else per stored frame.
 
     Attributes
@@ -218,16 +222,26 @@ class Rate:
         Transitions per unit of all time.
     rate : float
         The rate constant: transitions per unit of the time spent having last been in A.
+    unit : str
+        The unit of time.
     """
 
     flux: float
     rate: float
+    unit: str
 
     @property
     def reverse(self) -> float:
         """The rate constant from B to A. It is NaN if walkers were recycled, since none then goes back."""
         time_from_b = 1 / self.flux - 1 / self.rate  # for each transition
         return 1 / time_from_b if time_from_b > 0 else math.nan
+
+    @property
+    def estimates(self) -> Estimates:
+        return scalar_estimates({"flux": self.flux, "rate": self.rate, "reverse_rate": self.reverse}, self.unit)
+
+    def _title(self) -> str:
+        return "Rate"
 
 
 class RecycledRate(Rate):
@@ -281,7 +295,7 @@ def rate(moments: DgaMoments, lag: int | None = None) -> Rate:
             "Add runs between the states."
         )
     kind = RecycledRate if moments.facts.recycled else Rate
-    return kind(flux=transitions / float(origin["weight"]), rate=transitions / time_from_a)
+    return kind(flux=transitions / float(origin["weight"]), rate=transitions / time_from_a, unit=moments.time_unit)
 
 
 def autocorrelation_time(moments: DgaMoments, lag: int | None = None) -> np.ndarray:
@@ -390,7 +404,22 @@ def scalars(moments: DgaMoments, lag: int | None) -> dict[str, float]:
     return found
 
 
-def estimates(moments: DgaMoments, lag: int) -> tuple[dict[str, np.ndarray | None], list[str]]:
+def resampled_scalars(moments: DgaMoments, lags: Sequence[int], **options: Any) -> Bootstrap:
+    """Resample the `scalars` at some lags: exactly with the `data`, and else approximately."""
+
+    def statistic(sample: DgaMoments) -> list[list[float]]:
+        return [list(scalars(sample, lag).values()) for lag in lags]
+
+    try:
+        return bootstrap(statistic, moments, approximate=True, **options)
+    except NeedsOwnWeights:
+        raise InputError(
+            "Without the passage times both ways, or with observables, intervals need the data again. Accumulate with "
+            "mfpt among the quantities=, or give the frames: koopstream fit STORE INPUTS --bootstrap 100"
+        ) from None
+
+
+def solved_for_second_pass(moments: DgaMoments, lag: int) -> tuple[dict[str, np.ndarray | None], list[str]]:
     """Return what the second pass needs at a lag, as far as it can be solved, and why the rest cannot."""
     found: dict[str, np.ndarray | None] = {}
     try:

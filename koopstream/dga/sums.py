@@ -1,4 +1,4 @@
-"""The reduction of DGA: which sums each pass takes over one piece."""
+"""The reduction of DGA: which sums each pass takes over one piece, and the count of transitions."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -99,7 +99,7 @@ class DgaReduction:
     lags: Sequence[int]
     width: int  # of the widest basis; 0 for an indicator basis
     first: bool  # whether to take the forward sums
-    estimates: Mapping[str, Parameters]  # for each lag as text, what `quantities.estimates` found
+    estimates: Mapping[str, Parameters]  # for each lag as text, what `solved_for_second_pass` found
     whole_windows = True
 
     def partial_bytes(self) -> int:

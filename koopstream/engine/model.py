@@ -1,4 +1,4 @@
-"""A linear model: slow modes, their timescales, and what follows from them."""
+"""A linear model: slow modes, their timescales and what follows from them, and the checks that estimators share."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.display import Described
 from ..base.errors import InputError, counted, listing, warn
+from ..base.estimates import Estimate, Estimated, Estimates
 from ..base.facts import NO_FACTS, Facts
 from ..base.options import check_choice, check_integer
 from ..base.storable import stored
@@ -25,77 +25,16 @@ from .store.weight_sums import collapse_at, warn_of_weights
 from .whitening import Whitening
 
 PCA = "pca"  # the method whose eigenvalues are variances
-
-
-def check_shards(moments: Result) -> None:
-    if missing := missing_shards(moments.record.shards):
-        warn(f"The shards {listing(missing)} are not in these moments, so the model sees only part of the data.")
-
-
-def labels(moments: Result, lag: int) -> dict[str, Any]:
-    check_shards(moments)
-    return {
-        "lag": lag,
-        "feature_names": tuple(moments.feature_names),
-        "time_step": moments.time_step,
-        "unit": moments.time_unit,
-        "_facts": moments.facts,
-    }
-
-
-def check_sampling(pairs: PairMoments, lag: int) -> None:
-    if pairs.n_pairs < len(pairs.shift):
-        warn(
-            f"At lag {lag} there are fewer pairs ({pairs.n_pairs:,}) than features ({len(pairs.shift):,}), so the "
-            "model fits noise. Use more data or fewer features."
-        )
-
-
-def check_definite(whitening: Whitening, lag: int) -> None:
-    if whitening.n_negative:
-        warn(
-            f"At lag {lag} negative weights make the covariance indefinite: {counted(whitening.n_negative, 'feature')} "
-            "of negative variance had to be dropped. More data, a longer lag or fewer features can help."
-        )
-    if whitening.most_negative:
-        warn(
-            f"At lag {lag} negative weights make the covariance indefinite (its correlation matrix has the eigenvalue "
-            f"{whitening.most_negative:.2g}). Directions of smaller variance than that were dropped, and the "
-            "eigenvalues depend on this cut. More data, a longer lag or fewer features can help."
-        )
-
-
-def negative_weights(pairs: PairMoments, lag: int) -> str:
-    return (
-        f"At lag {lag}, {100 * pairs.n_negative / pairs.n_pairs:.3g} % of the Koopman weights are negative. They are "
-        f"not clipped; the effective sample size is {pairs.effective_size:,.0f} of {pairs.n_pairs:,} pairs."
-    )
-
-
-def check_weights(moments: Result, lag: int) -> None:
-    """Warn where the weights rest on too few frames or paths."""
-    warn_of_weights(terms := moments.terms)
-    if f"paths/{lag}" in terms and (collapse := collapse_at(lag, terms[f"paths/{lag}"])):
-        warn(collapse)
-
-
-def check_timescales(timescales: np.ndarray, moments: Result, lag: int) -> bool:
-    """Warn of timescales that the data cannot have measured, and tell whether there are any."""
-    moments.facts.warn_of_kinetics()
-    check_weights(moments, lag)
-    duration = moments.record.ledger.n_frames * moments.time_step
-    if count := int(np.isinf(timescales).sum()):
-        warn(
-            f"At lag {lag}, {counted(count, 'eigenvalue')} at or above 1 in modulus: the timescale is infinite. The "
-            "data may be disconnected or too short for this many features."
-        )
-    elif (too_long := timescales[timescales > duration]).size:
-        warn(
-            f"At lag {lag} a timescale of {too_long.max():.3g} {moments.time_unit} is longer than all the data "
-            f"({duration:.3g}), so that process was not sampled: the data may be disconnected, or a feature may just "
-            "drift. Add runs that cross between the regions, or leave that feature out."
-        )
-    return bool((timescales > duration).any())
+_DIGITS = 6  # the eigenvalue of a slow mode is close to 1
+_JSON_KEYS = {  # by quantity
+    "timescale": "timescales",
+    "eigenvalue": "eigenvalues",
+    "variance": "eigenvalues",
+    "eigenvalue_imag": "eigenvalues_imag",
+    "population": "stationary",
+    "observed": "observed",
+    "dense_timescale": "dense_timescales",
+}
 
 
 @stored("propagator")
@@ -144,7 +83,7 @@ def implied(eigenvalues: np.ndarray, lag: float, reversible: bool) -> np.ndarray
 
 @stored("model")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Model(Described, codec.Saveable):
+class Model(Estimated, codec.Saveable):
     """Slow modes at one lag, as the estimators return them. The constant function is left out.
 
     Models from `tica`, `koopman`, `reversible_koopman` and `msm` also predict: see `propagate`, `propagate_density`
@@ -357,25 +296,42 @@ class Model(Described, codec.Saveable):
         values = np.array([left.T @ p.matrix(count) @ right for count in np.ravel(steps)])
         return values if np.ndim(steps) else values[0]
 
+    @property
+    def estimates(self) -> Estimates:
+        if self.method == PCA:
+            return by_mode("variance", self.eigenvalues)
+        return Estimates(
+            by_mode("timescale", self.timescales, self.unit),
+            by_mode("eigenvalue", self.eigenvalues.real),
+            by_mode("eigenvalue_imag", self.eigenvalues.imag) if np.iscomplexobj(self.eigenvalues) else (),
+        )
+
     def summary(self) -> dict[str, Any]:
-        """Return the model's figures for programs; complex eigenvalues come as two lists."""
-        summary = {key: getattr(self, key) for key in ("method", "lag", "rank", "timescales", "unit", "warnings")}
-        imaginary = {"eigenvalues_imag": self.eigenvalues.imag} if np.iscomplexobj(self.eigenvalues) else {}
-        return {**summary, "eigenvalues": self.eigenvalues.real, **imaginary}
+        """Complex eigenvalues come as two lists."""
+        estimates = self.estimates
+        summary = {key: getattr(self, key) for key in ("method", "lag", "rank", "unit", "warnings")}
+        summary |= {key: estimates.arrays(name)[0] for name, key in _JSON_KEYS.items() if estimates.only(name)}
+        return {"timescales": np.full(len(self.eigenvalues), np.nan), **summary, "estimates": estimates.as_json()}
 
     def _title(self) -> str:
         return f"Model ({self.method})"
 
     def description(self) -> dict[str, str]:
-        facts = {
-            "lag": f"{self.lag} ({self.lag * self.time_step:g} {self.unit})",
-            "features": f"{len(self.feature_names):,}, of rank {self.rank:,}",
-            "eigenvalues": listing([f"{value if value.imag else value.real:.6g}" for value in self.eigenvalues]),
-            f"timescales ({self.unit})": listing([f"{time:.5g}" for time in self.timescales]),
-        }
-        if self.method == PCA:
-            facts = {"features": facts["features"], "variances": facts["eigenvalues"]}
+        def line_of(row: Estimate) -> str:
+            name = "imaginary parts" if row.quantity == "eigenvalue_imag" else f"{row.quantity.replace('_', ' ')}s"
+            return name + f" ({row.unit})" * bool(row.unit)
+
+        facts = {} if self.method == PCA else {"lag": f"{self.lag} ({self.lag * self.time_step:g} {self.unit})"}
+        facts["features"] = f"{len(self.feature_names):,}, of rank {self.rank:,}"
+        facts |= Estimates(
+            row for row in self.estimates if row.quantity not in ("population", "observed")
+        ).as_joined_lines(line_of)
         return facts | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
+
+
+def by_mode(quantity: str, values: np.ndarray, unit: str = "") -> Estimates:
+    """Return a row for each mode, counted from 1."""
+    return Estimates.of(quantity, values, unit=unit, axes=[range(1, len(values) + 1)], digits=_DIGITS)
 
 
 def check_dim(dim: int | None, available: int, rank: int) -> int:
@@ -389,11 +345,80 @@ def check_dim(dim: int | None, available: int, rank: int) -> int:
     return available if dim is None else int(dim)
 
 
-# What follows is for the other rooms. As functions, they stay out of the users' interface.
-
-
 def real_modes(model: Model, dim: int | None) -> np.ndarray:
     """Return the first modes as (features, modes); a complex pair as the real and imaginary parts of its first."""
     dim = check_dim(dim, len(model.eigenvalues), model.rank)
     vectors = model.eigenvectors[:, :dim]
     return np.where(model.eigenvalues[:dim].imag < 0, -vectors.imag, vectors.real)
+
+
+def check_shards(moments: Result) -> None:
+    if missing := missing_shards(moments.record.shards):
+        warn(f"The shards {listing(missing)} are not in these moments, so the model sees only part of the data.")
+
+
+def fields_of_store(moments: Result, lag: int) -> dict[str, Any]:
+    """Return the fields that a model takes over from the sums that it was fitted to."""
+    check_shards(moments)
+    return {
+        "lag": lag,
+        "feature_names": tuple(moments.feature_names),
+        "time_step": moments.time_step,
+        "unit": moments.time_unit,
+        "_facts": moments.facts,
+    }
+
+
+def check_sampling(pairs: PairMoments, lag: int) -> None:
+    if pairs.n_pairs < len(pairs.shift):
+        warn(
+            f"At lag {lag} there are fewer pairs ({pairs.n_pairs:,}) than features ({len(pairs.shift):,}), so the "
+            "model fits noise. Use more data or fewer features."
+        )
+
+
+def check_definite(whitening: Whitening, lag: int) -> None:
+    if whitening.n_negative:
+        warn(
+            f"At lag {lag} negative weights make the covariance indefinite: {counted(whitening.n_negative, 'feature')} "
+            "of negative variance had to be dropped. More data, a longer lag or fewer features can help."
+        )
+    if whitening.most_negative:
+        warn(
+            f"At lag {lag} negative weights make the covariance indefinite (its correlation matrix has the eigenvalue "
+            f"{whitening.most_negative:.2g}). Directions of smaller variance than that were dropped, and the "
+            "eigenvalues depend on this cut. More data, a longer lag or fewer features can help."
+        )
+
+
+def negative_weights(pairs: PairMoments, lag: int) -> str:
+    return (
+        f"At lag {lag}, {100 * pairs.n_negative / pairs.n_pairs:.3g} % of the Koopman weights are negative. They are "
+        f"not clipped; the effective sample size is {pairs.effective_size:,.0f} of {pairs.n_pairs:,} pairs."
+    )
+
+
+def check_weights(moments: Result, lag: int) -> None:
+    """Warn where the weights rest on too few frames or paths."""
+    warn_of_weights(terms := moments.terms)
+    if f"paths/{lag}" in terms and (collapse := collapse_at(lag, terms[f"paths/{lag}"])):
+        warn(collapse)
+
+
+def check_timescales(timescales: np.ndarray, moments: Result, lag: int) -> bool:
+    """Warn of timescales that the data cannot have measured, and tell whether there are any."""
+    moments.facts.warn_of_kinetics()
+    check_weights(moments, lag)
+    duration = moments.record.ledger.n_frames * moments.time_step
+    if count := int(np.isinf(timescales).sum()):
+        warn(
+            f"At lag {lag}, {counted(count, 'eigenvalue')} at or above 1 in modulus: the timescale is infinite. The "
+            "data may be disconnected or too short for this many features."
+        )
+    elif (too_long := timescales[timescales > duration]).size:
+        warn(
+            f"At lag {lag} a timescale of {too_long.max():.3g} {moments.time_unit} is longer than all the data "
+            f"({duration:.3g}), so that process was not sampled: the data may be disconnected, or a feature may just "
+            "drift. Add runs that cross between the regions, or leave that feature out."
+        )
+    return bool((timescales > duration).any())

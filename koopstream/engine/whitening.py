@@ -84,28 +84,42 @@ class Regression:
         basis = whitening.matrix
         return cls(whitening, basis.T @ pairs.cov_0t @ basis, basis.T @ pairs.drift, pairs.n_pairs)
 
-    def stationary(self, lag: int, strict: bool = True) -> np.ndarray:
-        """Solve (I − Aᵀ) u = b for the stationary mean of z, which is also the slope of the weights."""
+    def stationary(self, lag: int) -> np.ndarray:
+        """Return the stationary mean of z, which is also the slope of the weights. Disconnected data is refused."""
+        found = self.solve_stationary(lag)
+        if found.problem is not None:
+            if not found.is_unique:
+                raise InputError(found.problem)
+            warn(found.problem)
+        return found.mean
+
+    def solve_stationary(self, lag: int) -> "Stationary":
+        """Solve (I − Aᵀ) u = b for the stationary mean u of z."""
         singular, too_slow = max(1e-11, 1e-3 / self.n_pairs), lag / self.n_pairs
         system = np.eye(len(self.drift)) - self.operator.T
         is_quick = isinstance(self.whitening, CholeskyWhitening)
         solved = solve_if_clear(system, self.drift, singular, too_slow) if is_quick else None
         solution, least = solved or _solve_by_svd(system, self.drift, singular)
         advice = "Check that every region is both entered and left, and that no feature just drifts, as a time does."
+        problem = None
         if least <= singular:
-            message = (
+            problem = (
                 f"At lag {lag} the data is disconnected: some feature never relaxes, so there is no unique "
                 f"equilibrium. {advice}"
             )
-            if strict:
-                raise InputError(message)
-            warn(message)
         elif least < too_slow:
-            warn(
+            problem = (
                 f"At lag {lag} a process is slower than all the data is long, so the data may be disconnected and "
                 f"its equilibrium arbitrary. {advice}"
             )
-        return solution
+        return Stationary(solution, bool(least > singular), problem)
+
+
+@dataclass(frozen=True, eq=False)
+class Stationary:
+    mean: np.ndarray
+    is_unique: bool
+    problem: str | None  # why it cannot be trusted
 
 
 def _solve_by_svd(system: np.ndarray, target: np.ndarray, singular: float) -> tuple[np.ndarray, float]:

@@ -1,17 +1,18 @@
 """The Chapman–Kolmogorov test, of modes or of metastable sets."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.display import Described
 from ..base.errors import InputError, listing
+from ..base.estimates import Estimated, Estimates
 from ..base.storable import stored
 from ..engine.batch import NO_STATE
 from ..engine.model import Model
-from ..engine.resampling.bootstrap import Bootstrap, bootstrap_if_folds, derived, low_and_high
+from ..engine.resampling.bootstrap import Bootstrap, bootstrap_if_folds, derived, low_and_high, stacked_ends
 from ..engine.store.result import Result, stored_lag
 from ..markov.counts import Counts
 from ..markov.metastable import Metastable
@@ -25,7 +26,7 @@ _ROUNDING = 1e-9  # at the model's own lag, observed and predicted differ by thi
 
 @stored("chapman_kolmogorov")
 @dataclass(frozen=True, eq=False, repr=False)
-class ChapmanKolmogorov(Described):
+class ChapmanKolmogorov(Estimated):
     """What a model predicts at multiples of its lag and what the data shows there, from `koopstream.ck_test`.
 
     Attributes
@@ -66,12 +67,22 @@ class ChapmanKolmogorov(Described):
     def _title(self) -> str:
         return f"Chapman–Kolmogorov test{' of the sets' if self.columns_are == 'set' else ''}: observed / predicted"
 
+    @property
+    def estimates(self) -> Estimates:
+        first = int(self.columns_are == "mode")  # modes count from 1, and sets from 0
+        axes = [self.lags.tolist(), range(first, first + self.observed.shape[1])]
+        ends = stacked_ends(self.observed, self.low, self.high)
+        return Estimates(
+            Estimates.of("observed", self.observed, axes=axes, digits=4),
+            Estimates.of("predicted", self.predicted, axes=axes, digits=4),
+            Estimates.of("difference", self.observed - self.predicted, ends, axes=axes),
+        )
+
     def description(self) -> dict[str, str]:
-        facts = {}
-        for lag, observed, predicted in zip(self.lags, self.observed, self.predicted, strict=True):
-            cells = [f"{seen:.4f} / {expected:.4f}" for seen, expected in zip(observed, predicted, strict=True)]
-            facts[f"lag {lag}"] = listing(cells)
-        return facts
+        estimates, cells = self.estimates, defaultdict(list)
+        for observed, predicted in zip(estimates.only("observed"), estimates.only("predicted"), strict=True):
+            cells[f"lag {observed.index[0]}"].append(f"{observed.text} / {predicted.text}")
+        return {lag: listing(texts) for lag, texts in cells.items()} | estimates.doubt_lines()
 
 
 def compared(

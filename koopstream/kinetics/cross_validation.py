@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Unpack, cast
 
 import numpy as np
 
-from ..base.display import Described
 from ..base.errors import InputError
+from ..base.estimates import Estimated, Estimates
 from ..base.facts import DATA_LEAKAGE
 from ..base.options import check_integer
 from ..data.functions import FunctionOfFrames
@@ -32,7 +32,7 @@ _FRAMES_TO_CLUSTER = 50_000  # the sample that a scikit-learn clusterer is fitte
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scores(Described):
+class Scores(Estimated):
     """Scores on the training and on the test data, from `cross_validate` or `cross_validate_states`. Higher is better.
 
     Attributes
@@ -79,17 +79,42 @@ class Scores(Described):
     def _title(self) -> str:
         return f"Cross-validated {self.score} over {self.test.shape[-1]} splits"
 
+    @property
+    def estimates(self) -> Estimates:
+        if not self.candidates:
+            return score_estimates(self.test, self.train)
+        return Estimates(
+            replace(row, index=(candidate,))
+            for candidate, test, train in zip(self.candidates, self.test, self.train, strict=True)
+            for row in score_estimates(test, train)
+        )
+
     def description(self) -> dict[str, str]:
+        estimates, facts = self.estimates, {}
         names = [f"{self.option} {candidate}" for candidate in self.candidates] or ["score"]
-        facts = {}
-        for name, train, test in zip(names, np.atleast_2d(self.train), np.atleast_2d(self.test), strict=True):
-            facts[name] = f"train {train.mean():.5f}, test {test.mean():.5f} ± {test.std():.5f}"
+        for name, train, test in zip(names, estimates.texts("train_score"), held_out_texts(estimates), strict=True):
+            facts[name] = f"train {train}, test {test}"
+        facts |= estimates.doubt_lines()
         notes = []
         if self.shared_weights:
             notes.append("The folds share Koopman weights from all the data, so test scores are slightly optimistic.")
         if self.shared_compression:
             notes.append(DATA_LEAKAGE)
         return facts | ({"note": " ".join(notes)} if notes else {})
+
+
+def score_estimates(test: np.ndarray, train: np.ndarray | None = None) -> Estimates:
+    """Return the mean score over some splits, and the spread of the held-out one: its standard deviation."""
+    return Estimates(
+        () if train is None else Estimates.of("train_score", train.mean(), digits=6),
+        Estimates.of("test_score", test.mean(), digits=6),
+        Estimates.of("test_spread", test.std(), digits=2),
+    )
+
+
+def held_out_texts(estimates: Estimates) -> list[str]:
+    """Return each held-out score as every route shows it, such as "1.95709 ± 0.0065"."""
+    return list(map("{} ± {}".format, estimates.texts("test_score"), estimates.texts("test_spread")))
 
 
 class _SplitScores(NamedTuple):

@@ -23,7 +23,7 @@ from .crossings import crossings_of_mode
 from .estimators import Estimator, fit_up_to, padded_timescales, warning_once
 from .plateau import Plateau, find_plateau
 from .scores import covariances
-from .timescales import ImpliedTimescales, intervals_by_lag, timescales_by_lag
+from .timescales import ImpliedTimescales, implied_timescales_of, intervals_by_lag
 
 MIN_CROSSINGS = 5  # each way
 MIN_FOLDS = 3
@@ -56,7 +56,7 @@ class Curves:
 
     @cached_property
     def implied(self) -> ImpliedTimescales:
-        return timescales_by_lag(self.moments, self.lags, self.resampled or without_samples(self.values))
+        return implied_timescales_of(self.moments, self.lags, self.resampled or without_samples(self.values))
 
 
 def _fitted(moments: Result, estimator: Estimator, dim: int) -> Curves:

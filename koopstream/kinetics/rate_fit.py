@@ -36,7 +36,7 @@ from .pencil import (
 )
 from .processes import NO_FOLDS
 from .rate_model import RateModel, transitions_of, with_intervals
-from .timescales import ImpliedTimescales, intervals_by_lag, timescales_by_lag
+from .timescales import ImpliedTimescales, implied_timescales_of, intervals_by_lag
 from .verdict import Evidence
 
 _RESAMPLES = 100
@@ -137,7 +137,7 @@ def _by_lag(counts: Counts, ladder: Ladder) -> ImpliedTimescales:
     if ladder.resampled is not None:
         found = replace(ladder.resampled, approximation="resamples keep the singular functions of all the data")
     firsts = [window.first or window.last for window in ladder.windows]
-    return timescales_by_lag(counts, firsts, derived(found, lambda frames: frames * counts.time_step))
+    return implied_timescales_of(counts, firsts, derived(found, lambda frames: frames * counts.time_step))
 
 
 def _model(counts: Counts, recipe: Recipe, wells: Wells | None, by_lag: ImpliedTimescales) -> RateModel:

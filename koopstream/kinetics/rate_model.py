@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..base.display import lags_text
 from ..base.errors import InputError, counted
-from ..base.estimates import Estimated, Estimates
+from ..base.estimates import Estimates
 from ..base.facts import Doubt
 from ..base.options import check_integer
 from ..base.storable import stored
@@ -38,7 +38,7 @@ _NOTABLE_CIRCULATION = 0.03  # of all flux
 
 @stored("rate_model")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RateModel(Metastable, Estimated):
+class RateModel(Metastable):
     """Rates between metastable sets, the most populated first, from `koopstream.rate_model`.
 
     It offers all that `Metastable` does, and so maps labels to sets. Its sets are the wells behind the states, which

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.display import Described
-from ..base.errors import listing
+from ..base.estimates import Estimated, Estimates
 from ..base.options import check_lag_list
 from ..base.storable import stored
 from ..engine.resampling.bootstrap import LEVEL, Bootstrap, bootstrap_if_folds, low_and_high, stacked_ends
@@ -19,7 +18,7 @@ from .estimators import Estimator, default_estimator, fit, number_of_modes, warn
 
 @stored("implied_timescales")
 @dataclass(frozen=True, eq=False, repr=False)
-class ImpliedTimescales(Described):
+class ImpliedTimescales(Estimated):
     """The slowest timescales at each lag, from `koopstream.implied_timescales`.
 
     Attributes
@@ -55,18 +54,15 @@ class ImpliedTimescales(Described):
             title += f", with {100 * self.level:g} % intervals"
         return title
 
-    def _cell(self, row: int, mode: int) -> str:
-        text = f"{self.timescales[row, mode]:.4g}"
-        if self.low is not None and self.high is not None:
-            text += f" [{self.low[row, mode]:.4g}, {self.high[row, mode]:.4g}]"
-        return text
+    @property
+    def estimates(self) -> Estimates:
+        axes = [self.lags.tolist(), range(1, self.timescales.shape[1] + 1)]
+        ends, label = intervals_by_lag(self), "timescale {1} at lag {0}"
+        return Estimates.of("timescale", self.timescales, ends, unit=self.unit, label=label, axes=axes, digits=4)
 
     def description(self) -> dict[str, str]:
-        modes = range(self.timescales.shape[1])
-        facts = {}
-        for row, lag in enumerate(self.lags):
-            facts[f"lag {lag}"] = listing([self._cell(row, mode) for mode in modes])
-        return facts | ({"approximation": self.approximation} if self.approximation else {})
+        lines = self.estimates.as_joined_lines(lambda row: f"lag {row.index[0]}")
+        return lines | ({"approximation": self.approximation} if self.approximation else {})
 
 
 def intervals_by_lag(implied: ImpliedTimescales) -> np.ndarray:
@@ -74,7 +70,9 @@ def intervals_by_lag(implied: ImpliedTimescales) -> np.ndarray:
     return stacked_ends(implied.timescales, implied.low, implied.high)
 
 
-def timescales_by_lag(moments: Result, lags: ArrayLike, found: Bootstrap, level: float = LEVEL) -> ImpliedTimescales:
+def implied_timescales_of(
+    moments: Result, lags: ArrayLike, found: Bootstrap, level: float = LEVEL
+) -> ImpliedTimescales:
     """The statistic of `found` is the timescales, as (lags, modes)."""
     lags, (low, high) = np.array(lags), low_and_high(found, "log", level)
     return ImpliedTimescales(
@@ -141,4 +139,4 @@ def implied_timescales(
         found = approximate_resamples(moments, estimator, models, dim, n=n, **options)
     else:
         found = bootstrap_if_folds(statistic, moments, n, options)
-    return timescales_by_lag(moments, lags, found, level)
+    return implied_timescales_of(moments, lags, found, level)

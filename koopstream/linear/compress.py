@@ -1,4 +1,4 @@
-"""`koopstream.compress`: one pass for each level of hierarchical TICA."""
+"""`koopstream.compress`: a sketch by variance, or one pass for each level of hierarchical TICA."""
 
 from __future__ import annotations
 

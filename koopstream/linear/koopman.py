@@ -1,7 +1,6 @@
 """Algorithms 1* and 2* of Wu et al. (2017): the Koopman model and its equilibrium weights."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import overload
@@ -19,8 +18,8 @@ from ..engine.model import (
     check_dim,
     check_sampling,
     check_timescales,
+    fields_of_store,
     implied,
-    labels,
     negative_weights,
 )
 from ..engine.pair_moments import PairMoments
@@ -78,15 +77,16 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
             values, vectors = values.real, vectors.real
         timescales = implied(values, lag * moments.time_step, reversible=False)
         has_warned = check_timescales(timescales, moments, lag)
-        with collecting_warnings(mute=True) if has_warned else nullcontext():  # it would find the same cause
-            stationary = regression.stationary(lag, strict=False)
+        stationary = regression.solve_stationary(lag)
+        if stationary.problem and not has_warned:  # that warning has the same cause
+            warn(stationary.problem)
     propagator: Propagator | Callable[[], Propagator]
     if isinstance(regression.whitening, Whitening):
         propagator = _propagator(pairs, covariance, regression)
-        mean = pairs.mean_0 + propagator.colouring @ stationary
+        mean = pairs.mean_0 + propagator.colouring @ stationary.mean
     else:
         propagator = partial(_deferred_propagator, pairs, epsilon)
-        mean = pairs.mean_0 + covariance @ regression.whitening.loadings(stationary)
+        mean = pairs.mean_0 + covariance @ regression.whitening.loadings(stationary.mean)
     return Model(
         method="koopman",
         eigenvalues=values,
@@ -96,7 +96,7 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
         rank=regression.whitening.rank,
         reversible=False,
         warnings=tuple(notes),
-        **labels(moments, lag),
+        **fields_of_store(moments, lag),
         propagator=propagator,
     )
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.errors import AllConstant
-from ..engine.model import PCA, Model, check_dim, labels
+from ..engine.model import PCA, Model, check_dim, fields_of_store
 from ..engine.store.result import stored_lag
 from ..engine.whitening import signs
 from .moments import Moments, moments_settings, require_moments
@@ -55,5 +55,5 @@ def pca(moments: Moments, lag: int | None = None, *, dim: int | None = None) -> 
         rank=rank,
         reversible=True,
         reweighted=moments_settings(moments).equilibrium,
-        **labels(moments, lag),
+        **fields_of_store(moments, lag),
     )

@@ -16,8 +16,8 @@ from ..engine.model import (
     check_dim,
     check_sampling,
     check_timescales,
+    fields_of_store,
     implied,
-    labels,
     negative_weights,
 )
 from ..engine.pair_moments import PairMoments
@@ -155,7 +155,7 @@ def _reversible(
         shrinkage=modes.shrinkage,
         propagator=propagator,
         warnings=tuple(notes),
-        **labels(moments, lag),
+        **fields_of_store(moments, lag),
     )
 
 
@@ -302,7 +302,7 @@ def ivac(
         shrinkage=modes.shrinkage,
         window=lags,
         warnings=tuple(notes),
-        **labels(moments, lags[0]),
+        **fields_of_store(moments, lags[0]),
     )
 
 

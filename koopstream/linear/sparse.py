@@ -1,17 +1,18 @@
 """Sparse tICA: slow modes made of a few features."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..base.display import Described, printable
-from ..base.errors import InputError, collecting_warnings, listing, warn
+from ..base.display import printable
+from ..base.errors import InputError, collecting_warnings, counted, listing, warn
+from ..base.estimates import Estimated, Estimates
 from ..base.options import check_integer, check_number
 from ..base.progress import progress_bar
 from ..base.storable import stored
-from ..engine.model import Model, check_dim, check_sampling, check_timescales, implied, labels
+from ..engine.model import Model, by_mode, check_dim, check_sampling, check_timescales, fields_of_store, implied
 from ..engine.store.result import stored_lag
 from ..engine.whitening import signs
 from .moments import Moments, moments_settings, require_moments
@@ -74,10 +75,12 @@ class SparseModel(Model):
         more = f" and {len(used) - _SHOWN_TERMS} smaller terms" if len(used) > _SHOWN_TERMS else ""
         return printable(" ".join(terms).removeprefix("+ ") + more)
 
+    @property
+    def estimates(self) -> Estimates:
+        return Estimates(super().estimates, by_mode("dense_timescale", self.dense_timescales, self.unit))
+
     def description(self) -> dict[str, str]:
-        facts = {key: value for key, value in super().description().items() if not key.startswith("timescales")}
-        for mode, (time, dense) in enumerate(zip(self.timescales, self.dense_timescales, strict=True)):
-            facts[f"mode {mode + 1}"] = f"{self.formula(mode)}: timescale {time:.4g} {self.unit} (dense: {dense:.4g})"
+        facts = super().description() | {f"mode {mode + 1}": self.formula(mode) for mode in range(len(self.rho))}
         units = (
             "standardised features (mean 0, variance 1)"
             if self.standardize
@@ -90,7 +93,7 @@ class SparseModel(Model):
             {self.feature_names[i]: self.eigenvectors[i, mode] for i in support}
             for mode, support in enumerate(self.supports)
         ]
-        return {**super().summary(), "dense_timescales": self.dense_timescales, "rho": self.rho, "loadings": modes}
+        return {**super().summary(), "rho": self.rho, "loadings": modes}
 
 
 class _Fitter:
@@ -140,7 +143,7 @@ class _Fitter:
             dense_timescales=implied(np.sort(self.problem.judged(self.dense)[0])[::-1], step, reversible=True),
             deviations=self.problem.deviations,
             standardize=bool(self.standardize),
-            **labels(self.moments, self.lag),
+            **fields_of_store(self.moments, self.lag),
         )
 
 
@@ -256,7 +259,7 @@ def sparse_tica(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SparsePath(Described):
+class SparsePath(Estimated):
     """Sparse models at rising penalties. It ends before the first that leaves a mode no feature.
 
     Attributes
@@ -280,13 +283,22 @@ class SparsePath(Described):
         """The `supports` of each model: for each penalty and mode, an array of shape (used,)."""
         return [model.supports for model in self.models]
 
+    @property
+    def estimates(self) -> Estimates:
+        return Estimates(
+            replace(row, index=(rho, *row.index))
+            for rho, model in zip(self.rho.tolist(), self.models, strict=True)
+            for row in model.estimates.only("timescale", "eigenvalue")
+        )
+
     def description(self) -> dict[str, str]:
-        return {
-            f"rho {rho:.3g}": listing(
-                [f"{value:.5f} with {len(used)}" for value, used in zip(model.eigenvalues, model.supports, strict=True)]
+        lines = {}
+        for rho, model in zip(self.rho, self.models, strict=True):
+            modes = zip(model.estimates.texts("eigenvalue"), model.supports, strict=True)
+            lines[f"rho {rho:.3g}"] = listing(
+                [f"{value} with {counted(len(used), 'feature')}" for value, used in modes]
             )
-            for rho, model in zip(self.rho, self.models, strict=True)
-        }
+        return lines | self.estimates.doubt_lines()
 
 
 def sparse_tica_path(

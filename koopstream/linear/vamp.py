@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.errors import collecting_warnings
 from ..base.options import check_number
-from ..engine.model import Model, check_definite, check_dim, check_sampling, check_timescales, implied, labels
+from ..engine.model import Model, check_definite, check_dim, check_sampling, check_timescales, fields_of_store, implied
 from ..engine.pair_moments import PairMoments
 from ..engine.store.result import stored_lag
 from ..engine.whitening import EPSILON, signs, whiten, whiten_quickly
@@ -61,7 +61,7 @@ def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, ep
         rank=modes.rank,
         reversible=False,
         warnings=tuple(notes),
-        **labels(moments, lag),
+        **fields_of_store(moments, lag),
     )
 
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.display import Described
 from ..base.errors import InputError, collecting_warnings, counted, listing, warn
+from ..base.estimates import Estimated, Estimates
 from ..base.options import check_integer, check_number
 from ..base.storable import stored
 from ..engine.basis.function import FrameFunction
 from ..engine.batch import NO_STATE
-from ..engine.model import implied
+from ..engine.model import by_mode, implied
 from ..engine.sparse_sums import SparseSums
 from ..engine.store.terms import term_digest
 from . import chains, pcca, routes
@@ -30,7 +30,7 @@ _MOST_SETS = 20  # that are chosen unasked
 
 @stored("metastable")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Metastable(Described, FrameFunction):
+class Metastable(Estimated, FrameFunction):
     """Metastable sets of states, the most populated first, from `koopstream.metastable`.
 
     Each state is in the set of its largest membership. Called on labels, this gives the set of each, and −1 for a
@@ -157,15 +157,23 @@ class Metastable(Described, FrameFunction):
     def _title(self) -> str:
         return f"Metastable sets ({self.memberships.shape[1]} of {len(self.states):,} states)"
 
-    def description(self) -> dict[str, str]:
+    @property
+    def estimates(self) -> Estimates:
+        times = Estimates.of("passage_time", self.passage_times, unit=self.unit, label="MFPT from set {} to set {}")
+        names, means = (self._means.names, self._means.values.T) if self._means else ((), ())
+        return Estimates(
+            by_mode("timescale", self.timescales, self.unit),
+            Estimates.of("population", self.populations, label="population of set {}"),
+            Estimates.of("free_energy", self.free_energies, unit="kT", label="free energy of set {}"),
+            (row for row in times if row.index[0] != row.index[1]),
+            Estimates.of("observed", means, label="mean of {} in set {}", axes=[names, range(len(self.populations))]),
+        )
+
+    def _circumstances(self) -> dict[str, str]:
         facts = {
+            "states in each set": listing([f"{len(labels):,}" for labels in self.sets]),
             "lag": f"{self.lag} ({self.lag * self.time_step:g} {self.unit})",
-            f"timescales ({self.unit})": listing([f"{time:.5g}" for time in self.timescales]),
         }
-        for k, (labels, share, energy) in enumerate(zip(self.sets, self.populations, self.free_energies, strict=True)):
-            facts[f"set {k}"] = f"{100 * share:.3g} %, {energy:.2f} kT, {counted(len(labels), 'state')}"
-        for k, row in enumerate(self.passage_times):
-            facts[f"from {k} ({self.unit})"] = listing([f"{time:.4g} to {j}" for j, time in enumerate(row) if j != k])
         return facts | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
 
 

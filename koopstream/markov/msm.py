@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.errors import InputError, collecting_warnings, counted, listing, warn
+from ..base.estimates import Estimates
 from ..base.facts import BIASED_EQUILIBRIUM
 from ..base.options import check_choice, check_integer
 from ..base.storable import stored
-from ..engine.model import Model, check_dim, check_timescales, implied, labels
+from ..engine.model import Model, check_dim, check_timescales, fields_of_store, implied
 from ..engine.resampled_runs import draw_of
 from ..engine.sparse_sums import SparseSums
 from ..engine.store.result import Resample, stored_lag
@@ -199,10 +200,18 @@ class MarkovModel(Model):
         values = np.array([found[count] for count in counts])
         return values if np.ndim(steps) else values[0]
 
+    @property
+    def estimates(self) -> Estimates:
+        states = [self.states.tolist()]
+        populations = Estimates.of("population", self.stationary, label="population of state {}", axes=states)
+        if self._means is None:
+            return Estimates(super().estimates, populations)
+        means = Estimates.of("observed", self.observed[:, None], label="mean of {}", axes=[self._means.names, ["all"]])
+        return Estimates(super().estimates, populations, means)
+
     def summary(self) -> dict[str, Any]:
-        of_states = {"states": self.states, "left_out": self.left_out, "stationary": self.stationary}
-        observed = {"observables": self._means.names, "observed": self.observed} if self._means else {}
-        return super().summary() | of_states | observed
+        observables = {"observables": self._means.names} if self._means else {}
+        return {"states": self.states, "left_out": self.left_out, **observables, **super().summary()}
 
 
 def msm(
@@ -266,7 +275,7 @@ def msm(
             flows = chains.reversible_flows(flows)
         else:
             flows = flows + flows.T
-        model = model_of(flows, states, everything.shape[0], dim, reversible, labels(counts, lag))
+        model = model_of(flows, states, everything.shape[0], dim, reversible, fields_of_store(counts, lag))
         check_timescales(model.timescales, counts, lag)
     dim, weights = len(model.timescales), state_weights(counts, everything, model.mean, lag)
     model = replace(
@@ -286,9 +295,9 @@ def msm(
 
 
 def model_of(
-    flows: csr_array, states: np.ndarray, n_labels: int, dim: int | None, reversible: bool, labels: Mapping[str, Any]
+    flows: csr_array, states: np.ndarray, n_labels: int, dim: int | None, reversible: bool, fields: Mapping[str, Any]
 ) -> MarkovModel:
-    """Make a model of the flows πᵢ Pᵢⱼ on some states. `labels` has its lag and its clock."""
+    """Make a model of the flows πᵢ Pᵢⱼ on some states. `fields` has its lag and its clock."""
     sums, rank = flows.sum(axis=1), len(states) - 1
     stationary, matrix = sums / sums.sum(), chains.scaled_rows(flows, 1 / sums)
     dim = check_dim(_ITERATIVE_MODES if dim is None and rank >= _DENSE else dim, rank, rank)
@@ -300,7 +309,7 @@ def model_of(
     return MarkovModel(
         method="msm",
         eigenvalues=values,
-        timescales=implied(values, labels["lag"] * labels["time_step"], reversible),
+        timescales=implied(values, fields["lag"] * fields["time_step"], reversible),
         eigenvectors=vectors,
         mean=mean,
         rank=rank,
@@ -308,7 +317,7 @@ def model_of(
         states=states,
         left_out=states[:0],
         transitions=SparseSums.of_entries(entries.row, entries.col, entries.data),
-        **{**labels, "feature_names": tuple(f"state {label}" for label in range(n_labels))},
+        **{**fields, "feature_names": tuple(f"state {label}" for label in range(n_labels))},
     )
 
 

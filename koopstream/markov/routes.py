@@ -5,19 +5,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.display import Described
 from ..base.errors import InputError
+from ..base.estimates import Estimate, Estimated, Estimates
 from . import chains
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _NEGLIGIBLE = 1e-10  # of the whole flux
-_SHOWN = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SetPathways(Described):
+class SetPathways(Estimated):
     """The routes from one metastable set to another.
 
     Attributes
@@ -43,13 +42,13 @@ class SetPathways(Described):
     def _title(self) -> str:
         return "Pathways"
 
-    def description(self) -> dict[str, str]:
-        facts = {f"rate (1/{self.unit})": f"{self.rate:.5g}"}
-        for path, share in zip(self.paths[:_SHOWN], self.shares, strict=False):
-            facts[" → ".join(map(str, path))] = f"{100 * share:.3g} %"
-        if len(self.paths) > _SHOWN:
-            facts[f"{len(self.paths) - _SHOWN} more"] = f"{100 * self.shares[_SHOWN:].sum():.3g} %"
-        return facts
+    @property
+    def estimates(self) -> Estimates:
+        shares = (
+            Estimate("share", share, index=path, label=f"share of {' → '.join(map(str, path))}")
+            for path, share in zip(self.paths, self.shares.tolist(), strict=True)
+        )
+        return Estimates(Estimates.of("rate", self.rate, unit=f"1/{self.unit}"), shares)
 
 
 def between(flows: "csr_array", set_of_state: np.ndarray, n: int, start: int, end: int, unit: str) -> SetPathways:

@@ -1,6 +1,6 @@
 """Plots of results against the lag."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -81,18 +81,12 @@ def _shade_faster_than_lag(ax: "Axes", shortest: float, longest: float) -> None:
 
 
 def against_lag(
-    lag_times: np.ndarray,
-    values: np.ndarray,
-    interval: Sequence[np.ndarray] | None,
-    unit: str,
-    label: str,
-    *,
-    ax: "Axes",
+    lag_times: np.ndarray, values: np.ndarray, intervals: np.ndarray, unit: str, label: str, *, ax: "Axes"
 ) -> None:
-    """Draw a positive quantity against the lag, for the report."""
+    """Draw a positive quantity against the lag, for the report. `intervals` is (lags, 2)."""
     ax.plot(lag_times, values, "o-", markersize=4)
-    if interval is not None:
-        low, high = _band(values, *interval)
+    if not np.isnan(intervals).all():
+        low, high = _band(values, *intervals.T)
         ax.fill_between(lag_times, low, high, alpha=0.2, linewidth=0)
         ax.vlines(lag_times, low, high, alpha=0.4)
     ax.set(xlabel=f"lag ({literal(unit)})", ylabel=literal(label), xlim=(0, None), ylim=(0, None))

@@ -141,7 +141,7 @@ class Ensembles(Described):
             raise InputError("A weighted ensemble has weights of its own, and does not go with MBAR or TRAM.")
         if len(biases) > MOST_ENSEMBLES:
             raise InputError(f"There are more than {MOST_ENSEMBLES:,} ensembles. Give each its nominal value.")
-        self._setup = (
+        self.setup = (
             Setup(data, biases, sampled, None)
             if isinstance(sampled, Source)
             else Setup(data, biases, for_each_run(sampled, data, "ensemble"), sampled.astype(int))
@@ -223,7 +223,7 @@ class Ensembles(Described):
         return cls.__new__(cls)._take(data, thermal, sampled)
 
     def description(self) -> dict[str, str]:
-        data, biases = self._setup.data, self._setup.biases
+        data, biases = self.setup.data, self.setup.biases
         return {
             "ensembles": f"{len(biases):,} ({listing([biases.name(k) for k in range(len(biases))], 3)})",
             "runs": f"{len(data):,}, with {sum(data.lengths):,} frames",
@@ -236,9 +236,3 @@ class Setup:
     biases: Biases
     sampled: Source
     of_runs: np.ndarray | None  # the ensemble of each, unless that changes within runs
-
-
-def setup_of(ensembles: Ensembles) -> Setup:
-    if not isinstance(ensembles, Ensembles):
-        raise InputError(f"Describe the runs with koopstream.Ensembles first; got {type(ensembles).__name__}.")
-    return ensembles._setup

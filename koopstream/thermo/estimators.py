@@ -21,8 +21,8 @@ from ..engine.runner import execute
 from ..engine.store.record import RESULT, Record
 from ..io.handles import files_kept_open
 from . import solving
-from .ensembles import Ensembles, Setup, setup_of
-from .results import Mbar, Tram, state_populations, with_frames
+from .ensembles import Ensembles, Setup
+from .results import Mbar, Tram, state_populations
 from .solving import Search, Solved, first_offsets, has_converged
 from .sums import CENSUS, COUNTS, SHARES, Census, Folds, Sharing, TakingCensus
 from .transitions import Transitions
@@ -112,7 +112,10 @@ class _Reweighting(Analysis):
         return Tram(markov=markov, _counts=counts, **fields)
 
 
-def _fitted(setup: Setup, labels: PerFrame | None, lag: int | None, options: RunOptions) -> Any:
+def _fitted(ensembles: Ensembles, labels: PerFrame | None, lag: int | None, options: RunOptions) -> Any:
+    if not isinstance(ensembles, Ensembles):
+        raise InputError(f"Describe the runs with koopstream.Ensembles first; got {type(ensembles).__name__}.")
+    setup = ensembles.setup
     n_folds = check_integer("folds", options.get("folds", _FOLDS), most=_MOST_FOLDS)
     run, data = storing_run({**options, "folds": 1}), setup.data  # its own folds cut across the engine's
     extras, clock, with_states = {"sampled": setup.sampled}, data, None
@@ -125,7 +128,7 @@ def _fitted(setup: Setup, labels: PerFrame | None, lag: int | None, options: Run
             with_states = data.with_source(Stored(readers))
             clock = labels if isinstance(labels, Trajectories) and not data.dt else data
         record = execute(Job(_Reweighting(setup, lag, n_folds, clock), data, extras, notes), run)
-    return with_frames(record.parameters[RESULT], data, with_states)
+    return replace(record.parameters[RESULT], _data=data, _with_states=with_states)
 
 
 @documents_run_options(without=("shard",))
@@ -155,7 +158,7 @@ def mbar(ensembles: Ensembles, **options: Unpack[RunOptions]) -> Mbar:
     >>> ks.mbar(ks.Ensembles.umbrella(runs, [0, 1, 2], springs=1, kT=1)).free_energies.round(1)[[0, 2]]
     array([0., 1.])
     """
-    return _fitted(setup_of(ensembles), None, None, options)
+    return _fitted(ensembles, None, None, options)
 
 
 @documents_run_options(without=("shard",))
@@ -193,4 +196,4 @@ def tram(ensembles: Ensembles, labels: PerFrame, lag: int, **options: Unpack[Run
     """
     if labels is None:
         raise InputError("TRAM needs the state of each frame. Without states, use koopstream.mbar.")
-    return _fitted(setup_of(ensembles), labels, check_integer("lag", lag), options)
+    return _fitted(ensembles, labels, check_integer("lag", lag), options)

@@ -6,12 +6,12 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
-from ..base.display import Described, interval_text
-from ..base.errors import InputError, collecting_warnings, listing
+from ..base.errors import InputError, collecting_warnings
+from ..base.estimates import Estimated, Estimates
 from ..base.files import PathLike
 from ..base.machine import check_size
 from ..base.options import check_number
@@ -32,13 +32,13 @@ from .sums import N_FIXED, Folds, Shares, Targets
 from .transitions import Transitions
 from .weights import Binning, Weights
 
-Fitted = TypeVar("Fitted", bound="Reweighted")
+_NORMAL_95 = 1.96  # standard errors on each side of a 95 % interval
 _RESAMPLES = 400
 _RESAMPLES_OF_COUNTS = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Reweighted(Described):
+class Reweighted(Estimated):
     warnings: tuple[str, ...] = ()
     _biases: Biases
     _offsets: np.ndarray  # those of the last pass
@@ -50,6 +50,21 @@ class Reweighted(Described):
 
     def _to_stored(self) -> dict[str, object]:
         return {"_data": None, "_with_states": None}
+
+    @property
+    def biases(self) -> Biases:
+        return self._biases
+
+    @property
+    def mbar(self) -> Mbar:
+        """The MBAR that it is, or was compared with."""
+        shares, first = self._shares, slice(1)
+        targets = Targets(*(table[first] for table in vars(shares.targets).values()))
+        by_group = {name: getattr(shares, name)[first] for name in ("loss", "sizes", "sums", "products")}
+        own = replace(shares, targets=targets, **by_group)
+        return Mbar(
+            _biases=self._biases, _offsets=self._offsets[first], _shares=own, _folds=self._folds, _data=self._data
+        )
 
     def _draws(self) -> np.ndarray:
         raise NotImplementedError
@@ -193,13 +208,21 @@ class Mbar(Reweighted):
     def _title(self) -> str:
         return "MBAR"
 
+    @property
+    def estimates(self) -> Estimates:
+        ends = self.free_energies[:, None] + _NORMAL_95 * np.outer(self.errors, [-1, 1])
+        rows = Estimates.of("free_energy", self.free_energies, ends, unit="kT")
+        return Estimates(replace(row, label=self._biases.name(k)) for k, row in enumerate(rows))
+
     def description(self) -> dict[str, str]:
-        figures = zip(self.free_energies, self.errors, strict=True)
-        texts = [interval_text(value, (value - 1.96 * error, value + 1.96 * error)) for value, error in figures]
-        return self._described({"free energies (kT)": listing(texts, 4)})
+        return self._described(self.estimates.as_joined_lines(lambda _: "free energies (kT)"))
 
     def summary(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("free_energies", "errors", "overlap", "warnings")}
+        values, _ = self.estimates.arrays("free_energy")
+        errors = np.where(np.isnan(values), np.nan, self.errors)
+        return {"free_energies": values, "errors": errors, "overlap": self.overlap, "warnings": self.warnings} | (
+            super().summary()
+        )
 
 
 @stored("tram")
@@ -233,16 +256,24 @@ class Tram(Reweighted):
     def _title(self) -> str:
         return "TRAM"
 
+    @property
+    def estimates(self) -> Estimates:
+        return self.markov.estimates.only("timescale", "population")
+
     def description(self) -> dict[str, str]:
-        markov = self.markov
-        times = (
-            listing([f"{time:.3g}" for time in markov.timescales[:3]]) if np.isfinite(markov.timescales[0]) else "none"
-        )
-        return self._described({"states": f"{len(markov.states):,}", f"timescales ({markov.unit})": times})
+        times = Estimates(self.estimates.only("timescale")[:3]).as_joined_lines(lambda row: f"timescales ({row.unit})")
+        return self._described({"states": f"{len(self.markov.states):,}", **times})
 
     def summary(self) -> dict[str, Any]:
-        of_model = {name: getattr(self.markov, name) for name in ("states", "stationary", "timescales", "unit")}
-        return {**of_model, "warnings": self.warnings}
+        estimates = self.estimates
+        return {
+            "states": self.markov.states,
+            "stationary": estimates.arrays("population")[0],
+            "timescales": estimates.arrays("timescale")[0],
+            "unit": self.markov.unit,
+            "warnings": self.warnings,
+            **super().summary(),
+        }
 
 
 def state_populations(
@@ -251,18 +282,3 @@ def state_populations(
     """Return TRAM's, for one of the draws of a solution."""
     biases = solution.free_energies[number, 1:] + solution.unbiased[number, 1:, None]
     return Transitions.of(counts, *biases.shape[::-1]).populations(biases, shares.targets.by_state, draw)
-
-
-def with_frames(result: Fitted, data: Trajectories, with_states: Trajectories | None) -> Fitted:
-    return replace(result, _data=data, _with_states=with_states)
-
-
-def mbar_beside(result: Reweighted) -> Mbar:
-    """Return the MBAR that a result is, or was compared with."""
-    shares, first = result._shares, slice(1)
-    targets = Targets(*(table[first] for table in vars(shares.targets).values()))
-    by_group = {name: getattr(shares, name)[first] for name in ("loss", "sizes", "sums", "products")}
-    own = replace(shares, targets=targets, **by_group)
-    return Mbar(
-        _biases=result._biases, _offsets=result._offsets[first], _shares=own, _folds=result._folds, _data=result._data
-    )

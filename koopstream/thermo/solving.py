@@ -1,4 +1,4 @@
-"""MBAR's equations (Shirts and Chodera 2008) in each group of frames, from the sums of a pass."""
+"""MBAR's equations (Shirts and Chodera 2008) in each group of frames, and the checks of their solution."""
 
 from dataclasses import dataclass
 

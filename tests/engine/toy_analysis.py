@@ -10,7 +10,7 @@ from koopstream.engine.job import Job
 from koopstream.engine.options import storing_run
 from koopstream.engine.runner import execute
 from koopstream.engine.store.result import Result
-from koopstream.studies.report.presentation import Presentation, presentation_of
+from koopstream.studies.store_report import add_sections
 
 
 class Median(Result):
@@ -61,10 +61,9 @@ class Weiszfeld(Analysis):
         )
 
 
-@presentation_of.register(Median)
-class MedianPresentation(Presentation):
-    def sections(self, page, lag, dim, data):
-        page.finding(f"The median is at {self.shown.point[0]:.1f}.")
+@add_sections.register(Median)
+def describe(store, page, lag, dim, data):
+    page.finding(f"The median is at {store.point[0]:.1f}.")
 
 
 def median(data, **options):

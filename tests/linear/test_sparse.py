@@ -101,7 +101,7 @@ def test_a_model_prints_saves_and_reads_only_its_columns(moments, tmp_path, monk
     assert (
         model.reweighted
         and f"[x{SUPPORTS[0][0]}]" in model.formula(0)
-        and "dense:" in repr(model)
+        and "dense timescales" in repr(model)
         and "own units" in repr(model)
     )
     np.testing.assert_allclose(

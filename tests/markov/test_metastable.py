@@ -58,7 +58,7 @@ def test_two_states_exactly():
     np.testing.assert_allclose(found.populations, [0.75, 0.25])
     np.testing.assert_allclose(found.passage_times, [[0, 60], [20, 0]])
     assert found.pathways(0, 1).rate == pytest.approx(1 / 60)
-    assert "75 %" in repr(found) and "0 → 1" in repr(found.pathways(0, 1))
+    assert "0.75" in repr(found) and "0 → 1" in repr(found.pathways(0, 1))
 
 
 def test_the_models_dim_does_not_matter():

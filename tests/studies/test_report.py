@@ -53,7 +53,7 @@ def test_the_report_is_self_contained_and_says_what_matters(cli, moments):
         ("--lags 3 --symmetric", "Symmetrised moments cannot tell"),
         ("--lags 1,8 --columns 1", "has not converged"),
         ("--lags 1,2 --states kmeans:6 --folds 3", "from states"),
-        ("--lags 1,2 --A x0<-2 --B x0>2 --basis bins:3", "mfpt B to A"),
+        ("--lags 1,2 --A x0<-2 --B x0>2 --basis bins:3", "MFPT from B to A"),
     ],
 )
 def test_every_kind_of_store_has_a_report(cli, flags, expected):

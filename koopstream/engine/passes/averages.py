@@ -1,4 +1,4 @@
-"""Averages and time correlations of any observable, counted or reweighted."""
+"""Passes with small sums, and the simplest of them: averages and time correlations, counted or reweighted."""
 
 from __future__ import annotations
 

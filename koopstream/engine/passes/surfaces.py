@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
 
-from ...base.errors import InputError
+from ...base.errors import InputError, counted
+from ...base.estimates import Estimated, Estimates
 from ...base.machine import check_size
 from ...base.options import check_integer, check_number
 from ...data.opening import as_trajectories
@@ -19,6 +20,7 @@ from ...data.trajectories import Trajectories
 from ..batch import Batch, PairRuns
 from ..options import StreamOptions, documents_run_options
 from ..resampled_runs import DRAWN
+from ..resampling.bootstrap import stacked_ends
 from .averages import Reweighting, Tally, observed, stream, weighted_mean, weighting
 from .setup import PerFrame
 
@@ -66,8 +68,28 @@ def bin_edges(
     return edges
 
 
-@dataclass(frozen=True, eq=False)
-class FreeEnergy:
+def bin_middles(edges: Sequence[np.ndarray]) -> list[list[float]]:
+    return [((axis[1:] + axis[:-1]) / 2).tolist() for axis in edges]
+
+
+def grid_text(names: Sequence[str], edges: Sequence[np.ndarray]) -> str:
+    return "; ".join(
+        f"{name} from {axis[0]:.4g} to {axis[-1]:.4g} in {counted(len(axis) - 1, 'bin')}"
+        for name, axis in zip(names, edges, strict=True)
+    )
+
+
+def extremes_text(rows: Estimates) -> str:
+    """Say where on a grid a quantity is least and greatest, among its finite values."""
+    if not (finite := [row for row in rows if math.isfinite(row.value)]):
+        return "unknown"
+    ends = (choose(finite, key=lambda row: row.value) for choose in (min, max))
+    least, greatest = (f"{row.text} at {', '.join(f'{place:.4g}' for place in row.index)}" for row in ends)
+    return f"least {least}; greatest {greatest}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FreeEnergy(Estimated):
     """A histogram and its free energy, from `koopstream.free_energy`.
 
     Attributes
@@ -100,6 +122,30 @@ class FreeEnergy:
         density = self.probability / np.prod(np.meshgrid(*map(np.diff, self.edges), indexing="ij"), axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.kT * np.log(density.max() / density)
+
+    @property
+    def _unit(self) -> str:
+        return "kT" if self.kT == 1 else f"kT/{self.kT:g}"
+
+    @property
+    def estimates(self) -> Estimates:
+        values, middles = self.values, bin_middles(self.edges)
+        return Estimates(
+            Estimates.of(
+                "free_energy", values, stacked_ends(values, self.low, self.high), unit=self._unit, axes=middles
+            ),
+            Estimates.of("probability", self.probability, axes=middles),
+        )
+
+    def _title(self) -> str:
+        return "Free-energy surface"
+
+    def description(self) -> dict[str, str]:
+        energies = self.estimates.only("free_energy")
+        facts = {"grid": grid_text(self.names, self.edges), f"free energy ({self._unit})": extremes_text(energies)}
+        if n_empty := np.count_nonzero(self.probability == 0):
+            facts["empty bins"] = f"{n_empty:,}"
+        return facts | energies.doubt_lines()
 
 
 @documents_run_options()

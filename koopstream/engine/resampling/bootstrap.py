@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...base.display import Described
-from ...base.errors import InputError, collecting_warnings, listing, warn
+from ...base.errors import InputError, collecting_warnings, warn
+from ...base.estimates import Estimated, Estimates
 from ...base.facts import SHARED_WEIGHTS
 from ...base.machine import check_size, serial_blas
 from ...base.options import check_integer, refuse_unknown
@@ -34,7 +35,7 @@ _FEATURES_FOR_THREADS = 500  # smaller matrices are solved on one BLAS thread
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap(Described):
+class Bootstrap(Estimated):
     """A statistic over resamples of the folds, from `koopstream.bootstrap`.
 
     Attributes
@@ -87,12 +88,14 @@ class Bootstrap(Described):
         lost[list(self.disconnected)] = self.lost_populations
         return intervals(self.estimate, self.samples, lost, self.n_folds, level, scale)
 
+    @cached_property
+    def estimates(self) -> Estimates:
+        return Estimates.of("statistic", self.estimate, ends_of(self, None))
+
     def description(self) -> dict[str, str]:
-        lows, highs = self.interval(0.95)
-        rows = zip(np.ravel(self.estimate), np.ravel(lows), np.ravel(highs), strict=True)
         disconnected = f", {len(self.disconnected)} disconnected" if self.disconnected else ""
         return {
-            "estimate [95 %]": listing([f"{value:.5g} [{low:.5g}, {high:.5g}]" for value, low, high in rows]),
+            **self.estimates.as_joined_lines(lambda _: "estimate (95 %)"),
             "resamples": f"{len(self.samples)} of {self.n_folds} folds, {len(self.failures)} failed{disconnected}",
             **({"approximation": self.approximation} if self.approximation else {}),
         }
@@ -112,12 +115,12 @@ def column_of(resampled: Bootstrap | None, column: int) -> Bootstrap | None:
     return resampled and derived(resampled, lambda table: table[..., column])
 
 
-def ends_of(resampled: Bootstrap, scale: str, level: float = LEVEL) -> np.ndarray:
+def ends_of(resampled: Bootstrap, scale: str | None, level: float = LEVEL) -> np.ndarray:
     """Return the intervals with their two ends on a last axis. They are NaN without resamples."""
     return stacked_ends(resampled.estimate, *low_and_high(resampled, scale, level))
 
 
-def low_and_high(resampled: Bootstrap, scale: str, level: float) -> tuple[np.ndarray | None, np.ndarray | None]:
+def low_and_high(resampled: Bootstrap, scale: str | None, level: float) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Return the intervals as the results that have a `low` and a `high` keep them: None without resamples."""
     return resampled.interval(level, scale=scale) if resampled.samples.size else (None, None)
 

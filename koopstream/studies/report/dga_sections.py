@@ -1,20 +1,18 @@
 """The sections on the rates and passage times of DGA moments: what they are, and how good."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from ...base.display import interval_text
-from ...base.errors import InputError, counted, listing
+from ...base.errors import counted, listing
+from ...base.estimates import Estimates
+from ...dga.estimates import scalar_estimates
 from ...dga.learned import LearnedStates, leading_features
 from ...dga.moments import DgaMoments
-from ...dga.quantities import scalars
+from ...dga.quantities import resampled_scalars, scalars
 from ...dga.steps import held_out_steps
-from ...engine.resampling.bootstrap import Bootstrap, bootstrap, column_of
-from ...engine.store.result import NeedsOwnWeights
+from ...engine.resampling.bootstrap import Bootstrap, column_of, ends_of
+from ...kinetics.cross_validation import held_out_texts, score_estimates
 from ...kinetics.plateau import find_plateau
 from ...plots.lags import against_lag
 from .convergence import verdict
@@ -25,57 +23,17 @@ _FEW_TRANSITIONS = 10
 _MOST_FEATURES = 10
 
 
-def unit_of(quantity: str, time_unit: str) -> str:
-    """Return the unit of one of the `scalars` of DGA moments."""
-    return f"1 / {time_unit}" if quantity in ("flux", "rate", "reverse_rate") else time_unit
-
-
-def resampled_scalars(moments: DgaMoments, lags: Sequence[int], **options: Any) -> Bootstrap:
-    """Resample the `scalars` at some lags: exactly with the `data`, and else approximately."""
-
-    def statistic(sample: DgaMoments) -> list[list[float]]:
-        return [list(scalars(sample, lag).values()) for lag in lags]
-
-    try:
-        return bootstrap(statistic, moments, approximate=True, **options)
-    except NeedsOwnWeights:
-        raise InputError(
-            "Without the passage times both ways, or with observables, intervals need the data again. Accumulate with "
-            "mfpt among the quantities=, or give the frames: koopstream fit STORE INPUTS --bootstrap 100"
-        ) from None
-
-
-@dataclass(frozen=True, eq=False)
-class _Curve:
-    """One quantity at each lag."""
-
-    label: str
-    values: np.ndarray
-    resampled: Bootstrap | None
-
-    @cached_property
-    def interval(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return None if self.resampled is None else self.resampled.interval(scale="log")
-
-    def text(self, index: int) -> str:
-        return interval_text(self.values[index], self.interval and [end[index] for end in self.interval])
-
-
-def _curves(page: Page, moments: DgaMoments, by_lag: dict[int, dict[str, float]]) -> dict[str, _Curve]:
-    table, resampled = np.array([list(found.values()) for found in by_lag.values()]), None
+def _resampled(page: Page, moments: DgaMoments, lags: list[int]) -> Bootstrap | None:
     if len(moments.record.folds) < 2:
         page.paragraph("There are no intervals, since no folds are stored. Accumulate with --folds 20.")
-    else:
-        with attempt("The interval of each figure"):
-            resampled = resampled_scalars(moments, list(by_lag), n=_RESAMPLES)
-            page.paragraph("In brackets are 95 % intervals from resampling the folds. They do not cover a poor basis.")
-            if resampled.approximation:
-                page.note(f"The intervals are approximate: {resampled.approximation}.")
-    curves = {}
-    for column, name in enumerate(next(iter(by_lag.values()))):
-        label = f"{name.replace('_', ' ')} ({unit_of(name, moments.time_unit)})"
-        curves[name] = _Curve(label, table[:, column], column_of(resampled, column))
-    return curves
+        return None
+    resampled = None
+    with attempt("The interval of each figure"):
+        resampled = resampled_scalars(moments, lags, n=_RESAMPLES)
+        page.paragraph("In brackets are 95 % intervals from resampling the folds. They do not cover a poor basis.")
+        if resampled.approximation:
+            page.note(f"The intervals are approximate: {resampled.approximation}.")
+    return resampled
 
 
 def rates_and_times(page: Page, moments: DgaMoments, lag: int | None) -> None:
@@ -100,29 +58,34 @@ def rates_and_times(page: Page, moments: DgaMoments, lag: int | None) -> None:
 
 def _figures(page: Page, moments: DgaMoments, by_lag: dict[int, dict[str, float]], lag: int | None) -> int:
     """Add the table, the plot and the verdict, and return the lag that was described."""
-    lags, unit, curves = np.array(list(by_lag)), moments.time_unit, _curves(page, moments, by_lag)
-    name = "rate" if "rate" in curves else next(iter(curves))
-    main = curves[name]
-    plateau = find_plateau(lags, main.values, main.resampled, usable=np.ones(len(lags), bool))
+    lags, unit, resampled = np.array(list(by_lag)), moments.time_unit, _resampled(page, moments, list(by_lag))
+    ends = [None] * len(lags) if resampled is None else ends_of(resampled, "log")
+    tables = [scalar_estimates(found, unit, own) for found, own in zip(by_lag.values(), ends, strict=True)]
+    keys = list(by_lag[lags[0]])
+    column = keys.index("rate") if "rate" in keys else 0  # the quantity that is followed over the lags
+    followed = Estimates(table[column] for table in tables)
+    values, intervals = followed.arrays(followed[0].quantity)
+    plateau = find_plateau(lags, values, column_of(resampled, column), usable=np.ones(len(lags), bool))
     shown = list(by_lag).index(lag) if lag in by_lag else plateau.chosen
-    page.finding(f"At lag {lags[shown]}: {'; '.join(f'{c.label} {c.text(shown)}' for c in curves.values())}.")
-    rows = [[str(stored), *(curve.text(index) for curve in curves.values())] for index, stored in enumerate(by_lag)]
-    page.table(["lag", *(curve.label for curve in curves.values())], rows)
-    if name == "rate":
+
+    main = followed[shown]
+    what, its_unit = f"the {main.label}", main.unit.replace("1/", "per ")
+    page.finding(f"At lag {lags[shown]}, {what} is {main.text} {its_unit}.")
+    rows = [[str(stored), *table] for stored, table in zip(lags, tables, strict=True)]
+    page.table(["lag", *(row.name for row in tables[0])], rows)
+    page.facts(Estimates(*tables).doubt_lines())
+    if "rate" in keys:
         page.note(
-            "The flux counts the transitions from A to B in a unit of all time; the rate, in a unit of the time that "
-            "was last spent in A, and its reverse likewise for B. An mfpt is the mean time to get from one state to "
-            "the other."
+            "The flux counts the transitions in a unit of all time; a rate, in a unit of the time that was last spent "
+            "in the state that they leave. An MFPT is the mean time to get from one state to the other."
         )
 
     page.heading("Do they still move with the lag?")
-    what = "the rate" if name == "rate" else f"the {name.replace('_', ' ')}"
-    cure = ""
-    if plateau.verdict == "moving":
-        cure = " The basis misses part of the reaction: try longer lags, --memory-terms or --basis learned."
-    page.finding(verdict(what, plateau, lags, main.values, f"per {unit}" if name == "rate" else unit) + cure)
-    draw = partial(against_lag, lags * moments.time_step, main.values, main.interval, unit, main.label)
-    page.picture(draw, f"{what.capitalize()} against the lag")
+    what = "the rate" if "rate" in keys else what
+    cure = " The basis misses part of the reaction: try longer lags, --memory-terms or --basis learned."
+    page.finding(verdict(what, plateau, lags, values, its_unit) + cure * (plateau.verdict == "moving"))
+    draw = partial(against_lag, lags * moments.time_step, values, intervals, unit, main.name)
+    page.picture(draw, f"{main.name} against the lag")
     return int(lags[shown])
 
 
@@ -140,11 +103,11 @@ def _score(page: Page, moments: DgaMoments, lag: int) -> None:
     if len(moments.record.folds) < 2 or "committor" not in moments.quantities:
         return
     with attempt("The held-out score"):
-        scores = held_out_steps(moments, lag)
-        page.finding(
-            f"On runs held out, the committor's mean squared step at lag {lag} is {scores.mean():.4g} ± "
-            f"{scores.std(ddof=1) / np.sqrt(len(scores)):.2g}. Of bases for the same runs, states and lag, the best "
-            "has the least. Trust that less where the runs start far from equilibrium."
+        (score,) = held_out_texts(score_estimates(held_out_steps(moments, lag)))
+        page.paragraph(
+            f"On runs held out, the committor's mean squared step at lag {lag} is {score}, with its spread over the "
+            "splits. Of bases for the same runs, states and lag, the best has the least. Trust that less where the "
+            "runs start far from equilibrium."
         )
 
 

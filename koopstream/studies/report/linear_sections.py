@@ -12,7 +12,7 @@ from ...engine.pair_moments import PairMoments
 from ...engine.store.result import Result
 from ...kinetics.approximate import within_modes
 from ...kinetics.chapman_kolmogorov import ck_test
-from ...kinetics.cross_validation import cross_validate
+from ...kinetics.cross_validation import cross_validate, held_out_texts
 from ...kinetics.estimators import Estimator
 from ...kinetics.processes import MIN_CROSSINGS, STILL_MOVES, Curves, Survey, survey, timescale_curves
 from ...kinetics.scores import named_correlations
@@ -140,10 +140,10 @@ def _cross_validation(page: Page, moments: Moments, lag: int, dim: int) -> None:
     if n_folds < 2:
         return
     with attempt("Cross-validation"):
-        scores = cross_validate(tica, moments, lag, dim=dim, splits=min(_MOST_SPLITS, n_folds))
+        scores = cross_validate(tica, moments, lag, dim=dim, splits=min(_MOST_SPLITS, n_folds)).estimates
         page.paragraph(
-            f"The GMRQ of {counted(dim, 'TICA mode')} is {scores.train.mean():.4f} on training data "
-            f"and {scores.test.mean():.4f} ± {scores.test.std():.4f} on data held out. "
+            f"The GMRQ of {counted(dim, 'TICA mode')} is {scores.texts('train_score')[0]} on training data "
+            f"and {held_out_texts(scores)[0]} on data held out. "
             "A gap well beyond that spread means overfitting, which makes timescales too long."
         )
 

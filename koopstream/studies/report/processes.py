@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...base.display import interval_text, number_text, rounded
+from ...base.display import number_text, rounded
 from ...kinetics.processes import MIN_CROSSINGS, MIN_FOLDS, Curves, Process
-from ...kinetics.timescales import intervals_by_lag
 from .page import Page
 
 
@@ -38,7 +37,7 @@ def timescale_cell(curves: Curves, lag: int, mode: int) -> str:
     row = curves.moments.lags.index(lag)
     if mode >= curves.values.shape[1] or not curves.values[row, mode] >= curves.lag_times[row]:
         return "faster than the lag"
-    return interval_text(curves.values[row, mode], intervals_by_lag(curves.implied)[row, mode])
+    return next(each.text for each in curves.implied.estimates if each.index == (lag, mode + 1))
 
 
 def list_processes(page: Page, processes: Sequence[Process], columns: Mapping[str, Sequence[str]]) -> None:

@@ -1,6 +1,7 @@
 """The sections on counts: the slow processes, the metastable sets, and the checks of both."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from ...kinetics.kinetics import Kinetics
 from ...kinetics.processes import STILL_MOVES
 from ...kinetics.rate_model import RateModel
 from ...kinetics.systems import STAYS
-from ...kinetics.timescales import ImpliedTimescales, intervals_by_lag
+from ...kinetics.timescales import ImpliedTimescales
 from ...plots.sets import populations_by_system, relaxation
 from .convergence import equilibrium_verdict
 from .page import Page, attempt
@@ -197,8 +198,7 @@ def observed_means(page: Page, model: RateModel) -> None:
 
 def timescales_by_lag(implied: ImpliedTimescales, doubt: Doubt | None = None) -> Estimates:
     """Return a row for each lag and process."""
-    values, axes = implied.timescales, [implied.lags.tolist(), range(1, implied.timescales.shape[1] + 1)]
-    return Estimates.of("timescale", values, intervals_by_lag(implied), unit=implied.unit, doubt=doubt, axes=axes)
+    return Estimates(replace(row, doubt=row.doubt or doubt) for row in implied.estimates)
 
 
 def _against_the_lag(page: Page, kinetics: Kinetics, system: str, prefix: str) -> None:

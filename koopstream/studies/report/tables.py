@@ -7,8 +7,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from ...base import files
 from ...engine.passes.surfaces import FreeEnergy
 
@@ -46,12 +44,10 @@ class Table(NamedTuple):
 
 def surface_table(name: str, surface: FreeEnergy) -> Table:
     """Return a row for the middle of each bin."""
-    middles = np.meshgrid(*((axis[1:] + axis[:-1]) / 2 for axis in surface.edges), indexing="ij")
-    columns = {
-        "free_energy": surface.values,
-        "low": surface.low,
-        "high": surface.high,
-        "probability": surface.probability,
-    }
-    given = {label: column for label, column in columns.items() if column is not None}
-    return Table(name, [*surface.names, *given], list(zip(*map(np.ravel, [*middles, *given.values()]), strict=True)))
+    estimates = surface.estimates
+    has_intervals = surface.low is not None
+    rows = [
+        [*energy.index, *(energy.numbers if has_intervals else energy.numbers[:1]), probability.numbers[0]]
+        for energy, probability in zip(estimates.only("free_energy"), estimates.only("probability"), strict=True)
+    ]
+    return Table(name, [*surface.names, "free_energy", *["low", "high"] * has_intervals, "probability"], rows)

@@ -7,11 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ... import plots
-from ...base.display import interval_text
 from ...base.version import VERSION
 from ...engine.passes.surfaces import FreeEnergy
 from ...plots.surfaces import overlap_matrix
-from ...thermo.biases import Biases
 from ...thermo.results import Mbar
 from .page import Page
 from .references import with_references
@@ -28,13 +26,14 @@ def _methods(method: str, n_ensembles: int) -> str:
     )
 
 
-def describe(page: Page, folder: Path, found: Mbar, biases: Biases, surfaces: Mapping[str, FreeEnergy]) -> None:
-    """The last of the `surfaces` is the one to use."""
-    method, surface = list(surfaces.items())[-1]
+def describe_ensembles(page: Page, folder: Path, found: Mbar, surfaces: Mapping[str, FreeEnergy]) -> None:
+    """Add the sections, and write the tables into `folder`. The last of the `surfaces` is the one to use."""
+    (method, surface), biases = list(surfaces.items())[-1], found.biases
     names, numbers = [biases.name(k) for k in range(len(biases))], range(len(biases))
     on_grid = surface_table("free_energy", surface)
     overlap = Table("overlap", ["ensemble", *map(str, numbers)], list(zip(numbers, *found.overlap.T, strict=True)))
-    rows = list(zip(names, found.free_energies, found.errors, strict=True))
+    figures = found.summary()
+    rows = list(zip(names, figures["free_energies"], figures["errors"], strict=True))
     for table in (on_grid, overlap, Table("ensembles", ["ensemble", "free_energy_kT", "error"], rows)):
         table.write(folder)
     write_text(folder / "methods.txt", _methods(method, len(biases)))
@@ -55,5 +54,6 @@ def describe(page: Page, folder: Path, found: Mbar, biases: Biases, surfaces: Ma
             f"The least overlap of neighbours is {found.overlap[a, b]:.1%}, between {names[a]} and {names[b]}. Aim "
             "for 3 % or more."
         )
-    cells = [[name, interval_text(value, (value - 1.96 * error, value + 1.96 * error))] for name, value, error in rows]
+    cells = [(row.label, row) for row in found.estimates]
     page.table(["ensemble", "free energy by MBAR (kT)"], cells, folded_as="The free energy of each ensemble")
+    page.facts(found.estimates.doubt_lines())

@@ -1,6 +1,7 @@
 """One table of estimates, and every route that shows it."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -73,3 +74,12 @@ def test_a_page_escapes_every_text_and_leaves_out_what_is_empty():
     text = page.render("<t>", ["<w>"])
     assert all(f"&lt;{name}&gt;" in text for name in "habcqstw") and "\x1b" not in text
     assert "Nothing" not in text and "only a header" not in text
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_an_old_study_has_its_table(version):
+    found = ks.load(Path(__file__).parents[1] / "stores" / f"version{version}" / "study.h5")
+    populations = found.to_dataframe().query("quantity == 'population'")
+    assert len(populations) == 2 and not found.systems
+    assert populations[["low", "high"]].to_numpy().tolist() == found.population_intervals.tolist()
+    assert found.summary()["timescales"].tolist() == found.timescales.tolist()

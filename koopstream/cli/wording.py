@@ -44,7 +44,7 @@ def reworded(
         flag, value = _flag(match[1] or ""), match[2]
         if flag not in owners or (value is not None and any(match[0] in argument for argument in typed)):
             return match[0]
-        if value and value.startswith("["):
+        if value and value.startswith(("[", "{")):
             value = value[1:-1].replace(" ", "").replace("'", "")
         return {"True": flag, "False": f"no {flag}", None: flag}.get(value, f"{flag} {value}")
 

@@ -64,7 +64,7 @@ def with_trig(source: Source, trig: TrigLike) -> Source:
     if trig is True and not marked:
         raise InputError(
             "No column is marked as periodic. Name the angles, as with trig='phi', or with their period where they "
-            "are not in radians: trig={'phi': 360} (--trig phi:360)."
+            "are not in radians: trig={'phi': 360}."
         )
     wanted: Mapping[Any, float | None]
     if isinstance(trig, Mapping):

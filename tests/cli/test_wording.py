@@ -134,7 +134,7 @@ def test_no_exception_has_outlived_its_message(messages):
     [
         ("Try lags=[1, 10], or quantities=['committor', 'rate'].", "Try --lags 1,10, or --quantities committor,rate."),
         ("Pass overwrite=True, and dt= as a number.", "Pass --overwrite, and --dt as a number."),
-        ("As trig={'phi': 360} (--trig phi:360).", "As --trig phi:360."),
+        ("As trig={'phi': 360}, or trig=True (--trig auto).", "As --trig phi:360, or --trig auto."),
         ("Use basis.KMeans(9).fit(data) (--states kmeans:9).", "Use --states kmeans:9."),
         ("Use koopstream.load (`koopstream info`).", "Use `koopstream info`."),
         ('The column "dt=2" has no such=thing.', 'The column "dt=2" has no such=thing.'),

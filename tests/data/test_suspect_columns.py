@@ -118,7 +118,7 @@ def test_angles_in_degrees(cli):
     path = colvar("angles.dat", psi=(30 * SERIES) % 360 - 180)
     (said,) = warnings_of(lambda: slowest(path))
     assert "degrees" in said and "trig={'psi': 360}" in said
-    assert "--trig 'psi:360'" in cli("accumulate", path, "--lags", 1, "-o", "a.h5").stderr
+    assert "--trig psi:360" in cli("accumulate", path, "--lags", 1, "-o", "a.h5").stderr
     assert not cli("accumulate", path, "--trig", "psi:360", "--lags", 1, "-o", "b.h5").stderr
     for wrong in (lambda: ks.open(path, trig="psi"), lambda: ks.open(path).map(ks.basis.VonMises(6))):
         (said,) = warnings_of(lambda wrong=wrong: slowest(wrong()))
@@ -185,7 +185,7 @@ def test_other_ways_to_hold_labels():
     for given in ([run.tolist() for run in ragged], np.array(ragged, object)):
         np.testing.assert_array_equal(ks.count(given, None, 1)[1].toarray(), counted(ragged))
     np.testing.assert_array_equal(ks.count(list(np.ones((4, 90, 2))), LABELS, 1)[1].toarray(), counted(LABELS))
-    with pytest.raises(ks.InputError, match="layout='trajectories', or pass a list"):
+    with pytest.raises(ks.InputError, match="layout='trajectories'"):
         ks.count(LABELS, None, 1)
     assert ks.open(LABELS.astype(float), layout="trajectories").lengths == ks.open(LABELS).lengths == [4]
 

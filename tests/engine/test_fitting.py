@@ -20,7 +20,7 @@ def test_buffers_count_with_the_true_budget_and_threads(monkeypatch):
 def test_folds_that_wait_for_a_checkpoint_count(monkeypatch, tmp_path):
     runs = list(np.random.default_rng(0).random((40, 10, 200)))
     monkeypatch.setattr(runner, "memory_limit", lambda: 20_000_000)
-    monkeypatch.setattr(runner.store, "LOADED_WHOLE", 1000)
+    monkeypatch.setattr(runner.codec, "LOADED_WHOLE", 1000)
     with pytest.raises(ks.InputError, match="pass store="):
         ks.accumulate(runs, 1, folds=40)
     with pytest.raises(ks.InputError, match="lower memory="):

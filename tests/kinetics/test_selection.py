@@ -132,7 +132,7 @@ def test_streaming_again_gives_each_resample_its_own_weights():
         two, one = (ks.accumulate(runs, [1, 2], reweight=how, folds=20) for how in (True, "one-pass"))
     with pytest.raises(ks.InputError, match="data=.*count.*one-pass"):
         ks.bootstrap(reweighted_timescale, two, n=5)
-    with pytest.raises(ks.InputError, match="not what these moments were made from"):
+    with pytest.raises(ks.InputError, match="not what these sums were made from"):
         ks.bootstrap(reweighted_timescale, two, n=5, data=[run + 1 for run in runs])
     streamed = ks.bootstrap(reweighted_timescale, two, n=12, data=runs, memory="20kB")
     np.testing.assert_allclose(streamed.samples, ks.bootstrap(reweighted_timescale, one, n=12).samples, rtol=1e-9)
@@ -199,7 +199,7 @@ def test_bad_folds_are_named(moments):
         (lambda: ks.cross_validate(ks.tica, moments, 3, dim=1), "Lag 3 was not accumulated"),
         (lambda: ks.cross_validate(ks.tica, moments, 1, dim=1, score="r2"), "score must be one of"),
         (lambda: ks.ck_test(moments, 4), "No multiple of lag 4"),
-        (lambda: ks.vamp(ks.accumulate(RUNS, 1, symmetric=True)), "symmetric=False"),
+        (lambda: ks.vamp(ks.accumulate(RUNS, 1, symmetric=True)), "without symmetric="),
         (
             lambda: ks.gmrq(ks.tica(moments, 1), ks.count(markov_chain(np.full((2, 2), 0.5), 1, 9), None, 1)),
             "scored on counts",

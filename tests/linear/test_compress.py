@@ -98,7 +98,7 @@ def test_a_model_reads_in_the_original_features():
     part = ks.tica(moments.select([4, 0, 3]))
     z = compression(x)[:, [4, 0, 3]]
     assert np.ptp(x @ compression.loadings(part) - part.transform(z), axis=0).max() < 1e-9
-    with pytest.raises(ks.InputError, match="Fit it to data.map"):
+    with pytest.raises(ks.InputError, match="features of data.map"):
         ks.compress(x, 3, dim=9, block=30).loadings(model)
 
 

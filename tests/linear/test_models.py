@@ -200,14 +200,14 @@ def test_asking_for_what_is_not_there_names_the_option(runs, moments):
     plain, symmetric = (ks.accumulate(runs, 1, symmetric=flag) for flag in (False, True))
     for action, message in [
         (lambda: ks.tica(moments), "Choose one with lag="),
-        (lambda: ks.tica(moments, 2), "stored lags are 1, 3. Add it to lags="),
+        (lambda: ks.tica(moments, 2), "stored lags are 1, 3. Choose one"),
         (lambda: ks.tica(plain, dim=5), "dim=5 is above the rank"),
         (lambda: ks.tica(plain).transform(runs[0], dim=5), "above the rank"),
         (lambda: ks.tica(plain).transform(runs[0][:, :3]), r"takes a \(frames, 4\) array"),
         (lambda: ks.tica(plain).transform(runs[0], scaling="big"), "scaling must be one of"),
         (lambda: ks.reversible_koopman(plain), "reweight=True"),
-        (lambda: ks.koopman(symmetric), "symmetric=False"),
-        (lambda: ks.equilibrium_weights(symmetric), "symmetric=False"),
+        (lambda: ks.koopman(symmetric), "without symmetric="),
+        (lambda: ks.equilibrium_weights(symmetric), "without symmetric="),
         (lambda: ks.tica(runs, 1), "takes the moments"),
         (lambda: ks.tica(ks.accumulate(np.full((50, 2), 0.1), 1)), "All features are constant"),
         (lambda: ks.tica(ks.accumulate(runs[0], 1, weights=np.zeros(200))), "sum to zero"),

@@ -126,11 +126,14 @@ class Bins(States):
         width = width or max(len(limits), np.size(self.n))
         if {len(limits), np.size(self.n)} - {1, width} or not (limits[:, 0] <= limits[:, 1]).all():
             raise InputError(
-                f"Bins needs a count and a (low, high) for each of its {width} features. Choose them with columns=."
+                f"Bins needs a count and a (low, high) for each of its {width} features. Choose them with "
+                "columns= (--basis-columns)."
             )
         counts = [check_integer("n", count) for count in np.broadcast_to(self.n, width)]
         if math.prod(counts) >= 2**24:
-            raise InputError(f"That grid has {math.prod(counts):,} cells. Use fewer columns=, or KMeans.")
+            raise InputError(
+                f"That grid has {math.prod(counts):,} cells. Use fewer columns= (--basis-columns), or k-means."
+            )
         return counts, np.broadcast_to(limits, (width, 2))
 
     @property

@@ -10,6 +10,7 @@ import shutil
 import tempfile
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Generator, Hashable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -46,18 +47,25 @@ class _Cursor:
     """
 
     def __init__(self, chunks: Chunks) -> None:
-        self.chunks, self.start, self.kept = chunks, 0, bytearray()
+        self.chunks, self.kept = chunks, deque[bytes]()
+        self.start = self.end = 0  # of the bytes that are kept
 
     def read(self, start: int, stop: int) -> bytes:
-        while (end := self.start + len(self.kept)) < stop and (chunk := next(self.chunks, None)) is not None:
-            if end < start:
-                self.start, self.kept = end, bytearray()
-            self.kept += chunk
-        wanted = bytes(memoryview(self.kept)[start - self.start : stop - self.start])
-        dropped = max(0, len(self.kept) - _KEPT_BYTES)
-        del self.kept[:dropped]
-        self.start += dropped
-        return wanted
+        while self.end < stop and (chunk := next(self.chunks, None)) is not None:
+            self.kept.append(chunk)
+            self.end += len(chunk)
+            self._drop_before(min(start, self.end - _KEPT_BYTES))
+        wanted, offset = [], self.start
+        for chunk in self.kept:
+            if start < offset + len(chunk) and offset < stop:
+                wanted.append(memoryview(chunk)[max(0, start - offset) : stop - offset])
+            offset += len(chunk)
+        self._drop_before(self.end - _KEPT_BYTES)
+        return b"".join(wanted)
+
+    def _drop_before(self, offset: int) -> None:
+        while self.kept and self.start + len(self.kept[0]) <= offset:
+            self.start += len(self.kept.popleft())
 
     def close(self) -> None:
         self.chunks.close()

@@ -103,15 +103,18 @@ def _delimiter(lines: Sequence[str], vectors: bool) -> str | None:
 
 def _first_row(rows: Sequence[list[str]]) -> int | None:
     """Find the first row of data, after any titles and the header."""
-    masks = [[is_number(field) or not field for field in row] for row in rows]
-    for index, (row, mask) in enumerate(zip(rows, masks, strict=True)):
-        following = rows[index + 1 : index + 3]
+
+    def numeric_fields(row: list[str]) -> list[bool]:
+        return [is_number(field) or not field for field in row]
+
+    for index, row in enumerate(rows):
+        mask, following = numeric_fields(row), rows[index + 1 : index + 3]
         labels = [field for field in row if field]
         # pandas names columns 0, 1, 2, ... unless told otherwise.
         numbered = len(labels) > 1 and labels == [str(k) for k in range(len(labels))] and index == 0
         if numbered and any(decimals_length(field) or not row[0] for later in following for field in later):
             continue
-        if any(map(is_number, row)) and (all(mask) or (len(row) > 1 and mask in masks[index + 1 : index + 3])):
+        if any(map(is_number, row)) and (all(mask) or (len(row) > 1 and mask in map(numeric_fields, following))):
             return next(first for first in range(index, -1, -1) if not _is_damaged(rows, first - 1, len(row)))
     return None
 

@@ -224,16 +224,12 @@ class Estimated(Described):
     def estimates(self) -> Estimates:
         raise NotImplementedError
 
-    def _shown(self) -> Estimates:
-        """Return the rows that its text and its notebook display have."""
-        return self.estimates
-
     def _circumstances(self) -> dict[str, str]:
-        """Return what those say besides, such as the lag."""
+        """Return what its text says besides the estimates, such as the lag."""
         return {}
 
     def description(self) -> dict[str, str]:
-        return self._shown().as_lines() | self._circumstances()
+        return self.estimates.as_lines() | self._circumstances()
 
     def summary(self) -> dict[str, Any]:
         return {"estimates": self.estimates.as_json()}

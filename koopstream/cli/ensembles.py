@@ -14,8 +14,8 @@ from ..data.opening import open
 from ..data.spans import Spans
 from ..data.trajectories import Trajectories
 from ..studies.folder import REPORT, held
-from ..studies.report.inputs import what_was_read
 from ..studies.report.page import Page
+from ..studies.report.shared_sections import what_was_read
 from ..studies.report.tables import write_text
 from ..studies.report.thermo_sections import describe_ensembles
 from ..thermo.ensembles import Ensembles, read_list

@@ -18,8 +18,8 @@ from ..engine.store.origin import ledger_of
 from .feature_sets import FeatureSet
 from .feature_stores import as_copy_of, feature_store, has_float_store, on_grid
 from .folder import Folder
-from .report.inputs import what_was_read
 from .report.page import Page
+from .report.shared_sections import what_was_read
 from .step import Step
 
 _WORTH_A_COPY = 200_000_000  # bytes of features in memory, so that the script has something to read

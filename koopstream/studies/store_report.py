@@ -18,10 +18,10 @@ from ..linear.moments import Moments
 from ..markov.counts import Counts
 from .linear_check import compare_with_states
 from .report.dga_sections import rates_and_times
-from .report.inputs import what_was_read
 from .report.linear_sections import LOWER_BOUND, linear_processes
 from .report.page import MARK, Page, attempt
 from .report.rate_sections import checks_of_states, metastable_sets, observed_means, slow_processes
+from .report.shared_sections import what_was_read
 
 _HEAD_BYTES = 200  # a report has its mark within these
 

@@ -70,7 +70,7 @@ def test_a_page_escapes_every_text_and_leaves_out_what_is_empty():
     page.table(["only a header"], [])
     page.heading("<h>")
     page.table(["<a>"], [["<b>\x1b"]], "<c>")
-    page.estimates([Estimate("<q>", 1.0, system="<s>")])
+    page.facts({"<q>": "<s>"})
     text = page.render("<t>", ["<w>"])
     assert all(f"&lt;{name}&gt;" in text for name in "habcqstw") and "\x1b" not in text
     assert "Nothing" not in text and "only a header" not in text

@@ -15,8 +15,8 @@ from ...engine.resampling.bootstrap import Bootstrap, column_of, ends_of
 from ...kinetics.cross_validation import held_out_texts, score_estimates
 from ...kinetics.plateau import find_plateau
 from ...plots.lags import against_lag
-from .convergence import verdict
 from .page import Page, attempt
+from .shared_sections import verdict
 
 _RESAMPLES = 100
 _FEW_TRANSITIONS = 10

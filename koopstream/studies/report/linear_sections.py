@@ -20,9 +20,16 @@ from ...linear.compression import compression_of
 from ...linear.koopman import equilibrium_weights, koopman
 from ...linear.moments import Moments, moments_settings, plain_pairs
 from ...linear.reversible import reversible_koopman, tica
-from .convergence import CLOSE, TOO_FEW_TO_TELL, equilibrium_verdict, verdict
 from .page import Page, attempt
-from .processes import headline, list_processes, timescale_cell
+from .shared_sections import (
+    CLOSE,
+    TOO_FEW_TO_TELL,
+    equilibrium_verdict,
+    headline,
+    list_processes,
+    timescale_cell,
+    verdict,
+)
 
 SHOWN_MODES = 3
 _CK_RESAMPLES = 50

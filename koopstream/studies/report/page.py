@@ -111,15 +111,6 @@ class Page:
         if rows := list(rows):
             self._parts.append(_Part("table", folded_as, header, rows))
 
-    def estimates(self, estimates: Iterable[Estimate], folded_as: str = "") -> None:
-        """Add a row for each number, and a column for each system."""
-        by_name: dict[str, dict[str, Estimate]] = {}
-        for each in estimates:
-            by_name.setdefault(each.name, {})[each.system] = each
-        systems = list(dict.fromkeys(system for row in by_name.values() for system in row))
-        rows: list[list[Cell]] = [[name, *(row.get(each, "") for each in systems)] for name, row in by_name.items()]
-        self.table(["", *systems] if any(systems) else [], rows, folded_as)
-
     def picture(self, draw: Callable[..., object], description: str, numbers: Table | None = None) -> None:
         """Add what `draw(ax=...)` draws. With its `numbers`, it is also written for print, under their name."""
         png = io.BytesIO()

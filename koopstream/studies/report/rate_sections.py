@@ -20,9 +20,8 @@ from ...kinetics.rate_model import RateModel
 from ...kinetics.systems import STAYS
 from ...kinetics.timescales import ImpliedTimescales
 from ...plots.sets import populations_by_system, relaxation
-from .convergence import equilibrium_verdict
 from .page import Page, attempt
-from .processes import headline, list_processes, timescale_cell
+from .shared_sections import equilibrium_verdict, headline, list_processes, timescale_cell
 from .tables import Table
 
 _NAMED_AT_AN_END = 3

@@ -1,12 +1,21 @@
-"""The sections that any model of slow processes has: which are resolved, and whether the lag is long enough."""
+"""What several kinds of report say: which processes are resolved, whether they converged, and what was read."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ...base.display import number_text, rounded
+from ...data.trajectories import Trajectories
+from ...engine.store.result import Result
+from ...kinetics.plateau import TOLERANCE, Plateau
 from ...kinetics.processes import MIN_CROSSINGS, MIN_FOLDS, Curves, Process
 from .page import Page
+
+# The shares of its effective size that reweighted data keeps, above which it is called so.
+CLOSE = 0.9
+_SOMEWHAT_OUT = 0.6
+TOO_FEW_TO_TELL = "That cannot be told, since the slowest process was crossed too rarely to show its equilibrium."
+_MOST_INPUTS = 200
 
 
 def time_text(process: Process, unit: str) -> str:
@@ -68,3 +77,49 @@ def list_processes(page: Page, processes: Sequence[Process], columns: Mapping[st
         f"the lag, was crossed {MIN_CROSSINGS} times each way and in {MIN_FOLDS} folds, stands out of the noise, and "
         "has a timescale that stays level at longer lags."
     )
+
+
+def verdict(what: str, plateau: Plateau, lags: np.ndarray, values: np.ndarray, unit: str) -> str:
+    """Say it in a sentence, of `what`, such as "the rate"."""
+    chosen, against = plateau.chosen, plateau.against
+    if plateau.verdict == "unknown":
+        return (
+            f"It is not known whether {what} has converged: that takes lags that differ at least twofold, with enough "
+            "data to compare them."
+        )
+    if plateau.verdict == "level":
+        change = values[against] / values[chosen] - 1
+        said = f"from lag {lags[chosen]} to lag {lags[against]} it changes by {100 * change:+.0f} %"
+        if abs(change) > TOLERANCE:
+            said += ", which noise, or runs that are short for that lag, can explain"
+        return f"{what.capitalize()} has converged: {said}."
+    return (
+        f"{what.capitalize()} has not converged, and still moves with the lag: it is {values[against]:.4g} {unit} at "
+        f"lag {lags[against]} and {values[chosen]:.4g} at lag {lags[chosen]}."
+    )
+
+
+def equilibrium_verdict(share_kept: float, remedy: str) -> str:
+    advice = f" Counted averages are biased; {remedy}."
+    if share_kept > CLOSE:
+        distance = "close to"
+        advice = ""
+    elif share_kept > _SOMEWHAT_OUT:
+        distance = "somewhat out of"
+    else:
+        distance = "far from"
+    return (
+        f"The data is {distance} equilibrium: "
+        f"reweighted, it keeps {100 * share_kept:.0f} % of its effective size.{advice}"
+    )
+
+
+def what_was_read(page: Page, read: Result | Trajectories) -> None:
+    page.heading("What was read")
+    # The warnings have a section of their own.
+    page.facts({key: value for key, value in read.description().items() if key != "warnings"})
+    inputs = read if isinstance(read, Trajectories) else read.record.ledger.inputs
+    shown = zip(inputs.names[:_MOST_INPUTS], inputs.lengths, strict=False)
+    rows = [[name, f"{length:,}"] for name, length in shown]
+    caption = "The inputs" if len(inputs) <= _MOST_INPUTS else f"The first {_MOST_INPUTS} inputs"
+    page.table(["input", "frames"], rows, folded_as=caption)

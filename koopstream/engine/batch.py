@@ -1,6 +1,6 @@
 """The frames of one piece, and where each lag's pairs lie among them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from koopstream_kernels.products import Products
 
 NO_STATE = -1
+GAPS = "gaps in the "  # how the keys start of the terms that count them
+_OF_EARLIER_FRAME = ("weights", "reweight")  # roles
 LARGEST_LOG = 300.0  # the square of such a weight is still finite
 
 
@@ -90,6 +92,11 @@ def _capped_exp(logs: np.ndarray) -> np.ndarray:
     return np.exp(np.minimum(logs, LARGEST_LOG))
 
 
+def lacks_energies(values: np.ndarray) -> np.ndarray:
+    """Mark the rows that are unknown. An energy of +∞ is known, as a weight of 0, unless the row has no other."""
+    return ~np.isfinite(values.min(axis=1))
+
+
 def role_under(function: Mapped, sources: Mapping[str, Source]) -> str | None:
     """Return the role of the source that a function is applied to, if the job reads that anyway."""
     return next((role for role, source in sources.items() if function.inner is source), None)
@@ -126,6 +133,8 @@ class Batch:
         self._plan_read()
         self.bad: np.ndarray | None = None  # rows whose pairs are dropped
         self._bad_between: np.ndarray | None = None  # those that also drop the pairs which pass over them
+        self._unweighted: np.ndarray | None = None  # rows that start no pair, and may end one
+        self._gaps: dict[str, np.ndarray] = {}  # by role, the rows with a non-finite value that drops no pair
         self._values: dict[str, np.ndarray] = {}
         self._fetched_values: dict[str, np.ndarray] = {}
         self._fetched_steps: np.ndarray | None = None
@@ -235,6 +244,8 @@ class Batch:
             return runs
         earlier, later = runs.earlier_rows(), runs.later_rows()
         kept = ~(self.bad[earlier] | self.bad[later])
+        if self._unweighted is not None:
+            kept &= ~self._unweighted[earlier]
         if self._bad_between is not None:
             bad_before = np.r_[0, np.cumsum(self._bad_between)]
             kept &= bad_before[later + 1] == bad_before[earlier]
@@ -242,7 +253,9 @@ class Batch:
 
     def tallies(self) -> Terms:
         """Return the terms that the first pass of any job keeps: the pairs left out, and how the weights fare."""
-        terms: dict[str, object] = {}
+        terms: dict[str, object] = {
+            f"{GAPS}{role}/0": int(self.all_pairs(0).at_earlier(rows).sum()) for role, rows in self._gaps.items()
+        }
         if "weights" in self.sources:
             shortest = self.paired_lags[-1]
             terms[f"weights/{shortest}"] = WeightSums.of(self.pairs(shortest).at_earlier(self._frame_weights))
@@ -270,36 +283,62 @@ class Batch:
         """Tell whether a source matters in the rows between the two of a pair."""
         return self._sums_windows or role == PATH_WEIGHTS
 
+    def _is_used_later(self, role: str) -> bool:
+        """Tell whether a source matters in the later row of a pair."""
+        return self._sums_windows or role not in _OF_EARLIER_FRAME
+
     def _rows_used(self, role: str) -> np.ndarray:
         """Mark the rows in which some pair or window uses a source."""
         used = np.zeros(self.n_rows, bool)
         for runs in map(self.all_pairs, self.paired_lags):
             between = np.where(runs.count > 0, runs.later - runs.earlier, 0) if self._is_used_between(role) else 0
             used[expand(runs.earlier, runs.count + between)] = True
-            used[runs.index(runs.later)] = True
+            if self._is_used_later(role):
+                used[runs.index(runs.later)] = True
         return used
 
-    def screen(self, roles: Sequence[str] = (), labels: str | None = None) -> bool:
+    def screen(
+        self,
+        roles: Sequence[str] = (),
+        labels: str | None = None,
+        apart: Collection[str] = (),
+        energies: str | None = None,
+    ) -> bool:
         """Look for non-finite values in frames that are in a pair. Refuse them, or mark their rows.
 
-        In the source of the role `labels`, a frame in no state is treated alike.
+        In the source of the role `labels`, a frame in no state is treated alike. In that of `energies`, +∞ is a value.
+        The gaps of the roles that are `apart` drop no pair: the caller leaves them out of what it sums of those roles.
         """
         found: dict[str, np.ndarray] = {}
         for role in roles or self.sources:
             values = self.values(role)
             if values.dtype.kind == "f" and not np.isfinite(values).all():
-                found[role] = ~np.isfinite(values).all(axis=1)
+                found[role] = lacks_energies(values) if role == energies else ~np.isfinite(values).all(axis=1)
             if role == labels and (unassigned := values[:, 0] == NO_STATE).any():
                 found[role] = found.get(role, False) | unassigned
-        if not found:
-            return False
         for role, bad in found.items():
             if not self.skip_nonfinite and (refused := bad & self._rows_used(role)).any():
-                raise self._refusal(role, int(refused.argmax()))
+                raise self._refusal(role, int(refused.argmax()), role in apart)
+        self._gaps = {role: found.pop(role) for role in apart if role in found}
+        if not any(bad.any() for bad in found.values()):
+            return False
         if between := [bad for role, bad in found.items() if self._is_used_between(role)]:
             self._bad_between = np.any(between, axis=0)
-        self.bad = np.any(list(found.values()), axis=0)
+        if unweighted := [found.pop(role) for role in list(found) if not self._is_used_later(role)]:
+            self._unweighted = np.any(unweighted, axis=0)
+        self.bad = np.any([np.zeros(self.n_rows, bool), *found.values()], axis=0)
         return True
+
+    def gaps(self, role: str) -> np.ndarray | None:
+        """Mark the values that are unknown in a role that was screened apart, or return None if there are none.
+
+        A function may give a number even for a frame that is not finite, so its values there are unknown too.
+        """
+        source = self.sources[role]
+        under = self._gaps.get(role_under(source, self.sources) or "") if isinstance(source, Mapped) else None
+        if under is None and role not in self._gaps:
+            return None
+        return ~np.isfinite(self.values(role)) | (under is not None and under[:, None])
 
     def locate(self, row: int) -> tuple[int, int]:
         """Return the trajectory and the frame of a row."""
@@ -313,21 +352,22 @@ class Batch:
         """Name the file and stored frame of a row."""
         return self.sources[role].place(*self.locate(row))
 
-    def _refusal(self, role: str, row: int) -> InputError:
+    def _refusal(self, role: str, row: int, is_apart: bool) -> InputError:
         source, values = self.sources[role], self.values(role)[row]
         if np.isfinite(values).all():
             return InputError(
                 f"The label of {self.place(row, role)} is {NO_STATE}, for a frame in no state. Pass "
                 "skip_nonfinite=True to drop the pairs that touch such frames."
             )
-        column = int(np.isfinite(values).argmin())
+        column = int(values.argmin() if np.isnan(values).any() else np.isfinite(values).argmin())  # NaN first
         name = source.feature_names[column]
         where = f"column {column}" + ("" if name == f"x{column}" else f" ({name})")
         if functions := [layer.role for layer in source.layers() if isinstance(layer, Mapped)]:
             where += f" of the {functions[-1]} function's output"
         prefix = "" if role == "data" else f"In the {role}: "
         what = "NaN" if np.isnan(values[column]) else "infinite"
+        effect = "leave out such values" if is_apart else "drop the pairs that touch such frames"
         return InputError(
             f"{prefix}{self.place(row, role)}, {where} is {what}. "
-            "Mend the data, or pass skip_nonfinite=True to drop the pairs that touch such frames."
+            f"Mend the data, or pass skip_nonfinite=True to {effect}."
         )

@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from ..base import files
-from ..base.errors import InputError, collecting_warnings, listing, size_text, warn
+from ..base.errors import InputError, collecting_warnings, counted, listing, size_text, warn
 from ..base.machine import memory_limit, serial_blas
 from ..base.progress import progress_bar
 from ..data.features.featurizer import featurizing_layer
 from ..data.sources import Source
 from ..io.handles import files_kept_open
 from .analysis import Reduction
+from .batch import GAPS
 from .interrupts import Interrupts
 from .job import Job, Start
 from .options import DEFAULT_CHECKPOINT, Run
@@ -28,7 +29,7 @@ from .schedulers import Done, Task, on_dask, on_threads
 from .store import codec
 from .store.checkpoints import is_worth_parts, write_in_parts, write_whole
 from .store.record import Progress, Record
-from .store.terms import Terms, added, summed
+from .store.terms import Terms, added, sparse_bytes, summed
 from .store.watch import Watch
 from .store.weight_sums import collapse_at, path_sums, warn_of_weights
 
@@ -210,7 +211,7 @@ class _Runner:
                 self._merge(piece, self.job.analysis.received(partial), fold, progress)
                 del partial
                 advance(piece.n_frames)
-                self.changed_bytes[fold] = reduction.partial_bytes()
+                self.changed_bytes[fold] = max(reduction.partial_bytes(), sparse_bytes(self.record.folds[fold]))
                 other_folds = sum(self.changed_bytes.values()) - self.changed_bytes[fold]
                 is_due = self.interrupts.was_signalled() or time.monotonic() >= self.due
                 if is_due or other_folds > max(self.run.memory, codec.LOADED_WHOLE):
@@ -290,6 +291,10 @@ def _report_dropped(record: Record) -> None:
     ]
     if lost:
         warn(f"Non-finite values were skipped, which dropped {listing(lost, 20)}.")
+    for key in terms:
+        if key.startswith(GAPS) and terms[key]:
+            role, frames = key.removeprefix(GAPS).partition("/")[0], counted(terms[key], "frame")
+            warn(f"Non-finite values were skipped in the {role} of {frames}. The rest of those frames still counts.")
 
 
 def _report_collapse(record: Record) -> None:

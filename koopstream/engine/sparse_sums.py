@@ -35,6 +35,10 @@ class SparseSums:
         """The side of the smallest square matrix that holds them."""
         return int(max(self.keys.max(initial=0) >> 32, (self.keys & 0xFFFFFFFF).max(initial=0))) + 1
 
+    @property
+    def nbytes(self) -> int:
+        return self.keys.nbytes + self.values.nbytes
+
     def matrix(self, rows: int, columns: int | None = None) -> "csr_array":
         from scipy.sparse import csr_array
 
@@ -42,6 +46,26 @@ class SparseSums:
         index = np.int32 if len(self.keys) < 2**31 else np.int64  # older SciPy's graph routines take only the former
         parts = (self.values.copy(), (self.keys & 0xFFFFFFFF).astype(index), row_starts.astype(index))
         return csr_array(parts, shape=(rows, columns or rows))
+
+    def in_use(self) -> np.ndarray:
+        """Return the numbers, in order, that are the row or the column of an entry."""
+        if (size := self.size) > len(self.keys):
+            return np.union1d(self.keys >> 32, self.keys & 0xFFFFFFFF)
+        is_used = np.zeros(size, bool)
+        is_used[self.keys >> 32] = is_used[self.keys & 0xFFFFFFFF] = True
+        return np.flatnonzero(is_used)
+
+    def among(self, rows: np.ndarray, columns: np.ndarray | None = None) -> "csr_array":
+        """Return the matrix of some rows and columns, both in order, at a cost that does not depend on the others."""
+        columns = rows if columns is None else columns
+        i, j = self.keys >> 32, self.keys & 0xFFFFFFFF
+        if all(
+            len(own) and own[-1] == len(own) - 1 >= found.max(initial=0) for own, found in ((rows, i), (columns, j))
+        ):
+            return self.matrix(len(rows), len(columns))
+        is_kept = np.isin(i, rows, kind="sort") & np.isin(j, columns, kind="sort")
+        places = np.searchsorted(rows, i[is_kept]), np.searchsorted(columns, j[is_kept])
+        return SparseSums.of_entries(*places, self.values[is_kept]).matrix(len(rows), len(columns))
 
     def dense(self, size: int) -> np.ndarray:
         table = np.zeros((size, size))

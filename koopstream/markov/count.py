@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
@@ -17,12 +17,14 @@ from ..base.storable import is_storable
 from ..data.lineages import warn_of_recycling
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
+from ..data.sources import Source
 from ..data.trajectories import Trajectories
 from ..engine.analysis import Analysis, Parameters
 from ..engine.basis.states import States
 from ..engine.batch import Batch, PairRuns
 from ..engine.job import Job
 from ..engine.options import Run, RunOptions, documents_run_options, storing_run
+from ..engine.passes.averages import unless_weights_need
 from ..engine.passes.draws import MOST_LABELS
 from ..engine.passes.setup import PerFrame, check_lags, per_frame
 from ..engine.passes.weights import weight_sources
@@ -102,6 +104,7 @@ class _Counting:
     counted: Sequence[int]
     role: str
     n_observables: int
+    apart: Sequence[str]
     whole_windows = False
 
     @cached_property
@@ -120,7 +123,7 @@ class _Counting:
 
     def __call__(self, batch: Batch) -> Terms:
         batch.paired_lags = self.counted[::-1]
-        batch.screen(labels=self.role)
+        batch.screen(labels=self.role, apart=self.apart)
         labels = labels_of(batch, self.role)
         return {
             **batch.tallies(),
@@ -135,21 +138,29 @@ class _CountAnalysis(Analysis):
     label = "Counting"
 
     def __init__(
-        self, lags: Sequence[int], states: PerFrame | None, feature_names: Sequence[str], observed: Sequence[str]
+        self,
+        lags: Sequence[int],
+        states: PerFrame | None,
+        data: Trajectories,
+        extras: Mapping[str, Source],
+        observed: Sequence[str],
     ) -> None:
         self.lags, self.role = lags, "data" if states is None else "states"
         # Stores that were begun with a model's `assign` do not have the number among their settings.
         self.settings = {"n_states": states.n_states if isinstance(states, States) else None}
         if isinstance(states, Assignment):
             states = states.states
-        self.n_observables = len(observed)
+        self.n_observables, self.apart = len(observed), [OBSERVABLES]
+        # Built-in states give NaN where their own columns have a gap. Any other function might give a label.
+        if isinstance(states, States) or not (states is None or callable(states)):
+            self.apart += unless_weights_need(data, extras)
         if observed:
             self.settings = {**self.settings, OBSERVABLES: tuple(observed)}
         if isinstance(states, States) and is_storable(states):
-            self.attachments = {"states": states.bind(feature_names)}
+            self.attachments = {"states": states.bind(data.feature_names)}
 
     def reduction(self, number: int, parameters: Parameters) -> _Counting:
-        return _Counting(self.lags, self.role, self.n_observables)
+        return _Counting(self.lags, self.role, self.n_observables, self.apart)
 
 
 @documents_run_options()
@@ -178,6 +189,7 @@ def count(
         As for `koopstream.accumulate`.
     observables : data or function of frames, optional
         Values to sum by state, such as a distance that an experiment measures. Models then have `observed`.
+        With `skip_nonfinite=True`, a gap in them stands for the mean of its state, and drops no pair.
 
     Returns
     -------
@@ -210,13 +222,13 @@ def count(
         check_lags(data, lags)
         warn_of_recycling(data.source)
     observed = extras[OBSERVABLES].feature_names if OBSERVABLES in extras else ()
-    return Counts(execute(Job(_CountAnalysis(lags, states, data.feature_names, observed), data, extras, notes), run))
+    return Counts(execute(Job(_CountAnalysis(lags, states, data, extras, observed), data, extras, notes), run))
 
 
 def as_counts_of(data: Trajectories, states: States, counts: Counts) -> Counts:
     """Return what `count` gives for some data and states, from new counts of the same labels that were at hand."""
     summed = counts.record
-    analysis = _CountAnalysis(counts.lags, states, data.feature_names, observable_names(counts))
+    analysis = _CountAnalysis(counts.lags, states, data, {}, observable_names(counts))
     with files_kept_open, collecting_warnings(mute=True):
         record = Job(analysis, data, {"states": per_frame(states, data, "states")}).begin(Run(len(summed.folds))).record
     identity = replace(record.identity, settings=replace(record.settings, weights=summed.settings.weights))

@@ -62,3 +62,10 @@ class Counts(Result):
 
     def description(self) -> dict[str, str]:
         return {"states": f"{self.n_states:,}", **super().description()}
+
+
+def counts_in_use(counts: Counts, lag: int) -> tuple[np.ndarray, "csr_array"]:
+    """Return the labels that are in some pair, and the counts between those."""
+    sums = counts.term("counts", lag)
+    labels = sums.in_use()
+    return labels, sums.among(labels)

@@ -24,16 +24,23 @@ def test_the_sums_equal_a_loop(seed, lag, is_weighted):
     random = np.random.default_rng(seed)
     labels = [random.choice([0, 1, 5], length) for length in (40, 9, 200)]
     values, weights = ([random.random((len(run), width)) for run in labels] for width in (2, 1))
-    values[2][17] = np.nan
+    values[2][17:30:3, 1], labels[2][-1] = np.nan, 0
     with quietly():
         options = {"weights": weights if is_weighted else None, "skip_nonfinite": True, "memory": "10kB", "folds": 2}
         counts = ks.count(labels, None, lag, observables=values, **options)
-    expected = {AT_START: np.zeros((6, 2)), AT_END: np.zeros((6, 2))}
-    for run, own, weight in zip(labels, values, weights, strict=True):
-        for t in range(len(run) - lag):
-            if np.isfinite(own[[t, t + lag]]).all():
-                for group, frame in ((AT_START, t), (AT_END, t + lag)):
-                    expected[group][run[t]] += own[frame] * (weight[t] if is_weighted else 1)
+    pairs = [
+        (run[t], run[t + lag], own[t], own[t + lag], weight[t, 0] if is_weighted else 1)
+        for run, own, weight in zip(labels, values, weights, strict=True)
+        for t in range(len(run) - lag)
+    ]
+    sums, known = np.zeros((2, 6, 2))
+    for state, _, value, _, weight in pairs:
+        sums[state] += weight * np.nan_to_num(value)
+        known[state] += weight * np.isfinite(value)
+    means, expected = sums / np.maximum(known, 1e-300), {AT_START: np.zeros((6, 2)), AT_END: np.zeros((6, 2))}
+    for state, later_state, value, later_value, weight in pairs:
+        expected[AT_START][state] += weight * np.where(np.isnan(value), means[state], value)
+        expected[AT_END][state] += weight * np.where(np.isnan(later_value), means[later_state], later_value)
     for group, sums in expected.items():
         np.testing.assert_allclose(observed_sums(counts, group, lag), sums)
 

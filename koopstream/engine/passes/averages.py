@@ -22,6 +22,7 @@ from ..job import Job
 from ..options import StreamOptions, documents_run_options, streaming_run
 from ..resampled_runs import DRAWN, Draw
 from ..runner import execute
+from ..store.record import PATH_WEIGHTS
 from ..store.terms import Terms
 from .setup import PerFrame, check_lags, per_frame
 from .weights import weight_sources
@@ -42,15 +43,19 @@ class Tally:
     lags: Sequence[int]
     summary: Callable[[Batch, PairRuns, np.ndarray], Any]
     whole_windows: bool = False
+    apart: Sequence[str] = ()  # these two are as for `Batch.screen`
+    energies: str | None = None
+    result_bytes: int = 0  # of one summary, if that is large
+    working_bytes: int = 0  # for each frame, likewise
 
     def partial_bytes(self) -> int:
-        return 1 << 16
+        return max(1 << 16, self.result_bytes * len(self.lags))
 
     def frame_bytes(self) -> int:
-        return 128
+        return 128 + self.working_bytes
 
     def __call__(self, batch: Batch) -> Terms:
-        batch.screen()
+        batch.screen(apart=self.apart, energies=self.energies)
         terms = dict(batch.tallies())
         for lag in self.lags:
             runs = batch.pairs(lag)
@@ -75,6 +80,37 @@ def weighted_mean(terms: Terms, lag: int) -> Any:
     if not terms[f"weight/{lag}"]:
         raise InputError("The weights sum to zero, so there is no average. Check the weights.")
     return terms[f"sum/{lag}"] / terms[f"weight/{lag}"]
+
+
+def _means_by_column(
+    data: Trajectories, extras: Mapping[str, Source], roles: Sequence[str], lags: Sequence[int], options: StreamOptions
+) -> dict[int, np.ndarray]:
+    """Return at each lag the mean of one role at the earlier frame, times any second at the later.
+
+    A gap in one column leaves the means of the others alone.
+    """
+
+    def summary(batch: Batch, runs: PairRuns, weights: np.ndarray) -> np.ndarray:
+        ends = list(zip(roles, (runs.at_earlier, runs.at_later), strict=False))
+        first, *second = (at(batch.values(role)) for role, at in ends)
+        with np.errstate(invalid="ignore"):
+            values = np.multiply(first, second[0], dtype=float) if second else first
+        if gaps := [at(own) for role, at in ends if (own := batch.gaps(role)) is not None]:
+            is_known = ~np.any(gaps, axis=0)
+            return np.array([weights @ np.where(is_known, values, 0), weights @ is_known])
+        return np.array([weights @ values, np.full(values.shape[1], weights.sum())])
+
+    apart = [*roles, *unless_weights_need(data, extras)]
+    label = "Average" if len(roles) == 1 else "Correlation"
+    terms = stream(data, extras, Tally(lags, summary, apart=apart), label, options)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a column without a value has no mean
+        return {lag: np.divide(*weighted_mean(terms, lag)) for lag in lags}
+
+
+def unless_weights_need(data: Trajectories, extras: Mapping[str, Source]) -> list[str]:
+    """Return the role of the data, to be screened apart, unless any weights are a function of its frames."""
+    weights = (extras[role] for role in ("weights", "reweight", PATH_WEIGHTS) if role in extras)
+    return [] if any(layer is data.source for source in weights for layer in source.layers()) else ["data"]
 
 
 def weighting(
@@ -139,9 +175,9 @@ def average(
     """
     data = as_trajectories(data)
     extras, lag = weighting(data, weights, reweight)
-    tally = Tally([lag], lambda batch, runs, w: w @ runs.at_earlier(batch.values("observable")))
-    extras["observable"] = observed(observable, data, "observable")
-    mean = weighted_mean(stream(data, extras, tally, "Average", options), lag)
+    if observable is not None:
+        extras["observable"] = per_frame(observable, data, "observable")
+    mean = _means_by_column(data, extras, ["data" if observable is None else "observable"], [lag], options)[lag]
     return float(mean[0]) if len(mean) == 1 else mean
 
 
@@ -190,12 +226,7 @@ def correlation(
     extras["first"] = observed(first, data, "first")
     if second is not None:
         extras["second"] = per_frame(second, data, "second", extras["first"].width)
-
-    def summary(batch: Batch, runs: PairRuns, w: np.ndarray) -> np.ndarray:
-        later = runs.at_later(batch.values("first" if second is None else "second"))
-        return w @ np.multiply(runs.at_earlier(batch.values("first")), later, dtype=float)
-
-    terms = stream(data, extras, Tally(wanted, summary), "Correlation", options)
-    values = np.array([weighted_mean(terms, lag) for lag in np.ravel(lags)])
+    means = _means_by_column(data, extras, ["first", "first" if second is None else "second"], wanted, options)
+    values = np.array([means[lag] for lag in np.ravel(lags).tolist()])
     values = values[:, 0] if values.shape[1] == 1 else values
     return values if np.ndim(lags) else values[0]

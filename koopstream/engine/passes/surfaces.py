@@ -17,11 +17,12 @@ from ...data.opening import as_trajectories
 from ...data.opening.inputs import DataLike
 from ...data.sources import Source
 from ...data.trajectories import Trajectories
+from ...data.views import Mapped
 from ..batch import Batch, PairRuns
 from ..options import StreamOptions, documents_run_options
 from ..resampled_runs import DRAWN
 from ..resampling.bootstrap import stacked_ends
-from .averages import Reweighting, Tally, observed, stream, weighted_mean, weighting
+from .averages import Reweighting, Tally, observed, stream, unless_weights_need, weighted_mean, weighting
 from .setup import PerFrame
 
 
@@ -35,7 +36,12 @@ class _Extent:
 
 
 def bin_edges(
-    data: Trajectories, extras: Mapping[str, Source], bins: Any, limits: Any, options: StreamOptions
+    data: Trajectories,
+    extras: Mapping[str, Source],
+    bins: Any,
+    limits: Any,
+    options: StreamOptions,
+    energies: str | None = None,
 ) -> list[np.ndarray]:
     """Return the edges on each coordinate. Without limits, a pass finds them."""
     width = extras["coordinates"].width
@@ -52,7 +58,9 @@ def bin_edges(
             values = runs.at_earlier(batch.values("coordinates")).astype(float)
             return _Extent(values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf))
 
-        found = stream(data, extras, Tally([0], extent), "Range", options)["sum/0"]
+        has_own_values = not isinstance(extras["coordinates"], Mapped)
+        tally = Tally([0], extent, apart=["data"] * has_own_values, energies=energies)
+        found = stream(data, extras, tally, "Range", options)["sum/0"]
         limits = np.column_stack([found.low, found.high]) + np.outer(found.low == found.high, [-0.5, 0.5])
     if limits is not None and np.size(limits) != 2 * width:
         raise InputError(f"range is (low, high) for each of the {width} coordinates; got {limits!r}.")
@@ -194,9 +202,12 @@ def free_energy(
     source = observed(coordinates, data, "coordinates")
     drawn = {DRAWN: extras[DRAWN]} if DRAWN in extras else {}
     edges = bin_edges(data, {"coordinates": source, **drawn}, bins, range, options)
-    tally = Tally(
-        [lag], lambda batch, runs, w: np.histogramdd(runs.at_earlier(batch.values("coordinates")), edges, weights=w)[0]
-    )
+
+    def histogram(batch: Batch, runs: PairRuns, weights: np.ndarray) -> np.ndarray:
+        return np.histogramdd(runs.at_earlier(batch.values("coordinates")), edges, weights=weights)[0]
+
+    apart = [] if coordinates is None or callable(coordinates) else unless_weights_need(data, extras)
+    tally = Tally([lag], histogram, apart=apart, result_bytes=8 * math.prod(map(len, edges)))
     probability = weighted_mean(stream(data, {**extras, "coordinates": source}, tally, "Histogram", options), lag)
     return FreeEnergy(
         tuple(edges),

@@ -75,6 +75,12 @@ def only(terms: Terms, keep: Callable[[str], bool]) -> Terms:
     return {key: terms[key] for key in keys} if isinstance(terms, dict) else LazyTerms(keys, terms.__getitem__, False)
 
 
+def sparse_bytes(terms: Terms) -> int:
+    """Return the memory that those terms take whose size depends on the data. None is loaded for it."""
+    held = terms.maps[0] if isinstance(terms, ChainMap) else terms
+    return sum(getattr(term, "nbytes", 0) for term in held.values())
+
+
 def term_digest(arrays: Iterable[ArrayLike]) -> str:
     """Identify the sums from which weights were estimated."""
     import xxhash

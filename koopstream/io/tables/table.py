@@ -196,7 +196,9 @@ class TableReader(Reader):
         rows = self._parse(data, line, unique, stop - row)[0][start - row :]
         if len(rows) < stop - start:
             raise self._shortened()
-        return rows if np.array_equal(unique, columns) else rows[:, order]
+        if not np.array_equal(unique, columns):
+            return rows[:, order]
+        return rows.copy() if start - row > len(rows) else rows  # a view would keep the skipped rows in memory
 
     def read(self, start: int, stop: int) -> np.ndarray:
         return self._read(start, stop, np.array(self.dialect.features))

@@ -35,6 +35,7 @@ MACHINERY = {
         *("time_unit", "with_record", "with_resample"),
     },
     "Trajectories": {"clock", "notes", "runs_by_system", "source", "with_source"},
+    "Withholding": {"withholding"},
 }
 
 

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -89,7 +89,7 @@ class Estimate:
             "doubt": self.doubt.reason if self.doubt else "",
             "cure": self.doubt.cure if self.doubt else "",
         }
-        return [field(self) if callable(field) else cells[field] for field in fields]
+        return [each(self) if callable(each) else cells[each] for each in fields]
 
 
 Field = str | int | Callable[[Estimate], Any]  # a name, a place of the index, or a function of the row
@@ -190,7 +190,7 @@ class Estimates(Sequence[Estimate]):
                     if row.doubt:
                         doubted.setdefault(row.doubt, row.name.removesuffix(f" ({row.unit})"))
                 if len(rows) > _MOST_SHOWN:
-                    lines[f"{prefix}{rows[0].quantity} ..."] = f"{len(rows) - _MOST_SHOWN:,} more, in to_dataframe()"
+                    lines[f"{prefix}{rows[0].quantity} ..."] = f"{len(rows) - _MOST_SHOWN:,} more"
             for doubt, first in doubted.items():
                 n_more = sum(row.doubt == doubt and row.system == system for row in self) - 1
                 lines[f"{prefix}doubt on {first}" + f" and {n_more} more" * bool(n_more)] = str(doubt)
@@ -224,6 +224,11 @@ class Estimated(Described):
     def estimates(self) -> Estimates:
         raise NotImplementedError
 
+    @property
+    def fitted(self) -> Self:
+        """The same result with nothing withheld, for looking into a doubt. Do not quote its numbers."""
+        return self
+
     def _circumstances(self) -> dict[str, str]:
         """Return what its text says besides the estimates, such as the lag."""
         return {}
@@ -245,3 +250,19 @@ class Estimated(Described):
             the three. `doubt` says why a number cannot be quoted, and what would help.
         """
         return self.estimates.to_dataframe()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Withholding(Estimated):
+    """A result whose fields hold NaN for the numbers that do not stand. It keeps what the fit gave beside them."""
+
+    _fit: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # the fields that differ, by name
+
+    @property
+    def fitted(self) -> Self:
+        """The same result with nothing withheld, for looking into a doubt. Do not quote its numbers."""
+        return replace(self, **self._fit, _fit={}) if self._fit else self
+
+    def withholding(self, **quoted: Any) -> Self:
+        """Return the result with some fields as they may be quoted."""
+        return replace(self, **quoted, _fit={name: getattr(self, name) for name in quoted} | dict(self._fit))

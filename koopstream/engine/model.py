@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.errors import InputError, counted, listing, warn
-from ..base.estimates import Estimate, Estimated, Estimates
+from ..base.estimates import Estimate, Estimates, Withholding
 from ..base.facts import NO_FACTS, Facts
 from ..base.options import check_choice, check_integer
 from ..base.storable import stored
@@ -83,7 +83,7 @@ def implied(eigenvalues: np.ndarray, lag: float, reversible: bool) -> np.ndarray
 
 @stored("model")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Model(Estimated, codec.Saveable):
+class Model(Withholding, codec.Saveable):
     """Slow modes at one lag, as the estimators return them. The constant function is left out.
 
     Models from `tica`, `koopman`, `reversible_koopman` and `msm` also predict: see `propagate`, `propagate_density`

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.errors import InputError, collecting_warnings, counted, listing, warn
-from ..base.estimates import Estimated, Estimates
+from ..base.estimates import Estimates, Withholding
 from ..base.options import check_integer, check_number
 from ..base.storable import stored
 from ..engine.basis.function import FrameFunction
@@ -30,7 +30,7 @@ _MOST_SETS = 20  # that are chosen unasked
 
 @stored("metastable")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Metastable(Estimated, FrameFunction):
+class Metastable(Withholding, FrameFunction):
     """Metastable sets of states, the most populated first, from `koopstream.metastable`.
 
     Each state is in the set of its largest membership. Called on labels, this gives the set of each, and −1 for a

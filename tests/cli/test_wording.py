@@ -22,7 +22,7 @@ PYTHON_FILES = (
     "engine/passes/surfaces.py",
     "dga/costs.py",
     "dga/pathways.py",
-    "studies/script.py",
+    "studies/step.py",
 )
 # The starts of messages that only a Python call can cause, or that mean Python on purpose.
 PYTHON_MESSAGES = (
@@ -67,7 +67,6 @@ PYTHON_MESSAGES = (
     "torsions kinds=",
     *("data = ", "tica = ", "ks.count(", "for name, model", "msm = ", "markov = ", "print(", "modes = "),
     "contacts select=",
-    "1<details",
 )
 PYTHON = re.compile(r"\b[a-zA-Z_]+=|koopstream\.\w|[\w>]\(|\b(?:dga|basis|moments|markov)\.\w")
 QUOTED = re.compile(r'"[^"]*"|\'[^\']*[(<][^\']*\'')  # the values of --features, --A and --B

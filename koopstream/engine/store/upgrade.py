@@ -33,6 +33,7 @@ Fields: TypeAlias = dict[str, Any]  # of one object in the tree; a step may put 
 ReadArray: TypeAlias = Callable[[Any], np.ndarray]
 
 _MODELS = ("model", "sparse_model", "markov_model")
+_WITHHOLDING = (*_MODELS, "metastable", "rate_model")
 
 
 def _add(fields: Fields, **added: Any) -> None:
@@ -107,6 +108,8 @@ def _facts_from_sentences(record: Fields, read: ReadArray) -> dict[str, Any]:
 
 def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
     _rename(fields, **{name: name.removeprefix("_") for name in fields if name.startswith("_")})
+    if kind in _WITHHOLDING:
+        _add(fields, fit={"type": "map", "items": {}})
     if kind == "inputs":
         _rename(fields, rungs="spot_digests", companions="extra_digests")
     elif kind == "record":

@@ -1,5 +1,7 @@
 """Absurd options and sizes are refused at once."""
 
+import resource
+
 import h5py
 import numpy as np
 import pytest
@@ -48,3 +50,14 @@ def test_an_absurd_size_in_a_westpa_file(tmp_path, name):
             group.create_dataset(name, shape, old.dtype, chunks=(1,) * len(shape))
     with pytest.raises(ks.InputError, match=name):
         ks.open(path)
+
+
+def test_a_limit_on_the_memory_of_the_process(monkeypatch):
+    def greedy(frames):
+        return frames if len(frames) < 100 else np.zeros(2**50)
+
+    with pytest.raises(ks.InputError, match="memory"):
+        ks.accumulate(ks.open(np.tile(RUNS[0], (100, 1))).map(greedy), 1)
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (10**9 if kind == resource.RLIMIT_AS else 10**12, -1))
+    with pytest.raises(ks.InputError, match="has 1 GB"):
+        ks.accumulate(np.zeros((5, 6000)), 1)

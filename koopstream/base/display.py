@@ -1,9 +1,15 @@
 """One description of an object, as text and for notebooks."""
 
+import csv
 import html
+import io
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+# Where a spreadsheet would take a cell for a formula. In many countries it also splits cells at semicolons.
+_FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+@-])')
 
 
 class Described:
@@ -30,6 +36,18 @@ def printable(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
+def one_line(text: str) -> str:
+    return printable(text).replace("\n", " ")
+
+
+def csv_line(cells: Iterable[object]) -> str:
+    """Return a row of a CSV file in which no text starts another row or a formula."""
+    line = io.StringIO()
+    as_text = (_FORMULA.sub(r"\1'", one_line(cell)) if isinstance(cell, str) else cell for cell in cells)
+    csv.writer(line, lineterminator="\n").writerow(as_text)
+    return line.getvalue()
+
+
 def description_as_text(title: str, facts: dict[str, str]) -> str:
     width = max(map(len, facts), default=0)
     return printable("\n".join([title, *(f"  {key:<{width}}  {value}" for key, value in facts.items())]))
@@ -38,7 +56,7 @@ def description_as_text(title: str, facts: dict[str, str]) -> str:
 def _description_as_html(facts: dict[str, str]) -> str:
     cell = '<{0} style="text-align:left">{1}</{0}>'.format
     rows = (f"<tr>{cell('th', html.escape(key))}{cell('td', html.escape(value))}</tr>" for key, value in facts.items())
-    return f"<table>{''.join(rows)}</table>"
+    return printable(f"<table>{''.join(rows)}</table>")
 
 
 def spacing_text(stride: int, dt: float | None, unit: str | None) -> str:
@@ -57,7 +75,7 @@ def lags_text(lags: Sequence[int], time_step: float, unit: str) -> str:
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """Lay out rows under a header, numbers to six digits."""
-    cells = [list(header), *([cell if isinstance(cell, str) else f"{cell:.6g}" for cell in row] for row in rows)]
+    cells = [[one_line(cell) if isinstance(cell, str) else f"{cell:.6g}" for cell in row] for row in (header, *rows)]
     widths = [max(len(row[column]) for row in cells) for column in range(len(header))]
     return "\n".join(
         "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells

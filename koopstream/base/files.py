@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from . import locks
-from .errors import InputError
+from .errors import InputError, size_text
 
 if TYPE_CHECKING:
     import h5py
@@ -102,6 +102,16 @@ def output_path(path: PathLike, inputs: Iterable[str] = ()) -> Path:
         if source in enclosing or source.startswith(f"{target}{os.sep}"):
             raise InputError(f"Cannot write {path}: that would change the input {source}. Choose another path.")
     return target
+
+
+def check_space(target: Path, n_bytes: int, other_cure: str = "") -> None:
+    """Refuse at once to write more than the disk has room for."""
+    with suppress(OSError):  # some file systems do not tell, or give a size of 0
+        if (disk := shutil.disk_usage(target.parent)).total and n_bytes > disk.free:
+            raise InputError(
+                f"{target} needs {size_text(n_bytes)} more, and its disk has {size_text(disk.free)} free. Free some "
+                f"space or choose another path{other_cure}."
+            )
 
 
 def beside(target: Path, role: str) -> Path:
@@ -218,6 +228,16 @@ def new_hdf5(path: Path, **options: object) -> Iterator["h5py.File"]:
         finally:
             if stream.failure:
                 raise stream.failure
+
+
+def unfilled_layout() -> "h5py.h5p.PropDCID":
+    """Return the properties of an HDF5 array that gets its place at once, and takes no disk until it is written."""
+    from h5py import h5d, h5p
+
+    properties = h5p.create(h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5d.FILL_TIME_NEVER)
+    return properties
 
 
 @contextmanager

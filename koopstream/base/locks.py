@@ -1,11 +1,12 @@
 """Lock files. The system frees a lock when its holder dies, however it dies.
 
-File systems differ in whether they have `flock`, `lockf` or neither, and the libraries for locks each use just one.
+File systems differ in whether they have `flock`, `lockf` or neither, and in which of the two holds between nodes: on
+GPFS only `lockf` does. So both are taken, where the libraries for locks each use just one.
 """
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -51,22 +52,33 @@ def _open(path: Path, target: Path) -> int:
                 return os.open(path, os.O_RDONLY | os.O_NOFOLLOW)
 
 
-def _lock(descriptor: int, target: Path) -> str | None:
-    """Take the lock, or return why there is none to take."""
+def _attempt(lock: Callable[[int, int], object], descriptor: int, kind: int) -> OSError | None:
     import fcntl
 
+    try:
+        lock(descriptor, kind | fcntl.LOCK_NB)
+    except OSError as error:
+        return error
+    return None
+
+
+def _is_taken(failure: OSError | None) -> bool:
+    return failure is not None and failure.errno in (errno.EAGAIN, errno.EACCES)
+
+
+def _lock(descriptor: int, target: Path) -> str | None:
+    """Take the locks, or return why there is none to take."""
+    import fcntl
+
+    if _is_taken(of_flock := _attempt(fcntl.flock, descriptor, fcntl.LOCK_EX)):
+        raise _in_use(target)
+    if _is_taken(of_lockf := _attempt(fcntl.lockf, descriptor, fcntl.LOCK_EX)) and not of_flock:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)  # on NFS and macOS the two are one lock, so ours may be in the way
+        of_lockf = _attempt(fcntl.lockf, descriptor, fcntl.LOCK_EX)
     # A descriptor that only reads may get only a shared lock, which still shows a holder.
-    attempts = [(fcntl.flock, fcntl.LOCK_EX), (fcntl.lockf, fcntl.LOCK_EX), (fcntl.lockf, fcntl.LOCK_SH)]
-    cause = None
-    for lock, kind in attempts:
-        try:
-            lock(descriptor, kind | fcntl.LOCK_NB)
-            return None if kind == fcntl.LOCK_EX else cause
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise _in_use(target) from None
-            cause = error.strerror or str(error)
-    return cause
+    if _is_taken(of_lockf) or (of_lockf and _is_taken(_attempt(fcntl.lockf, descriptor, fcntl.LOCK_SH))):
+        raise _in_use(target)
+    return (of_lockf.strerror or str(of_lockf)) if of_flock and of_lockf else None
 
 
 @contextmanager

@@ -96,8 +96,26 @@ def thread_count(threads: int | None = None) -> int:
 
 
 def memory_limit() -> int:
-    """Return the machine's memory, or the tighter limit that a queue or container has set."""
-    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *memory_limits()])
+    """Return the machine's memory, or the tighter limit that a queue, a container or `ulimit` has set."""
+    import resource
+
+    of_process = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    of_machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([of_machine, *memory_limits(), *(limit for limit in of_process if limit > 0)])
+
+
+@contextlib.contextmanager
+def within_memory(cure: str = "fewer features, lags or states") -> Iterator[None]:
+    """Turn a lack of memory, for an array or for the stack of a thread, into a message."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "start new thread" not in str(error):
+            raise
+        raise InputError(
+            f"This process has run out of memory; it may use {size_text(memory_limit())}. Raise that limit, lower "
+            f"memory= or threads=, or use {cure}."
+        ) from error
 
 
 class SharedScope:

@@ -8,6 +8,7 @@ import click
 
 from .. import __version__
 from ..base.errors import DataWarning, InputError
+from ..base.machine import within_memory
 from ..base.progress import ignoring_closed_terminal
 from . import demo, ensembles, fit, info, passes, project, report, starts, study
 from .wording import reworded
@@ -37,7 +38,8 @@ class _Commands(click.Group):
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = show
             try:
-                return super().invoke(ctx)
+                with within_memory():
+                    return super().invoke(ctx)
             except InputError as error:
                 raise click.ClickException(in_flags(error)) from None
             except KeyboardInterrupt:

@@ -54,6 +54,6 @@ def demo(output: str | None, seed: int) -> None:
     click.echo(f"\nProbability of x < 0: exact 0.500, counted {counted:.3f}, reweighted {reweighted:.3f}.")
     click.echo("TICA and counting take the data for equilibrium; the Koopman estimators correct for its start.")
     page = folder / f"three-wells-{seed}-report.html"
-    write_report(moments, page, title="Three wells", lag=lag, overwrite=True)
+    write_report(moments, page, title="Three wells", lag=lag)
     click.echo(f"\nReport: {page}")
     click.echo(f"Done in {time.monotonic() - started:.0f} s. Try: koopstream fit {store} --lag {lag}")

@@ -112,7 +112,7 @@ def ensembles(
         if lag is not None:
             clustered = open(everything, columns=basis_columns) if basis_columns else data
             labels = fitted_basis(states, None, clustered, None)(clustered)
-        with held(output, everything, overwrite, also=[windows]) as folder:
+        with held(output, everything, overwrite, also=[windows], command="ensembles") as folder:
 
             def fit(store: Any, anew: bool) -> Mbar | Tram:
                 run: Any = {"folds": folds, "store": store, "overwrite": anew, **options}

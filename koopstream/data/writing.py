@@ -82,6 +82,10 @@ def filling(sink: Sink, overwrite: bool, keep_draft: bool = False) -> Iterator[N
             yield
             with files.writing(target):
                 files.publish(sink.draft, target)
+        except OffTheGrid:  # the cure is another grid, with which nothing written so far would go
+            keep_draft = False
+            files.remove(files.beside(target, "progress"))
+            raise
         finally:
             if not keep_draft:
                 files.remove(sink.draft)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base import files
 from ..base.errors import InputError, collecting_warnings, counted, listing, size_text, warn
-from ..base.machine import memory_limit, serial_blas
+from ..base.machine import memory_limit, serial_blas, within_memory
 from ..base.progress import progress_bar
 from ..data.features.featurizer import featurizing_layer
 from ..data.sources import Source
@@ -27,7 +27,8 @@ from .plan import Piece
 from .resampled_runs import check_not_resampled
 from .schedulers import Done, Task, on_dask, on_threads
 from .store import codec
-from .store.checkpoints import is_worth_parts, write_in_parts, write_whole
+from .store.checkpoints import check_room, is_worth_parts, write_in_parts, write_whole
+from .store.joining import finish_joining
 from .store.record import Progress, Record
 from .store.terms import Terms, added, sparse_bytes, summed
 from .store.watch import Watch
@@ -99,7 +100,7 @@ def execute(job: Job, run: Run, begun: Start | None = None) -> Record:
         _suggest_featurizing(job.sources["data"])
     check_not_resampled(job.sources)
     _check_fits(job, run)
-    with files_kept_open, _holding_store(job, run) as target:
+    with within_memory(job.analysis.to_save_memory), files_kept_open, _holding_store(job, run) as target:
         has_store = target is not None and target.exists() and target.stat().st_size > 0
         stored = codec.read(target) if target and has_store and not run.overwrite else None
         if stored is None or _only_begun(stored, job):
@@ -109,6 +110,8 @@ def execute(job: Job, run: Run, begun: Start | None = None) -> Record:
                 if not isinstance(stored, Record):
                     raise InputError("it holds a model")
                 start = job.resume(stored, run)
+        if target and start.record.progress is not None:
+            check_room(target, start.record, job.analysis.fold_bytes(), job.analysis.to_save_memory)
         runner = _Runner(job, run, target, start)
         is_relabelled = start.record is not stored and start.record.progress is None
         if target and (is_relabelled or not target.exists()):
@@ -129,6 +132,8 @@ def _holding_store(job: Job, run: Run) -> Iterator[Path | None]:
     if target.is_dir():
         raise InputError(f"store={run.store} is a folder. Name a file, such as 'run.h5'.")
     with files.locked(target):
+        if not run.overwrite:
+            finish_joining(target)
         yield target
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeVar
 
+from ..base.display import one_line
 from ..base.errors import optional
 
 if TYPE_CHECKING:
@@ -24,8 +25,8 @@ def line_style(index: int) -> str:
 
 
 def literal(name: object) -> str:
-    """Keep a user's name from being read as a formula, or as a label that a legend should hide."""
-    text = str(name).replace("$", r"\$")
+    """Keep a user's name from breaking an SVG file, or from being read as a formula or a label that legends hide."""
+    text = one_line(str(name)).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 

@@ -56,6 +56,19 @@ def _write_manifest(folder: Path, results: Mapping[str, str]) -> None:
         draft.write_text(json.dumps({"version": _VERSION, "results": results}, indent=1))
 
 
+def _command_of(folder: Path, results: Mapping[str, str]) -> str | None:
+    """Return the command that has used a folder, as its results show, or before there are any, its stores."""
+    if results:
+        return "ensembles" if "weights.h5" in results else "study"
+    if (folder / "stores" / "ensembles.h5").exists():
+        return "ensembles"
+    return "study" if any(folder.glob("stores/*.h5")) or any(folder.glob("features/*.h5")) else None
+
+
+def is_result_of_folder(path: Path) -> bool:
+    return path.name in (_read_manifest(path.parent) or ())
+
+
 def _set_aside(path: Path) -> None:
     names = (path.with_name(f"{path.stem}.yours{number or ''}{path.suffix}") for number in itertools.count())
     kept = path.rename(next(name for name in names if not name.exists()))
@@ -120,7 +133,9 @@ class Folder:
 
 
 @contextmanager
-def held(path: files.PathLike, data: Trajectories, overwrite: bool, also: Sequence[str] = ()) -> Iterator[Folder]:
+def held(
+    path: files.PathLike, data: Trajectories, overwrite: bool, also: Sequence[str] = (), command: str = "study"
+) -> Iterator[Folder]:
     """Make the folder if need be, and keep other studies out of it. `also` has further inputs."""
     folder = files.output_path(path, {*data.source.paths(), *map(os.path.realpath, also)})
     if folder.exists() and not folder.is_dir():
@@ -134,6 +149,10 @@ def held(path: files.PathLike, data: Trajectories, overwrite: bool, also: Sequen
             if (folder / MANIFEST).exists():
                 _set_aside(folder / MANIFEST)
             _write_manifest(folder, {})
+        elif (owner := _command_of(folder, results)) not in (None, command):
+            raise InputError(
+                f"{path} holds the work of `koopstream {owner}`, which would be lost. Choose another folder."
+            )
         for name in ("features", "stores"):
             (folder / name).mkdir(exist_ok=True)
         own = Folder(folder, results or {})

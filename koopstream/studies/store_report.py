@@ -16,6 +16,7 @@ from ..engine.store.result import Result, check_stride, stored_lag
 from ..kinetics.kinetics import Kinetics
 from ..linear.moments import Moments
 from ..markov.counts import Counts
+from .folder import is_result_of_folder
 from .linear_check import compare_with_states
 from .report.dga_sections import rates_and_times
 from .report.linear_sections import LOWER_BOUND, linear_processes
@@ -109,6 +110,10 @@ def write_report(
 def _report_path(path: files.PathLike, inputs: Iterable[str], overwrite: bool) -> Path:
     target = files.output_path(path, inputs)
     if target.exists():
+        if is_result_of_folder(target) and not overwrite:
+            raise InputError(
+                f"{path} is one of the results in its folder. Choose another name, or pass overwrite=True."
+            )
         may_replace = target.is_file() and (overwrite or _is_report(target))
         if not may_replace:
             raise InputError(f"{path} already exists and is not a report. Choose another name, or pass overwrite=True.")

@@ -153,7 +153,7 @@ class Reweighted(Estimated):
         ----------
         path : path
         overwrite : bool
-            Replace any file. Only a model is replaced unasked.
+            Replace whatever is there.
         """
         codec.save(path, self, overwrite, self._frames.source.paths() if self._data else ())
 

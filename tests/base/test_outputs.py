@@ -1,18 +1,26 @@
-"""The permissions, locks and syncing of what is written."""
+"""What is written: its permissions, locks and syncing, what it may replace, and users' text in it."""
 
+import csv
 import errno
 import fcntl
+import io
+import itertools
 import os
+import shutil
 import subprocess
 import sys
+import xml.dom.minidom
 from pathlib import Path
 
 import numpy as np
 import pytest
+from twins import quietly
 
 import koopstream as ks
 from koopstream.base import files
+from koopstream.base.display import csv_line
 from koopstream.engine.store import codec
+from koopstream.plots.canvas import literal
 
 X = np.random.default_rng(0).random((3000, 2))
 
@@ -123,3 +131,87 @@ def test_old_progress_does_not_vouch_for_a_new_draft(tmp_path, monkeypatch):
             data.write(path)
     stop = False
     assert np.array_equal(ks.open(ks.featurize(data, path)).load()[0], X)
+
+
+def test_both_kinds_of_lock_are_held_and_either_refuses(tmp_path):
+    for kind in ("flock", "lockf"):
+        other = (
+            f"import fcntl; f = open('.x.lock', 'a+'); fcntl.{kind}(f, fcntl.LOCK_EX | fcntl.LOCK_NB); print(flush=1)"
+        )
+        with files.locked(tmp_path / "x"):
+            assert b"BlockingIOError" in subprocess.run([sys.executable, "-c", other], cwd=tmp_path, stderr=-1).stderr
+        with subprocess.Popen([sys.executable, "-c", f"{other}; input()"], cwd=tmp_path, stdin=-1, stdout=-1) as holder:
+            holder.stdout.readline()
+            with pytest.raises(ks.InputError, match="in use"), files.locked(tmp_path / "x"):
+                pass
+            holder.communicate(b"\n")
+
+
+def test_a_job_does_not_lock_itself_out_where_both_kinds_are_one_lock(tmp_path, monkeypatch):
+    held = []
+
+    def lockf(*_):
+        if held[-1] != fcntl.LOCK_UN:
+            raise BlockingIOError(errno.EAGAIN, "taken")
+        held.append("lockf")
+
+    monkeypatch.setattr(fcntl, "flock", lambda _, kind: held.append(kind)), monkeypatch.setattr(fcntl, "lockf", lockf)
+    with files.locked(tmp_path / "x"):
+        assert held[-1] == "lockf"
+
+
+def test_saving_replaces_only_what_is_cheap_or_is_kept(tmp_path):
+    walk, other = np.cumsum(X, axis=0) % 7, np.cumsum(X[::-1], axis=0) % 7
+    windows = ks.Ensembles([X, X[::-1] ** 2], sampled=[0, 1])
+    with quietly():
+        things = {
+            "moments": ks.accumulate(walk, 1),
+            "of other frames": ks.accumulate(other, 1),
+            "at another lag": ks.accumulate(walk, 2),
+            "of both": ks.accumulate([walk, other], 1),
+            "counts": ks.count(walk[:, 0].astype(int), None, 1),
+            "tica": ks.tica(ks.accumulate(walk, 1)),
+            "msm": ks.msm(ks.count(walk[:, 0].astype(int), None, 1)),
+            "states": ks.basis.Bins(3).fit(walk),
+            "mbar": ks.mbar(windows),
+            "mbar in fewer folds": ks.mbar(windows, folds=4),
+        }
+    replaced = set()
+    for old, new in itertools.product(things, repeat=2):
+        things[old].save(path := tmp_path / "x.h5", overwrite=True)
+        before = path.read_bytes()
+        try:
+            things[new].save(path)
+            replaced.add((old, new))
+        except ks.InputError:
+            assert path.read_bytes() == before
+    others = {("moments", "of both"), ("of other frames", "of both"), ("tica", "msm"), ("msm", "tica")}
+    assert replaced == {(name, name) for name in things} | others
+
+
+def test_what_cannot_fit_the_disk_is_refused_at_once(tmp_path, monkeypatch):
+    wide, usage = np.tile(X, 20), shutil.disk_usage(tmp_path)
+    done = ks.accumulate(wide, 1, folds=20, store=tmp_path / "done.h5")
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=500_000))
+    for call in (lambda path: ks.accumulate(wide, 1, folds=20, store=path), ks.open(wide).write):
+        with pytest.raises(ks.InputError, match="its disk has 500 kB free"):
+            call(tmp_path / "x.h5")
+    assert os.listdir(tmp_path) == ["done.h5"]
+    assert ks.accumulate(wide, 1, folds=20, store=tmp_path / "done.h5")[1].n_pairs == done[1].n_pairs
+    ks.accumulate(wide, 1, folds=5, store=tmp_path / "x.h5")  # as the message advises
+    assert (tmp_path / "x.h5").stat().st_size < 500_000
+
+
+def test_a_coarser_grid_cures_a_late_value_off_the_grid(tmp_path):
+    frames = np.r_[X, [[50, 0]]]
+    with pytest.raises(ks.InputError, match="coarser resolution"):
+        ks.featurize(ks.open(frames, resolution=2**-10), tmp_path / "x.h5", memory="10kB", threads=1)
+    assert ks.open(ks.featurize(ks.open(frames, resolution=2**-6), tmp_path / "x.h5")).load()[0][-1, 0] == 50
+
+
+@pytest.mark.parametrize("name", ["a\r=1+1", "a\n=1", " =1", "a;=1", 'a;"@1', "\t+1", "a\x1b[0m", "\ud800", "\uffff"])
+def test_a_name_stays_text_in_tables_and_figures(name):
+    for separator in ",;":
+        (row,) = csv.reader(io.StringIO(csv_line([name, name, -1.5]), newline=""), delimiter=separator)
+        assert not any(cell.lstrip().startswith(("=", "+", "@")) for cell in row) and row[-1].endswith("-1.5")
+    assert xml.dom.minidom.parseString(f"<text>{literal(name)}</text>".encode())

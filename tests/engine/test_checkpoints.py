@@ -9,7 +9,8 @@ from twins import assert_same, quietly, slow_process
 
 import koopstream as ks
 from koopstream.base import files
-from koopstream.engine.store import checkpoints, codec
+from koopstream.engine import runner
+from koopstream.engine.store import checkpoints, codec, joining
 
 OPTIONS = {"lags": 1, "folds": 3, "reweight": True, "checkpoint_every": 0, "threads": 1}
 RUNS = slow_process([200] * 5, 3)
@@ -84,3 +85,56 @@ def test_bytes_written_are_linear_in_the_folds(tmp_path, monkeypatch):
         return sum(sizes)
 
     assert bytes_written(30) < 12 * bytes_written(3)
+
+
+@pytest.fixture
+def large(tmp_path, monkeypatch):
+    """Let any store count as large, and return a call that fills one."""
+    monkeypatch.setattr(codec, "LOADED_WHOLE", 0)
+    (tmp_path / "job").mkdir()
+    runs = list(np.random.default_rng(0).normal(size=(12, 300, 100)))
+    return lambda folder: ks.accumulate(
+        runs, [1, 2], folds=12, store=folder and folder / "run.h5", threads=1, memory="100kB"
+    )
+
+
+def test_parts_are_joined_in_little_room_and_a_kill_meanwhile_loses_nothing(large, tmp_path, monkeypatch):
+    job, copies, held, move = tmp_path / "job", [], [], joining._move
+
+    def watching(*arguments):
+        move(*arguments)
+        held.append(sum(512 * path.stat().st_blocks for path in job.rglob("*")))
+        if len(held) in (1, 6):
+            copies.append(shutil.copytree(job, tmp_path / f"copy{len(held)}"))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(joining, "_move", watching)
+        expected = large(job)
+    assert len(held) > 6 and max(held) < 1.2 * (job / "run.h5").stat().st_size
+    for ours, in_memory in zip(expected.folds, large(None).folds, strict=True):
+        assert_same(ours, in_memory, 0)
+    monkeypatch.setattr(runner._Runner, "run_pass", None)  # no frame is summed again
+    for folder in copies:
+        with pytest.raises(ks.InputError, match="unfinished"):
+            ks.load(folder / "run.h5")
+        found = large(folder)
+        assert os.listdir(folder) == ["run.h5"]
+        for ours, theirs in zip([found, *found.folds], [expected, *expected.folds], strict=True):
+            assert_same(ours, theirs, 0)
+
+
+def test_a_part_that_is_lost_while_they_are_joined_is_refused(large, tmp_path, monkeypatch):
+    move = joining._move
+    monkeypatch.setattr(joining, "_move", lambda part, *rest: (part.unlink(missing_ok=True), move(part, *rest)))
+    with pytest.raises(ks.InputError, match="missing or damaged"):
+        large(tmp_path / "job")
+
+
+def test_large_folds_of_counts_go_to_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr(codec, "LOADED_WHOLE", 20_000)
+    runs, written, write = list(np.random.default_rng(0).integers(0, 50, (4, 5000))), [], codec.write_part
+    monkeypatch.setattr(codec, "write_part", lambda *arguments: written.append(1) or write(*arguments))
+    found = ks.count(runs, None, 1, folds=4, store=tmp_path / "run.h5", memory="20kB")
+    assert len(written) >= 3
+    for fold, run in zip(found.folds, runs, strict=True):
+        assert (fold[1] != ks.count(run, None, 1)[1]).nnz == 0

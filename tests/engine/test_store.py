@@ -42,7 +42,7 @@ def test_views_and_sums_save_and_load(content, tmp_path):
     (tmp_path / "run.h5").write_bytes(content)
     moments = ks.load(tmp_path / "run.h5")
     for part in (moments.select([2, 0]), moments.equilibrium, moments.folds[1], sum(moments.folds)):
-        part.save(tmp_path / "part.h5")
+        part.save(tmp_path / "part.h5", overwrite=True)
         assert_same(ks.load(tmp_path / "part.h5"), part, 0)
         assert repr(ks.load(tmp_path / "part.h5")) == repr(part)
 

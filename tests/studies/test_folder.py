@@ -132,3 +132,20 @@ def test_the_workers_featurise(client, featurised):
     featurised.clear()
     assert study(client=client).timescales[0] == pytest.approx(here.timescales[0])
     assert sum(featurised) < 600
+
+
+def test_no_other_command_takes_the_place_of_a_study(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path / "project")
+    study()
+    before = contents("out")
+    np.save("window.npy", np.random.default_rng(0).normal(size=300))
+    Path("list.txt").write_text("window.npy 0 1\n")
+    for command in (
+        ["ensembles", "list.txt", "--kT", 1, "-o", "out"],
+        ["report", "out/counts.h5", "-o", "out/report.html"],
+    ):
+        assert "Choose another" in cli(*command, status=1).stderr
+    assert contents("out") == before
+    cli("ensembles", "list.txt", "--kT", 1, "-o", "windows")
+    with pytest.raises(ks.InputError, match="work of `koopstream ensembles`"):
+        study("windows", overwrite=True)

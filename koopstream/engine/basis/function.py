@@ -65,7 +65,7 @@ class FrameFunction(Builtin):
         path : path
             An HDF5 file.
         overwrite : bool
-            Replace the file, whatever it holds. Only a model or another function is replaced unasked.
+            Replace the file, whatever it holds. Without it, nothing that took a pass over the data is lost.
         """
         if not is_storable(self):
             raise InputError(

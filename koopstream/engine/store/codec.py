@@ -7,7 +7,7 @@ An unfinished store may keep its folds in parts: files of the same kind, in a fo
 
 import dataclasses
 import json
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
@@ -19,6 +19,7 @@ from ...base import files
 from ...base.errors import InputError
 from ...base.storable import STORED_CLASSES, STORED_NAMES
 from ...io.results import RESULT_MAGIC, is_result
+from .record import Record
 from .terms import LazyTerms, Terms
 from .upgrade import FORMAT_VERSION, upgrade_header
 
@@ -27,6 +28,10 @@ if TYPE_CHECKING:
 
 LOADED_WHOLE = 256_000_000  # bytes; a larger file keeps its folds until they are needed
 _USER_BLOCK = 512
+# Like a record, these are not quickly made again.
+_FROM_A_PASS = ("compression", "mbar", "tram", "study", "learned_states", "diffusion_map")
+# Given a part, a file and a path in it, this returns the part's node, or None to have its terms written out.
+PartEncoder = Callable[["Part", "h5py.File", str], Any]
 
 
 def _digest(array: np.ndarray) -> str:
@@ -55,8 +60,15 @@ class Part(LazyTerms):
         self.name = name
 
 
-def _parts_folder(target: Path) -> Path:
+def parts_folder(target: Path) -> Path:
     return files.beside(target.resolve(), "folds")
+
+
+def joining_plan(target: Path) -> Path:
+    """Name the file that exists while the parts of this very checkpoint are being joined."""
+    import xxhash
+
+    return parts_folder(target) / f"plan-{xxhash.xxh3_64_hexdigest(_first_block(target))}"
 
 
 def _name_in(block: bytes) -> str:
@@ -100,15 +112,17 @@ def _stored_names(cls: type) -> dict[str, str]:
     return {field.name.removeprefix("_"): field.name for field in dataclasses.fields(cls)}
 
 
-def _encode(value: Any, file: "h5py.File", path: str, parts: Collection[str]) -> Any:
-    if isinstance(value, Part) and value.name in parts:
-        return {"type": "part", "xxh3": value.name}
+def _encode(value: Any, file: "h5py.File | None", path: str, parts: PartEncoder | None) -> Any:
+    """Return the node of a value in a header, and write its arrays to any file."""
+    if isinstance(value, Part) and parts and file is not None and (node := parts(value, file, path)):
+        return node
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, np.ndarray):
-        _write_array(file, path, value)
+        if file is not None:
+            _write_array(file, path, value)
         return {"type": "array", "dataset": path, "xxh3": _digest(value)}
     if isinstance(value, list | tuple):
         return [
@@ -159,22 +173,24 @@ class _Decoder:
         return getattr(cls, "_from_stored", cls)(**fields)
 
     def _part(self, name: str) -> Part:
-        folder = _parts_folder(self.path)
+        folder = parts_folder(self.path)
         with suppress(OSError), open(folder / name, "rb") as stream:
             if stream.read(_USER_BLOCK) == (block := _checksum_block(stream)) and _name_in(block) == name:
-                with _open(folder / name) as file:
+                with open_file(folder / name) as file:
                     return Part(folder, name, _Decoder(folder / name, lazy=False).header(file)["items"])
+        if joining_plan(self.path).exists():  # its sums are in the finished file, which its job will complete
+            return Part(folder, name, {})
         raise InputError(
             f"{self.path} is unfinished and keeps its folds in {folder}, where {name} is missing or damaged. Move or "
             "copy that folder with the store, or delete it and run its job again."
         )
 
     def fetch(self, node: Any) -> Any:
-        with _open(self.path) as file:
+        with open_file(self.path) as file:
             return self.decode(node, file)
 
 
-def _open(path: Path) -> "h5py.File":
+def open_file(path: Path) -> "h5py.File":
     import h5py
 
     try:
@@ -185,31 +201,41 @@ def _open(path: Path) -> "h5py.File":
         raise InputError(f"Cannot read {path} ({error}). Restore it from a copy.") from error
 
 
-def _write_with_checksum(path: Path, kind: str, value: object, parts: Collection[str] = ()) -> tuple[Any, str]:
-    """Write a new file, and return its header and its checksum."""
+def write_without_checksum(path: Path, kind: str, value: object, parts: PartEncoder | None = None) -> Any:
+    """Write a new file, and return its header."""
     # From format 1.10 on, HDF5 checks its own metadata.
     with files.new_hdf5(path, userblock_size=_USER_BLOCK, libver=("v110", "v110")) as file:
         file.attrs["koopstream"] = np.bytes_(kind)
         file.attrs["format_version"] = FORMAT_VERSION
         header = _encode(value, file, "", parts)
         file["header"] = np.bytes_(json.dumps(header))
+    return header
+
+
+def write_checksum(path: Path) -> str:
+    """Complete a new file, and return its checksum."""
     with open(path, "r+b") as stream:
         block = _checksum_block(stream)
         stream.seek(0)
         stream.write(block)
-    return header, _name_in(block)
+    return _name_in(block)
 
 
 def write(target: Path, value: object, parts: Collection[str] = ()) -> None:
     """Replace `target`, whose lock the caller holds, in one step. It refers to the named parts, and holds all else."""
+
+    def by_name(part: Part, *_: object) -> Any:
+        return {"type": "part", "xxh3": part.name} if part.name in parts else None
+
     with files.replacing(target) as draft:
-        _write_with_checksum(draft, STORED_NAMES[type(value)], value, parts)
+        write_without_checksum(draft, STORED_NAMES[type(value)], value, by_name)
+        write_checksum(draft)
     remove_parts(target, keep=parts)
 
 
 def write_part(target: Path, terms: Terms) -> Part:
     """Write terms to a file beside a store, which stays as it is until `write` names the part."""
-    folder = _parts_folder(target)
+    folder = parts_folder(target)
     draft = folder / "draft"
     with files.writing(target):
         if not folder.is_dir():
@@ -217,7 +243,8 @@ def write_part(target: Path, terms: Terms) -> Part:
             with suppress(OSError):  # some file systems cannot sync a folder
                 files.sync(folder.parent)
         try:
-            header, name = _write_with_checksum(draft, "part", terms)
+            header = write_without_checksum(draft, "part", terms)
+            name = write_checksum(draft)
             files.publish(draft, folder / name)
         finally:
             draft.unlink(missing_ok=True)
@@ -226,7 +253,7 @@ def write_part(target: Path, terms: Terms) -> Part:
 
 def remove_parts(target: Path, keep: Collection[str] = ()) -> None:
     """Remove the parts that a store, whose lock the caller holds, no longer refers to."""
-    folder = _parts_folder(target)
+    folder = parts_folder(target)
     with suppress(OSError):  # what is left takes only space
         for path in folder.iterdir():
             if path.name not in keep:
@@ -236,10 +263,10 @@ def remove_parts(target: Path, keep: Collection[str] = ()) -> None:
 
 
 def save(path: files.PathLike, value: object, overwrite: bool, inputs: Iterable[str] = ()) -> None:
-    """Save a model or a result. Only a file of the same kind is replaced unasked."""
+    """Save a model or a result. Nothing that took a pass over the data is lost unasked."""
     target = files.output_path(path, inputs)
     with files.locked(target):
-        if target.is_dir() or (target.exists() and not overwrite and not _same_kind(target, value)):
+        if target.is_dir() or (target.exists() and not overwrite and not _may_replace(target, value)):
             raise InputError(
                 f"{path} already exists and holds something else. Choose another name, or pass overwrite=True."
             )
@@ -255,25 +282,44 @@ class Saveable:
         path : path
             The HDF5 file to write.
         overwrite : bool
-            Replace whatever is there. Only a model or a study is replaced unasked.
+            Replace whatever is there. Without it, a model replaces a model, and nothing that took a pass is lost.
         """
         save(path, self, overwrite)
 
 
-def _same_kind(target: Path, value: object) -> bool:
+def _may_replace(target: Path, value: object) -> bool:
+    """What is quickly made again gives way to its like, and the work of a pass only to the same work."""
     if not is_result(target):
         return not target.stat().st_size
-    with _open(target) as file:
-        # A result is the work of a long pass and a model is not, so neither replaces the other.
-        return (
-            bool((file.attrs["koopstream"] == b"record") == (STORED_NAMES[type(value)] == "record"))
-            and "progress" not in file
-        )
+    old, new = _attributes(target).get("koopstream", b"").decode(), STORED_NAMES[type(value)]
+    if old != new:
+        return old.endswith("model") and new.endswith("model")
+    with suppress(InputError):
+        if isinstance(value, Record):
+            return _includes(value, read(target, lazy=True))
+        return new not in _FROM_A_PASS or _header_text(read(target)) == _header_text(value)
+    return False
+
+
+def _header_text(value: object) -> str:
+    return json.dumps(_encode(value, None, "", None))
+
+
+def _includes(new: Record, old: Record) -> bool:
+    """Tell whether a record has the settings and the frames of a finished one, and perhaps more frames."""
+
+    def stretches(record: Record) -> set[tuple[int, ...]]:
+        inputs, own = record.ledger.inputs, record.ledger.stretches
+        of_runs = (digests[own.trajectory] for digests in (inputs.bodies, inputs.weights, inputs.extra_digests))
+        return set(zip(*(column.tolist() for column in (*of_runs, own.start, own.stop)), strict=True))
+
+    is_same_job = not old.identity.differences(new.identity) and len(old.folds) == len(new.folds)
+    return is_same_job and old.progress is None and stretches(old) <= stretches(new)
 
 
 def _attributes(path: Path) -> dict[str, Any]:
     try:
-        with _open(path) as file:
+        with open_file(path) as file:
             return {key: file.attrs[key] for key in ("koopstream", "format_version") if key in file.attrs}
     except Exception:  # only the wording of a refusal depends on this
         return {}
@@ -320,7 +366,7 @@ def _read(path: files.PathLike, target: Path, lazy: bool | None) -> Any:
             f"{path} is damaged: it was cut short or changed, and its checksum does not match. Restore it from a "
             "copy, or delete it and run its job again."
         )
-    with _open(target) as file:
+    with open_file(target) as file:
         lazy = target.stat().st_size > LOADED_WHOLE if lazy is None else lazy
         decoder = _Decoder(target, lazy)
         return decoder.decode(decoder.header(file), file)

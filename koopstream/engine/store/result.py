@@ -132,7 +132,7 @@ class Result(Described):
         path : path
             The HDF5 file to write.
         overwrite : bool
-            Replace whatever is there. Only other saved moments are replaced unasked.
+            Replace whatever is there. Without it, only sums that these include are replaced.
         """
         record = self.record if len(self.record.folds) == 1 else replace(self.record, total=self.terms)
         codec.save(path, record, overwrite, record.ledger.paths)

@@ -1,7 +1,5 @@
 """Writing frames. A sink is laid out once, filled in any order, and named only when it is whole."""
 
-import csv
-import io
 import os
 import re
 import threading
@@ -13,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...base import files
-from ...base.display import printable
+from ...base.display import csv_line, one_line
 from ...base.errors import InputError
 from .hdf5_files import open_file
 from .labels import LABELS, Labels
@@ -21,7 +19,6 @@ from .labels import LABELS, Labels
 MISSING_STEP = -(2**15)
 TEXT_SUFFIXES = (".txt", ".csv", ".dat")
 _VALUES_AT_ONCE = 1 << 16
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 class Sink:
@@ -76,6 +73,12 @@ class Sink:
 class _FlatSink(Sink):
     """A file of contiguous arrays. Filling them changes no metadata, so a killed job cannot damage it."""
 
+    def create(self) -> None:
+        with files.writing(self.target):
+            files.remove(self.draft)
+        files.check_space(self.target, sum(self.lengths) * self.width * self.dtype.itemsize)
+        super().create()
+
     @cached_property
     def offsets(self) -> list[int]:
         """Where each array starts in the file."""
@@ -92,10 +95,7 @@ class _Hdf5Sink(_FlatSink):
     def _lay_out(self) -> None:
         import h5py
 
-        properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-        properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-        properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-        stored_type = h5py.h5t.py_create(self.dtype, logical=True)
+        properties, stored_type = files.unfilled_layout(), h5py.h5t.py_create(self.dtype, logical=True)
         with files.new_hdf5(self.draft) as file:
             file.attrs[LABELS] = self.labels.as_json()
             for index, length in enumerate(self.lengths):
@@ -208,14 +208,9 @@ def labels_of_store(path: Path) -> Labels:
 
 
 def _header(names: list[str], is_csv: bool) -> str:
-    names = [printable(name).replace("\n", " ") for name in names]
-    if not is_csv:
-        return "# " + " ".join("_".join(name.split()) or "_" for name in names) + "\n"
-    line = io.StringIO()
-    # A spreadsheet would run a name that starts like a formula.
-    cells = ["'" + name if name.lstrip().startswith(_FORMULA_STARTS) else name for name in names]
-    csv.writer(line, lineterminator="\n").writerow(cells)
-    return line.getvalue()
+    if is_csv:
+        return csv_line(names)
+    return "# " + " ".join("_".join(one_line(name).split()) or "_" for name in names) + "\n"
 
 
 def _number_format(dtype: np.dtype) -> str:

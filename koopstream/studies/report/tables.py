@@ -1,21 +1,18 @@
 """Text files beside a report."""
 
-import csv
-import io
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from ...base import files
+from ...base.display import csv_line, printable
 from ...engine.passes.surfaces import FreeEnergy
-
-_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_text(path: Path, text: str) -> None:
     with files.writing(path):
-        path.write_text(text, encoding="utf-8", errors="replace")
+        path.write_text(printable(text), encoding="utf-8", errors="replace")
 
 
 def file_names(names: Sequence[str]) -> list[str]:
@@ -32,14 +29,8 @@ class Table(NamedTuple):
 
     def write(self, folder: Path) -> None:
         """Write the CSV file, unless it would have only a header."""
-        if not (rows := list(self.rows)):
-            return
-        text = io.StringIO()
-        for row in (self.header, *rows):
-            # A spreadsheet would run a user's name that starts like a formula.
-            cells = (f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_MARKS) else cell for cell in row)
-            csv.writer(text, lineterminator="\n").writerow(cells)
-        write_text(folder / f"{self.name}.csv", text.getvalue())
+        if rows := list(self.rows):
+            write_text(folder / f"{self.name}.csv", "".join(map(csv_line, (self.header, *rows))))
 
 
 def surface_table(name: str, surface: FreeEnergy) -> Table:

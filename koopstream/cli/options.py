@@ -141,6 +141,9 @@ memory_flag = click.option(
     "--memory", default="1GB", show_default=True, metavar="SIZE", help="Budget for buffers and partial sums."
 )
 skip_flag = click.option("--skip-nonfinite", is_flag=True, help="Drop the pairs that touch a NaN or an infinity.")
+verify_flag = click.option(
+    "--verify/--no-verify", default=True, help="Check the old frames of inputs that have changed. Default: yes."
+)
 scheduler_flag = click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
 local_flags = together(
     overwrite_flag,
@@ -148,11 +151,14 @@ local_flags = together(
     threads_flag,
     memory_flag,
     progress_flag,
+    verify_flag,
 )
 lags_flag = click.option(
     "--lags", required=True, type=whole_numbers, metavar="LIST", help="In frames: 1,2,5 or 10-100:10."
 )
-folder_flags = together(skip_flag, scheduler_flag, overwrite_flag, threads_flag, memory_flag, progress_flag, json_flag)
+folder_flags = together(
+    skip_flag, scheduler_flag, overwrite_flag, threads_flag, memory_flag, progress_flag, verify_flag, json_flag
+)
 stream_flags = together(skip_flag, scheduler_flag, local_flags)
 run_flags = together(
     click.option("--folds", default=1, help="Also keep this many parts, for scores and error bars."),

@@ -50,6 +50,7 @@ class Analysis(ABC):
     first_parameters: Mapping[str, Any] = {}
     # Whether a partial holds the frames themselves, for `received` to write to a place that is laid out for each run.
     writes_frames = False
+    is_kept = True  # whether its record may be stored or merged, and so must know its inputs again
     # The cures that the engine's refusals name.
     to_save_memory = "fewer features, lags or folds. Very many features can be compressed first"
     to_shard = "A shard cannot take further passes, which depend on all the data. Run it as one job."
@@ -70,6 +71,10 @@ class Analysis(ABC):
         """Return what to add up of a partial. This runs on the client, before a checkpoint can count the piece."""
         return partial
 
+    def without_runs(self, terms: Terms, trajectories: Sequence[int]) -> Terms | None:
+        """Return a fold's terms less the share of some runs, or None if the whole fold must be summed again."""
+        return None
+
     def fold_bytes(self) -> int:
         """Return the size of one fold's sums when all passes are done."""
         return self.reduction(0, self.first_parameters).partial_bytes()
@@ -79,6 +84,7 @@ class OnePass(Analysis):
     """A reduction whose sums are used at once, and never stored."""
 
     kind = "tally"
+    is_kept = False
 
     def __init__(self, label: str, reduction: Reduction) -> None:
         self.label, self.lags, self._reduction = label, reduction.lags, reduction

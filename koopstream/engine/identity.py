@@ -114,6 +114,13 @@ def take_probe(sources: Mapping[str, Source], trajectories: np.ndarray) -> Probe
     return Probe(spans, {role: sources[role].read(spans.renumbered(trajectories)) for role in roles})
 
 
+def probe_without(probe: Probe, entries: np.ndarray) -> Probe | None:
+    """Leave out the frames of the marked entries of its ledger. None says that no frame is left."""
+    kept = ~entries[probe.spans.trajectory]
+    rows = np.repeat(kept, probe.spans.sizes)
+    return Probe(probe.spans[kept], {role: each[rows] for role, each in probe.outputs.items()}) if kept.any() else None
+
+
 def probe_differences(
     probe: Probe | None, sources: Mapping[str, Source], trajectories: np.ndarray, rounded_otherwise: Collection[str]
 ) -> list[str]:

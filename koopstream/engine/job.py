@@ -1,5 +1,6 @@
 """A job: what to read and what to sum, and the record to start from, new or resumed or grown."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,15 +14,16 @@ from ..data.trajectories import Trajectories
 from ..data.views import attachments_of
 from ..io.scans import packed
 from .analysis import Analysis
-from .identity import describe_views, probe_differences, take_probe
+from .identity import describe_views, probe_differences, probe_without, take_probe
 from .options import Run, Shard
 from .plan import new_stretches
 from .store import upgrade
-from .store.fingerprints import take_ledger
-from .store.ledger import Listing, Stretches
-from .store.matching import RunMatches, compare, warn_of_copies, warn_of_edits, why_not_the_inputs
+from .store.fingerprints import own_sources, take_ledger
+from .store.ledger import Evidence, Listing, Stretches
+from .store.matching import match_inputs, warn_of_copies
 from .store.record import IS_BORROWED, PATH_WEIGHTS, SOURCE, Identity, Progress, Record, missing_shards
 from .store.terms import Terms, only
+from .verifying import Verdict, runs_not_as_read, verified
 
 
 @dataclass(frozen=True)
@@ -31,18 +33,17 @@ class Start:
     record: Record
     trajectories: np.ndarray  # for each input of its ledger, the trajectory of the data that it is today
 
-    def skipping(self, n_frames: np.ndarray) -> "Start":
-        """Count this many frames at the start of each trajectory as done."""
-        record, stretches = self.record, self.record.ledger.stretches
-        done = np.clip(n_frames[self.trajectories[stretches.trajectory]], stretches.start, stretches.stop)
-        return replace(self, record=replace(record, progress=Progress(0, 1, done)))
 
-
-def _accepted(match: RunMatches | str, record: Record) -> np.ndarray:
+def _accepted(match: Verdict | str, record: Record) -> Verdict:
     if isinstance(match, str):
         raise InputError(upgrade.explained(match, record))
-    warn_of_edits(match, "the store read them", "its sums are")
-    return match.trajectories
+    return match
+
+
+def _summed_so_far(record: Record) -> np.ndarray:
+    """Return the frame up to which the first pass has read each stretch."""
+    progress = record.progress
+    return progress.done if progress is not None and progress.stage == 0 else record.ledger.stretches.stop
 
 
 @dataclass(frozen=True)
@@ -78,49 +79,55 @@ class Job:
     def begin(self, run: Run) -> Start:
         """Return a record with all still to do: an empty one, grown by the data."""
         none = np.zeros(0, np.int64)
-        ledger = take_ledger(self.sources, none, Stretches(none, none, none, none), is_kept=False)
+        ledger = take_ledger(self.sources, none, Stretches(none, none, none, none))
         shards = (run.shard,) if run.shard else ()
         empty = Record(
             self.identity, ledger, ({},) * run.folds, shards=shards, parameters=self.analysis.first_parameters
         )
         start = self._grown(Start(empty, none), run)
         progress = Progress(0, self.analysis.most_passes, start.record.ledger.stretches.start.copy())
-        probe = take_probe(self.sources, start.trajectories)
+        probe = take_probe(self.sources, start.trajectories) if self.analysis.is_kept else None
         record = replace(start.record, progress=progress, earlier=None, probe=probe)
         return Start(upgrade.marked_as_new(record, self.sources["data"], start.trajectories), start.trajectories)
 
-    def _match(self, record: Record, differences: Sequence[str] = ()) -> RunMatches | str:
-        """Return where the inputs of a record are in today's data, or the reason why it is not this job's."""
+    def _match(self, record: Record, run: Run, differences: Sequence[str] = ()) -> Verdict | str:
+        """Return what has become of the inputs of a record, or the reason why it is not this job's."""
         if found := [*record.identity.differences(self.identity), *differences]:
             return f"it differs in {'; '.join(found)}"
-        matches = compare(record.ledger, self.sources)
-        if refusal := why_not_the_inputs(record.ledger, self.sources, matches):
-            return refusal
+        if isinstance(matches := match_inputs(record.ledger, self.sources), str):
+            return matches
         trajectories = matches.trajectories
-        rounded_otherwise = upgrade.roles_rounded_otherwise(record, self.sources)
-        found = probe_differences(record.probe, self.sources, trajectories, rounded_otherwise)
         if self.analysis.writes_frames and trajectories.tolist() != list(range(len(self.data))):
-            found.append(f"the number or order of its inputs, which were {listing(record.ledger.inputs.names)}")
-        if found:
+            return f"it differs in the number or order of its inputs, which were {listing(record.ledger.inputs.names)}"
+        verdict = verified(record.ledger, self.sources, matches, run, _summed_so_far(record))
+        probe = record.probe and probe_without(record.probe, verdict.changed)
+        if record.probe and probe is None:  # nothing shows that the functions are those of the other runs' sums
+            verdict = replace(verdict, unsure=~verdict.changed)
+        rounded_otherwise = upgrade.roles_rounded_otherwise(record, self.sources)
+        if found := probe_differences(probe, self.sources, trajectories, rounded_otherwise):
             return f"it differs in {'; '.join(found)}"
-        return upgrade.why_features_are_wrong(record, self.sources["data"], trajectories) or matches
+        return upgrade.why_features_are_wrong(record, self.sources["data"], trajectories) or verdict
 
     def recognise(self, record: Record) -> np.ndarray:
         """Return the trajectory of each input of a record, or refuse with the difference."""
-        return _accepted(self._match(record), record)
+        verdict = _accepted(self._match(record, Run()), record)
+        if changed := runs_not_as_read(record.ledger, self.sources, verdict):
+            raise InputError(f"{listing(changed)} changed after it was summed")
+        return verdict.trajectories
 
     def resume(self, record: Record, run: Run) -> Start:
-        """Return a stored record with whatever has been added to the inputs still to do."""
-        with collecting_warnings() as doubts:
-            match = self._match(record, self._run_differences(record, run))
-            while isinstance(match, str) and record.earlier is not None:  # the new inputs were withdrawn or mended
-                record = record.earlier
-                match = self._match(record, self._run_differences(record, run))
-            trajectories = _accepted(match, record)
-        record = upgrade.marked_as_checked(record, self.sources, trajectories)
+        """Return a stored record with whatever has been added to the inputs, or changed in them, still to do."""
+        match = self._match(record, run, self._run_differences(record, run))
+        while isinstance(match, str) and record.earlier is not None:  # the new inputs were withdrawn or mended
+            record = record.earlier
+            match = self._match(record, run, self._run_differences(record, run))
+        verdict = _accepted(match, record)
+        if verdict.is_old.any() and not self.analysis.writes_frames:
+            raise upgrade.CannotVerify(record.ledger, verdict.is_old)
+        record = upgrade.marked_as_checked(record, self.sources, verdict.trajectories)
         if run.shard is None and missing_shards(record.shards):
             record = replace(record, shards=(), listing=None)  # this run does what they left
-        return self._grown(Start(record, trajectories), run, doubts)
+        return self._grown(Start(record, verdict.trajectories), run, verdict)
 
     def _run_differences(self, record: Record, run: Run) -> list[str]:
         """Name the options of a run that do not go with a record."""
@@ -140,8 +147,8 @@ class Job:
             found.append("skip_nonfinite (True against False)")
         return found
 
-    def _grown(self, start: Start, run: Run, doubts: Sequence[str] = ()) -> Start:
-        """Add the trajectories and frames that the record does not know, and keep the `doubts` about the old ones."""
+    def _grown(self, start: Start, run: Run, verdict: Verdict | None = None) -> Start:
+        """Add the trajectories and frames that the record does not know, and take out those that are stale."""
         record, known = start.record, start.trajectories
         lengths, old = self.sources["data"].lengths, record.ledger
         known_lengths = np.full(len(lengths), -1)
@@ -163,7 +170,9 @@ class Job:
             facts = replace(facts, systems=self.facts.systems, system_names=self.facts.system_names)
         if facts != record.facts:
             record = replace(record, facts=facts)
-        if len(known) and not has_grown:
+        is_stale = verdict is not None and verdict.stale.any()
+        is_current = verdict is not None and not has_grown and not is_stale
+        if verdict is not None and is_current and not verdict.has_new_stamps and record.progress is None:
             return Start(record, known)
 
         trajectories = np.r_[known, np.flatnonzero(is_new)]
@@ -171,34 +180,61 @@ class Job:
         entry_of[trajectories] = np.arange(len(trajectories))
         stretches = Stretches.joined([old.stretches, new.renumbered(entry_of)])
         readers = self.sources["data"].readers
-        ledger = take_ledger(self.sources, trajectories, stretches, is_kept=run.store is not None)
+        has_files = any(reader.path for source in own_sources(self.sources) for reader in source.readers)
+        evidence = Evidence.NONE if run.store is None else Evidence.DIGEST
+        ledger = take_ledger(self.sources, trajectories, stretches, evidence, self.analysis.is_kept or has_files)
         ledger.inputs.tags[: len(known)] = old.inputs.tags
+        done = _summed_so_far(record)
+        if verdict is not None:
+            if is_stale:
+                record, done = self._without_stale(record, verdict, trajectories)
+            kept = np.flatnonzero(done > old.stretches.start)
+            ledger.checks[kept] = verdict.checks[kept]
+        record = replace(
+            record,
+            ledger=ledger,
+            scans=packed(leaf.file_scan for leaf in self.sources["data"].leaves() if leaf.file_scan is not None),
+        )
+        if is_current:
+            return Start(record, known)
         with collecting_warnings() as repeats:
             warn_of_copies(ledger.inputs, [readers[index] for index in trajectories.tolist()])
         record = replace(
             record,
-            ledger=ledger,
             listing=Listing.of([reader.name for reader in readers]) if run.shard else None,
             attachments={**attachments_of(self.sources["data"]), **self.analysis.attachments},
-            scans=packed(leaf.file_scan for leaf in self.sources["data"].leaves() if leaf.file_scan is not None),
-            notes=(*self.data.notes, *self.notes, *doubts, *repeats),
+            notes=(*self.data.notes, *self.notes, *repeats),
         )
-        return Start(self._reopened(start.record, record, new) if len(new) else record, trajectories)
+        if len(new) or is_stale:
+            record = self._reopened(start.record, record, np.r_[done, new.start])
+        return Start(record, trajectories)
+
+    def _without_stale(self, record: Record, verdict: Verdict, trajectories: np.ndarray) -> tuple[Record, np.ndarray]:
+        """Empty the folds that hold a stale run. Also return the frame up to which each stretch is still summed."""
+        stretches, folds, stale = record.ledger.stretches, list(record.folds), np.flatnonzero(verdict.stale)
+        logging.getLogger("koopstream").warning(
+            "%s may have changed since the last call. What depends on that is done again.",
+            listing([self.sources["data"].readers[run].name for run in trajectories[stale].tolist()]),
+        )
+        again = verdict.stale[stretches.trajectory]
+        for fold in np.unique(stretches.fold[again]).tolist():
+            rest = self.analysis.without_runs(folds[fold], trajectories[stale].tolist())
+            folds[fold] = rest or {}
+            if rest is None:
+                again |= stretches.fold == fold
+        record = replace(record, folds=tuple(folds), probe=take_probe(self.sources, trajectories))
+        return record, np.where(again, stretches.start, _summed_so_far(record))
 
     def first_pass_folds(self, record: Record) -> tuple[Terms, ...]:
         return tuple(only(fold, lambda key: not key.startswith(self.analysis.later_terms)) for fold in record.folds)
 
-    def _reopened(self, before: Record, record: Record, new: Stretches) -> Record:
+    def _reopened(self, before: Record, record: Record, done: np.ndarray) -> Record:
         """Go back to the first pass, whose sums stay. Later passes depend on all the data, so theirs go."""
-        if before.progress is not None and before.progress.stage == 0:
-            done = before.progress.done
-        else:
-            done = before.ledger.stretches.stop
         return replace(
             record,
             total=None,
             parameters=self.analysis.first_parameters,
             folds=self.first_pass_folds(record),
-            progress=Progress(0, self.analysis.most_passes, np.r_[done, new.start]),
+            progress=Progress(0, self.analysis.most_passes, done),
             earlier=before if before.progress is None else before.earlier,
         )

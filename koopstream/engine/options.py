@@ -36,6 +36,7 @@ class StreamOptions(TypedDict, total=False):
     memory: str | int
     client: "distributed.Client | None"
     progress: bool | None
+    verify: bool
 
 
 class RunOptions(StreamOptions, total=False):
@@ -70,6 +71,10 @@ _DOCS = {
     ),
     "client": ("dask.distributed.Client, optional", "Run the pieces on its workers."),
     "progress": ("bool, optional", "Show a progress bar; by default, on a terminal or in a notebook."),
+    "verify": (
+        "bool",
+        "Where an input has changed, check the frames that were read before. False trusts that it has only grown.",
+    ),
 }
 
 
@@ -114,6 +119,7 @@ class Run:
         memory: str | int = _DEFAULT_MEMORY,
         client: "distributed.Client | None" = None,
         progress: bool | None = None,
+        verify: bool = True,
     ) -> None:
         self.folds = check_integer("folds", folds, most=MOST_PARTS)
         self.threads = thread_count(threads)
@@ -130,6 +136,7 @@ class Run:
         self.shard = None if shard is None else _shard(shard)
         self.store, self.overwrite, self.checkpoint_every = store, overwrite, checkpoint_every
         self.skip_nonfinite, self.client, self.progress = skip_nonfinite, client, progress
+        self.verify = bool(verify)
 
 
 def streaming_run(options: StreamOptions) -> Run:

@@ -12,7 +12,7 @@ from ..base.storable import stored
 from ..data.sources import Source, Stored
 from ..io.reader import Reader
 from .store.ledger import Ledger
-from .store.matching import compare
+from .store.matching import match_samples
 from .store.result import Result
 
 DRAWN = "drawn"  # the role of the source that tells how often the resample took each frame
@@ -44,7 +44,7 @@ class _TimesDrawn(Reader):
 
 def _runs_in(ledger: Ledger, data: Source) -> np.ndarray | None:
     """Return the trajectory of each resampled run, or −1. None stands for other runs altogether."""
-    runs = compare(ledger, {"data": data}).trajectories
+    runs = match_samples(ledger.inputs, data.readers)
     if (runs >= 0).any():
         return runs
     if sorted(data.lengths) == sorted(ledger.inputs.lengths):  # other features of the same runs, as it seems

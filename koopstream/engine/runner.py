@@ -3,9 +3,10 @@
 import copy
 import logging
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -22,17 +23,18 @@ from .batch import GAPS
 from .interrupts import Interrupts
 from .job import Job, Start
 from .options import DEFAULT_CHECKPOINT, Run
-from .pieces import pieces, size_pieces, size_tasks
+from .pieces import size_pieces
 from .plan import Piece
 from .resampled_runs import check_not_resampled
-from .schedulers import Done, Task, on_dask, on_threads
+from .schedulers import DIGESTS, Task, add_digests, run_pieces
 from .store import codec
 from .store.checkpoints import check_room, is_worth_parts, write_in_parts, write_whole
 from .store.joining import finish_joining
 from .store.record import Progress, Record
 from .store.terms import Terms, added, sparse_bytes, summed
-from .store.watch import Watch
+from .store.upgrade import CannotVerify
 from .store.weight_sums import collapse_at, path_sums, warn_of_weights
+from .watching import Watch
 
 _SMALL_BUDGET = 1 << 20
 _WORTH_FEATURIZING = 200_000_000  # bytes of coordinates
@@ -154,6 +156,7 @@ def sum_again(job: Job, record: Record, trajectories: np.ndarray, reduction: Red
     runner = _Runner(job, run, None, Start(empty, trajectories))
     with files_kept_open:
         runner.run_pass("Resampling", reduction, progress)
+        runner.watch.finish()
     return runner.record.folds[0]
 
 
@@ -161,6 +164,8 @@ def sum_again(job: Job, record: Record, trajectories: np.ndarray, reduction: Red
 def _refusing(name: object) -> Iterator[None]:
     try:
         yield
+    except CannotVerify as error:
+        raise StoreMismatch(f"The store {name} {error}") from None
     except InputError as error:
         raise StoreMismatch(
             f"The store {name} belongs to another job: {str(error).rstrip('.')}. The store is untouched. Use the "
@@ -175,6 +180,10 @@ class _Runner:
         self.interrupts = Interrupts()
         self.unsaved, self.due = False, time.monotonic() + run.checkpoint_every
         self.changed_bytes: dict[int, int] = {}  # of each fold that has changed since they were last written
+
+    @cached_property
+    def watch(self) -> Watch:
+        return Watch(self.job.sources, self.record.ledger, self.trajectories, self.run)
 
     def finish(self) -> Record:
         if self.record.progress is None:
@@ -201,8 +210,11 @@ class _Runner:
 
     def run_pass(self, label: str, reduction: Reduction, progress: Progress) -> None:
         ledger = self.record.ledger
-        watch = Watch(self.job.sources, ledger, self.trajectories)
-        results = self._start_pieces(reduction, progress)
+        watch, own = self.watch, ledger.stretches
+        numbers, tags = np.arange(len(own)), ledger.inputs.tags[own.trajectory]
+        stretches = Piece(self.trajectories[own.trajectory], own.start, own.stop, own.fold, numbers, tags)
+        task = Task(self.job.sources, reduction, self.run.skip_nonfinite, watch.begin_pass(progress))
+        results = run_pieces(task, stretches, progress.done, self.run, self.job.analysis.writes_frames)
         already = int((progress.done - ledger.stretches.start).sum())
         with (
             serial_blas,
@@ -213,7 +225,7 @@ class _Runner:
             for piece, partial in results:
                 watch.check(piece, max(reduction.lags, default=0))
                 fold = int(piece.fold[0]) if len(self.record.folds) > 1 else 0
-                self._merge(piece, self.job.analysis.received(partial), fold, progress)
+                self._merge(piece, partial, fold, progress)
                 del partial
                 advance(piece.n_frames)
                 self.changed_bytes[fold] = max(reduction.partial_bytes(), sparse_bytes(self.record.folds[fold]))
@@ -221,37 +233,19 @@ class _Runner:
                 is_due = self.interrupts.was_signalled() or time.monotonic() >= self.due
                 if is_due or other_folds > max(self.run.memory, codec.LOADED_WHOLE):
                     self.checkpoint()
-        with collecting_warnings() as doubts:
-            watch.finish()
-        self.record = replace(self.record, notes=(*self.record.notes, *doubts))
-
-    def _start_pieces(self, reduction: Reduction, progress: Progress) -> Generator[Done, None, None]:
-        """Yield the partial of each piece that is left, in plan order."""
-        run, ledger, sources = self.run, self.record.ledger, self.job.sources
-        own = ledger.stretches
-        numbers, tags = np.arange(len(own)), ledger.inputs.tags[own.trajectory]
-        stretches = Piece(self.trajectories[own.trajectory], own.start, own.stop, own.fold, numbers, tags)
-
-        def left(frames: int) -> Iterator[Piece]:
-            return pieces(sources, stretches, progress.done.copy(), frames, reduction)
-
-        if run.client is not None:
-            tasks = size_tasks(sources, reduction, ledger.n_frames, run.memory)
-            if self.job.analysis.writes_frames:  # a partial is then as large as what it covers
-                tasks = replace(tasks, task_frames=tasks.frames, merged=1)
-            return on_dask(Task(sources, reduction, 1, run.skip_nonfinite), left(tasks.task_frames), tasks, run.client)
-        sizing = size_pieces(sources, reduction, ledger.n_frames, run.threads, run.memory)
-        return on_threads(
-            Task(sources, reduction, sizing.team, run.skip_nonfinite), left(sizing.frames), sizing.workers
-        )
+        self.unsaved = True  # the watch marks in the ledger what it finds changed
+        watch.end_pass()
 
     def _merge(self, piece: Piece, partial: Terms, fold: int, progress: Progress) -> None:
         """Add a partial and mark its frames as done, both or neither."""
+        partial = dict(partial)
+        digests, partial = partial.pop(DIGESTS, ()), self.job.analysis.received(partial)
         with self.interrupts.held():
             folds = list(self.record.folds)
             folds[fold] = added(folds[fold], partial)
             self.record = replace(self.record, folds=tuple(folds))
             np.maximum.at(progress.done, piece.stretch, piece.stop)
+            add_digests(self.watch.digests, digests)
             self.unsaved = True
 
     def _end_pass(self, progress: Progress) -> None:
@@ -265,6 +259,7 @@ class _Runner:
                 folds = self.job.first_pass_folds(record) if number > 1 else record.folds
                 record = replace(record, parameters=parameters, progress=progress, folds=folds)
             else:
+                self.watch.finish()
                 record = replace(record, total=total and dict(total), progress=None, earlier=None)
                 _report_dropped(record)
                 _report_collapse(record)

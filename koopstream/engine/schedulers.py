@@ -10,14 +10,18 @@ from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..base.machine import in_order, serial_blas
 from ..data.sources import Source
 from ..io.handles import files_kept_open
 from .analysis import Reduction
 from .batch import Batch
-from .pieces import ClusterSizing, pieces
+from .options import Run
+from .pieces import ClusterSizing, pieces, size_pieces, size_tasks
 from .plan import Piece
 from .shipping import Excerpts, excerpts_for, with_excerpts, without_files
+from .store.digests import Digesting
 from .store.terms import Terms, added
 
 if TYPE_CHECKING:
@@ -25,6 +29,7 @@ if TYPE_CHECKING:
 
 # What a partial covers, and the partial.
 Done = tuple[Piece, Terms]
+DIGESTS = "digests"  # in a partial, a list of (numbers of stretches, their digests); it is no term of the sums
 _FAN_IN = 4
 _TASKS_PER_THREAD = 3  # in flight, so that no thread waits for the client
 
@@ -33,11 +38,41 @@ _TASKS_PER_THREAD = 3  # in flight, so that no thread waits for the client
 class Task:
     sources: Mapping[str, Source]
     reduction: Reduction
-    team: int
-    skip_nonfinite: bool
+    skip_nonfinite: bool = False
+    digested: tuple[int, ...] = ()  # the columns of the ledger's checks for which the frames are digested
+    team: int = 1
 
     def __call__(self, piece: Piece) -> Terms:
-        return self.reduction(Batch(self.sources, piece, self.reduction, self.team, self.skip_nonfinite))
+        if not self.digested:
+            return self._reduced(self.sources, piece)
+        digesting = Digesting(self.sources, piece, self.digested)
+        return {**self._reduced(digesting.sources, piece), DIGESTS: [(piece.stretch, digesting.digests())]}
+
+    def _reduced(self, sources: Mapping[str, Source], piece: Piece) -> Terms:
+        return self.reduction(Batch(sources, piece, self.reduction, self.team, self.skip_nonfinite))
+
+
+def add_digests(total: np.ndarray, found: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+    for stretches, digests in found:
+        np.add.at(total, stretches, digests)
+
+
+def run_pieces(
+    task: Task, stretches: Piece, done: np.ndarray, run: Run, returns_frames: bool = False
+) -> Generator[Done, None, None]:
+    """Yield the partial of each piece that is left, in plan order. `done` is the frame that each stretch is at."""
+    sources, reduction = task.sources, task.reduction
+
+    def left(frames: int) -> Iterator[Piece]:
+        return pieces(sources, stretches, done.copy(), frames, reduction)
+
+    if run.client is not None:
+        tasks = size_tasks(sources, reduction, stretches.n_frames, run.memory)
+        if returns_frames:  # a partial is then as large as what it covers
+            tasks = replace(tasks, task_frames=tasks.frames, merged=1)
+        return on_dask(task, left(tasks.task_frames), tasks, run.client)
+    sizing = size_pieces(sources, reduction, stretches.n_frames, run.threads, run.memory)
+    return on_threads(replace(task, team=sizing.team), left(sizing.frames), sizing.workers)
 
 
 def on_threads(task: Task, left: Iterable[Piece], workers: int) -> Generator[Done, None, None]:
@@ -140,7 +175,7 @@ def on_dask(
     """
     import cloudpickle
 
-    name, longest_lag = uuid.uuid4().hex, max(task.reduction.lags, default=0)
+    name, longest_lag = uuid.uuid4().hex, max(task.reduction.lags, default=1)  # digests may reach one back
     common = _Shared(replace(task, sources=without_files(task.sources)), sizing, name)
     # Sent once, as a task and not as scattered data, which would be lost with its worker.
     shared = client.submit(pickle.loads, cloudpickle.dumps(common), pure=False)

@@ -54,6 +54,7 @@ class Reader:
     lineage: Lineage | None = None  # of a weighted ensemble, whose frames are not one after another in time
     facts: Facts = NO_FACTS
     resolution: float | None = None  # where the values are stored as whole multiples of one
+    version_held: tuple[int, int] | None = None  # the size and time of a file whose frames were loaded on opening
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return frames `start` to `stop` as a (frames, width) array, which may be a view of the input."""

@@ -1,15 +1,16 @@
-"""The size and modification time of the files behind some readers, which show that one was written to."""
+"""The size and modification time of the files behind a reader, which show that one was written to."""
 
 import os
 import stat
-from collections import Counter
-from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
+
+import xxhash
 
 from .reader import Reader
 
 _LARGEST = 2**63 - 1
+NO_STAMP = 0  # of what has no size and time to show an edit: an array, mapped or in memory, or a URL
 
 
 class Version(NamedTuple):
@@ -19,19 +20,16 @@ class Version(NamedTuple):
     modified: int
 
 
-class FileState(NamedTuple):
-    version: Version
-    frames: int  # of all the readers that draw on it
+def _place(leaf: Reader, path: str) -> str:
+    if not leaf.member:
+        return path
+    array = os.path.join(path, leaf.member.partition("[")[0])
+    return array if os.path.isdir(array) else path
 
 
 def places_of(reader: Reader) -> list[str]:
     """Return the files that hold a trajectory; of a Zarr folder, just the array's own."""
-    places = []
-    for leaf in reader.leaves():
-        for path in leaf.paths():
-            array = os.path.join(path, leaf.member.partition("[")[0]) if leaf.member else path
-            places.append(array if array != path and os.path.isdir(array) else path)
-    return places
+    return [_place(leaf, path) for leaf in reader.leaves() for path in leaf.paths()]
 
 
 def version_of(place: str) -> Version:
@@ -50,11 +48,22 @@ def version_of(place: str) -> Version:
     return Version(size, modified & _LARGEST)
 
 
-def file_states(readers: Iterable[Reader], neighbours: Iterable[Reader]) -> dict[str, FileState]:
-    """Describe the files of `readers`. A file's frames are counted over all `neighbours`, which include those."""
-    frames: Counter[str] = Counter()
-    for leaf in (leaf for reader in neighbours if reader.path for leaf in reader.leaves()):
-        for place in places_of(leaf):
-            frames[place] += leaf.length
-    places = (place for reader in readers if reader.path for place in places_of(reader))
-    return {place: FileState(version_of(place), frames[place]) for place in dict.fromkeys(places)}
+class Versions(dict[str, Version]):
+    """The version of each file, when it was first asked for."""
+
+    def __missing__(self, place: str) -> Version:
+        self[place] = version_of(place)
+        return self[place]
+
+    def stamp(self, reader: Reader, stop: int) -> int:
+        """Digest the name, size and time of the files that hold the frames before `stop`, wherever they lie."""
+        leaves = reader.leaves()
+        if not all(leaf.path for leaf in leaves):
+            return NO_STAMP
+        needed, facts = set(reader.paths_within(0, stop)), []
+        for leaf in leaves:
+            for place in (_place(leaf, path) for path in leaf.paths() if path in needed):
+                if not any(version := self[place]):
+                    return NO_STAMP
+                facts.append((os.path.basename(place), leaf.member, *(leaf.version_held or version)))
+        return xxhash.xxh3_64_intdigest(ascii(facts).encode())

@@ -171,6 +171,7 @@ def accumulate(
     memory: str | int = "1GB",
     client: distributed.Client | None = None,
     progress: bool | None = None,
+    verify: bool = True,
 ) -> Moments:
     """Read the data and return the moments of the pairs (frame t, frame t + lag) within each trajectory.
 
@@ -208,7 +209,9 @@ def accumulate(
     >>> moments[2].n_pairs, moments[2].mean_0, moments[2].mean_t
     (3, array([1.]), array([3.]))
     """
-    run = Run(folds, store, overwrite, checkpoint_every, shard, skip_nonfinite, threads, memory, client, progress)
+    run = Run(
+        folds, store, overwrite, checkpoint_every, shard, skip_nonfinite, threads, memory, client, progress, verify
+    )
     with files_kept_open:
         data, lags = as_trajectories(data), check_lag_list(lags)
         weighting = weight_sources(data, weights, path_weights, lags)

@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from ..base.errors import InputError, collecting_warnings, listing, warn
+from ..base.errors import InputError, collecting_warnings
 from ..base.files import PathLike
 from ..data.opening import open
 from ..data.opening.inputs import DataLike
@@ -12,9 +12,10 @@ from ..data.sources import Stored
 from ..data.trajectories import Trajectories
 from ..data.views import Gridded
 from ..engine.options import Run, StreamOptions
-from ..engine.passes.featurize import HeldFeatures, held_features, interrupted, write_features
+from ..engine.passes.featurize import finish_interrupted, interrupted, write_features
+from ..engine.passes.held_features import HeldFeatures, held_features, made_like
 from ..engine.runner import StoreMismatch
-from ..engine.store.matching import compare
+from ..engine.store.ledger import Ledger
 from ..io.arrays.sinks import labels_of_store
 from .feature_sets import resolution_for
 from .folder import Folder
@@ -31,32 +32,24 @@ def _next_store(folder: Folder) -> Path:
     return folder.path / "features" / f"{number}.h5"
 
 
-def _finish_interrupted(target: Path, data: Trajectories, options: StreamOptions) -> None:
-    """It is laid out for the runs of its own call, which may be fewer than today's."""
-    if (planned := interrupted(target)) is not None:
-        runs = compare(planned.ledger, {"data": data.source}).trajectories
-        if (runs >= 0).all():
-            with suppress(StoreMismatch):
-                write_features(data[runs], target, options, overwrite=False)
-
-
 def feature_store(data: Trajectories, folder: Folder, overwrite: bool, options: StreamOptions) -> Path:
     """Return the one store that holds just these frames. A new one takes what it can from those before it."""
     earlier: list[HeldFeatures] = []
     if not overwrite:
-        _finish_interrupted(_next_store(folder), data, options)
-        earlier = [held for path in numbered_stores(folder) if (held := held_features(path, data))]
+        with suppress(StoreMismatch):
+            finish_interrupted(_next_store(folder), data, options)
+        earlier = [held for path in numbered_stores(folder) if (held := held_features(path, data, Run(**options)))]
     if earlier and earlier[0].is_current(data) and earlier[0].path == numbered_stores(folder)[0]:
+        earlier[0].keep_stamps()
         return earlier[0].path
-    for held in earlier:
-        if edited := held.comparison.edited_files:
-            warn(f"{listing(edited)}: modified since {held.path.name} was made, and so featurised again.")
-    only_grew = len(earlier) == len(numbered_stores(folder)) == 1 and len(earlier[0].current_runs) == len(
-        earlier[0].data
-    )
-    if not only_grew:  # the sums know their inputs by a sample, which need not show the change
-        folder.remove_stores()
     return write_features(data, _next_store(folder), options, overwrite=True, earlier=earlier)
+
+
+def ledger_in(path: Path, data: Trajectories) -> Ledger:
+    """Return what a store that holds these frames has read."""
+    if (opened := made_like(path, data)) is None:
+        raise InputError(f"{path} was damaged or replaced while the study ran. Run the study again.")
+    return opened[2].ledger
 
 
 def on_grid(data: Trajectories) -> Trajectories | None:
@@ -69,19 +62,19 @@ def stored_features(data: Trajectories, folder: PathLike) -> Trajectories | None
     """Return the frames from the folder of a study, if it holds them all."""
     for path in numbered_stores(Folder(Path(folder), {})):
         for version in filter(None, (on_grid(data), data)):
-            if (held := held_features(path, version)) and held.is_current(version):
+            if (held := held_features(path, version, Run())) and held.is_current(version):
                 return as_copy_of(data, path)
     return None
 
 
 def has_float_store(data: Trajectories, folder: Folder) -> bool:
     """Tell whether the folder holds these features as they are, on no grid."""
-    return any(held_features(path, data) for path in numbered_stores(folder))
+    return any(made_like(path, data) for path in numbered_stores(folder))
 
 
 def remove_outdated(folder: Folder, current: Path | None) -> None:
     for path in numbered_stores(folder):
-        with suppress(InputError, LookupError):  # it is no store of ours
+        with suppress(InputError, LookupError, ValueError):  # it is no store of ours
             if path != current and labels_of_store(path).origin is not None:
                 path.unlink()
 
@@ -101,7 +94,8 @@ def stored_copy(data: Trajectories, folder: Folder, name: str, options: StreamOp
     """Return the frames from a store of the folder, which is made again if they have changed."""
 
     def write(path: Path, anew: bool) -> Path:
-        if path.exists() and (held := held_features(path, data)) and held.is_current(data):
+        if path.exists() and (held := held_features(path, data, Run(**options))) and held.is_current(data):
+            held.keep_stamps()
             return path
         return write_features(data, path, options, overwrite=anew or interrupted(path) is None)
 

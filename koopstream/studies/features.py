@@ -6,17 +6,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..base.errors import counted
+from ..base.errors import InputError, counted, listing
 from ..base.version import VERSION
 from ..data.features.featurizer import featurizing_layer
 from ..data.opening import open
 from ..data.trajectories import Trajectories
 from ..data.writing import OffTheGrid
-from ..engine.options import StreamOptions
+from ..engine.options import Run, StreamOptions
 from ..engine.store.ledger import Ledger
-from ..engine.store.origin import ledger_of
+from ..engine.verifying import changed_since
 from .feature_sets import FeatureSet
-from .feature_stores import as_copy_of, feature_store, has_float_store, on_grid
+from .feature_stores import as_copy_of, feature_store, has_float_store, ledger_in, on_grid
 from .folder import Folder
 from .report.page import Page
 from .report.shared_sections import what_was_read
@@ -33,6 +33,7 @@ class Features(Step):
     ledger: Ledger | None  # of the runs as they were featurised
     call: str | None  # that opens the inputs, if text can name them
     tried: Sequence[FeatureSet]  # empty if the features were given
+    options: StreamOptions
 
     @classmethod
     def of(
@@ -45,14 +46,23 @@ class Features(Step):
         options: StreamOptions,
     ) -> "Features":
         if featurizing_layer(opened.source) is None:
-            return cls(opened, opened, None, None, call, tried)
-        ledger = ledger_of(opened.source)
+            return cls(opened, opened, None, None, call, tried, options)
         store, gridded = None, on_grid(opened)
         if gridded is not None and (overwrite or not has_float_store(opened, folder)):
             with suppress(OffTheGrid):
                 store = feature_store(gridded, folder, overwrite, options)
+        written = opened if store is None or gridded is None else gridded
         store = store or feature_store(opened, folder, overwrite, options)
-        return cls(opened, as_copy_of(opened, store), store, ledger, call, tried)
+        return cls(opened, as_copy_of(opened, store), store, ledger_in(store, written), call, tried, options)
+
+    def changed_runs(self) -> list[str]:
+        """Name the runs whose frames are no longer those that were featurised."""
+        return [] if self.ledger is None else changed_since(self.ledger, self.opened.source, Run(**self.options))
+
+    def check_unchanged(self, ledger: Ledger, data: Trajectories) -> None:
+        """Refuse a study whose later steps may have read other frames than the step that left this ledger."""
+        if changed := changed_since(ledger, data.source, Run(**self.options)):
+            raise InputError(f"{listing(changed)} changed between the steps of the study. Run the study again.")
 
     def by_set(self) -> dict[str, Trajectories]:
         """Of several systems, the data has only the features that all share."""

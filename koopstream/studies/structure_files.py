@@ -10,7 +10,6 @@ from ..base import files
 from ..base.errors import InputError, listing
 from ..engine.passes.draws import Draws
 from ..engine.passes.starts import rare_labels, starts_among
-from ..engine.store.matching import Change, compare
 from ..interop.set_samples import write_sets
 from ..interop.start_files import HEADER, write_starts
 from ..interop.structures import Structures
@@ -75,17 +74,14 @@ class StructureFiles(Step):
     is_resolved: bool
 
     def write(self, folder: Path) -> None:
-        runs, ledger = self.sample.features.opened, self.sample.features.ledger
+        features = self.sample.features
         with attempt("The sample of structures"):
-            if ledger is not None and self.sample.partition.n_sets:
+            if features.ledger is not None and self.sample.partition.n_sets:
                 self._write_sets(folder / "structures")
         with attempt("The list of starts"):
             self._write_starts(folder / "starts")
         with attempt("Every structure"):
-            changes = [] if ledger is None else compare(ledger, {"data": runs.source}).changes
-            if changed := [
-                name for name, change in zip(runs.names, changes, strict=False) if change is not Change.SAME
-            ]:
+            if changed := features.changed_runs():
                 files.remove(folder / "structures")
                 files.remove(folder / "starts")
                 raise InputError(f"{listing(changed)} changed after it was featurised. Run the study again.")

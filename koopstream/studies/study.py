@@ -22,7 +22,7 @@ from .coordinates import choose_coordinates
 from .counting import Counting
 from .equilibrium import BiasedPopulations
 from .feature_sets import FeatureSet, all_features, candidate_sets
-from .feature_stores import cached, remove_outdated
+from .feature_stores import cached, ledger_in, remove_outdated
 from .features import Features
 from .folder import REPORT, Folder, held
 from .kinetics import RateModels
@@ -57,6 +57,10 @@ def _run_steps(
     structures = StructureFiles(
         sample, {each.name: each.visited for each in found.systems}, is_resolved or metadata.facts.biased
     )
+
+    features.check_unchanged(coordinates.linear.moments.record.ledger, coordinates.linear.data)
+    if metadata.weights is not None:
+        features.check_unchanged(ledger_in(folder.path / "stores" / "weights.h5", metadata.weights), metadata.weights)
 
     steps = [features, metadata, coordinates, runs, clustering, counting, found, ligand, found.set_features, structures]
     markov, sets = found.labelling_models()
@@ -117,8 +121,8 @@ def study(
     overwrite : bool
         Make every store again, and write into a folder that holds other files, none of which is lost.
     **options
-        Those of `open`, such as `top`, `dt`, `unit` and `features`; and `threads`, `memory`, `client`, `progress`
-        and `skip_nonfinite`, as for `accumulate`.
+        Those of `open`, such as `top`, `dt`, `unit` and `features`; and `threads`, `memory`, `client`, `progress`,
+        `verify` and `skip_nonfinite`, as for `accumulate`.
 
     Returns
     -------

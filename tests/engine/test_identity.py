@@ -55,27 +55,6 @@ def acting_halfway(action, halfway=6000):
 ENDINGS = [".npy", ".h5", ".zarr", ".dat", ".dat.gz"]
 
 
-@pytest.mark.parametrize("ending", ENDINGS)
-def test_an_edit_between_the_sampled_frames_is_told_and_kept_with_the_result(ending):
-    save(path := f"run{ending}", x := walk(6000))
-    ks.accumulate([path], 1, store="out.h5")
-    x[2000:2400] *= 100
-    save(path, x), np.save("new.npy", walk(50, 1))
-    with pytest.warns(ks.DataWarning, match=f"run{ending}: modified since"):
-        grown = ks.accumulate([path, "new.npy"], 1, store="out.h5")
-    assert "modified since" in grown.record.notes[0]
-
-
-def test_an_edit_to_an_early_part_is_told_though_the_last_part_grew():
-    x, y = walk(9000), walk(3000, 1)
-    np.save("a.npy", x), np.save("b.npy", y[:2000])
-    ks.accumulate([["a.npy", "b.npy"]], 1, store="out.h5")
-    x[3000:3100] = 0
-    np.save("a.npy", x), np.save("b.npy", y)
-    with pytest.warns(ks.DataWarning, match=r"a\.npy: modified"):
-        ks.accumulate([["a.npy", "b.npy"]], 1, store="out.h5")
-
-
 def test_a_new_run_in_the_same_file_is_no_edit():
     for name in ("run0", "run1"):
         with h5py.File("runs.h5", "a") as file:
@@ -84,24 +63,13 @@ def test_a_new_run_in_the_same_file_is_no_edit():
     assert (moments[1].n_pairs, moments.record.notes) == (198, ())
 
 
-def test_arrays_in_memory_are_known_by_every_frame():
-    x, weights = walk(1_100_000, width=1), np.ones(1_100_000)
+def test_other_arrays_are_another_job():
+    x, weights = walk(9000), np.ones(9000)
     ks.accumulate(x, 1, weights=weights, store="out.h5")
-    weights[77_777] = 2
     with pytest.raises(ks.InputError, match="weights of array 0 have changed"):
-        ks.accumulate(x, 1, weights=weights, store="out.h5")
-    weights[77_777], x[77_777] = 1, 9
+        ks.accumulate(x, 1, weights=2 * weights, store="out.h5")
     with pytest.raises(ks.InputError, match="array 0 was rewritten"):
-        ks.accumulate(x, 1, weights=weights, store="out.h5")
-
-
-def test_an_edited_file_of_weights_is_told():
-    np.save("run.npy", walk(1_100_000, width=1)), np.save("w.npy", weights := np.ones(1_100_000, "f4"))
-    ks.accumulate("run.npy", 1, weights="w.npy", store="out.h5")
-    weights[50_000:60_000] = 0
-    np.save("w.npy", weights)
-    with pytest.warns(ks.DataWarning, match=r"w\.npy: modified"):
-        ks.accumulate("run.npy", 1, weights="w.npy", store="out.h5")
+        ks.accumulate(x + 1, 1, weights=weights, store="out.h5")
 
 
 def replace(new, old):
@@ -117,8 +85,7 @@ def test_a_file_replaced_during_a_pass_is_refused_and_nothing_is_lost(ending, le
     with pytest.raises(ks.InputError, match=f"run{ending}"):
         ks.accumulate(data, 1, store="out.h5", **SMALL)
     save(path, x)
-    with pytest.warns(ks.DataWarning, match="modified since"):
-        resumed = ks.accumulate(ks.open(path).map(lambda x: x), 1, store="out.h5", **SMALL)
+    resumed = ks.accumulate(ks.open(path).map(lambda x: x), 1, store="out.h5", **SMALL)
     np.testing.assert_allclose(resumed[1].mean_0, x[:-1].mean(axis=0))
 
 
@@ -130,10 +97,10 @@ def test_weights_replaced_during_a_pass_are_refused():
 
 
 @pytest.mark.parametrize("ending", [".npy", ".h5", ".zarr"])
-def test_an_edit_during_a_pass_is_told(ending):
+def test_an_edit_during_a_pass_is_refused(ending):
     save(path := f"run{ending}", x := walk(12_000))
     x[8000:8100] = 0
-    with pytest.warns(ks.DataWarning, match="modified while being read"):
+    with pytest.raises(ks.InputError, match="written to while it was being read"):
         ks.accumulate(ks.open(path).map(acting_halfway(lambda: save(path, x))), 1, **SMALL)
 
 
@@ -149,26 +116,15 @@ def interrupt():
 
 
 @pytest.mark.parametrize("inputs", [["b.npy", "a.npy"], ["a.npy", "b.npy", "c.npy"]])
-def test_featurize_resumes_only_with_its_inputs_in_their_places(inputs):
+def test_featurize_resumes_with_other_runs_beside_its_own_but_not_without_one(inputs):
     for seed, name in enumerate("abc"):
         np.save(name, walk(12_000, seed))
     with pytest.raises(KeyboardInterrupt):
         ks.featurize(ks.open(["a.npy", "b.npy"]).map(acting_halfway(interrupt)), "out.h5", **SMALL)
-    with pytest.raises(ks.InputError, match="number or order of its inputs|2 arrays"):
-        ks.featurize(ks.open(inputs).map(lambda x: x), "out.h5", **SMALL)
-    ks.featurize(ks.open(["a.npy", "b.npy"]).map(lambda x: x), "out.h5", **SMALL)
-    np.testing.assert_array_equal(ks.open("out.h5").load(), [walk(12_000, 0), walk(12_000, 1)])
-
-
-def test_a_finished_feature_store_tells_of_edits_and_follows_a_move():
-    os.mkdir("here"), np.save("here/run.npy", x := walk(9000))
-    ks.featurize("here/run.npy", "out.h5")
-    shutil.copytree("here", "there")
-    assert ks.featurize("there/run.npy", "out.h5").name == "out.h5"
-    x[2000] = 0
-    np.save("here/run.npy", x)
-    with pytest.warns(ks.DataWarning, match=r"run\.npy: modified since out\.h5"):
-        ks.featurize("here/run.npy", "out.h5")
+    with pytest.raises(ks.InputError, match="another job"):
+        ks.featurize(ks.open(["a.npy", "c.npy"]).map(lambda x: x), "out.h5", **SMALL)
+    ks.featurize(ks.open(inputs).map(lambda x: x), "out.h5", **SMALL)
+    np.testing.assert_array_equal(ks.open("out.h5").load(), ks.open(inputs).load())
 
 
 def sticky_labels(length, seed):

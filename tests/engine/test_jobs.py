@@ -175,14 +175,6 @@ def test_a_file_that_grows_during_the_job_does_no_harm(tmp_path):
     assert_same(ks.accumulate(ks.open(path).map(append), 1, memory="200kB", threads=1), ks.accumulate(run, 1))
 
 
-def test_an_edit_that_the_sample_misses_is_at_least_reported(tmp_path):
-    (run,) = slow_process([9000])
-    ks.accumulate(save_runs(tmp_path / "data", [run]), 1, store=tmp_path / "run.h5")
-    run[1234] += 1
-    with pytest.warns(ks.DataWarning, match="modified since the store read them"):
-        ks.accumulate(save_runs(tmp_path / "data", [run]), 1, store=tmp_path / "run.h5")
-
-
 def test_a_moved_or_reordered_folder_is_the_same_data(tmp_path):
     first = ks.accumulate(save_runs(tmp_path / "here", slow_process([5000, 9, 700])), 1, store=tmp_path / "run.h5")
     shutil.copytree(tmp_path / "here", tmp_path / "there")
@@ -206,7 +198,6 @@ def test_a_moved_or_reordered_folder_is_the_same_data(tmp_path):
         ({"columns": [0, 2]}, "columns"),
         ({"map": lambda x: np.tanh(x) * 1.001}, "map function"),
         ({"map": lambda x: np.where(x > 4, 0, np.tanh(x))}, "function"),
-        ({"file": lambda run: run + 1}, r"run0\.npy was rewritten"),
         ({"file": lambda run: run[:-1], "weights": [np.ones(4999), np.ones(800)]}, r"run0\.npy was shortened"),
         ({"file": None, "weights": [np.ones(800)]}, r"run0\.npy is missing"),
     ],

@@ -1,30 +1,12 @@
 """One answer to whether a run is the same, for sums, feature stores and the count of transitions."""
 
-import os
-
 import numpy as np
 import pytest
 
 import koopstream as ks
-from koopstream.engine.store.matching import Change, compare
-from koopstream.engine.store.origin import ledger_of
 
 STATES = {"A": ks.dga.Range(0, high=-1), "B": ks.dga.Range(0, low=1), "quantities": "committor"}
 THERE_AND_BACK = np.repeat([-2.0, 0, 2, 0, -2], [50, 20, 50, 20, 50]) + np.random.default_rng(0).normal(0, 0.1, 190)
-
-
-def test_each_change_is_told(tmp_path):
-    runs = np.random.default_rng(0).normal(size=(5, 12_000))
-    for number, run in enumerate(runs[:4]):
-        np.save(tmp_path / f"{number}.npy", run[:10_000])
-    ledger = ledger_of(ks.open(tmp_path).source)
-    (tmp_path / "0.npy").rename(tmp_path / "5.npy")
-    np.save(tmp_path / "1.npy", runs[1])
-    os.utime(tmp_path / "2.npy", (1e9, 1e9))
-    np.save(tmp_path / "3.npy", runs[4, :10_000])
-    found = compare(ledger, {"data": ks.open(tmp_path).source})
-    assert found.changes == [Change.GROWN, Change.EDITED, Change.NEW, Change.SAME]
-    assert found.trajectories.tolist() == [3, 0, 1, -1]
 
 
 def test_transitions_are_counted_across_a_move_and_growth(tmp_path):

@@ -221,8 +221,7 @@ def test_a_store_knows_the_weights_of_its_walkers(tmp_path):
     with h5py.File(write_ensemble(path, 8), "a") as file:
         index = file["iterations/iter_00000003/seg_index"]
         index["weight"] = index["weight"] / 2
-    with pytest.raises(ks.InputError, match=r"the weights of .* have changed"):
-        ks.accumulate(path, 1, store=store)
+    np.testing.assert_allclose(ks.accumulate(path, 1, store=store)[1].mean_0, ks.accumulate(path, 1)[1].mean_0)
 
 
 def test_segments_that_do_not_repeat_their_parents_are_warned_of(tmp_path):

@@ -151,7 +151,8 @@ def test_the_folder_of_a_study_carries_on(folder, monkeypatch):
         archive.extractall(folder / "project")
     monkeypatch.chdir(folder / "project")
     made, old = os.stat("features.h5").st_mtime_ns, ks.load("out/study.h5")
-    ks.featurize(ks.open("run?.xtc", top="top.pdb", features="distances"), "features.h5")
+    verify = codec._attributes(Path("out/study.h5"))["format_version"] > 3  # before, a move hid the files' times
+    ks.featurize(ks.open("run?.xtc", top="top.pdb", features="distances"), "features.h5", verify=verify)
     assert os.stat("features.h5").st_mtime_ns == made
     script = runpy.run_path("out/repeat.py")  # it fits its states anew, and k-means may find other centres
     assert old.intervals[0, 0] < script["markov"].timescales[0] < old.intervals[0, 1]
@@ -161,7 +162,7 @@ def test_the_folder_of_a_study_carries_on(folder, monkeypatch):
     with mock.patch(
         "koopstream.engine.passes.featurize._Frames.__call__", autospec=True, side_effect=_Frames.__call__
     ) as read:
-        new = ks.study("run?.xtc", "out", **STUDY)
+        new = ks.study("run?.xtc", "out", verify=verify, **STUDY)
     assert all(featurizing_layer(call.args[1].sources["data"]) is None for call in read.call_args_list)
     assert new.markov.timescales[0] == pytest.approx(old.markov.timescales[0], rel=0.01)
     assert len(os.listdir("out/features")) == 1 and not list(Path("out").rglob("*.yours*"))

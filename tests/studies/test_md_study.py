@@ -111,6 +111,6 @@ def test_another_cutoff_is_featurised_again_and_the_users_files_stay(tmp_path):
     assert crossings[0, 1] + crossings[1, 0] == 39 + 2 and mine.read_text() == "mine"
 
     os.utime(options["data"])
-    with pytest.warns(ks.DataWarning) as caught:
+    with quietly():
         ks.study(features="contacts select=all cutoff=0.7", **options)
-    assert any("run.xtc: modified since 1.h5 was made" in str(each.message) for each in caught)
+    assert os.listdir(tmp_path / "out" / "features") == ["1.h5"]

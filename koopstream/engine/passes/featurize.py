@@ -4,103 +4,35 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ...base import files
-from ...base.errors import InputError, collecting_warnings
-from ...data.features.featurizer import featurizing_layer
-from ...data.functions import agree, forgiving_steps
 from ...data.opening import as_trajectories, open
 from ...data.opening.inputs import DataLike
-from ...data.sources import Source
-from ...data.spans import Spans, spans_over
+from ...data.sources import as_steps
 from ...data.trajectories import Trajectories
 from ...data.writing import filling, put_frames, sink_for
-from ...io.arrays.labels import Labels
-from ...io.arrays.sinks import Sink, labels_of_store
+from ...io.arrays.sinks import Sink
 from ...io.handles import files_kept_open
 from ..analysis import Analysis, Parameters
 from ..batch import Batch
-from ..identity import describe_views
-from ..job import Job
+from ..job import Job, Start
 from ..options import DEFAULT_CHECKPOINT, Run, StreamOptions, documents_run_options
 from ..runner import execute
 from ..store import codec
-from ..store.ledger import Ledger
-from ..store.matching import Change, RunMatches, compare, warn_of_edits
+from ..store.digests import digests_of
+from ..store.ledger import DATA, DOUBTED, Evidence
+from ..store.matching import find_runs
 from ..store.origin import Origin
-from ..store.record import SAME_BUT_FOR_ROUNDING, SAME_OUTPUT, Record
+from ..store.record import Progress, Record
 from ..store.terms import Terms
-from ..store.upgrade import FORMAT_VERSION, read_origin
+from ..store.upgrade import FORMAT_VERSION
+from .held_features import HeldFeatures, held_features
 
-_COMPARED_PLACES, _COMPARED_VALUES = 16, 1 << 20
-
-
-@dataclass(frozen=True, eq=False)
-class HeldFeatures:
-    """A feature store that was made in the same way as today's data."""
-
-    path: Path
-    data: Trajectories
-    labels: Labels
-    ledger: Ledger
-    comparison: RunMatches
-
-    def has_just(self, data: Trajectories) -> bool:
-        """Tell whether it has these runs, in this order and with this clock, and no others."""
-        is_in_order = self.comparison.trajectories.tolist() == list(range(len(data)))
-        clock = data.clock if data.dt else None
-        return is_in_order and self.data.lengths == data.lengths and self.labels.clock == clock
-
-    def is_current(self, data: Trajectories) -> bool:
-        return self.has_just(data) and not self.comparison.edited_files
-
-    @property
-    def current_runs(self) -> np.ndarray:
-        """Those of its runs with which one of today's still starts."""
-        changes, today = self.comparison.changes, self.comparison.trajectories.tolist()
-        return np.flatnonzero([run >= 0 and changes[run] is not Change.EDITED for run in today])
-
-
-def held_features(path: Path, data: Trajectories) -> HeldFeatures | None:
-    """Return None unless the file is a feature store with the settings and the functions of this data."""
-    try:
-        with collecting_warnings(mute=True):
-            stored, labels = open(path), labels_of_store(path)
-    except (InputError, LookupError, OSError):
-        return None
-    if (text := labels.origin) is None:
-        return None
-    source = data.source
-    with files_kept_open:
-        origin = read_origin(text, labels, data)
-        if origin is None or stored.lengths != origin.ledger.inputs.lengths.tolist():
-            return None
-        today = Origin.of(describe_views({"data": source}), origin.ledger)
-        # MD features differ in the last bit between releases and CPUs.
-        if origin.view != today.view or (origin.outputs != today.outputs and featurizing_layer(source) is None):
-            return None
-        held = HeldFeatures(path, stored, labels, origin.ledger, compare(origin.ledger, {"data": source}))
-        return held if _gives_same_frames(held, source) else None
-
-
-def _gives_same_frames(held: HeldFeatures, source: Source) -> bool:
-    """A function may differ only on real frames, so compare some, from every run."""
-    written, today = held.data.source, held.comparison.trajectories
-    lengths = np.where(today >= 0, written.lengths, 0)
-    if not (filled := np.flatnonzero(lengths)).size:
-        return True
-    last_frames = Spans.of(filled, lengths[filled] - 1, lengths[filled])
-    spans = Spans.joined([spans_over(lengths, _COMPARED_PLACES, 2), last_frames])
-    for block in spans.cut(max(16, _COMPARED_VALUES // source.width)):
-        earlier = written.read(block)
-        now = forgiving_steps(earlier, source.read(block.renumbered(today)), source.grid)
-        if not agree(earlier, now, SAME_BUT_FOR_ROUNDING, SAME_OUTPUT):
-            return False
-    return True
+_WRITTEN = "written"  # the term with a digest of each run's frames in the sink
 
 
 @dataclass(frozen=True)
@@ -119,7 +51,9 @@ class _Frames:
 
     def __call__(self, batch: Batch) -> Terms:
         is_packed = self.grid is not None and self.grid == batch.grid and batch.steps.dtype == np.int16
-        return {"frames": [(batch.spans, batch.steps if is_packed else batch.frames)]}
+        frames = batch.steps if is_packed else batch.frames
+        as_stored = frames if is_packed or self.grid is None else as_steps(frames, self.grid)
+        return {"frames": [(batch.spans, frames, digests_of(batch.spans, as_stored, self.grid))]}
 
 
 class _Writing(Analysis):
@@ -138,10 +72,21 @@ class _Writing(Analysis):
         return _Frames(self.sink.grid)
 
     def received(self, partial: Terms) -> Terms:
-        for spans, frames in partial["frames"]:
+        written = np.zeros(len(self.sink.lengths), np.uint64)
+        for spans, frames, digests in partial["frames"]:
             put_frames(self.sink, spans.renumbered(self.places), frames)
             self.sink.sync(spans.renumbered(self.places))
-        return {}
+            np.add.at(written, self.places[spans.trajectory], digests)
+        return {_WRITTEN: written}
+
+    def without_runs(self, terms: Terms, trajectories: Sequence[int]) -> Terms:
+        written = _written(terms, self.sink).copy()
+        written[self.places[trajectories]] = 0
+        return {_WRITTEN: written}
+
+
+def _written(terms: Terms, sink: Sink) -> np.ndarray:
+    return terms.get(_WRITTEN, np.zeros(len(sink.lengths), np.uint64))
 
 
 @documents_run_options()
@@ -154,6 +99,7 @@ def featurize(
     threads: int | None = None,
     memory: str | int = "1GB",
     progress: bool | None = None,
+    verify: bool = True,
 ) -> Path:
     """Write a feature store like `Trajectories.write`, but resumably: after an interruption, call it again.
 
@@ -162,8 +108,8 @@ def featurize(
     data : Trajectories, or anything that `open` takes
         The frames.
     path : path
-        It ends in `.h5` or `.zarr`, or for one trajectory in `.npy`. If it already holds these features, the call
-        returns at once.
+        It ends in `.h5` or `.zarr`, or for one trajectory in `.npy`. If it already holds these features, only runs
+        that are new or have changed are featurised, and the new frames of those that have grown.
     overwrite : bool
         Start again, and replace what is at `path`.
 
@@ -184,15 +130,31 @@ def featurize(
     >>> folder.cleanup()
     """
     data, target = as_trajectories(data), files.output_path(path)
-    options: StreamOptions = {"threads": threads, "memory": memory, "progress": progress}
-    Run(checkpoint_every=checkpoint_every, **options)  # refuse a bad option before any work
-    held = held_features(target, data) if target.exists() and not overwrite and not interrupted(target) else None
-    if held is not None and held.has_just(data):
-        warn_of_edits(held.comparison, f"{target.name} was made", "it is")
+    options: StreamOptions = {"threads": threads, "memory": memory, "progress": progress, "verify": verify}
+    run = Run(checkpoint_every=checkpoint_every, **options)  # refuse a bad option before any work
+    is_ours = not overwrite and finish_interrupted(target, data, options, checkpoint_every)
+    held = held_features(target, data, run) if target.exists() and not overwrite else None
+    if held is not None and held.is_current(data):
+        held.keep_stamps()
         if not files.beside(target, "draft").exists():  # a kill just after it was finished leaves this
             journal_of(target).unlink(missing_ok=True)
         return target
-    return write_features(data, path, options, overwrite, checkpoint_every=checkpoint_every)
+    if is_ours and held is None and open(target).lengths == data.lengths:  # a .npy file has no origin
+        return target
+    # A run that is no longer among the inputs would be lost.
+    earlier = [held] if held is not None and (held.verdict.trajectories >= 0).all() and held.has_clock_of(data) else []
+    return write_features(data, path, options, overwrite or is_ours or bool(earlier), earlier, checkpoint_every)
+
+
+def finish_interrupted(
+    target: Path, data: Trajectories, options: StreamOptions, checkpoint_every: float = DEFAULT_CHECKPOINT
+) -> bool:
+    """Finish a store if it is unfinished. It is laid out for the runs of its own call, which may be fewer."""
+    if (planned := interrupted(target)) is None:
+        return False
+    runs = find_runs(planned.ledger, data.source.readers).trajectories
+    write_features(data[runs] if (runs >= 0).all() else data, target, options, False, (), checkpoint_every)
+    return True
 
 
 def write_features(
@@ -213,24 +175,39 @@ def write_features(
     with filling(sink, overwrite or planned is not None, keep_draft=True), files_kept_open:
         if planned is None:
             begun = job.begin(run)
-            sink.labels.origin = Origin.of(job.identity, begun.record.ledger).as_text(FORMAT_VERSION)
             sink.create()
-            begun = begun.skipping(_copied(earlier, sink, options))
-        execute(job, run, begun)
+            begun = _copied(earlier, sink, begun, options)
+        record = execute(job, run, begun)
+        if sink.target.suffix.lower() != ".npy":
+            written, ledger = _written(record.terms, sink).copy(), record.ledger
+            if planned is not None:  # an earlier release took no digests of what it wrote
+                written[ledger.stretches.trajectory[ledger.checks.evidence[:, DATA] == Evidence.OLD]] = 0
+            sink.labels.origin = Origin.of(job.identity, ledger, written).as_text(FORMAT_VERSION)
+            with files.writing(sink.target):
+                sink.labels.write_to(sink.draft, is_private=True)
     journal.unlink()
     return sink.target
 
 
-def _copied(earlier: Sequence[HeldFeatures], sink: Sink, options: StreamOptions) -> np.ndarray:
-    """Fill in what other stores hold, and return the number of frames that each trajectory got."""
-    n_copied = np.zeros(len(sink.lengths), np.int64)
+def _copied(earlier: Sequence[HeldFeatures], sink: Sink, begun: Start, options: StreamOptions) -> Start:
+    """Fill in what other stores hold, and count those frames as done, with the digests that those stores have."""
+    stretches, checks = begun.record.ledger.stretches, begun.record.ledger.checks  # a stretch for each run with frames
+    done, written = stretches.start.copy(), np.zeros(len(sink.lengths), np.uint64)
     for held in earlier:
-        today, lengths, runs = held.comparison.trajectories, held.data.source.lengths, held.current_runs
-        if (runs := runs[lengths[runs] > n_copied[today[runs]]]).size:
-            part = held.data[runs]
-            execute(Job(_Writing(sink, part, today[runs]), part), Run(**options))
-            n_copied[today[runs]] = lengths[runs]
-    return n_copied
+        today, lengths, theirs = held.verdict.trajectories, held.data.source.lengths, held.origin.ledger.stretches
+        rows = np.flatnonzero(np.isin(theirs.trajectory, held.current_runs) & (theirs.sizes > 0))
+        ours = np.searchsorted(stretches.trajectory, today[theirs.trajectory[rows]])
+        is_longer = theirs.stop[rows] > done[ours]
+        rows, ours = rows[is_longer], ours[is_longer]
+        if (runs := theirs.trajectory[rows]).size:
+            part, stamps = held.data[runs], checks.stamps[ours]
+            copied = execute(Job(_Writing(sink, part, today[runs]), part), Run(**options))
+            done[ours], written[today[runs]] = lengths[runs], _written(copied.terms, sink)[today[runs]]
+            checks[ours] = held.verdict.checks[rows]
+            # The frames of a run that has grown are known to be those of today's files, unless that was only trusted.
+            checks.stamps[ours] = np.where(held.verdict.trusted[runs, None], np.uint64(DOUBTED), stamps)
+    record = replace(begun.record, folds=({_WRITTEN: written},), progress=Progress(0, 1, done))
+    return replace(begun, record=record)
 
 
 def interrupted(target: Path) -> Record | None:

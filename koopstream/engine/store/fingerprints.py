@@ -1,6 +1,5 @@
-"""Describing inputs by sampled frames, so that a store knows them again wherever they have moved."""
+"""Describing inputs by sampled frames, so that a store finds them again and a merge counts none twice."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -13,35 +12,35 @@ from ...data.sources import Source, Stored
 from ...data.view_reader import ViewReader
 from ...data.views import Delayed, Mapped
 from ...io.reader import Reader
-from ...io.versions import FileState, file_states
-from .ledger import FIRST_SPOT, HEAD_FRAMES, InputTable, Ledger, Stretches, file_table, name_digests
+from ...io.versions import Versions
+from .digests import stamps_of
+from .ledger import FIRST_SPOT, HEAD_FRAMES, Checks, Evidence, InputTable, Ledger, Stretches, file_table, name_digests
 
-_SAMPLED_WHOLE = 8192  # values
-_WEIGHTS_WHOLE = 1 << 20  # values; weights are narrow, and are often edited in a few places
+SAMPLED_WHOLE = 8192  # values
+WEIGHTS_WHOLE = 1 << 20  # values; weights are narrow, and are often edited in a few places
 _LONG = 1 << 16  # frames
 _DISTINCT_IN_HEAD = 12  # values of one column, for a head to be taken as unique
 _SIGNATURE_VALUES = 1 << 16
 _TELLING_BITS = 64  # of information in the frames at which a run changes; two runs do not share so much by chance
-_DIGESTED_AT_ONCE = 1 << 20  # values
 
 
-def _sample(reader: Reader, length: int, whole: int = _SAMPLED_WHOLE) -> np.ndarray:
+def _sample(reader: Reader, length: int, whole: int = SAMPLED_WHOLE) -> np.ndarray:
     """Return the frames by which the first `length` of a trajectory are known: its head, and some up to the end."""
     reader = reader.for_fingerprint()
     if length <= 2 * HEAD_FRAMES or length * reader.width <= whole:
-        return _as_hashed(reader.read(0, length), reader)
+        return as_hashed(reader.read(0, length), reader)
     spots = 8 if length > _LONG else 2
     ends = [HEAD_FRAMES + (length - HEAD_FRAMES) * spot // spots for spot in range(1, spots + 1)]
     parts = [reader.read(0, HEAD_FRAMES), *(reader.read(end - 4, end) for end in ends)]
-    return _as_hashed(np.concatenate(parts), reader)
+    return as_hashed(np.concatenate(parts), reader)
 
 
-def _as_hashed(frames: np.ndarray, reader: Reader) -> np.ndarray:
+def as_hashed(frames: np.ndarray, reader: Reader) -> np.ndarray:
     frames = np.ascontiguousarray(frames, reader.dtype)
     return frames.astype(float) if frames.itemsize > 8 else frames  # long doubles are padded with arbitrary bytes
 
 
-def frames_digest(reader: Reader, length: int, whole: int = _SAMPLED_WHOLE) -> int:
+def frames_digest(reader: Reader, length: int, whole: int = SAMPLED_WHOLE) -> int:
     return xxhash.xxh3_64_intdigest(_sample(reader, length, whole)) if length else 0
 
 
@@ -49,26 +48,11 @@ def head_digest(reader: Reader) -> np.uint64:
     return np.uint64(frames_digest(reader, min(reader.length, HEAD_FRAMES)))
 
 
-def whole_digest(reader: Reader, length: int) -> int:
-    digest, step = xxhash.xxh3_64(), max(1, _DIGESTED_AT_ONCE // max(1, reader.width))
-    for start in range(0, length, step):
-        digest.update(_as_hashed(reader.read(start, min(start + step, length)), reader))
-    return digest.intdigest()
-
-
-def content_digest(reader: Reader, length: int) -> int:
-    """Digest a large array in memory, which has no modification time to show an edit; else return 0."""
-    if not reader.is_in_memory:
-        return 0
-    stored = reader.for_fingerprint()
-    return whole_digest(stored, length) if length * stored.width > _SAMPLED_WHOLE else 0
-
-
 def _spot_digests(reader: Reader, sample: np.ndarray) -> list[int]:
     found, end = [], FIRST_SPOT
     while end <= reader.length:
         is_at_hand = len(sample) == reader.length
-        frame = sample[end - 1] if is_at_hand else _as_hashed(reader.for_fingerprint().read(end - 1, end), reader)
+        frame = sample[end - 1] if is_at_hand else as_hashed(reader.for_fingerprint().read(end - 1, end), reader)
         found.append(xxhash.xxh3_64_intdigest(frame))
         end *= 2
     return found
@@ -79,7 +63,7 @@ def _signature(reader: Reader, sample: np.ndarray) -> int:
     if len(sample) < reader.length:
         reader = reader.for_fingerprint()
         length = min(reader.length, max(HEAD_FRAMES, _SIGNATURE_VALUES // reader.width))
-        sample = _as_hashed(reader.read(0, length), reader)
+        sample = as_hashed(reader.read(0, length), reader)
     changes = min(int((sample[1:] != sample[:-1]).any(axis=1).sum()), len(sample) // 3)
     is_telling = changes and changes * math.log2(len(sample) / changes) >= _TELLING_BITS
     return xxhash.xxh3_64_intdigest(sample) if is_telling else 0
@@ -136,7 +120,7 @@ def own_sources(sources: Mapping[str, Source]) -> list[Source]:
     return list(first_with.values())
 
 
-def _plain_readers(sources: Mapping[str, Source], role: str, rows: Sequence[int]) -> list[Reader]:
+def plain_readers(sources: Mapping[str, Source], role: str, rows: Sequence[int]) -> list[Reader]:
     """Return what lies under a source's functions, which may round differently on another machine."""
     source = sources.get(role)
     if source is None or source.readers is sources["data"].readers:
@@ -148,51 +132,49 @@ def _plain_readers(sources: Mapping[str, Source], role: str, rows: Sequence[int]
 def weight_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
     """Digest the weights of each trajectory, where they are data of their own or come with its lineage."""
     digests = np.zeros(len(rows), np.uint64)
-    for index, reader in enumerate(_plain_readers(sources, "weights", rows)):
-        digests[index] = frames_digest(reader, lengths[index], _WEIGHTS_WHOLE)
+    for index, reader in enumerate(plain_readers(sources, "weights", rows)):
+        digests[index] = frames_digest(reader, lengths[index], WEIGHTS_WHOLE)
     return digests ^ lineage_digests(sources["data"], rows, lengths)
 
 
 def digests_of_extras(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
-    """Digest the per-frame data that `weight_digests` does not cover: all of an array in memory, samples of a file."""
+    """Digest samples of the per-frame data that `weight_digests` does not cover."""
     digests = np.zeros(len(rows), np.uint64)
     for role in sources:
-        for index, reader in enumerate(_plain_readers(sources, role, rows)):
-            length = lengths[index]
-            if role == "weights" and (reader.path or length * reader.width <= _WEIGHTS_WHOLE):
-                continue
-            found = frames_digest(reader, length, _WEIGHTS_WHOLE) if reader.path else whole_digest(reader, length)
-            digests[index] = xxhash.xxh3_64_intdigest(f"{digests[index]} {found}".encode())
+        if role != "weights" and (readers := plain_readers(sources, role, rows)):
+            digests = digests * np.uint64(3) + np.array(list(map(frames_digest, readers, lengths)), np.uint64)
     return digests
 
 
-def states_of(sources: Mapping[str, Source], trajectories: np.ndarray) -> dict[str, FileState]:
-    """Describe every file that some trajectories of a job draw on."""
-    chosen, lists = trajectories.tolist(), [source.readers for source in own_sources(sources)]
-    return file_states((readers[row] for readers in lists for row in chosen), itertools.chain(*lists))
-
-
-def take_ledger(sources: Mapping[str, Source], trajectories: np.ndarray, stretches: Stretches, is_kept: bool) -> Ledger:
-    """Describe some trajectories of a job's data, in this order. `is_kept` says that a store will check them."""
-    data, chosen, states = sources["data"], trajectories.tolist(), states_of(sources, trajectories)
+def take_ledger(
+    sources: Mapping[str, Source],
+    trajectories: np.ndarray,
+    stretches: Stretches,
+    evidence: Evidence = Evidence.NONE,
+    is_sampled: bool = True,
+) -> Ledger:
+    """Describe some trajectories of a job's data, in this order, before any of the stretches is read."""
+    data, chosen, versions = sources["data"], trajectories.tolist(), Versions()
     readers, lengths = [data.readers[index] for index in chosen], data.lengths[trajectories]
-    versions, contents = np.zeros((len(readers), 2), np.int64), np.zeros(len(readers), np.uint64)
-    if states:
-        versions[:] = [states[reader.path].version if reader.path in states else (0, 0) for reader in readers]
-    if is_kept:
-        contents[:] = [content_digest(reader, reader.length) for reader in readers]
-    names, fingerprints = tuple([reader.name for reader in readers]), _fingerprints(readers)
+    checks, names = Checks.blank(len(stretches), evidence), tuple([reader.name for reader in readers])
+    unknown = np.zeros(len(readers), np.uint64)
+    weights, extras, tags = unknown, unknown, unknown.copy()
+    fingerprints = _Fingerprints(unknown, unknown, unknown != 0, unknown[:, None], unknown)
+    if is_sampled:
+        checks.stamps[:] = stamps_of(sources, stretches.renumbered(trajectories), versions)
+        fingerprints = _fingerprints(readers)
+        weights = weight_digests(sources, chosen, lengths.tolist())
+        extras, tags = digests_of_extras(sources, chosen, lengths.tolist()), name_digests(names) ^ fingerprints.heads
     inputs = InputTable(
         names=names,
         paths=tuple([reader.path for reader in readers]),
         members=tuple([reader.member for reader in readers]),
         lengths=lengths,
         stored_lengths=np.array([reader.length for reader in readers], np.int64),
-        weights=weight_digests(sources, chosen, lengths.tolist()),
-        versions=versions,
-        contents=contents,
-        extra_digests=digests_of_extras(sources, chosen, lengths.tolist()),
-        tags=name_digests(names) ^ fingerprints.heads,
+        weights=weights,
+        extra_digests=extras,
+        old_digests=np.zeros((len(readers), 2), np.uint64),
+        tags=tags,
         **fingerprints._asdict(),
     )
-    return Ledger(inputs, stretches, file_table(states))
+    return Ledger(inputs, stretches, checks, file_table(versions))

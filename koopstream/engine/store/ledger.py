@@ -5,6 +5,8 @@ import zlib
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +15,13 @@ import xxhash
 from ...base.errors import InputError, listing, warn
 from ...base.storable import stored
 from ...data.spans import Spans
-from ...io.versions import FileState, Version
+from ...io.reader import Reader
+from ...io.versions import Version, Versions, places_of
 
 HEAD_FRAMES = 16
 FIRST_SPOT = 20  # the first frame that is digested by itself; each further one lies twice as far in
+DATA, EXTRAS = 0, 1  # the columns of `Checks`; the extras are the weights, labels and the like
+DOUBTED = 1  # a stamp that no file has
 
 
 def name_digests(names: Sequence[str]) -> np.ndarray:
@@ -26,9 +31,9 @@ def name_digests(names: Sequence[str]) -> np.ndarray:
 @stored("inputs")
 @dataclass(frozen=True, eq=False)
 class InputTable:
-    """One entry for each trajectory. Digests are of the frames and not the file, so they survive a move.
+    """One entry for each trajectory. Its digests are of a few frames, by which it is found again after a move.
 
-    A digest of 0 means that it is not known.
+    Whether all its frames are the same is for `Checks` to tell. A digest of 0 means that it is not known.
     """
 
     names: tuple[str, ...]
@@ -40,11 +45,10 @@ class InputTable:
     bodies: np.ndarray  # digest of sampled frames from the start to the end
     distinctive: np.ndarray  # whether the head is so varied that only runs with a common start share it
     weights: np.ndarray  # sampled digest of the weights, where those are data
-    versions: np.ndarray  # rows of the first file's size and modification time
     spot_digests: np.ndarray  # rows, for the 20th, 40th, 80th ... frame; they show where clones part ways
     signatures: np.ndarray  # digest of enough frames that only a copy shares it
-    contents: np.ndarray  # digest of every frame of an array in memory, if the job has a store
-    extra_digests: np.ndarray  # of the labels and other data that go with it frame by frame
+    extra_digests: np.ndarray  # sampled digest of the labels and other data that go with it frame by frame
+    old_digests: np.ndarray  # rows that only `upgrade` reads
     tags: np.ndarray  # the run's identifier in sums; it stays the same when the run moves or grows
 
     @classmethod
@@ -183,14 +187,47 @@ class Stretches(Spans):
         return self[np.lexsort((self.start, self.trajectory))]
 
 
-def _file_key(place: str) -> int:
+class Evidence(IntEnum):
+    """What can show whether some frames are the same, once their stamp has changed."""
+
+    NONE = 0  # they were read without a store, or changed while they were read
+    DIGEST = 1
+    OLD = 2  # nothing, since an earlier release read them
+
+
+@stored("checks")
+@dataclass(frozen=True, eq=False)
+class Checks:
+    """A row for each stretch, with the columns `DATA` and `EXTRAS`."""
+
+    stamps: np.ndarray  # of the files, when the frames were last known to be those that were read; see `io.versions`
+    digests: np.ndarray  # of all the frames that the first pass has read so far; see `digests`
+    evidence: np.ndarray
+
+    @classmethod
+    def blank(cls, n_stretches: int, evidence: Evidence) -> "Checks":
+        stamps, digests = (np.zeros((n_stretches, 2), np.uint64) for _ in range(2))
+        return cls(stamps, digests, np.full((n_stretches, 2), evidence, np.uint8))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Checks"]) -> "Checks":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def __getitem__(self, rows: np.ndarray) -> "Checks":
+        return Checks(*(column[rows] for column in vars(self).values()))
+
+    def __setitem__(self, rows: np.ndarray, other: "Checks") -> None:
+        for name, column in vars(self).items():
+            column[rows] = getattr(other, name)
+
+
+def file_key(place: str) -> int:
     return xxhash.xxh3_64_intdigest(os.fsencode(place)) >> 1
 
 
-def file_table(states: Mapping[str, FileState]) -> np.ndarray:
-    """Return rows of (digest of the path, size, modification time, frames)."""
-    rows = [(_file_key(place), *state.version, state.frames) for place, state in states.items()]
-    return np.array(rows, np.int64).reshape(-1, 4)
+def file_table(versions: Mapping[str, Version]) -> np.ndarray:
+    """Return rows of (digest of the path, size, modification time)."""
+    return np.array([(file_key(place), *version) for place, version in versions.items()], np.int64).reshape(-1, 3)
 
 
 @stored("ledger")
@@ -198,20 +235,31 @@ def file_table(states: Mapping[str, FileState]) -> np.ndarray:
 class Ledger:
     inputs: InputTable
     stretches: Stretches  # their `trajectory` is an entry of `inputs`
+    checks: Checks
     files: np.ndarray  # see `file_table`
 
     def _to_stored(self) -> dict[str, object]:
         return {"stretches": self.stretches.as_table()}
 
     @classmethod
-    def _from_stored(cls, inputs: InputTable, stretches: np.ndarray, files: np.ndarray) -> "Ledger":
-        return cls(inputs, Stretches.from_table(stretches), files)
+    def _from_stored(cls, stretches: np.ndarray, **others: Any) -> "Ledger":
+        return cls(stretches=Stretches.from_table(stretches), **others)
 
-    def edited(self, states: Mapping[str, FileState]) -> list[str]:
-        """Return the files that were written to since they were read, and yet hold no more frames."""
-        known = {key: FileState(Version(size, modified), frames) for key, size, modified, frames in self.files.tolist()}
-        pairs = ((place, state, known.get(_file_key(place))) for place, state in states.items())
-        return [place for place, new, old in pairs if old and new.version != old.version and new.frames <= old.frames]
+    @cached_property
+    def _versions(self) -> dict[int, Version]:
+        return {key: Version(size, modified) for key, size, modified in self.files.tolist()}
+
+    def _then_and_now(self, reader: Reader, versions: Versions) -> list[tuple[Version, Version]]:
+        pairs = ((self._versions.get(file_key(place)), place) for place in places_of(reader))
+        return [(then, versions[place]) for then, place in pairs if then is not None]
+
+    def was_written_to(self, reader: Reader, versions: Versions) -> bool:
+        """Tell whether a file of a reader lies where one was read, and has been written to. A URL may have been."""
+        return any(now != then or not any(now) for then, now in self._then_and_now(reader, versions))
+
+    def was_edited(self, reader: Reader, versions: Versions) -> bool:
+        """Tell whether such a file was written to and is no larger."""
+        return any(now != then and now.size <= then.size for then, now in self._then_and_now(reader, versions))
 
     @property
     def n_frames(self) -> int:
@@ -224,8 +272,8 @@ class Ledger:
 
     def of_fold(self, fold: int) -> "Ledger":
         """Return the ledger of one fold, as a result of its own."""
-        own = self.stretches[self.stretches.fold == fold]
-        return replace(self, stretches=replace(own, fold=np.zeros_like(own.fold)))
+        own = self.stretches[rows := self.stretches.fold == fold]
+        return replace(self, stretches=replace(own, fold=np.zeros_like(own.fold)), checks=self.checks[rows])
 
     @classmethod
     def joined(cls, ledgers: Sequence["Ledger"], names: Sequence[str] = ()) -> tuple["Ledger", dict[int, int]]:
@@ -241,7 +289,9 @@ class Ledger:
             for ledger, own in zip(ledgers, numbers, strict=True):
                 tags = zip(ledger.inputs.tags.tolist(), inputs.tags[own].tolist(), strict=True)
                 new_tags |= {old: new for old, new in tags if old != new}
-        stretches = Stretches.joined(parts).in_order()
+        stretches, checks = Stretches.joined(parts), Checks.joined([ledger.checks for ledger in ledgers])
+        order = np.lexsort((stretches.start, stretches.trajectory))
+        stretches, checks = stretches[order], checks[order]
         earlier, later = stretches[:-1], stretches[1:]
         twice = np.unique(later.trajectory[(later.trajectory == earlier.trajectory) & (later.start < earlier.stop)])
         if len(twice):
@@ -254,7 +304,7 @@ class Ledger:
         files = np.concatenate([ledger.files for ledger in ledgers])
         if any(ledger.inputs is not inputs for ledger in ledgers):
             _warn_of_later_parts(ledgers)
-        return cls(inputs, stretches, files[np.unique(files[:, 0], return_index=True)[1]]), new_tags
+        return cls(inputs, stretches, checks, files[np.unique(files[:, 0], return_index=True)[1]]), new_tags
 
     def unread(self) -> list[str]:
         """Name the inputs of which some frames are in no stretch."""
@@ -264,7 +314,7 @@ class Ledger:
 
 def _warn_of_later_parts(ledgers: Sequence[Ledger]) -> None:
     """Warn of a file that starts a trajectory in one ledger, and only continues one in another."""
-    firsts = [{_file_key(path): path for path in ledger.paths} for ledger in ledgers]
+    firsts = [{file_key(path): path for path in ledger.paths} for ledger in ledgers]
     later = {
         key
         for ledger, own in zip(ledgers, firsts, strict=True)

@@ -4,15 +4,14 @@ import os
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
 
 import numpy as np
 
-from ...base.errors import listing, warn
+from ...base.errors import listing
 from ...data.sources import Source
 from ...io.reader import Reader
-from ...io.versions import places_of
-from .fingerprints import content_digest, digests_of_extras, frames_digest, states_of, weight_digests
+from ...io.versions import Versions
+from .fingerprints import digests_of_extras, frames_digest, weight_digests
 from .ledger import HEAD_FRAMES, InputTable, Ledger
 
 
@@ -50,20 +49,17 @@ def _match_keys(known: InputTable) -> list[_MatchKey]:
     return [same_place, in_a_moved_folder, same_head, same_name]
 
 
-def _match(known: InputTable, readers: Sequence[Reader]) -> np.ndarray:
-    """Return the reader of each entry, or −1."""
+def match_samples(known: InputTable, readers: Sequence[Reader]) -> np.ndarray:
+    """Return the reader that has the sampled frames of each entry, or −1."""
     found, taken = np.full(len(known), -1), np.zeros(len(readers), bool)
 
     def claim(entry: int, candidates: deque[int]) -> None:
         length, body = int(known.stored_lengths[entry]), int(known.bodies[entry])
-        content = int(known.contents[entry])
         while candidates and taken[candidates[0]]:
             candidates.popleft()
         for index in candidates:
             reader = readers[index]
-            if taken[index] or reader.length < length or frames_digest(reader, length) != body:
-                continue
-            if not content or content_digest(reader, length) in (0, content):
+            if not taken[index] and reader.length >= length and frames_digest(reader, length) == body:
                 found[entry], taken[index] = index, True
                 return
 
@@ -79,59 +75,53 @@ def _match(known: InputTable, readers: Sequence[Reader]) -> np.ndarray:
     return found
 
 
-class Change(Enum):
-    """What has become of a run since a ledger was taken."""
-
-    SAME = auto()
-    GROWN = auto()
-    EDITED = auto()  # its file was written to and has not grown, though the sampled frames are as they were
-    NEW = auto()  # or rewritten
-
-
 @dataclass(frozen=True, eq=False)
 class RunMatches:
-    trajectories: np.ndarray  # for each entry of the ledger, the run that it is today, or −1
-    changes: list[Change]  # for each of today's runs
-    edited_files: list[str]
+    """Both have an item for each entry of a ledger."""
+
+    trajectories: np.ndarray  # the run that it is today, or −1
+    changed: np.ndarray  # it is known to have other frames
 
 
-def compare(ledger: Ledger, sources: Mapping[str, Source]) -> RunMatches:
-    """Find the runs of a ledger among today's, wherever they have moved. Nothing else decides what is the same run."""
-    readers, known = sources["data"].readers, ledger.inputs
-    found = _match(known, readers)
-    edited = ledger.edited(states_of(sources, found[found >= 0]))
-    changes, edited_places = [Change.NEW] * len(readers), set(edited)
-    for run, length in zip(found.tolist(), known.stored_lengths.tolist(), strict=True):
-        if run < 0:
-            continue
-        changes[run] = Change.GROWN if readers[run].length > length else Change.SAME
-        if edited and edited_places.intersection(places_of(readers[run])):
-            changes[run] = Change.EDITED
-    return RunMatches(found, changes, edited)
+def find_runs(ledger: Ledger, readers: Sequence[Reader]) -> RunMatches:
+    """Find the runs of a ledger among today's, wherever they have moved. Nothing else decides what is the same run.
+
+    Other sampled frames are another run, unless the file was written again in its place and is no shorter.
+    """
+    known, versions = ledger.inputs, Versions()
+    found, changed = match_samples(known, readers), np.zeros(len(known), bool)
+    if lost := np.flatnonzero(found < 0).tolist():
+        others = np.setdiff1d(np.arange(len(readers)), found).tolist()
+        run_at = {(readers[run].path, readers[run].member): run for run in others if readers[run].path}
+        for entry in lost:
+            run = run_at.pop(known.place(entry), None)
+            if run is not None and readers[run].length >= known.stored_lengths[entry]:
+                if ledger.was_written_to(readers[run], versions):
+                    found[entry], changed[entry] = run, True
+    return RunMatches(found, changed)
 
 
-def why_not_the_inputs(ledger: Ledger, sources: Mapping[str, Source], matches: RunMatches) -> str | None:
-    """Name the runs of a ledger that are gone, or whose weights or labels have changed, if there are any."""
-    readers, known, found = sources["data"].readers, ledger.inputs, matches.trajectories
+def match_inputs(ledger: Ledger, sources: Mapping[str, Source]) -> RunMatches | str:
+    """Find all the runs of a ledger, with their weights and labels. Or name those that are gone, or have others."""
+    readers, known, versions = sources["data"].readers, ledger.inputs, Versions()
+    matches = find_runs(ledger, readers)
+    found = matches.trajectories
     if lost := np.flatnonzero(found < 0).tolist():
         others = [readers[index] for index in np.setdiff1d(np.arange(len(readers)), found).tolist()]
         return listing([_why_missing(known, entry, others, readers) for entry in lost[:4]], 4, len(lost))
     rows, lengths = found.tolist(), known.lengths.tolist()
-    changed = weight_digests(sources, rows, lengths) != known.weights
+    differ = weight_digests(sources, rows, lengths) != known.weights
     if known.extra_digests.any():
-        changed |= (digests_of_extras(sources, rows, lengths) != known.extra_digests) & (known.extra_digests != 0)
-    if changed.any():
-        roles = " or ".join(role for role, source in sources.items() if source.readers is not readers) or "weights"
-        return f"the {roles} of {listing([known.names[e] for e in np.flatnonzero(changed)])} have changed"
-    return None
-
-
-def warn_of_edits(matches: RunMatches, since: str, kept: str) -> None:
-    if matches.edited_files:
-        warn(
-            f"{listing(matches.edited_files)}: modified since {since}. The frames that it sampled are unchanged, so "
-            f"{kept} kept; if other frames were edited, pass overwrite=True."
-        )
+        differ |= (digests_of_extras(sources, rows, lengths) != known.extra_digests) & (known.extra_digests != 0)
+    extras = {role: source.readers for role, source in sources.items() if source.readers is not readers}
+    holders = [*extras.values(), *([readers] if sources["data"].branching else [])]
+    if others_given := [
+        known.names[entry]
+        for entry in np.flatnonzero(differ).tolist()
+        if not any(ledger.was_written_to(each[rows[entry]], versions) for each in holders)
+    ]:
+        return f"the {' or '.join(extras) or 'weights'} of {listing(others_given)} have changed"
+    return RunMatches(found, matches.changed | differ)
 
 
 def warn_of_copies(inputs: InputTable, readers: Sequence[Reader]) -> None:

@@ -8,11 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xxhash
 
-from ...data.sources import Source
-from ...io.handles import files_kept_open
-from ..plan import deal
-from .fingerprints import take_ledger
-from .ledger import InputTable, Ledger
+from .ledger import Checks, InputTable, Ledger, Stretches
 from .record import Identity
 
 
@@ -36,30 +32,28 @@ class Origin:
     view: str  # a digest of the settings and the features' names
     outputs: str  # a digest of the very bits that the functions give for made-up frames
     ledger: Ledger
+    written: np.ndarray  # the digest of each run's frames in the store, or 0 if that is not known
 
     @classmethod
-    def of(cls, identity: Identity, ledger: Ledger) -> Self:
-        return cls(digest(view_text(identity)), digest("", *function_outputs(identity)), ledger)
+    def of(cls, identity: Identity, ledger: Ledger, written: np.ndarray) -> Self:
+        return cls(digest(view_text(identity)), digest("", *function_outputs(identity)), ledger, written)
 
     def as_text(self, version: int) -> str:
         """Return the format version, a colon, and an NPZ file in base64."""
         packed, ledger = io.BytesIO(), self.ledger
-        np.savez_compressed(packed, digests=[self.view, self.outputs], files=ledger.files, **vars(ledger.inputs))
+        columns = {**vars(ledger.inputs), **vars(ledger.checks), "stretches": ledger.stretches.as_table()}
+        np.savez_compressed(packed, view=[self.view, self.outputs], written=self.written, files=ledger.files, **columns)
         return f"{version}:{base64.b64encode(packed.getvalue()).decode()}"
 
     @classmethod
     def from_columns(cls, columns: dict[str, Any]) -> Self:
-        view, outputs = columns.pop("digests")
-        files, inputs = columns.pop("files"), InputTable(**columns)
-        return cls(view, outputs, Ledger(inputs, deal(inputs.lengths, 1), files))
+        (view, outputs), written, files = (columns.pop(name) for name in ("view", "written", "files"))
+        stretches = Stretches.from_table(columns.pop("stretches"))
+        checks = Checks(*(columns.pop(name) for name in ("stamps", "digests", "evidence")))
+        return cls(view, outputs, Ledger(InputTable(**columns), stretches, checks, files), written)
 
 
 def unpacked(text: str) -> dict[str, Any]:
     """Return the columns in the NPZ part of an origin's text."""
     arrays = np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False)
     return {name: tuple(each.tolist()) if each.dtype.kind == "U" else each for name, each in arrays.items()}
-
-
-def ledger_of(source: Source) -> Ledger:
-    with files_kept_open:
-        return take_ledger({"data": source}, np.arange(len(source.lengths)), deal(source.lengths, 1), is_kept=True)

@@ -4,18 +4,20 @@ A store's header is a tree of JSON, which docs/store-format.md describes. As it 
 `upgrade_header` takes it through one step for each version. To add, rename or remove a stored field, extend the last
 step, or add one if that version has been released. A step spells out the names of its own time, so it never changes.
 
-Feature stores and the folders of studies have versions of their own, and the MD features of version 1 can be judged
-only beside the data. Those follow the steps.
+Feature stores and the folders of studies have versions of their own. Inputs without digests, and the MD features of
+version 1, can be judged only beside the data. Those follow the steps.
 """
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import xxhash
 
-from ...base.errors import InputError
+from ...base.errors import InputError, listing
 from ...data.columns import default_names
 from ...data.features.featurizer import featurizing_layer
 from ...data.functions import agree
@@ -23,10 +25,21 @@ from ...data.sources import Source
 from ...data.spans import Spans, sampled_spans
 from ...data.trajectories import Trajectories
 from ...io.arrays.labels import Labels
-from ...io.versions import FileState, Version
+from ...io.reader import Reader
+from ...io.versions import Versions, places_of, version_of
 from ..identity import describe_views, take_probe
-from .ledger import file_table, name_digests
-from .origin import Origin, digest, function_outputs, ledger_of, unpacked, view_text
+from ..plan import deal
+from .fingerprints import (
+    SAMPLED_WHOLE,
+    WEIGHTS_WHOLE,
+    as_hashed,
+    frames_digest,
+    own_sources,
+    plain_readers,
+    take_ledger,
+)
+from .ledger import HEAD_FRAMES, Checks, Evidence, Ledger, file_key, name_digests
+from .origin import Origin, digest, function_outputs, unpacked, view_text
 from .record import Record
 
 Fields: TypeAlias = dict[str, Any]  # of one object in the tree; a step may put an array itself in place of its node
@@ -53,12 +66,12 @@ def _to_version_2(kind: str, fields: Fields, read: ReadArray) -> None:
         unknown = np.zeros(len(fields["names"]), np.uint64)
         _add(fields, rungs=unknown[:, None], signatures=unknown, contents=unknown, companions=unknown)
     elif kind == "ledger":  # it knew only the first file of each trajectory
-        inputs, states = fields["inputs"]["fields"], dict[str, FileState]()
+        inputs, states = fields["inputs"]["fields"], dict[str, list[int]]()
         versions, lengths = read(inputs["versions"]).tolist(), read(inputs["stored_lengths"]).tolist()
         for path, version, length in zip(inputs["paths"], versions, lengths, strict=True):
             if any(version):
-                states[path] = FileState(Version(*version), length + (states[path].frames if path in states else 0))
-        _add(fields, files=file_table(states))
+                states[path] = [file_key(path), *version, length + (states[path][-1] if path in states else 0)]
+        _add(fields, files=np.array(list(states.values()), np.int64).reshape(-1, 4))
     elif kind == "record":
         _add(fields, revision=0, is_corrected=False, scans=None, listing=None)
 
@@ -111,7 +124,18 @@ def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
     if kind in _WITHHOLDING:
         _add(fields, fit={"type": "map", "items": {}})
     if kind == "inputs":
-        _rename(fields, rungs="spot_digests", companions="extra_digests")
+        _rename(fields, rungs="spot_digests")
+        old_digests = np.column_stack([read(fields.pop("contents")), read(fields.pop("companions"))])
+        _add(fields, old_digests=old_digests, extra_digests=np.zeros(len(old_digests), np.uint64))
+        del fields["versions"]
+    elif kind == "ledger":
+        fields["files"] = read(fields["files"])[:, :3]
+        _add(fields, checks=_object("checks", **vars(Checks.blank(len(read(fields["stretches"])), Evidence.OLD))))
+    elif kind == "origin":  # of a feature store
+        _rename(fields, digests="view")
+        stretches = deal(fields["lengths"], 1)
+        _add(fields, stretches=stretches.as_table(), **vars(Checks.blank(len(stretches), Evidence.OLD)))
+        fields.update(files=fields["files"][:, :3], written=np.zeros(len(fields["lengths"]), np.uint64))
     elif kind == "record":
         _rename(fields, is_corrected="differs_from_version_1")
         fields["is_from_version_1"] = fields.pop("revision") == 0
@@ -158,6 +182,70 @@ def _objects_in(node: Any) -> Iterator[dict[str, Any]]:
             yield node
 
 
+# Inputs that were read before version 5, which took no digests of files.
+
+_SAME_TIME = 1000  # nanoseconds; archives round a modification time by less
+_DIGESTED_AT_ONCE = 1 << 20  # values
+
+
+class CannotVerify(InputError):
+    def __init__(self, ledger: Ledger, entries: np.ndarray) -> None:
+        names = listing([ledger.inputs.names[entry] for entry in np.flatnonzero(entries).tolist()])
+        super().__init__(
+            f"is from an earlier koopstream, which kept no digests, and {names} may have changed since. The store is "
+            "untouched. If the inputs were only copied or extended, pass verify=False; or else overwrite=True, to "
+            "start again."
+        )
+
+
+def _whole_digest(reader: Reader, length: int) -> int:
+    hasher, step = xxhash.xxh3_64(), max(1, _DIGESTED_AT_ONCE // max(1, reader.width))
+    for start in range(0, length, step):
+        hasher.update(as_hashed(reader.read(start, min(start + step, length)), reader))
+    return hasher.intdigest()
+
+
+def _content_digest(reader: Reader, length: int) -> int:
+    """The first of `old_digests`: that of a large array in memory."""
+    stored = reader.for_fingerprint()
+    return _whole_digest(stored, length) if reader.is_in_memory and length * stored.width > SAMPLED_WHOLE else 0
+
+
+def _companions_digest(sources: Mapping[str, Source], run: int, length: int) -> int:
+    """The second of `old_digests`: of all the extras in memory, and of samples of those in files."""
+    total = 0
+    for role in sources:
+        for reader in plain_readers(sources, role, [run]):
+            if role != "weights" or not (reader.path or length * reader.width <= WEIGHTS_WHOLE):
+                found = frames_digest(reader, length, WEIGHTS_WHOLE) if reader.path else _whole_digest(reader, length)
+                total = xxhash.xxh3_64_intdigest(f"{total} {found}".encode())
+    return total
+
+
+def unchanged_runs(ledger: Ledger, sources: Mapping[str, Source], found: np.ndarray, entries: np.ndarray) -> list[int]:
+    """Return those of some entries that an old ledger can show to be unchanged. `found` has today's run of each."""
+    times_by_size, versions, known = defaultdict(list), Versions(), ledger.inputs
+    for _, size, modified in ledger.files.tolist() if len(entries) else ():
+        times_by_size[size].append(modified)
+
+    def has_same_files(reader: Reader) -> bool:
+        today = [versions[place] for place in places_of(reader)]
+        return all(size and any(abs(now - then) < _SAME_TIME for then in times_by_size[size]) for size, now in today)
+
+    def is_unchanged(entry: int) -> bool:
+        run, length = int(found[entry]), int(known.stored_lengths[entry])
+        data, *extras = (source.readers[run] for source in own_sources(sources))
+        content, companions = known.old_digests[entry].tolist()
+        if length <= 2 * HEAD_FRAMES or length * data.for_fingerprint().width <= SAMPLED_WHOLE:
+            is_same = True  # its sample was all of it
+        else:
+            is_same = has_same_files(data) if data.path else bool(content) and _content_digest(data, length) == content
+        is_same = is_same and all(map(has_same_files, extras))
+        return is_same and _companions_digest(sources, run, int(known.lengths[entry])) == companions
+
+    return list(filter(is_unchanged, entries.tolist()))
+
+
 # Feature stores.
 
 
@@ -171,6 +259,7 @@ def read_origin(text: str, labels: Labels, data: Trajectories) -> Origin | None:
     columns = unpacked(packed)
     for step in _STEPS[version - 1 :]:
         step("inputs", columns, np.asarray)
+        step("origin", columns, np.asarray)
     return Origin.from_columns(columns)
 
 
@@ -181,15 +270,22 @@ def _origin_from_digests(text: str, labels: Labels, data: Trajectories) -> Origi
         data = data[[number_of[name] for name in labels.sources]]
     sources, runs = {"data": data.source}, np.arange(len(data))
     identity, probe = describe_views(sources), take_probe(sources, runs)
-    ledger = ledger_of(sources["data"])
+    ledger, readers = take_ledger(sources, runs, deal(data.source.lengths, 1)), data.source.readers
     view, inputs = view_text(identity), ledger.inputs
-    exact, of_inputs, places, versions = [*text.split(), "", "", ""][:4]  # version 1 had only the first
-    if of_inputs not in ("", digest(view, inputs.lengths, inputs.bodies, inputs.contents)):
+    contents = np.array([_content_digest(reader, reader.length) for reader in readers], np.uint64)
+    exact, of_inputs, _, versions = [*text.split(), "", "", ""][:4]  # version 1 had only the first
+    if of_inputs not in ("", digest(view, inputs.lengths, inputs.bodies, contents)):
         return None
-    if places == digest("", ledger.files[:, 0]) and versions != digest("", ledger.files):
-        ledger.files[:, 1:3] = 0  # it is not known which was edited
+    if of_inputs:
+        inputs.old_digests[:, 0] = contents
+    frames: Counter[str] = Counter()
+    for leaf in data.source.leaves():
+        frames.update(dict.fromkeys(places_of(leaf), leaf.length))
+    files = np.array([(file_key(place), *version_of(place), count) for place, count in frames.items()], np.int64)
+    known = ledger.files if versions == digest("", files) else ledger.files[:0]  # it cannot tell which has changed
+    ledger = replace(ledger, checks=Checks.blank(len(ledger.stretches), Evidence.OLD), files=known)
     outputs = [*function_outputs(identity), *(probe.outputs.values() if probe else ())]
-    origin = Origin.of(identity, ledger)
+    origin = Origin.of(identity, ledger, np.zeros(len(runs), np.uint64))
     return origin if exact == digest(view, inputs.lengths, inputs.bodies, *outputs) else replace(origin, outputs="")
 
 

@@ -1,8 +1,10 @@
 """The labels that our own feature stores carry, as JSON in one attribute."""
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 
 from ...base.errors import InputError, warn
 from ...base.facts import NO_FACTS, Facts
@@ -17,7 +19,7 @@ class Labels:
     feature_names: tuple[str, ...]
     clock: Clock | None
     sources: Sequence[str]
-    origin: str | None = None  # what `featurize` made the frames from; see `passes.origins`
+    origin: str | None = None  # what `featurize` made the frames from; see `engine.store.origin`
     periods: Mapping[str, float] = field(default_factory=dict)  # of the features that are angles
     is_ensemble: bool = False  # the rows are the segments of a weighted ensemble, end to end
     facts: Sequence[Facts] = ()  # of each trajectory
@@ -65,6 +67,18 @@ class Labels:
             written.get("ensemble", False),
             of_runs,
         )
+
+    def write_to(self, path: Path, is_private: bool = False) -> None:
+        """Replace the labels of a store in place. One that `is_private` has no readers to be kept out."""
+        if path.is_dir():
+            import zarr
+
+            zarr.open_group(os.fspath(path), mode="r+").attrs[LABELS] = self.as_json()
+        else:
+            import h5py
+
+            with h5py.File(path, "r+", locking=False if is_private else None) as file:
+                file.attrs[LABELS] = self.as_json()
 
     def attach_to(self, readers: Sequence[Reader]) -> None:
         if self.is_ensemble and readers:

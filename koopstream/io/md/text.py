@@ -11,6 +11,7 @@ from ...base.errors import InputError, size_text
 from ...molecules.frames import Frames, box_from_cell
 from ...molecules.structure import AtomLabel, Structure
 from ..file import File
+from ..versions import version_of
 from .libraries import by_library
 from .memory import HeldReader
 from .text_parsers import ParsedFrames, parse_lammps_dump, parse_xyz
@@ -35,6 +36,7 @@ class TextTrajectoryReader(HeldReader):
 
     def __init__(self, file: File) -> None:
         super().__init__(file)
+        self.version_held = version_of(self.path)
         if self.content.size() > _LARGEST:
             raise InputError(
                 f"{self.name} cannot be read in parts and is larger than {size_text(_LARGEST)}. Convert it to "

@@ -1,10 +1,12 @@
 """Absurd options and sizes are refused at once."""
 
 import resource
+import tracemalloc
 
 import h5py
 import numpy as np
 import pytest
+from twins import quietly
 
 import koopstream as ks
 from synthetic.ensemble import write_ensemble
@@ -29,6 +31,12 @@ HUGE = 10**13
         lambda: ks.free_energy(RUNS, bins=10**7),
         lambda: ks.basis.KMeans(5, seed=2**32),
         lambda: ks.basis.VonMises(HUGE),
+        lambda: ks.accumulate(RUNS, range(1, 10**30)),
+        lambda: ks.open(RUNS, dt=10**400),
+        lambda: ks.open(np.broadcast_to(0.0, (HUGE, 1))).load(),
+        lambda: ks.count(np.zeros(9, int), None, 1, weights=np.full(9, 1e308)),
+        lambda: ks.accumulate(RUNS, 1, store="x" * 250),
+        lambda: ks.accumulate(RUNS, 1, store="a\0b"),
         lambda: ks.basis.Polynomials(HUGE),
     ],
 )
@@ -61,3 +69,27 @@ def test_a_limit_on_the_memory_of_the_process(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (10**9 if kind == resource.RLIMIT_AS else 10**12, -1))
     with pytest.raises(ks.InputError, match="has 1 GB"):
         ks.accumulate(np.zeros((5, 6000)), 1)
+
+
+def test_labels_that_no_frame_has_cost_nothing(tmp_path):
+    small = [np.digitize(run[:, 0], [-0.5, 0.5]) for run in RUNS]
+    windows = ks.Ensembles.umbrella([run[:, 0] for run in RUNS], [0, 0, 0, 0.1], [0, 0, 0, 0.1], kT=1)
+
+    def figures(step):
+        labels = [step * run for run in small]
+        markov = ks.msm(ks.count(labels, None, 1, observables=RUNS))
+        markov.save(tmp_path / "markov.h5")
+        markov, tram = ks.load(tmp_path / "markov.h5"), ks.tram(windows, labels, 1, memory="200kB")
+        assert markov.states.tolist() == tram.markov.states.tolist() == [0, step, 2 * step] and repr(markov)
+        of_markov = markov.eigenvalues, markov.observed, ks.metastable(markov, 2).observed_by_set
+        return *of_markov, tram.markov.stationary, tram.surface(bins=4).high, ks.next_starts(labels, 5)
+
+    with quietly():
+        expected = figures(1)
+        tracemalloc.start()
+        found = figures(5_000_000)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < 5e6  # a byte for each label would be twice that
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import h5py
     from typing_extensions import Buffer
 
+_LONGEST_NAME = 255 - len(".." + ".progress" + ".draft")  # so that those of its working files are legal
 _ACL = "system.posix_acl_access"
 PathLike = str | os.PathLike[str]
 
@@ -92,8 +93,10 @@ def _inherit_permissions(folder_model: Path, file_model: Path | None, path: Path
 
 def output_path(path: PathLike, inputs: Iterable[str] = ()) -> Path:
     """Resolve where to write, refusing a missing folder and any of the files in `inputs`."""
-    if not isinstance(path, str | os.PathLike) or "://" in str(path):
+    if not isinstance(path, str | os.PathLike) or "://" in str(path) or "\0" in str(path):
         raise InputError(f"Output goes to a local path; got {path!r}.")
+    if len(os.fsencode(Path(path).name)) > _LONGEST_NAME:
+        raise InputError(f"Cannot write {path}: its name has over {_LONGEST_NAME} bytes. Choose a shorter one.")
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")

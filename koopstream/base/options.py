@@ -1,9 +1,11 @@
 """Checks of options, made once where they enter."""
 
+import itertools
 import math
 import numbers
 import re
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,10 +28,11 @@ def check_integer(name: str, value: object, least: int = 1, most: int = 2**62) -
 
 def check_number(name: str, value: object, low: float = 0.0, high: float = math.inf, *, closed: bool = False) -> float:
     """Return `value` as a finite number between `low` and `high`, which count only if `closed`."""
-    if not isinstance(value, bool) and isinstance(value, numbers.Real) and math.isfinite(value):
-        number = float(value)
-        if low < number < high or (closed and number in (low, high)):
-            return number
+    if not isinstance(value, bool) and isinstance(value, numbers.Real):
+        with suppress(OverflowError):  # of an integer beyond any float
+            number = float(value)
+            if math.isfinite(number) and (low < number < high or (closed and number in (low, high))):
+                return number
     if high == math.inf:
         allowed = f"of at least {low:g}" if closed else f"above {low:g}"
     else:
@@ -46,9 +49,10 @@ def check_choice(name: str, value: Value, allowed: Collection[object]) -> Value:
 def check_lag_list(lags: Any, least: int = 1) -> tuple[int, ...]:
     """Return one lag or several as a sorted tuple without repeats."""
     several = isinstance(lags, Iterable) and not isinstance(lags, str) and getattr(lags, "ndim", 1) > 0
-    if several and hasattr(lags, "__len__") and len(lags) > _MOST_LAGS:
-        raise InputError(f"There are {len(lags):,} lags, and the limit is {_MOST_LAGS:,}. Take fewer.")
-    values = sorted({check_integer("A lag, which counts frames,", lag, least) for lag in (lags if several else [lags])})
+    given = list(itertools.islice(lags, _MOST_LAGS + 1)) if several else [lags]
+    if len(given) > _MOST_LAGS:
+        raise InputError(f"There are more than {_MOST_LAGS:,} lags. Take fewer.")
+    values = sorted({check_integer("A lag, which counts frames,", lag, least) for lag in given})
     if not values:
         raise InputError("lags is empty. Give at least one, such as lags=[1, 10].")
     return tuple(values)

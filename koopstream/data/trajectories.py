@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 from ..base.display import Described, spacing_text
 from ..base.errors import InputError, counted, listing
 from ..base.files import PathLike
+from ..base.machine import check_size
 from ..base.options import check_integer
 from ..base.progress import progress_bar
 from ..io.handles import files_kept_open
@@ -145,6 +146,7 @@ class Trajectories(Described):
             One for each trajectory.
         """
         lengths = self.source.lengths
+        check_size(f"{sum(self.lengths):,} frames", sum(self.lengths) * self.source.frame_bytes)
         out, row = np.empty((lengths.sum(), self.n_features), self.source.dtype), 0
         with closing(self.source.blocks()) as blocks:
             for _, frames in blocks:

@@ -72,12 +72,12 @@ def filling(sink: Sink, overwrite: bool, keep_draft: bool = False) -> Iterator[N
     """Keep other jobs off a sink, and give it its name if the block ends well."""
     target = sink.target
     with files.locked(target):
-        if target.exists() and not overwrite:
-            raise InputError(f"{target} already exists. Choose another name, or pass overwrite=True to replace it.")
         if target.is_dir() and not is_zarr_folder(target):
             raise InputError(
                 f"{target} is a folder that is not a Zarr store, so it is not replaced. Choose another name."
             )
+        if target.exists() and not overwrite:
+            raise InputError(f"{target} already exists. Choose another name, or pass overwrite=True to replace it.")
         try:
             yield
             with files.writing(target):

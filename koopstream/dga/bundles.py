@@ -24,6 +24,11 @@ class Bundle:
     def __getitem__(self, name: str) -> Any:
         return self.parts[name]
 
+    @property
+    def nbytes(self) -> int:
+        """The size of the parts that are sparse or plain arrays."""
+        return sum(getattr(part, "nbytes", 0) for part in self.parts.values())
+
     def __add__(self, other: "Bundle") -> "Bundle":
         """`other` may lack some parts."""
         return Bundle({**self.parts, **{name: self[name] + part for name, part in other.parts.items()}})

@@ -12,6 +12,7 @@ from ..base.errors import InputError, collecting_warnings, warn
 from ..base.estimates import Estimated, Estimates
 from ..base.facts import RECYCLED
 from ..base.options import check_choice
+from ..engine.batch import GAPS
 from ..engine.resampling.bootstrap import Bootstrap, bootstrap
 from ..engine.store.result import NeedsOwnWeights, Resample
 from . import galerkin, memory
@@ -20,6 +21,8 @@ from .estimates import scalar_estimates
 from .functions import Solution
 from .moments import DgaMoments, require_dga
 from .setup import BACKWARD_PROBLEMS
+
+_MOST_GAPS = 0.01  # of the frames; each gap in an observable repeats the value before it
 
 
 def _weighted(moments: DgaMoments, name: str, lag: int) -> Bundle:
@@ -323,7 +326,11 @@ def autocorrelation_time(moments: DgaMoments, lag: int | None = None) -> np.ndar
     """
     lag = require_dga(moments)._require("autocorrelation_time", lag)
     sums = _weighted(moments, "observables", lag)
-    return moments.time_step * galerkin.integrated_times(moments.term("whole", lag), sums)
+    times = moments.time_step * galerkin.integrated_times(moments.term("whole", lag), sums)
+    if moments.terms.get(f"{GAPS}observables/0", 0) > _MOST_GAPS * moments.record.ledger.n_frames:
+        warn(f"The observables have gaps in over {_MOST_GAPS:.0%} of the frames, so their times are NaN. Mend them.")
+        return np.full(times.shape, np.nan)
+    return times
 
 
 def solve(moments: DgaMoments, lag: int | None = None) -> Solution:

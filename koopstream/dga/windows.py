@@ -27,16 +27,25 @@ def next_stops(inside: np.ndarray) -> np.ndarray:
     return np.minimum.accumulate(stops[::-1])[::-1].copy()
 
 
+def _bridged(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Fill each gap with the value before it, so that it costs the other quantities no window."""
+    rows = np.maximum.accumulate(np.where(gaps, gaps.argmin(axis=0), np.arange(len(gaps))[:, None]))
+    return np.take_along_axis(np.where(gaps, 0, values), rows, axis=0)
+
+
 def values_of(batch: Batch, setup: Setup) -> Values:
     """Return the job's functions on a batch, with zeros in the rows that no window uses for being non-finite."""
     batch.screen(
         [role for role in batch.sources if role not in ("centre", "source", "boundary")],
         labels="basis" if setup.indicator else None,
+        apart=["observables"],
     )
 
     def get(role: str) -> np.ndarray:
         if setup.indicator and role == "basis":
             return labels_of(batch, role)[:, None]
+        if role == "observables" and (gaps := batch.gaps(role)) is not None:
+            return _bridged(batch.values(role), gaps if batch.bad is None else gaps | batch.bad[:, None])
         if batch.bad is None:
             return batch.values(role)
         return np.where(batch.bad[:, None], 0, batch.values(role))

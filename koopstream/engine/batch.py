@@ -318,7 +318,7 @@ class Batch:
                 found[role] = found.get(role, False) | unassigned
         for role, bad in found.items():
             if not self.skip_nonfinite and (refused := bad & self._rows_used(role)).any():
-                raise self._refusal(role, int(refused.argmax()), role in apart)
+                raise self._refusal(role, int(refused.argmax()), role in apart, role == energies)
         self._gaps = {role: found.pop(role) for role in apart if role in found}
         if not any(bad.any() for bad in found.values()):
             return False
@@ -352,14 +352,15 @@ class Batch:
         """Name the file and stored frame of a row."""
         return self.sources[role].place(*self.locate(row))
 
-    def _refusal(self, role: str, row: int, is_apart: bool) -> InputError:
+    def _refusal(self, role: str, row: int, is_apart: bool, is_energy: bool) -> InputError:
         source, values = self.sources[role], self.values(role)[row]
         if np.isfinite(values).all():
             return InputError(
                 f"The label of {self.place(row, role)} is {NO_STATE}, for a frame in no state. Pass "
-                "skip_nonfinite=True to drop the pairs that touch such frames."
+                "skip_nonfinite=True to drop the pairs that touch such frames. If they lie between core sets, that "
+                "would drop the transitions: give each the label of the last set that was visited instead."
             )
-        column = int(values.argmin() if np.isnan(values).any() else np.isfinite(values).argmin())  # NaN first
+        column = int(values.argmin() if is_energy else np.isfinite(values).argmin())  # a NaN counts as the least
         name = source.feature_names[column]
         where = f"column {column}" + ("" if name == f"x{column}" else f" ({name})")
         if functions := [layer.role for layer in source.layers() if isinstance(layer, Mapped)]:
@@ -367,6 +368,8 @@ class Batch:
         prefix = "" if role == "data" else f"In the {role}: "
         what = "NaN" if np.isnan(values[column]) else "infinite"
         effect = "leave out such values" if is_apart else "drop the pairs that touch such frames"
+        if is_energy and np.isfinite(values).any():
+            effect = "drop such frames if they are rare. For a frame that an ensemble forbids, the energy is +inf"
         return InputError(
             f"{prefix}{self.place(row, role)}, {where} is {what}. "
             f"Mend the data, or pass skip_nonfinite=True to {effect}."

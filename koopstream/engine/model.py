@@ -163,6 +163,10 @@ class Model(Withholding, codec.Saveable):
     def facts(self) -> Facts:
         return self._facts
 
+    @property
+    def _n_features(self) -> int:
+        return len(self.feature_names)
+
     def scales(self, scaling: str | None, dim: int) -> np.ndarray:
         values = self.eigenvalues[:dim]
         if self.window:  # the eigenvalues at its first lag that its timescales imply
@@ -322,7 +326,7 @@ class Model(Withholding, codec.Saveable):
             return name + f" ({row.unit})" * bool(row.unit)
 
         facts = {} if self.method == PCA else {"lag": f"{self.lag} ({self.lag * self.time_step:g} {self.unit})"}
-        facts["features"] = f"{len(self.feature_names):,}, of rank {self.rank:,}"
+        facts["features"] = f"{self._n_features:,}, of rank {self.rank:,}"
         facts |= Estimates(
             row for row in self.estimates if row.quantity not in ("population", "observed")
         ).as_joined_lines(line_of)
@@ -345,10 +349,10 @@ def check_dim(dim: int | None, available: int, rank: int) -> int:
     return available if dim is None else int(dim)
 
 
-def real_modes(model: Model, dim: int | None) -> np.ndarray:
+def real_modes(model: Model, dim: int | None, vectors: np.ndarray | None = None) -> np.ndarray:
     """Return the first modes as (features, modes); a complex pair as the real and imaginary parts of its first."""
     dim = check_dim(dim, len(model.eigenvalues), model.rank)
-    vectors = model.eigenvectors[:, :dim]
+    vectors = (model.eigenvectors if vectors is None else vectors)[:, :dim]
     return np.where(model.eigenvalues[:dim].imag < 0, -vectors.imag, vectors.real)
 
 

@@ -12,6 +12,14 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
+def distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the labels that occur, in order, and the place of each entry among them."""
+    if labels.max(initial=0) > len(labels):
+        return np.unique(labels, return_inverse=True)
+    is_present = np.bincount(labels) > 0  # quicker than sorting
+    return np.flatnonzero(is_present), labels if is_present.all() else (np.cumsum(is_present) - 1)[labels]
+
+
 @stored("sparse_sums")
 @dataclass(frozen=True, eq=False)
 class SparseSums:

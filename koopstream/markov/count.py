@@ -64,7 +64,10 @@ def labels_of(batch: Batch, role: str) -> np.ndarray:
 def count_pairs(labels: np.ndarray, runs: PairRuns, weights: np.ndarray | None) -> SparseSums:
     from koopstream_kernels import counts
 
-    return SparseSums(*counts.count_pairs(labels, runs.table, weights))
+    sums = SparseSums(*counts.count_pairs(labels, runs.table, weights))
+    if weights is not None and not np.isfinite(sums.values).all():
+        raise InputError("The weights are so large that their sums overflow. Rescale them.")
+    return sums
 
 
 def paired_lags(lags: Sequence[int]) -> list[tuple[int, int]]:

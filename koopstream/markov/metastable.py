@@ -250,7 +250,7 @@ def _means_by_set(markov: MarkovModel, memberships: np.ndarray) -> Means | None:
         return None
     weights = np.eye(memberships.shape[1])[memberships.argmax(axis=1)].T * markov.stationary
     with np.errstate(invalid="ignore"):  # of a set that a resample lost
-        return Means(means.names, weights @ means.values[markov.states] / weights.sum(axis=1, keepdims=True))
+        return Means(means.names, weights @ means.values / weights.sum(axis=1, keepdims=True))
 
 
 def _check(markov: Any, n: int | None) -> None:
@@ -269,7 +269,7 @@ def _slow_modes(markov: MarkovModel, count: int) -> tuple[np.ndarray, np.ndarray
     """Return timescales, and modes on the populated states, whether or not the model was fitted with that many."""
     kept = np.flatnonzero(markov.stationary)
     if count <= len(markov.timescales):
-        return markov.timescales[:count], markov.eigenvectors[markov.states[kept], :count]
+        return markov.timescales[:count], markov._modes[kept, :count]
     matrix = markov.transitions.matrix(len(markov.states))[kept][:, kept]
     values, modes = chains.leading_modes(matrix, markov.stationary[kept], count, reversible=True)
     return implied(values, markov.lag * markov.time_step, reversible=True), modes

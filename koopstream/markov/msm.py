@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,17 +13,18 @@ from numpy.typing import ArrayLike
 from ..base.errors import InputError, collecting_warnings, counted, listing, warn
 from ..base.estimates import Estimates
 from ..base.facts import BIASED_EQUILIBRIUM
+from ..base.machine import check_size
 from ..base.options import check_choice, check_integer
 from ..base.storable import stored
-from ..engine.model import Model, check_dim, check_timescales, fields_of_store, implied
+from ..engine.model import Model, check_dim, check_timescales, fields_of_store, implied, real_modes
 from ..engine.resampled_runs import draw_of
 from ..engine.sparse_sums import SparseSums
 from ..engine.store.result import Resample, stored_lag
 from ..engine.whitening import signs
 from . import chains
 from .by_state import Assignment, ByState, StateWeights, assignment_of
-from .counts import Counts
-from .observables import Means, checked_times, means_by_label, required, start_of
+from .counts import Counts, counts_in_use
+from .observables import Means, checked_times, means_by_state, required, start_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -57,9 +58,40 @@ class MarkovModel(Model):
     left_out: np.ndarray
     transitions: SparseSums
     assign: Assignment | None = None
+    _n_labels: int
+    # These four have a row for each of the `states`, so that a label which no frame has costs nothing.
+    _stationary: np.ndarray
+    _modes: np.ndarray
     _reweighting: StateWeights | None = None
-    _means: Means | None = None  # by label
+    _means: Means | None = None
     _of_all_data: MarkovModel | None = None  # if this is the model of a resample
+
+    if not TYPE_CHECKING:  # these go by label, so here they are no fields, and are made when they are read
+        mean: ClassVar
+        eigenvectors: ClassVar
+        feature_names: ClassVar
+
+    @cached_property
+    def mean(self) -> np.ndarray:  # type: ignore[misc]
+        """The equilibrium probability of each label, of shape (labels,)."""
+        return self._by_label(self._stationary)
+
+    @cached_property
+    def eigenvectors(self) -> np.ndarray:  # type: ignore[misc]
+        """The value of each mode at each label, of shape (labels, modes)."""
+        return self._by_label(self._modes)
+
+    @cached_property
+    def feature_names(self) -> tuple[str, ...]:  # type: ignore[misc]
+        """A name for each label."""
+        return tuple(f"state {label}" for label in range(self._n_labels))
+
+    @property
+    def _n_features(self) -> int:
+        return self._n_labels
+
+    def _by_label(self, values: np.ndarray) -> np.ndarray:
+        return _scattered(values, self.states, self._n_labels)
 
     @cached_property
     def _sets_found(self) -> dict[int | None, Any]:
@@ -74,14 +106,14 @@ class MarkovModel(Model):
     @property
     def stationary(self) -> np.ndarray:
         """The equilibrium probability of each state, of shape (states,)."""
-        return self.mean[self.states]
+        return self._stationary.copy()
 
     @property
     def weights(self) -> StateWeights:
         """The function of labels or frames that turns the sampled distribution into the stationary one."""
         if self._reweighting is None:
             raise InputError("This model was saved without its weights. Fit it again from its counts.")
-        return replace(self._reweighting, assign=self.assign)
+        return replace(self._reweighting, table=self._by_label(self._reweighting.table), assign=self.assign)
 
     @property
     def koopman_matrix(self) -> csr_array:
@@ -91,7 +123,7 @@ class MarkovModel(Model):
     @property
     def observed(self) -> np.ndarray:
         """The equilibrium mean of each of the `observables` of the counts, of shape (observables,)."""
-        return self.mean @ required(self._means).values
+        return self._stationary @ required(self._means).values
 
     def relaxation(self, times: ArrayLike, start: ArrayLike) -> np.ndarray:
         """Predict the mean of each observable after a jump.
@@ -108,7 +140,7 @@ class MarkovModel(Model):
         ndarray of shape (times, observables)
             They approach `observed`.
         """
-        shares, values = start_of(start, len(self.mean), "label"), required(self._means).values[self.states]
+        shares, values = start_of(start, self._n_labels, "label"), required(self._means).values
         if not np.isclose(shares[self.states].sum(), 1):
             raise InputError("An ensemble must start in the model's connected states. Give the others a share of 0.")
         steps = checked_times(times) / (self.lag * self.time_step)
@@ -117,21 +149,25 @@ class MarkovModel(Model):
         return np.column_stack([np.interp(steps, whole, column) for column in means.T])
 
     def projection(self, dim: int | None = None, scaling: str | None = None) -> Any:
-        linear = super().projection(dim, scaling)
-        return ByState(table=linear.matrix, output_names=linear.output_names, assign=self.assign)
+        modes = real_modes(self, dim, self._modes)
+        names = tuple(f"mode {index + 1}" for index in range(modes.shape[1]))
+        table = self._by_label(modes * self.scales(scaling, len(names)))
+        return ByState(table=table, output_names=names, assign=self.assign)
 
     def _on_states(self, observable: ArrayLike | None) -> np.ndarray:
         """Return an observable on the connected set."""
-        values = np.eye(len(self.mean)) if observable is None else np.asarray(observable, float)
-        if values.ndim not in (1, 2) or len(values) not in (len(self.mean), len(self.states)):
+        if observable is None:
+            check_size(f"The indicators of {self._n_labels:,} labels", 8 * self._n_labels**2)
+        values = np.eye(self._n_labels) if observable is None else np.asarray(observable, float)
+        if values.ndim not in (1, 2) or len(values) not in (self._n_labels, len(self.states)):
             raise InputError(
-                f"An observable is a value for each of the {len(self.mean):,} labels, or columns of such; got shape "
+                f"An observable is a value for each of the {self._n_labels:,} labels, or columns of such; got shape "
                 f"{values.shape}."
             )
-        return values[self.states] if len(values) == len(self.mean) else values
+        return values[self.states] if len(values) == self._n_labels else values
 
     def _function(self, values: np.ndarray, names: tuple[str, ...], elsewhere: float) -> ByState:
-        table = np.full((len(self.mean), *values.shape[1:]), elsewhere)
+        table = np.full((self._n_labels, *values.shape[1:]), elsewhere)
         table[self.states] = values
         return ByState(table=table, output_names=names, assign=self.assign, elsewhere=elsewhere)
 
@@ -260,10 +296,13 @@ def msm(
     lag = stored_lag(counts, lag)
     reversible = check_choice("method", method, ("reversible", "direct", "symmetrised")) != "direct"
     with collecting_warnings() as notes:
-        everything = counts[lag]
+        labels, everything = counts_in_use(counts, lag)
+        if containing is not None:
+            check_integer("containing", containing, 0, counts.n_states - 1)
         cure = "For another connected set, name one of its states in containing=."
-        states, left_out = connected_states(everything, lag, containing, cure)
-        flows = everything if len(states) == everything.shape[0] else everything[states][:, states]
+        states, left_out = connected_states(everything, lag, containing, cure, labels)
+        places = np.searchsorted(labels, states)
+        flows = everything if len(states) == len(labels) else everything[places][:, places]
         is_biased, is_weighted = counts.facts.biased, counts.settings.weights
         if is_biased and (method == "direct" or not is_weighted):
             warn(BIASED_EQUILIBRIUM)
@@ -275,17 +314,18 @@ def msm(
             flows = chains.reversible_flows(flows)
         else:
             flows = flows + flows.T
-        model = model_of(flows, states, everything.shape[0], dim, reversible, fields_of_store(counts, lag))
+        model = model_of(flows, states, counts.n_states, dim, reversible, fields_of_store(counts, lag))
         check_timescales(model.timescales, counts, lag)
-    dim, weights = len(model.timescales), state_weights(counts, everything, model.mean, lag)
+    dim, visits = len(model.timescales), everything.sum(axis=1)[places]
+    weights = state_weights(counts, everything, _scattered(model.stationary, places, len(labels)), lag)
     model = replace(
         model,
         method=f"msm, {method}",
         warnings=tuple(notes),
         left_out=left_out,
         assign=assignment_of(counts),
-        _reweighting=weights,
-        _means=means_by_label(counts, lag),
+        _reweighting=replace(weights, table=weights.table[places]),
+        _means=means_by_state(counts, lag, states, visits),
     )
     if (resample := counts.resample) is None:
         return model
@@ -302,22 +342,20 @@ def model_of(
     stationary, matrix = sums / sums.sum(), chains.scaled_rows(flows, 1 / sums)
     dim = check_dim(_ITERATIVE_MODES if dim is None and rank >= _DENSE else dim, rank, rank)
     values, modes = chains.leading_modes(matrix, stationary, dim, reversible, _DENSE)
-    vectors, mean = np.zeros((n_labels, dim), modes.dtype), np.zeros(n_labels)
-    vectors[states] = modes * signs(modes)
-    mean[states] = stationary
     entries = matrix.sorted_indices().tocoo()
     return MarkovModel(
         method="msm",
         eigenvalues=values,
         timescales=implied(values, fields["lag"] * fields["time_step"], reversible),
-        eigenvectors=vectors,
-        mean=mean,
+        _n_labels=n_labels,
+        _modes=modes * signs(modes),
+        _stationary=stationary,
         rank=rank,
         reversible=reversible,
         states=states,
         left_out=states[:0],
         transitions=SparseSums.of_entries(entries.row, entries.col, entries.data),
-        **{**fields, "feature_names": tuple(f"state {label}" for label in range(n_labels))},
+        **{name: value for name, value in fields.items() if name != "feature_names"},
     )
 
 
@@ -335,7 +373,24 @@ def _on_states_of(whole: MarkovModel, model: MarkovModel, resample: Resample) ->
     resample.lost_population = max(resample.lost_population or 0, float(np.delete(whole.stationary, places).sum()))
     moves = model.transitions.matrix(len(places)).tocoo()
     transitions = SparseSums.of_entries(places[moves.row], places[moves.col], moves.data)
-    return replace(model, states=whole.states, transitions=transitions)
+    spread, means = partial(_scattered, places=places, size=len(whole.states)), model._means
+    assert model._reweighting is not None
+    return replace(
+        model,
+        states=whole.states,
+        transitions=transitions,
+        _stationary=spread(model._stationary),
+        _modes=spread(model._modes),
+        _reweighting=replace(model._reweighting, table=spread(model._reweighting.table)),
+        _means=means and replace(means, values=spread(means.values)),
+    )
+
+
+def _scattered(values: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
+    """Return rows of zeros, with the values at some places."""
+    table = np.zeros((size, *values.shape[1:]), values.dtype)
+    table[places] = values
+    return table
 
 
 def state_weights(counts: Counts, matrix: csr_array, stationary: np.ndarray, lag: int) -> StateWeights:
@@ -356,26 +411,33 @@ def _advance(matrix: csr_array, values: np.ndarray, steps: int) -> np.ndarray:
 
 
 def connected_states(
-    counts: csr_array, lag: int, containing: int | None = None, cure: str = "Add runs that join them."
+    counts: csr_array,
+    lag: int,
+    containing: int | None = None,
+    cure: str = "Add runs that join them.",
+    labels: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return the labels of the connected set, and those that are left out. `labels` has that of each row."""
     if (counts.data < 0).any():
         raise InputError(
             "Some counts are negative, so they are no transition probabilities. Use weights of at least 0."
         )
-    if containing is not None:
-        check_integer("containing", containing, 0, counts.shape[0] - 1)
-    states = chains.largest_connected(counts, containing)
+    labels = np.arange(counts.shape[0]) if labels is None else labels
+    if not len(labels) or (containing is not None and containing not in labels):
+        states = labels[:0]
+    else:
+        states = chains.largest_connected(counts, None if containing is None else int(labels.searchsorted(containing)))
     if len(states) < 2:
         raise InputError(
             f"At lag {lag} no two states reach one another, so there is no model. Use more data or other states."
         )
     if len(states) == counts.shape[0]:
-        return states, states[:0]
-    left_out = np.setdiff1d(np.flatnonzero(counts.sum(axis=0) + counts.sum(axis=1)), states)
+        return labels, labels[:0]
+    left_out = labels[np.setdiff1d(np.flatnonzero(counts.sum(axis=0) + counts.sum(axis=1)), states)]
     if len(left_out):
         share = 1 - counts[states][:, states].sum() / counts.sum()
         warn(
             f"At lag {lag}, {counted(len(left_out), 'state')} ({listing(left_out.tolist())}) and {100 * share:.3g} % "
             f"of the pairs were left out: they are not connected both ways to the other {len(states):,}. {cure}"
         )
-    return states, left_out
+    return labels[states], left_out

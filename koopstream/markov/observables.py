@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..base.errors import InputError
 from ..base.storable import stored
 from ..engine.batch import Batch, PairRuns
-from ..engine.sparse_sums import SparseSums
+from ..engine.sparse_sums import SparseSums, distinct
 from ..engine.store.terms import Terms
 from .counts import Counts, counts_in_use
 
@@ -24,7 +24,7 @@ _RARE = 1e-3  # of the pairs; a state with fewer may take its mean from the fram
 @dataclass(frozen=True, eq=False)
 class Means:
     names: tuple[str, ...]
-    values: np.ndarray  # (labels or sets, observables)
+    values: np.ndarray  # (states or sets, observables)
 
 
 def _gap_group(group: str, observable: int) -> str:
@@ -40,7 +40,7 @@ def observed_terms(batch: Batch, labels: np.ndarray, lags: Sequence[int]) -> Ter
     values, terms = batch.values(OBSERVABLES).astype(float), {}
     if (gaps := batch.gaps(OBSERVABLES)) is not None:
         values[gaps] = 0
-    present, places = np.unique(labels, return_inverse=True)
+    present, places = distinct(labels)
     for lag in lags:
         runs, of_rows = batch.pairs(lag), batch.weights(lag)
         weights = np.ones(runs.n_pairs) if of_rows is None else runs.at_earlier(of_rows)
@@ -98,11 +98,11 @@ def _mean_of_known(sums: np.ndarray, weights: np.ndarray, unknown: np.ndarray, l
     return sums / np.where(known > least_share * np.abs(weights), known, np.nan)
 
 
-def means_by_label(counts: Counts, lag: int) -> Means | None:
+def means_by_state(counts: Counts, lag: int, states: np.ndarray, visits: np.ndarray) -> Means | None:
+    """`visits` has the weight of the pairs that start in each of the states."""
     if not (names := observable_names(counts)):
         return None
-    visits = counts[lag].sum(axis=1)[:, None]
-    return Means(names, observed_sums(counts, AT_START, lag) / np.where(visits != 0, visits, np.inf))
+    return Means(names, observed_sums(counts, AT_START, lag, states) / visits[:, None])
 
 
 def required(means: Means | None) -> Means:

@@ -109,14 +109,11 @@ def write_report(
 
 def _report_path(path: files.PathLike, inputs: Iterable[str], overwrite: bool) -> Path:
     target = files.output_path(path, inputs)
-    if target.exists():
-        if is_result_of_folder(target) and not overwrite:
-            raise InputError(
-                f"{path} is one of the results in its folder. Choose another name, or pass overwrite=True."
-            )
-        may_replace = target.is_file() and (overwrite or _is_report(target))
-        if not may_replace:
-            raise InputError(f"{path} already exists and is not a report. Choose another name, or pass overwrite=True.")
+    if target.is_dir():
+        raise InputError(f"{path} is a folder, and is not a report. Name a file.")
+    if target.exists() and not overwrite and (is_result_of_folder(target) or not _is_report(target)):
+        what = "is one of the results in its folder" if is_result_of_folder(target) else "is not a report"
+        raise InputError(f"{path} already exists and {what}. Choose another name, or pass overwrite=True.")
     return target
 
 

@@ -6,15 +6,26 @@ import numpy as np
 
 from ..base.storable import stored
 from ..engine.basis.states import signature
+from ..engine.batch import lacks_energies
 
 
 class Biases:
+    may_be_infinite = False  # whether +∞ in the frames is a bias, which forbids a frame, and so no gap
+
     def __len__(self) -> int:
         raise NotImplementedError
 
     def __call__(self, frames: np.ndarray, ensembles: np.ndarray) -> np.ndarray:
         """Return a new C-ordered array of float64, (frames, ensembles)."""
         raise NotImplementedError
+
+    @property
+    def role_of_energies(self) -> str | None:
+        """For `Batch.screen`."""
+        return "data" if self.may_be_infinite else None
+
+    def is_known(self, frames: np.ndarray) -> np.ndarray:
+        return ~lacks_energies(frames) if self.may_be_infinite else np.isfinite(frames).all(axis=1)
 
     def name(self, ensemble: int) -> str:
         return f"ensemble {ensemble}"
@@ -31,6 +42,7 @@ class Biases:
 @dataclass(frozen=True, eq=False)
 class Tabled(Biases):
     n: int
+    may_be_infinite = True
 
     def __len__(self) -> int:
         return self.n

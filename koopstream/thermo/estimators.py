@@ -24,10 +24,11 @@ from . import solving
 from .ensembles import Ensembles, Setup
 from .results import Mbar, Tram, state_populations
 from .solving import Search, Solved, first_offsets, has_converged
-from .sums import CENSUS, COUNTS, SHARES, Census, Folds, Sharing, TakingCensus
+from .sums import CENSUS, COUNTS, PARTLY_KNOWN, SHARES, Census, Folds, Sharing, TakingCensus
 from .transitions import Transitions
 
 _FOLDS, _MOST_FOLDS = 10, 100
+_SAMPLED_FRAMES = 600
 _MIXING = 5  # switches for each ensemble, from which runs count as wandering among them
 
 
@@ -53,25 +54,30 @@ class _Reweighting(Analysis):
     later_terms = (SHARES, COUNTS)
     to_save_memory = "fewer ensembles or states"
 
-    def __init__(self, setup: Setup, lag: int | None, n_folds: int, clock: Trajectories) -> None:
+    def __init__(self, setup: Setup, lag: int | None, n_folds: int, clock: Trajectories, n_states: int) -> None:
+        """`n_states` is a guess, by which the census is fitted to the memory."""
+        self.n_states = n_states
         self.setup, self.n_folds, self.clock, self.lags = setup, n_folds, clock, () if lag is None else (lag,)
         self.settings = {"ensembles": setup.biases.identity(), "folds in each": n_folds}
 
     def reduction(self, number: int, parameters: Parameters) -> TakingCensus | Sharing:
         biases, sees_switches = self.setup.biases, bool(self.lags) and self.setup.of_runs is None
         if not number:
-            return TakingCensus(biases, self.lags, 1, sees_switches)
-        now, folds = parameters["search"].offsets, parameters["folds"]
-        return Sharing(biases, self.lags, len(now), sees_switches, now, folds, counts_pairs=number == 1)
+            return TakingCensus(biases, self.lags, 1 + self.n_states, sees_switches)
+        now, labels, folds = parameters["search"].offsets, parameters["labels"], parameters["folds"]
+        return Sharing(biases, self.lags, len(now), sees_switches, now, labels, folds, counts_pairs=number == 1)
 
     def next_pass(self, record: Record) -> Parameters | None:
         terms, parameters = record.terms, record.parameters
         if SHARES not in terms:
+            if PARTLY_KNOWN in terms:
+                solving.check_dropped(terms[CENSUS], terms[PARTLY_KNOWN])
             if not terms[CENSUS].sizes.any():
                 raise InputError("No frame is finite, so there is nothing to weigh. Check the data.")
             first = first_offsets(terms[CENSUS])
             search = Search(first, np.full(len(first), np.inf), np.zeros(first.shape))
-            return {"search": search, "folds": _folds(self.setup, terms[CENSUS], self.n_folds)}
+            folds = _folds(self.setup, terms[CENSUS], self.n_folds)
+            return {"search": search, "labels": terms[CENSUS].labels, "folds": folds}
         if has_converged(terms[SHARES]):
             return None
         return {COUNTS: terms.get(COUNTS), **parameters, "search": parameters["search"].after(terms[SHARES])}
@@ -79,7 +85,7 @@ class _Reweighting(Analysis):
     def conclude(self, record: Record) -> Parameters:
         census, shares, parameters = record.terms[CENSUS], record.terms[SHARES], record.parameters
         fields = {"_biases": self.setup.biases, "_offsets": parameters["search"].offsets, "_shares": shares}
-        fields["_folds"] = parameters["folds"]
+        fields |= {"_folds": parameters["folds"], "_labels": census.labels}
         with collecting_warnings() as notes:
             if not has_converged(shares):
                 warn(
@@ -100,14 +106,14 @@ class _Reweighting(Analysis):
         populations = state_populations(shares, counts, Solved.of(shares, fields["_offsets"], whole[None]), 0, whole)
         solving.check_populations(census, shares.targets.by_state / shares.targets.by_state.sum(), populations)
         # An ensemble has no bias if that is the same for all frames.
-        sample = self.setup.biases(self.setup.data.source.sample(600), np.arange(len(self.setup.biases)))
-        spreads = np.ma.masked_invalid(sample).std(axis=0)
-        unbiased = np.flatnonzero((spreads < 1e-9) & (census.sizes[0] > 0))
+        sample = self.setup.biases(self.setup.data.source.sample(_SAMPLED_FRAMES), np.arange(len(self.setup.biases)))
+        spreads, has_walls = np.ma.masked_invalid(sample).std(axis=0), np.isinf(sample[np.isfinite(sample).any(axis=1)])
+        unbiased = np.flatnonzero((spreads < 1e-9) & ~has_walls.any(axis=0) & (census.sizes[0] > 0))
         clock = self.clock.clock
         unit = clock.unit or ("units of dt" if self.clock.dt else "frames")
         transitions = Transitions.of(counts, len(self.setup.biases), len(populations))
         markov = transitions.unbiased_model(
-            unbiased, populations, {"lag": self.lags[0], "time_step": clock.dt, "unit": unit}
+            unbiased, populations, census.labels, {"lag": self.lags[0], "time_step": clock.dt, "unit": unit}
         )
         return Tram(markov=markov, _counts=counts, **fields)
 
@@ -118,16 +124,17 @@ def _fitted(ensembles: Ensembles, labels: PerFrame | None, lag: int | None, opti
     setup = ensembles.setup
     n_folds = check_integer("folds", options.get("folds", _FOLDS), most=_MOST_FOLDS)
     run, data = storing_run({**options, "folds": 1}), setup.data  # its own folds cut across the engine's
-    extras, clock, with_states = {"sampled": setup.sampled}, data, None
+    extras, clock, with_states, n_states = {"sampled": setup.sampled}, data, None, 0
     with files_kept_open:
         with collecting_warnings() as notes:
             check_lags(data, [lag or 0])
         if labels is not None:
             extras["states"] = states = per_frame(labels, data, "states", 1)
+            n_states = len(np.unique(states.sample(_SAMPLED_FRAMES)))
             readers = [SideBySide(data.source, states, index) for index in range(len(data))]
             with_states = data.with_source(Stored(readers))
             clock = labels if isinstance(labels, Trajectories) and not data.dt else data
-        record = execute(Job(_Reweighting(setup, lag, n_folds, clock), data, extras, notes), run)
+        record = execute(Job(_Reweighting(setup, lag, n_folds, clock, n_states), data, extras, notes), run)
     return replace(record.parameters[RESULT], _data=data, _with_states=with_states)
 
 

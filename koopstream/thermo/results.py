@@ -44,6 +44,7 @@ class Reweighted(Estimated):
     _offsets: np.ndarray  # those of the last pass
     _shares: Shares
     _folds: Folds
+    _labels: np.ndarray  # as in the census
     # These are not saved.
     _data: Trajectories | None = None
     _with_states: Trajectories | None = None
@@ -63,7 +64,12 @@ class Reweighted(Estimated):
         by_group = {name: getattr(shares, name)[first] for name in ("loss", "sizes", "sums", "products")}
         own = replace(shares, targets=targets, **by_group)
         return Mbar(
-            _biases=self._biases, _offsets=self._offsets[first], _shares=own, _folds=self._folds, _data=self._data
+            _biases=self._biases,
+            _offsets=self._offsets[first],
+            _shares=own,
+            _folds=self._folds,
+            _labels=self._labels[:0],
+            _data=self._data,
         )
 
     def _draws(self) -> np.ndarray:
@@ -78,7 +84,7 @@ class Reweighted(Estimated):
         whole, has_states = np.ones((1, self._folds.n)), len(self._offsets) > 1
         solution = Solved.of(self._shares, self._offsets, whole)
         offsets = (self._offsets + solution.changes[0])[int(has_states) :]
-        return Weights(self._biases, offsets, self._log_scales(solution, whole)[0], has_states)
+        return Weights(self._biases, offsets, self._log_scales(solution, whole)[0], has_states, self._labels)
 
     @property
     def _frames(self) -> Trajectories:
@@ -120,17 +126,18 @@ class Reweighted(Estimated):
         frames, n_folds, kT = self._frames, self._folds.n, check_number("kT", kT)
         assert self._data is not None
         source = observed(coordinates, self._data, "coordinates")
-        edges = bin_edges(self._data, {"coordinates": source}, bins, range, options)
-        shape = [len(axis) - 1 for axis in edges]
-        check_size(
-            "The intervals of so many bins",
-            64 * math.prod(shape) * len(self._offsets) * (len(self._biases) + _RESAMPLES),
-        )
-        tally = Tally([0], Binning(self._weights, self._folds, edges))
-        table = stream(frames, {"coordinates": source}, tally, "Histogram", options)["sum/0"]
-        by_fold, by_share = np.split(table, [n_folds], axis=2)
+        energies = self._biases.role_of_energies
+        edges = bin_edges(self._data, {"coordinates": source}, bins, range, options, energies)
+        shape, width = [len(axis) - 1 for axis in edges], n_folds + len(self._biases)
+        n_bins = math.prod(shape)
+        check_size("The intervals of so many bins", 48 * n_bins * (width + _RESAMPLES))
+        binning = Binning(self._weights, self._folds, edges)
+        tally = Tally([0], binning, energies=energies, result_bytes=8 * n_bins * width, working_bytes=24 * width)
+        cells = stream(frames, {"coordinates": source}, tally, "Histogram", options)["sum/0"]
+        (groups, places), (by_fold, by_share) = np.divmod(cells.keys, n_bins), np.split(cells.sums, [n_folds], axis=1)
+        totals = by_fold.sum(axis=1)
         names = (self._data.source if coordinates is None else source).feature_names
-        found = FreeEnergy(tuple(edges), by_fold.sum(axis=(0, 2)).reshape(shape), names, kT)
+        found = FreeEnergy(tuple(edges), np.bincount(places, totals, n_bins).reshape(shape), names, kT)
         if n_folds < 2:
             return found
         draws = self._draws()
@@ -138,8 +145,11 @@ class Reweighted(Estimated):
         with np.errstate(divide="ignore", invalid="ignore"):
             changes = np.nan_to_num((self._offsets + solution.changes)[:, int(weights.has_states) :] - weights.offsets)
             factors = np.exp(np.nan_to_num(self._log_scales(solution, draws) - weights.log_scales, nan=-np.inf))
-            moved = np.nan_to_num(np.einsum("gjk,dgk->dgj", by_share, changes) / by_fold.sum(axis=2))
-            samples = np.einsum("dg,dgj->dj", factors, np.einsum("df,gjf->dgj", draws, by_fold) * np.exp(-moved))
+            samples = np.zeros((len(draws), n_bins))
+            for group in np.unique(groups).tolist():
+                own = slice(*np.searchsorted(groups, [group, group + 1]))
+                moved = np.nan_to_num(changes[:, group] @ by_share[own].T / totals[own])
+                samples[:, places[own]] += factors[:, [group]] * (draws @ by_fold[own].T) * np.exp(-moved)
             ends = Bootstrap(found.probability, samples.reshape(-1, *shape), n_folds, ()).interval(level, scale="log")
             high, low = (found.values - kT * np.log(end / found.probability) for end in ends)
         if not weights.has_states and len(set(overlapping(self._shares)[np.isfinite(self._offsets[0])])) > 1:

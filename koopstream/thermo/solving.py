@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.errors import counted, listing, warn
+from ..base.errors import InputError, counted, listing, warn
 from ..base.storable import stored
 from .biases import Biases
 from .sums import SQUARED, UNBIASED, Census, Shares
@@ -16,6 +16,7 @@ LEAST_SHARED = 1.0  # frames that two ensembles must have in common; the error b
 _THIN_OVERLAP = 0.01
 _SPREADS = (0.6, 1.7)  # of the energy differences over what kT gives; a missing half gives 2
 _FEW_FRAMES = 50
+_RARE = 0.01  # of an ensemble's frames; to drop that many moves a free energy by at most as many kT
 _CORRELATED = 0.25  # between neighbouring folds
 _DISAGREEING = 0.1  # in population
 
@@ -23,8 +24,8 @@ _DISAGREEING = 0.1  # in population
 def neighbours(census: Census, group: int) -> list[tuple[int, int]]:
     """Return a tree that joins the sampled ensembles by those most alike. Each edge starts at one already reached."""
     sampled = np.flatnonzero(census.sizes[group])
-    means = (census.sums[group] / np.maximum(census.sizes[group], 1)[:, None])[np.ix_(sampled, sampled)]
-    gaps, is_reached = np.abs(means + means.T), np.arange(len(sampled)) == 0
+    means = census.means(group)[np.ix_(sampled, sampled)]
+    gaps, is_reached = np.nan_to_num(np.abs(means + means.T), nan=np.inf), np.arange(len(sampled)) == 0
     nearest, edges = np.zeros(len(sampled), int), []
     while not is_reached.all():
         waiting = np.flatnonzero(~is_reached)
@@ -37,11 +38,13 @@ def neighbours(census: Census, group: int) -> list[tuple[int, int]]:
 
 def first_offsets(census: Census) -> np.ndarray:
     """Between neighbours, take the free energy that Gaussian differences of energy would have, where both reach it."""
-    free, means = np.zeros(census.sizes.shape), census.sums / np.maximum(census.sizes, 1)[..., None]
-    for group, (mean, least) in enumerate(zip(means, census.least, strict=True)):
+    free = np.zeros(census.sizes.shape)
+    for group, least in enumerate(census.least):
+        mean = census.means(group)
         for old, new in neighbours(census, group):
             bounds = sorted([least[old, new], -least[new, old]])
-            free[group, new] = free[group, old] + np.clip((mean[old, new] - mean[new, old]) / 2, *bounds)
+            known = [guess for guess in (mean[old, new], -mean[new, old]) if not np.isnan(guess)]
+            free[group, new] = free[group, old] + np.clip(sum(known) / max(len(known), 1), *bounds)
     with np.errstate(divide="ignore"):
         return free + np.log(census.sizes)
 
@@ -152,11 +155,20 @@ def check_overlap(census: Census, shares: Shares, biases: Biases) -> None:
         warn(f"The weights are worth only {worth:.2g} frames: no ensemble is near the one that they stand for.")
 
 
+def check_dropped(census: Census, partly_known: np.ndarray) -> None:
+    """Whether one energy of a frame is missing may depend on where the frame is, as when a clash overflows."""
+    shares = partly_known / np.maximum(partly_known + census.sizes[0], 1)
+    if shares.max() > _RARE:
+        raise InputError(
+            f"{shares.max():.0%} of the frames of ensemble {shares.argmax()} lack some of their energies, and to drop "
+            "so many would bias the rest. Give +inf where an ensemble forbids a frame, or compute what is missing."
+        )
+
+
 def check_units(census: Census) -> None:
     """Between neighbours, the variance of the difference in energy equals the change of its mean, both in kT."""
-    sizes = np.maximum(census.sizes[0], 1)[:, None]
-    means = census.sums[0] / sizes
-    spreads = np.sqrt(np.maximum(census.squares[0] / sizes - means**2, 0))
+    means = census.means(0)
+    spreads = np.sqrt(np.maximum(census.squares[0] / np.maximum(census.counted[0], 1) - means**2, 0))
     pairs = [(spreads[a, b] * spreads[b, a], means[a, b] + means[b, a]) for a, b in neighbours(census, 0)]
     ratios = [variance / abs(change) for variance, change in pairs if max(variance, abs(change)) > 0.02 and change]
     if len(ratios) > 1 and not _SPREADS[0] < (ratio := np.median(ratios)) < _SPREADS[1]:
@@ -184,8 +196,9 @@ def check_folds(shares: Shares) -> None:
 def check_populations(census: Census, of_mbar: np.ndarray, of_tram: np.ndarray) -> None:
     if len(lost := np.flatnonzero((of_tram == 0) & census.sizes[1:].any(axis=1))):
         warn(
-            f"{counted(len(lost), 'state')} ({listing(lost.tolist())}), with {100 * of_mbar[lost].sum():.2g} % of "
-            "MBAR's weight, are not connected both ways to the rest. Their frames get the weight 0."
+            f"{counted(len(lost), 'state')} ({listing(census.labels[lost].tolist())}), with "
+            f"{100 * of_mbar[lost].sum():.2g} % of MBAR's weight, are not connected both ways to the rest. Their "
+            "frames get the weight 0."
         )
     if (moved := np.abs(of_mbar - of_tram).sum() / 2) > _DISAGREEING:
         warn(

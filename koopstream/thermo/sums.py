@@ -1,4 +1,4 @@
-"""What the passes sum. MBAR is solved in each *group*: 0 has all frames, and for TRAM 1 + i has those of state i."""
+"""What the passes sum. MBAR is solved in each *group*: 0 has all frames, and for TRAM each state has its own."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,12 +11,14 @@ from ..base.machine import check_size
 from ..base.storable import stored
 from ..data.spans import expand
 from ..engine.batch import Batch, PairRuns
-from ..engine.sparse_sums import SparseSums
+from ..engine.sparse_sums import SparseSums, distinct
 from ..engine.store.terms import Terms
 from ..markov.count import count_pairs, labels_of
 from .biases import Biases
 
 CENSUS, SHARES, COUNTS = "census", "shares", "counts"
+PARTLY_KNOWN = "partly known"  # for each ensemble, the frames that were dropped and have some of their energies
+_CLASH, _CLASH_SAMPLE = 20.0, 15  # in kT beyond the usual differences of energy, and the frames that show those
 _VALUES_AT_ONCE = 1 << 16
 # The first columns of `Targets`. Those of the ensembles without frames follow.
 UNBIASED, SQUARED, N_FIXED = 0, 1, 2
@@ -55,21 +57,50 @@ class Folds:
 class Census:
     """The first pass. Its tables are (groups, sampled, other), of the other ensemble's bias less the sampled one's."""
 
+    labels: np.ndarray  # of the state of each group after the first, in order
     sizes: np.ndarray  # (groups, ensembles)
+    counted: np.ndarray  # the frames in the sums, which leave out those that clash in the other ensemble
     sums: np.ndarray
     squares: np.ndarray
     least: np.ndarray
     n_switches: int  # between ensembles, within runs
 
+    @classmethod
+    def empty(cls, labels: np.ndarray, n_ensembles: int, n_switches: int) -> "Census":
+        shape = (1 + len(labels), n_ensembles, n_ensembles)
+        check_size(f"{len(labels):,} states in {n_ensembles:,} ensembles", 130 * math.prod(shape))
+        counted, sums, squares = np.zeros((3, *shape))
+        return cls(labels, np.zeros(shape[:2]), counted, sums, squares, np.full(shape, np.inf), n_switches)
+
     def __add__(self, other: "Census") -> "Census":
-        few, many = sorted((self, other), key=lambda each: len(each.sizes))
-        sizes, sums, squares, least = (each.copy() for each in (many.sizes, many.sums, many.squares, many.least))
-        own = slice(len(few.sizes))
-        sizes[own] += few.sizes
-        sums[own] += few.sums
-        squares[own] += few.squares
-        least[own] = np.minimum(least[own], few.least)
-        return Census(sizes, sums, squares, least, few.n_switches + many.n_switches)
+        labels = np.union1d(self.labels, other.labels)
+        total = Census.empty(labels, self.sizes.shape[1], self.n_switches + other.n_switches)
+        for part in (self, other):
+            groups = np.r_[0, 1 + np.searchsorted(labels, part.labels)]
+            for name in ("sizes", "counted", "sums", "squares"):
+                getattr(total, name)[groups] += getattr(part, name)
+            total.least[groups] = np.minimum(total.least[groups], part.least)
+        return total
+
+    def add(self, group: int, sampled: int, gaps: np.ndarray) -> None:
+        """Add some frames. One clash would swamp a mean and a variance, though its weight is as good as 0."""
+        place, least, n_counted = (group, sampled), gaps.min(axis=0), np.full(gaps.shape[1], len(gaps))
+        sample = np.sort(gaps[:: 1 + len(gaps) // _CLASH_SAMPLE], axis=0)
+        usual = sample[(len(sample) - 1) // 2]
+        with np.errstate(invalid="ignore"):
+            limits = np.fmin(usual + 10 * (usual - least) + _CLASH, np.finfo(float).max ** 0.25)
+        if (clashes := gaps > limits).any():
+            gaps[clashes] = 0
+            n_counted -= clashes.sum(axis=0)
+        self.sizes[place] += len(gaps)
+        self.counted[place] += n_counted
+        self.sums[place] += np.ones(len(gaps)) @ gaps
+        self.squares[place] += np.einsum("tk,tk->k", gaps, gaps)
+        self.least[place] = np.minimum(self.least[place], least)
+
+    def means(self, group: int) -> np.ndarray:
+        """Return (sampled, other), with NaN where the other forbids every frame."""
+        return self.sums[group] / np.where(self.counted[group] > 0, self.counted[group], np.nan)
 
 
 @stored("target_sums")
@@ -130,7 +161,7 @@ class Reading:
     whole_windows: bool
 
     def partial_bytes(self) -> int:
-        return 24 * self.n_groups * len(self.biases) ** 2
+        return 32 * self.n_groups * len(self.biases) ** 2
 
     def frame_bytes(self) -> int:
         return 256 + 8 * len(self.biases)  # more than it takes, which keeps a piece's time short
@@ -138,7 +169,7 @@ class Reading:
     def read(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Return the rows to sum, and the ensemble and the state in every row."""
         batch.paired_lags = [*self.lags, 0]
-        batch.screen(labels="states")
+        batch.screen(labels="states", energies=self.biases.role_of_energies)
         sampled = labels_of(batch, "sampled")
         if sampled.max(initial=0) >= len(self.biases):
             raise InputError(
@@ -152,25 +183,35 @@ class TakingCensus(Reading):
     def __call__(self, batch: Batch) -> Terms:
         rows, sampled, states = self.read(batch)
         n, everyone = len(self.biases), np.arange(len(self.biases))
-        groups = np.zeros(len(rows), int) if states is None else 1 + states[rows].astype(int)
-        shape = (int(groups.max(initial=0)) + 1, n, n)
-        check_size(f"{shape[0] - 1:,} states in {n:,} ensembles", 100 * math.prod(shape))
-        sizes, sums, squares, least = np.zeros(shape[:2]), np.zeros(shape), np.zeros(shape), np.full(shape, np.inf)
-        for key, part in in_chunks(rows, groups * n + sampled[rows], n):
-            place, gaps = divmod(key, n), self.biases(batch.frames[part], everyone)
-            gaps -= gaps[:, [key % n]]
-            sizes[place] += len(part)
-            sums[place] += np.ones(len(part)) @ gaps
-            squares[place] += np.einsum("tk,tk->k", gaps, gaps)
-            least[place] = np.minimum(least[place], gaps.min(axis=0))
-        sizes[0], sums[0], squares[0], least[0] = sizes.sum(0), sums.sum(0), squares.sum(0), least.min(0)
+        labels, places = (rows[:0], np.full(len(rows), -1)) if states is None else distinct(states[rows].astype(int))
         n_switches = int(np.count_nonzero(np.diff(sampled[rows]))) - len(batch.spans) + 1
-        return {CENSUS: Census(sizes, sums, squares, least, max(n_switches, 0)), **batch.tallies()}
+        census = Census.empty(labels, n, max(n_switches, 0))
+        for key, part in in_chunks(rows, (1 + places) * n + sampled[rows], n):
+            (group, own), gaps = divmod(key, n), self.biases(batch.frames[part], everyone)
+            if np.isinf(gaps[:, own]).any():
+                raise InputError(
+                    f"The energy of {batch.place(int(part[gaps[:, own].argmax()]))} is infinite in ensemble {own}, "
+                    "which made that frame. Check sampled=, or give NaN for all the energies of a missing frame."
+                )
+            gaps -= gaps[:, [own]]
+            census.add(group, own, gaps)
+        for table in (census.sizes, census.counted, census.sums, census.squares):
+            table[0] = table.sum(axis=0)
+        census.least[0] = census.least.min(axis=0)
+        return {CENSUS: census, **self._partly_known(batch), **batch.tallies()}
+
+    def _partly_known(self, batch: Batch) -> Terms:
+        if batch.bad is None or not self.biases.may_be_infinite:
+            return {}
+        frames, sampled = (batch.all_pairs(0).at_earlier(batch.values(role)) for role in ("data", "sampled"))
+        is_partly_known = ~self.biases.is_known(frames) & np.isfinite(frames).any(axis=1)
+        return {PARTLY_KNOWN: (sampled[is_partly_known] == np.arange(len(self.biases))).sum(axis=0)}
 
 
 @dataclass(frozen=True, eq=False)
 class Sharing(Reading):
     offsets: np.ndarray  # (groups, ensembles); −∞ where there are no frames
+    labels: np.ndarray  # as in the census
     folds: Folds
     counts_pairs: bool
 
@@ -178,6 +219,8 @@ class Sharing(Reading):
         from koopstream_kernels.mixtures import to_shares
 
         rows, sampled, states = self.read(batch)
+        if states is not None and self.labels[-1] >= len(self.labels):  # from here on, they count without gaps
+            states = np.searchsorted(self.labels, states)
         (n_groups, n), n_folds, folds = self.offsets.shape, self.folds.n, self.folds.of_rows(batch)
         unsampled = np.flatnonzero(np.isinf(self.offsets[0]))
         shape, by_fold = (n_groups, N_FIXED + len(unsampled)), (n_groups, n_folds, n)

@@ -61,32 +61,34 @@ class Transitions:
         found[states] = np.exp(free.min() - free)
         return found / found.sum()
 
-    def unbiased_model(self, unbiased: np.ndarray, populations: np.ndarray, labels: Mapping[str, Any]) -> MarkovModel:
-        """Fit the counts of some ensembles with the populations held fixed."""
+    def unbiased_model(
+        self, unbiased: np.ndarray, populations: np.ndarray, labels: np.ndarray, fields: Mapping[str, Any]
+    ) -> MarkovModel:
+        """Fit the counts of some ensembles with the populations held fixed. `labels` has that of each state."""
         from scipy.sparse import diags_array
         from scipy.sparse.csgraph import connected_components
 
         is_kept = np.isin(self.ensemble, unbiased) & (populations[self.start] > 0) & (populations[self.end] > 0)
-        counts = self.matrix(is_kept).tocsr()
+        counts, n_labels = self.matrix(is_kept).tocsr(), int(labels[-1]) + 1
         parts = connected_components(counts, directed=False)[1]
         states = np.flatnonzero(parts == np.bincount(parts, populations).argmax())
         if (reached := populations[states].sum()) > 1 - _UNTOUCHED and len(states) > 1:
             flows = chains.flows_with(populations[states], counts[states][:, states])
-            model = model_of(flows, states, self.n_states, None, True, labels)
-            return replace(model, method="tram", left_out=np.setdiff1d(np.flatnonzero(populations), states))
+            model = model_of(flows, labels[states], n_labels, None, True, fields)
+            return replace(model, method="tram", left_out=np.setdiff1d(labels[populations > 0], model.states))
         if len(unbiased):
             warn(
                 f"The runs without a bias join only states with {reached:.0%} of the population, so the Markov model "
                 "has no timescales or rates. For those, start runs without a bias on the barriers."
             )
         states = np.flatnonzero(populations)
-        model = model_of(diags_array(populations[states]).tocsr(), states, self.n_states, 1, True, labels)
+        model = model_of(diags_array(populations[states]).tocsr(), labels[states], n_labels, 1, True, fields)
         return replace(
             model,
             method="tram",
             eigenvalues=np.full(1, np.nan),
             timescales=np.full(1, np.nan),
-            eigenvectors=np.nan * model.eigenvectors,
+            _modes=np.nan * model._modes,
             transitions=SparseSums(model.transitions.keys, np.nan * model.transitions.values),
             warnings=("No run without a bias touches the slow processes, so this model has only its populations.",),
         )

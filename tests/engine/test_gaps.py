@@ -79,3 +79,18 @@ def test_each_column_has_its_own_mean():
         np.testing.assert_allclose(ks.correlation(RUNS, runs, lags=3, **SKIP), np.nanmean(products, axis=0))
         assert ks.average(runs, WELLS, **SKIP) == pytest.approx(np.mean(WELLS))
         assert ks.free_energy(runs, WELLS, bins=2, **SKIP).probability[1] == pytest.approx(np.mean(WELLS))
+
+
+def test_a_gap_in_an_observable_costs_dga_no_window():
+    def summed(has_gap):
+        def observable(frames):
+            return np.where(has_gap(frames), np.nan, frames[:, 0])
+
+        regions = {"A": ks.dga.Range(0, high=0.3), "B": ks.dga.Range(0, low=1.7)}
+        return ks.dga.accumulate(RUNS, STATES, 1, observables=observable, **regions, **SKIP)
+
+    with quietly():
+        whole, rare, many = (summed(lambda frames, top=top: frames[:, 1] * frames[:, 0] > top) for top in (99, 5, 0.5))
+        assert ks.dga.rate(many).rate == ks.dga.rate(whole).rate
+        assert ks.dga.autocorrelation_time(rare) == pytest.approx(ks.dga.autocorrelation_time(whole), rel=0.02)
+        assert np.isnan(ks.dga.autocorrelation_time(many))

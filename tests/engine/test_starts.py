@@ -17,9 +17,9 @@ def test_a_draw_has_the_lowest_priorities_however_the_data_is_cut(seed, quota):
     found = draws.draw_frames(ks.open(labels), {}, quota, seed, {"memory": "20kB"})
     everything = draws.draw_frames(ks.open(labels), {}, 10_000, seed, {}).frames
     assert [labels[run][frame] for run, frame in everything[["run", "frame"]].tolist()] == everything["label"].tolist()
-    assert found.sizes.tolist() == np.bincount(np.concatenate(labels) + 1)[1:].tolist() and len(everything) == sum(
-        found.sizes
-    )
+    present, sizes = np.unique(np.concatenate(labels), return_counts=True)
+    assert (found.labels.tolist(), found.sizes.tolist()) == (present[1:].tolist(), sizes[1:].tolist())
+    assert len(everything) == sum(found.sizes)
     expected = [np.sort(everything[everything["label"] == label], order="priority")[:quota] for label in range(4)]
     np.testing.assert_array_equal(found.frames, np.concatenate(expected))
 

@@ -304,3 +304,47 @@ def test_the_command_takes_windows_around_a_flat_circle(cli, flag, period):
     Path("list").write_text("".join(f"{number}.dat {centre} {width**-2}\n" for number, centre in enumerate(centres)))
     printed = json.loads(cli("ensembles", "list", "--kT", 1, "--period", flag, "-o", "out", "--json").stdout)
     np.testing.assert_allclose(printed["free_energies"], 0, atol=0.2)
+
+
+def walled(fill):
+    """A Gaussian, and the same behind walls at 0 and at 1."""
+    random, walls = np.random.default_rng(0), np.array([-np.inf, 0, 1])
+    runs = [x[x > wall][:4000] for wall, x in zip(walls, random.normal(size=(3, 40_000)), strict=True)]
+    return runs, [np.where(x[:, None] > walls, 0, fill) for x in runs]
+
+
+def test_an_infinite_energy_is_a_weight_of_zero():
+    runs, energies = walled(np.inf)
+    ensembles = ks.Ensembles(energies, sampled=[0, 1, 2])
+    found = ks.mbar(ensembles)
+    assert found.free_energies == pytest.approx(-np.log([1, 0.5, 0.1587]), abs=0.06) and not found.warnings
+    assert ks.average(runs, weights=found.weights) == pytest.approx(0, abs=0.04)
+    by_state = ks.tram(ensembles, [np.digitize(x, [0, 1, 1.5]) for x in runs], lag=1)
+    assert by_state.markov.stationary[0] == pytest.approx(0.5, abs=0.03)
+    assert abs(by_state.markov.eigenvalues[0]) < 0.1  # the frames are independent, unless walls pass for no bias
+    for each in (found, by_state):
+        assert each.surface(runs, bins=2, range=(-9, 9)).probability == pytest.approx([0.5, 0.5], abs=0.03)
+    with pytest.raises(ks.InputError, match="which made that frame"):
+        ks.mbar(ks.Ensembles(energies, sampled=[1, 0, 2]))
+
+
+def test_frames_that_lack_some_energies_are_dropped_only_if_rare():
+    with pytest.raises(ks.InputError, match=r"column 1 is NaN.* if they are rare.*\+inf"):
+        ks.mbar(ks.Ensembles([each[:, :2] for each in walled(np.nan)[1][:2]], sampled=[0, 1]))
+    with pytest.raises(ks.InputError, match="lack some of their energies"):
+        ks.mbar(ks.Ensembles(walled(np.nan)[1], sampled=[0, 1, 2]), skip_nonfinite=True)
+    _, energies = walled(np.inf)
+    energies[0][:10, 1] = energies[1][:1000] = np.nan
+    with pytest.warns(ks.DataWarning, match="dropped 1010 frames"):
+        found = ks.mbar(ks.Ensembles(energies, sampled=[0, 1, 2]), skip_nonfinite=True)
+    assert found.free_energies[1] == pytest.approx(np.log(2), abs=0.05)
+
+
+@pytest.mark.parametrize("clash", [300, 1e8, 1e300])
+def test_a_few_clashes_leave_the_check_of_the_units_alone(clash):
+    random, springs = np.random.default_rng(1), np.array([1.0, 3, 9])
+    energies = [(springs - 1) / 2 * random.normal(0, spring**-0.5, (5000, 1)) ** 2 for spring in springs]
+    for own in (0, 1):
+        energies[own][np.argsort(energies[own][:, 2])[-3:], own + 1 :] = clash
+    found = ks.mbar(ks.Ensembles(energies, sampled=[0, 1, 2]))
+    assert found.free_energies == pytest.approx(np.log(springs) / 2, abs=0.03) and not found.warnings

@@ -16,12 +16,14 @@ from ..batch import NO_STATE, Batch
 from ..job import Job
 from ..options import StreamOptions, streaming_run
 from ..runner import execute
+from ..sparse_sums import distinct
 from ..store.terms import Terms
 from .setup import check_lags
 
 MOST_LABELS = 2**24
 PLACE = np.dtype([("priority", np.uint64), ("run", np.int64), ("frame", np.int64)])
 _DRAW = np.dtype([("label", np.int64), *PLACE.descr])
+Quota = int | Mapping[int, int]  # how many frames to draw of every label, or of each
 
 
 def _scrambled(numbers: np.ndarray) -> np.ndarray:
@@ -43,30 +45,36 @@ def places_in(batch: Batch, seed: int) -> np.ndarray:
     return places
 
 
+def _quota_of(labels: np.ndarray, quota: Quota) -> int | np.ndarray:
+    return quota if isinstance(quota, int) else np.array([quota.get(label, 0) for label in labels.tolist()], int)
+
+
+def first_of_each(frames: np.ndarray, quota: Quota) -> np.ndarray:
+    """Return the frames of each label with the lowest priorities, by label and then in random order."""
+    frames = frames[np.lexsort((frames["priority"], frames["label"]))]
+    labels, firsts, sizes = np.unique(frames["label"], return_index=True, return_counts=True)
+    return frames[expand(firsts, np.minimum(sizes, _quota_of(labels, quota)))]
+
+
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """The frames of each label with the lowest priorities, by label and then in random order."""
+    """A sample of the frames of each label."""
 
-    frames: np.ndarray  # with the fields label, run and frame
-    sizes: np.ndarray  # of each label, in all the data
-    quota: int | np.ndarray  # for every label, or for each
-
-    @classmethod
-    def of(cls, frames: np.ndarray, sizes: np.ndarray, quota: int | np.ndarray) -> Draws:
-        frames = frames[np.lexsort((frames["priority"], frames["label"]))]
-        rank = np.arange(len(frames)) - np.searchsorted(frames["label"], frames["label"])
-        return cls(frames[rank < (quota[frames["label"]] if isinstance(quota, np.ndarray) else quota)], sizes, quota)
+    frames: np.ndarray  # from `first_of_each`, with the fields label, run and frame
+    labels: np.ndarray  # those that occur in the data, in order
+    sizes: np.ndarray  # the number of frames that have each
+    quota: Quota
 
     def __add__(self, other: Draws) -> Draws:
-        few, many = sorted((self.sizes, other.sizes), key=len)
-        sizes = many + np.pad(few, (0, len(many) - len(few)))
-        return Draws.of(np.concatenate([self.frames, other.frames]), sizes, self.quota)
+        labels, places = distinct(np.r_[self.labels, other.labels])
+        sizes = np.bincount(places, np.r_[self.sizes, other.sizes]).astype(np.int64)
+        return Draws(first_of_each(np.concatenate([self.frames, other.frames]), self.quota), labels, sizes, self.quota)
 
 
 @dataclass(frozen=True, eq=False)
 class _Drawing:
     role: str
-    quota: int | np.ndarray
+    quota: Quota
     seed: int
     from_features: bool  # otherwise the MD files need not be decoded
     lags = (0,)
@@ -95,20 +103,21 @@ class _Drawing:
 
     def __call__(self, batch: Batch) -> Terms:
         (rows, labels), places = self._labels(batch), places_in(batch, self.seed)
+        present, labels = distinct(labels)
         sizes = np.bincount(labels)
-        wanted = np.minimum(sizes, self.quota[: len(sizes)] if isinstance(self.quota, np.ndarray) else self.quota)
+        wanted = np.minimum(sizes, _quota_of(present, self.quota))
         # Sorting all frames is slow, and those of low priority nearly always hold enough.
         is_kept = places["priority"][rows] < (2.0**64 * (2 * wanted + 20) / np.maximum(sizes, 1))[labels]
         is_kept |= (np.bincount(labels[is_kept], minlength=len(sizes)) < wanted)[labels]
         frames = np.zeros(is_kept.sum(), _DRAW)
-        frames["label"], frames[list(PLACE.names or ())] = labels[is_kept], places[rows[is_kept]]
-        return {**batch.tallies(), "draws/0": Draws.of(frames, sizes, self.quota)}
+        frames["label"], frames[list(PLACE.names or ())] = present[labels[is_kept]], places[rows[is_kept]]
+        return {**batch.tallies(), "draws/0": Draws(first_of_each(frames, self.quota), present, sizes, self.quota)}
 
 
 def draw_frames(
     data: Trajectories,
     labels: Mapping[str, Source],
-    quota: int | np.ndarray,
+    quota: Quota,
     seed: int,
     options: StreamOptions,
     from_features: bool = False,

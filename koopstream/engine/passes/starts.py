@@ -14,21 +14,23 @@ from .draws import Draws, draw_frames
 MOST_STARTS = 1_000_000
 
 
-def rare_labels(sizes: np.ndarray, n: int, seed: int) -> np.ndarray:
-    """Draw labels with a chance inverse to their frames, until those run out, and return how often each came."""
-    if not sizes.any():
+def rare_labels(draws: Draws, n: int, seed: int) -> dict[int, int]:
+    """Draw labels with a chance inverse to their frames, until those run out, and count each, the rarest first."""
+    if not (sizes := draws.sizes).any():
         raise InputError("No frame has a label, so there is none to start from. Check the states.")
     random, rounds = np.random.default_rng(seed), n // sizes.sum()
     drawn, n_left = np.zeros(len(sizes), int), n % sizes.sum()
     while (n_missing := n_left - drawn.sum()) > 0:
         chances = np.divide(1, sizes, out=np.zeros(len(sizes)), where=drawn < sizes)
         drawn = np.minimum(drawn + random.multinomial(n_missing, chances / chances.sum()), sizes)
-    return drawn + rounds * sizes
+    rarest_first = np.argsort(sizes, kind="stable")
+    wanted = zip(draws.labels[rarest_first].tolist(), (drawn + rounds * sizes)[rarest_first].tolist(), strict=True)
+    return {label: count for label, count in wanted if count}
 
 
-def starts_among(draws: Draws, wanted: np.ndarray) -> np.ndarray:
-    """Return so many frames of each label, the rarest first. They repeat only where a label has too few."""
-    labels = sorted(np.flatnonzero(wanted).tolist(), key=lambda label: draws.sizes[label])
+def starts_among(draws: Draws, wanted: dict[int, int]) -> np.ndarray:
+    """Return so many frames of each label, in that order. They repeat only where a label has too few."""
+    labels = list(wanted)
     firsts, ends = (np.searchsorted(draws.frames["label"], labels, side) for side in ("left", "right"))
     rows = [np.resize(np.arange(*each), wanted[label]) for label, *each in zip(labels, firsts, ends, strict=True)]
     return draws.frames[np.concatenate(rows)]
@@ -41,7 +43,7 @@ def choose_starts(labels: DataLike, n: int, seed: int, options: StreamOptions) -
     found = []
     for runs in data.runs_by_system().values():
         own = data[runs]
-        wanted = rare_labels(draw_frames(own, {}, 0, seed, options).sizes, n, seed)
+        wanted = rare_labels(draw_frames(own, {}, 0, seed, options), n, seed)
         starts = starts_among(draw_frames(own, {}, wanted, seed, options), wanted)
         starts["run"] = np.array(runs)[starts["run"]]
         found.append(starts)

@@ -266,7 +266,9 @@ def save(path: files.PathLike, value: object, overwrite: bool, inputs: Iterable[
     """Save a model or a result. Nothing that took a pass over the data is lost unasked."""
     target = files.output_path(path, inputs)
     with files.locked(target):
-        if target.is_dir() or (target.exists() and not overwrite and not _may_replace(target, value)):
+        if target.is_dir():
+            raise InputError(f"{path} already exists, and is a folder. Name a file.")
+        if target.exists() and not overwrite and not _may_replace(target, value):
             raise InputError(
                 f"{path} already exists and holds something else. Choose another name, or pass overwrite=True."
             )

@@ -71,18 +71,18 @@ class MarkovModel(Model):
         eigenvectors: ClassVar
         feature_names: ClassVar
 
-    @cached_property
-    def mean(self) -> np.ndarray:  # type: ignore[misc]
+    @cached_property  # type: ignore[misc]
+    def mean(self) -> np.ndarray:
         """The equilibrium probability of each label, of shape (labels,)."""
         return self._by_label(self._stationary)
 
-    @cached_property
-    def eigenvectors(self) -> np.ndarray:  # type: ignore[misc]
+    @cached_property  # type: ignore[misc]
+    def eigenvectors(self) -> np.ndarray:
         """The value of each mode at each label, of shape (labels, modes)."""
         return self._by_label(self._modes)
 
-    @cached_property
-    def feature_names(self) -> tuple[str, ...]:  # type: ignore[misc]
+    @cached_property  # type: ignore[misc]
+    def feature_names(self) -> tuple[str, ...]:
         """A name for each label."""
         return tuple(f"state {label}" for label in range(self._n_labels))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base import files
 from ..base.errors import InputError, listing
-from ..engine.passes.draws import Draws
+from ..engine.passes.draws import Draws, first_of_each
 from ..engine.passes.starts import rare_labels, starts_among
 from ..interop.set_samples import write_sets
 from ..interop.start_files import HEADER, write_starts
@@ -46,7 +46,7 @@ class FramesByState:
         with np.errstate(divide="ignore"):
             frames["priority"] = np.argsort(np.argsort(random.exponential(size=len(frames)) / weights))
         sets = range(self.partition.n_sets) if visited is None else np.flatnonzero(visited)
-        return Draws.of(frames[np.isin(frames["label"], sets)], np.zeros(0), n).frames
+        return first_of_each(frames[np.isin(frames["label"], sets)], n)
 
 
 def _overlay(set_of_file: Mapping[str, int], n_residues: int) -> str:
@@ -106,7 +106,7 @@ class StructureFiles(Step):
 
     def _write_starts(self, folder: Path) -> None:
         sample = self.sample
-        starts = [starts_among(each, rare_labels(each.sizes, _STARTS, sample.seed)) for each in sample.draws.values()]
+        starts = [starts_among(each, rare_labels(each, _STARTS, sample.seed)) for each in sample.draws.values()]
         with files.writing(folder):
             folder.mkdir()
         Table("starts", HEADER, write_starts(sample.features.opened, np.concatenate(starts), folder)).write(folder)

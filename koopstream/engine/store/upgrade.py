@@ -139,6 +139,20 @@ def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
     elif kind == "record":
         _rename(fields, is_corrected="differs_from_version_1")
         fields["is_from_version_1"] = fields.pop("revision") == 0
+        if search := (parameters := fields["parameters"]["items"]).get("search"):
+            parameters["labels"] = np.arange(len(read(search["fields"]["best"])) - 1)
+    elif kind == "census":
+        sizes = read(fields["sizes"])
+        _add(fields, labels=np.arange(len(sizes) - 1), counted=np.repeat(sizes[..., None], sizes.shape[1], axis=2))
+    elif kind in ("mbar", "tram", "ensemble_weights"):  # every label had a group, and a result one more for all frames
+        _add(fields, labels=np.arange(len(read(fields["offsets"])) - (kind != "ensemble_weights")))
+    elif kind == "markov_model":  # its arrays had a row for every label
+        states, n_labels = read(fields["states"]), len(fields.pop("feature_names"))
+        _add(fields, n_labels=n_labels, stationary=read(fields.pop("mean"))[states])
+        _add(fields, modes=read(fields.pop("eigenvectors"))[states])
+        for holder, name in ((fields["reweighting"], "table"), (fields["means"], "values")):
+            if holder:
+                holder["fields"][name] = read(holder["fields"][name])[states]
     elif kind == "study":
         n = len(fields["observables"])
         fields["systems"] = fields["systems"] or [_only_system(fields, read)]

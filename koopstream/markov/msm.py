@@ -359,6 +359,22 @@ def model_of(
     )
 
 
+def model_without_motion(
+    populations: np.ndarray, states: np.ndarray, n_labels: int, fields: Mapping[str, Any]
+) -> MarkovModel:
+    """Make a model that has its equilibrium, and NaN for all else."""
+    from scipy.sparse import diags_array
+
+    model = model_of(diags_array(populations).tocsr(), states, n_labels, 1, True, fields)
+    return replace(
+        model,
+        eigenvalues=np.full(1, np.nan),
+        timescales=np.full(1, np.nan),
+        transitions=SparseSums(model.transitions.keys, np.nan * model.transitions.values),
+        _modes=np.nan * model._modes,
+    )
+
+
 def _on_states_of(whole: MarkovModel, model: MarkovModel, resample: Resample) -> MarkovModel:
     """Give the states that a resample lost a population of 0 and no transitions, so that its values go by label."""
     if np.array_equal(model.states, whole.states):

@@ -9,7 +9,7 @@ import numpy as np
 from ..base.errors import InputError, warn
 from ..engine.sparse_sums import SparseSums
 from ..markov import chains
-from ..markov.msm import MarkovModel, model_of
+from ..markov.msm import MarkovModel, model_of, model_without_motion
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_array
@@ -65,7 +65,6 @@ class Transitions:
         self, unbiased: np.ndarray, populations: np.ndarray, labels: np.ndarray, fields: Mapping[str, Any]
     ) -> MarkovModel:
         """Fit the counts of some ensembles with the populations held fixed. `labels` has that of each state."""
-        from scipy.sparse import diags_array
         from scipy.sparse.csgraph import connected_components
 
         is_kept = np.isin(self.ensemble, unbiased) & (populations[self.start] > 0) & (populations[self.end] > 0)
@@ -82,13 +81,8 @@ class Transitions:
                 "has no timescales or rates. For those, start runs without a bias on the barriers."
             )
         states = np.flatnonzero(populations)
-        model = model_of(diags_array(populations[states]).tocsr(), labels[states], n_labels, 1, True, fields)
         return replace(
-            model,
+            model_without_motion(populations[states], labels[states], n_labels, fields),
             method="tram",
-            eigenvalues=np.full(1, np.nan),
-            timescales=np.full(1, np.nan),
-            _modes=np.nan * model._modes,
-            transitions=SparseSums(model.transitions.keys, np.nan * model.transitions.values),
             warnings=("No run without a bias touches the slow processes, so this model has only its populations.",),
         )

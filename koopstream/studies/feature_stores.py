@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from ..base.errors import InputError, collecting_warnings
+from ..base.errors import collecting_warnings
 from ..base.files import PathLike
 from ..data.opening import open
 from ..data.opening.inputs import DataLike
@@ -15,7 +15,6 @@ from ..engine.options import Run, StreamOptions
 from ..engine.passes.featurize import finish_interrupted, interrupted, write_features
 from ..engine.passes.held_features import HeldFeatures, held_features, made_like
 from ..engine.runner import StoreMismatch
-from ..engine.store.ledger import Ledger
 from ..io.arrays.sinks import labels_of_store
 from .feature_sets import resolution_for
 from .folder import Folder
@@ -45,13 +44,6 @@ def feature_store(data: Trajectories, folder: Folder, overwrite: bool, options: 
     return write_features(data, _next_store(folder), options, overwrite=True, earlier=earlier)
 
 
-def ledger_in(path: Path, data: Trajectories) -> Ledger:
-    """Return what a store that holds these frames has read."""
-    if (opened := made_like(path, data)) is None:
-        raise InputError(f"{path} was damaged or replaced while the study ran. Run the study again.")
-    return opened[2].ledger
-
-
 def on_grid(data: Trajectories) -> Trajectories | None:
     """Return the features as a study rounds them, if it does."""
     resolution = resolution_for(data)
@@ -74,7 +66,7 @@ def has_float_store(data: Trajectories, folder: Folder) -> bool:
 
 def remove_outdated(folder: Folder, current: Path | None) -> None:
     for path in numbered_stores(folder):
-        with suppress(InputError, LookupError, ValueError):  # it is no store of ours
+        with suppress(Exception):  # it is no store of ours, or too damaged to tell
             if path != current and labels_of_store(path).origin is not None:
                 path.unlink()
 

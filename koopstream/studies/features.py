@@ -13,10 +13,11 @@ from ..data.opening import open
 from ..data.trajectories import Trajectories
 from ..data.writing import OffTheGrid
 from ..engine.options import Run, StreamOptions
+from ..engine.passes.held_features import ledger_in
 from ..engine.store.ledger import Ledger
 from ..engine.verifying import changed_since
 from .feature_sets import FeatureSet
-from .feature_stores import as_copy_of, feature_store, has_float_store, ledger_in, on_grid
+from .feature_stores import as_copy_of, feature_store, has_float_store, on_grid
 from .folder import Folder
 from .report.page import Page
 from .report.shared_sections import what_was_read

@@ -17,12 +17,13 @@ from ..data.opening.inputs import DataLike
 from ..data.opening.paths import holds_atoms
 from ..data.trajectories import Trajectories
 from ..engine.options import Run, StreamOptions
+from ..engine.passes.held_features import ledger_in
 from ..engine.passes.setup import PerFrame
 from .coordinates import choose_coordinates
 from .counting import Counting
 from .equilibrium import BiasedPopulations
 from .feature_sets import FeatureSet, all_features, candidate_sets
-from .feature_stores import cached, ledger_in, remove_outdated
+from .feature_stores import cached, remove_outdated
 from .features import Features
 from .folder import REPORT, Folder, held
 from .kinetics import RateModels

@@ -114,6 +114,33 @@ def test_a_touched_file_is_verified_once_and_a_mended_one_is_summed_again(view, 
     assert "run.npy may have changed" in caplog.text
 
 
+REGIONS = {"A": ks.dga.Range(0, high=1), "B": ks.dga.Range(0, low=3)}
+BINS = ks.basis.Bins(5, [(0, 4)], columns=0)
+ANALYSES = {
+    "rates": lambda data, **run: ks.dga.rate(ks.dga.accumulate(data, BINS, 2, delay=1, **REGIONS, **run)).rate,
+    "compression": lambda data, **run: ks.compress(data, 1, dim=1, **run)(walk(5)),
+    "mbar": lambda data, **run: (
+        ks.mbar(ks.Ensembles.umbrella(ks.open(data, columns=0), [1.9, 2.1], 1, kT=1), **run).free_energies
+    ),
+    "path weights": lambda data, **run: (
+        ks.accumulate(
+            ks.open(data, stride=2), 2, path_weights=ks.open(data, stride=2, columns=1).map(lambda x: x / 100), **run
+        )[2].cov_0t
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::koopstream.DataWarning")
+@pytest.mark.parametrize("analyse", ANALYSES.values(), ids=ANALYSES)
+def test_every_analysis_tells_growth_from_an_edit(analyse, caplog):
+    np.save("run0.npy", walk(9000, 1))
+    for frames in (walk(9000)[:8001], walk(9000), np.where(spoilt(walk(9000)) == 99, 3.5, walk(9000))):
+        assert "may have changed" not in caplog.text
+        np.save("run1.npy", frames)
+        np.testing.assert_allclose(analyse("run?.npy", store="out.h5", **SMALL), analyse("run?.npy"), 1e-6, 1e-9)
+    assert "run1.npy may have changed" in caplog.text
+
+
 def save_virtual(x):
     with h5py.File("source.h5", "w") as file:
         file["x"] = x

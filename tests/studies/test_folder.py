@@ -2,9 +2,11 @@
 
 import os
 import runpy
+from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
+import h5py
 import numpy as np
 import pytest
 from twins import quietly
@@ -12,6 +14,7 @@ from twins import quietly
 import koopstream as ks
 from koopstream.data.features.featurizer import Featurizer
 from koopstream.studies.report.page import Page
+from koopstream.studies.states import choose_states
 from synthetic.hinge import hinge
 
 OPTIONS = {"top": "top.pdb", "features": "distances", "states": 4, "dim": 1, "lag": 2, "threads": 1}
@@ -76,8 +79,35 @@ def test_a_run_that_is_edited_between_the_samples_is_featurised_again():
     edited.xyz[340:480] = hinge(7, hop=0.3).xyz[340:480]
     edited.save("run0.dcd")
     os.utime("run0.dcd", (1e9, 1e9))  # as mv, cp -p and rsync -a leave it
-    with mock.patch("koopstream.engine.passes.featurize._gives_same_frames", return_value=True):
-        assert study().timescales[0] == pytest.approx(study("fresh").timescales[0])
+    assert study().timescales[0] == pytest.approx(study("fresh").timescales[0])
+
+
+def test_a_damaged_feature_store_is_made_again():
+    before = study()
+    with h5py.File("out/features/0.h5", "r+") as file:
+        file["1"][341:344] = 0
+    assert study().timescales[0] == before.timescales[0] and os.listdir("out/features") == ["1.h5"]
+
+
+@pytest.mark.parametrize("has_only_grown", [True, False])
+def test_a_run_that_changes_between_the_steps_is_refused_unless_it_has_only_grown(has_only_grown):
+    runs = [np.cumsum(np.random.default_rng(seed).normal(size=(5200, 2)), axis=0) % 7 for seed in range(2)]
+    np.save("a.npy", runs[0]), np.save("b.npy", runs[1][:5000])
+    runs[1][1001:1004] += not has_only_grown
+
+    def after_the_change(*arguments):
+        np.save("b.npy", runs[1])
+        return choose_states(*arguments)
+
+    def studied():
+        with quietly():
+            return ks.study("?.npy", "out", lag=1, dim=1, states=4, sets=2)
+
+    refusal = nullcontext() if has_only_grown else pytest.raises(ks.InputError, match="b.npy changed between the steps")
+    with mock.patch("koopstream.studies.study.choose_states", after_the_change), refusal:
+        studied()
+    studied()
+    assert ks.load("out/counts.h5")[1].sum() == 2 * 5199
 
 
 def test_an_interrupted_feature_store_is_finished_though_runs_were_added(featurised):

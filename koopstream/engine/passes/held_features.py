@@ -19,7 +19,7 @@ from ...io.arrays.sinks import labels_of_store
 from ...io.handles import close_idle, files_kept_open
 from ..identity import describe_views
 from ..options import Run
-from ..store.ledger import DATA
+from ..store.ledger import DATA, Ledger
 from ..store.matching import find_runs
 from ..store.origin import Origin
 from ..store.record import SAME_BUT_FOR_ROUNDING, SAME_OUTPUT
@@ -64,21 +64,34 @@ class HeldFeatures:
                 replace(self.labels, origin=origin.as_text(FORMAT_VERSION)).write_to(self.path)
 
 
-def made_like(path: Path, data: Trajectories) -> tuple[Trajectories, Labels, Origin] | None:
-    """Open a feature store, if it is one with the settings and the functions of this data."""
+def _opened(path: Path, data: Trajectories) -> tuple[Trajectories, Labels, Origin] | None:
     try:
         with collecting_warnings(mute=True), files_kept_open:
             stored, labels = open(path), labels_of_store(path)
             origin = None if labels.origin is None else read_origin(labels.origin, labels, data)
     except Exception:  # damage to the labels shows as an error of whichever library meets it first
         return None
-    if origin is None or stored.lengths != origin.ledger.inputs.lengths.tolist():
+    is_whole = origin is not None and stored.lengths == origin.ledger.inputs.lengths.tolist()
+    return (stored, labels, origin) if origin is not None and is_whole else None
+
+
+def ledger_in(path: Path, data: Trajectories) -> Ledger:
+    """Return what a store of these frames, which has just been made or checked, has read."""
+    if (opened := _opened(path, data)) is None:
+        raise InputError(f"{path} was damaged or replaced while it was in use. Repeat the call.")
+    return opened[2].ledger
+
+
+def made_like(path: Path, data: Trajectories) -> tuple[Trajectories, Labels, Origin] | None:
+    """Open a feature store, if it is one with the settings and the functions of this data."""
+    if (opened := _opened(path, data)) is None:
         return None
+    _, labels, origin = opened
     today = Origin.of(describe_views({"data": data.source}), origin.ledger, origin.written)
     # MD features differ in the last bit between releases and CPUs.
     has_same_outputs = origin.outputs == today.outputs or featurizing_layer(data.source) is not None
     is_alike = origin.view == today.view and has_same_outputs and labels.feature_names == data.source.feature_names
-    return (stored, labels, origin) if is_alike else None
+    return opened if is_alike else None
 
 
 def held_features(path: Path, data: Trajectories, run: Run) -> HeldFeatures | None:

@@ -48,14 +48,21 @@ def head_digest(reader: Reader) -> np.uint64:
     return np.uint64(frames_digest(reader, min(reader.length, HEAD_FRAMES)))
 
 
-def _spot_digests(reader: Reader, sample: np.ndarray) -> list[int]:
-    found, end = [], FIRST_SPOT
-    while end <= reader.length:
-        is_at_hand = len(sample) == reader.length
-        frame = sample[end - 1] if is_at_hand else as_hashed(reader.for_fingerprint().read(end - 1, end), reader)
-        found.append(xxhash.xxh3_64_intdigest(frame))
-        end *= 2
-    return found
+def _spot_digests(readers: Sequence[Reader], samples: Sequence[np.ndarray], end: int) -> list[int]:
+    """Digest the frame before `end` of each run, or give 0 if it has none."""
+    digest = xxhash.xxh3_64_intdigest
+    return [
+        (
+            digest(sample[end - 1] if len(sample) == reader.length else _frame(reader, end - 1))
+            if end <= reader.length
+            else 0
+        )
+        for reader, sample in zip(readers, samples, strict=True)
+    ]
+
+
+def _frame(reader: Reader, number: int) -> np.ndarray:
+    return as_hashed(reader.for_fingerprint().read(number, number + 1), reader)
 
 
 def _signature(reader: Reader, sample: np.ndarray) -> int:
@@ -89,19 +96,20 @@ def _fingerprints(readers: Sequence[Reader]) -> _Fingerprints:
     # In batches that stay in the cache, since there may be very many short trajectories.
     step = max(1, min(256, (1 << 14) // width))
     for first in range(0, len(filled), step):
-        rows = filled[first : first + step]
-        samples = [_sample(readers[row], readers[row].length) for row in rows]
+        batch = [readers[row] for row in filled[first : first + step]]
+        rows = np.array(filled[first : first + step])
+        samples = [_sample(reader, reader.length) for reader in batch]
         tops = [frames[:HEAD_FRAMES] for frames in samples]
         bodies[rows] = list(map(xxhash.xxh3_64_intdigest, samples))
         heads[rows] = list(map(xxhash.xxh3_64_intdigest, tops))
         for column in ((width - 1) // 3, 0, 2 * width // 3):
             if not distinctive[rows].all():
                 distinctive[rows] |= _n_distinct([frames[:, column] for frames in tops]) >= _DISTINCT_IN_HEAD
-        found = [_spot_digests(readers[row], frames) for row, frames in zip(rows, samples, strict=True)]
-        spot_digests[rows] = np.array([own + [0] * (most_spots - len(own)) for own in found], np.uint64)
+        for spot in range(most_spots):
+            spot_digests[rows, spot] = np.array(_spot_digests(batch, samples, FIRST_SPOT << spot), np.uint64)
         for place in np.flatnonzero(~distinctive[rows]).tolist():
-            if readers[rows[place]].path:
-                signatures[rows[place]] = _signature(readers[rows[place]], samples[place])
+            if batch[place].path:
+                signatures[rows[place]] = _signature(batch[place], samples[place])
     return _Fingerprints(heads, bodies, distinctive, spot_digests, np.where(distinctive, bodies, signatures))
 
 

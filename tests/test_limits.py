@@ -93,3 +93,9 @@ def test_labels_that_no_frame_has_cost_nothing(tmp_path):
     assert peak < 5e6  # a byte for each label would be twice that
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs)
+
+
+def test_a_row_of_a_text_file_does_not_keep_its_neighbours_in_memory(tmp_path):
+    np.savetxt(tmp_path / "x.dat", np.arange(20_000) % 7, "%d")
+    row = ks.open(tmp_path / "x.dat").source.readers[0].read(15_000, 15_001)
+    assert row.tolist() == [[15_000 % 7]] and (row.base is None or row.base.nbytes < 1000)

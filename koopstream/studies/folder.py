@@ -151,7 +151,7 @@ def held(
             _write_manifest(folder, {})
         elif (owner := _command_of(folder, results)) not in (None, command):
             raise InputError(
-                f"{path} holds the work of `koopstream {owner}`, which would be lost. Choose another folder."
+                f"{path} holds the work of the {owner} command, which would be lost. Choose another folder."
             )
         for name in ("features", "stores"):
             (folder / name).mkdir(exist_ok=True)

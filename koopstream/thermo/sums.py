@@ -191,7 +191,7 @@ class TakingCensus(Reading):
             if np.isinf(gaps[:, own]).any():
                 raise InputError(
                     f"The energy of {batch.place(int(part[gaps[:, own].argmax()]))} is infinite in ensemble {own}, "
-                    "which made that frame. Check sampled=, or give NaN for all the energies of a missing frame."
+                    "which made that frame. Check its ensemble, or give NaN for all the energies of a missing frame."
                 )
             gaps -= gaps[:, [own]]
             census.add(group, own, gaps)

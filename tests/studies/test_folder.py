@@ -177,5 +177,5 @@ def test_no_other_command_takes_the_place_of_a_study(cli, tmp_path, monkeypatch)
         assert "Choose another" in cli(*command, status=1).stderr
     assert contents("out") == before
     cli("ensembles", "list.txt", "--kT", 1, "-o", "windows")
-    with pytest.raises(ks.InputError, match="work of `koopstream ensembles`"):
+    with pytest.raises(ks.InputError, match="work of the ensembles command"):
         study("windows", overwrite=True)

@@ -22,8 +22,8 @@ from .store.matching import RunMatches, find_runs
 from .store.terms import Terms
 
 
-class _Nothing:
-    """The reduction of a pass that only digests."""
+class NoSums:
+    """The reduction of a pass that only reads single frames."""
 
     lags = ()
     whole_windows = False
@@ -45,7 +45,7 @@ def read_digests(sources: Mapping[str, Source], spans: Spans, wanted: np.ndarray
         rows = np.flatnonzero(wanted[:, column])
         own = Piece.of(spans.trajectory[rows], spans.start[rows], spans.stop[rows], 0, rows, 0)
         close_idle()  # a handle that was kept open would still show a file that has been replaced
-        results = run_pieces(Task(sources, _Nothing(), digested=(column,)), own, own.start, run)
+        results = run_pieces(Task(sources, NoSums(), digested=(column,)), own, own.start, run)
         with files_kept_open, progress_bar("Verifying", own.n_frames, run.progress) as advance, closing(results):
             for piece, partial in results:
                 add_digests(found, partial[DIGESTS])

@@ -36,7 +36,7 @@ def _in_folder(tmp_path, monkeypatch):
 def verified():
     """The number of frames in each piece that is read only to be verified."""
     sizes = []
-    with mock.patch.object(verifying._Nothing, "__call__", lambda _, batch: sizes.append(batch.spans.n_frames) or {}):
+    with mock.patch.object(verifying.NoSums, "__call__", lambda _, batch: sizes.append(batch.spans.n_frames) or {}):
         yield sizes
 
 

@@ -150,10 +150,10 @@ def test_the_folder_of_a_study_carries_on(folder, monkeypatch):
         archive.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4 on
         archive.extractall(folder / "project")
     monkeypatch.chdir(folder / "project")
-    made, old = os.stat("features.h5").st_mtime_ns, ks.load("out/study.h5")
+    made, old = os.stat("features.h5").st_ino, ks.load("out/study.h5")
     verify = codec._attributes(Path("out/study.h5"))["format_version"] > 3  # before, a move hid the files' times
     ks.featurize(ks.open("run?.xtc", top="top.pdb", features="distances"), "features.h5", verify=verify)
-    assert os.stat("features.h5").st_mtime_ns == made
+    assert os.stat("features.h5").st_ino == made
     script = runpy.run_path("out/repeat.py")  # it fits its states anew, and k-means may find other centres
     assert old.intervals[0, 0] < script["markov"].timescales[0] < old.intervals[0, 1]
     on_kept_states = ks.msm(ks.count(old.markov.assign(script["data"]), None, old.markov.lag))

@@ -30,24 +30,17 @@ from ..store.origin import Origin
 from ..store.record import Progress, Record
 from ..store.terms import Terms
 from ..store.upgrade import FORMAT_VERSION
+from ..verifying import NoSums
 from .held_features import HeldFeatures, held_features
 
 _WRITTEN = "written"  # the term with a digest of each run's frames in the sink
 
 
 @dataclass(frozen=True)
-class _Frames:
+class _Frames(NoSums):
     """The reduction whose partial is the frames themselves."""
 
     grid: float | None  # that of the sink
-    lags = ()
-    whole_windows = False
-
-    def partial_bytes(self) -> int:
-        return 0
-
-    def frame_bytes(self) -> int:
-        return 0
 
     def __call__(self, batch: Batch) -> Terms:
         is_packed = self.grid is not None and self.grid == batch.grid and batch.steps.dtype == np.int16

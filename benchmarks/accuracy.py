@@ -88,8 +88,12 @@ def mueller_brown(scale: Scale) -> Iterator[Row]:
                 data, frames = ks.open(runs, dt=1), np.concatenate(runs)
                 frames = frames[~(system.A(frames) | system.B(frames))]
                 wanted = None if dimensions == 2 else "rate"
-                moments = ks.dga.accumulate(data, basis.fit(data), 1, A=system.A, B=system.B, quantities=wanted)
-                errors.append(np.sqrt(np.mean((ks.dga.committor(moments)(frames) - reference.committor(frames)) ** 2)))
+                moments = ks.dga.accumulate(
+                    data, basis.fit(data), 1, A=system.A, B=system.B, quantities=wanted, memory_terms=0
+                )
+                errors.append(
+                    np.sqrt(np.nanmean((ks.dga.committor(moments)(frames) - reference.committor(frames)) ** 2))
+                )
                 fluxes.append(ks.dga.rate(moments).flux / DISCS.flux)
                 if dimensions == 2:
                     times.append(ks.dga.mfpt(moments, start="B"))
@@ -118,7 +122,9 @@ def delay_embedding(scale: Scale) -> Iterator[Row]:
         for case, (columns, delay) in cases.items():
             data = ks.open(runs, dt=1, columns=columns)
             basis = ks.basis.KMeans(scale(200, 10), sample=20_000).fit(data.delay(delay))
-            moments = ks.dga.accumulate(data, basis, 1, A=a, B=b, delay=delay, quantities=["mfpt", "stationary"])
+            moments = ks.dga.accumulate(
+                data, basis, 1, A=a, B=b, delay=delay, quantities=["mfpt", "stationary"], memory_terms=0
+            )
             times[case].append(ks.dga.mfpt(moments, start="B"))
     for case, found in times.items():
         measured = f"{mean_and_spread(np.divide(found, exact).tolist())} of exact"

@@ -1,12 +1,13 @@
-"""Rates through coarse states: what memory corrects, and how good the report's intervals are."""
+"""Rates through coarse states: what the default and memory correct, and how good the report's intervals are."""
 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import expm, null_space
 
 import koopstream as ks
 from koopstream.dga.quantities import resampled_scalars, scalars
-from synthetic.chain import Chain
+from synthetic.chain import Chain, ExactChain
 
 from .common import Row, Scale, mean_and_spread
 
@@ -42,4 +43,62 @@ def rate_coverage(scale: Scale) -> Iterator[Row]:
         yield Row(name, "", f"**{100 * share:.0f} %**", "85 to 95 %", 0.85 <= share <= 0.95)
 
 
-BENCHMARKS = [memory, rate_coverage]
+def _hopping(energy: np.ndarray, neighbours: np.ndarray, a: np.ndarray, b: np.ndarray, time: float) -> ExactChain:
+    """`neighbours` has the rate of each hop on a flat landscape."""
+    rates = neighbours * np.exp((energy[:, None] - energy) / 2)
+    generator = rates - np.diag(rates.sum(axis=1))
+    stationary = np.abs(null_space(generator.T)[:, 0])
+    return ExactChain(expm(time * generator), stationary / stationary.sum(), a, b)
+
+
+def _systems() -> dict[str, tuple[ExactChain, np.ndarray]]:
+    """Return each chain, and the state in which each of its sites is seen."""
+    x, line = np.linspace(0, 1, 48), np.eye(48, k=1) + np.eye(48, k=-1)
+    wells = _hopping(1.6 * np.cos(6 * np.pi * x) + x, line, x < 0.2, x > 0.8, 3)
+    ring = 1.2 * np.roll(np.eye(48), 1, axis=1) + np.roll(np.eye(48), -1, axis=1)
+    driven = _hopping(2.2 * np.cos(4 * np.pi * x), ring, abs(x - 0.25) < 0.06, abs(x - 0.75) < 0.06, 2)
+    u, v = (axis.ravel() for axis in np.meshgrid(np.linspace(-1.4, 1.4, 16), np.linspace(-1.5, 1.5, 8), indexing="ij"))
+    grid = np.kron(line[:16, :16], np.eye(8)) + 0.1 * np.kron(np.eye(16), line[:8, :8])
+    coupled = _hopping(2 * (u**2 - 1) ** 2 + 1.5 * (v - 0.9 * u) ** 2, grid, u < -1, u > 1, 1)
+    return {
+        "Three wells, each site seen": (wells, np.arange(48)),
+        "Three wells, 8 states": (wells, np.arange(48) // 6),
+        "A driven ring, 6 states": (driven, np.arange(48) // 8),
+        "A slow coordinate unseen": (coupled, np.arange(128) // 8),
+    }
+
+
+def _judged(chain: ExactChain, labels: np.ndarray, runs: list[np.ndarray], n_resamples: int) -> list[float]:
+    """Return the formula's and the default's rate over the exact one, and if the intervals of rate and time hold."""
+    of_sites = {"A": chain.a, "B": chain.b, "basis": labels}
+    functions = {
+        role: lambda x, table=table: table[x[:, 0].astype(int) % len(table)] for role, table in of_sites.items()
+    }
+    sums = ks.dga.accumulate(runs, lags=1, folds=20, **functions)
+    found, exact = ks.dga.rate(sums), [chain.rate, np.average(chain.time_to_b, weights=chain.stationary * chain.a)]
+    held = [np.nan, np.nan]
+    if found.rate > 0:
+        low, high = (end[0, 1:3] for end in resampled_scalars(sums, [1], n=n_resamples).interval(scale="log"))
+        held = ((low < exact) & (exact < high)).tolist()
+    return [found.fitted.rate / chain.rate, found.rate / chain.rate, *held]
+
+
+def default_rates(scale: Scale) -> Iterator[Row]:
+    """The default rate at lag 1 on chains that played no part in setting its rules: 20 simulations of each"""
+    for name, (chain, labels) in list(_systems().items())[: scale(4, 1)]:
+        even = np.full(len(labels), 1 / len(labels))
+        for kind, size, start in (("20 long runs", (20, 5000), None), ("2,000 runs of 40 frames", (2000, 40), even)):
+            simulations = (chain.simulate(*size, seed, start) for seed in range(scale(20, 1)))
+            found = np.array([_judged(chain, labels, runs, scale(40, 3)) for runs in simulations])
+            given = found[np.isfinite(found[:, 1])]
+            figure = f"**{mean_and_spread(given[:, 1].tolist())}** of exact" if len(given) else "**only a bound**"
+            measured = f"`memory_terms=0` gives {found[:, 0].mean():.2f}"
+            if len(given):
+                n_rates, n_times = given[:, 2:].sum(axis=0)
+                measured += (
+                    f"; {len(given)} given, whose 95 % intervals held {n_rates:.0f} rates and {n_times:.0f} MFPTs"
+                )
+            yield Row(f"{name}, {kind}", measured, figure)
+
+
+BENCHMARKS = [memory, default_rates, rate_coverage]

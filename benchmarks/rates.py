@@ -75,7 +75,9 @@ def simulated(case: Case, seed: int) -> np.ndarray:
 
 def accuracy(runs: np.ndarray, basis: Callable, exact_committor: Callable) -> Accuracy:
     system = ks.systems.mueller_brown()
-    moments = ks.dga.accumulate(ks.open(list(runs), dt=1), basis, 1, A=system.A, B=system.B, quantities="rate")
+    moments = ks.dga.accumulate(
+        ks.open(list(runs), dt=1), basis, 1, A=system.A, B=system.B, quantities="rate", memory_terms=0
+    )
     frames = np.concatenate(runs)
     frames = frames[~(system.A(frames) | system.B(frames))]
     error = np.sqrt(np.nanmean((ks.dga.committor(moments)(frames) - exact_committor(frames)) ** 2))

@@ -21,6 +21,7 @@ MACHINERY = {
     "Builtin": {"bind", "evaluate", "identity", "names", "restricted"},
     "Described": {"description", "summary"},
     "Estimated": {"estimates"},
+    "DgaMoments": {"is_judged"},
     "DiffusionMap": {"kernel_and_landmarks", "on_domain"},
     "Ensembles": {"setup"},
     "Reweighted": {"biases", "mbar"},

@@ -1,12 +1,13 @@
 """The flags that turn `koopstream accumulate` into counting or DGA."""
 
+from contextlib import suppress
 from typing import Any
 
 import click
 
 from .. import basis as bases
 from .. import dga
-from ..base.errors import InputError
+from ..base.errors import InputError, collecting_warnings
 from ..base.options import check_lag_list
 from ..data.columns import ColumnsLike, find_columns
 from ..data.trajectories import Trajectories
@@ -28,7 +29,7 @@ _KINDS: dict[str, Any] = {
     "bins": bases.Bins,
     "diffusion": bases.DiffusionMap,
 }
-_DEFAULT_BASIS = "kmeans:100"
+_PLAIN_BASIS = "kmeans:100"  # the default where none is learned
 _LEARNED = "learned"
 
 basis_flags = flags.together(
@@ -49,14 +50,16 @@ basis_flags = flags.together(
     click.option(
         "--basis",
         metavar="KIND:N",
-        help="For --A and --B: kmeans:N and the like, diffusion:N, or learned. Default: kmeans:100.",
+        help="For --A and --B: kmeans:N and the like, diffusion:N, or learned (the default for several features).",
     ),
     click.option(
         "--basis-columns", type=flags.column_list, metavar="LIST", help="The features that --states or --basis use."
     ),
     click.option("--quantities", metavar="LIST", help="For --A and --B, such as committor,mfpt. Default: all."),
     click.option("--delay", default=0, help="For --A and --B: let the basis see this many more frames."),
-    click.option("--memory-terms", default=0, help="For --A and --B: cut each lag into this many more steps."),
+    click.option(
+        "--memory-terms", type=int, help="For --A and --B: the published formula with this many, and no correction."
+    ),
 )
 
 
@@ -111,6 +114,24 @@ def _learned(
     )
 
 
+def _default_basis(
+    data: Trajectories,
+    columns: ColumnsLike | None,
+    delay: int,
+    stored: Any,
+    regions: dict[str, Any],
+    options: dict[str, Any],
+) -> Any:
+    """Learn the states where some features may be irrelevant, unless the store was started with others."""
+    embedded = data.delay(delay)
+    n_used = embedded.n_features if columns is None else len(find_columns(columns, embedded.feature_names))
+    if n_used > 1 and len(regions) == 2 and (stored is None or isinstance(stored, LearnedStates)):
+        # With too little to learn from, plain states serve. Any other fault is met again by the job itself.
+        with suppress(InputError), collecting_warnings(mute=True):
+            return _learned(data, columns, delay, stored, regions, options)
+    return fitted_basis(_PLAIN_BASIS, columns, embedded, stored)
+
+
 def run_job(
     data: Trajectories,
     states: str | None,
@@ -120,7 +141,7 @@ def run_job(
     basis_columns: ColumnsLike | None,
     quantities: str | None,
     delay: int,
-    memory_terms: int,
+    memory_terms: int | None,
     symmetric: bool,
     reweight: Any,
     **options: Any,
@@ -151,8 +172,10 @@ def run_job(
         regions["B"] = parse(B).bind(data.feature_names)
     if basis == _LEARNED:
         fitted = _learned(data, basis_columns, delay, stored, regions, options)
+    elif basis:
+        fitted = fitted_basis(basis, basis_columns, data.delay(delay), stored)
     else:
-        fitted = fitted_basis(basis or _DEFAULT_BASIS, basis_columns, data.delay(delay), stored)
+        fitted = _default_basis(data, basis_columns, delay, stored, regions, options)
     wanted = quantities.replace("-", "_").split(",") if quantities else None
     return dga.accumulate(
         data,

@@ -9,9 +9,9 @@ from ..base.display import printable, text_table
 from ..base.errors import InputError, collecting_warnings
 from ..base.estimates import Estimates
 from ..base.facts import DATA_LEAKAGE
-from ..dga.estimates import scalar_estimates
+from ..dga.estimates import with_ends
 from ..dga.moments import DgaMoments
-from ..dga.quantities import resampled_scalars, scalars
+from ..dga.quantities import resampled_scalars, scalar_rows
 from ..dga.steps import held_out_steps
 from ..engine.model import PCA, Model
 from ..engine.resampling.bootstrap import LEVEL, Bootstrap, bootstrap, ends_of
@@ -128,12 +128,12 @@ def _of_modes(
 
 def _of_dga(store: DgaMoments, lag: int, intervals: IntervalRequest, score: str | None) -> Printout:
     with collecting_warnings() as notes:
-        found = scalars(store, lag)
+        found = scalar_rows(store, lag)
     if intervals.n and not found:
         raise InputError("This store has no rate or passage time to resample. Add rate or mfpt to --quantities.")
     resampled = resampled_scalars(store, [lag], n=intervals.n, **intervals.options) if intervals.n else None
     ends = None if resampled is None else ends_of(resampled, "log", intervals.level)[0]
-    estimates = scalar_estimates(found, store.time_unit, ends)
+    estimates = with_ends(found.values(), ends)
 
     values = {key: row.numbers[0] for key, row in zip(found, estimates, strict=True)}
     summary = {"lag": lag, "unit": store.time_unit, **values, "warnings": list(dict.fromkeys(notes)), "estimates": []}

@@ -17,6 +17,7 @@ from ..data.lineages import warn_of_recycling
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..data.sources import Source
+from ..data.spans import Spans
 from ..data.trajectories import Trajectories
 from ..data.views import Central, Mapped
 from ..engine.analysis import Analysis, Parameters
@@ -34,9 +35,13 @@ from ..engine.store.result import stored_lag
 from ..engine.store.terms import term_digest
 from ..io.handles import files_kept_open
 from .moments import DgaMoments, never_visited, require_dga
-from .quantities import solved_for_second_pass
+from .recrossing import WindowPlan
 from .setup import QUANTITIES, Constant, Setup, domain_basis_role, sees_delays
+from .solving import solved_for_second_pass
 from .sums import DgaReduction
+
+_FORWARD_PROBLEMS = ("committor", "mfpt_A", "mfpt_B", "general")
+_ARRIVALS_READ = 100  # of each run
 
 
 def make_setup(
@@ -45,7 +50,7 @@ def make_setup(
     given: Mapping[str, FunctionOfFrames | float],
     wanted: str | Sequence[str] | None,
     delay: int,
-    memory_terms: int = 0,
+    memory_terms: int | None = None,
 ) -> Setup:
     """Try the functions on the data, and settle the quantities. `given` has all but the basis, by role."""
     embedded = data.delay(delay)
@@ -66,26 +71,39 @@ def make_setup(
         indicator=indicator,
         delay=delay,
         feature_names=tuple(embedded.feature_names),
-        memory_terms=memory_terms,
+        memory_terms=memory_terms or 0,
+        is_checked=memory_terms is None,
     )
     if memory_terms and "autocorrelation_time" in setup.quantities:
         raise InputError("Autocorrelation times have no memory. Leave out observables= or memory_terms=.")
+    setup = replace(setup, stopped_before_recycling=_stopped_before_recycling(setup, embedded.source))
     return _on_each_domain(setup, basis) if isinstance(basis, DiffusionMap) else setup
 
 
+def _stopped_before_recycling(setup: Setup, source: Source) -> tuple[str, ...]:
+    """Return the problems whose domain holds none of a sample of the frames from which walkers were recycled."""
+    arrivals = []
+    for run, reader in enumerate(source.readers if source.branching else ()):
+        if (lineage := reader.lineage) is not None:
+            frames = lineage.recycled_parents[lineage.recycled_parents != lineage.parents]
+            frames = np.unique(frames[:: len(frames) // _ARRIVALS_READ + 1])
+            arrivals += [source.read(Spans.of(run, frames, frames + 1))] if len(frames) else []
+    if not arrivals:
+        return ()
+    values = setup.on(np.concatenate(arrivals))
+    return tuple(problem for problem in _FORWARD_PROBLEMS if not values.inside(problem).any())
+
+
 def _is_indicator(basis: FunctionOfFrames, layer: Mapped) -> bool:
-    """Tell whether the basis gives labels of states, and warn if it seems to give them as floats."""
+    """Tell whether the basis gives labels of states: one column of whole numbers, of any type."""
     if isinstance(basis, States):
         return True
     if isinstance(basis, DiffusionMap) or layer.width != 1:
         return False
     if layer.dtype.kind == "f":
-        seen = np.unique(layer.sample())
-        if len(seen) > 1 and not (seen % 1).any():
-            warn(
-                "The basis is one column of whole numbers, taken as one function. "
-                "If they label states, return integers."
-            )
+        seen = layer.sample()
+        seen = np.unique(seen[np.isfinite(seen)])
+        return len(seen) > 1 and not (seen % 1).any()
     return layer.dtype.kind in "iu"
 
 
@@ -160,7 +178,7 @@ def accumulate(
     source: FunctionOfFrames | float | None = None,
     boundary: FunctionOfFrames | float | None = None,
     delay: int = 0,
-    memory_terms: int = 0,
+    memory_terms: int | None = None,
     weights: PerFrame | None = None,
     path_weights: PerFrame | None = None,
     reweight: DgaMoments | None = None,
@@ -174,7 +192,8 @@ def accumulate(
         The frames. Runs may be short, and need not be in equilibrium.
     basis : function of frames
         It is masked to each domain; zero and dependent columns are harmless. States, or any function
-        that returns one column of integers, are counted as an indicator basis.
+        that returns one column of whole numbers, are counted as an indicator basis. Any other must be able to make the
+        constant function.
     lags : int or list of int
         In frames after the stride. Each window is stopped where it leaves the domain.
     A, B : region, or function of frames that gives booleans, optional
@@ -193,10 +212,11 @@ def accumulate(
         Its right-hand side within the domain and its value outside; by default, 0.
     delay : int
         The basis and the guess see `data.delay(delay)`, and the other functions its central frame.
-    memory_terms : int
-        With m > 0, each lag is cut into m + 1 equal steps, and the solves correct for what the basis cannot
-        resolve (Lorpaiboon et al. 2024). Use it if a rate still moves with the lag. Each lag must be a multiple of
-        m + 1.
+    memory_terms : int, optional
+        By default, rates and passage times are checked against the transitions that the runs make in longer windows,
+        and corrected or withheld. A number names a published formula, which is given unchecked: 0 is that of Thiede
+        et al. With m > 0, each lag is cut into m + 1 equal steps, and every solve corrects for what the basis cannot
+        resolve (Lorpaiboon et al. 2024). Each lag must then be a multiple of m + 1.
     weights, path_weights : data or function of frames, optional
         As for `koopstream.accumulate`.
     reweight : DgaMoments, optional
@@ -219,7 +239,8 @@ def accumulate(
     """
     run = storing_run(options)
     lags = check_lag_list(lags)
-    _check_steps(lags, check_integer("memory_terms", memory_terms, 0) + 1)
+    if memory_terms is not None:
+        _check_steps(lags, check_integer("memory_terms", memory_terms, 0) + 1)
     by_role = {
         "A": A,
         "B": B,
@@ -286,7 +307,10 @@ class _DgaAnalysis(Analysis):
         "merge them, and run them again with reweight=merged (--reweight-from merged.h5)."
     )
 
-    def __init__(self, setup: Setup, lags: Sequence[int], width: int, borrowed: Parameters) -> None:
+    def __init__(
+        self, setup: Setup, lags: Sequence[int], width: int, borrowed: Parameters, plan: WindowPlan | None
+    ) -> None:
+        self.plan = plan
         self.setup, self.lags, self.width, self.first_parameters = setup, lags, width, borrowed
         self.most_passes = 2 if setup.has_second_pass and not borrowed else 1
         self.settings = {"quantities": setup.quantities, "indicator": setup.indicator}
@@ -297,7 +321,7 @@ class _DgaAnalysis(Analysis):
 
     def reduction(self, number: int, parameters: Parameters) -> DgaReduction:
         solved = parameters.get("estimates", {})
-        return DgaReduction(self.setup, self.lags, self.width, first=not number, estimates=solved)
+        return DgaReduction(self.setup, self.lags, self.width, first=not number, estimates=solved, plan=self.plan)
 
     def next_pass(self, record: Record) -> Parameters:
         return _parameters(DgaMoments(record, self.setup), self.lags)
@@ -322,7 +346,8 @@ def _dga_job(
         check_lags(embedded, lags)
         warn_of_recycling(data.source, follows_restarts=True)
     borrowed = {} if reweight is None else _borrowed(require_dga(reweight), setup, lags)
-    job = Job(_DgaAnalysis(setup, lags, _width(extras, setup), borrowed), embedded, extras, notes)
+    plan = WindowPlan.of(embedded.source, extras.get(PATH_WEIGHTS)) if setup.is_checked else None
+    job = Job(_DgaAnalysis(setup, lags, _width(extras, setup), borrowed, plan), embedded, extras, notes)
     if reweight is not None:
         _check_same_functions(reweight, job)
     return job

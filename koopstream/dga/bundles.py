@@ -87,6 +87,11 @@ class ObservableColumns(NamedTuple):
         return cls(over_window=matrix[:, :n_observables], at_start=matrix[:, n_observables:-1], weight=matrix[:, -1])
 
 
+def longer_name(name: str, longer_lag: int) -> str:
+    """Name a sum at the longer lag that checks it."""
+    return f"{name} at lag {longer_lag}"
+
+
 def step_name(name: str, step: int, n_steps: int) -> str:
     """Name a sum over the first `step` of the steps that memory divides a lag into. All of them are the plain sum."""
     return name if step == n_steps else f"{name} step {step}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import closing
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> f
     """
     if not isinstance(solution, Solution) or solution.problem not in ("committor", "mfpt_A", "mfpt_B"):
         raise InputError("cost takes the function from dga.committor or dga.mfpt.")
-    data = as_trajectories(data)
+    solution, data = replace(solution, doubt=None), as_trajectories(data)
     if data.source.branching:
         raise InputError("cost needs long trajectories, and this is a weighted ensemble. Use dga.mean_squared_step.")
     if solution.problem != "committor" and tuple(solution.clock) != (data.dt is not None, data.unit):

@@ -7,17 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.errors import warn
+from ..base.facts import Doubt
 from ..base.storable import stored
 from ..data.trajectories import Trajectories
 from ..engine.basis.diffusion import Extension
 from ..engine.basis.function import FrameFunction, centred_product
 from .setup import Setup, Values
 
-# Clipping is worth a warning if it moves more than this share of enough frames in the domain.
-_MUCH_CLIPPED = 0.1
-_ENOUGH_FRAMES = 50
-_COMMITTOR_SLACK = 0.02  # a committor that overshoots by less does not count as moved
 _NAMES = {
     "committor": "committor",
     "backward": "backward committor",
@@ -62,7 +58,8 @@ class Solution(FrameFunction):
     """A committor, a passage time or the like, as a function of frames.
 
     Called on an array of shape (frames, features), it gives one of shape (frames,); on other data, lazy
-    `Trajectories`. It is NaN in a state of an indicator basis about which the data says nothing.
+    `Trajectories`. It is NaN in a state of an indicator basis from which no pair of frames leads on, as when a run
+    ends there, and wherever it is withheld.
 
     Attributes
     ----------
@@ -75,9 +72,13 @@ class Solution(FrameFunction):
     mean : ndarray of shape (basis functions,), or None
         What a smooth basis is centred on, for the stationary weight.
     low, high : float
-        The range of the true solution, to which values are clipped. A warning says if that changes much.
+        The range of the true solution, to which values are clipped.
     clock : tuple
         Whether the data had a `dt`, and its unit.
+    scale : float
+        The factor that corrects a passage time for recrossings; else 1.
+    doubt : Doubt or None
+        Why the function is withheld. It is then NaN in all its domain.
     """
 
     setup: Setup
@@ -87,6 +88,13 @@ class Solution(FrameFunction):
     low: float = -math.inf
     high: float = math.inf
     clock: tuple[bool, str | None] = (False, None)
+    scale: float = 1.0
+    doubt: Doubt | None = None
+
+    @property
+    def fitted(self) -> "Solution":
+        """The function as it was solved, neither corrected nor withheld, for looking into a doubt."""
+        return replace(self, scale=1.0, doubt=None)
 
     @property
     def raw(self) -> "Solution":
@@ -132,22 +140,13 @@ class Solution(FrameFunction):
             return np.zeros(0)
         setup, coefficients, mean = self._reduced
         values = setup.on(frames)
-        is_finite = np.isfinite(frames).all(axis=1)
-        raw = np.where(is_finite, combine(values, self.problem, coefficients, mean), np.nan)
-        clipped = np.clip(raw, self.low, self.high)
-        self._warn_if_much_clipped(raw, clipped, values.inside(self.problem))
-        return clipped
-
-    def _warn_if_much_clipped(self, raw: np.ndarray, clipped: np.ndarray, inside: np.ndarray) -> None:
-        slack = _COMMITTOR_SLACK if self.high == 1 else 0.0
-        moved = (np.abs(clipped - raw) > slack)[inside]
-        if len(moved) >= _ENOUGH_FRAMES and moved.mean() > _MUCH_CLIPPED and not vars(self).get("_warned"):
-            vars(self)["_warned"] = True  # not a field, so it is not stored
-            warn(
-                f"{self._label} had to be clipped at {moved.sum():,} of {len(moved):,} frames; "
-                f"it ranges from {np.nanmin(raw):.3g} to {np.nanmax(raw):.3g}. "
-                "The basis fits it poorly. Its .raw gives the unclipped values."
-            )
+        is_known = np.isfinite(frames).all(axis=1)
+        if self.doubt:
+            is_known &= ~values.inside(self.problem)
+        raw = self.scale * combine(values, self.problem, coefficients, mean)
+        return np.clip(np.where(is_known, raw, np.nan), self.low, self.high)
 
     def __repr__(self) -> str:
+        if self.doubt:
+            return f"<{self._name}: withheld, since {self.doubt}>"
         return f"<{self._name}: a function of {len(self._inputs):,} features>"

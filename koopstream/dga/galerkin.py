@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..base.errors import InputError, counted, listing, warn
+from ..base.facts import Doubt
 from ..engine.pair_moments import PairMoments
 from ..engine.sparse_sums import SparseSums
 from ..engine.whitening import Regression, whiten
 from ..markov import chains
 from .bundles import Bundle, DriftColumns, ObservableColumns, StateColumns
+from .doubts import DEAD_END, NEARLY_SINGULAR, NO_CONSTANT, ROUGH_CONSTANT
 from .functions import look_up
 from .setup import BACKWARD_PROBLEMS, clusters_of
 
@@ -18,10 +20,12 @@ if TYPE_CHECKING:
 
 # Short runs leave a few states that are entered only at a last frame. Up to this share of the pairs is left out.
 _TOLERATED = 0.01
+_WORTH_SAYING = 0.002
 # A singular value is the share of pairs that leave a region. It is zero if it is rounding, or far below one pair.
 _ROUNDING = 1e-11
 _NEGLIGIBLE_PAIRS = 1e-3
 _LEAST_OF_CONSTANT = 0.9  # the share of the constant function that a smooth basis should make
+_MOST_LEAKED = 0.1  # the most by which the rest of it may shorten a passage time
 _LEAST_VARIANCE = 1e-12  # relative to the mean square; an observable with less is constant
 _TARGETS = {
     "committor": "neither A nor B",
@@ -37,14 +41,18 @@ def _stranded(problem: str, lag: int, how_many: str) -> str:
     return f"At lag {lag}, {how_many} can reach {target}{direction}"
 
 
-def solve_stopped(sums: Bundle, problem: str, lag: int, time_step: float, needs_constant: bool = False) -> np.ndarray:
-    """Return the coefficients that correct the guess. With `needs_constant`, a smooth basis should span 1."""
+def solve_stopped(
+    sums: Bundle, problem: str, lag: int, time_step: float, needs_constant: bool = False
+) -> tuple[np.ndarray, Doubt | None]:
+    """Return the coefficients that correct the guess, and any doubt. With `needs_constant`, the basis should span 1."""
     if "moves" in sums.parts:
-        return _solve_counts(sums, problem, lag, time_step)
+        return _solve_counts(sums, problem, lag, time_step), None
     return _solve_dense(sums, problem, lag, time_step, needs_constant)
 
 
-def _solve_dense(sums: Bundle, problem: str, lag: int, time_step: float, needs_constant: bool) -> np.ndarray:
+def _solve_dense(
+    sums: Bundle, problem: str, lag: int, time_step: float, needs_constant: bool
+) -> tuple[np.ndarray, Doubt | None]:
     n_pairs = sums["n_pairs"]
     used = np.diagonal(sums["gram"]) > 0
     if not used.any():
@@ -56,45 +64,30 @@ def _solve_dense(sums: Bundle, problem: str, lag: int, time_step: float, needs_c
     drift = DriftColumns.split(sums["drift"] / sums["mass"])
     left, singular_values, right = np.linalg.svd(whitening.T @ drift.basis @ whitening)
 
-    cure = "Add runs that leave that region, or make it part of a state."
+    constant = whitening.T @ sums["totals"] / sums["mass"]  # as much of it as the basis makes
     lost = singular_values <= max(_ROUNDING, _NEGLIGIBLE_PAIRS / n_pairs)
     if lost.any():
         # A function that never changes is the indicator of a closed region, whose share is its overlap with 1.
-        share = np.sum((right[lost] @ whitening.T @ sums["totals"] / sums["mass"]) ** 2)
+        share = np.sum((right[lost] @ constant) ** 2)
         how_many = f"about {round(share * n_pairs):,} of {n_pairs:,} frames"
         raise InputError(
             f"{_stranded(problem, lag, how_many)}: the data is disconnected, "
-            f"and the system is singular in {counted(int(lost.sum()), 'direction')}. {cure}"
+            f"and the system is singular in {counted(int(lost.sum()), 'direction')}. "
+            "Add runs that leave that region, or make it part of a state."
         )
-    dead_ends = np.flatnonzero(~used & drift.basis.any(axis=0))
-    if len(dead_ends):
-        warn(
-            f"At lag {lag}, some pairs end where basis function {listing(dead_ends.tolist())} is not zero, "
-            "and none starts there. The solution is only the guess in those places. "
-            "Add runs there, or use fewer functions."
-        )
-    if singular_values.min() < lag / n_pairs:
-        warn(
-            f"{_stranded(problem, lag, 'perhaps some of the frames')}: the system is nearly singular, "
-            f"as if leaving a region took longer than all the data. {cure}"
-        )
-    if needs_constant:
-        _check_span(whitening, sums, lag)
-
     right_side = whitening.T @ (time_step * drift.source - drift.guess)
     whitened_solution = right.T @ (left.T @ right_side / singular_values)
-    return whitening @ whitened_solution
 
-
-def _check_span(whitening: np.ndarray, sums: Bundle, lag: int) -> None:
-    """Warn if a smooth basis cannot make the constant, and so cannot lift the solution from the guess of 0."""
-    share = np.sum((whitening.T @ sums["totals"] / sums["mass"]) ** 2)
-    if share < _LEAST_OF_CONSTANT:
-        warn(
-            f"At lag {lag} the basis makes only {100 * share:.0f} % of the constant function on the domain, "
-            "so the solution is pulled towards 0. "
-            "Use a larger basis, or one with a constant column."
-        )
+    missing = 1 - constant @ constant if needs_constant else 0.0
+    # The missing part may be lost anew in every lag, as if paths were absorbed.
+    mean_lags = constant @ whitened_solution / (lag * time_step) if problem.startswith("mfpt_") else 0.0
+    holds = {
+        NO_CONSTANT: missing > 1 - _LEAST_OF_CONSTANT,
+        DEAD_END: (~used & drift.basis.any(axis=0)).any(),
+        NEARLY_SINGULAR: singular_values.min() < lag / n_pairs,
+        ROUGH_CONSTANT: missing * mean_lags > _MOST_LEAKED,
+    }
+    return whitening @ whitened_solution, next((doubt for doubt in holds if holds[doubt]), None)
 
 
 def _state_names(chosen: np.ndarray) -> str:
@@ -125,7 +118,8 @@ def _solve_counts(sums: Bundle, problem: str, lag: int, time_step: float) -> np.
             raise InputError(
                 f"{message}: the data is disconnected. Add runs that leave those states, or use fewer states."
             )
-        warn(f"{message}. Their pairs, {100 * share:.3g} % of all, are left out, and the solution is NaN there.")
+        if share > _WORTH_SAYING:
+            warn(f"{message}. Their pairs, {100 * share:.3g} % of all, are left out, and the solution is NaN there.")
 
     system = chains.laplacian(moves[can_exit][:, can_exit]) + diags_array(totals.exits[can_exit])
     right_side = totals.guess_gain - time_step * totals.source
@@ -161,7 +155,8 @@ def _stationary_of_counts(sums: SparseSums, lag: int) -> np.ndarray:
                 f"{message}: the data is disconnected, so there is no unique equilibrium. "
                 "Add runs, or use fewer states."
             )
-        warn(f"{message}. Their stationary weight is 0.")
+        if share > _WORTH_SAYING:
+            warn(f"{message}. Their stationary weight is 0.")
     ratio = np.zeros(sums.size)
     ratio[connected] = chains.stationary_ratio(counts[connected][:, connected])
     to_mean_of_one = counts.sum() / (ratio @ counts.sum(axis=1))
@@ -177,6 +172,15 @@ def evaluate(functional: Bundle, coefficients: np.ndarray, with_guess: bool = Tr
     else:
         correction = basis @ coefficients
     return float(correction + functional["guess"] if with_guess else correction)
+
+
+def mean_over_starts(sums: Bundle, coefficients: np.ndarray) -> float:
+    """Return the mean of basis @ coefficients over the pairs of a stopped problem, where it is defined."""
+    if "moves" not in sums.parts:
+        return float(sums["totals"] @ coefficients / sums["mass"])
+    n_pairs = StateColumns.split(sums["columns"], sums["columns"].size).n_pairs
+    values = look_up(coefficients, np.arange(len(n_pairs)))
+    return float(np.nansum(n_pairs * values) / n_pairs[np.isfinite(values)].sum())
 
 
 def integrated_times(whole: PairMoments | SparseSums, sums: Bundle) -> np.ndarray:

@@ -101,8 +101,8 @@ def warn_if_flat(fit: Fit, training: Sample, held_out: Sample) -> None:
     flat = np.full(len(held_out.keys), constant)
     if held_out.stopped.any() and fit.score > (1 - TOLERANCE) * held_out.mean_squared_step(flat, flat):
         warn(
-            "On windows that were held out, the learned committor is no better than a constant, so rates from this "
-            "basis may be far too high. Use other features, a shorter lag or more data."
+            "On windows that were held out, the learned committor is no better than a constant, so these "
+            "states tell nothing of the reaction. Use other features, a shorter lag or more data."
         )
 
 
@@ -178,7 +178,7 @@ def learn_basis(
 ) -> LearnedStates:
     """Find the coordinates that the reaction from A to B depends on, and return states in them.
 
-    Among many irrelevant features, plain k-means states give rates that are several times too high. Here the number of
+    Among many irrelevant features, plain k-means states miss the reaction. Here the number of
     coordinates and of states are those whose committor has the least mean squared step on windows that were held out.
     The same data and seed give the same states, whatever the threads and the memory.
 

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from ..base.errors import InputError
+from ..base.facts import Doubt
 from ..engine.pair_moments import PairMoments
 from ..engine.sparse_sums import SparseSums
 from ..engine.whitening import Regression, whiten
@@ -30,6 +31,7 @@ Matrix: TypeAlias = "np.ndarray | csr_array"
 class Solved(NamedTuple):
     coefficients: np.ndarray
     corrections: np.ndarray  # (M − 1, functions)
+    doubt: Doubt | None = None  # on the basis
 
 
 class _Step(NamedTuple):

@@ -10,9 +10,9 @@ from ..data.functions import FunctionOfFrames, agree
 from ..data.sources import Stored
 from ..data.views import Mapped
 from ..engine.identity import made_up_outputs
-from ..engine.model import check_weights
 from ..engine.store.record import SAME_OUTPUT, Record
 from ..engine.store.result import Result, stored_lag
+from ..engine.store.weight_sums import warn_of_weights
 from ..io.arrays.memory import ArrayReader
 from .setup import QUANTITIES, Setup
 
@@ -28,6 +28,7 @@ class DgaMoments(Result):
     _kind = "dga"
     _estimated = ("weighted",)
     _shown_settings = ("memory_terms",)
+    is_judged = True
 
     def __init__(self, record: Record, setup: Setup | None = None) -> None:
         super().__init__(record)
@@ -50,6 +51,13 @@ class DgaMoments(Result):
         if counted is None or counted.n_frames != self.record.ledger.n_frames:  # an older store may have grown
             return None
         return counted.a_to_b, counted.b_to_a
+
+    @property
+    def fitted(self) -> Self:
+        """The same sums, from which nothing is corrected or withheld, for looking into a doubt. Do not quote them."""
+        twin = self.with_record(self.record, self.terms)
+        twin.is_judged = False
+        return twin
 
     def with_functions(self, **functions: Any) -> Self:
         """Give your own functions to loaded sums again, since those are not saved.
@@ -103,15 +111,12 @@ class DgaMoments(Result):
             if not visits[state]:
                 raise InputError(never_visited(state, visits["frames"]))
         if quantity in _TIMES:
-            facts = self.facts
-            if quantity == "rate" and facts.cut_at_target:
+            if quantity == "rate" and self.facts.cut_at_target:
                 raise InputError(
                     "There is no rate: the frames do not show how recycled walkers reach the target and start again. "
                     "Open each WESTPA run's own file, with its new_weights and the last point of every segment."
                 )
-            ends_at_target = quantity == "rate" or states.startswith("B")  # before any walker is recycled
-            replace(facts, recycled=facts.cut_at_target or (facts.recycled and not ends_at_target)).warn_of_kinetics()
-            check_weights(self, stored_lag(self, lag))
+            warn_of_weights(self.terms)
         return stored_lag(self, lag)
 
     def _listed_quantities(self) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
-from ..base.estimates import Estimated, Estimates
+from ..base.estimates import Estimates, Withholding
+from ..base.facts import Doubt
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..engine.batch import Batch
@@ -21,19 +22,20 @@ from ..engine.passes.surfaces import bin_edges, bin_middles, extremes_text, grid
 from ..engine.passes.weights import weight_sources
 from ..engine.store.result import check_stride, stored_lag
 from .accumulate import dga_sources
+from .checks import doubt_of_basis, doubt_of_motion
 from .functions import Solution, combine
-from .moments import DgaMoments
-from .quantities import backward_committor, committor, stationary
+from .moments import DgaMoments, require_dga
+from .quantities import backward_committor, committor, rate, stationary
 from .regions import PeriodLike, each_period
 from .setup import Values
 from .windows import Windows, values_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Pathways(Estimated):
+class Pathways(Withholding):
     """Projections of the reactive trajectories from A to B, from `koopstream.dga.pathways`.
 
-    The arrays have one axis of bins for each coordinate.
+    The arrays have one axis of bins for each coordinate. One that does not stand is NaN, and printing says why.
 
     Attributes
     ----------
@@ -57,14 +59,15 @@ class Pathways(Estimated):
     committor: np.ndarray
     names: tuple[str, ...]
     unit: str
+    _doubts: tuple[Doubt | None, ...] = (None, None, None)  # on the committor, the density and the current
 
     @property
     def estimates(self) -> Estimates:
-        middles = bin_middles(self.edges)
+        middles, (on_committor, on_density, on_current) = bin_middles(self.edges), self._doubts
         return Estimates(
-            Estimates.of("committor", self.committor, axes=middles),
-            Estimates.of("density", self.density, axes=middles),
-            Estimates.of("current", self.current, unit=f"1/{self.unit}", axes=[*middles, self.names]),
+            Estimates.of("committor", self.committor, doubt=on_committor, axes=middles),
+            Estimates.of("density", self.density, doubt=on_density, axes=middles),
+            Estimates.of("current", self.current, unit=f"1/{self.unit}", doubt=on_current, axes=[*middles, self.names]),
         )
 
     def _title(self) -> str:
@@ -99,7 +102,7 @@ def pathways(
     Parameters
     ----------
     moments : DgaMoments
-        With both committors. With memory, the solutions have its correction and the current does not.
+        With both committors. The current is corrected as the flux of `rate` is, but has no memory terms.
     data : Trajectories, or anything that `koopstream.open` takes
         The data that made the moments.
     coordinates : function of frames, or data of the same lengths, optional
@@ -127,7 +130,8 @@ def pathways(
     >>> ks.dga.pathways(sums, data, bins=4, range=(0, 2)).committor.round(1)
     array([0. , 0.2, 1. , 1. ])
     """
-    solutions = _Solutions(committor(moments, lag), backward_committor(moments, lag), stationary(moments, lag))
+    raw = require_dga(moments).fitted
+    solutions = _Solutions(committor(raw, lag), backward_committor(raw, lag), stationary(raw, lag))
     data = as_trajectories(data)
     lag = stored_lag(moments, lag)
     setup = moments.setup.complete()
@@ -151,13 +155,29 @@ def pathways(
     volumes = np.prod(np.meshgrid(*map(np.diff, edges), indexing="ij"), axis=0)
     scale = terms[f"weight/{lag}"] * volumes  # π has a mean of 1
     named = data.source if coordinates is None else axes
-    return Pathways(
+    found = Pathways(
         edges=tuple(edges),
         density=sums.reactive / scale,
         current=sums.flows / scale[..., None] / moments.time_step,
         committor=sums.committor / np.where(sums.frames > 0, sums.frames, np.nan),
         names=named.feature_names,
         unit=moments.time_unit,
+    )
+    return _checked(found, moments, lag)
+
+
+def _checked(found: Pathways, moments: DgaMoments, lag: int) -> Pathways:
+    on_committor = doubt_of_motion(moments, "committor", lag) or doubt_of_basis(moments, "committor", lag)
+    on_current = on_density = on_committor or doubt_of_motion(moments, "backward", lag)
+    factor = 1.0
+    if on_density is None and "rate" in moments.quantities:
+        checked = rate(moments, lag)
+        factor, on_current = checked.flux / checked.fitted.flux, checked.estimates[0].doubt
+    return found.withholding(
+        committor=found.committor * (np.nan if on_committor else 1),
+        density=found.density * (np.nan if on_density else 1),
+        current=found.current * (np.nan if on_current else factor),
+        _doubts=(on_committor, on_density, on_current),
     )
 
 

@@ -2,83 +2,62 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError, collecting_warnings, warn
-from ..base.estimates import Estimated, Estimates
-from ..base.facts import RECYCLED
+from ..base.errors import InputError, warn
+from ..base.estimates import Estimate
+from ..base.facts import Doubt
 from ..base.options import check_choice
 from ..engine.batch import GAPS
 from ..engine.resampling.bootstrap import Bootstrap, bootstrap
-from ..engine.store.result import NeedsOwnWeights, Resample
-from . import galerkin, memory
-from .bundles import Bundle, step_name
-from .estimates import scalar_estimates
+from ..engine.store.result import NeedsOwnWeights
+from . import galerkin
+from .checks import checked_passage, checked_rate, doubt_of_basis, doubt_of_motion
+from .doubts import MANY_GAPS
+from .estimates import Rate, row_of
 from .functions import Solution
 from .moments import DgaMoments, require_dga
-from .setup import BACKWARD_PROBLEMS
+from .solving import passage, solved, solved_weights, weighted
 
 _MOST_GAPS = 0.01  # of the frames; each gap in an observable repeats the value before it
 
 
-def _weighted(moments: DgaMoments, name: str, lag: int) -> Bundle:
-    """Return a sum of the second pass. If that pass was skipped, solving for what it lacked tells why."""
-    if f"weighted {name}/{lag}" not in moments.terms:
-        stationary(moments, lag)
-        if name == "flux":
-            committor(moments, lag)
-    return moments.term(f"weighted {name}", lag)
-
-
-def _solved(moments: DgaMoments, problem: str, lag: int) -> memory.Solved:
-    """Return the coefficients of a stopped problem, and the corrections of its memory."""
-    setup, backwards = moments.setup, problem in BACKWARD_PROBLEMS
-    term = partial(_weighted if backwards else DgaMoments.term, moments)
-    needs_constant = setup.has_one_basis and not backwards and "guess" not in setup.roles
-    plain = galerkin.solve_stopped(term(problem, lag), problem, lag, moments.time_step, needs_constant)
-    if not setup.memory_terms:
-        return memory.Solved(plain, np.zeros((0, len(plain))))
-    sums = [term(step_name(problem, step, setup.n_steps), lag) for step in range(1, setup.n_steps + 1)]
-    carried = [term(f"{problem} carried {step}", lag) for step in range(1, setup.n_steps)] if backwards else None
-    return memory.solve_stopped(sums, carried, plain, moments.time_step)
+def _say_why(what: str, doubt: Doubt | None) -> None:
+    """A plain number has no place for its doubt, and a function's may be written to a file unread."""
+    if doubt:
+        warn(f"The {what} is withheld, as NaN, since {doubt}")
 
 
 def _solve(moments: DgaMoments, problem: str, lag: int, low: float = -math.inf, high: float = math.inf) -> Solution:
     """Solve a problem whose true solution lies between `low` and `high`."""
-    coefficients, record = _solved(moments, problem, lag).coefficients, moments.record
+    found, record = solved(moments, problem, lag), moments.record
+    if problem.startswith("mfpt_"):
+        scale, doubt = checked_passage(moments, lag, problem.removeprefix("mfpt_"), found)
+    else:
+        scale, doubt = 1.0, doubt_of_motion(moments, problem, lag) or doubt_of_basis(moments, problem, lag, found)
     clock = (record.dt is not None, record.unit)
-    return Solution(moments.setup, problem, coefficients, low=low, high=high, clock=clock)
+    return Solution(moments.setup, problem, found.coefficients, None, low, high, clock, scale, doubt)
 
 
-def _solved_weights(moments: DgaMoments, lag: int) -> tuple[memory.Solved, np.ndarray | None]:
-    """Return the coefficients of π with their corrections, and for a smooth basis the mean they are centred on."""
-    n_steps = moments.setup.n_steps
-    plain, mean = galerkin.stationary(moments.term("whole", lag), lag)
-    if n_steps == 1:
-        return memory.Solved(plain, np.zeros((0, len(plain)))), mean
-    sums = [moments.term(step_name("whole", step, n_steps), lag) for step in range(1, n_steps + 1)]
-    return memory.solve_stationary(sums, plain), mean
+def _told(solution: Solution) -> Solution:
+    _say_why(solution._name, solution.doubt)
+    return solution
 
 
-def _approximated(moments: DgaMoments) -> Resample | None:
-    """Return the resample that these sums are of, if it is to do without weights of its own.
-
-    A passage time hardly depends on π, which only averages it within the other state. The rate is one over the
-    passage time from where paths enter A, and the flux one over the time there and back, so both vary as those do.
-    """
-    resample = moments.resample
-    if resample is None or resample.has_own_weights or not resample.may_approximate:
-        return None
-    resample.approximation = "resamples keep the stationary weights of all the data, and rates vary as 1 / MFPT"
-    return resample
+def _passage_row(moments: DgaMoments, lag: int, target: str) -> Estimate:
+    solution = _solve(moments, f"mfpt_{target}", lag)
+    time = solution.scale * passage(moments, lag, target, solution.coefficients)
+    return row_of("mfpt_A_to_B" if target == "B" else "mfpt_B_to_A", time, moments.time_unit, solution.doubt)
 
 
-def _passages(moments: DgaMoments, lag: int | None) -> tuple[float, float]:
-    return mfpt(moments, lag, to="B", start="A"), mfpt(moments, lag, to="A", start="B")
+def _autocorrelation_rows(moments: DgaMoments, lag: int) -> dict[str, Estimate]:
+    frames = galerkin.integrated_times(moments.term("whole", lag), weighted(moments, "observables", lag))
+    times = {f"autocorrelation_time_{index}": moments.time_step * time for index, time in enumerate(frames.tolist())}
+    has_gaps = moments.terms.get(f"{GAPS}observables/0", 0) > _MOST_GAPS * moments.record.ledger.n_frames
+    doubt = doubt_of_motion(moments, "whole", lag) or (MANY_GAPS if has_gaps and moments.is_judged else None)
+    return {key: row_of(key, time, moments.time_unit, doubt) for key, time in times.items()}
 
 
 def committor(moments: DgaMoments, lag: int | None = None) -> Solution:
@@ -107,7 +86,7 @@ def committor(moments: DgaMoments, lag: int | None = None) -> Solution:
     array([0. , 0.7, 1. ])
     """
     lag = require_dga(moments)._require("committor", lag, states="AB")
-    return _solve(moments, "committor", lag, low=0, high=1)
+    return _told(_solve(moments, "committor", lag, low=0, high=1))
 
 
 def backward_committor(moments: DgaMoments, lag: int | None = None) -> Solution:
@@ -136,7 +115,7 @@ def backward_committor(moments: DgaMoments, lag: int | None = None) -> Solution:
     array([1. , 0.3, 0. ])
     """
     lag = require_dga(moments)._require("backward_committor", lag, states="AB")
-    return _solve(moments, "backward", lag, low=0, high=1)
+    return _told(_solve(moments, "backward", lag, low=0, high=1))
 
 
 def mfpt(moments: DgaMoments, lag: int | None = None, *, to: str = "A", start: str | None = None) -> Any:
@@ -157,6 +136,7 @@ def mfpt(moments: DgaMoments, lag: int | None = None, *, to: str = "A", start: s
     -------
     Solution or float
         A function of frames, or with `start` a number. Times are in the unit of `dt`, or else in stored frames.
+        They are corrected as the `rate` is, and are NaN where they do not stand.
 
     Examples
     --------
@@ -172,16 +152,11 @@ def mfpt(moments: DgaMoments, lag: int | None = None, *, to: str = "A", start: s
     other = "B" if target == "A" else "A"
     origin = check_choice("start", start, (None, other))
     lag = moments._require("mfpt", lag, states=target + (origin or ""))
-    solution = _solve(moments, f"mfpt_{to}", lag, low=0)
     if start is None:
-        return solution
-    moments._require("stationary", lag)
-    if _approximated(moments):
-        moments = moments.with_resample(None)
-    sums = _weighted(moments, f"mfpt_{to}", lag)
-    if not sums["weight"] > 0:
-        raise InputError(f"State {start} has no stationary weight: runs leave it but none enters it. Add runs that do.")
-    return galerkin.evaluate(sums, solution.coefficients) / float(sums["weight"])
+        return _told(_solve(moments, f"mfpt_{target}", lag, low=0))
+    row = _passage_row(moments, moments._require("stationary", lag), target)
+    _say_why(row.label + f", which is {row.text}," * (row.low > 0), row.doubt)
+    return row.value
 
 
 def stationary(moments: DgaMoments, lag: int | None = None) -> Solution:
@@ -209,50 +184,16 @@ def stationary(moments: DgaMoments, lag: int | None = None) -> Solution:
     array([False,  True])
     """
     lag = require_dga(moments)._require("stationary", lag)
-    if moments.facts.recycled:
-        warn(f"These are not the weights of equilibrium: {RECYCLED}")
-    solved, mean = _solved_weights(moments, lag)
-    return Solution(moments.setup, "whole", solved.coefficients, mean)
-
-
-@dataclass(frozen=True, repr=False)
-class Rate(Estimated):
-    """How often the system goes from A to B, per unit of `dt`, or else per stored frame.
-
-    Attributes
-    ----------
-    flux : float
-        Transitions per unit of all time.
-    rate : float
-        The rate constant: transitions per unit of the time spent having last been in A.
-    unit : str
-        The unit of time.
-    """
-
-    flux: float
-    rate: float
-    unit: str
-
-    @property
-    def reverse(self) -> float:
-        """The rate constant from B to A. It is NaN if walkers were recycled, since none then goes back."""
-        time_from_b = 1 / self.flux - 1 / self.rate  # for each transition
-        return 1 / time_from_b if time_from_b > 0 else math.nan
-
-    @property
-    def estimates(self) -> Estimates:
-        return scalar_estimates({"flux": self.flux, "rate": self.rate, "reverse_rate": self.reverse}, self.unit)
-
-    def _title(self) -> str:
-        return "Rate"
-
-
-class RecycledRate(Rate):
-    reverse = math.nan
+    found, mean = solved_weights(moments, lag)
+    doubt = doubt_of_motion(moments, "whole", lag)
+    return _told(Solution(moments.setup, "whole", found.coefficients, mean, doubt=doubt))
 
 
 def rate(moments: DgaMoments, lag: int | None = None) -> Rate:
     """Return the reactive flux and the rate constant from A to B.
+
+    A poor basis or a short lag takes recrossings for transitions. Unless `memory_terms` was given, the rate is checked
+    against the transitions that the runs make in longer windows, and is corrected or withheld where those disagree.
 
     Parameters
     ----------
@@ -276,29 +217,7 @@ def rate(moments: DgaMoments, lag: int | None = None) -> Rate:
     4.5
     """
     lag = require_dga(moments)._require("rate", lag, states="AB")
-    if moments.setup.averages_passage and (resample := _approximated(moments)):
-        whole, (there, back) = resample.of_whole(("rate", lag), lambda sums: (rate(sums, lag), _passages(sums, lag)))
-        own_there, own_back = _passages(moments, lag)
-        time_from_a, time_from_b = own_there / there / whole.rate, own_back / back * (1 / whole.flux - 1 / whole.rate)
-        return replace(whole, flux=1 / (time_from_a + time_from_b), rate=1 / time_from_a)
-    flux = _weighted(moments, "flux", lag)
-    origin = _weighted(moments, "origin", lag)
-    backward, corrections = _solved(moments, "backward", lag)
-    transitions = galerkin.evaluate(flux, backward)
-    for step, correction in enumerate(corrections, start=1):
-        transitions += galerkin.evaluate(
-            _weighted(moments, f"flux of correction {step}", lag), correction, with_guess=False
-        )
-    transitions /= moments.time_step
-    time_from_a = galerkin.evaluate(origin, backward)
-    if not (transitions > 0 and time_from_a > 0):
-        raise InputError(
-            f"At lag {lag} the data gives no positive flux from A to B: "
-            "no chain of pairs leads from A to B and back, or the basis is too poor. "
-            "Add runs between the states."
-        )
-    kind = RecycledRate if moments.facts.recycled else Rate
-    return kind(flux=transitions / float(origin["weight"]), rate=transitions / time_from_a, unit=moments.time_unit)
+    return checked_rate(moments, lag)
 
 
 def autocorrelation_time(moments: DgaMoments, lag: int | None = None) -> np.ndarray:
@@ -325,12 +244,9 @@ def autocorrelation_time(moments: DgaMoments, lag: int | None = None) -> np.ndar
     array([0.3])
     """
     lag = require_dga(moments)._require("autocorrelation_time", lag)
-    sums = _weighted(moments, "observables", lag)
-    times = moments.time_step * galerkin.integrated_times(moments.term("whole", lag), sums)
-    if moments.terms.get(f"{GAPS}observables/0", 0) > _MOST_GAPS * moments.record.ledger.n_frames:
-        warn(f"The observables have gaps in over {_MOST_GAPS:.0%} of the frames, so their times are NaN. Mend them.")
-        return np.full(times.shape, np.nan)
-    return times
+    rows = list(_autocorrelation_rows(moments, lag).values())
+    _say_why("autocorrelation time", rows[0].doubt)
+    return np.array([row.value for row in rows])
 
 
 def solve(moments: DgaMoments, lag: int | None = None) -> Solution:
@@ -362,7 +278,7 @@ def solve(moments: DgaMoments, lag: int | None = None) -> Solution:
     array([0.2, 0. ])
     """
     lag = require_dga(moments)._require("solve", lag)
-    return _solve(moments, "general", lag)
+    return _told(_solve(moments, "general", lag))
 
 
 def solve_adjoint(moments: DgaMoments, lag: int | None = None) -> Solution:
@@ -392,23 +308,26 @@ def solve_adjoint(moments: DgaMoments, lag: int | None = None) -> Solution:
     array([0.2, 0. ])
     """
     lag = require_dga(moments)._require("solve_adjoint", lag)
-    return _solve(moments, "adjoint", lag)
+    return _told(_solve(moments, "adjoint", lag))
+
+
+def scalar_rows(moments: DgaMoments, lag: int | None) -> dict[str, Estimate]:
+    """Return every quantity of these moments that is one number, by its key in JSON."""
+    found: dict[str, Estimate] = {}
+    if "rate" in moments.quantities:
+        found["flux"], found["rate"], reverse = rate(moments, lag).estimates
+    if moments.setup.averages_passage:
+        lag = moments._require("mfpt", lag, states="AB")
+        found["mfpt_A_to_B"], found["mfpt_B_to_A"] = (_passage_row(moments, lag, target) for target in "BA")
+    if "autocorrelation_time" in moments.quantities:
+        found |= _autocorrelation_rows(moments, moments._require("autocorrelation_time", lag))
+    if "rate" in found:
+        found["reverse_rate"] = reverse
+    return found
 
 
 def scalars(moments: DgaMoments, lag: int | None) -> dict[str, float]:
-    """Return every quantity of these moments that is one number."""
-    found: dict[str, float] = {}
-    if "rate" in moments.quantities:
-        forth = rate(moments, lag)
-        found |= {"flux": forth.flux, "rate": forth.rate}
-    if moments.setup.averages_passage:
-        found["mfpt_A_to_B"], found["mfpt_B_to_A"] = _passages(moments, lag)
-    if "autocorrelation_time" in moments.quantities:
-        for index, time in enumerate(autocorrelation_time(moments, lag)):
-            found[f"autocorrelation_time_{index}"] = float(time)
-    if "rate" in found and not moments.facts.recycled:
-        found["reverse_rate"] = forth.reverse
-    return found
+    return {key: row.value for key, row in scalar_rows(moments, lag).items()}
 
 
 def resampled_scalars(moments: DgaMoments, lags: Sequence[int], **options: Any) -> Bootstrap:
@@ -424,26 +343,3 @@ def resampled_scalars(moments: DgaMoments, lags: Sequence[int], **options: Any) 
             "Without the passage times both ways, or with observables, intervals need the data again. Accumulate with "
             "mfpt among the quantities=, or give the frames: koopstream fit STORE INPUTS --bootstrap 100"
         ) from None
-
-
-def solved_for_second_pass(moments: DgaMoments, lag: int) -> tuple[dict[str, np.ndarray | None], list[str]]:
-    """Return what the second pass needs at a lag, as far as it can be solved, and why the rest cannot."""
-    found: dict[str, np.ndarray | None] = {}
-    try:
-        with collecting_warnings(mute=True):  # each is said when that quantity is asked for
-            density, mean = _solved_weights(moments, moments._require("stationary", lag))
-            found["stationary"] = density.coefficients
-            found["mean"] = mean
-            if moments.setup.memory_terms:
-                found["stationary memory"] = density.corrections
-            if "autocorrelation_time" in moments.quantities:
-                visits = moments.term("visits", lag)
-                found["offsets"] = visits["observables"] / visits["frames"]
-            if "rate" in moments.quantities:
-                forward = _solved(moments, "committor", moments._require("committor", lag, states="AB"))
-                found["committor"] = forward.coefficients
-                if moments.setup.memory_terms:
-                    found["committor memory"] = forward.corrections
-    except InputError as error:
-        return found, [str(error)]
-    return found, []

@@ -99,6 +99,9 @@ class Setup:
     delay: int
     feature_names: tuple[str, ...]  # of the frames that the basis sees
     memory_terms: int = 0
+    is_checked: bool = True  # against the transitions that the runs make; not if the user named the estimator
+    # If walkers were recycled, the problems whose domain they had left by then.
+    stopped_before_recycling: tuple[str, ...] = ()
 
     @property
     def n_steps(self) -> int:
@@ -144,6 +147,16 @@ class Setup:
     @property
     def has_second_pass(self) -> bool:
         return bool(self.backward) or self.averages_passage or "autocorrelation_time" in self.quantities
+
+    @property
+    def checked_by_longer_lag(self) -> list[str]:
+        """The passage times that no rate checks. The first pass sums those at a longer lag too."""
+        applies = self.is_checked and self.has_one_basis and "rate" not in self.quantities
+        return [problem for problem in self.forward if applies and problem.startswith("mfpt_")]
+
+    def is_guessed(self, problem: str) -> bool:
+        """Tell whether the user's guess is for this problem."""
+        return "guess" in self.roles and problem in (_COMMITTOR_PROBLEMS if self.has_both_states else _GENERAL_PROBLEMS)
 
     def basis_role(self, problem: str) -> str:
         return "basis" if self.has_one_basis else domain_basis_role(problem)
@@ -217,8 +230,7 @@ class Values:
 
     def _guess_within(self, problem: str) -> np.ndarray:
         setup = self.setup
-        guessed_by_user = _COMMITTOR_PROBLEMS if setup.has_both_states else _GENERAL_PROBLEMS
-        if "guess" in setup.roles and problem in guessed_by_user:
+        if setup.is_guessed(problem):
             forward = self._column("guess").astype(float)
         elif not setup.has_one_basis:
             forward = self.get(domain_basis_role(problem))[:, -1]

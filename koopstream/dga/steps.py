@@ -24,8 +24,8 @@ from ..engine.resampling.splits import held_out_folds, split
 from ..engine.store.result import check_folds
 from .functions import Solution, look_up
 from .moments import DgaMoments
-from .quantities import committor as solve_committor
 from .setup import states_of_labels
+from .solving import solved
 
 _UNKNOWN = 0.5  # the committor in a state about which the training data says nothing
 _MOST_SPLITS = 5
@@ -65,6 +65,7 @@ def mean_squared_step(
     """
     if not isinstance(committor, Solution) or committor.problem not in ("committor", "backward"):
         raise InputError("mean_squared_step takes the function from dga.committor.")
+    committor = committor.fitted
     data, lag = as_trajectories(data), check_integer("lag", lag)
     embedded = data.with_source(committor(data).source.inner)  # the frames as it sees them, with any delay
 
@@ -94,7 +95,7 @@ def held_out_steps(moments: DgaMoments, lag: int) -> np.ndarray:
     for held_out in held_out_folds(n_folds, min(n_folds, _MOST_SPLITS)):
         train, test = split(moments, held_out)
         with collecting_warnings(mute=True):
-            coefficients = solve_committor(train, lag).coefficients
+            coefficients = solved(train, "committor", train._require("committor", lag, states="AB")).coefficients
         sums = test.term("whole", lag)
         pairs, labels = sums.matrix(sums.size).tocoo(), np.arange(sums.size)
         in_a, in_b = states_of_labels(labels)

@@ -15,8 +15,9 @@ from ..engine.sparse_sums import SparseSums
 from ..engine.store.terms import Terms
 from ..linear.sums import typical_frame, weighted_moments
 from ..markov.count import count_pairs
-from .bundles import Bundle, ObservableColumns, step_name
+from .bundles import Bundle, ObservableColumns, longer_name, step_name
 from .functions import combine, corrections
+from .recrossing import WindowPlan, window_sums
 from .setup import Setup
 from .windows import Windows, values_of
 
@@ -96,11 +97,25 @@ class DgaReduction:
     """The forward sums, the π-weighted sums for which `estimates` has what the first pass found, or both."""
 
     setup: Setup
-    lags: Sequence[int]
+    stored_lags: Sequence[int]
     width: int  # of the widest basis; 0 for an indicator basis
     first: bool  # whether to take the forward sums
     estimates: Mapping[str, Parameters]  # for each lag as text, what `solved_for_second_pass` found
+    plan: WindowPlan | None  # of the longer windows that check a rate
     whole_windows = True
+
+    @property
+    def lags(self) -> Sequence[int]:
+        """The lengths of all its windows."""
+        lengths = set(self.stored_lags)
+        for lag in self.stored_lags:
+            lengths.add(self._longer_lag(lag) or lag)
+            if self.plan and "committor" in self.estimates.get(str(lag), ()):
+                lengths.update(length for _, length in self.plan.parts(lag))
+        return sorted(lengths)
+
+    def _longer_lag(self, lag: int) -> int | None:
+        return self.plan.longer_lag(lag) if self.plan and self.first and self.setup.checked_by_longer_lag else None
 
     def partial_bytes(self) -> int:
         return self._bytes(forward=self.first, weighted=bool(self.estimates))
@@ -113,24 +128,24 @@ class DgaReduction:
         setup, matrices = self.setup, 0
         of_problem = setup.n_steps + 1  # a drift for each step, and the Gram matrix
         if forward:
-            matrices += of_problem * len(setup.forward)
+            matrices += of_problem * len([*setup.forward, *setup.checked_by_longer_lag])
             if "stationary" in setup.quantities:
                 matrices += _MATRICES_FOR_STATIONARY * setup.n_steps
         if weighted:
             of_reference = setup.n_steps if setup.memory_terms else 0
             matrices += (of_problem + of_reference) * len(setup.backward)
         matrix_bytes = _FLOAT_BYTES * (self.width + _COLUMNS_BESIDE_BASIS) ** 2
-        return len(self.lags) * matrices * matrix_bytes
+        return len(self.stored_lags) * matrices * matrix_bytes
 
     def frame_bytes(self) -> int:
         return _FLOAT_BYTES * (self.width + 3 * self.setup.memory_terms) + _BOOKKEEPING_BYTES
 
     def __call__(self, batch: Batch) -> Terms:
-        if not self.first and not any(str(lag) in self.estimates for lag in self.lags):
+        if not self.first and not any(str(lag) in self.estimates for lag in self.stored_lags):
             return {}
         values = values_of(batch, self.setup)
         terms: dict[str, object] = {}
-        for lag in self.lags:
+        for lag in self.stored_lags:
             windows = Windows.of(batch, values, lag)
             if self.first:
                 for name, total in self._forward(windows).items():
@@ -139,10 +154,15 @@ class DgaReduction:
                 for name, total in self._weighted(windows, self.estimates[str(lag)]).items():
                     terms[f"weighted {name}/{lag}"] = total
         if self.first:
-            terms.update(batch.tallies())
+            terms.update({key: term for key, term in batch.tallies().items() if self._is_of_stored_lag(key)})
             if self.setup.has_both_states and not batch.sources["data"].branching:
-                terms[f"transitions/{self.lags[0]}"] = Transitions.of(batch, values.state("A"), values.state("B"))
+                terms[f"transitions/{self.stored_lags[0]}"] = Transitions.of(
+                    batch, values.state("A"), values.state("B")
+                )
         return terms
+
+    def _is_of_stored_lag(self, key: str) -> bool:
+        return int(key.rpartition("/")[2]) in (0, *self.stored_lags)
 
     def _forward(self, windows: Windows) -> Terms:
         n_steps = self.setup.n_steps
@@ -157,7 +177,12 @@ class DgaReduction:
                 )
             if "stationary" in self.setup.quantities:
                 sums[step_name("whole", step, n_steps)] = _unstopped_sums(windows, cut.lag)
-        sums["visits"] = _visits(windows)
+        sums["visits"] = visits = _visits(windows)
+        if longer_lag := self._longer_lag(windows.lag):
+            longer = Windows.of(windows.batch, windows.values, longer_lag)
+            sums[longer_name("visits", longer_lag)] = visits
+            for problem in self.setup.checked_by_longer_lag:
+                sums[longer_name(problem, longer_lag)] = longer.stopped(problem, backwards=False)
         return sums
 
     def _weighted(self, plain: Windows, found: Parameters) -> Terms:
@@ -167,7 +192,7 @@ class DgaReduction:
         densities = [density, *corrections(values, "whole", found.get("stationary memory", ()), found["mean"])]
         windows = plain.times(density)
 
-        sums: dict[str, Bundle] = {}
+        sums: dict[str, Bundle | np.ndarray] = {}
         for problem in self.setup.backward:
             sums |= _backward_sums(plain, problem, densities)
         if self.setup.averages_passage:
@@ -175,7 +200,10 @@ class DgaReduction:
                 weights_in_origin = windows.weights * values.state(origin)[starts]
                 sums[problem] = windows.functional(problem, starts, weights_in_origin)
         if "committor" in found:
-            forward = np.nan_to_num(combine(values, "committor", found["committor"]))
+            forward = combine(values, "committor", found["committor"])
+            if self.plan:
+                sums |= window_sums(plain, self.plan, forward, density)
+            forward = np.nan_to_num(forward)
             forwards = [forward, *corrections(values, "committor", found.get("committor memory", ()))]
             sums |= _flux_sums(plain, densities, forwards)
             sums["origin"] = windows.functional("backward", starts, windows.weights)

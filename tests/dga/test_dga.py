@@ -113,6 +113,7 @@ def test_longer_lags_equal_a_slow_twin(lag, name, memory, weighted):
         weights=weights if weighted else None,
         memory=memory,
         folds=7,
+        memory_terms=0,
         **general,
     )
 
@@ -219,9 +220,11 @@ def test_delay_takes_the_states_at_the_central_frame(delay):
     )
     with quietly():  # the basis is a poor one
         np.testing.assert_allclose(
-            dga.committor(found).raw(runs).load()[0][:, 0], dga.committor(by_hand).raw(embedded[0][:]), atol=1e-10
+            dga.committor(found.fitted).raw(runs).load()[0][:, 0],
+            dga.committor(by_hand.fitted).raw(embedded[0][:]),
+            atol=1e-10,
         )
-        assert dga.rate(found).rate == pytest.approx(dga.rate(by_hand).rate)
+        assert dga.rate(found).fitted.rate == pytest.approx(dga.rate(by_hand).fitted.rate)
 
 
 def test_the_current_through_any_dividing_surface_is_the_flux():
@@ -350,7 +353,7 @@ def test_bad_problems_are_named_with_counts(basis):
         dga.rate(moments)
 
 
-def test_a_dead_end_is_reported_and_undefined():
+def test_a_state_that_is_never_left_has_no_committor_and_a_trap_is_reported():
     moments = dga.accumulate(
         [*(np.where(run == 3, 2, run) for run in RUNS), np.array([2, 3])],
         BASES["labels"],
@@ -359,18 +362,17 @@ def test_a_dead_end_is_reported_and_undefined():
         B=B,
         quantities="committor",
     )
+    assert np.isnan(dga.committor(moments)(STATES)).tolist() == [False, False, False, True, False, False]
+    trapped = [*(np.where(run == 3, 2, run) for run in RUNS), np.r_[2, np.full(25, 3)]]
     with pytest.warns(ks.DataWarning, match=r"states 3\) can reach neither"):
-        assert np.isnan(dga.committor(moments)(STATES)).tolist() == [False, False, False, True, False, False]
+        dga.committor(dga.accumulate(trapped, BASES["labels"], 1, A=A, B=B, quantities="committor"))
 
 
-def test_much_clipping_is_reported():
+def test_a_committor_is_clipped_to_its_range():
     (run,) = slow_process([3000], 1)
-    with pytest.warns(ks.DataWarning, match="constant function"):
-        solution = dga.committor(
-            dga.accumulate(run, lambda x: x, 1, A=dga.Range(0, high=-3), B=dga.Range(0, low=3), quantities="committor")
-        )
-    with pytest.warns(ks.DataWarning, match="had to be clipped"):
-        assert solution(run).min() == 0 > solution.raw(run).min()
+    states = {"A": dga.Range(0, high=-3), "B": dga.Range(0, low=3), "quantities": "committor"}
+    solution = dga.committor(dga.accumulate(run, lambda x: x, 1, **states).fitted)
+    assert solution(run).min() == 0 > solution.raw(run).min()
 
 
 def test_the_rate_of_alanine_agrees_with_counting(real_data):

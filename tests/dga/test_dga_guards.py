@@ -13,7 +13,8 @@ def test_dga_flags_a_basis_without_the_constant():
     walk = (walk - walk.mean()) / walk.std()
     states = {"A": lambda x: x[:, 0] < -1, "B": lambda x: x[:, 0] > 1, "quantities": ["committor"]}
     with pytest.warns(ks.DataWarning, match="constant function"):
-        ks.dga.committor(ks.dga.accumulate(walk, ks.basis.Polynomials(1), 1, **states))
+        pulled = ks.dga.committor(ks.dga.accumulate(walk, ks.basis.Polynomials(1), 1, **states))
+    np.testing.assert_array_equal(pulled(np.array([-2.0, 0, 2])), [0, np.nan, 1])
     committor = ks.dga.committor(ks.dga.accumulate(walk, ks.basis.Polynomials(1, constant=True), 1, **states))
     assert committor(np.zeros((1, 1))) == pytest.approx(0.5, abs=0.07)
 
@@ -34,8 +35,8 @@ def test_a_function_in_which_no_pair_starts_is_flagged():
         B=lambda x: x[:, 0] == 3,
         quantities=["committor"],
     )
-    with pytest.warns(ks.DataWarning, match="basis function 4 is not zero"):
-        ks.dga.committor(moments)
+    with pytest.warns(ks.DataWarning, match="acts as a sink"):
+        assert np.isnan(ks.dga.committor(moments)(np.array([1.0]))).all()
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,9 @@ def test_resamples_from_stored_sums_follow_those_that_stream_again():
     assert (np.abs(stored.samples - streamed.samples) < 0.2 * streamed.samples.std(axis=0)).all()
 
 
-@pytest.mark.parametrize(("basis", "verdict"), [("bins:12", "has converged"), ("bins:3", "still moves with the lag")])
+@pytest.mark.parametrize(
+    ("basis", "verdict"), [("bins:12", "agrees with the transitions"), ("bins:3", "was corrected by")]
+)
 def test_the_report_says_how_good_the_rate_is(cli, basis, verdict):
     np.savez("runs.npz", *RUNS)
     states = ["--A", "x0 < 1.5", "--B", "x0 > 9.5", "--basis", basis, "--folds", 20]

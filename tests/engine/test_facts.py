@@ -81,7 +81,7 @@ def test_recycling_spoils_all_but_the_way_to_the_target(cli):
         with pytest.warns(ks.DataWarning, match=RECYCLED):
             spoilt()
     for store in ("counts.h5", "rates.h5"):
-        assert RECYCLED in " ".join(json.loads(cli("fit", store, "--json").stdout)["warnings"])
+        assert RECYCLED in cli("fit", store, "--json").stdout
         assert json.loads(cli("info", store, "--json").stdout)["facts"]["recycled"]
 
 

@@ -153,6 +153,10 @@ def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
         for holder, name in ((fields["reweighting"], "table"), (fields["means"], "values")):
             if holder:
                 holder["fields"][name] = read(holder["fields"][name])[states]
+    elif kind == "dga_setup":  # B was taken to hold the target of any recycling, as the manual asked
+        _add(fields, is_checked=not fields["memory_terms"], stopped_before_recycling=["committor", "mfpt_B"])
+    elif kind == "dga_solution":
+        _add(fields, scale=1.0, doubt=None)
     elif kind == "study":
         n = len(fields["observables"])
         fields["systems"] = fields["systems"] or [_only_system(fields, read)]

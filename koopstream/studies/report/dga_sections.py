@@ -5,18 +5,18 @@ from functools import partial
 import numpy as np
 
 from ...base.errors import counted, listing
-from ...base.estimates import Estimates
-from ...dga.estimates import scalar_estimates
+from ...base.estimates import Estimate, Estimates
+from ...dga.checks import verdicts
+from ...dga.estimates import with_ends
 from ...dga.learned import LearnedStates, leading_features
 from ...dga.moments import DgaMoments
-from ...dga.quantities import resampled_scalars, scalars
+from ...dga.quantities import rate, resampled_scalars, scalar_rows
+from ...dga.recrossing import window_keys, window_length
 from ...dga.steps import held_out_steps
-from ...engine.resampling.bootstrap import Bootstrap, column_of, ends_of
+from ...engine.resampling.bootstrap import Bootstrap, ends_of
 from ...kinetics.cross_validation import held_out_texts, score_estimates
-from ...kinetics.plateau import find_plateau
 from ...plots.lags import against_lag
 from .page import Page, attempt
-from .shared_sections import verdict
 
 _RESAMPLES = 100
 _FEW_TRANSITIONS = 10
@@ -30,7 +30,7 @@ def _resampled(page: Page, moments: DgaMoments, lags: list[int]) -> Bootstrap | 
     resampled = None
     with attempt("The interval of each figure"):
         resampled = resampled_scalars(moments, lags, n=_RESAMPLES)
-        page.paragraph("In brackets are 95 % intervals from resampling the folds. They do not cover a poor basis.")
+        page.paragraph("In brackets are 95 % intervals from resampling the folds.")
         if resampled.approximation:
             page.note(f"The intervals are approximate: {resampled.approximation}.")
     return resampled
@@ -38,10 +38,10 @@ def _resampled(page: Page, moments: DgaMoments, lags: list[int]) -> Bootstrap | 
 
 def rates_and_times(page: Page, moments: DgaMoments, lag: int | None) -> None:
     page.heading("Rates and passage times")
-    by_lag: dict[int, dict[str, float]] = {}
+    by_lag: dict[int, dict[str, Estimate]] = {}
     for stored in moments.lags:
         with attempt(f"Lag {stored}"):
-            by_lag[stored] = scalars(moments, stored)
+            by_lag[stored] = scalar_rows(moments, stored)
     if any(by_lag.values()):
         lag = _figures(page, moments, by_lag, lag)
     else:
@@ -56,17 +56,17 @@ def rates_and_times(page: Page, moments: DgaMoments, lag: int | None) -> None:
             _learned_features(page, moments.basis)
 
 
-def _figures(page: Page, moments: DgaMoments, by_lag: dict[int, dict[str, float]], lag: int | None) -> int:
+def _figures(page: Page, moments: DgaMoments, by_lag: dict[int, dict[str, Estimate]], lag: int | None) -> int:
     """Add the table, the plot and the verdict, and return the lag that was described."""
     lags, unit, resampled = np.array(list(by_lag)), moments.time_unit, _resampled(page, moments, list(by_lag))
     ends = [None] * len(lags) if resampled is None else ends_of(resampled, "log")
-    tables = [scalar_estimates(found, unit, own) for found, own in zip(by_lag.values(), ends, strict=True)]
+    tables = [with_ends(found.values(), own) for found, own in zip(by_lag.values(), ends, strict=True)]
     keys = list(by_lag[lags[0]])
     column = keys.index("rate") if "rate" in keys else 0  # the quantity that is followed over the lags
     followed = Estimates(table[column] for table in tables)
     values, intervals = followed.arrays(followed[0].quantity)
-    plateau = find_plateau(lags, values, column_of(resampled, column), usable=np.ones(len(lags), bool))
-    shown = list(by_lag).index(lag) if lag in by_lag else plateau.chosen
+    intervals = np.where(np.isnan(values)[:, None], np.nan, intervals)  # a bound is not drawn
+    shown = list(by_lag).index(lag) if lag in by_lag else _lag_to_show(values)
 
     main = followed[shown]
     what, its_unit = f"the {main.label}", main.unit.replace("1/", "per ")
@@ -80,13 +80,35 @@ def _figures(page: Page, moments: DgaMoments, by_lag: dict[int, dict[str, float]
             "in the state that they leave. An MFPT is the mean time to get from one state to the other."
         )
 
-    page.heading("Do they still move with the lag?")
-    what = "the rate" if "rate" in keys else what
-    cure = " The basis misses part of the reaction: try longer lags, --memory-terms or --basis learned."
-    page.finding(verdict(what, plateau, lags, values, its_unit) + cure * (plateau.verdict == "moving"))
-    draw = partial(against_lag, lags * moments.time_step, values, intervals, unit, main.name)
-    page.picture(draw, f"{main.name} against the lag")
+    page.heading("How were they checked?")
+    page.finding(_how_checked(moments, int(lags[shown]), main))
+    if np.isfinite(values).any():
+        draw = partial(against_lag, lags * moments.time_step, values, intervals, unit, main.name)
+        page.picture(draw, f"{main.name} against the lag")
     return int(lags[shown])
+
+
+def _lag_to_show(values: np.ndarray) -> int:
+    """Return the index of the longest lag whose figure stands: it has the least bias, and may need no correction."""
+    standing = np.flatnonzero(np.isfinite(values))
+    return int(standing[-1]) if len(standing) else len(values) - 1
+
+
+def _how_checked(moments: DgaMoments, lag: int, main: Estimate) -> str:
+    if main.doubt:
+        return f"At lag {lag} the {main.label} is withheld, since {main.doubt}"
+    keys = window_keys(moments.terms, lag)
+    if not moments.setup.is_checked or len(keys) < 2:
+        return (
+            "These are the figures of the published formula, which were not checked in longer windows. If they still "
+            "move with the lag, the basis misses part of the reaction."
+        )
+    if key := verdicts(moments, lag)["B"].key:
+        return (
+            f"At lag {lag} the basis alone gives a rate of {rate(moments, lag).fitted.rate:.4g}, which recrossings "
+            f"distort. It was corrected by the transitions in windows of {window_length(key):,} frames."
+        )
+    return f"At lag {lag} the rate agrees with the transitions in windows of up to {window_length(keys[-1]):,} frames."
 
 
 def _transitions(page: Page, moments: DgaMoments) -> None:

@@ -1,0 +1,195 @@
+"""Checking a rate by the transitions that the runs make in windows longer than the lag, and correcting it.
+
+Cut a window at its visits to A and B, and add up the squared change of the committor over the parts. A whole
+transition counts 1. With the true committor, which is a martingale between visits, this sum grows by twice the flux
+with each step. A poor one also flickers, but that adds a constant once the window outlasts the flicker. So the second
+half of a window shows the true flux, whatever the basis, and in long windows it is the count of transitions.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.facts import Doubt
+from ..data.path_logs import PathLogs
+from ..data.sources import Source
+from ..data.spans import expand
+from ..engine.batch import Batch
+from ..engine.store.terms import Terms
+from .doubts import RATE_FALLS, RATE_RISES
+from .windows import Windows, last_stops, next_stops
+
+_GROUPS = 32  # of windows, which lie in different runs or far apart, and give the noise
+_LONGEST = 1024  # frames, or else `_MOST_LAGS` lags
+_MOST_LAGS = 8
+_MOST_LAGS_IF_WEIGHTED = 4  # each segment of an ensemble holds a copy of its history, and long paths' weights collapse
+_TERM = "squares over "
+
+_SURE_EXCESS = 3.5  # standard errors; up to a dozen windows are tested
+_SURE_CHANGE = 2.5
+_NEGLIGIBLE = 0.04  # a relative difference
+_MILD = 0.2  # with less flicker than this share of its flux, the lag's own rate stands unless there is a better one
+_GROSS = 0.4  # with more, the rate must stay level over three windows and not just two
+_LEAST_SAMPLED = 0.5  # windows whose single lags show less than this share of the flux have missed the barrier
+_NOISIEST = 1 / 3  # the relative error of a rate from about ten transitions
+_WIDEST_LEVEL = 0.4  # two windows that may differ by more than this share do not show that the rate is level
+
+
+class WindowSums(NamedTuple):
+    """Sums over the last part of the windows of one length, weighted by π. Each has an entry for each group."""
+
+    squares: np.ndarray
+    squares_at_lag: np.ndarray  # the same, if the part is also cut after every lag
+    gain: np.ndarray  # of the committor: the transitions to B less those to A
+    time_from_b: np.ndarray
+    time: np.ndarray
+
+    def rate(self, target: str) -> np.ndarray:
+        """Return the rate constant into "A" or "B", per frame."""
+        if target == "B":
+            return (self.squares + self.gain) / 2 / (self.time - self.time_from_b)
+        return (self.squares - self.gain) / 2 / self.time_from_b
+
+
+@dataclass(frozen=True)
+class WindowPlan:
+    """How long the windows of some data may be, and how they are dealt into groups."""
+
+    longest_run: int
+    n_frames: int
+    most_lags: int | None  # in a window, where weights limit that
+
+    @classmethod
+    def of(cls, source: Source, path_logs: Source | None) -> "WindowPlan":
+        most_lags = _MOST_LAGS_IF_WEIGHTED if path_logs is not None or source.branching else None
+        if isinstance(path_logs, PathLogs) and any(path_logs.offsets.values()):  # longer paths' weights would overflow
+            most_lags = 1
+        return cls(int(source.lengths.max()), int(source.lengths.sum()), most_lags)
+
+    def parts(self, lag: int) -> list[tuple[int, int]]:
+        """Return the step at which each part begins, and the length of its window. The first is the lag itself."""
+        longest = self.most_lags * lag if self.most_lags else max(_MOST_LAGS * lag, _LONGEST)
+        longest = min(longest, self.longest_run - 1, self.n_frames // (2 * _GROUPS))
+        doubled = [lag << times for times in range(1, (longest // lag).bit_length())]
+        return [(0, lag), *((length // 2, length) for length in (lag, *doubled) if length > 1)]
+
+    def longer_lag(self, lag: int) -> int | None:
+        """Return the lag that checks a passage time where there is no rate. Most frames must start a window of it."""
+        longer = lag * min(_MOST_LAGS, self.longest_run // (4 * lag))
+        return longer if longer > lag and self.most_lags is None else None
+
+    def groups(self, batch: Batch) -> np.ndarray:
+        """Return the group of each of the piece's own rows, which does not depend on how the data was cut."""
+        spans, block = batch.spans, self.n_frames // _GROUPS + 1
+        firsts = spans.trajectory * (self.longest_run // block + 1)
+        groups = np.zeros(len(batch.frames), np.int64)
+        own = batch.all_pairs(0)
+        groups[own.index(own.later)] = np.repeat(firsts, spans.sizes) + expand(spans.start, spans.sizes) // block
+        return groups % _GROUPS
+
+
+def _following_totals(values: np.ndarray, stride: int) -> np.ndarray:
+    """Add up every `stride`-th value from each on. The result is one stride longer."""
+    padded = np.zeros((len(values) // stride + 2) * stride)
+    padded[: len(values)] = values
+    return np.cumsum(padded.reshape(-1, stride)[::-1], axis=0)[::-1].ravel()
+
+
+def window_sums(
+    windows: Windows, plan: WindowPlan, committor: np.ndarray, density: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Sum the longer windows of one piece, given those of the lag, and the committor and π of each row."""
+    from koopstream_kernels.reactive import reactive_squares
+
+    batch, lag, inside = windows.batch, windows.lag, windows.values.inside("committor")
+    if (unknown := np.isnan(committor)).any():  # a frame that has no committor is given no step
+        committor = np.nan_to_num(committor[last_stops(unknown).clip(min=0)])
+    committor = committor.clip(0, 1)
+    last, following = last_stops(inside), next_stops(inside)
+    behind, ahead = last.clip(min=0), following.clip(max=len(inside) - 1)
+    transitions = np.cumsum(np.diff(committor[behind], prepend=0) != 0)
+    head = (committor[ahead] - committor) ** 2 - transitions[ahead]
+    tail = transitions + (committor - committor[behind]) ** 2
+    has_stop = following[:-lag] < np.arange(lag, len(inside))
+    of_lag = np.where(has_stop, head[:-lag] + tail[lag:], (committor[lag:] - committor[:-lag]) ** 2)
+    by_row = (committor, last, following, head, tail, _following_totals(of_lag, lag))
+
+    terms, groups = {}, plan.groups(batch)
+    for begin, end in plan.parts(lag):
+        runs, of_paths = batch.pairs(end), batch.weights(end)
+        weights = density if of_paths is None else density * of_paths
+        sums = np.zeros((_GROUPS, len(WindowSums._fields)))
+        reactive_squares(runs.earlier, runs.count, weights, groups, begin, end, lag, *by_row, sums)
+        terms[f"{_TERM}{begin} to {end}"] = sums
+    return terms
+
+
+def window_keys(terms: Terms, lag: int) -> list[str]:
+    """Return the keys of the sums that a lag has, by length. A store from before they were taken has none."""
+    keys = [key for key in terms if key.startswith(f"weighted {_TERM}") and key.endswith(f"/{lag}")]
+    return sorted(keys, key=lambda key: int(key.split()[-3]))
+
+
+def window_length(key: str) -> int:
+    return int(key.split()[-1].partition("/")[0])
+
+
+def rate_in_windows(terms: Terms, key: str, target: str) -> float:
+    """Return the rate into a state, per frame, from the windows of one length."""
+    return float(WindowSums(*terms[key].sum(axis=0)).rate(target))
+
+
+class Verdict(NamedTuple):
+    """The key of the windows whose rate replaces that of the lag, or why none can. With neither, that one stands."""
+
+    key: str | None = None
+    doubt: Doubt | None = None
+
+
+def _error(jackknifed: np.ndarray) -> np.ndarray:
+    """Return the standard error. The last axis has the value of all the data, and then those without each group."""
+    return np.sqrt(_GROUPS - 1) * jackknifed[..., 1:].std(axis=-1)
+
+
+def _first_level(series: np.ndarray, n_later: int) -> int | None:
+    """Return the window after the first from which none of `n_later` or more surely differs, if those two agree.
+
+    `series` is (windows, quantities, 1 + groups), and all its quantities must be level.
+    """
+    for first in range(len(series) - n_later):
+        changes = series[first + 1 :] / series[first] - 1
+        sizes, errors = np.abs(changes[..., 0]), _error(changes)
+        if (series[first, :, 0] > 0).all() and (sizes <= np.maximum(_NEGLIGIBLE, _SURE_CHANGE * errors)).all():
+            return first + 1 if (sizes[0] + 2 * errors[0] < _WIDEST_LEVEL).all() else None
+    return None
+
+
+def verdict_of_windows(terms: Terms, lag: int, target: str) -> Verdict:
+    """Tell whether the rate into a state stands at a lag, and which windows give a better one."""
+    keys = [key for key in window_keys(terms, lag) if 0 < terms[key][:, -1].sum() < np.inf]
+    if len(keys) < 2:
+        return Verdict()
+    by_group = np.array([terms[key] for key in keys]).transpose(2, 0, 1)
+    totals = by_group.sum(axis=-1, keepdims=True)
+    sums = WindowSums(*np.concatenate([totals, totals - by_group], axis=-1))  # each is (windows, 1 + groups)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        own_squares = sums.squares[0] / sums.time[0]
+        # Both sums see the same frames, so with the true committor they agree wherever the runs start.
+        excess = (sums.squares_at_lag - sums.squares) / sums.time / own_squares
+        is_sure = np.abs(excess[:, 0]) > _NEGLIGIBLE + _SURE_EXCESS * _error(excess)
+        if not is_sure.any():
+            return Verdict()
+        largest = max(excess[is_sure, 0], key=abs)
+
+        rates = sums.rate(target)
+        is_sampled = (sums.squares_at_lag / sums.time / own_squares)[:, 0] > _LEAST_SAMPLED
+        usable = np.flatnonzero(is_sampled & np.isfinite(rates).all(axis=1))
+        usable = usable[usable > 0]
+        # The share of the flux that is no flicker has less noise than the rate, and the rate also shows a poor π.
+        series = np.stack([rates, sums.squares / sums.squares_at_lag], axis=1)[usable]
+        if (level := _first_level(series, n_later=2 if abs(largest) > _GROSS else 1)) is not None:
+            rate = rates[usable[level]]
+            if _error(rate) < min(_NOISIEST, abs(largest)) * rate[0]:
+                return Verdict(keys[usable[level]])
+    return Verdict() if abs(largest) < _MILD else Verdict(doubt=RATE_FALLS if largest > 0 else RATE_RISES)

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..base.errors import InputError, collecting_warnings
-from ..base.facts import BIASED, POOLED, RECYCLED, Doubt
+from ..base.facts import POOLED, RECYCLED, Doubt
 from ..engine.store.weight_sums import collapse_at
 from . import galerkin
 from .bundles import longer_name
@@ -39,14 +39,14 @@ def doubt_of_motion(moments: DgaMoments, problem: str, lag: int) -> Doubt | None
     if not moments.is_judged:
         return None
     facts, paths = moments.facts, _of_whole(moments, ("paths", lag), lambda whole: whole.terms.get(f"paths/{lag}"))
-    holds = {
-        BIASED: facts.biased,
-        POOLED: facts.pooled and problem != "committor",  # which, like a mode, is a coordinate for all the systems
-        COLLAPSED: paths is not None and collapse_at(lag, paths),
-        CUT_AT_TARGET: facts.cut_at_target,
-        RECYCLED: facts.recycled and problem not in moments.setup.stopped_before_recycling,
+    is_harmless = {
+        POOLED: problem == "committor",  # which, like a mode, is a coordinate for all the systems
+        RECYCLED: problem in moments.setup.stopped_before_recycling,
     }
-    return next((doubt for doubt in holds if holds[doubt]), None)
+    doubts = [CUT_AT_TARGET] if facts.cut_at_target else []
+    doubts += [doubt for doubt in facts.doubts if not is_harmless.get(doubt)]
+    doubts += [COLLAPSED] if paths is not None and collapse_at(lag, paths) else []
+    return next(iter(doubts), None)
 
 
 def doubt_of_basis(moments: DgaMoments, problem: str, lag: int, own: Solved | None = None) -> Doubt | None:

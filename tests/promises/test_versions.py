@@ -84,6 +84,14 @@ def test_stores_resume_and_grow(folder, name, n_runs):
     assert resumed.equilibrium[3].cov_0t == pytest.approx(whole.equilibrium[3].cov_0t)
 
 
+def test_a_store_of_rates_grows_by_the_call_that_made_it(folder):
+    old = ks.load(folder / "rates.h5")
+    options = {"basis": old.basis, "lags": 1, **samples.STATES}
+    grown = ks.dga.accumulate(samples.frames(3), store=folder / "rates.h5", **options)
+    whole = ks.dga.accumulate(samples.frames(3), **options)
+    assert ks.dga.rate(grown).rate == pytest.approx(ks.dga.rate(whole).rate)
+
+
 def test_a_feature_store_opens_with_its_clock(folder):
     data = ks.open(folder / "features.h5")
     assert (data.dt, data.unit) == (0.5, "ps")

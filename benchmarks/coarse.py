@@ -53,18 +53,23 @@ def _hopping(energy: np.ndarray, neighbours: np.ndarray, a: np.ndarray, b: np.nd
 
 def _systems() -> dict[str, tuple[ExactChain, np.ndarray]]:
     """Return each chain, and the state in which each of its sites is seen."""
-    x, line = np.linspace(0, 1, 48), np.eye(48, k=1) + np.eye(48, k=-1)
-    wells = _hopping(1.6 * np.cos(6 * np.pi * x) + x, line, x < 0.2, x > 0.8, 3)
-    ring = 1.2 * np.roll(np.eye(48), 1, axis=1) + np.roll(np.eye(48), -1, axis=1)
-    driven = _hopping(2.2 * np.cos(4 * np.pi * x), ring, abs(x - 0.25) < 0.06, abs(x - 0.75) < 0.06, 2)
+    x, line = np.linspace(0, 1, 45), np.eye(45, k=1) + np.eye(45, k=-1)
+    rough = _hopping(1.5 * np.sin(np.pi * x) ** 2 + 0.9 * np.cos(10 * np.pi * x), line, x < 0.15, x > 0.85, 4)
+    y = np.linspace(-1.3, 1.3, 24).repeat(2)  # each place, heading left and heading right
+    heading = np.kron(np.eye(24, k=-1), np.diag([1, 0.3])) + np.kron(np.eye(24, k=1), np.diag([0.3, 1]))
+    turning = 0.3 * np.kron(np.eye(24), 1 - np.eye(2))
+    persistent = _hopping(4.5 * (y**2 - 1) ** 2, heading + turning, y < -0.9, y > 0.9, 2)
     u, v = (axis.ravel() for axis in np.meshgrid(np.linspace(-1.4, 1.4, 16), np.linspace(-1.5, 1.5, 8), indexing="ij"))
-    grid = np.kron(line[:16, :16], np.eye(8)) + 0.1 * np.kron(np.eye(16), line[:8, :8])
-    coupled = _hopping(2 * (u**2 - 1) ** 2 + 1.5 * (v - 0.9 * u) ** 2, grid, u < -1, u > 1, 1)
+    along, across = np.kron(line[:16, :16], np.eye(8)), np.kron(np.eye(16), line[:8, :8])
+    island = 3 * np.exp(-2 * u**2 - 3 * v**2)
+    channels = _hopping(3 * (u**2 - 1) ** 2 + 0.5 * v**2 + island, along + across, u < -1, u > 1, 1)
+    coupled = _hopping(2 * (u**2 - 1) ** 2 + 1.5 * (v - 0.9 * u) ** 2, along + 0.1 * across, u < -1, u > 1, 1)
     return {
-        "Three wells, each site seen": (wells, np.arange(48)),
-        "Three wells, 8 states": (wells, np.arange(48) // 6),
-        "A driven ring, 6 states": (driven, np.arange(48) // 8),
-        "A slow coordinate unseen": (coupled, np.arange(128) // 8),
+        "A rough barrier, each site seen": (rough, np.arange(45)),
+        "A rough barrier, 4 states": (rough, np.arange(45) // 12),
+        "Persistent motion, its heading unseen, 8 states": (persistent, np.arange(48) // 6),
+        "Two channels, not told apart, 4 states": (channels, np.arange(128) // 32),
+        "A slow coordinate unseen, 16 states": (coupled, np.arange(128) // 8),
     }
 
 
@@ -84,8 +89,8 @@ def _judged(chain: ExactChain, labels: np.ndarray, runs: list[np.ndarray], n_res
 
 
 def default_rates(scale: Scale) -> Iterator[Row]:
-    """The default rate at lag 1 on chains that played no part in setting its rules: 20 simulations of each"""
-    for name, (chain, labels) in list(_systems().items())[: scale(4, 1)]:
+    """The default rate at lag 1, over 20 simulations. Of these chains, only the last helped to set its rules"""
+    for name, (chain, labels) in list(_systems().items())[: scale(5, 1)]:
         even = np.full(len(labels), 1 / len(labels))
         for kind, size, start in (("20 long runs", (20, 5000), None), ("2,000 runs of 40 frames", (2000, 40), even)):
             simulations = (chain.simulate(*size, seed, start) for seed in range(scale(20, 1)))

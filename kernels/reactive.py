@@ -67,3 +67,6 @@ def reactive_squares(
             sums[group, 2] += weight * (committor[b] - committor[a])
             sums[group, 3] += weight * (end - begin) * from_b
             sums[group, 4] += weight * (end - begin)
+            at_start, at_a = committor[start], committor[min(stop, a)]
+            sums[group, 5] += weight * at_start * (1 - at_start)
+            sums[group, 6] += weight * at_a * (1 - at_a)

@@ -25,15 +25,20 @@ _LONGEST = 1024  # frames, or else `_MOST_LAGS` lags
 _MOST_LAGS = 8
 _MOST_LAGS_IF_WEIGHTED = 4  # each segment of an ensemble holds a copy of its history, and long paths' weights collapse
 _TERM = "squares over "
+_SAMPLED_BARRIER = "barrier as sampled"  # the same sum as `WindowSums.barrier` at the lag, but without π
 
-_SURE_EXCESS = 3.5  # standard errors; up to a dozen windows are tested
+_SURE_EXCESS = 3.2  # standard errors; up to a dozen windows are tested
 _SURE_CHANGE = 2.5
 _NEGLIGIBLE = 0.04  # a relative difference
-_MILD = 0.2  # with less flicker than this share of its flux, the lag's own rate stands unless there is a better one
-_GROSS = 0.4  # with more, the rate must stay level over three windows and not just two
+# With less flicker than this share of its flux, the lag's own rate stands unless there is a better one.
+_MILD = 0.15
+# Where π changes the barrier's weight by over this factor, a poor basis gets that weight wrong too. The rate is then
+# off by three times the flicker, until most of the windows that start on the barrier have left it.
+_REWEIGHTED = 1.5
+_MOST_UNDECIDED = 0.3
 _LEAST_SAMPLED = 0.5  # windows whose single lags show less than this share of the flux have missed the barrier
 _NOISIEST = 1 / 3  # the relative error of a rate from about ten transitions
-_WIDEST_LEVEL = 0.4  # two windows that may differ by more than this share do not show that the rate is level
+_WIDEST_LEVEL = 0.4  # windows that may differ by more than this share do not show that the rate is level
 
 
 class WindowSums(NamedTuple):
@@ -44,6 +49,8 @@ class WindowSums(NamedTuple):
     gain: np.ndarray  # of the committor: the transitions to B less those to A
     time_from_b: np.ndarray
     time: np.ndarray
+    barrier: np.ndarray  # q (1 − q) at the window's start
+    undecided: np.ndarray  # the same where the part begins; 0 if A or B was visited by then
 
     def rate(self, target: str) -> np.ndarray:
         """Return the rate constant into "A" or "B", per frame."""
@@ -115,7 +122,8 @@ def window_sums(
     of_lag = np.where(has_stop, head[:-lag] + tail[lag:], (committor[lag:] - committor[:-lag]) ** 2)
     by_row = (committor, last, following, head, tail, _following_totals(of_lag, lag))
 
-    terms, groups = {}, plan.groups(batch)
+    at_starts, groups = committor[windows.starts], plan.groups(batch)
+    terms = {_SAMPLED_BARRIER: np.array([windows.weights @ (at_starts * (1 - at_starts))])}
     for begin, end in plan.parts(lag):
         runs, of_paths = batch.pairs(end), batch.weights(end)
         weights = density if of_paths is None else density * of_paths
@@ -152,22 +160,22 @@ def _error(jackknifed: np.ndarray) -> np.ndarray:
     return np.sqrt(_GROUPS - 1) * jackknifed[..., 1:].std(axis=-1)
 
 
-def _first_level(series: np.ndarray, n_later: int) -> int | None:
-    """Return the window after the first from which none of `n_later` or more surely differs, if those two agree.
+def _level_window(series: np.ndarray) -> int | None:
+    """Find the first window from which no longer one surely differs, and return the one that is four times as long.
 
-    `series` is (windows, quantities, 1 + groups), and all its quantities must be level.
+    Those three must be known to agree. `series` is (windows, quantities, 1 + groups), and each quantity must be level.
     """
-    for first in range(len(series) - n_later):
+    for first in range(len(series) - 2):
         changes = series[first + 1 :] / series[first] - 1
         sizes, errors = np.abs(changes[..., 0]), _error(changes)
         if (series[first, :, 0] > 0).all() and (sizes <= np.maximum(_NEGLIGIBLE, _SURE_CHANGE * errors)).all():
-            return first + 1 if (sizes[0] + 2 * errors[0] < _WIDEST_LEVEL).all() else None
+            return first + 2 if (sizes[:2] + errors[:2] < _WIDEST_LEVEL).all() else None
     return None
 
 
 def verdict_of_windows(terms: Terms, lag: int, target: str) -> Verdict:
     """Tell whether the rate into a state stands at a lag, and which windows give a better one."""
-    keys = [key for key in window_keys(terms, lag) if 0 < terms[key][:, -1].sum() < np.inf]
+    keys = [key for key in window_keys(terms, lag) if 0 < WindowSums(*terms[key].T).time.sum() < np.inf]
     if len(keys) < 2:
         return Verdict()
     by_group = np.array([terms[key] for key in keys]).transpose(2, 0, 1)
@@ -177,7 +185,7 @@ def verdict_of_windows(terms: Terms, lag: int, target: str) -> Verdict:
         own_squares = sums.squares[0] / sums.time[0]
         # Both sums see the same frames, so with the true committor they agree wherever the runs start.
         excess = (sums.squares_at_lag - sums.squares) / sums.time / own_squares
-        is_sure = np.abs(excess[:, 0]) > _NEGLIGIBLE + _SURE_EXCESS * _error(excess)
+        is_sure = np.abs(excess[:, 0]) > np.maximum(_NEGLIGIBLE, _SURE_EXCESS * _error(excess))
         if not is_sure.any():
             return Verdict()
         largest = max(excess[is_sure, 0], key=abs)
@@ -188,8 +196,14 @@ def verdict_of_windows(terms: Terms, lag: int, target: str) -> Verdict:
         usable = usable[usable > 0]
         # The share of the flux that is no flicker has less noise than the rate, and the rate also shows a poor π.
         series = np.stack([rates, sums.squares / sums.squares_at_lag], axis=1)[usable]
-        if (level := _first_level(series, n_later=2 if abs(largest) > _GROSS else 1)) is not None:
-            rate = rates[usable[level]]
-            if _error(rate) < min(_NOISIEST, abs(largest)) * rate[0]:
-                return Verdict(keys[usable[level]])
-    return Verdict() if abs(largest) < _MILD else Verdict(doubt=RATE_FALLS if largest > 0 else RATE_RISES)
+        reweighting = sums.barrier[0, 0] / terms[f"weighted {_SAMPLED_BARRIER}/{lag}"][0]
+        is_reweighted = abs(np.log(reweighting)) > np.log(_REWEIGHTED)
+        has_forgotten_start = (sums.undecided / sums.barrier)[:, 0] < _MOST_UNDECIDED
+        level = _level_window(series)
+        for window in usable[level:] if level else ():
+            if has_forgotten_start[window] or not is_reweighted:
+                if _error(rates[window]) < _NOISIEST * rates[window, 0]:
+                    return Verdict(keys[window])
+                break
+    is_mild = abs(largest) < _MILD / (2 if is_reweighted else 1)
+    return Verdict() if is_mild else Verdict(doubt=RATE_FALLS if largest > 0 else RATE_RISES)

@@ -55,7 +55,9 @@ def test_the_sums_of_longer_windows_equal_a_slow_twin(lag, memory):
                     at_lag = sum(squares(path[k : k + lag + 1]) for k in range(begin, end, lag))
                 from_b = np.mean([q[[path[0], *path[: k + 1][stops[path[: k + 1]]]][-1]] for k in (begin, end)])
                 parts = [squares(path) - squares(path[: begin + 1]), at_lag, q[path[end]] - q[path[begin]]]
-                expected += weight[start] * density[path[0]] * np.r_[parts, (end - begin) * from_b, end - begin]
+                undecided = q[path[[0, begin]]] * (1 - q[path[[0, begin]]]) * [1, not stops[path[: begin + 1]].any()]
+                times = (end - begin) * from_b, end - begin
+                expected += weight[start] * density[path[0]] * np.r_[parts, times, undecided]
         np.testing.assert_allclose(sums.terms[key].sum(axis=0), expected, atol=1e-8)
 
 
@@ -93,6 +95,11 @@ def test_where_runs_are_too_short_to_correct_it_there_is_only_a_bound(cli):
     with open("report.html") as page:
         for shown in (repr(dga.rate(sums)), cli("fit", "rates.h5").stdout, page.read()):
             assert "below" in shown and doubts.RATE_FALLS.reason in shown
+
+
+def test_windows_that_are_level_before_they_leave_an_oversampled_barrier_correct_nothing():
+    short = CHAIN.simulate(5000, 10, start=np.full(60, 1 / 60))
+    assert dga.rate(sums_of(lambda x: x // 5, runs=short)).estimates[1].doubt == doubts.RATE_FALLS
 
 
 def test_without_longer_windows_the_count_of_transitions_decides():

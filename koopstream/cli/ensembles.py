@@ -69,6 +69,7 @@ def _windows(data: Trajectories, numbers: np.ndarray, kT: float, period: list[fl
 @click.option("--dt", type=flags.number_or("auto"), help="Time between stored frames.")
 @click.option("--unit", help="Unit of --dt, such as ps.")
 @click.option("--ignore-time", is_flag=True, help="Take rows as evenly spaced, whatever their time stamps.")
+@flags.unchecked_flag
 @click.option("--folds", default=10, show_default=True, help="Stretches of each ensemble, for error bars.")
 @flags.folder_flags
 def ensembles(
@@ -95,9 +96,9 @@ def ensembles(
     times the square. With --energy, a line has a file and its kT. Run the same command again to resume.
     """
     listed = read_list(windows)
-    view = {name: options.pop(name) for name in ("skip", "stride", "dt", "unit", "ignore_time")}
+    view = {name: options.pop(name) for name in ("skip", "stride", "dt", "unit", "ignore_time", "unchecked")}
     with collecting_warnings() as notes, flags.dask_client(scheduler) as options["client"]:
-        everything = open(listed.paths, **view)
+        everything = open(listed.paths, columns=slice(None) if columns or energy else None, **view)
         data = open(everything, columns=columns or energy)
         if energy is None:
             described = _windows(data, listed.numbers, kT, period)

@@ -16,7 +16,7 @@ from ..base.errors import InputError, optional
 from ..base.files import PathLike
 from ..data.angles import TrigLike
 from ..data.features.featurizer import NAMED
-from ..data.opening import open
+from ..data.opening import CHECKS, open
 from ..data.trajectories import Trajectories
 from ..engine.options import DEFAULT_CHECKPOINT
 from ..engine.store.result import load
@@ -83,6 +83,9 @@ def angle_list(text: str) -> TrigLike:
     return angles
 
 
+unchecked_flag = click.option(
+    "--unchecked", multiple=True, type=click.Choice(CHECKS), help="Turn off a check that refuses a sound input."
+)
 opening_flags = together(
     click.option("--datasets", multiple=True, metavar="PATTERN", help="Arrays to take from HDF5, Zarr or NPZ."),
     click.option("--parts", metavar="PATTERN", help="Join files that differ only in this name, such as 'results*'."),
@@ -126,8 +129,9 @@ opening_flags = together(
     ),
     click.option("--allow-missing", is_flag=True, help="Read unwritten chunks as the fill value."),
     click.option(
-        "--ignore-time", is_flag=True, help="Take rows and files as evenly spaced, whatever their time stamps."
+        "--ignore-time", is_flag=True, help="Take frames and files as evenly spaced, whatever their time stamps."
     ),
+    unchecked_flag,
 )
 input_flags = together(
     opening_flags,

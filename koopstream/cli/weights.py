@@ -13,9 +13,11 @@ from ..data.columns import ColumnsLike, find_columns
 from ..data.opening import open
 from ..data.opening.parts import place_of
 from ..data.opening.paths import files_of, holds_atoms
+from ..data.suspects import of_a_bias
 from ..data.trajectories import Trajectories
 from ..engine.passes.bias import bias_weights
 from ..engine.passes.setup import PerFrame
+from ..io.tables.table import TableReader
 from .options import column_list, compressed, grouped, open_inputs, together
 
 
@@ -65,11 +67,18 @@ def _numbers(arguments: Sequence[str]) -> list[float] | None:
         return None
 
 
-def _from_files(arguments: Sequence[str], options: dict[str, Any]) -> Trajectories:
+def _from_files(arguments: Sequence[str], options: dict[str, Any], columns: slice | None = None) -> Trajectories:
     parts = options["parts"]
     if parts and not any(place_of(path, parts) for argument in arguments for path in files_of(argument)):
         parts = None  # they are in one piece
-    return open(grouped(arguments, options["join"]), parts=parts, ignore_time=options["ignore_time"])
+    checks = {name: options[name] for name in ("ignore_time", "unchecked")}
+    return open(grouped(arguments, options["join"]), parts=parts, columns=columns, **checks)
+
+
+def _clocks(data: Trajectories) -> tuple[int, ...]:
+    """Return the columns that count time in a table without a header."""
+    table = data.source.readers[0].leaves()[0]
+    return tuple(range(len(table.dialect.unnamed_clocks))) if isinstance(table, TableReader) else ()
 
 
 def _take_columns(
@@ -77,10 +86,11 @@ def _take_columns(
 ) -> tuple[Trajectories, Trajectories, dict[str, np.ndarray]]:
     """Open the inputs without the columns that some flags name, and with them. Return their numbers too."""
     columns, trig, compress = options["columns"], options["trig"], options["compress"]
-    options["columns"] = options["trig"] = options["compress"] = None
+    options.update(columns=slice(None), trig=None, compress=None)  # with any time that has no header
     everything = open_inputs(inputs, options)
     taken = {flag: find_columns(names, everything.feature_names, flag) for flag, names in wanted.items()}
-    others = np.setdiff1d(np.arange(everything.n_features), np.concatenate(list(taken.values())))
+    left_out = [*np.concatenate(list(taken.values())), *of_a_bias(everything.feature_names), *_clocks(everything)]
+    others = np.setdiff1d(np.arange(everything.n_features), left_out)
     data = compressed(open(everything, columns=others if columns is None else columns, trig=trig), compress)
     return data, everything, taken
 
@@ -101,7 +111,8 @@ def open_weighted(inputs: Sequence[str], options: dict[str, Any]) -> tuple[Traje
         wanted["--path-weights"] = column_list(paths[0])
     elif paths:
         found["path_weights"] = open(_from_files(paths, options), **view)
-    stored_weights = _from_files(weights, options) if weights and _numbers(weights) is None else None
+    are_files = weights and _numbers(weights) is None
+    stored_weights = _from_files(weights, options, slice(None) if bias else None) if are_files else None
 
     if wanted:
         data, everything, taken = _take_columns(inputs, options, wanted)

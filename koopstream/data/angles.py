@@ -6,13 +6,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..base.errors import InputError, listing, warn
+from ..base.errors import InputError, listing
 from ..base.options import check_number
 from .columns import ColumnsLike, find_columns
 from .functions import Builtin
 from .sources import Source, Stored
 from .spans import offsets
-from .views import Mapped
+from .views import Delayed, Mapped
 
 # True for the columns that the file marks as periodic; or some columns; or the period of each.
 TrigLike: TypeAlias = bool | ColumnsLike | Mapping[str | int, float | None]
@@ -29,6 +29,10 @@ def periods_of(source: Source) -> dict[str, float]:
                     periods |= reader.periods
         elif isinstance(layer, Mapped):
             periods = layer.function._periods() if isinstance(layer.function, Builtin) else {}
+        elif isinstance(layer, Delayed) and periods:
+            undelayed = layer.inner.feature_names * (layer.n + 1)
+            pairs = zip(layer.feature_names, undelayed, strict=True)
+            periods = {name: periods[plain] for name, plain in pairs if plain in periods}
     return {name: periods[name] for name in source.feature_names if name in periods} if periods else {}
 
 
@@ -80,8 +84,8 @@ def with_trig(source: Source, trig: TrigLike) -> Source:
                 marked.get(names[column], 2 * np.pi) if period is None else check_number("A period", period)
             )
     if assumed and (suspect := np.array(assumed)[look_like_degrees(source.sample(_SAMPLE)[:, assumed])].tolist()):
-        warn(
-            f"The angles {listing([names[column] for column in suspect])} look like degrees, but are taken as radians. "
-            f"Give their period: trig={{{names[suspect[0]]!r}: 360}}."
+        raise InputError(
+            f"The angles {listing([names[column] for column in suspect])} look like degrees, and not like radians. "
+            f"Give their period: trig={{{names[suspect[0]]!r}: 360}}, or {2 * np.pi:.6f} for radians."
         )
     return Mapped(source, Trig(periods), "trig")

@@ -22,6 +22,11 @@ class Builtin:
     framewise = True
     _frames_at_once: int = 1  # it is fastest on a multiple of this many
 
+    @property
+    def _inputs(self) -> Sequence[str] | None:
+        """The names of the features that it was made for, if it was fitted to some."""
+        return None
+
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         """Return a row or a value for each row of a (frames, features) array, without checking it."""
         raise NotImplementedError
@@ -66,7 +71,7 @@ class Builtin:
         return {}
 
     def _review(self, inputs: Sequence[str], sample: Callable[[], np.ndarray]) -> None:
-        """Warn of frames that it was not made for."""
+        """Refuse frames that it was not made for."""
 
 
 def as_frames(frames: ArrayLike, width: int | None, owner: str) -> np.ndarray:

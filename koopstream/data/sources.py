@@ -139,6 +139,14 @@ class Source:
         part.readers, part.lengths = part.inner.readers, self.lengths[trajectories]
         return part
 
+    def on_readers(self, readers: Sequence[Reader]) -> "Source":
+        """Return the same view, through other readers of the same frames."""
+        twin = copy.copy(self)
+        twin.readers = readers
+        if not isinstance(self, Stored):
+            twin.inner = self.inner.on_readers(readers)
+        return twin
+
     def leaves(self) -> list[Reader]:
         """Return the readers of all the files that it draws on."""
         return [leaf for reader in self.readers if reader.path for leaf in reader.leaves()]

@@ -22,6 +22,7 @@ from ..io.reader import Clock, Reader
 from .functions import Builtin, FunctionOfFrames
 from .sources import Source
 from .spans import Spans
+from .suspects import mapped
 from .view_reader import ViewReader
 from .views import Delayed, Mapped, Strided
 from .writing import filling, put_frames, sink_for
@@ -39,6 +40,8 @@ class Trajectories(Described):
         The time between stored frames, before any stride. A weighted ensemble's includes its stride.
     unit : str or None
         The unit of `dt`.
+    unchecked : frozenset of str
+        The checks that `open` was told to leave out; "time" stands for `ignore_time`.
 
     Examples
     --------
@@ -53,6 +56,7 @@ class Trajectories(Described):
     dt: float | None = None
     unit: str | None = None
     notes: tuple[str, ...] = ()  # the warnings given when it was opened
+    unchecked: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         """Return the number of trajectories."""
@@ -120,7 +124,7 @@ class Trajectories(Described):
         >>> ks.open(np.arange(3.0)).map(lambda frames: frames**2).load()[0].ravel()
         array([0., 1., 4.])
         """
-        return replace(self, source=Mapped(self.source, function))
+        return replace(self, source=mapped(self.source, function))
 
     def delay(self, n: int) -> Trajectories:
         """Put consecutive frames side by side: a delay embedding.

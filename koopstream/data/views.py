@@ -14,7 +14,8 @@ from .spans import Spans, expand, offsets
 
 _REVIEWED_FRAMES = 600
 _MOST_FEATURES = 2_000_000
-_FEWEST_STEPS = 8  # in a standard deviation; rounding then adds 0.13 % to the variance
+_MOST_NOISE = 0.05  # the share by which rounding may shorten a timescale
+_LEAST_MEMORY = 0.25  # a correlation from frame to frame that chance does not give in the sample
 _SAMPLE = 600
 
 
@@ -311,18 +312,30 @@ class Gridded(Source):
         return self.inner.effort
 
 
-def on_grid(source: Source, resolution: float) -> Source:
-    """Return the view rounded to a resolution. Whole numbers that are on that grid already stay as they are."""
+def on_grid(source: Source, resolution: float, is_forced: bool) -> Source:
+    """Return the view rounded to a resolution, unless that would change its timescales or it is on that grid."""
     if source.dtype.kind != "f" and (1 / resolution).is_integer():
         return source
-    sample = np.ma.masked_invalid(source.sample(_SAMPLE).astype(float))
-    spreads = np.ma.filled(sample.std(axis=0), 0) if len(sample) else np.zeros(0)
-    is_coarse = (spreads > 1e-6 * resolution) & (spreads < _FEWEST_STEPS * resolution)
-    if is_coarse.any() and source.grid != resolution:
-        names = [source.feature_names[column] for column in np.flatnonzero(is_coarse)]
+    if not is_forced and source.grid != resolution and (coarse := _spoilt_by_rounding(source, resolution)):
         warn(
-            f"resolution={resolution:g} is coarse for {listing(names)}, with a standard deviation down to "
-            f"{spreads[is_coarse].min():.2g} in a sample. Rounding adds noise, which shortens timescales. "
-            "Use a finer one."
+            f"resolution={resolution:g} is too coarse for {listing(coarse)}: the noise of rounding would shorten the "
+            "timescales. The features are left unrounded. A finer resolution gives the speed back."
         )
+        return source
     return Gridded(source, resolution)
+
+
+def _spoilt_by_rounding(source: Source, resolution: float) -> list[str]:
+    """Name the features with a memory, whose change from frame to frame is not large against that of the rounding.
+
+    The mean square of that change is 2 (1 − λ) times the variance, so rounding shortens a timescale by their ratio.
+    """
+    sample = np.nan_to_num(source.sample(_SAMPLE).astype(float), posinf=0, neginf=0)
+    if len(sample) < _SAMPLE // 10:
+        return []
+    errors = sample - np.rint(sample / resolution) * resolution
+    # The two largest changes may be where the stretches of the sample meet.
+    change = np.partition(np.diff(sample, axis=0) ** 2, -2, axis=0)[:-2].mean(axis=0)
+    noise = (np.diff(errors, axis=0) ** 2).mean(axis=0)
+    varies = (change > (1e-6 * resolution) ** 2) & (change < 2 * (1 - _LEAST_MEMORY) * sample.var(axis=0))
+    return [source.feature_names[column] for column in np.flatnonzero(varies & (noise > _MOST_NOISE * change))]

@@ -13,6 +13,7 @@ from ..io.arrays.zarr_arrays import is_zarr_folder
 from ..io.reader import Clock
 from .angles import periods_of
 from .sources import Source, as_steps
+from .spacing import check_one_spacing
 from .spans import Spans
 
 
@@ -54,6 +55,8 @@ def sink_for(path: files.PathLike, source: Source, clock: Clock | None, in_order
     if suffix not in SINKS and not is_text:
         as_text = ", or for text in .csv, .txt or .dat" if in_order else ""
         raise InputError(f"Cannot tell the format of {path}. End its name in .h5, .zarr or .npy{as_text}.")
+    if not source.facts().biased:  # a store keeps no stamps; biased runs give no kinetics in any case
+        check_one_spacing(source.readers)
     if source.branching and (is_text or suffix == ".npy"):  # the others say so when they are opened
         warn_of_lost_lineages(path, "will hold")
     names = [reader.made_from or reader.name for reader in source.readers]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.errors import InputError, collecting_warnings, listing
+from ..base.errors import InputError, listing
 from ..base.facts import Facts
 from ..data.sources import Source
 from ..data.trajectories import Trajectories
@@ -20,7 +20,7 @@ from .plan import new_stretches
 from .store import upgrade
 from .store.fingerprints import own_sources, take_ledger
 from .store.ledger import Evidence, Listing, Stretches
-from .store.matching import match_inputs, warn_of_copies
+from .store.matching import check_no_copies, match_inputs
 from .store.record import IS_BORROWED, PATH_WEIGHTS, SOURCE, Identity, Progress, Record, missing_shards
 from .store.terms import Terms, only
 from .verifying import Verdict, runs_not_as_read, verified
@@ -197,13 +197,13 @@ class Job:
         )
         if is_current:
             return Start(record, known)
-        with collecting_warnings() as repeats:
-            warn_of_copies(ledger.inputs, [readers[index] for index in trajectories.tolist()])
+        if "copies" not in self.data.unchecked:
+            check_no_copies(ledger.inputs, [readers[index] for index in trajectories.tolist()])
         record = replace(
             record,
             listing=Listing.of([reader.name for reader in readers]) if run.shard else None,
             attachments={**attachments_of(self.sources["data"]), **self.analysis.attachments},
-            notes=(*self.data.notes, *self.notes, *repeats),
+            notes=(*self.data.notes, *self.notes),
         )
         if len(new) or is_stale:
             record = self._reopened(start.record, record, np.r_[done, new.start])

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.errors import InputError, warn
+from ..data.angles import Trig
 from ..data.columns import default_names
 from ..data.features.feature import NO_ATOMS, Definition
 from ..data.features.featurizer import Featurizer, featurizing_layer
@@ -53,6 +54,21 @@ class _Numbering:
         if (self.numbers[atoms] < 0).any():
             raise InputError("top= lacks some atoms of the features. Pass the topology of the whole simulation.")
         return ",".join(str(atom + 1) for atom in self.numbers[atoms].tolist())
+
+
+def _under_trig(source: Source, column: int) -> tuple[Source, int, str | None]:
+    """Follow a cosine or sine of `trig=` to its angle, and return it as a function of that; None for other features."""
+    layer, place = source, column
+    while isinstance(layer, Selected | Strided | Gridded):
+        layer, place = layer.inner, int(layer.columns[place]) if isinstance(layer, Selected) else place
+    if not (isinstance(layer, Mapped) and isinstance(layer.function, Trig)):
+        return source, column, None
+    periods = layer.function.periods
+    inputs = np.arange(len(periods)).repeat(1 + np.isfinite(periods))
+    if np.isnan(period := periods[angle := int(inputs[place])]):
+        return _under_trig(layer.inner, angle)
+    form = "sin" if place and inputs[place - 1] == angle else "cos"
+    return layer.inner, angle, f"{form}(x)" if period == 2 * np.pi else f"{form}({2 * np.pi / period:.12g}*x)"
 
 
 def _origin(source: Source, column: int) -> Definition | str:
@@ -194,7 +210,8 @@ def to_plumed(
     serials = _Numbering.of(source, top)
     counting = f"; numbers count from 1 in a simulation of {serials.n_atoms} atoms" if serials.n_atoms else ""
     lines = [_comment(f"{model.method} at lag {model.lag}, from koopstream; nm and radians{counting}")]
-    origins = {column: _origin(source, column) for column in np.flatnonzero(matrix.any(axis=1)).tolist()}
+    under = {column: _under_trig(source, column) for column in np.flatnonzero(matrix.any(axis=1)).tolist()}
+    origins = {column: _origin(view, place) for column, (view, place, _) in under.items()}
     lines += _whole_molecules(source, origins.values(), serials)
     for column, origin in origins.items():
         lines.append(_comment(model.feature_names[column]))
@@ -206,7 +223,10 @@ def to_plumed(
                 geometry[action] = f"{label}_g{len(geometry) + 1}"
                 lines.append(f"{geometry[action]}: {action}")
             value = geometry[action] + component
-        if function := _function(origin):
+        function = _function(origin)
+        if outer := under[column][2]:
+            function = outer if function in (None, "x") else outer.replace("x", f"({function})")
+        if function:
             lines.append(f"{label}_f{column + 1}: CUSTOM ARG={value} FUNC={function} PERIODIC=NO")
             value = f"{label}_f{column + 1}"
         arguments[column] = value

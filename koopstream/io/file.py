@@ -28,6 +28,7 @@ class Choice:
     scans: Mapping[int, Scan] = field(default_factory=dict)  # by key
     atoms: bool = False  # whether arrays are to hold coordinates
     length_unit: str | None = None  # for those that name none
+    keeps_copies: bool = False  # whether a run that is listed twice counts twice
 
     def may_take(self, key: str) -> bool:
         """Tell whether `datasets` could pick what is at this path, or anything under it."""

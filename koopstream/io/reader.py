@@ -50,6 +50,8 @@ class Reader:
     column_names: tuple[str, ...] | None = None
     periods: Mapping[str, float] = {}  # of the columns that the file marks as periodic, by name
     clock: Clock | None = None  # set only by stores that we wrote
+    spacing: Clock | None = None  # of its stamps, once `open` has measured it
+    has_time = False  # whether its stamps are times, and not counts of steps or rows
     file_scan: Scan | None = None  # for the formats that need one
     lineage: Lineage | None = None  # of a weighted ensemble, whose frames are not one after another in time
     facts: Facts = NO_FACTS
@@ -102,6 +104,10 @@ class Reader:
     def step(self, frame: int) -> float | None:
         """Return a count of steps or the like, where that shows how parts meet and yet is no time."""
         return None
+
+    def with_unnamed_clocks(self) -> "Reader":
+        """Return a reader that also gives the columns which were taken for times only because they rise evenly."""
+        return self
 
     def row_names(self) -> Sequence[str] | None:
         """Return the text beside each row of a short table, such as the names of runs."""

@@ -33,7 +33,8 @@ def scan_key(path: str, head: bytes) -> int:
 
 def packed(scans: Iterable[Scan]) -> np.ndarray | None:
     """Return the bytes that a store keeps. zlib's own checksum guards them."""
-    parts = [np.r_[scan.key, scan.length, scan.size, len(scan.marks), np.diff(scan.marks, prepend=0)] for scan in scans]
+    distinct = {scan.key: scan for scan in scans}.values()  # a file may hold many runs
+    parts = [np.r_[own.key, own.length, own.size, len(own.marks), np.diff(own.marks, prepend=0)] for own in distinct]
     return np.frombuffer(zlib.compress(np.concatenate(parts).astype("<i8").tobytes(), 1), np.uint8) if parts else None
 
 

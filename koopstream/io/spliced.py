@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.errors import InputError
+from ..base.errors import InputError, listing, warn
 from ..base.facts import Facts
 from .reader import Reader, Stamp
 
@@ -94,6 +94,18 @@ class SplicedReader(Reader):
         rest = self._from(frame)
         return rest.reader.stamp(rest.start)
 
+    def step(self, frame: int) -> float | None:
+        rest = self._from(frame)
+        return rest.reader.step(rest.start)
+
+    def with_unnamed_clocks(self) -> Reader:
+        parts = [part._replace(reader=part.reader.with_unnamed_clocks()) for part in self.parts]
+        if parts == self.parts:
+            return self
+        wider = SplicedReader(parts, self.name)
+        wider.member, wider.facts = self.member, self.facts
+        return wider
+
     def locate(self, frame: int) -> tuple[Reader, int]:
         rest = self._from(frame)
         return rest.reader.locate(rest.start)
@@ -112,3 +124,22 @@ class SplicedReader(Reader):
 
     def leaves(self) -> tuple[Reader, ...]:
         return tuple(leaf for part in self.parts for leaf in part.reader.leaves())
+
+
+def as_runs(whole: Reader, runs: Sequence[Sequence[Part]], noun: str) -> list[Reader]:
+    """Return the trajectories that these parts of one file make. Each is named by its first row or frame."""
+    if runs == [[Part(whole, 0, whole.length)]]:
+        return [whole]
+    readers: list[Reader] = []
+    for parts in runs:
+        name = whole.name if len(runs) == 1 else f"{whole.name} (from {noun} {parts[0].start})"
+        readers.append(SplicedReader(parts, name, f"@{parts[0].start}" if readers else ""))
+    return readers
+
+
+def warn_of_jumps(name: str, places: Sequence[str]) -> None:
+    if places:
+        warn(
+            f"The time in {name} jumps ({listing(places, 3)}). It is read as {len(places) + 1:,} trajectories, so no "
+            "pair spans a jump. If the stamps are wrong, pass ignore_time=True."
+        )

@@ -14,6 +14,7 @@ from ..base.options import check_lag_list
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..data.sources import Source
+from ..data.suspects import as_fitted
 from ..data.trajectories import Trajectories
 from ..engine.analysis import Analysis, Parameters
 from ..engine.basis.function import centred_product, check_features
@@ -23,7 +24,7 @@ from ..engine.model import negative_weights
 from ..engine.options import DEFAULT_CHECKPOINT, Run, documents_run_options
 from ..engine.pair_moments import PairMoments, has_finite_sums, rescaled
 from ..engine.passes.setup import PerFrame
-from ..engine.passes.weights import checked_features, weight_sources
+from ..engine.passes.weights import checked_features, for_linear_model, weight_sources
 from ..engine.resampling.second_pass import job_of
 from ..engine.runner import execute
 from ..engine.store.record import IS_BORROWED, SOURCE, Record, missing_shards
@@ -215,6 +216,7 @@ def accumulate(
     with files_kept_open:
         data, lags = as_trajectories(data), check_lag_list(lags)
         weighting = weight_sources(data, weights, path_weights, lags)
+        data = for_linear_model(data)
         analysis = _MomentsAnalysis(data, lags, bool(symmetric), reweight)
         return Moments(execute(Job(analysis, data, weighting, checked_features(data, lags)), run))
 
@@ -281,6 +283,7 @@ def _job_of(moments: Moments, data: Trajectories, weights: Mapping[str, Source],
             "A selection keeps the weights of the full basis. "
             "Bootstrap the full moments, and select within the statistic."
         )
+    data = data.with_source(as_fitted(data.source, moments.feature_names))
     return Job(_MomentsAnalysis(data, lags, settings.symmetric, bool(settings.reweight)), data, weights)
 
 

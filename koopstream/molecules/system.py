@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from ..base.errors import InputError, counted, listing
 from .chemistry import Chemistry
 from .frames import Frames
-from .matching import warn_of_other_order
 from .residues import POLYMERS, Kind, atom_names, residue_names, standard_name
 from .selections import Selection, empty_selection, select_atoms
 from .structure import AtomLabel, Structure
@@ -36,8 +35,6 @@ class System:
     @classmethod
     def of(cls, structure: Structure, first_frame: Frames | None, select: Selection | None, name: str) -> "System":
         chemistry = Chemistry.of(structure, first_frame)
-        if first_frame:
-            warn_of_other_order(chemistry, structure.frames, first_frame, name)
         atoms = np.arange(chemistry.n_atoms) if select is None else np.unique(select_atoms(chemistry, select))
         return cls(chemistry, atoms, structure, first_frame, name)
 

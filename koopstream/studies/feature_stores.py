@@ -79,7 +79,9 @@ def as_copy_of(data: Trajectories, frames: DataLike) -> Trajectories:
     for run, reader in enumerate(readers):
         reader.lineage, reader.facts = source.readers[run].lineage, source.facts([run])
     clock = data.clock
-    return Trajectories(Stored(readers), clock.dt if data.dt or clock.dt != 1 else None, clock.unit)
+    return Trajectories(
+        Stored(readers), clock.dt if data.dt or clock.dt != 1 else None, clock.unit, unchecked=data.unchecked
+    )
 
 
 def stored_copy(data: Trajectories, folder: Folder, name: str, options: StreamOptions) -> Trajectories:

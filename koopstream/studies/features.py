@@ -81,7 +81,7 @@ class Features(Step):
     def script(self) -> list[str]:
         if self.store is not None and not self.data.source.branching:  # a store lacks the lineages
             came_from = [f"# These features came from: {self.call}"] if self.call else []
-            clock = f"dt={self.data.dt!r}, unit={self.data.unit!r}"
+            clock = f"dt={self.data.dt!r}, unit={self.data.unit!r}, ignore_time=True"
             return [*came_from, f'data = ks.open(here / "features" / {self.store.name!r}, {clock})']
         if self._is_copied:
             return ['data = ks.open(here / "features" / "given.h5")']

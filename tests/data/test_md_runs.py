@@ -21,10 +21,7 @@ def test_restarts_that_overlap_or_leave_a_gap(tmp_path):
     first, overlapping, late = (
         saved(peptide(30)[a:b], tmp_path / f"{a}.xtc") for a, b in ((0, 15), (10, 30), (20, 30))
     )
-    with pytest.warns(ks.DataWarning, match="restarts at frame 10"):
-        assert ks.open([[first, overlapping]], top=TOP, features=frame_number).load()[0].ravel().tolist() == list(
-            range(30)
-        )
+    assert ks.open([[first, overlapping]], top=TOP, features=frame_number).load()[0].ravel().tolist() == list(range(30))
     with pytest.warns(ks.DataWarning, match="jumps from 28"):
         assert ks.open([[first, late]], top=TOP, features=frame_number).lengths == [15, 10]
     assert ks.open([[first, late]], top=TOP, features=frame_number, ignore_time=True).lengths == [25]
@@ -82,12 +79,6 @@ def save_run(path, times):
     return run.topology
 
 
-def test_uneven_stamps_within_an_md_file_are_flagged(tmp_path):
-    top = save_run(tmp_path / "md.xtc", [*range(10), *range(5, 15)])
-    with pytest.warns(ks.DataWarning, match="do not rise evenly"):
-        ks.open(tmp_path / "md.xtc", top=top, features="torsions")
-
-
 def test_a_continuation_sorts_after_the_first_file(tmp_path):
     top = save_run(tmp_path / "md.xtc", range(10))
     save_run(tmp_path / "md.part0002.xtc", range(10, 16))
@@ -100,14 +91,3 @@ def test_parts_of_unlike_spacing_are_refused(tmp_path):
     save_run(tmp_path / "b.xtc", range(10, 30, 2))
     with pytest.raises(ks.InputError, match="apart in"):
         ks.open([[tmp_path / "a.xtc", tmp_path / "b.xtc"]], top=top, features="torsions")
-
-
-def test_a_dt_that_the_stamps_contradict_is_warned_of(tmp_path):
-    run, options = peptide(10), {"top": TOP, "features": frame_number, "dt": 0.004, "unit": "ns"}
-    for name, times in {"2": 2 * np.arange(10), "4": 4 * np.arange(10), "numbered": np.arange(10)}.items():
-        run.time = times
-        run.save(tmp_path / f"{name}.xtc")
-    with pytest.warns(ks.DataWarning, match="are 0.002 ns apart"):
-        ks.open(tmp_path / "2.xtc", **options)
-    ks.open(tmp_path / "2.xtc", ignore_time=True, **options)
-    assert ks.open(tmp_path / "4.xtc", **options).dt == ks.open(tmp_path / "numbered.xtc", **options).dt

@@ -89,10 +89,12 @@ def test_a_mistyped_path_creates_nothing(tmp_path, name):
     assert not os.listdir(tmp_path)
 
 
-def test_a_file_listed_twice_keeps_its_place(tmp_path):
+def test_a_file_listed_twice_counts_once(tmp_path):
     a, b = hdf5(tmp_path / "a.h5", x=X), hdf5(tmp_path / "b.h5", x=X[:7])
     with pytest.warns(ks.DataWarning, match=r"a\.h5:x: listed twice"):
-        assert ks.open([a, b, a]).lengths == [40, 7, 40]
+        assert ks.open([a, b, a]).lengths == [40, 7]
+    assert ks.open([a, b, a], unchecked="copies").lengths == [40, 7, 40]
+    assert ks.open([ks.open(a, stride=2), ks.open(a, skip=1, stride=2)]).lengths == [20, 20]
 
 
 def test_stores_that_disagree_on_dt_are_refused(tmp_path):

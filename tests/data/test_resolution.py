@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from twins import assert_moments, pairs, quietly, slow_process, two_pass
 
 import koopstream as ks
@@ -64,9 +65,18 @@ def test_a_value_off_the_range_is_not_clipped(tmp_path, odd):
     assert not (tmp_path / "x.h5").exists()
 
 
-def test_a_coarse_grid_is_warned_of_and_another_grid_is_another_job(tmp_path):
-    with pytest.warns(ks.DataWarning, match="coarse for x1,"):
-        ks.open(np.random.default_rng(0).normal(size=(500, 3)) * [1, 1e-3, 0], resolution=0.01)
+@pytest.mark.parametrize("scale", [0.002, 0.1], ids=["narrower than a step", "wide but slow"])
+def test_a_grid_that_would_shorten_a_timescale_is_not_used(scale):
+    noise = np.random.default_rng(0).normal(size=(20_000, 2))
+    slow = scale * lfilter([0.002**0.5], [1, -0.999], noise[:, 0])
+    frames = np.c_[1e-3 * noise[:, 1], slow, slow > 0, 0 * slow]  # rounding does the others no harm
+    with pytest.warns(ks.DataWarning, match="coarse for x1:"):
+        np.testing.assert_array_equal(ks.open(frames, resolution=0.01)[0], frames)
+    assert ks.open(frames[:, [0, 2, 3]], resolution=0.01).source.grid == 0.01
+    assert ks.open(frames, resolution=0.01, unchecked="columns").source.grid == 0.01
+
+
+def test_another_grid_is_another_job(tmp_path):
     ks.accumulate(ks.open(runs_with(), resolution=0.01), 1, store=tmp_path / "run.h5")
     with pytest.raises(ks.InputError, match="resolution"):
         ks.accumulate(ks.open(runs_with(), resolution=0.02), 1, store=tmp_path / "run.h5")

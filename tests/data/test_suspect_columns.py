@@ -1,4 +1,4 @@
-"""Tables, data frames and labels as users hold them: a right number, or one warning with the cure."""
+"""Tables, data frames and labels as users hold them: a right number, or a refusal with the cure."""
 
 import itertools
 import warnings
@@ -71,21 +71,6 @@ def test_a_data_frame_has_its_clock_and_its_own_type():
     assert slowest(TABLE["d"]) == slowest(SERIES)
 
 
-def test_runs_of_unequal_spacing():
-    files = [
-        colvar(f"{name}.colvar", spacing, d=SERIES * k)
-        for k, (name, spacing) in enumerate(zip("abc", (1, 1, 5), strict=True), 1)
-    ]
-    ks.open(files[:2]), ks.open(files, ignore_time=True)
-    for dt in (None, 1):
-        (said,) = warnings_of(lambda dt=dt: ks.accumulate(ks.open(files, dt=dt), 1))
-        assert "1 apart in a.colvar and 5 in c.colvar" in said and "stride=" in said
-    assert ks.open([ks.open(files[0], stride=5, dt="auto"), ks.open(files[2], dt="auto")]).dt == 5
-    slower = polyalanine(seed=1)
-    slower.time *= 3
-    assert len(warnings_of(lambda: ks.open([polyalanine(), slower], features="torsions"))) == 1
-
-
 @pytest.mark.parametrize(
     ("low", "high", "period"), [("-pi", "pi", 2 * np.pi), ("0", "2*pi", 2 * np.pi), ("0", "7.5", 7.5)]
 )
@@ -94,21 +79,46 @@ def test_periodic_columns_and_their_cure(cli, low, high, period):
     wrapped = (angle - np.pi * (low == "-pi")) % period - np.pi * (low == "-pi")
     path = colvar("COLVAR", phi=wrapped, d=SERIES[::-1], sets=[f"min_phi {low}", f"max_phi {high}"])
     ks.featurize(path, "stored.h5")
-    for data in (path, "stored.h5", ks.open(path, stride=2).delay(1), list(ks.open(path))):
-        (said,) = warnings_of(lambda data=data: slowest(data))
-        assert "phi: periodic" in said and "trig=True" in said
+    right = slowest(ks.open(path, trig=True))
+    assert [slowest(data) for data in (path, "stored.h5", list(ks.open(path)))] == pytest.approx([right] * 3)
+    assert slowest(ks.open(path).delay(1)) == pytest.approx(slowest(ks.open(path, trig=True).delay(1)))
+    assert slowest(ks.open(path, unchecked="columns")) == slowest(ks.open(ks.open(path).load(), unchecked="columns"))
     cured, turns = ks.open(path, trig=True), 2 * np.pi * wrapped / period
     assert cured.feature_names == ["cos phi", "sin phi", "d"]
     np.testing.assert_allclose(cured[0][:, :2], np.c_[np.cos(turns), np.sin(turns)], atol=1e-4)
     assert slowest(ks.open(cured, columns="* phi")) == pytest.approx(slowest(SERIES), rel=0.05)
     slowest(ks.open(path, columns="d")), slowest(ks.open(path, columns="phi").map(np.sin))
-    assert "--trig auto" in cli("accumulate", path, "--lags", 1, "-o", "a.h5").stderr
-    assert not cli("accumulate", path, "--trig", "auto", "--lags", 1, "-o", "b.h5").stderr
+    assert not cli("accumulate", path, "--lags", 1, "-o", "a.h5").stderr
+    assert list(ks.load("a.h5").feature_names) == cured.feature_names
+
+
+def test_what_was_fitted_to_periodic_columns_takes_them_raw():
+    phi = SERIES % (2 * np.pi) - np.pi
+    raw = ks.open(colvar("COLVAR", phi=phi, d=SERIES[::-1], sets=["min_phi -pi", "max_phi pi"]))
+    cured = ks.open(raw, trig=True)
+    found = []
+    for data in (raw, cured):
+        moments = ks.accumulate(data, 1, reweight=True, folds=10)
+        models = ks.tica(moments), ks.tica(moments.select(["* phi"]))
+        mean = ks.average(data, raw, reweight=ks.equilibrium_weights(moments, 1))
+        found.append([mean, *(model.transform(data)[0][:] for model in models)])
+    for from_raw, from_cured in zip(*found, strict=True):
+        np.testing.assert_allclose(from_raw, from_cured, atol=1e-9)
+    weighted = ks.accumulate(raw, 1, weights=lambda frames: frames[:, 0] ** 2)  # a function sees the angle itself
+    np.testing.assert_allclose(weighted[1].mean_0, ks.accumulate(cured, 1, weights=phi**2)[1].mean_0, atol=1e-5)
+
+
+def test_a_store_of_raw_angles_resumes_only_as_that():
+    path = colvar("COLVAR", phi=SERIES % (2 * np.pi) - np.pi, sets=["min_phi -pi", "max_phi pi"])
+    first = ks.accumulate(ks.open(path, unchecked="columns"), 1, store="sums.h5")
+    with pytest.raises(ks.InputError, match="differs in"):
+        ks.accumulate(path, 1, store="sums.h5")
+    assert ks.accumulate(ks.open(path, unchecked="columns"), 1, store="sums.h5")[1].cov_0t == first[1].cov_0t
 
 
 def test_raw_torsions_are_periodic_too():
     data = ks.open(polyalanine(3, 99), features=ks.features.Torsions(trig=False))
-    assert "trig=True" in warnings_of(lambda: ks.accumulate(data, 1))[0]
+    assert list(ks.accumulate(data, 1).feature_names) == ks.open(data, trig=True).feature_names
     np.testing.assert_allclose(
         ks.open(data, trig=True).load(), ks.open(polyalanine(3, 99), features="torsions").load(), atol=1e-6
     )
@@ -116,13 +126,12 @@ def test_raw_torsions_are_periodic_too():
 
 def test_angles_in_degrees(cli):
     path = colvar("angles.dat", psi=(30 * SERIES) % 360 - 180)
-    (said,) = warnings_of(lambda: slowest(path))
-    assert "degrees" in said and "trig={'psi': 360}" in said
-    assert "--trig psi:360" in cli("accumulate", path, "--lags", 1, "-o", "a.h5").stderr
+    with pytest.raises(ks.InputError, match="degrees.*trig={'psi': 360}"):
+        slowest(path)
     assert not cli("accumulate", path, "--trig", "psi:360", "--lags", 1, "-o", "b.h5").stderr
-    for wrong in (lambda: ks.open(path, trig="psi"), lambda: ks.open(path).map(ks.basis.VonMises(6))):
-        (said,) = warnings_of(lambda wrong=wrong: slowest(wrong()))
-        assert "look like degrees" in said
+    with pytest.raises(ks.InputError, match="look like degrees"):
+        ks.open(path, trig="psi")
+    assert ks.open(path, trig={"psi": 6.283185}).n_features == 2
     for right in (ks.open(path, trig={"psi": 360}), ks.open(path).map(ks.basis.VonMises(6, period=360))):
         assert slowest(right) == pytest.approx(slowest(SERIES), rel=0.1)
     with pytest.raises(ks.InputError, match="No column is marked"):
@@ -132,9 +141,10 @@ def test_angles_in_degrees(cli):
 @pytest.mark.parametrize("name", ["metad.bias", "metad.rbias", "opes.rct", "opes.neff", "uwall.force2", "@5.bias"])
 def test_a_bias_is_no_feature(name):
     path = colvar("COLVAR", d=SERIES, **{name: SERIES[::-1]}, biased_distance=SERIES**2)
-    for action in (lambda: slowest(path), lambda: ks.basis.KMeans(3).fit(path)):
-        (said,) = [text for text in warnings_of(action) if "not how they move" not in text]
-        assert f"is {name}, which" in said and "columns=" in said
+    assert list(ks.accumulate(path, 1).feature_names) == ["d", "biased_distance"]
+    assert name in ks.accumulate(ks.open(path, unchecked="columns"), 1).feature_names
+    with pytest.raises(ks.InputError, match=f"is {name}, which.*columns="):
+        ks.basis.KMeans(3).fit(path)
     ks.accumulate(ks.open(path, columns=["d", "biased_distance"]), 1), ks.bias_weights(path, name, kT=1)
 
 
@@ -203,8 +213,9 @@ def test_plumeds_own_files_are_no_runs(tmp_path):
 def test_time_lagged_copies_are_not_two_runs():
     ks.open((SERIES[:3000], SERIES[3000:]))
     for given in ((SERIES[:-7], SERIES[7:]), [(SERIES[:-7], SERIES[7:])]):
-        (said,) = warnings_of(lambda given=given: ks.open(given))
-        assert "lags=7" in said
+        with pytest.raises(ks.InputError, match="lags=7"):
+            ks.open(given)
+        assert sum(ks.open(given, unchecked="copies").lengths) == 2 * (len(SERIES) - 7)
 
 
 @pytest.mark.parametrize(
@@ -249,8 +260,38 @@ def test_runs_that_were_joined_under_keys_are_parted_again(keys, names):
 @pytest.mark.parametrize("name", ["phi_lysine", "chi_cytosine", "glycosidic torsion"])
 def test_a_name_may_hold_the_letters_of_sin_or_cos(name):
     table = pd.DataFrame({name: (SERIES + 2 * np.pi) % (2 * np.pi) - np.pi})
-    (message,) = warnings_of(lambda: slowest(table))
-    assert "raw angles in radians" in message
+    with pytest.raises(ks.InputError, match="raw angles in radians"):
+        slowest(table)
+
+
+@pytest.mark.parametrize("period", [2 * np.pi, 360])
+def test_an_angle_without_a_name_is_told_by_its_jumps(period):
+    angle = (0.05 * period * SERIES) % period - period / 2
+    with pytest.raises(ks.InputError, match=f"trig={{'x0': {period:.7g}}}"):
+        slowest(angle)
+    assert slowest(ks.open(angle, trig={"x0": round(period, 6)})) == pytest.approx(slowest(SERIES), rel=0.1)
+    assert slowest(ks.open(angle, unchecked="columns")) < 0.7 * slowest(SERIES)
+    noise = np.random.default_rng(0).uniform(-period / 2, period / 2, 6000)  # it fills a turn too, and has no memory
+    assert slowest(np.c_[SERIES, noise]) == pytest.approx(slowest(SERIES), rel=0.01)
+
+
+@pytest.mark.parametrize("clocks", [[2.0 * STEPS], [STEPS / 3], [500 * STEPS, 0.2 * STEPS]])
+def test_a_time_without_a_header_is_left_out_unless_it_is_chosen(clocks):
+    np.savetxt("run.dat", np.column_stack([*clocks, SERIES]), "%.3f")
+    data = ks.open("run.dat", dt=7)
+    assert data.feature_names == [f"x{len(clocks)}"]
+    np.testing.assert_allclose(data[0][:, 0], SERIES, atol=1e-3)
+    np.testing.assert_array_equal(ks.open("run.dat", columns=len(clocks)).load(), data.load())
+    np.testing.assert_array_equal(ks.open("run.dat", columns="*")[0], np.loadtxt("run.dat"))
+
+
+def test_a_time_without_a_header_shows_where_runs_meet(cli):
+    np.savetxt("runs.dat", np.c_[STEPS % 2000, SERIES, 0 * SERIES])
+    for columns in (None, 1):
+        with pytest.warns(ks.DataWarning, match="3 trajectories"):
+            assert ks.open("runs.dat", columns=columns).lengths == [2000] * 3
+    cli("accumulate", "runs.dat", "--bias", 2, "--kT", 1, "--lags", 1, "-o", "sums.h5")
+    assert list(ks.load("sums.h5").feature_names) == ["x1"]
 
 
 @pytest.mark.parametrize("name", ["nstep", "NSTEP", "nsteps", "iteration", "Iteration"])

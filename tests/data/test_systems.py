@@ -102,13 +102,15 @@ def test_topologies_go_with_inputs_or_else_with_runs():
         ks.open(RUNS, top=TOPS, features="rmsd")
 
 
-def test_shifted_residue_numbers_are_flagged():
+def test_shifted_residue_numbers_are_refused():
     top = mdtraj.load("wt.pdb").topology
     for residue in top.residues:
         residue.resSeq += 1
-    with pytest.warns(ks.DataWarning) as caught:
-        ks.open(["wt.xtc", "mutant.xtc"], top=[top, "mutant.pdb"], features="torsions")
-    assert "numbered alike" in str(caught[0].message)
+    options = {"top": [top, "mutant.pdb"], "features": "torsions"}
+    with pytest.raises(ks.InputError, match="number both alike"):
+        ks.open(["wt.xtc", "mutant.xtc"], **options)
+    with pytest.warns(ks.DataWarning, match="Left out"):
+        assert len(ks.open(["wt.xtc", "mutant.xtc"], unchecked="atoms", **options)) == 2
 
 
 def test_stores_grow_by_a_mutant_and_merge():
@@ -138,7 +140,9 @@ def test_the_command_line_repeats_top():
 
 def test_systems_give_the_runs_of_each_by_its_topologys_name(tmp_path):
     with quietly():
-        both = ks.open(["wt.xtc", "mutant.xtc", "wt.xtc"], top=[*TOPS, "wt.pdb"], features="torsions")
+        both = ks.open(
+            ["wt.xtc", "mutant.xtc", "wt.xtc"], top=[*TOPS, "wt.pdb"], features="torsions", unchecked="copies"
+        )
     assert {name: runs.lengths for name, runs in both.systems.items()} == {"wt": [40, 40], "mutant": [30]}
     assert "wt (2 runs), mutant (1 run)" in repr(both)
     stored = ks.open(ks.featurize(both, "features.h5"))

@@ -136,10 +136,11 @@ def test_a_copy_of_labels_is_told_in_a_merge_and_in_a_job(length):
     np.save("run.npy", sticky_labels(length, 0)), np.save("other.npy", sticky_labels(length, 1))
     shutil.copy("run.npy", "copy.npy")
     assert (ks.count("run.npy", None, 1) + ks.count("other.npy", None, 1))[1].sum() == 2 * (length - 1)
-    with pytest.warns(ks.DataWarning, match="copy.npy repeats run.npy"):
+    with pytest.raises(ks.InputError, match="copy.npy repeats run.npy"):
         ks.count("run.npy", None, 1) + ks.count("copy.npy", None, 1)
-    with pytest.warns(ks.DataWarning, match="copy.npy repeats run.npy"):
+    with pytest.raises(ks.InputError, match="copy.npy repeats run.npy"):
         ks.count(["run.npy", "copy.npy"], None, 1)
+    assert ks.count(ks.open(["run.npy", "copy.npy"], unchecked="copies"), None, 1)[1].sum() == 2 * (length - 1)
 
 
 def test_runs_that_stay_in_one_state_are_no_copies():
@@ -152,7 +153,7 @@ def test_growth_by_an_old_backup_is_told(length):
     np.save("run.npy", x := walk(5000))
     ks.accumulate("run*.npy", 1, store="out.h5")
     np.save("run_old.npy", x[:length])
-    with pytest.warns(ks.DataWarning, match="run_old.npy repeats run.npy"):
+    with pytest.raises(ks.InputError, match="run_old.npy repeats run.npy"):
         ks.accumulate("run*.npy", 1, store="out.h5")
 
 

@@ -28,7 +28,17 @@ def test_stored_weights_follow_their_runs(runs, store):
             assert ks.average(data, weights=given) == pytest.approx(np.average(NUMBERS, weights=np.add(1, NUMBERS)))
 
 
-def test_other_files_that_are_numbered_in_another_order_are_warned_of(runs):
-    with pytest.warns(ks.DataWarning, match=r"run10/x.npy gets those of w2.npy"):
-        ks.average(runs, weights="w*.npy")
-    ks.average("run*/x.npy", weights="w*.npy")
+def test_other_files_follow_the_numbers_in_their_names(runs):
+    assert ks.average(runs, weights="w*.npy") == pytest.approx(np.average(NUMBERS, weights=np.add(1, NUMBERS)))
+    by_position = np.average([0, 1, 10, 2], weights=np.add(1, NUMBERS))
+    assert ks.average(ks.open(runs, unchecked="weights"), weights="w*.npy") == pytest.approx(by_position)
+
+
+def test_other_files_follow_the_words_in_their_names(runs):
+    for name, value in {"x_apo": 0, "x_holo": 1, "apo.weights": 1, "holo.weights": 3}.items():
+        np.save(f"{name}.npy", np.full(5, value))
+    assert ks.average(["x_holo.npy", "x_apo.npy"], weights="*.weights.npy") == 0.75
+
+
+def test_runs_may_share_a_file_of_weights(runs):
+    assert ks.average(runs[:2], weights=["w1.npy", "w1.npy"]) == 0.5

@@ -206,13 +206,16 @@ def test_weights_that_cannot_be_meant_are_noticed(tmp_path):
     random = np.random.default_rng(0)
     frames = random.normal(size=4000)
     np.savetxt(tmp_path / "weights.csv", 5 + frames, header="logweight")
-    for weights, said in [
-        (frames - 5, "negative"),
-        (tmp_path / "weights.csv", "named logweight"),
-        (np.exp(random.normal(0, 9, 4000)), "rest on a few frames"),
-    ]:
-        with pytest.warns(ks.DataWarning, match=said):
-            ks.average(frames, weights=weights)
+    for logs, said in [(0.2 - frames, "are negative"), (tmp_path / "weights.csv", "named logweight")]:
+        with pytest.raises(ks.InputError, match=said):
+            ks.average(frames, weights=logs)
+        values = ks.open(logs).load()[0][:, 0]
+        as_weights = ks.average(ks.open(frames, unchecked="weights"), weights=logs)
+        assert as_weights == pytest.approx(np.average(frames, weights=values))
+        as_logs = ks.average(frames, weights=ks.bias_weights(logs, kT=1))
+        assert as_logs == pytest.approx(np.average(frames, weights=np.exp(values)))
+    assert ks.average(frames, weights=1 + frames) == pytest.approx(1, abs=0.1)  # a sixth are negative
+    weights = np.exp(random.normal(0, 9, 4000))
     with pytest.warns(ks.DataWarning, match="rest on a few frames"):
         moments = ks.accumulate(frames, 1, weights=weights)
     with pytest.warns(ks.DataWarning, match="rest on a few frames"):

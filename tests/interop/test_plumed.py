@@ -16,7 +16,13 @@ from koopstream.features import Contacts, ResidueDistances
 
 RUNS = slow_process([700, 600, 800, 500], 4)
 BOXES = {"none": None, "cube": CUBE, "slanted": SLANTED}
-FUNCTIONS = {"cos(x)": np.cos, "sin(x)": np.sin, "x": np.array}
+FUNCTIONS = {
+    "cos(0.0174532925199*x)": lambda x: np.cos(np.radians(x)),
+    "sin(0.0174532925199*x)": lambda x: np.sin(np.radians(x)),
+    "cos(x)": np.cos,
+    "sin(x)": np.sin,
+    "x": np.array,
+}
 NEIGHBOURS = np.array(list(itertools.product([-1, 0, 1], repeat=3)))
 needs_plumed = pytest.mark.skipif(not shutil.which("plumed"), reason="plumed is not on the PATH")
 
@@ -177,8 +183,7 @@ def test_a_direct_distance_across_molecules_does_not_go_with_a_box():
 def test_a_plumed_export_equals_the_projection(real_data, alanine):
     features = ["torsions", "distances", "angles", ks.features.Torsions("psi", trig=False)]
     data = ks.open(real_data / "alanine", select="not element H", features=features)
-    with pytest.warns(ks.DataWarning, match="used raw"):
-        moments = ks.accumulate(data, 10, symmetric=True)
+    moments = ks.accumulate(data, 10, symmetric=True)
     for model in (ks.tica(moments), ks.sparse_tica(moments, n_nonzero=3, dim=2), ks.tica(moments.select(["*psi*"]))):
         values = interpret(interop.to_plumed(model, data, 2), alanine[3].xyz)
         np.testing.assert_allclose(
@@ -188,14 +193,14 @@ def test_a_plumed_export_equals_the_projection(real_data, alanine):
 
 def test_a_plumed_export_of_colvar_columns(real_data):
     data = ks.open(real_data / "plumed" / "opes.COLVAR", columns=["phi", "psi", "d_2_1?"])
-    with pytest.warns(ks.DataWarning, match="used raw|a bias changed"):
+    with pytest.warns(ks.DataWarning, match="a bias changed"):
         model, frames = ks.tica(ks.accumulate(data, 1)), data.load()[0]
     values = interpret(
         interop.to_plumed(model, data, label="cv"),
         known=zip(data.feature_names, frames.T, strict=True),
         periodic=["phi", "psi"],
     )
-    np.testing.assert_allclose(values["cv1"], model.transform(frames, 1)[:, 0], atol=1e-8)
+    np.testing.assert_allclose(values["cv1"], model.transform(data, 1)[0][:, 0], atol=1e-8)
 
 
 def test_what_plumed_cannot_compute_is_refused(tmp_path):
@@ -203,3 +208,12 @@ def test_what_plumed_cannot_compute_is_refused(tmp_path):
     for data in (ks.open(tmp_path / "x.csv"), ks.open(RUNS)):
         with pytest.raises(ks.InputError, match="cannot be written for PLUMED"):
             interop.to_plumed(ks.tica(ks.accumulate(data, 1)), data)
+
+
+def test_the_cosine_and_sine_of_a_column_in_degrees(tmp_path):
+    frames = RUNS[0][:, :2] * [50, 1]
+    np.savetxt(tmp_path / "x.csv", frames, delimiter=",", header="psi,d", comments="")
+    data = ks.open(tmp_path / "x.csv", trig={"psi": 360})
+    model = ks.tica(ks.accumulate(data, 1))
+    values = interpret(interop.to_plumed(model, data), known=zip(["psi", "d"], frames.T, strict=True))
+    np.testing.assert_allclose(values["mode1"], model.transform(data, 1)[0][:, 0], atol=1e-5)

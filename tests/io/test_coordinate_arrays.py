@@ -68,17 +68,24 @@ def test_nothing_is_guessed(make, options, message):
         ks.open(make(), **options)
 
 
-def test_a_wrong_unit_or_a_broken_molecule_is_flagged():
-    for xyz, unit, message in ((RUN.xyz, "Å", "Check the unit"), (10 * RUN.xyz, "nm", "Check the unit")):
-        with pytest.warns(ks.DataWarning) as caught:
-            ks.open(xyz, length_unit=unit, **MD)
-        assert message in str(caught[-1].message)
+@pytest.mark.parametrize("top", [RUN[0], RUN.topology], ids=["with a structure", "bonds alone"])
+def test_a_unit_that_the_bonds_contradict_is_refused(top):
+    options = MD | {"top": top}
+    for xyz, wrong, right in ((RUN.xyz, "Å", "nm"), (10 * RUN.xyz, "nm", "angstrom"), (10 * RUN.xyz, None, "angstrom")):
+        path = write_hdf5(coordinates=xyz)
+        with pytest.raises(ks.InputError, match=f"length_unit='{right}'"):
+            ks.open(path, length_unit=wrong, **options)
+        found = ks.open(path, length_unit=right, **options).load()
+        np.testing.assert_allclose(found, ks.open(RUN, **options).load(), atol=1e-4)
+        assert ks.open(path, length_unit=wrong, unchecked="atoms", **options).lengths == [len(RUN)]
+    assert ks.open(write_hdf5(coordinates=RUN.xyz), **options).lengths == [len(RUN)]  # the bonds confirm nm
+
+
+def test_a_broken_molecule_in_a_plain_array_is_refused():
     broken = RUN.xyz.copy()
     broken[20:, 30:] += 3
-    with pytest.warns(ks.DataWarning, match="broken over the box"):
+    with pytest.raises(ks.InputError, match="broken over the box"):
         ks.open(broken, length_unit="nm", **MD)
-    with pytest.warns(ks.DataWarning, match="no unit"):
-        ks.open(write_hdf5(coordinates=RUN.xyz), **MD)
 
 
 def test_a_store_grows_with_its_arrays():
@@ -120,5 +127,5 @@ def test_an_edit_of_coordinates_in_memory_is_noticed():
     xyz = np.tile(RUN.xyz, (50, 1, 1))
     ks.accumulate(ks.open(xyz, length_unit="nm", **MD), 2, store="run.h5")
     xyz[777] = xyz[0]
-    with pytest.raises(ks.InputError, match="overwrite"):
-        ks.accumulate(ks.open(xyz, length_unit="nm", **MD), 2, store="run.h5")
+    data = ks.open(xyz, length_unit="nm", **MD)
+    np.testing.assert_allclose(ks.accumulate(data, 2, store="run.h5")[2].cov_0t, ks.accumulate(data, 2)[2].cov_0t)

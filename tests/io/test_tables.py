@@ -118,8 +118,7 @@ def test_a_repeated_header_is_fine_and_a_repeated_frame_counts_once(table):
     np.testing.assert_array_equal(table(PLUMED + "".join([*body[:9], PLUMED, *body[9:]])).load(), [ROWS])
     csv = lines(between=",").splitlines(keepends=True)
     np.testing.assert_array_equal(table("".join(["t,a,b\n", *csv[:9], "t,a,b\n", *csv[9:]])).load(), [ROWS])
-    with pytest.warns(ks.DataWarning, match="repeats 1 frame"):
-        np.testing.assert_array_equal(table(PLUMED + "".join([*body[:9], PLUMED, *body[8:]])).load(), [ROWS])
+    np.testing.assert_array_equal(table(PLUMED + "".join([*body[:9], PLUMED, *body[8:]])).load(), [ROWS])
 
 
 def test_tables_split_over_files(tmp_path):
@@ -184,8 +183,7 @@ def test_odd_columns(table):
     np.testing.assert_array_equal(
         table("0,1\n0.5,nan\n1.5,-Inf\n,1D2\n")[0], [[0.5, np.nan], [1.5, -np.inf], [np.nan, 100]]
     )
-    with pytest.warns(ks.DataWarning, match="rises evenly, like a time"):
-        assert table(lines()).n_features == 3
+    assert table(lines()).feature_names == ["x1", "x2"]
     assert table(lines(), "bare.xvg").n_features == 2 and table(PLUMED).lengths == [0]
 
 
@@ -306,8 +304,7 @@ def test_rows_that_were_written_again_after_a_checkpoint_count_once(tmp_path, dr
     with open(tmp_path / "COLVAR", "w") as file:
         for part in (np.add(rows[:200], [0, drift, drift]), rows[150:260], rows[180:]):
             np.savetxt(file, part, header="#! FIELDS time a b", comments="")
-    with pytest.warns(ks.DataWarning, match="restarts from an earlier frame"):
-        (frames,) = ks.open(tmp_path / "COLVAR").load()
+    (frames,) = ks.open(tmp_path / "COLVAR").load()
     np.testing.assert_allclose(frames, rows[:, 1:], atol=0.003)
 
 

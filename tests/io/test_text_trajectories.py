@@ -67,8 +67,7 @@ def test_a_frame_that_a_crash_cut_is_left_out(tmp_path, ending):
 @pytest.mark.parametrize("write", [dump, dcd])
 def test_parts_meet_by_their_steps(tmp_path, write):
     first = write(tmp_path / "1.dump", range(21))
-    with pytest.warns(ks.DataWarning, match="restarts at frame 15"):
-        (joined,) = coordinates([[first, write(tmp_path / "2.dump", range(15, 31))]])
+    (joined,) = coordinates([[first, write(tmp_path / "2.dump", range(15, 31))]])
     np.testing.assert_allclose(joined, RUN.xyz, atol=1e-5)
     with pytest.warns(ks.DataWarning, match="jumps"):
         assert list(map(len, coordinates([[first, write(tmp_path / "2.dump", range(25, 31))]]))) == [21, 6]

@@ -224,7 +224,7 @@ def test_a_store_knows_the_weights_of_its_walkers(tmp_path):
     np.testing.assert_allclose(ks.accumulate(path, 1, store=store)[1].mean_0, ks.accumulate(path, 1)[1].mean_0)
 
 
-def test_segments_that_do_not_repeat_their_parents_are_warned_of(tmp_path):
+def test_segments_that_do_not_repeat_their_parents_keep_their_first_point(tmp_path):
     path, random = write_ensemble(tmp_path / "west.h5", 6), np.random.default_rng(0)
     with h5py.File(path, "a") as file:
         for number, group in enumerate(file["iterations"].values()):
@@ -232,8 +232,9 @@ def test_segments_that_do_not_repeat_their_parents_are_warned_of(tmp_path):
             group["auxdata/repeats"] = 3 * number + np.arange(4) + rounding
             group["auxdata/goes_on"] = 4 * number + np.arange(4) + rounding
     assert ks.open(path, datasets="auxdata/repeats").lengths == ks.open(path).lengths
-    with pytest.warns(ks.DataWarning, match="a factor of 4/3"):
-        ks.open(path, datasets="auxdata/goes_on")
+    goes_on = ks.open(path, datasets="auxdata/goes_on")
+    assert set(goes_on.load()[0].round().ravel()) == set(range(24))
+    assert ks.open(path, datasets="auxdata/goes_on", ignore_time=True).lengths == ks.open(path).lengths
 
 
 def test_a_pair_passes_over_a_frame_in_no_state(west):

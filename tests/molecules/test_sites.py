@@ -1,7 +1,5 @@
 """Atoms that are not what they seem."""
 
-from pathlib import Path
-
 import mdtraj
 import numpy as np
 import pytest
@@ -38,11 +36,6 @@ def test_virtual_sites_are_no_heavy_atoms(residues, n_atoms):
 
 def test_sites_may_be_asked_for():
     assert ks.open(molecule([("ALA", "BB SC1 CA")] * 3), features="distances select='name CA'").n_features == 3
-
-
-def test_a_tpr_says_how_its_residues_are_numbered():
-    with pytest.warns(ks.DataWarning, match="numbered 1, 2, 3"):
-        load_structure(Path(__file__).parents[1] / "io" / "peptide.tpr")
 
 
 def test_a_top_file_finds_its_includes_in_several_libraries(tmp_path, monkeypatch):

@@ -143,13 +143,6 @@ def test_a_solution_that_has_not_converged_is_warned_of(monkeypatch):
         ks.mbar(windows()[1])
 
 
-def test_bias_weights_know_windows():
-    biases = [2.5 * (run - centre) ** 2 for run, centre in zip(windows()[0], CENTRES, strict=True)]
-    with pytest.warns(ks.DataWarning, match="look like umbrella windows"):
-        ks.bias_weights(biases, kT=1)
-    ks.bias_weights([np.linspace(0, 20, 500)] * 4, kT=1)
-
-
 def test_it_resumes_grows_loads_and_runs_on_dask(tmp_path, monkeypatch, client):
     runs, ensembles = windows()
     whole, store, summing, calls = ks.mbar(ensembles), tmp_path / "run.h5", sums.Sharing.__call__, []

@@ -24,7 +24,7 @@ class SharedFeaturizer(Featurizer):
     `places_in_systems` says where its `atoms` are in the rows of each system's own featurizer.
     """
 
-    def __init__(self, alone: Sequence[Featurizer]) -> None:
+    def __init__(self, alone: Sequence[Featurizer], checks_numbering: bool) -> None:
         first = alone[0]
         sites = site_numbers([own.system.chemistry.topology for own in alone])
         self.system, self.makes_whole, self.framewise = first.system, first.makes_whole, first.framewise
@@ -42,7 +42,8 @@ class SharedFeaturizer(Featurizer):
         own_atoms = [_atoms_at(own, sites[0][self.atoms]) for own in sites]
         self.places_in_systems = [own.place[atoms] for own, atoms in zip(alone, own_atoms, strict=True)]
         self.left_out = list(dict.fromkeys(left_out.values()))
-        _warn_of_other_numbering(alone, own_atoms)
+        if checks_numbering:
+            _check_numbering(alone, own_atoms)
         if self.left_out:
             warn(
                 f"Left out, since the systems ({names}) do not all have them: "
@@ -87,7 +88,7 @@ def _atoms_at(sites: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return order[np.searchsorted(sites, wanted, sorter=order)]
 
 
-def _warn_of_other_numbering(alone: Sequence[Featurizer], atoms: Sequence[np.ndarray]) -> None:
+def _check_numbering(alone: Sequence[Featurizer], atoms: Sequence[np.ndarray]) -> None:
     """Residues that are numbered from another start match as well, but most of them then look mutated."""
 
     def residue_names(own: Featurizer, atoms: np.ndarray) -> list[str]:
@@ -99,7 +100,8 @@ def _warn_of_other_numbering(alone: Sequence[Featurizer], atoms: Sequence[np.nda
     for other, own_atoms in zip(alone[1:], atoms[1:], strict=True):
         differing = sum(a != b for a, b in zip(ours, residue_names(other, own_atoms[one_each]), strict=True))
         if differing > max(2, len(ours) / 2):
-            warn(
+            raise InputError(
                 f"{differing:,} of {len(ours):,} matched residues are of another kind in {other.system.name} than in "
-                f"{alone[0].system.name}. Residues are matched by number, so check that both are numbered alike."
+                f"{alone[0].system.name}. Residues are matched by number, so number both alike. If they are, as "
+                "distant homologues may be, pass unchecked='atoms'."
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -24,7 +25,7 @@ from ..trajectories import Trajectories
 from ..view_reader import ViewReader
 from ..views import Mapped, Selected, Strided, on_grid
 from .checks import check_alike
-from .clocks import stamped_clock, stored_clock, warn_of_other_spacing, warn_of_unequal_spacing
+from .clocks import check_dt, measure_spacings, stamped_clock, stored_clock
 from .inputs import DataLike, readers_of
 from .md_files import MdOpener
 from .parts import check_pattern
@@ -32,6 +33,9 @@ from .systems import Systems, TopologiesLike
 
 if TYPE_CHECKING:
     import distributed
+
+TIME = "time"  # the check that `ignore_time` turns off
+CHECKS = ("atoms", "bias", "columns", "copies", "weights")
 
 
 def open(
@@ -55,6 +59,7 @@ def open(
     layout: str | None = None,
     allow_missing: bool = False,
     ignore_time: bool = False,
+    unchecked: str | Sequence[str] = (),
     storage_options: Mapping[str, Any] | None = None,
     store: PathLike | None = None,
     client: distributed.Client | None = None,
@@ -72,7 +77,8 @@ def open(
         A pattern for one folder or file name, such as "results*". Files whose paths differ only in that name are one
         trajectory, in natural order. A part that is missing from the numbering ends it, and another starts.
     columns : name, pattern, number, or a list of those, optional
-        The features to keep, in this order. Numbers count from 0; a table's time is not a feature.
+        The features to keep, in this order. Numbers count from 0; a table's time is not a feature. In a table
+        without a header, a time does have its number, but is left out unless it is chosen.
     trig : bool, columns, or dict
         Put the cosine and sine of angles in their place. True takes the columns that the file marks as periodic.
         Others are taken as radians, unless a dict gives their periods: `{"phi": 360}`.
@@ -107,7 +113,12 @@ def open(
     allow_missing : bool
         Read chunks that were never written as the fill value, where they are otherwise refused.
     ignore_time : bool
-        Take rows and files as evenly spaced, whatever their time stamps say.
+        Take frames and files as evenly spaced, and `dt` as true, whatever their time stamps say.
+    unchecked : str or list of str
+        Turn off checks that rest on a guess, where you know that the input is sound. "atoms": their order and unit.
+        "bias": a bias column does not make the run biased. "columns": models take angles and the columns of a bias as
+        they are, and `resolution` holds however coarse. "copies": a run may count twice. "weights": they are used as
+        they are given.
     storage_options : dict, optional
         Passed to fsspec, for a URL.
     store, client : optional
@@ -137,30 +148,51 @@ def open(
     scans = {} if store is None else scans_in(os.path.expanduser(store))
     check_pattern(parts)
     is_md = any(option is not None for option in (top, select, features, length_unit))
-    choice = Choice(_patterns(datasets), layout, allow_missing, ignore_time, storage_options, scans, is_md, length_unit)
-    systems = Systems(top, lambda one: MdOpener(one, select, features, bool(whole), length_unit)) if is_md else None
+    waived = _waived(unchecked, ignore_time, inputs)
+    choice = Choice(
+        _patterns(datasets),
+        layout,
+        allow_missing,
+        ignore_time,
+        storage_options,
+        scans,
+        is_md,
+        length_unit,
+        "copies" in waived,
+    )
+    checks_atoms = "atoms" not in waived
+    systems = (
+        Systems(top, lambda one: MdOpener(one, select, features, bool(whole), length_unit, checks_atoms))
+        if is_md
+        else None
+    )
     with files_kept_open, collecting_warnings() as notes:
         if isinstance(inputs, Trajectories) and not is_md and parts is None and system is None:
             source = inputs.source
             clock = Clock(inputs.dt, inputs.unit) if inputs.dt else None
             notes += inputs.notes
+            if ignore_time or "bias" in waived - inputs.unchecked:
+                source = _unmarked(source, waived)
         else:
             readers = readers_of(inputs, choice, parts, systems, client, system)
-            mark_biased(readers)
+            if columns is not None and not is_md:
+                readers = [reader.with_unnamed_clocks() for reader in readers]
+            mark_biased(readers, "bias" in waived)
             if columns is not None and not is_md and _headers_differ(readers):
                 readers, columns = [_own_columns(reader, columns) for reader in readers], None
             check_alike(readers)
             source = Stored(readers)
-            if len(readers) > 1 and not ignore_time and (dt is None or step is not None):
-                warn_of_unequal_spacing([reader for reader in readers if reader.clock is None])
-            if step is not None and not ignore_time:
-                warn_of_other_spacing(readers[0], Clock(step, unit))
+            if len(readers) > 1 and dt is None and TIME not in waived:
+                measure_spacings(readers, has_dt=False)
             if dt is None:
                 clock = stored_clock(readers, unit)
             elif any(isinstance(reader, ViewReader) and reader.source.spacing > 1 for reader in readers):
                 raise InputError("dt cannot be set on a list of strided views. Pass it where each one is opened.")
         if step is not None and lineages.strides(source):
             raise InputError("dt cannot be set on a weighted ensemble that has a stride. Pass both in one call.")
+        if step is not None and TIME not in waived:
+            measure_spacings(source.readers, has_dt=True)
+            check_dt(source.readers, Clock(step, unit))
         if dt is not None:
             clock = stamped_clock(source.readers, unit) if step is None else Clock(step, unit)
     if unit is not None and (clock is None or clock.unit != unit):
@@ -172,20 +204,40 @@ def open(
             source = Strided(source, skip, stride)
     if systems is not None:
         source = Mapped(source, systems.featurizer, "features")
-    if columns is not None:
+    if columns is not None and not (isinstance(columns, slice) and columns == slice(None)):
         source = Selected(source, find_columns(columns, source.feature_names))
     if trig is not False and trig is not None:
         source = with_trig(source, trig)
     if resolution is not None:
         with files_kept_open, collecting_warnings() as doubts:
-            source = on_grid(source, options.check_number("resolution", resolution))
+            source = on_grid(source, options.check_number("resolution", resolution), "columns" in waived)
         notes += doubts
-    return Trajectories(source, clock.dt if clock else None, clock.unit if clock else None, tuple(notes))
+    return Trajectories(source, clock.dt if clock else None, clock.unit if clock else None, tuple(notes), waived)
 
 
 def as_trajectories(data: DataLike) -> Trajectories:
     """Accept whatever `open` takes."""
     return data if isinstance(data, Trajectories) else open(data)
+
+
+def _waived(unchecked: str | Sequence[str], ignore_time: bool, inputs: Any) -> frozenset[str]:
+    """Return the checks that are off: by this call, or by those that opened its inputs."""
+    names = unchecked if isinstance(unchecked, list | tuple | set | frozenset) else [unchecked]
+    given = {str(options.check_choice("unchecked", name, CHECKS)) for name in names}
+    items = inputs if isinstance(inputs, list | tuple) and inputs else [inputs]
+    are_views = all(isinstance(item, Trajectories) for item in items)
+    inherited = frozenset.intersection(*(item.unchecked for item in items)) if are_views else frozenset()
+    return inherited | given | ({TIME} if ignore_time else set())
+
+
+def _unmarked(source: Source, waived: frozenset[str]) -> Source:
+    """Return the same view of readers that have forgotten what the checks which are now off had found."""
+    readers = [copy.copy(reader) for reader in source.readers]
+    for reader in readers:
+        reader.spacing = None if TIME in waived else reader.spacing
+    if "bias" in waived:
+        mark_biased(readers, is_harmless=True)
+    return source.on_readers(readers)
 
 
 def _patterns(datasets: str | Sequence[str] | None) -> Sequence[str] | None:

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...base.errors import InputError, warn
+from ...base.errors import InputError
 from ...io.arrays.memory import ArrayReader
 from ...io.md.reader import MdReader
 from ...io.reader import Clock, Reader, Stamp
+from ..spacing import SECONDS, check_one_spacing, clock_text, in_unit
 from ..view_reader import ViewReader
-
-_SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0}
 
 
 def stamped_clock(readers: Sequence[Reader], unit: str | None) -> Clock:
@@ -24,22 +23,25 @@ def stamped_clock(readers: Sequence[Reader], unit: str | None) -> Clock:
         if not _agree(other, clock, reader.length):
             raise InputError(
                 f"dt='auto': frames are {clock.dt:g} apart in {first.name} and {other.dt:g} in {reader.name}. "
-                "Use trajectories of one spacing, or pass dt as a number if the stamps are wrong."
+                "Use trajectories of one spacing. If the stamps are wrong, pass dt as a number with ignore_time=True."
             )
-    return _in_unit(clock, unit or clock.unit)
+    return in_unit(clock, unit or clock.unit)
 
 
 def _agree(measured: Clock, clock: Clock, n_frames: int) -> bool:
     """Stamps are rounded, so the fewer frames a spacing was measured on, the more it may be off."""
     tolerance = max(1e-3, min(0.1, 0.5 / max(1, n_frames)))
-    return math.isclose(_in_unit(measured, clock.unit).dt, clock.dt, rel_tol=tolerance)
+    return math.isclose(in_unit(measured, clock.unit).dt, clock.dt, rel_tol=tolerance)
 
 
 def _sampled_stamps(reader: Reader) -> dict[int, Stamp] | None:
     """Return the stamps of a few frames from the first to the last, or None if there are no real ones."""
-    frames = sorted({0, 1, reader.length // 3, 2 * reader.length // 3, reader.length - 1})
-    stamps = {frame: stamp for frame in frames if (stamp := reader.stamp(frame))}
-    return stamps if len(stamps) == len(frames) else None
+    stamps = {}
+    for frame in sorted({0, 1, reader.length // 3, 2 * reader.length // 3, reader.length - 1}):
+        if (stamp := reader.stamp(frame)) is None:
+            return None
+        stamps[frame] = stamp
+    return stamps
 
 
 def _md_parts(reader: Reader) -> Sequence[Reader]:
@@ -78,58 +80,59 @@ def _required(reader: Reader) -> Clock:
     raise InputError(f"dt='auto': the time stamps of {reader.name} do not rise evenly. Pass dt as a number.")
 
 
-def _in_unit(clock: Clock, unit: str | None) -> Clock:
-    if clock.unit in (unit, None) or unit is None:
-        return Clock(clock.dt, unit)
-    if clock.unit not in _SECONDS or unit not in _SECONDS:
-        raise InputError(f"The stamps count {clock.unit}, which cannot be converted to {unit}. Pass dt= as a number.")
-    return Clock(float(f"{clock.dt * _SECONDS[clock.unit] / _SECONDS[unit]:.12g}"), unit)
-
-
 def stored_clock(readers: Sequence[Reader], unit: str | None) -> Clock | None:
     """Return the clock that we wrote into the stores, if we did."""
     clocks = {reader.clock: reader for reader in readers}
     if len(clocks) > 1:
-        found = [
-            f"{reader.name} has {'none' if c is None else f'{c.dt:g} {c.unit or str()}'.strip()}"
-            for c, reader in clocks.items()
-        ]
-        raise InputError(f"The inputs disagree on dt: {'; '.join(found[:3])}. Use inputs of one spacing, or pass dt.")
-    clock = next(iter(clocks))
-    return clock and _in_unit(clock, unit or clock.unit)
-
-
-def warn_of_other_spacing(reader: Reader, given: Clock) -> None:
-    """Warn where the stamps of an MD file contradict the dt that was given."""
-    if not isinstance(reader.leaves()[0], MdReader) or reader.length < 2 or given.unit not in _SECONDS:
-        return
-    measured, first = _measured(reader), reader.stamp(0)
-    if measured is None or measured.unit not in (None, *_SECONDS):
-        return
-    stamped = _in_unit(measured, given.unit)
-    is_numbered = first is not None and first.time == 0 and measured.dt == 1  # as libraries write them
-    if not is_numbered and not math.isclose(stamped.dt, given.dt, rel_tol=0.05):
-        warn(
-            f"The stamps of {reader.name} are {stamped.dt:g} {given.unit} apart, and all times rest on the "
-            f"{given.dt:g} that was given. Pass dt='auto', or ignore_time=True if the stamps are wrong."
+        found = [f"{reader.name} has {'none' if c is None else clock_text(c)}" for c, reader in clocks.items()]
+        raise InputError(
+            f"The inputs disagree on dt: {'; '.join(found[:3])}. Use inputs of one spacing. If they have one, pass it "
+            "as dt=, with ignore_time=True if a file is wrong."
         )
+    clock = next(iter(clocks))
+    return clock and in_unit(clock, unit or clock.unit)
 
 
-def warn_of_unequal_spacing(readers: Sequence[Reader]) -> None:
-    """Warn where the stamps say that a lag is not one time in all runs."""
-    first_of_unit: dict[str | None, tuple[Reader, float]] = {}
+def measure_spacings(readers: Sequence[Reader], has_dt: bool) -> None:
+    """Note on each reader how far apart its stamps are. Beside a dt, stamps that only number the frames say nothing."""
     for reader in readers:
-        if type(reader) is ArrayReader or reader.length < 2 or reader.stamp(0) is None:  # the first is for speed
+        if type(reader) is ArrayReader and reader.clock is None:  # for speed
             continue
-        if (clock := _measured(reader)) is None:  # stamps that do not rise evenly have had their warning
-            continue
-        clock = _in_unit(clock, "ps") if clock.unit in _SECONDS else clock
-        first, step = first_of_unit.setdefault(clock.unit, (reader, clock.dt))
-        if not math.isclose(step, clock.dt, rel_tol=max(0.02, min(0.3, 1 / min(reader.length, first.length)))):
-            unit = f" {clock.unit}" if clock.unit else ""
-            warn(
-                f"Frames are {step:g}{unit} apart in {first.name} and {clock.dt:g}{unit} in {reader.name}, so one lag "
-                "pools unlike times. Open or featurize each spacing by itself, with the stride= that makes them equal, "
-                "and then give those together. If the stamps are wrong, pass ignore_time=True."
+        if reader.clock is not None:
+            reader.spacing = None if isinstance(reader, ViewReader) else reader.clock
+        elif reader.length > 1:
+            clock = _measured(reader)
+            reader.spacing = None if has_dt and clock and _numbers_frames(reader, clock) else clock
+
+
+def _numbers_frames(reader: Reader, spacing: Clock) -> bool:
+    """Libraries and `plumed driver` give such stamps to frames whose times they do not know."""
+    first = reader.stamp(0)
+    return spacing.dt == 1 and spacing.unit in ("ps", None) and first is not None and first.time % 1 == 0
+
+
+def check_dt(readers: Sequence[Reader], given: Clock) -> None:
+    """Refuse a dt that the measured spacings contradict."""
+    check_one_spacing(readers)
+    if given == Clock(1, None):  # time is counted in frames
+        return
+    for reader in readers:
+        spacing = reader.spacing
+        if spacing and (reader.clock or reader.leaves()[0].has_time) and _contradicts(spacing, given, reader.length):
+            own = "Leave dt= out" if reader.clock else "Pass dt='auto'"
+            raise InputError(
+                f"The frames of {reader.name} are {clock_text(spacing)} apart by its own account, and dt= says "
+                f"{clock_text(given)}. {own}, or pass ignore_time=True if the file is wrong."
             )
-            return
+
+
+def _contradicts(spacing: Clock, given: Clock, n_frames: int) -> bool:
+    tolerance = max(0.02, min(0.3, 1 / max(1, n_frames)))
+    if spacing.unit in SECONDS and given.unit in SECONDS:
+        spacing = in_unit(spacing, given.unit)
+    if spacing.unit == given.unit and given.unit is not None:
+        return not math.isclose(spacing.dt, given.dt, rel_tol=tolerance)
+    if not {spacing.unit, given.unit} <= {None, *SECONDS}:  # a unit that cannot be converted
+        return False
+    thousands = math.log(spacing.dt / given.dt, 1000)  # a unit that is not stated may be any of fs, ps, ns, ...
+    return abs(thousands - round(thousands)) > math.log(1 + tolerance, 1000)

@@ -18,12 +18,14 @@ from ...io.file import Choice, File
 from ...io.formats import FORMATS, Holds, format_of, open_as
 from ...io.md.mdanalysis import UniverseReader
 from ...io.md.memory import MdtrajReader
+from ...io.md.reader import MdReader
 from ...io.reader import Reader
 from ...io.scans import Scan
+from ...io.spliced import SplicedReader
 from ...io.tables.data_frames import FrameReader, open_data_frame
 from ...io.tables.table import TableReader
 from ..trajectories import Trajectories, Trajectory
-from .checks import check_one_temperature, warn_if_lagged_copies, warn_of_repeats
+from .checks import check_not_lagged_copies, check_one_temperature, first_listings
 from .md_files import MdOpener
 from .parts import join, numbered_parts, warn_of_gaps
 from .paths import Run, is_list, is_path, paths_in, runs_of
@@ -76,7 +78,8 @@ def readers_of(
 ) -> list[Reader]:
     """Open the items of one call. `systems` is None unless atoms are expected."""
     inputs = _runs_apart(inputs)
-    warn_if_lagged_copies(inputs)
+    if not choice.keeps_copies:
+        check_not_lagged_copies(inputs)
     items = list(inputs) if is_list(inputs) else [inputs]
     if not items:
         raise InputError(_NO_INPUT)
@@ -106,8 +109,9 @@ def readers_of(
             found, [run.items[0] for run, own in zip(runs, by_run, strict=True) for _ in own], len(items), names
         )
     warn_of_gaps(gaps)
-    warn_of_repeats(found)
-    return found
+    if choice.keeps_copies or not any(reader.path for reader in found):
+        return found
+    return [found[place] for place in first_listings(found)]
 
 
 @dataclass(frozen=True)
@@ -124,10 +128,11 @@ class Inputs:
             return self._in_parts(run.members, run.parts)
         if not run.is_listed:
             return self._item(run.members[0], name)
-        warn_if_lagged_copies(run.members)
         rule = "An inner list is one trajectory split over files"
         opened = [self._one_run(member, name, rule) for member in run.members]
-        warn_of_repeats([readers[0] for readers in opened])
+        if not self.choice.keeps_copies:
+            check_not_lagged_copies(run.members)
+            opened = [opened[place] for place in first_listings([readers[0] for readers in opened])]
         return join(opened, self.choice.ignore_time)
 
     def _in_parts(self, paths: Sequence[str], pattern: str) -> list[Reader]:
@@ -150,8 +155,7 @@ class Inputs:
 
     def _one_run(self, item: object, name: str, rule: str) -> list[Reader]:
         readers = self._item(item, name)
-        # A table whose time jumps gives several, but those are in order.
-        if len(readers) > 1 and not isinstance(readers[0].locate(0)[0], TableReader | FrameReader):
+        if len(readers) > 1 and not _is_cut_at_jumps(readers[0]):
             raise InputError(
                 f"{rule}, but {readers[0].name} is one of {len(readers)} in its file. Choose one with datasets=, "
                 "or use a flat list."
@@ -163,7 +167,7 @@ class Inputs:
             return self._file(File(item, self.choice))
         library = type(item).__module__.partition(".")[0]
         if library in ("mdtraj", "MDAnalysis"):
-            return [self._md_object(item, name.replace("array", "trajectory"))]
+            return self._md_object(item, name.replace("array", "trajectory"))
         if self.md_opener is None:
             return self._arrays(item, name, library)
         if library == "h5py":
@@ -193,16 +197,16 @@ class Inputs:
             f"Cannot read frames from a {type(item).__name__}. Pass a path, a glob, an array, or a list of those."
         )
 
-    def _md_object(self, item: Any, name: str) -> Reader:
+    def _md_object(self, item: Any, name: str) -> list[Reader]:
         if self.md_opener is None:
             raise InputError(
                 f"A {type(item).__name__} holds atoms, so it needs features=. Pass koopstream.open(it, "
                 "features='torsions'), or an array of its features."
             )
         if hasattr(item, "xyz"):
-            return self.md_opener.narrowed(MdtrajReader(item, name), self.choice)
+            return self.md_opener.runs_in(MdtrajReader(item, name), self.choice)
         if hasattr(item, "atoms") and hasattr(item, "universe"):
-            return self.md_opener.narrowed(UniverseReader(item, name), self.choice)
+            return self.md_opener.runs_in(UniverseReader(item, name), self.choice)
         raise InputError(f"Cannot read frames from a {type(item).__name__}. Pass a Trajectory, Universe or AtomGroup.")
 
     def _file(self, file: File) -> list[Reader]:
@@ -214,6 +218,11 @@ class Inputs:
                 f"{file.name} is an MD file, which needs features=, such as features='torsions', and top=."
             )
         return open_as(row, file)
+
+
+def _is_cut_at_jumps(reader: Reader) -> bool:
+    """Tell whether a file gave several runs because its time jumps. Those are in order."""
+    return isinstance(reader, SplicedReader) and isinstance(reader.locate(0)[0], TableReader | FrameReader | MdReader)
 
 
 def _runs_apart(inputs: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...base.errors import InputError, listing, warn
+from ...base.errors import InputError, listing
 from ...base.facts import Facts
 from ...io.arrays.hdf5 import from_h5py_object
 from ...io.arrays.hdf5_files import path_of
@@ -22,19 +22,22 @@ from ...io.md.reader import MdReader, OwnStructure
 from ...io.md.units import unit_factor
 from ...io.reader import Reader
 from ...io.structures import TopologyLike, load_structure, structure_in, topologies_beside
+from ...molecules.bond_check import BondCheck, unknown_unit
+from ...molecules.frames import Frames
 from ...molecules.matching import is_renamed, match_atoms
 from ...molecules.residues import SOLUTE, residue_kinds, standard_name
 from ...molecules.selections import Selection
 from ...molecules.structure import Structure
 from ...molecules.system import System, sequence_digest
 from ..features.featurizer import FeaturesLike, Featurizer
-from .checks import check_scale
-from .parts import warn_of_uneven_stamps
+from ..spans import evenly_spaced
+from .parts import unbroken_runs
 
 if TYPE_CHECKING:
     import h5py
 
 _GIVEN = "given as top="
+_MEASURED_FRAMES = 8
 
 
 class MdOpener:
@@ -47,14 +50,16 @@ class MdOpener:
         features: "FeaturesLike | None",
         whole: bool,
         length_unit: str | None,
+        checks_atoms: bool,
     ) -> None:
         self._top, self._select, self._features, self._whole = top, select, features, whole
-        self.length_unit, self.has_arrays = length_unit, False
+        self.length_unit, self.has_arrays, self.checks_atoms = length_unit, False, checks_atoms
         self._to_nm = None if length_unit is None else unit_factor("length", str(length_unit), "length_unit=")
         self._featurizer: Featurizer | None = None
         self._structures: dict[Hashable, Structure] = {}
         self._beside: dict[str, tuple[str, OwnStructure] | list[str]] = {}  # by folder: the topology, or the choices
         self._numbers: dict[Hashable, np.ndarray] = {}  # by a topology's key
+        self._bonded: dict[Hashable, np.ndarray] = {}  # likewise, for the atoms of `_bond_check`
         self._facts: dict[Hashable, Facts] = {}  # likewise
 
     @property
@@ -68,11 +73,13 @@ class MdOpener:
         return None if self._top is None else load_structure(self._top)
 
     def open(self, file: File) -> list[Reader]:
-        row = format_of(file, Holds.ATOMS)
+        row, has_unit = format_of(file, Holds.ATOMS), True
         if row.open == Hdf5MdReader.open:
             if is_mdcath(file):
                 return self._mdcath(file)
-            if not self._is_md_hdf5(file):
+            # Coordinates without a unit are mdtraj's, in nm, unless an option says that they are a plain array.
+            has_unit = bool(stated := states_unit(file))
+            if stated is None or not (has_unit or (self.length_unit is None and file.choice.datasets is None)):
                 row = format_of(file, Holds.FEATURES)
         if row.rank is Rank.ARRAY:
             return self.of_arrays(open_as(row, file), file.choice, None if is_url(file.name) else file)
@@ -86,16 +93,7 @@ class MdOpener:
         (reader,) = open_as(row, file)
         assert isinstance(reader, MdReader)
         self.has_arrays |= reader.takes_unit
-        return [self.narrowed(reader, file.choice, file)]
-
-    def _is_md_hdf5(self, file: File) -> bool:
-        """Tell mdtraj's and AMBER's formats from a store of plain arrays."""
-        if (has_unit := states_unit(file)) is None or has_unit:
-            return bool(has_unit)
-        if self.length_unit is not None or file.choice.datasets is not None:
-            return False
-        warn(f"{file.name} gives its coordinates no unit, so they are taken as mdtraj's, in nm. Pass length_unit=.")
-        return True
+        return self.runs_in(reader, file.choice, file, has_unit)
 
     def _mdcath(self, file: File) -> list[Reader]:
         readers = open_mdcath(file)
@@ -104,7 +102,7 @@ class MdOpener:
             if self._to_nm not in (None, reader.to_nm):
                 raise InputError(f"{file.name} is of mdCATH, whose unit is not {self.length_unit}. Drop length_unit=.")
         self.has_arrays = True
-        return [self.narrowed(reader, file.choice) for reader in readers if isinstance(reader, MdReader)]
+        return [run for each in readers if isinstance(each, MdReader) for run in self.runs_in(each, file.choice)]
 
     def of_h5py_object(self, item: "h5py.Group | h5py.Dataset", choice: Choice) -> list[Reader]:
         if item and item.name and path_of(item.file):
@@ -123,21 +121,23 @@ class MdOpener:
                 f"{arrays[0].name} is a plain array, so the unit of its coordinates is not known. Pass "
                 "length_unit='nm' or length_unit='angstrom'."
             )
-        runs = [BareReader(array, self._to_nm) for array in arrays]
-        readers: list[Reader] = [self.narrowed(run, choice, file) for run in runs]
-        if not self.has_arrays:
-            check_scale(runs[0], self.featurizer.system.structure, str(self.length_unit))
-        self.has_arrays = True
+        readers: list[Reader] = []
+        for array in arrays:  # the unit is the same for all, and so is checked on the first
+            readers += self.runs_in(BareReader(array, self._to_nm), choice, file, has_unit=self.has_arrays)
+            self.has_arrays = True
         return readers
 
-    def narrowed(self, reader: MdReader, choice: Choice, file: File | None = None) -> MdReader:
-        """Return a reader of just the atoms that the features need, in the order of the first run's topology."""
+    def runs_in(
+        self, reader: MdReader, choice: Choice, file: File | None = None, has_unit: bool = True
+    ) -> list[Reader]:
+        """Return its trajectories, of just the atoms that the features need, in the order of the first topology."""
         name, own = reader.name, reader.own_structure()
+        names_atoms = own is not None
         if own is None and self._given is None:
             if file is None:
                 raise InputError(f"{name} needs a topology. Pass top=, such as top='system.pdb'.")
             name, own = self._topology_beside(file)
-        if self._featurizer is None:
+        if is_first := self._featurizer is None:
             self._begin(reader, name, own)
         system, wanted = self.featurizer.system, self.featurizer.joining.atoms
         if own is None:
@@ -146,11 +146,31 @@ class MdOpener:
             reader.structure = self._load(own)
             _check_count(reader, reader.structure, name)
             wanted = self._own_numbers(own, reader.name)
+        if self.checks_atoms and reader.length and (is_first or not names_atoms):
+            self._check_bonds(reader, own, has_unit)
         reader = reader.of_atoms(wanted, len(self.featurizer.atoms))
         reader.facts |= self._facts_of(own, name)
-        if not choice.ignore_time:
-            warn_of_uneven_stamps(reader)
-        return reader
+        return [reader] if choice.ignore_time else unbroken_runs(reader)
+
+    @cached_property
+    def _bond_check(self) -> BondCheck:
+        return BondCheck(self.featurizer.system, self.featurizer.atoms)
+
+    def _check_bonds(self, reader: MdReader, own: OwnStructure | None, has_unit: bool) -> None:
+        check = self._bond_check
+        if own is not None and own.key not in self._bonded:
+            self._bonded[own.key] = self._match(check.system.structure, check.atoms, self._load(own))
+        atoms = check.atoms if own is None else self._bonded[own.key]
+        if not len(atoms) or (atoms < 0).any():
+            if not has_unit and self.length_unit is None:
+                raise unknown_unit(reader.name)
+            return
+        bonded = reader.of_atoms(atoms)
+        frames = evenly_spaced(reader.length, 1 if has_unit else _MEASURED_FRAMES).tolist()
+        sample = Frames(np.concatenate([bonded.read(frame, frame + 1) for frame in frames]))
+        check.check_first_frame(sample, reader.name)
+        if not has_unit:
+            check.check_unit(sample, reader.name, self.length_unit)
 
     def _facts_of(self, own: OwnStructure | None, name: str) -> Facts:
         """A run with a topology of its own may be of another system, though it has the atoms that are needed."""

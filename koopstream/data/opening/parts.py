@@ -5,6 +5,7 @@ frames say how two of them meet: end to end, in a repeated frame, in a restart f
 """
 
 import fnmatch
+import itertools
 import math
 import os
 import re
@@ -17,10 +18,12 @@ from ...base.errors import InputError, listing, warn
 from ...base.ordering import natural_key
 from ...io.md.reader import MdReader
 from ...io.reader import Reader
-from ...io.spliced import Part, SplicedReader
+from ...io.spliced import Part, SplicedReader, as_runs, warn_of_jumps
 from ...io.tables.time_columns import is_one_step, same_frame
 from ...molecules.frames import Frames
 
+_FLOAT32_ROUNDING = 2.4e-7
+_SEARCHED_BYTES, _FEWEST_SEARCHED = 16 << 20, 16  # of the frames at the end of a part
 _NUMBER = re.compile(r"[0-9]+")
 _CONTINUATION = re.compile(r"\.part[0-9]+")  # GROMACS calls the file after md.xtc md.part0002.xtc
 _USUAL_PART = re.compile(r"(.*(?<![a-z])(?:results|frame|part|seg|segment|gen|chunk)[-_.]?)[0-9]+(\D*)", re.IGNORECASE)
@@ -36,27 +39,92 @@ def _step(reader: Reader) -> float | None:
     return None if first is None or last is None or last <= first else (last - first) / (reader.length - 1)
 
 
-def warn_of_uneven_stamps(reader: Reader) -> None:
-    """Warn if the last stamp is not where the first step leads, as in files that were concatenated."""
+def _seems_even(reader: Reader) -> bool:
+    """Tell from a few stamps whether all rise evenly. That holds too for a file without any."""
     if reader.length < 3 or (first := _time(reader, 0)) is None:
-        return
-    second, last, steps = _time(reader, 1) or first, _time(reader, reader.length - 1) or 0.0, reader.length - 1
-    rounding = 2.4e-7 * (abs(second) * steps + abs(last))  # of float32
-    if second > first and abs(last - first - (second - first) * steps) > (second - first) / 2 + rounding:
-        warn(
-            f"The time stamps of {reader.name} do not rise evenly, so it may hold repeated frames, a gap or several "
-            "runs. It is read as one even trajectory. Open its parts instead, or pass ignore_time=True."
+        return True
+    steps, half = reader.length - 1, reader.length // 2
+    second, middle, last = (_time(reader, frame) or 0.0 for frame in (1, half, steps))
+    step, rounding = (last - first) / steps, _FLOAT32_ROUNDING * max(abs(first), abs(last))
+    slack = abs(step) / 2 + rounding
+    is_straight = abs(first + step * half - middle) <= slack
+    return is_straight and abs(second - first - step) * steps <= slack + _FLOAT32_ROUNDING * abs(second) * steps
+
+
+def unbroken_runs(reader: MdReader) -> list[Reader]:
+    """Cut a file where its time jumps, as in runs that were concatenated. What a restart wrote again counts once."""
+    if _seems_even(reader):
+        return [reader]
+    times = reader.all_times()
+    elapsed = np.diff(times)
+    if not (elapsed > 0).any():
+        return [reader]
+    step = float(np.quantile(elapsed[elapsed > 0], 0.5, method="lower"))
+    is_odd = np.abs(elapsed - step) >= step / 2 + _FLOAT32_ROUNDING * np.abs(times[1:])
+    goes_on = is_odd & (elapsed >= 0)
+    if goes_on.sum() > max(2, len(times) / 4) or (goes_on[:-2] & goes_on[1:-1] & goes_on[2:]).any():
+        raise InputError(
+            f"The spacing of the time stamps in {reader.name} changes (near frame {goes_on.argmax()}), so a lag would "
+            "not be one time. Cut the file there, or pass ignore_time=True if the frames are evenly spaced."
         )
+    runs: list[list[Part]] = []
+    jumps = []
+    for start, stop in itertools.pairwise([0, *(np.flatnonzero(is_odd) + 1).tolist(), reader.length]):
+        kept = None
+        if runs:
+            earlier, later = SplicedReader(runs[-1], reader.name), SplicedReader([Part(reader, start, stop)], "")
+            kept = _restart_frame(earlier, later, times[start - 1] - times[start], step)
+            if kept is None and _is_repeated_frame(earlier, earlier.length - 1, later, by_time=False):
+                kept = earlier.length - 1  # a part with a clock of its own
+            if kept is None:
+                jumps.append(f"{times[start - 1]:.10g} to {times[start]:.10g} at frame {start}")
+            else:
+                runs[-1] = list(earlier.within(0, kept))
+        if kept is None:
+            runs.append([])
+        runs[-1].append(Part(reader, start, stop))
+    warn_of_jumps(reader.name, jumps)
+    return as_runs(reader, runs, "frame")
 
 
-def _is_repeated_frame(earlier: Reader, frame: int, later: Reader, by_time: bool) -> bool:
-    """Tell whether the first frame of `later` is `frame` of `earlier` again."""
-    old, new = earlier.read(frame, frame + 1), later.read(0, 1)
-    if not isinstance(later, MdReader):
+def _holds_atoms(reader: Reader) -> bool:
+    return isinstance(reader.locate(0)[0], MdReader)
+
+
+def _is_repeated_frame(earlier: Reader, frame: int, later: Reader, by_time: bool, own_frame: int = 0) -> bool:
+    """Tell whether a frame of `later`, by default its first, is `frame` of `earlier` again."""
+    old, new = earlier.read(frame, frame + 1), later.read(own_frame, own_frame + 1)
+    if not _holds_atoms(later):
         beside = frame - 1 if frame else min(1, earlier.length - 1)
         return by_time and same_frame(old, new, earlier.read(beside, beside + 1))
     # Where the times agree, the two may have been rounded differently.
     return bool(np.allclose(Frames(old).xyz, Frames(new).xyz, rtol=0, atol=2e-3 if by_time else 0))
+
+
+def _are_clones(earlier: Reader, later: Reader) -> bool:
+    """Tell whether two files that start with one frame then go their own ways."""
+    if min(earlier.length, later.length) < 2:
+        return earlier.length > 1
+    last = min(earlier.length, later.length) - 1
+    return not _is_repeated_frame(earlier, last, later, by_time=not _holds_atoms(later), own_frame=last)
+
+
+def _restart_frame(earlier: Reader, later: Reader, time_back: float, step: float | None) -> int | None:
+    """Return the frame of `earlier` that has the time of the first of `later`, if that is the same frame again."""
+    frame = earlier.length - 1 - (round(time_back / step) if step else 0)
+    if not (0 <= frame < earlier.length and (step or not time_back)):
+        return None
+    if not _is_repeated_frame(earlier, frame, later, by_time=True) or (frame == 0 and _are_clones(earlier, later)):
+        return None
+    return frame
+
+
+def _frame_in_tail(earlier: Reader, later: Reader) -> int | None:
+    """Search the end of an MD file for the first frame of the next, where no time says how far they overlap."""
+    n_searched = max(_FEWEST_SEARCHED, _SEARCHED_BYTES // max(1, earlier.stored_bytes))
+    first = max(0, earlier.length - n_searched)
+    is_same = (Frames(earlier.read(first, earlier.length)).xyz == Frames(later.read(0, 1)).xyz).all(axis=(1, 2))
+    return first + int(np.flatnonzero(is_same)[-1]) if is_same.any() else None
 
 
 def _frames_to_keep(earlier: Reader, later: Reader, use_time: bool) -> int | None:
@@ -71,19 +139,10 @@ def _frames_to_keep(earlier: Reader, later: Reader, use_time: bool) -> int | Non
     if use_time and end is not None and start is not None:
         if step and is_one_step(start - end, step):
             return earlier.length
-        frame = earlier.length - 1 - (round((end - start) / step) if step else 0)
-        if (
-            0 <= frame < earlier.length
-            and (step or start == end)
-            and _is_repeated_frame(earlier, frame, later, by_time=True)
-        ):
-            if frame < earlier.length - 1:
-                warn(
-                    f"{later.name} restarts at frame {frame} of {earlier.name}; the frames after that one are replaced."
-                )
+        if (frame := _restart_frame(earlier, later, end - start, step)) is not None:
             return frame
         # MD programs often start each file's clock afresh, so an equal start says nothing.
-        clock_reset = isinstance(later, MdReader) and start == _time(earlier, 0)
+        clock_reset = _holds_atoms(later) and start == _time(earlier, 0)
         clock_reset |= later.stamp(0) is None and start <= min(step or 0, end)  # a count of steps that began again
         if step and not clock_reset:
             warn(
@@ -91,7 +150,14 @@ def _frames_to_keep(earlier: Reader, later: Reader, use_time: bool) -> int | Non
                 "separate trajectories, so no pair spans the jump. If the stamps are wrong, pass ignore_time=True."
             )
             return None
-    return earlier.length - _is_repeated_frame(earlier, earlier.length - 1, later, by_time=False)
+    if _is_repeated_frame(earlier, earlier.length - 1, later, by_time=False):
+        return earlier.length - 1
+    if not (use_time and _holds_atoms(later)) or (frame := _frame_in_tail(earlier, later)) is None:
+        return earlier.length
+    if frame == 0 and _are_clones(earlier, later):
+        warn(f"{earlier.name} and {later.name} start from one frame, so they are read as separate trajectories.")
+        return None
+    return frame
 
 
 def join(files: Sequence[Sequence[Reader]], ignore_time: bool, keep_first: bool = False) -> list[Reader]:

@@ -67,7 +67,7 @@ class Systems:
             )
         if len(openers) == 1:
             return [reader for _, reader in opened]
-        self._shared = SharedFeaturizer([opener.featurizer for opener in openers])
+        self._shared = SharedFeaturizer([opener.featurizer for opener in openers], openers[0].checks_atoms)
         places = dict(zip(openers, self._shared.places_in_systems, strict=True))
         names = dict(zip(openers, _distinct_names([opener.featurizer.system for opener in openers]), strict=True))
         readers: list[Reader] = []

@@ -14,17 +14,13 @@ from ...base.storable import is_storable, stored
 from ...data.columns import ColumnsLike, default_names, find_columns
 from ...data.functions import Builtin, as_frames
 from ...data.opening import as_trajectories, open
+from ...data.suspects import as_fitted
 from ...data.trajectories import Trajectories
 from ..store import codec
 
 
 class FrameFunction(Builtin):
     """Called on an array it returns an array; on anything else that `open` takes, lazy `Trajectories`."""
-
-    @property
-    def _inputs(self) -> Sequence[str] | None:
-        """The names of the features that it was made for, if it was fitted to some."""
-        return None
 
     def __call__(self, data: Any) -> Any:
         """Apply it to frames.
@@ -88,9 +84,10 @@ def check_features(found: Sequence[str], wanted: Sequence[str], owner: str) -> N
 
 def with_features(data: Trajectories, wanted: Sequence[str] | None, owner: str) -> Trajectories:
     """Return the data with just the features `wanted`, picked by name where it has others besides."""
-    found = data.feature_names
     if wanted is None:
         return data
+    data = data.with_source(as_fitted(data.source, wanted))
+    found = data.feature_names
     if found != list(wanted) and _named(wanted) and set(wanted) <= set(found) and len(set(found)) == len(found):
         return open(data, columns=list(wanted))
     check_features(found, wanted, owner)

@@ -19,7 +19,7 @@ from ...data.features.fitted import least_rmsd
 from ...data.opening import as_trajectories, open
 from ...data.opening.inputs import DataLike
 from ...data.sampling import sample_frames
-from ...data.suspects import warn_of_bias
+from ...data.suspects import check_no_bias
 from .function import Affine, FrameFunction, OnColumns
 from .smooth import squared_distances
 
@@ -30,7 +30,8 @@ def sample_of(data: DataLike, columns: ColumnsLike | None, most: int, seed: int)
     """Return finite frames from all over the data, and the names of all its features."""
     data = as_trajectories(data)
     picked = open(data, columns=columns)
-    warn_of_bias(picked.source)
+    if columns is None and "columns" not in data.unchecked:
+        check_no_bias(picked.source)
     frames = np.asarray(
         sample_frames(picked, min(check_integer("sample", most), _SAMPLE_BYTES // (8 * picked.n_features)), seed), float
     )

@@ -10,11 +10,12 @@ import numpy as np
 from ...base.errors import InputError, counted, listing, warn
 from ...data.functions import FunctionOfFrames
 from ...data.lineages import longest_lines
-from ...data.opening import as_trajectories
+from ...data.opening import as_trajectories, open
 from ...data.opening.inputs import DataLike
 from ...data.sources import Source
+from ...data.spacing import check_one_spacing
+from ...data.suspects import mapped
 from ...data.trajectories import Trajectories
-from ...data.views import Mapped
 
 # Values for each frame: a function of frames, or data of the same lengths.
 PerFrame: TypeAlias = FunctionOfFrames | DataLike
@@ -35,6 +36,13 @@ def _numbers_apart(names: Sequence[str]) -> list[tuple[int, ...]]:
     return list(zip(*(column for column in zip(*numbers, strict=True) if len(set(column)) > 1), strict=True))
 
 
+def _words_apart(names: Sequence[str]) -> list[tuple[str, ...]]:
+    """Return those words of each name that are not in all of them."""
+    words = [re.findall(r"[^\W_]+", name) for name in names]
+    shared = set(words[0]).intersection(*words)
+    return [tuple(word for word in own if word not in shared) for own in words]
+
+
 def _other_order(keys: Sequence[Hashable], wanted: Sequence[Hashable]) -> np.ndarray | None:
     """Return where each of the wanted keys is, if both have the same ones, each once, in unlike order."""
     place_of = {key: place for place, key in enumerate(keys)}
@@ -43,25 +51,27 @@ def _other_order(keys: Sequence[Hashable], wanted: Sequence[Hashable]) -> np.nda
     return np.array([place_of[key] for key in wanted])
 
 
-def in_order_of(data: Source, values: Source, role: str) -> Source:
-    """Runs go together by position, unless the values name the very files of the data. Both have as many runs."""
+def in_order_of(data: Source, values: Source, by_likeness: bool) -> Source:
+    """Give each run the values that name its very file, or else those named like it. Both have as many runs.
+
+    Where the names tell nothing, runs go together by position.
+    """
     if len(data.readers) < 2 or not (data.readers[0].path and values.readers[0].path):
         return values
     ours, theirs = ([reader.made_from or reader.name for reader in each.readers] for each in (data, values))
     if ours == theirs:
         return values
-    if (order := _other_order(_paths_apart(theirs), _paths_apart(ours))) is not None:
-        return values.subset(order)
-    if (order := _other_order(_numbers_apart(theirs), _numbers_apart(ours))) is not None:
-        run = int((order != np.arange(len(order))).argmax())
-        warn(
-            f"The {role} are numbered in another order than the data, so {ours[run]} gets those of {theirs[run]}. "
-            "List both in one order; a pattern in quotes sorts by number, and a shell does not."
-        )
+    for keys_of in (_paths_apart, _words_apart, _numbers_apart) if by_likeness else (_paths_apart,):
+        if (wanted := keys_of(ours)) == (keys := keys_of(theirs)) and len(set(keys)) == len(keys):
+            break
+        if (order := _other_order(keys, wanted)) is not None:
+            return values.subset(order)
     return values
 
 
 def check_lags(data: Trajectories, lags: Sequence[int]) -> None:
+    if lags[-1]:
+        check_one_spacing(data.source.readers)
     lengths = data.source.lengths.copy()
     for run, longest in longest_lines(data.source).items():
         lengths[run] = longest
@@ -82,22 +92,24 @@ def open_values(values: DataLike, lengths: np.ndarray) -> Trajectories:
     """Open values that are meant for the frames of runs of these lengths. A matrix may have a row for each run."""
     if isinstance(values, np.ndarray) and len(lengths) > 1 and values.shape == (len(lengths), lengths.max()):
         values = list(values)
-    return as_trajectories(values)
+    is_one_for_each = isinstance(values, list | tuple) and len(values) == len(lengths) > 1
+    return open(values, unchecked="copies") if is_one_for_each else as_trajectories(values)  # runs may share a file
 
 
 def per_frame(values: PerFrame, data: Trajectories, role: str, width: int | None = None) -> Source:
     """Return values for each frame of `data`, given as a function of frames or as data of their own."""
     if callable(values):
-        source: Source = Mapped(data.source, values, role)
+        source: Source = mapped(data.source, values, role)
     else:
         lengths = data.source.lengths
-        source = open_values(values, lengths).source
+        given = open_values(values, lengths)
+        source = given.source
         cure = "Give one value for each frame of the data, after its skip and stride."
         if len(source.lengths) != len(lengths):
             raise InputError(
                 f"{role} has {counted(len(source.lengths), 'trajectory')}, but the data has {len(lengths):,}. {cure}"
             )
-        source = in_order_of(data.source, source, role)
+        source = in_order_of(data.source, source, by_likeness="weights" not in data.unchecked | given.unchecked)
         if (wrong := np.flatnonzero(source.lengths != lengths)).size:
             index = wrong[0]
             raise InputError(

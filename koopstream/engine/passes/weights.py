@@ -8,21 +8,27 @@ from pathlib import PurePath
 import numpy as np
 
 from ...base.errors import InputError, collecting_warnings, counted, listing, warn
+from ...data.functions import Builtin
 from ...data.lineages import warn_of_recycling
 from ...data.opening import as_trajectories
 from ...data.path_logs import PathLogs, following_sums, summed_over_stride
 from ...data.sources import Source, Stored
 from ...data.spans import offsets, sampled_spans
-from ...data.suspects import warn_of_bias, warn_of_raw_angles
+from ...data.suspects import check_no_raw_angles, linear_features
 from ...data.trajectories import Trajectories
-from ...data.views import Delayed, Strided
+from ...data.views import Delayed, Mapped, Strided
 from ...io.reader import Reader
 from ...io.spliced import SplicedReader
 from ..store.record import PATH_WEIGHTS
 from .setup import PerFrame, check_lags, open_values, per_frame
 
 _OFFSET_STEP = 100.0
-_LOGARITHM = re.compile(r"^(log|ln)[ _.-]?(w|weights?)?$|logweights?|\br?bias$", re.IGNORECASE)
+_LOGARITHM = re.compile(r"^(log|ln)[ _.(-]?(w|weights?)?\)?$|(log|ln)[ _.(-]?weight|(\b|_)r?bias$", re.IGNORECASE)
+_IF_LOGARITHMS = (
+    "If they are logarithms or a bias, use koopstream.bias_weights (--bias), which takes their exponential; for "
+    "logarithms, with kT=1. If they are weights, open the data with unchecked='weights'."
+)
+_SAMPLED_WEIGHTS, _FEWEST_WEIGHTS = 4096, 50
 _SAMPLED_BYTES, _SAMPLED_PLACES = 8 << 20, 16
 
 
@@ -66,17 +72,17 @@ def _of_frames(weights: PerFrame, data: Trajectories) -> Source:
     if callable(weights) or (isinstance(weights, np.ndarray) and weights.ndim > 1):
         return per_frame(weights, data, "weights", 1)
     with collecting_warnings(mute=True) as notes:
-        given = as_trajectories(weights)
+        given = (
+            open_values(weights, data.source.lengths) if isinstance(weights, list | tuple) else as_trajectories(weights)
+        )
     row_names = given.source.readers[0].row_names() if len(given) == 1 and given.lengths != data.lengths else None
     rows = _rows_of_runs(row_names or (), data)
     if rows is None:
         for note in notes:  # that on a column of text would be untrue
             warn(note)
-    if _LOGARITHM.search(given.feature_names[0]):
-        warn(
-            f"The weights are named {given.feature_names[0]}. If they are logarithms or a bias, use "
-            "koopstream.bias_weights (--bias), which takes their exponential."
-        )
+    is_checked = "weights" not in data.unchecked | given.unchecked
+    if is_checked and _LOGARITHM.search(given.feature_names[0]):
+        raise InputError(f"The weights are named {given.feature_names[0]}. {_IF_LOGARITHMS}")
     is_one_for_each_run = given.n_features == 1 and given.lengths == [len(data)] and given.lengths != data.lengths
     if not (is_one_for_each_run or (rows and given.n_features == 1)):
         if len(given) == 1 < len(data):
@@ -91,6 +97,22 @@ def _of_frames(weights: PerFrame, data: Trajectories) -> Source:
             f"The weight of {data.names[np.isfinite(values).argmin()]} is not finite. Give 0 to leave it out."
         )
     return for_each_run(values, data, "weight")
+
+
+def _check_mostly_positive(weights: Source, is_for_sums: bool) -> None:
+    """Some weights may be negative, as Koopman weights are. Logarithms are negative in large part.
+
+    Sums under weights that cancel have their uses, but a mean is divided by what is left of them.
+    """
+    if isinstance(weights, Mapped) and isinstance(weights.function, Builtin):
+        return
+    most = max(_FEWEST_WEIGHTS, min(_SAMPLED_WEIGHTS, _SAMPLED_BYTES // weights.effort))
+    values = weights.read(sampled_spans(weights.lengths, _SAMPLED_PLACES, most + _SAMPLED_PLACES)).astype(float)
+    values = values[np.isfinite(values)]
+    negative, positive = values[values < 0], values[values > 0]
+    cancel = not is_for_sums and -negative.sum() > positive.sum() / 2
+    if len(values) >= _FEWEST_WEIGHTS and (cancel or len(negative) > 1.5 * len(positive)):
+        raise InputError(f"{100 * (values < 0).mean():.0f} % of the weights in a sample are negative. {_IF_LOGARITHMS}")
 
 
 def _of_paths(path_weights: PerFrame, data: Trajectories, lags: Sequence[int]) -> PathLogs:
@@ -146,9 +168,16 @@ def weight_sources(
     sources: dict[str, Source] = {}
     if weights is not None:
         sources["weights"] = _of_frames(weights, data)
+        if "weights" not in data.unchecked | (weights.unchecked if isinstance(weights, Trajectories) else set()):
+            _check_mostly_positive(sources["weights"], is_for_sums=bool(len(lags)))
     if path_weights is not None:
         sources[PATH_WEIGHTS] = _of_paths(path_weights, data, lags)
     return sources
+
+
+def for_linear_model(data: Trajectories) -> Trajectories:
+    """Return the data with the columns that a linear model can take."""
+    return data if "columns" in data.unchecked else data.with_source(linear_features(data.source))
 
 
 def checked_features(data: Trajectories, lags: Sequence[int]) -> list[str]:
@@ -156,6 +185,6 @@ def checked_features(data: Trajectories, lags: Sequence[int]) -> list[str]:
     with collecting_warnings() as notes:
         check_lags(data, lags)
         warn_of_recycling(data.source)
-        warn_of_bias(data.source)
-        warn_of_raw_angles(data.source)
+    if "columns" not in data.unchecked:
+        check_no_raw_angles(data.source)
     return notes

@@ -102,9 +102,9 @@ class InputTable:
                 found.append((first, entry))
         return found
 
-    def warn_of_copies(self, pairs: Iterable[tuple[int, int]]) -> None:
+    def refuse_copies(self, pairs: Iterable[tuple[int, int]], cure: str) -> None:
         if named := [f"{self.names[second]} repeats {self.names[first]}" for first, second in pairs]:
-            warn(f"{listing(named, 4)}: the same frames, counted twice. If that is a copy or a backup, leave it out.")
+            raise InputError(f"{listing(named, 4)}: the same frames would count twice. {cure}")
 
 
 @stored("listing")
@@ -149,7 +149,8 @@ def _united(tables: Sequence[InputTable]) -> tuple[InputTable, list[np.ndarray]]
             own[twin], row = None, row + 1
         numbers.append(np.array(list(own), np.int64))
     inputs = everything.take(np.array(chosen, np.int64))
-    inputs.warn_of_copies(pair for pair in inputs.copies() if part_of[pair[0]] != part_of[pair[1]])
+    across = (pair for pair in inputs.copies() if part_of[pair[0]] != part_of[pair[1]])
+    inputs.refuse_copies(across, "Leave out the part that read the copy, or make it again without that file.")
     _warn_of_short_starts(inputs, part_of)
     return inputs, numbers
 

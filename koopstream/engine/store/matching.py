@@ -124,8 +124,8 @@ def match_inputs(ledger: Ledger, sources: Mapping[str, Source]) -> RunMatches | 
     return RunMatches(found, matches.changed | differ)
 
 
-def warn_of_copies(inputs: InputTable, readers: Sequence[Reader]) -> None:
-    """Warn of files that repeat another, or its start. `readers` are those of the entries."""
+def check_no_copies(inputs: InputTable, readers: Sequence[Reader]) -> None:
+    """Refuse files that repeat another, or its start. `readers` are those of the entries."""
     if not any(inputs.paths):
         return
     pairs = inputs.copies()
@@ -139,7 +139,8 @@ def warn_of_copies(inputs: InputTable, readers: Sequence[Reader]) -> None:
                 pairs.append((longer, entry))
             for count in range(1, len(start) + 1):
                 by_start.setdefault(start[:count], entry)
-    inputs.warn_of_copies(pair for pair in pairs if inputs.paths[pair[0]] and inputs.paths[pair[1]])
+    of_files = (pair for pair in pairs if inputs.paths[pair[0]] and inputs.paths[pair[1]])
+    inputs.refuse_copies(of_files, "Leave out the copy or backup, or open them with unchecked='copies'.")
 
 
 def _why_missing(known: InputTable, entry: int, unclaimed: Sequence[Reader], readers: Sequence[Reader]) -> str:

@@ -12,7 +12,6 @@ from .terms import Terms
 # With less than this share of the sample left, timescales of a biased double well were off by up to a half.
 _COLLAPSED = 0.1
 _FEW_FRAMES, _SMALL_SHARE = 50, 0.02
-_MOSTLY_NEGATIVE = 0.6
 
 
 @stored("path_sums")
@@ -84,11 +83,6 @@ class WeightSums:
 def warn_of_weights(terms: Terms) -> None:
     if (sums := next((terms[key] for key in terms if key.startswith("weights/")), None)) is None:
         return
-    if sums.n_negative > _MOSTLY_NEGATIVE * sums.n_nonzero:
-        warn(
-            f"{100 * sums.n_negative / sums.n_nonzero:.0f} % of the weights are negative. If they are logarithms or a "
-            "bias, use koopstream.bias_weights (--bias), which takes their exponential."
-        )
     worth = sums.sizes / sums.squares * sums.sizes if 0 < sums.squares < np.inf else np.inf
     if worth < min(_FEW_FRAMES, _SMALL_SHARE * sums.n_nonzero):
         warn(

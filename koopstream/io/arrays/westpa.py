@@ -157,12 +157,8 @@ def _series(root: "h5py.Group", iterations: Sequence[_Iteration], key: str, file
     n_points, n_of_pcoord = first[key].shape[1], first["pcoord"].shape[1]
     if n_points in (1, n_of_pcoord - 1, n_of_pcoord):
         repeats = n_points == n_of_pcoord > 1
-        if repeats and _starts_a_step_later(root, iterations, key):
-            warn(
-                f"{name}: the first point of {key} in a segment is not its parent's last, as WESTPA has it. It is left "
-                f"out all the same. If it is a step of its own, all times are short by a factor of {n_points}/"
-                f"{n_points - 1}: scale dt by that."
-            )
+        if repeats and not file.choice.ignore_time:  # some drivers save no point before the first step
+            repeats = not _starts_a_step_later(root, iterations, key)
     elif not (repeats := _seems_to_repeat(root, iterations, key)):
         raise InputError(
             f"{name}: {key} has {n_points} points in a segment and pcoord has {n_of_pcoord}, and the first is not its "

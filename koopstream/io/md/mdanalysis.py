@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...base.errors import InputError, warn
+from ...base.errors import InputError
 from ...molecules.frames import Frames, box_from_cell
 from ...molecules.residues import standard_atom_name
 from ...molecules.structure import AtomLabel, Structure
@@ -200,10 +200,4 @@ def load_with_mdanalysis(file: File) -> Structure:
             frames = Frames.zeros(1, len(universe.atoms))
             _fill(universe.trajectory.ts, universe.atoms.indices, frames, False, _to_nm(file.ending))
             universe.trajectory.close()
-        structure = as_structure(universe.atoms, frames)
-    if file.ending == ".tpr" and any(residue.is_protein for residue in structure.topology.residues):
-        warn(
-            f"The residues of {file.name} are numbered 1, 2, 3, ... in order, since MDAnalysis drops their own "
-            "numbers. If yours differ, so do selections and the names of features: pass a GRO or PDB file as top=."
-        )
-    return structure
+        return as_structure(universe.atoms, frames)

@@ -88,6 +88,12 @@ class MdReader(Reader):
         one_atom = self.of_atoms(np.zeros(1, np.int64))  # the least that can be decoded
         return Stamp(float(Frames(one_atom.read(frame, frame + 1)).time[0]), "ps")
 
+    def all_times(self) -> np.ndarray:
+        """Return the stamp of every frame, or else its step. It must have the one or the other."""
+        if not self.has_time:
+            return np.array([self.step(frame) for frame in range(self.length)], float)
+        return Frames(self.of_atoms(np.zeros(1, np.int64)).read(0, self.length)).time.astype(float)
+
     def _bytes(self, offset: int, size: int, padding: int = 0) -> np.ndarray:
         """Return bytes of the file, followed by `padding` zeros."""
         data = np.empty(size + padding, np.uint8)

@@ -74,6 +74,7 @@ def open_data_frame(table: Any, name: str, choice: Choice) -> list[Reader]:
 
     times = None if clocks.best is None or clocks.best in features else values[clocks.best]
     reader = FrameReader(np.column_stack(list(features.values())), name, times, unit)
+    reader.has_time = clocks.is_time
     reader.column_names = None if is_series else tuple(names[column] for column in features)
     text = next((column for (_, column), numbers in zip(columns, values, strict=True) if numbers is None), None)
     reader.text = None if text is None else [str(name) for name in text]

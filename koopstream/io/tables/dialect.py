@@ -1,16 +1,20 @@
 """Working out, from the start of a table, how its rows are written and what its columns are."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ...base.errors import InputError
-from .time_columns import OPENMM_BOOKKEEPING, find_clocks, is_clock_name, no_features, warn_of_text
+from .time_columns import OPENMM_BOOKKEEPING, find_clocks, is_clock_name, no_features, rises_evenly, warn_of_text
 
 MOST_COLUMNS = 1_000_000
 _SAMPLE_ROWS = 200
+_MOST_UNNAMED_CLOCKS = 3  # a row's number, a step and a time
 _NO_ROWS, _EMPTY_FIELDS, _BLANK_LINES = range(3)
 _MISSING = re.compile(
     r"#?n/?a|none|null|missing|[-?*]+|[-+]?[\d.]+[^\d\s]?[\d.]*", re.IGNORECASE
@@ -44,6 +48,8 @@ class Dialect:
     last_field_digits: tuple[int, int]  # the range of `decimals_length` in the last column
     text_column: int | None = None  # the first
     empty_rows: int = _NO_ROWS  # which lines without a value are frames of NaN; see `kernels.text`
+    has_time: bool = False  # whether `clock` is named as a time
+    unnamed_clocks: tuple[int, ...] = ()  # in a table without a header, the first columns if they rise evenly
 
     def split(self, line: str) -> list[str]:
         return _split(line, self.delimiter, self.vectors)
@@ -229,10 +235,15 @@ def sniff(head: Iterable[str], name: str, is_xvg: bool) -> Dialect | None:
         raise InputError(
             f"{name}, line {content[first] + 1}: {width} columns, but the header names {len(names)}. Mend the file."
         )
-    clocks, clock, unit = find_clocks(names or (), is_xvg and _TIME_AXIS.search((names or "")[0]) is not None)
+    clocks, clock, unit, has_time = find_clocks(names or (), is_xvg and _TIME_AXIS.search((names or "")[0]) is not None)
     if unit is None and clock is not None and units:
         unit = find_clocks([f"time {units[clock]}"]).unit
     features, numeric, words = _feature_columns(rows, names, clocks, name)
+    unnamed = () if names else _unnamed_clocks(rows, features)
+    if unnamed:
+        features, clock, names = features[len(unnamed) :], unnamed[-1], [""] * width
+        for number, column in enumerate((*unnamed, *features)):  # as they are named with the times among them
+            names[column] = f"x{number}"
     is_one_csv_column = width == 1 and header is not None and ".csv" in name.lower()
     first_line = content[first]
     while first_line and lines[first_line - 1].strip() == '""':
@@ -254,7 +265,21 @@ def sniff(head: Iterable[str], name: str, is_xvg: bool) -> Dialect | None:
         next(iter(words), None),
         # With a time in each row, a row that lacks one shows as a jump.
         _NO_ROWS if clock in numeric else _BLANK_LINES if is_one_csv_column else _EMPTY_FIELDS,
+        has_time,
+        unnamed,
     )
+
+
+def _unnamed_clocks(rows: Sequence[list[str]], columns: Sequence[int]) -> tuple[int, ...]:
+    """Return the leading columns that rise evenly. The last column is a feature in any case."""
+
+    def is_clock(column: int) -> bool:
+        try:
+            return rises_evenly(np.array([row[column].replace(",", ".") for row in rows], float))
+        except ValueError:
+            return False
+
+    return tuple(itertools.takewhile(is_clock, columns[:-1][:_MOST_UNNAMED_CLOCKS]))
 
 
 def _feature_columns(

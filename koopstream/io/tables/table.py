@@ -2,10 +2,12 @@
 
 import bisect
 import codecs
+import copy
 import itertools
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +81,7 @@ class TableReader(Reader):
 
         self.file, self.dialect, self.path, self.name = file, dialect, file.content.path, file.name
         self.width, self.column_names, self.length = len(dialect.features), dialect.names, 0
-        self.periods = plumed_periods(dialect.preamble)
+        self.periods, self.has_time = plumed_periods(dialect.preamble), dialect.has_time
         self.kinds = np.zeros(256, np.uint8)
         self.kinds[list(b" \t" + b"()," * dialect.vectors)] = text.SPACE
         self.kinds[list(b"\r\n")] = text.NEWLINE
@@ -162,6 +164,14 @@ class TableReader(Reader):
 
     def _n_rows_in(self, data: bytes) -> int:
         return len(self._parse(data + b"\n" * (data[-1:] not in b"\r\n"), 0, np.zeros(1, np.int64), None)[0])
+
+    def with_unnamed_clocks(self) -> Reader:
+        if not (dialect := self.dialect).unnamed_clocks or dialect.clock in dialect.features:
+            return self
+        wider = copy.copy(self)
+        wider.dialect = replace(dialect, features=dialect.unnamed_clocks + dialect.features)
+        wider.width, wider.column_names = len(wider.dialect.features), None
+        return wider
 
     def row_names(self) -> Sequence[str] | None:
         dialect = self.dialect
@@ -256,15 +266,4 @@ def open_table(given: File) -> list[Reader]:
         table.scan(itertools.chain(first_rows, blocks), offset, timeline)
     except STREAM_ERRORS as error:
         raise InputError(f"Cannot read {given.name} ({error}). Copy or write it again.") from error
-    if dialect.names is None:
-        _warn_of_unnamed_time(table)
     return [table] if timeline is None else timeline.cut(table)
-
-
-def _warn_of_unnamed_time(table: TableReader) -> None:
-    steps = np.diff(table.read(0, min(table.length, 50))[:, 0])
-    if table.width > 1 and len(steps) > 4 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3):
-        warn(
-            f"{table.name} has no header, and its first column rises evenly, like a time. It is read as a "
-            "feature; leave it out with columns= if it is none."
-        )

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.errors import InputError, counted, listing, warn
+from ...base.errors import InputError, listing, warn
 from ..reader import Reader
-from ..spliced import Part, SplicedReader
+from ..spliced import Part, SplicedReader, as_runs, warn_of_jumps
 
 _CLOCK = re.compile(
     r"(?:sim(?:ulation)?[ _]?|md[ _])?(time[ _]?steps?|time|n?steps?|iterations?|frames?)"
@@ -23,6 +23,7 @@ _LONGEST_CLOCK_NAME = 200
 # What pandas calls an index once it has been saved and read again, however often.
 _SAVED_INDEX = re.compile(r"unnamed: \d+(\.\d+)*|level_0", re.IGNORECASE)
 OPENMM_BOOKKEEPING = ("Progress (%)", "Speed (ns/day)", "Elapsed Time (s)", "Time Remaining")
+_FEWEST_STEPS = 5
 _DRIFT_AFTER_RESTART = 0.05  # of a step's change; runs from a checkpoint do not repeat to the last bit
 
 
@@ -30,6 +31,7 @@ class Clocks(NamedTuple):
     columns: list[int]  # all that count time, steps, frames or rows
     best: int | None
     unit: str | None  # of the best
+    is_time: bool = False  # whether the best is named as a time
 
 
 def bare_name(name: str) -> str:
@@ -75,7 +77,16 @@ def find_clocks(names: Sequence[str], first_is_time: bool = False) -> Clocks:
             indices.append((column, None))
     # Of several indices the last is the oldest, and so the one that still shows where rows were dropped or joined.
     found = [*times, *counts, *reversed(indices)]
-    return Clocks([column for column, _ in found], *(found[0] if found else (None, None)))
+    best, unit = found[0] if found else (None, None)
+    return Clocks([column for column, _ in found], best, unit, bool(times))
+
+
+def rises_evenly(values: np.ndarray) -> bool:
+    """Tell a column that counts time or steps. It may be rounded, and may start again now and then."""
+    steps = np.diff(values)
+    if len(steps) < _FEWEST_STEPS or not (typical := np.median(steps)) > 0:
+        return False
+    return bool(np.mean(np.abs(steps - typical) <= 0.04 * typical) >= 0.9)
 
 
 def plumed_periods(header: Iterable[str]) -> dict[str, float]:
@@ -174,45 +185,22 @@ class Timeline:
         return frame if same_frame(old, new, previous) or is_close.mean() > 0.5 else None
 
     def _unbroken(self, table: Reader) -> list[list[Part]]:
-        """Report what was found, and return the parts that make each unbroken trajectory."""
+        """Return the parts that make each unbroken trajectory. Rows that a restart wrote again count once."""
         runs: list[list[Part]] = [[]]
-        start, restarts, jumps = 0, [], []
+        start, jumps = 0, []
         for row in sorted([*self.repeats, *self.jumps]):
             runs[-1].append(Part(table, start, row))
             start = row if row in self.jumps else row + 1
             if row in self.jumps:
-                place = "{:.10g} to {:.10g} at row {}".format(*self.jumps[row], row)
                 if (frame := self._restart_row(table, runs[-1], row)) is None:
-                    jumps.append(place)
+                    jumps.append("{:.10g} to {:.10g} at row {}".format(*self.jumps[row], row))
                     runs.append([])
                 else:
-                    restarts.append(place)
                     runs[-1] = list(SplicedReader(runs[-1], self.name).within(0, frame))
         runs[-1].append(Part(table, start, self.length))
-        if self.repeats:
-            warn(
-                f"{self.name} repeats {counted(len(self.repeats), 'frame')} (rows {listing(self.repeats)}), as at "
-                "a restart. Each counts once."
-            )
-        if restarts:
-            warn(
-                f"{self.name} restarts from an earlier frame ({listing(restarts, 3)}); the frames after it are "
-                "replaced."
-            )
-        if jumps:
-            warn(
-                f"The time in {self.name} jumps ({listing(jumps, 3)}). It is read as {len(runs)} trajectories, so no "
-                "pair spans a jump."
-            )
+        warn_of_jumps(self.name, jumps)
         return runs
 
     def cut(self, table: Reader) -> list[Reader]:
         """Return the unbroken trajectories of the table that was followed."""
-        found = self._unbroken(table)
-        if found == [[Part(table, 0, table.length)]]:
-            return [table]
-        readers: list[Reader] = []
-        for parts in found:
-            name = table.name if len(found) == 1 else f"{table.name} (from row {parts[0].start})"
-            readers.append(SplicedReader(parts, name, f"@{parts[0].start}" if readers else ""))
-        return readers
+        return as_runs(table, self._unbroken(table), "row")

@@ -234,7 +234,7 @@ def test_the_further_columns_of_a_list_for_wham_are_not_taken_for_a_second_coord
     for number, run in enumerate(windows(length=50)[0][:2]):
         np.savetxt(f"{number}.dat", np.c_[np.arange(50), run])
     Path("list").write_text("0.dat -3 5 10 300\n1.dat -2.25 5 10 300\n")
-    assert "like a time" in cli("ensembles", "list", "--kT", 1, "-o", "out", status=1).stderr
+    assert "1 coordinates (x1)" in cli("ensembles", "list", "--kT", 1, "-o", "out", status=1).stderr
 
 
 @pytest.mark.parametrize("flags", [[], ["--lag", 1, "--states", "bins:8"]])

@@ -28,6 +28,7 @@ _TERM = "squares over "
 _SAMPLED_BARRIER = "barrier as sampled"  # the same sum as `WindowSums.barrier` at the lag, but without π
 
 _SURE_EXCESS = 3.2  # standard errors; up to a dozen windows are tested
+_LIKELY_EXCESS = 2
 _SURE_CHANGE = 2.5
 _NEGLIGIBLE = 0.04  # a relative difference
 # With less flicker than this share of its flux, the lag's own rate stands unless there is a better one.
@@ -160,6 +161,10 @@ def _error(jackknifed: np.ndarray) -> np.ndarray:
     return np.sqrt(_GROUPS - 1) * jackknifed[..., 1:].std(axis=-1)
 
 
+def _is_beyond(jackknifed: np.ndarray, least: float, n_errors: float) -> np.ndarray:
+    return np.abs(jackknifed[..., 0]) > np.maximum(least, n_errors * _error(jackknifed))
+
+
 def _level_window(series: np.ndarray) -> int | None:
     """Find the first window from which no longer one surely differs, and return the one that is four times as long.
 
@@ -185,12 +190,16 @@ def verdict_of_windows(terms: Terms, lag: int, target: str) -> Verdict:
         own_squares = sums.squares[0] / sums.time[0]
         # Both sums see the same frames, so with the true committor they agree wherever the runs start.
         excess = (sums.squares_at_lag - sums.squares) / sums.time / own_squares
-        is_sure = np.abs(excess[:, 0]) > np.maximum(_NEGLIGIBLE, _SURE_EXCESS * _error(excess))
-        if not is_sure.any():
-            return Verdict()
-        largest = max(excess[is_sure, 0], key=abs)
-
         rates = sums.rate(target)
+        fall = 1 - rates / rates[0]
+        is_sure = _is_beyond(excess, _NEGLIGIBLE, _SURE_EXCESS)
+        # Slow flicker has barely begun in short runs. A fall of the rate bears it out, but alone may come from π.
+        is_borne_out = _is_beyond(excess, _NEGLIGIBLE, _LIKELY_EXCESS) & _is_beyond(fall, _MILD, _SURE_EXCESS)
+        is_borne_out &= excess[:, 0] * fall[:, 0] > 0
+        if not (is_sure | is_borne_out).any():
+            return Verdict()
+        largest = max([*excess[is_sure, 0], *fall[is_borne_out, 0]], key=abs)
+
         is_sampled = (sums.squares_at_lag / sums.time / own_squares)[:, 0] > _LEAST_SAMPLED
         usable = np.flatnonzero(is_sampled & np.isfinite(rates).all(axis=1))
         usable = usable[usable > 0]
@@ -199,11 +208,11 @@ def verdict_of_windows(terms: Terms, lag: int, target: str) -> Verdict:
         reweighting = sums.barrier[0, 0] / terms[f"weighted {_SAMPLED_BARRIER}/{lag}"][0]
         is_reweighted = abs(np.log(reweighting)) > np.log(_REWEIGHTED)
         has_forgotten_start = (sums.undecided / sums.barrier)[:, 0] < _MOST_UNDECIDED
-        level = _level_window(series)
+        level, caution = _level_window(series), 2 if is_reweighted else 1
         for window in usable[level:] if level else ():
             if has_forgotten_start[window] or not is_reweighted:
-                if _error(rates[window]) < _NOISIEST * rates[window, 0]:
+                if _error(rates[window]) < _NOISIEST / caution * rates[window, 0]:
                     return Verdict(keys[window])
                 break
-    is_mild = abs(largest) < _MILD / (2 if is_reweighted else 1)
+    is_mild = abs(largest) < _MILD / caution
     return Verdict() if is_mild else Verdict(doubt=RATE_FALLS if largest > 0 else RATE_RISES)

@@ -7,6 +7,7 @@ import pytest
 from twins import markov_chain, quietly
 
 import koopstream as ks
+from benchmarks.coarse import _systems
 from koopstream import dga
 from koopstream.base.facts import BIASED, POOLED, RECYCLED
 from koopstream.dga import doubts
@@ -100,6 +101,14 @@ def test_where_runs_are_too_short_to_correct_it_there_is_only_a_bound(cli):
 def test_windows_that_are_level_before_they_leave_an_oversampled_barrier_correct_nothing():
     short = CHAIN.simulate(5000, 10, start=np.full(60, 1 / 60))
     assert dga.rate(sums_of(lambda x: x // 5, runs=short)).estimates[1].doubt == doubts.RATE_FALLS
+
+
+def test_flicker_that_has_barely_begun_counts_if_the_rate_falls_with_it():
+    chain, _ = _systems()["A slow coordinate unseen, 16 states"]
+    runs = chain.simulate(2000, 40, 2, start=np.full(128, 1 / 128))
+    states = {"A": dga.Range(0, high=chain.a.sum()), "B": dga.Range(0, low=(~chain.b).sum())}
+    found = dga.rate(dga.accumulate(runs, lambda x: x // 8, 1, **states))
+    assert np.isnan(found.rate) and found.fitted.rate > 1.5 * chain.rate
 
 
 def test_without_longer_windows_the_count_of_transitions_decides():

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import expm, null_space
 
 import koopstream as ks
 from koopstream.dga.quantities import resampled_scalars, scalars
-from synthetic.chain import Chain, ExactChain
+from synthetic.chain import Chain, ExactChain, coarsely_seen
 
 from .common import Row, Scale, mean_and_spread
 
@@ -43,36 +42,6 @@ def rate_coverage(scale: Scale) -> Iterator[Row]:
         yield Row(name, "", f"**{100 * share:.0f} %**", "85 to 95 %", 0.85 <= share <= 0.95)
 
 
-def _hopping(energy: np.ndarray, neighbours: np.ndarray, a: np.ndarray, b: np.ndarray, time: float) -> ExactChain:
-    """`neighbours` has the rate of each hop on a flat landscape."""
-    rates = neighbours * np.exp((energy[:, None] - energy) / 2)
-    generator = rates - np.diag(rates.sum(axis=1))
-    stationary = np.abs(null_space(generator.T)[:, 0])
-    return ExactChain(expm(time * generator), stationary / stationary.sum(), a, b)
-
-
-def _systems() -> dict[str, tuple[ExactChain, np.ndarray]]:
-    """Return each chain, and the state in which each of its sites is seen."""
-    x, line = np.linspace(0, 1, 45), np.eye(45, k=1) + np.eye(45, k=-1)
-    rough = _hopping(1.5 * np.sin(np.pi * x) ** 2 + 0.9 * np.cos(10 * np.pi * x), line, x < 0.15, x > 0.85, 4)
-    y = np.linspace(-1.3, 1.3, 24).repeat(2)  # each place, heading left and heading right
-    heading = np.kron(np.eye(24, k=-1), np.diag([1, 0.3])) + np.kron(np.eye(24, k=1), np.diag([0.3, 1]))
-    turning = 0.3 * np.kron(np.eye(24), 1 - np.eye(2))
-    persistent = _hopping(4.5 * (y**2 - 1) ** 2, heading + turning, y < -0.9, y > 0.9, 2)
-    u, v = (axis.ravel() for axis in np.meshgrid(np.linspace(-1.4, 1.4, 16), np.linspace(-1.5, 1.5, 8), indexing="ij"))
-    along, across = np.kron(line[:16, :16], np.eye(8)), np.kron(np.eye(16), line[:8, :8])
-    island = 3 * np.exp(-2 * u**2 - 3 * v**2)
-    channels = _hopping(3 * (u**2 - 1) ** 2 + 0.5 * v**2 + island, along + across, u < -1, u > 1, 1)
-    coupled = _hopping(2 * (u**2 - 1) ** 2 + 1.5 * (v - 0.9 * u) ** 2, along + 0.1 * across, u < -1, u > 1, 1)
-    return {
-        "A rough barrier, each site seen": (rough, np.arange(45)),
-        "A rough barrier, 4 states": (rough, np.arange(45) // 12),
-        "Persistent motion, its heading unseen, 8 states": (persistent, np.arange(48) // 6),
-        "Two channels, not told apart, 4 states": (channels, np.arange(128) // 32),
-        "A slow coordinate unseen, 16 states": (coupled, np.arange(128) // 8),
-    }
-
-
 def _judged(chain: ExactChain, labels: np.ndarray, runs: list[np.ndarray], n_resamples: int) -> list[float]:
     """Return the formula's and the default's rate over the exact one, and if the intervals of rate and time hold."""
     of_sites = {"A": chain.a, "B": chain.b, "basis": labels}
@@ -90,7 +59,7 @@ def _judged(chain: ExactChain, labels: np.ndarray, runs: list[np.ndarray], n_res
 
 def default_rates(scale: Scale) -> Iterator[Row]:
     """The default rate at lag 1, over 20 simulations. Of these chains, only the last helped to set its rules"""
-    for name, (chain, labels) in list(_systems().items())[: scale(5, 1)]:
+    for name, (chain, labels) in list(coarsely_seen().items())[: scale(5, 1)]:
         even = np.full(len(labels), 1 / len(labels))
         for kind, size, start in (("20 long runs", (20, 5000), None), ("2,000 runs of 40 frames", (2000, 40), even)):
             simulations = (chain.simulate(*size, seed, start) for seed in range(scale(20, 1)))

@@ -7,13 +7,12 @@ import pytest
 from twins import markov_chain, quietly
 
 import koopstream as ks
-from benchmarks.coarse import _systems
 from koopstream import dga
 from koopstream.base.facts import BIASED, POOLED, RECYCLED
 from koopstream.dga import doubts
 from koopstream.dga.quantities import scalar_rows, scalars
 from koopstream.dga.recrossing import window_keys
-from synthetic.chain import Chain
+from synthetic.chain import Chain, coarsely_seen
 from synthetic.ensemble import write_ensemble
 
 CHAIN = Chain(60, 12)
@@ -104,7 +103,7 @@ def test_windows_that_are_level_before_they_leave_an_oversampled_barrier_correct
 
 
 def test_flicker_that_has_barely_begun_counts_if_the_rate_falls_with_it():
-    chain, _ = _systems()["A slow coordinate unseen, 16 states"]
+    chain, _ = coarsely_seen()["A slow coordinate unseen, 16 states"]
     runs = chain.simulate(2000, 40, 2, start=np.full(128, 1 / 128))
     states = {"A": dga.Range(0, high=chain.a.sum()), "B": dga.Range(0, low=(~chain.b).sum())}
     found = dga.rate(dga.accumulate(runs, lambda x: x // 8, 1, **states))

@@ -27,7 +27,9 @@ def periods_of(source: Source) -> dict[str, float]:
             for reader in layer.readers:
                 if reader.column_names:
                     periods |= reader.periods
-        elif isinstance(layer, Mapped):
+        elif isinstance(layer, Mapped) and not isinstance(
+            layer.function, Trig
+        ):  # which leaves other angles as they are
             periods = layer.function._periods() if isinstance(layer.function, Builtin) else {}
         elif isinstance(layer, Delayed) and periods:
             undelayed = layer.inner.feature_names * (layer.n + 1)

@@ -33,6 +33,6 @@ def check_one_spacing(readers: Sequence[Reader]) -> None:
         if not math.isclose(clock.dt, own.dt, rel_tol=rounding):
             raise InputError(
                 f"Frames are {clock_text(clock)} apart in {first.name} and {clock_text(own)} in {reader.name}, so one "
-                "lag would pool unlike times. Open or featurize each spacing by itself, with the stride= that makes "
-                "them equal, and then give those together. If the stamps are wrong, pass ignore_time=True."
+                "lag would pool unlike times. Open or featurize each spacing by itself, with dt='auto' and the stride= "
+                "that makes them equal, and then give those together. If the stamps are wrong, pass ignore_time=True."
             )

@@ -99,9 +99,13 @@ def _wrapping_angles(source: Source) -> dict[str, float]:
     count = min(_SAMPLE, _SAMPLED_BYTES // source.effort)
     if any(is_named):
         count = max(count, _SAMPLE // 3)
-    if not len(columns) or count < _SAMPLE // 30 or len(values := Selected(source, columns).sample(count)) < 2:
+    if not len(columns) or count < _SAMPLE // 30:
         return {}
-    values = np.nan_to_num(values.T.astype(float, order="C"), posinf=0, neginf=0)
+    sample = (source if len(columns) == len(names) else Selected(source, columns)).sample(count)
+    if len(sample) < 2:
+        return {}
+    values = sample.T.astype(float, order="C")
+    values[~np.isfinite(values)] = 0
     low, high, found = values.min(axis=1), values.max(axis=1), {}
     for period in (2 * np.pi, 360.0):
         spans_a_turn = (high - low > 0.9 * period) & (high - low <= 1.001 * period)

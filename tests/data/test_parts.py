@@ -145,11 +145,11 @@ def test_info_points_out_parts(names, pattern):
         assert (joined := info("--parts", pattern))["lengths"] == [6] and "parts" not in joined
 
 
-def test_a_merge_warns_of_a_part_that_was_also_read_by_itself():
+def test_a_merge_refuses_a_part_that_was_also_read_by_itself():
     for part in range(3):
         np.save(f"part{part}.npy", np.random.default_rng(part).normal(size=(40, 2)))
     whole = ks.accumulate(ks.open("part*.npy", parts="part*"), 1)
-    with pytest.warns(ks.DataWarning, match="part2.npy.*count twice"):
+    with pytest.raises(ks.InputError, match="part2.npy.*count twice"):
         whole + ks.accumulate("part2.npy", 1)
 
 

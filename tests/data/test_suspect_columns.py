@@ -108,6 +108,11 @@ def test_what_was_fitted_to_periodic_columns_takes_them_raw():
     np.testing.assert_allclose(weighted[1].mean_0, ks.accumulate(cured, 1, weights=phi**2)[1].mean_0, atol=1e-5)
 
 
+def test_periodic_columns_that_trig_does_not_name_are_still_periodic():
+    path = colvar("COLVAR", a=SERIES, b=SERIES[::-1], sets=["min_b 0", "max_b 9"])
+    assert list(ks.accumulate(ks.open(path, trig="a"), 1).feature_names) == ["cos a", "sin a", "cos b", "sin b"]
+
+
 def test_a_store_of_raw_angles_resumes_only_as_that():
     path = colvar("COLVAR", phi=SERIES % (2 * np.pi) - np.pi, sets=["min_phi -pi", "max_phi pi"])
     first = ks.accumulate(ks.open(path, unchecked="columns"), 1, store="sums.h5")

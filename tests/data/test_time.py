@@ -1,5 +1,6 @@
 """Time stamps: what they say of the dt that is given, of other runs, and of where runs begin."""
 
+import mdtraj
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,6 +107,15 @@ def test_stamps_that_only_count_contradict_no_dt():
     assert ks.open([*counting, md_file("md.xtc", range(9), 4 * np.arange(9))], dt=4, unit="ps", **MD).dt == 4
     for name, spacing in (("step", 500), ("", 5), ("time", 1)):
         assert ks.open(table("run.csv", name, spacing), dt=4, unit="ps").dt == 4
+
+
+@pytest.mark.parametrize("path", ["md.xtc", "md.trr"])
+def test_the_steps_of_gromacs_show_that_its_stamps_are_times(path):
+    with mdtraj.open(path, "w") as file:
+        file.write(peptide(10).xyz, time=np.arange(10.0), step=500 * np.arange(10))
+    with pytest.raises(ks.InputError, match="are 1 ps apart"):
+        ks.open(path, dt=0.002, unit="ps", **MD)
+    assert ks.open(md_file(path, range(10), range(10)), dt=0.002, unit="ps", **MD).dt == 0.002
 
 
 def test_runs_of_unlike_spacing_have_an_average_but_no_lag():

@@ -106,9 +106,13 @@ def measure_spacings(readers: Sequence[Reader], has_dt: bool) -> None:
 
 
 def _numbers_frames(reader: Reader, spacing: Clock) -> bool:
-    """Libraries and `plumed driver` give such stamps to frames whose times they do not know."""
-    first = reader.stamp(0)
-    return spacing.dt == 1 and spacing.unit in ("ps", None) and first is not None and first.time % 1 == 0
+    """Libraries and `plumed driver` give such stamps to frames whose times they do not know.
+
+    GROMACS's own files show by their steps that 1 ps is meant.
+    """
+    if spacing.dt != 1 or spacing.unit not in ("ps", None) or (first := reader.stamp(0)) is None or first.time % 1:
+        return False
+    return (reader.step(1) or 0) - (reader.step(0) or 0) <= 1
 
 
 def check_dt(readers: Sequence[Reader], given: Clock) -> None:

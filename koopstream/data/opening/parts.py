@@ -43,11 +43,11 @@ def _seems_even(reader: Reader) -> bool:
     """Tell from a few stamps whether all rise evenly. That holds too for a file without any."""
     if reader.length < 3 or (first := _time(reader, 0)) is None:
         return True
-    steps, half = reader.length - 1, reader.length // 2
-    second, middle, last = (_time(reader, frame) or 0.0 for frame in (1, half, steps))
-    step, rounding = (last - first) / steps, _FLOAT32_ROUNDING * max(abs(first), abs(last))
-    slack = abs(step) / 2 + rounding
-    is_straight = abs(first + step * half - middle) <= slack
+    steps, between = reader.length - 1, (reader.length // 3, 2 * reader.length // 3)
+    second, last = _time(reader, 1) or 0.0, _time(reader, steps) or 0.0
+    step = (last - first) / steps
+    slack = abs(step) / 2 + _FLOAT32_ROUNDING * max(abs(first), abs(last))
+    is_straight = all(abs(first + step * frame - (_time(reader, frame) or 0.0)) <= slack for frame in between)
     return is_straight and abs(second - first - step) * steps <= slack + _FLOAT32_ROUNDING * abs(second) * steps
 
 

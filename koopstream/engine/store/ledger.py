@@ -304,7 +304,7 @@ class Ledger:
             )
         files = np.concatenate([ledger.files for ledger in ledgers])
         if any(ledger.inputs is not inputs for ledger in ledgers):
-            _warn_of_later_parts(ledgers)
+            _check_no_later_parts(ledgers)
         return cls(inputs, stretches, checks, files[np.unique(files[:, 0], return_index=True)[1]]), new_tags
 
     def unread(self) -> list[str]:
@@ -313,8 +313,8 @@ class Ledger:
         return [self.inputs.names[entry] for entry in np.flatnonzero(covered < self.inputs.lengths).tolist()]
 
 
-def _warn_of_later_parts(ledgers: Sequence[Ledger]) -> None:
-    """Warn of a file that starts a trajectory in one ledger, and only continues one in another."""
+def _check_no_later_parts(ledgers: Sequence[Ledger]) -> None:
+    """Refuse a file that starts a trajectory in one ledger, and only continues one in another."""
     firsts = [{file_key(path): path for path in ledger.paths} for ledger in ledgers]
     later = {
         key
@@ -323,7 +323,7 @@ def _warn_of_later_parts(ledgers: Sequence[Ledger]) -> None:
         if key not in own
     }
     if twice := sorted(path for own in firsts for key, path in own.items() if key in later):
-        warn(
+        raise InputError(
             f"{listing(twice)}: one part read it as the start of a trajectory, and another within a longer one. Its "
-            "frames then count twice. Leave out the store that was made while a part was missing."
+            "frames would count twice. Leave out the store that was made while a part was missing."
         )

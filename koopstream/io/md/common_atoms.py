@@ -61,6 +61,9 @@ class CommonAtomsReader(Reader):
     def stamp(self, frame: int) -> Stamp | None:
         return self.run.stamp(frame)
 
+    def step(self, frame: int) -> float | None:
+        return self.run.step(frame)
+
     def paths_within(self, start: int, stop: int) -> tuple[str, ...]:
         return self.run.paths_within(start, stop)
 

@@ -42,6 +42,7 @@ class MdReader(Reader):
         """Record how many atoms and whole frames the file has, and whether part of a frame follows."""
         self.n_atoms, self.length, self.stored_bytes = n_atoms, length, 12 * n_atoms
         self.atoms, self.n_used, self.width = np.arange(n_atoms), n_atoms, row_width(n_atoms)
+        self._times: dict[int, float] = {}  # by frame; several checks ask for the same few
         if cut_short:
             warn(
                 f"{self.name} ends in a frame that is cut short, as after a crash. Its {length:,} whole frames are "
@@ -85,8 +86,10 @@ class MdReader(Reader):
     def stamp(self, frame: int) -> Stamp | None:
         if not self.has_time:
             return None
-        one_atom = self.of_atoms(np.zeros(1, np.int64))  # the least that can be decoded
-        return Stamp(float(Frames(one_atom.read(frame, frame + 1)).time[0]), "ps")
+        if frame not in self._times:
+            one_atom = self.of_atoms(np.zeros(1, np.int64))  # the least that can be decoded
+            self._times[frame] = float(Frames(one_atom.read(frame, frame + 1)).time[0])
+        return Stamp(self._times[frame], "ps")
 
     def all_times(self) -> np.ndarray:
         """Return the stamp of every frame, or else its step. It must have the one or the other."""

@@ -99,6 +99,11 @@ class TrrReader(MdReader):
                 return
         self.series.append(_Series(frame, position, 0, layout))
 
+    def step(self, frame: int) -> float | None:
+        series = self.series[int(np.searchsorted(self.firsts, frame, side="right")) - 1]
+        header = self._bytes(series.offset + (frame - series.first) * series.spacing, _HEADER.size)
+        return _Header(*_HEADER.unpack(header.data)).step
+
     def fill(self, start: int, out: Frames) -> None:
         while len(out):
             index = int(np.searchsorted(self.firsts, start, side="right")) - 1

@@ -15,6 +15,7 @@ from ..scans import Scan, scan_key
 from .reader import MdReader, damaged
 
 _MAGIC = (1995, 2023)
+_STEP_OFFSET = 8  # bytes into a frame
 _INDEX_SPACING = 65536  # bytes between the frames whose places are remembered
 _WORTH_A_READ = 500  # atoms; to pass over a smaller frame saves less than one more read costs
 _WALKED_AT_ONCE = 1 << 20  # bytes
@@ -109,6 +110,14 @@ class XtcReader(MdReader):
         narrowed.file_scan = replace(self.file_scan, marks=self._marks(start, stop))
         narrowed.first_mark = start // self.every
         return narrowed
+
+    def step(self, frame: int) -> float | None:
+        from koopstream_kernels import xtc
+
+        first, end = self._extent(frame, frame + 1)
+        data, starts = self._bytes(first, end - first, xtc.PADDING), np.zeros(frame % self.every + 1, np.int64)
+        xtc.walk(data, end - first, self.n_atoms, starts)
+        return struct.unpack_from(">i", data.data, starts[-1] + _STEP_OFFSET)[0]
 
     def _prefix(self) -> int | None:
         """Return how many bytes of a frame should hold the atoms, if it pays to read only those."""

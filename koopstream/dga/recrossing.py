@@ -21,9 +21,10 @@ from .doubts import RATE_FALLS, RATE_RISES
 from .windows import Windows, last_stops, next_stops
 
 _GROUPS = 32  # of windows, which lie in different runs or far apart, and give the noise
-_LONGEST = 1024  # frames, or else `_MOST_LAGS` lags
-_MOST_LAGS = 8
-_MOST_LAGS_IF_WEIGHTED = 4  # each segment of an ensemble holds a copy of its history, and long paths' weights collapse
+# The longest window: so many frames or so many lags, whichever is more.
+_LONGEST = 1024, 8
+_LONGEST_IF_WEIGHTED = 16, 4  # each segment of an ensemble copies its history, and path weights collapse
+_ONLY_THE_LAG = 1, 1
 _TERM = "squares over "
 _SAMPLED_BARRIER = "barrier as sampled"  # the same sum as `WindowSums.barrier` at the lag, but without π
 
@@ -66,26 +67,26 @@ class WindowPlan:
 
     longest_run: int
     n_frames: int
-    most_lags: int | None  # in a window, where weights limit that
+    longest: tuple[int, int]
 
     @classmethod
     def of(cls, source: Source, path_logs: Source | None) -> "WindowPlan":
-        most_lags = _MOST_LAGS_IF_WEIGHTED if path_logs is not None or source.branching else None
+        longest = _LONGEST_IF_WEIGHTED if path_logs is not None or source.branching else _LONGEST
         if isinstance(path_logs, PathLogs) and any(path_logs.offsets.values()):  # longer paths' weights would overflow
-            most_lags = 1
-        return cls(int(source.lengths.max()), int(source.lengths.sum()), most_lags)
+            longest = _ONLY_THE_LAG
+        return cls(int(source.lengths.max()), int(source.lengths.sum()), longest)
 
     def parts(self, lag: int) -> list[tuple[int, int]]:
         """Return the step at which each part begins, and the length of its window. The first is the lag itself."""
-        longest = self.most_lags * lag if self.most_lags else max(_MOST_LAGS * lag, _LONGEST)
-        longest = min(longest, self.longest_run - 1, self.n_frames // (2 * _GROUPS))
+        most_frames, most_lags = self.longest
+        longest = min(max(most_frames, most_lags * lag), self.longest_run - 1, self.n_frames // (2 * _GROUPS))
         doubled = [lag << times for times in range(1, (longest // lag).bit_length())]
         return [(0, lag), *((length // 2, length) for length in (lag, *doubled) if length > 1)]
 
     def longer_lag(self, lag: int) -> int | None:
         """Return the lag that checks a passage time where there is no rate. Most frames must start a window of it."""
-        longer = lag * min(_MOST_LAGS, self.longest_run // (4 * lag))
-        return longer if longer > lag and self.most_lags is None else None
+        longer = lag * min(_LONGEST[1], self.longest_run // (4 * lag))
+        return longer if longer > lag and self.longest == _LONGEST else None
 
     def groups(self, batch: Batch) -> np.ndarray:
         """Return the group of each of the piece's own rows, which does not depend on how the data was cut."""

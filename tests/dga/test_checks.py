@@ -166,7 +166,7 @@ def test_runs_whose_motion_is_not_the_systems_own_give_no_times(tmp_path):
     logs = [0.6 * np.random.default_rng(k).normal(size=5000) - 0.18 for k in range(10)]
     with quietly():
         cases = {
-            BIASED: sums_of(FINE, runs=runs, weights=ks.bias_weights([run / 60 for run in runs], kT=1), memory_terms=0),
+            BIASED: sums_of(FINE, runs=runs, weights=ks.bias_weights(logs, kT=1), memory_terms=0),
             POOLED: sums_of(FINE, runs=ks.open(runs, system=["a", "b"] * 5)),
             doubts.COLLAPSED: sums_of(FINE, 12, runs, path_weights=logs),
         }

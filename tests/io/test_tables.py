@@ -331,3 +331,9 @@ def test_a_pull_file_whose_columns_are_named_by_numbers(tmp_path):
     (tmp_path / "pullx.xvg").write_text(header + "0 5 7\n1 5 8\n")
     with pytest.warns(ks.DataWarning, match="not the feature named 1. For that one, give 0"):
         assert ks.open(tmp_path / "pullx.xvg", columns=1, dt="auto").unit == "us"
+
+
+def test_a_first_step_that_is_written_twice_counts_once(tmp_path):
+    values = np.random.default_rng(0).normal(size=50)
+    np.savetxt(path := tmp_path / "dumpave.dat", np.c_[np.r_[0, 20 * np.arange(49)], values])
+    assert ks.open(path).lengths == [49]

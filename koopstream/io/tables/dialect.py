@@ -107,6 +107,14 @@ def _delimiter(lines: Sequence[str], vectors: bool) -> str | None:
     return None if vectors else max([*present, None], key=numeric_share)
 
 
+def rows_of_fields(lines: Sequence[str]) -> dict[int, list[str]]:
+    """Return the filled fields of each line of a small table, by its number from 0. Comments are left out."""
+    content = {number: re.split(r"\s#", line)[0] for number, line in enumerate(lines) if not is_comment(line)}
+    content = {number: line for number, line in content.items() if line.strip(' \t,;|"\x1a')}
+    delimiter = _delimiter(list(content.values())[len(content) // 2 :][:20], False) if content else None
+    return {number: [field for field in _split(line, delimiter, False) if field] for number, line in content.items()}
+
+
 def _first_row(rows: Sequence[list[str]]) -> int | None:
     """Find the first row of data, after any titles and the header."""
 

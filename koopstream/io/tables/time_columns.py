@@ -149,7 +149,9 @@ class Timeline:
         for index in odd:
             row = first + index + 1 - self.length
             before = rows[row - 1] if row else self.last
-            if abs(elapsed[index]) <= self.step / 2 and before is not None and same_frame(before[:-1], rows[row, :-1]):
+            is_second = self.length + row == 1  # sander writes step 0 twice, and one row makes no run
+            is_same = before is not None and (is_second or same_frame(before[:-1], rows[row, :-1]))
+            if abs(elapsed[index]) <= self.step / 2 and is_same:
                 self.repeats.append(self.length + row)
             else:
                 self.jumps[self.length + row] = times[index], times[index + 1]

@@ -43,7 +43,7 @@ def _intervals(counts: ks.Counts, n: int, seed: int) -> tuple[np.ndarray, np.nda
     first = int(ks.metastable(ks.msm(counts), 2)(np.array([1]))[0])
 
     def statistic(sample: ks.Counts) -> list[float]:
-        sets = ks.metastable(markov := ks.msm(sample), 2)
+        sets = ks.metastable(markov := ks.msm(sample).fitted, 2).fitted
         return [markov.timescales[0], sets.populations[first], sets.passage_times[first, 1 - first]]
 
     found = ks.bootstrap(statistic, counts, n=n, seed=seed)

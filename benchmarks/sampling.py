@@ -50,8 +50,8 @@ def path_weights(scale: Scale) -> Iterator[Row]:
         weights = ks.bias_weights(runs.bias, kT=1)
         with_paths = ks.count(runs.positions, states, lags, weights=weights, path_weights=runs.path_weights)
         without = ks.count(runs.positions, states, lags, weights=weights)
-        corrected.append([ks.msm(with_paths, lag, dim=1).timescales[0] / exact for lag in lags])
-        uncorrected.append([ks.msm(without, lag, dim=1).timescales[0] / exact for lag in lags])
+        corrected.append([ks.msm(with_paths, lag, dim=1).fitted.timescales[0] / exact for lag in lags])
+        uncorrected.append([ks.msm(without, lag, dim=1).fitted.timescales[0] / exact for lag in lags])
         shares.append([size / sum(map(len, runs.positions)) for size in with_paths.effective_sizes.values()])
     for lag, good, bad, share in zip(lags, *map(np.transpose, (corrected, uncorrected, shares)), strict=True):
         measured = f"{100 * share.mean():.2g} % of the pairs are effective; frame weights alone give {bad.mean():.2f}"

@@ -100,6 +100,8 @@ def test_examples_run(page, project):
         lay_out_projects()
     if page.name == "ensembles.md":
         lay_out_windows()
+    if page.name == "api.md":  # its runs have no bias
+        np.savetxt("COLVAR", np.loadtxt("COLVAR")[:, :3], header="! FIELDS time phi psi", comments="#")
     if page.name == "weights.md":
         write_ensemble("west.h5", 60, steps=5)
         runs = biased_runs(1, 3000, height=4.5)

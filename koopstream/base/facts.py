@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from .errors import warn
+from .errors import InputError, warn
 from .storable import stored
 
 
@@ -29,6 +29,12 @@ class Doubt:
         return f"{self.reason}. What would help: {self.cure}."
 
 
+def refuse_under(doubt: Doubt | None, what: str, override: str = "For what the fit gave, use its .fitted.") -> None:
+    """Refuse a result that has no place to hold a NaN and the doubt."""
+    if doubt is not None:
+        raise InputError(f"There is no {what}, since {doubt} {override}")
+
+
 BIASED = Doubt(
     "a bias changed the motion, and weights correct only where the frames are, not how they move",
     "runs without a bias, or path weights",
@@ -41,6 +47,14 @@ POOLED = Doubt(
     "the runs are of several systems, and pooled kinetics are those of none of them",
     "each system's own figures, as a study gives them",
 )
+WITHOUT_LINEAGES = Doubt(
+    "the rows are the frames of a weighted ensemble without their lineages and weights, and so no trajectory",
+    "the WESTPA file as the data, with these values beside it as states= or observables=",
+)
+DATA_LEAKAGE = (
+    "Data leakage: the compression was fitted to some of these runs, so no fold is unseen, and held-out scores are "
+    "withheld. For those, accumulate runs that it has not seen."
+)
 BIASED_EQUILIBRIUM = (
     "The populations of this model are those under the bias. For the true ones, count with the weights of the bias, "
     "and take a reversible Markov state model."
@@ -48,10 +62,6 @@ BIASED_EQUILIBRIUM = (
 SHARED_WEIGHTS = (
     "The weights were solved from all the runs by MBAR or TRAM, so folds of these sums give no true intervals. The "
     "surface of that result has them."
-)
-DATA_LEAKAGE = (
-    "Data leakage: the compression was fitted to some of these runs, so scores and timescales are optimistic, even in "
-    "held-out folds. For an unbiased score, accumulate runs that it has not seen."
 )
 
 
@@ -65,6 +75,7 @@ class Facts:
     recycled: bool = False  # walkers were taken from a target back to the start
     seen_by_fit: bool = False  # a function of the frames was fitted to these very runs
     cut_at_target: bool = False  # their arrival there, or their restart, is not in the frames
+    without_lineages: bool = False  # the rows are the segments of a weighted ensemble, end to end
     systems: tuple[str, ...] = ()  # for each, a digest of its solute, or the name that it was given
     system_names: tuple[str, ...] = ()
 
@@ -77,6 +88,7 @@ class Facts:
             recycled=any(part.recycled for part in distinct),
             seen_by_fit=any(part.seen_by_fit for part in distinct),
             cut_at_target=any(part.cut_at_target for part in distinct),
+            without_lineages=any(part.without_lineages for part in distinct),
             systems=tuple(sorted({system for part in distinct for system in part.systems})),
             system_names=tuple(sorted({name for part in distinct for name in part.system_names})),
         )
@@ -91,7 +103,12 @@ class Facts:
     @property
     def doubts(self) -> list[Doubt]:
         """The reasons why no amount of such data gives the system's own timescales and rates."""
-        holds = {RECYCLED: self.recycled, BIASED: self.biased, POOLED: self.pooled}
+        holds = {
+            WITHOUT_LINEAGES: self.without_lineages,
+            RECYCLED: self.recycled,
+            BIASED: self.biased,
+            POOLED: self.pooled,
+        }
         return [doubt for doubt in holds if holds[doubt]]
 
     def warn_of_kinetics(self) -> None:

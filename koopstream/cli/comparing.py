@@ -10,7 +10,7 @@ import numpy as np
 from ..base.display import printable, text_table
 from ..base.errors import InputError, collecting_warnings, counted, warn
 from ..base.estimates import Estimates
-from ..base.facts import DATA_LEAKAGE
+from ..base.facts import Doubt
 from ..dga.moments import DgaMoments
 from ..dga.setup import states_of_labels
 from ..dga.steps import held_out_steps
@@ -44,6 +44,7 @@ class _Scored:
     train: np.ndarray | None = None
     model: Model | None = None  # None for a committor
     shares_of_regions: tuple[float, ...] = ()
+    doubt: Doubt | None = None  # why `test` is withheld
 
     @property
     def method(self) -> str:
@@ -63,7 +64,7 @@ class _Scored:
 
     def estimates(self, dim: int) -> Estimates:
         timescales = self.model.estimates.only("timescale")[:dim] if self.model else ()
-        return Estimates(timescales, score_estimates(self.test, self.train))
+        return Estimates(timescales, score_estimates(self.test, self.train, self.doubt))
 
 
 def _scored_committor(path: str, store: DgaMoments, lag: int) -> _Scored:
@@ -83,10 +84,8 @@ def _estimator_to_score(store: Result, request: FitRequest) -> Method:
 
 def _scored_modes(path: str, store: Any, model: Model, request: FitRequest, score: str, dim: int) -> _Scored:
     scores = cross_validate(_estimator_to_score(store, request), store, model.lag, dim=dim, score=score)
-    if scores.shared_compression:
-        warn(DATA_LEAKAGE)
     weight = store[model.lag].sum() if isinstance(store, Counts) else store[model.lag].weight
-    return _Scored(path, store, model.lag, scores.test, float(weight), scores.train, model)
+    return _Scored(path, store, model.lag, scores.test, float(weight), scores.train, model, doubt=scores.doubt)
 
 
 def _has_other_frames(first: Result, second: Result) -> bool:
@@ -210,6 +209,7 @@ def compare(paths: Sequence[str], score: str, request: FitRequest) -> StoreRanki
         for other in scored[1:]
         if (reason := _difference(scored[0], other))
     ]
+    doubts += [f"{each.path} has no held-out score, since {each.doubt}" for each in scored if each.doubt]
     for doubt in doubts:
         warn(doubt)
     return StoreRanking(score, dim, scored, doubts)

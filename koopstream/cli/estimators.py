@@ -64,7 +64,7 @@ model_flags = flags.together(
         "--method",
         type=lambda text: text.replace("_", "-"),
         metavar="NAME",
-        help=f"{_METHODS_HELP} By default, the first that suits the store.",
+        help=f"{_METHODS_HELP} By default, the one that suits the store.",
     ),
     click.option(
         "--lag",

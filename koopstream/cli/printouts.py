@@ -8,7 +8,6 @@ from typing import Any
 from ..base.display import printable, text_table
 from ..base.errors import InputError, collecting_warnings
 from ..base.estimates import Estimates
-from ..base.facts import DATA_LEAKAGE
 from ..dga.estimates import with_ends
 from ..dga.moments import DgaMoments
 from ..dga.quantities import resampled_scalars, scalar_rows
@@ -74,7 +73,7 @@ def _resampled(store: Result, model: Model, estimator: Method, dim: int, interva
         return bootstrap(lambda sample: estimator(sample).eigenvalues[:dim], store, **options)
     if not intervals.approximate:
         with suppress(NeedsOwnWeights):  # only a resample shows whether the estimator uses a second pass
-            return bootstrap(lambda sample: estimator(sample).timescales[:dim], store, **options)
+            return bootstrap(lambda sample: estimator(sample).fitted.timescales[:dim], store, **options)
     return approximate_resamples(store, estimator, {model.lag: model}, dim, **options)
 
 
@@ -115,9 +114,6 @@ def _of_modes(
         names, correlations = named_correlations(model, store, min(dim, MODES_CHECKED))
         rows = [[mode, closest_features(names, values)] for mode, values in enumerate(correlations.T, 1)]
         printout.lines.append(printable(text_table(["mode", "correlates with (estimated)"], rows)))
-    if store.facts.seen_by_fit:
-        printout.summary["note"] = DATA_LEAKAGE
-        printout.lines += [] if score else [DATA_LEAKAGE]  # scores say so themselves
     if score:
         scores = cross_validate(estimator, store, model.lag, dim=dim, score=score)
         printout.summary["scores"] = {"score": score, "dim": dim, "train": scores.train, "test": scores.test}

@@ -57,8 +57,8 @@ def sink_for(path: files.PathLike, source: Source, clock: Clock | None, in_order
         raise InputError(f"Cannot tell the format of {path}. End its name in .h5, .zarr or .npy{as_text}.")
     if not source.facts().biased:  # a store keeps no stamps; biased runs give no kinetics in any case
         check_one_spacing(source.readers)
-    if source.branching and (is_text or suffix == ".npy"):  # the others say so when they are opened
-        warn_of_lost_lineages(path, "will hold")
+    if source.branching and (is_text or suffix == ".npy"):  # the others keep that fact
+        warn_of_lost_lineages(path)
     names = [reader.made_from or reader.name for reader in source.readers]
     labels = Labels(source.feature_names, clock, names, periods=periods_of(source), is_ensemble=bool(source.branching))
     labels.facts = [source.facts([run]) for run in range(len(names))]

@@ -74,6 +74,8 @@ class Job:
     @cached_property
     def facts(self) -> Facts:
         facts = Facts.of_all(source.facts() for source in self.sources.values())
+        if facts.without_lineages and self.sources["data"].branching:  # they are values beside the ensemble itself
+            facts = replace(facts, without_lineages=False)
         return replace(facts, biased=False) if PATH_WEIGHTS in self.sources else facts
 
     def begin(self, run: Run) -> Start:

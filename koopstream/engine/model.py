@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.errors import InputError, counted, listing, warn
 from ..base.estimates import Estimate, Estimates, Withholding
-from ..base.facts import NO_FACTS, Facts
+from ..base.facts import NO_FACTS, Doubt, Facts, refuse_under
 from ..base.options import check_choice, check_integer
 from ..base.storable import stored
 from ..data.functions import as_frames
 from ..data.opening.inputs import DataLike
 from .basis.function import Affine
-from .pair_moments import PairMoments
+from .doubts import PAIRS_FOR_A_DIRECTION, TOO_FEW_PAIRS, doubt_of_motion, doubts_of_sampling
 from .store import codec
 from .store.record import missing_shards
 from .store.result import Result
@@ -87,7 +87,8 @@ class Model(Withholding, codec.Saveable):
     """Slow modes at one lag, as the estimators return them. The constant function is left out.
 
     Models from `tica`, `koopman`, `reversible_koopman` and `msm` also predict: see `propagate`, `propagate_density`
-    and `correlation`. Those with shrinkage do not.
+    and `correlation`. Those with shrinkage do not, nor do those whose runs lack the system's own motion, as under a
+    bias. These keep their modes, and their timescales are withheld.
 
     Attributes
     ----------
@@ -98,7 +99,7 @@ class Model(Withholding, codec.Saveable):
     eigenvalues : ndarray of shape (modes,)
         Largest first: by signed value for a reversible model; otherwise by modulus, and complex if any is.
     timescales : ndarray of shape (modes,)
-        −lag / ln|λ|, in `unit`. It is infinite for |λ| ≥ 1, and NaN for a reversible model's λ ≤ 0.
+        −lag / ln|λ|, in `unit`. It is NaN where it is withheld (see `doubts`), and for a reversible model's λ ≤ 0.
     eigenvectors : ndarray of shape (features, modes)
         They act on `x - mean` and give modes of unit variance. Those of `pca` have length 1.
     mean : ndarray of shape (features,)
@@ -158,6 +159,43 @@ class Model(Withholding, codec.Saveable):
     later_mean: np.ndarray | None = None
     window: tuple[int, ...] = ()
     _facts: Facts = NO_FACTS
+    _doubts: tuple[Doubt | None, ...] = ()
+    _doubt_of_motion: Doubt | None = None
+
+    @classmethod
+    def _from_stored(cls, **fields: Any) -> Self:
+        model = cls(**fields)
+        is_unjudged = not model._fit and model.facts.doubts  # earlier versions saved these times, with a warning
+        return model.without_motion(model.facts.doubts[0]) if is_unjudged else model
+
+    def _changed(self, change: Callable[[Self], Self]) -> Self:
+        """`replace` reads every field, which would make a propagator that is still put off."""
+        return replace(change(replace(self, propagator=None)), propagator=vars(self)["propagator"])
+
+    def withholding(self, **quoted: Any) -> Self:
+        return self._changed(lambda model: Withholding.withholding(model, **quoted))
+
+    @property
+    def fitted(self) -> Self:
+        """The same model with nothing withheld, for looking into a doubt. Do not quote its numbers."""
+        return self._changed(lambda model: replace(model, **self._fit, _fit={})) if self._fit else self
+
+    @property
+    def doubts(self) -> tuple[Doubt | None, ...]:
+        """For each timescale, None, or else why it is withheld. `fitted` has what the fit gave."""
+        return self._doubts or (None,) * len(self.timescales)
+
+    def doubting(self, doubts: Sequence[Doubt | None]) -> Self:
+        """Withhold the timescales that have a doubt. An earlier doubt stays."""
+        both = tuple(earlier or doubt for earlier, doubt in zip(self.doubts, doubts, strict=True))
+        return self.withholding(timescales=where_sound(self.timescales, both), _doubts=both) if any(both) else self
+
+    def without_motion(self, doubt: Doubt) -> Self:
+        """Withhold all that follows from how the runs moved."""
+        return self.doubting([doubt] * len(self.timescales)).withholding(_doubt_of_motion=doubt)
+
+    def check_motion(self, what: str) -> None:
+        refuse_under(self._doubt_of_motion, what)
 
     @property
     def facts(self) -> Facts:
@@ -170,7 +208,7 @@ class Model(Withholding, codec.Saveable):
     def scales(self, scaling: str | None, dim: int) -> np.ndarray:
         values = self.eigenvalues[:dim]
         if self.window:  # the eigenvalues at its first lag that its timescales imply
-            values = np.nan_to_num(np.exp(-self.lag * self.time_step / self.timescales[:dim]))
+            values = np.nan_to_num(np.exp(-self.lag * self.time_step / self.fitted.timescales[:dim]))
         if check_choice("scaling", scaling, (None, "kinetic", "commute")) is None:
             return np.ones(dim)
         if self.method == PCA:
@@ -247,6 +285,7 @@ class Model(Withholding, codec.Saveable):
         function of frames
             x ↦ E[x(t + steps · lag) @ observable | x(t) = x].
         """
+        self.check_motion("prediction")
         p, coefficients = self._propagator, self._coefficients(observable)
         moved = p.matrix(steps)[:, :-1] @ (p.colouring.T @ coefficients)
         names = self.feature_names if observable is None else tuple(f"observable {k}" for k in range(moved[0].size))
@@ -270,6 +309,7 @@ class Model(Withholding, codec.Saveable):
             A weight relative to the distribution that made the model. That is the earlier frames of the pairs for
             `koopman`, and the equilibrium for the reversible models.
         """
+        self.check_motion("prediction")
         p = self._propagator
         now = (as_frames(start, len(self.mean), "propagate_density") - p.origin).mean(axis=0) @ p.whitening
         later = (np.r_[now, 1.0] @ p.matrix(steps))[:-1]
@@ -294,6 +334,7 @@ class Model(Withholding, codec.Saveable):
             raise InputError(
                 "Equilibrium correlations need a reversible model. Use reversible_koopman, or koopstream.correlation."
             )
+        self.check_motion("prediction")
         p = self._propagator
         a, b = (self._coefficients(item) for item in (first, first if second is None else second))
         left, right = (np.concatenate([p.colouring.T @ c, [p.origin @ c]]) for c in (a, b))
@@ -305,7 +346,7 @@ class Model(Withholding, codec.Saveable):
         if self.method == PCA:
             return by_mode("variance", self.eigenvalues)
         return Estimates(
-            by_mode("timescale", self.timescales, self.unit),
+            doubted(by_mode("timescale", self.fitted.timescales, self.unit), self.doubts),
             by_mode("eigenvalue", self.eigenvalues.real),
             by_mode("eigenvalue_imag", self.eigenvalues.imag) if np.iscomplexobj(self.eigenvalues) else (),
         )
@@ -336,6 +377,20 @@ class Model(Withholding, codec.Saveable):
 def by_mode(quantity: str, values: np.ndarray, unit: str = "") -> Estimates:
     """Return a row for each mode, counted from 1."""
     return Estimates.of(quantity, values, unit=unit, axes=[range(1, len(values) + 1)], digits=_DIGITS)
+
+
+def where_sound(timescales: np.ndarray, doubts: Sequence[Doubt | None]) -> np.ndarray:
+    """Put NaN for each that has a doubt. The doubts are flat."""
+    return np.where(np.reshape([doubt is None for doubt in doubts], timescales.shape), timescales, np.nan)
+
+
+def doubted(fitted: Estimates, doubts: Sequence[Doubt | None]) -> Estimates:
+    """Withhold the rows that have a doubt, or leave a lower bound where it allows one."""
+
+    def quoted(row: Estimate, doubt: Doubt) -> Estimate:
+        return row.withheld(doubt, low=np.fmin(row.value, row.low) if doubt.at_least else np.nan)
+
+    return Estimates(quoted(row, doubt) if doubt else row for row, doubt in zip(fitted, doubts, strict=True))
 
 
 def check_dim(dim: int | None, available: int, rank: int) -> int:
@@ -373,33 +428,31 @@ def fields_of_store(moments: Result, lag: int) -> dict[str, Any]:
     }
 
 
-def check_sampling(pairs: PairMoments, lag: int) -> None:
-    if pairs.n_pairs < len(pairs.shift):
-        warn(
-            f"At lag {lag} there are fewer pairs ({pairs.n_pairs:,}) than features ({len(pairs.shift):,}), so the "
-            "model fits noise. Use more data or fewer features."
-        )
-
-
 def check_definite(whitening: Whitening, lag: int) -> None:
-    if whitening.n_negative:
+    if whitening.n_negative or whitening.most_negative:
         warn(
-            f"At lag {lag} negative weights make the covariance indefinite: {counted(whitening.n_negative, 'feature')} "
-            "of negative variance had to be dropped. More data, a longer lag or fewer features can help."
-        )
-    if whitening.most_negative:
-        warn(
-            f"At lag {lag} negative weights make the covariance indefinite (its correlation matrix has the eigenvalue "
-            f"{whitening.most_negative:.2g}). Directions of smaller variance than that were dropped, and the "
-            "eigenvalues depend on this cut. More data, a longer lag or fewer features can help."
+            f"At lag {lag} negative weights make the covariance indefinite, so the directions whose variance is below "
+            "the size of the most negative were dropped, as Wu et al. do. More data, a longer lag or fewer features "
+            "can help."
         )
 
 
-def negative_weights(pairs: PairMoments, lag: int) -> str:
-    return (
-        f"At lag {lag}, {100 * pairs.n_negative / pairs.n_pairs:.3g} % of the Koopman weights are negative. They are "
-        f"not clipped; the effective sample size is {pairs.effective_size:,.0f} of {pairs.n_pairs:,} pairs."
-    )
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def judged(model: AnyModel, moments: Result, n_pairs: int, n_directions: int | None = None) -> AnyModel:
+    """Withhold the timescales of a linear model that are not the system's, or that the data cannot have measured.
+
+    Its modes were chosen from `n_directions`, which is its rank unless given.
+    """
+    if doubt := doubt_of_motion(moments, max(model.window or [model.lag])):
+        return model.without_motion(doubt)
+    n_directions = n_directions or model.rank
+    if moments.facts.seen_by_fit and (compression := moments.record.attachments.get("compression")):
+        n_directions = max(n_directions, compression.widest_fit)
+    if n_pairs < PAIRS_FOR_A_DIRECTION * n_directions and moments.resample is None:
+        return model.doubting([TOO_FEW_PAIRS] * len(model.timescales))
+    return model.doubting(doubts_of_sampling(model.timescales, moments, model.lag))
 
 
 def check_weights(moments: Result, lag: int) -> None:

@@ -27,6 +27,8 @@ def to_deeptime(model: Model, dim: int | None = None, scaling: str | None = None
     """
     if not isinstance(model, Model):
         raise InputError(f"to_deeptime takes a model, such as koopstream.tica(moments); got {type(model).__name__}.")
+    model.check_motion("model for deeptime, which would give its times")
+    model = model.fitted
     optional("deeptime", "to_deeptime")
     from deeptime.covariance import CovarianceModel
     from deeptime.decomposition import CovarianceKoopmanModel

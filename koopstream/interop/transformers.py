@@ -107,7 +107,7 @@ class _Transformer(TransformerMixin, BaseEstimator):
 
     @property
     def timescales_(self) -> np.ndarray:
-        """The model's timescales, (modes,): in frames, unless the data was opened with a `dt`."""
+        """The model's timescales, (modes,): in frames, unless the data was opened with a `dt`. NaN if withheld."""
         return self.model_.timescales
 
     def transform(self, X: DataLike) -> Any:

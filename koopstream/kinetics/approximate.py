@@ -45,6 +45,8 @@ def approximate_resamples(
     """Resample the timescales, (lags, modes), of models at some lags. The options are those of `bootstrap`."""
     first, small, shortcuts = next(iter(models.values())), moments, []
     stand_in = _STAND_INS.get((first.method, first.reweighted))
+    if len({model.method for model in models.values()}) > 1:  # each lag took the one that suits it
+        stand_in = koopman
     is_plain = not first.shrinkage and list(first.feature_names) == moments.feature_names
     if isinstance(moments, Moments) and stand_in is not None and is_plain:
         small, estimator = within_modes(moments, list(models.values()), dim), stand_in

@@ -184,7 +184,7 @@ def ck_test(
     dim = number_of_modes(estimator, moments, base, dim if sets is None else 1)
 
     def statistic(sample: Result) -> np.ndarray:
-        model = fit(estimator, sample, base, dim)
+        model = fit(estimator, sample, base, dim).fitted
         return np.array(_of_modes(model, sample, dim, lags) if sets is None else _of_sets(model, sample, sets, lags))
 
     found = bootstrap_if_folds(statistic, moments, n, options)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Unpack, cast
 import numpy as np
 
 from ..base.errors import InputError
-from ..base.estimates import Estimated, Estimates
-from ..base.facts import DATA_LEAKAGE
+from ..base.estimates import Estimates, Withholding
+from ..base.facts import Doubt, refuse_under
 from ..base.options import check_integer
 from ..data.functions import FunctionOfFrames
 from ..data.opening import as_trajectories
@@ -29,16 +29,20 @@ from .scores import SCORES, ScoreFunction
 
 _MOST_REFITS = 10_000
 _FRAMES_TO_CLUSTER = 50_000  # the sample that a scikit-learn clusterer is fitted to
+_SEEN = Doubt(
+    "the compression was fitted to some of these runs, so no fold is unseen (data leakage)",
+    "a score on runs that were left out of compress",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scores(Estimated):
+class Scores(Withholding):
     """Scores on the training and on the test data, from `cross_validate` or `cross_validate_states`. Higher is better.
 
     Attributes
     ----------
     train, test : ndarray of shape (splits,) or (candidates, splits)
-        With a row for each candidate, where several were tried.
+        With a row for each candidate, where several were tried. `test` is NaN if there is a `doubt`.
     score : str
         The name of the score.
     option : str
@@ -48,7 +52,9 @@ class Scores(Estimated):
     shared_weights : bool
         Whether the folds share Koopman weights from all the data, so test scores are slightly optimistic.
     shared_compression : bool
-        Whether the features come from a compression that saw these runs, so test scores are optimistic.
+        Whether the features come from a compression that saw these runs, so that no fold is unseen.
+    doubt : Doubt or None
+        Why the test scores are withheld.
     """
 
     train: np.ndarray
@@ -58,6 +64,7 @@ class Scores(Estimated):
     candidates: tuple[Any, ...] = ()
     shared_weights: bool = False
     shared_compression: bool = False
+    doubt: Doubt | None = None
 
     @property
     def ranking(self) -> list[tuple[Any, float]]:
@@ -66,6 +73,7 @@ class Scores(Estimated):
             raise InputError(
                 "Only one setting was scored. Compare several with over=, such as over={'rho': [1e-4, 1e-3]}."
             )
+        refuse_under(self.doubt, "ranking")
         mean_scores = self.test.mean(axis=1).tolist()
         scored = zip(self.candidates, mean_scores, strict=True)
         return sorted(scored, key=lambda pair: -pair[1])
@@ -82,11 +90,11 @@ class Scores(Estimated):
     @property
     def estimates(self) -> Estimates:
         if not self.candidates:
-            return score_estimates(self.test, self.train)
+            return score_estimates(self.test, self.train, self.doubt)
         return Estimates(
             replace(row, index=(candidate,))
             for candidate, test, train in zip(self.candidates, self.test, self.train, strict=True)
-            for row in score_estimates(test, train)
+            for row in score_estimates(test, train, self.doubt)
         )
 
     def description(self) -> dict[str, str]:
@@ -95,26 +103,28 @@ class Scores(Estimated):
         for name, train, test in zip(names, estimates.texts("train_score"), held_out_texts(estimates), strict=True):
             facts[name] = f"train {train}, test {test}"
         facts |= estimates.doubt_lines()
-        notes = []
         if self.shared_weights:
-            notes.append("The folds share Koopman weights from all the data, so test scores are slightly optimistic.")
-        if self.shared_compression:
-            notes.append(DATA_LEAKAGE)
-        return facts | ({"note": " ".join(notes)} if notes else {})
+            facts["note"] = "The folds share Koopman weights from all the data, so test scores are slightly optimistic."
+        return facts
 
 
-def score_estimates(test: np.ndarray, train: np.ndarray | None = None) -> Estimates:
+def _without_leaks(scores: Scores) -> Scores:
+    return scores.withholding(test=np.nan * scores.test, doubt=_SEEN) if scores.shared_compression else scores
+
+
+def score_estimates(test: np.ndarray, train: np.ndarray | None = None, doubt: Doubt | None = None) -> Estimates:
     """Return the mean score over some splits, and the spread of the held-out one: its standard deviation."""
     return Estimates(
         () if train is None else Estimates.of("train_score", train.mean(), digits=6),
-        Estimates.of("test_score", test.mean(), digits=6),
-        Estimates.of("test_spread", test.std(), digits=2),
+        Estimates.of("test_score", test.mean(), doubt=doubt, digits=6),
+        Estimates.of("test_spread", test.std(), doubt=doubt, digits=2),
     )
 
 
 def held_out_texts(estimates: Estimates) -> list[str]:
     """Return each held-out score as every route shows it, such as "1.95709 ± 0.0065"."""
-    return list(map("{} ± {}".format, estimates.texts("test_score"), estimates.texts("test_spread")))
+    rows = zip(estimates.only("test_score"), estimates.only("test_spread"), strict=True)
+    return [score.text if score.doubt else f"{score.text} ± {spread.text}" for score, spread in rows]
 
 
 class _SplitScores(NamedTuple):
@@ -267,7 +277,7 @@ def cross_validate(
 
     several = over is not None
     train, test = train_and_test(rows, several)
-    return Scores(
+    scores = Scores(
         train=train,
         test=test,
         score=score_name(score),
@@ -276,6 +286,7 @@ def cross_validate(
         candidates=tuple(candidates) if several else (),
         shared_weights=moments_settings(moments).reweight is True,  # "one-pass" folds have their own
     )
+    return _without_leaks(scores)
 
 
 def _refitted(states: Any, training: Trajectories) -> FunctionOfFrames | None:
@@ -363,4 +374,4 @@ def cross_validate_states(
     train, test = train_and_test(rows, several)
     labels = tuple(candidates) if several else ()
     is_shared = counts is not None and counts.facts.seen_by_fit
-    return Scores(train, test, score_name(score), "states", labels, shared_compression=is_shared)
+    return _without_leaks(Scores(train, test, score_name(score), "states", labels, shared_compression=is_shared))

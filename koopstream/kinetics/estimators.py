@@ -11,11 +11,12 @@ from ..base.errors import InputError, collecting_warnings, warn
 from ..engine.model import Model
 from ..engine.store.result import Result
 from ..linear.koopman import koopman
-from ..linear.moments import moments_settings
 from ..linear.reversible import reversible_koopman, tica
+from ..linear.suited import suited_model
 from ..linear.vamp import vamp
 from ..markov.counts import Counts
-from ..markov.msm import msm
+from ..markov.metastable import without_fast_timescales
+from ..markov.msm import MarkovModel, msm
 
 Estimator = Callable[..., Model]  # of (moments, lag, **options)
 LagOrWindow = int | Sequence[int] | None  # `ivac` takes several lags
@@ -23,10 +24,15 @@ LagOrWindow = int | Sequence[int] | None  # `ivac` takes several lags
 _DEFAULT_MODES = 3
 
 
+def _tested_msm(
+    counts: Counts, lag: int | None = None, *, dim: int | None = None, containing: int | None = None
+) -> MarkovModel:
+    return without_fast_timescales(msm(counts, lag, dim=dim, containing=containing))
+
+
 def default_estimator(moments: Result) -> Estimator:
-    if isinstance(moments, Counts):
-        return msm
-    return reversible_koopman if moments_settings(moments).reweight else tica
+    """Return the estimator for a user who names none. Its timescales are right for the data, or withheld."""
+    return _tested_msm if isinstance(moments, Counts) else suited_model
 
 
 def _wants_dim(estimator: Estimator) -> bool:
@@ -44,12 +50,11 @@ def fit(estimator: Estimator, moments: Result, lag: LagOrWindow, dim: int | None
 def fit_at_least(estimator: Estimator, moments: Result, lag: int, dim: int) -> Model:
     """Fit only `dim` modes, where those and the warnings are the same as without a `dim`; otherwise fit without."""
     function, options = getattr(estimator, "func", estimator), getattr(estimator, "keywords", {})
-    if function in (tica, reversible_koopman, koopman, vamp) and not options.get("shrinkage"):
+    if function in (suited_model, tica, reversible_koopman, koopman, vamp) and not options.get("shrinkage"):
         model = None
         with collecting_warnings(mute=True) as notes, suppress(InputError):  # the rank may be below `dim`
             model = fit(estimator, moments, lag, dim)
-        # A warning counts the infinite timescales, so it needs them all.
-        if model is not None and not np.isinf(model.timescales[-1]):
+        if model is not None:
             for note in notes:
                 warn(note)
             return model
@@ -77,15 +82,15 @@ def number_of_modes(estimator: Estimator, moments: Result, lag: int, dim: int | 
 
 
 def fit_up_to(estimator: Estimator, moments: Result, lag: int, dim: int) -> Model:
-    """Fit `dim` modes, or as many as there are."""
+    """Fit `dim` modes, or as many as there are, and withhold nothing: the caller judges them."""
     try:
-        return fit(estimator, moments, lag, dim)
+        return fit(estimator, moments, lag, dim).fitted
     except InputError:
-        return fit(estimator, moments, lag, None)
+        return fit(estimator, moments, lag, None).fitted
 
 
 def padded_timescales(model: Model | None, dim: int) -> np.ndarray:
     times = np.full(dim, np.nan)
     if model is not None:
-        times[: len(model.timescales)] = model.timescales[:dim]
+        times[: len(model.timescales)] = model.fitted.timescales[:dim]
     return times

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.estimates import Estimated, Estimates
+from ..base.estimates import Estimates, Withholding
+from ..base.facts import Doubt
 from ..base.options import check_lag_list
 from ..base.storable import stored
+from ..engine.model import Model, doubted, where_sound
 from ..engine.resampling.bootstrap import LEVEL, Bootstrap, bootstrap_if_folds, low_and_high, stacked_ends
 from ..engine.store.result import Result
 from .approximate import approximate_resamples
@@ -18,7 +20,7 @@ from .estimators import Estimator, default_estimator, fit, number_of_modes, warn
 
 @stored("implied_timescales")
 @dataclass(frozen=True, eq=False, repr=False)
-class ImpliedTimescales(Estimated):
+class ImpliedTimescales(Withholding):
     """The slowest timescales at each lag, from `koopstream.implied_timescales`.
 
     Attributes
@@ -28,7 +30,7 @@ class ImpliedTimescales(Estimated):
     lag_times : ndarray of shape (lags,)
         The same in `unit`.
     timescales : ndarray of shape (lags, modes)
-        In `unit`.
+        In `unit`. One that is withheld is NaN, as is its interval, and `to_dataframe` has its doubt.
     low, high : ndarray of shape (lags, modes), or None
         The ends of their intervals, if there were resamples.
     level : float
@@ -47,6 +49,7 @@ class ImpliedTimescales(Estimated):
     level: float
     unit: str
     approximation: str | None = None
+    _doubts: tuple[Doubt | None, ...] = ()  # of each timescale, flat
 
     def _title(self) -> str:
         title = f"Implied timescales ({self.unit})"
@@ -57,8 +60,10 @@ class ImpliedTimescales(Estimated):
     @property
     def estimates(self) -> Estimates:
         axes = [self.lags.tolist(), range(1, self.timescales.shape[1] + 1)]
-        ends, label = intervals_by_lag(self), "timescale {1} at lag {0}"
-        return Estimates.of("timescale", self.timescales, ends, unit=self.unit, label=label, axes=axes, digits=4)
+        fitted, label = self.fitted, "timescale {1} at lag {0}"
+        ends = intervals_by_lag(fitted)
+        rows = Estimates.of("timescale", fitted.timescales, ends, unit=self.unit, label=label, axes=axes, digits=4)
+        return doubted(rows, self._doubts) if self._doubts else rows
 
     def description(self) -> dict[str, str]:
         lines = self.estimates.as_joined_lines(lambda row: f"lag {row.index[0]}")
@@ -98,7 +103,9 @@ def implied_timescales(
     moments : Moments or Counts
         With `folds=`, for intervals.
     estimator : function of (moments, lag), optional
-        By default `msm` for counts, `reversible_koopman` for reweighted moments, and else `tica`.
+        By default `reversible_koopman` for reweighted moments; for others `tica` where the runs are at equilibrium,
+        and else `koopman`. For counts it is `msm`, but a timescale that other lags show to be too short is only a lower
+        bound. An estimator that you name gives its own figures.
     lags : list of int, optional
         The stored lags to use; by default, all.
     dim : int, optional
@@ -129,14 +136,23 @@ def implied_timescales(
     lags = check_lag_list(moments.lags if lags is None else lags)
     dim = number_of_modes(estimator, moments, lags[-1], dim)
 
+    models: dict[int, Model] = {}  # of all the data
+
     def statistic(sample: Result) -> np.ndarray:
         with warning_once("the fits at each lag"):
-            return np.array([fit(estimator, sample, lag, dim).timescales[:dim] for lag in lags])
+            fits = {lag: fit(estimator, sample, lag, dim) for lag in lags}
+        if not models:
+            models.update(fits)
+        return np.array([model.fitted.timescales[:dim] for model in fits.values()])
 
     if approximate and n and len(moments.folds) > 1:
-        with warning_once("the fits at each lag"):
-            models = {lag: fit(estimator, moments, lag, dim) for lag in lags}
+        statistic(moments)
         found = approximate_resamples(moments, estimator, models, dim, n=n, **options)
     else:
         found = bootstrap_if_folds(statistic, moments, n, options)
-    return implied_timescales_of(moments, lags, found, level)
+    result = implied_timescales_of(moments, lags, found, level)
+    if not any(doubts := tuple(doubt for model in models.values() for doubt in model.doubts[:dim])):
+        return result
+    tables = {name: getattr(result, name) for name in ("timescales", "low", "high")}
+    quoted = {name: where_sound(table, doubts) for name, table in tables.items() if table is not None}
+    return result.withholding(**quoted, _doubts=doubts)

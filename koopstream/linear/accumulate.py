@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base.errors import InputError, listing, warn
+from ..base.errors import InputError, listing
 from ..base.files import PathLike
 from ..base.options import check_lag_list
 from ..data.opening import as_trajectories
@@ -20,7 +20,6 @@ from ..engine.analysis import Analysis, Parameters
 from ..engine.basis.function import centred_product, check_features
 from ..engine.batch import Batch, PairRuns
 from ..engine.job import Job
-from ..engine.model import negative_weights
 from ..engine.options import DEFAULT_CHECKPOINT, Run, documents_run_options
 from ..engine.pair_moments import PairMoments, has_finite_sums, rescaled
 from ..engine.passes.setup import PerFrame
@@ -35,7 +34,7 @@ from ..io.handles import files_kept_open
 from . import third_moments
 from .block_moments import BlockMoments
 from .koopman import plain_digest
-from .moments import Moments, moments_settings, plain_pairs
+from .moments import Moments, moments_settings, plain_pairs, stationary_mean
 from .sums import (
     FEWEST_SPECTRAL_LAGS,
     FEWEST_TO_SKIP,
@@ -261,15 +260,6 @@ class _MomentsAnalysis(Analysis):
     def next_pass(self, record: Record) -> Parameters:
         return koopman_parameters(Moments(record), self.lags)
 
-    def conclude(self, record: Record) -> Parameters:
-        """Warn once of negative weights, at the lag that has most."""
-        terms = record.terms
-        by_lag = {lag: terms[key] for lag in self.lags if (key := f"equilibrium/{lag}") in terms}
-        if shares := [(pairs.n_negative / pairs.n_pairs, lag) for lag, pairs in by_lag.items() if pairs.n_negative]:
-            _, lag = max(shares)
-            warn(negative_weights(by_lag[lag], lag) + (" The other lags have no more." if len(by_lag) > 1 else ""))
-        return record.parameters
-
     def fold_bytes(self) -> int:
         second = 2 * matrix_bytes(self.n_features) * len(self.lags) if self.most_passes > 1 else 0
         return self.first.partial_bytes() + second
@@ -294,7 +284,7 @@ def koopman_parameters(moments: Moments, lags: Sequence[int]) -> Parameters:
         pairs = plain_pairs(moments, lag, "reweight=")
         regression = Regression.of(pairs)
         means.append(pairs.mean_0)
-        slopes.append(regression.whitening.matrix @ regression.stationary(lag))
+        slopes.append(regression.whitening.matrix @ stationary_mean(regression, moments, lag))
     return {SOURCE: plain_digest(moments), "means": np.array(means), "slopes": np.array(slopes)}
 
 

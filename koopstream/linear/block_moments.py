@@ -1,4 +1,4 @@
-"""The symmetrised moments within each of many blocks of features."""
+"""The moments within each of many blocks of features: symmetrised, and what symmetrising leaves out."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -21,31 +21,38 @@ class BlockMoments:
     shifts: np.ndarray  # (blocks, features); the last block may fill less
     sums: np.ndarray
     squares: np.ndarray  # (blocks, features, features)
-    lagged: np.ndarray
+    lagged: np.ndarray  # Σ w (x − s)(y − s)ᵀ, not symmetrised
+    half_drifts: np.ndarray | None = None  # Σ w (y − x) / 2; None where `lagged` was symmetrised
 
     @classmethod
     def of(cls, sizes: np.ndarray, blocks: Iterable[PairMoments]) -> "BlockMoments":
         """Take the blocks one at a time, so that each is freed before the next is made."""
-        shifts, sums = np.zeros((2, len(sizes), sizes[0]))
+        shifts, sums, half_drifts = np.zeros((3, len(sizes), sizes[0]))
         squares, lagged = (np.zeros((len(sizes), sizes[0], sizes[0])) for _ in range(2))
         for index, (size, pairs) in enumerate(zip(sizes.tolist(), blocks, strict=True)):
-            shifts[index, :size], sums[index, :size] = pairs.shift, pairs.sum_0
-            squares[index, :size, :size], lagged[index, :size, :size] = pairs.sum_00, pairs.sum_0t
-        tally = replace(pairs, shift=_NONE, sum_0=_NONE, sum_t=_NONE, sum_00=_NONE, sum_0t=_NONE)
-        return cls(tally, sizes, shifts, sums, squares, lagged)
+            later = pairs.sum_00 if pairs.sum_tt is None else pairs.sum_tt
+            shifts[index, :size], sums[index, :size] = pairs.shift, (pairs.sum_0 + pairs.sum_t) / 2
+            squares[index, :size, :size], lagged[index, :size, :size] = (pairs.sum_00 + later) / 2, pairs.sum_0t
+            half_drifts[index, :size] = (pairs.sum_t - pairs.sum_0) / 2
+        tally = replace(pairs, shift=_NONE, sum_0=_NONE, sum_t=_NONE, sum_00=_NONE, sum_0t=_NONE, sum_tt=None)
+        return cls(tally, sizes, shifts, sums, squares, lagged, half_drifts)
 
     def __len__(self) -> int:
         return len(self.sizes)
 
     def __getitem__(self, index: int) -> PairMoments:
+        """Both ends of the pairs get the mean of their squares, so use these symmetrised, or for `cov_0t` alone."""
         own = slice(self.sizes[index])
+        sums, squares = self.sums[index, own], self.squares[index, own, own]
+        half_drift = 0.0 if self.half_drifts is None else self.half_drifts[index, own]
         return replace(
             self.tally,
             shift=self.shifts[index, own],
-            sum_0=self.sums[index, own],
-            sum_t=self.sums[index, own],
-            sum_00=self.squares[index, own, own],
+            sum_0=sums - half_drift,
+            sum_t=sums + half_drift,
+            sum_00=squares,
             sum_0t=self.lagged[index, own, own],
+            sum_tt=squares,
         )
 
     def __add__(self, other: "BlockMoments") -> "BlockMoments":

@@ -9,14 +9,12 @@ from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from ..base.errors import AllConstant, InputError, collecting_warnings, warn
+from ..base.errors import AllConstant, InputError, warn
 from ..base.machine import in_order
 from ..base.options import check_choice, check_integer
 from ..base.storable import stored
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
-from ..data.spans import Spans, evenly_spaced, spans_over
-from ..data.trajectories import Trajectories
 from ..engine.analysis import Parameters
 from ..engine.batch import Batch
 from ..engine.job import Job
@@ -37,8 +35,6 @@ DIM = 100
 _PASSES, _SPARE = 3, 10
 _VALUES_AT_ONCE = 1 << 22
 _NEGLIGIBLE = 1e-13  # of the largest variance
-_STRETCHES, _STRETCH, _MOST_COLUMNS, _COMPONENTS = 8, 64, 1000, 8  # of the sample that is searched for oscillations
-_LASTING, _TURNING = 0.6, 0.8  # an eigenvalue's modulus, and the cosine of its angle
 MOST_FEATURES = 1_000_000
 _DIM = 1000
 _BLOCK, _LARGEST_BLOCK = 250, 400  # by default; a larger block is taken where that saves a pass
@@ -137,31 +133,6 @@ class ByVariance(Compressing):
         return [Level.of([BlockModes(sums.mean, spread, directions @ turn, covariances @ turn)])]
 
 
-def warn_of_oscillation(data: Trajectories, lag: int) -> None:
-    """Look at the principal components of a sample. Slow modes of symmetrised moments leave out what turns quickly."""
-    source = data.source
-    n_starts = np.maximum(source.lengths - lag, 0)
-    if source.branching or n_starts.sum() < _STRETCHES * _STRETCH:
-        return
-    earlier = spans_over(n_starts, _STRETCHES, _STRETCH)
-    columns = evenly_spaced(source.width, _MOST_COLUMNS)
-    later = Spans(earlier.trajectory, earlier.start + lag, earlier.stop + lag)
-    pairs = np.array([source.read_columns(spans, columns) for spans in (earlier, later)], float)
-    pairs = pairs[:, np.isfinite(pairs).all(axis=(0, 2))]
-    if pairs.shape[1] < 20 * _COMPONENTS:
-        return
-    pairs -= pairs.mean(axis=1, keepdims=True)
-    probes = np.random.RandomState(0).standard_normal((pairs.shape[1], _COMPONENTS))
-    x, y = pairs @ np.linalg.qr(pairs[0].T @ (pairs[0] @ (pairs[0].T @ probes)))[0]
-    values = np.linalg.eigvals(np.linalg.lstsq(x, y, rcond=1e-6)[0])
-    if len(turning := values[(np.abs(values) > _LASTING) & (values.real < _TURNING * np.abs(values))]):
-        warn(
-            f"The features oscillate, with a period of {2 * np.pi * lag / abs(np.angle(turning[0])):.2g} frames or an "
-            "alias of it. compress keeps what is slow to change, and may drop that. For a driven system, pass "
-            "by='variance'."
-        )
-
-
 class _Plan(NamedTuple):
     block: int
     modes: list[int]  # the most that a block keeps, at each level
@@ -184,7 +155,7 @@ def _plan(n_features: int, dim: int, block: int | None) -> _Plan:
 
 @dataclass(frozen=True)
 class _BlockReduction:
-    """The symmetrised moments within each block of the features that the `earlier` levels give."""
+    """The moments within each block of the features that the `earlier` levels give."""
 
     lags: Sequence[int]
     blocks: Sequence[slice]
@@ -208,7 +179,7 @@ class _BlockReduction:
 
         def of_block(columns: slice) -> PairMoments:
             own = np.ascontiguousarray(frames[:, columns])
-            (pairs,) = MomentsReduction(self.lags, own.shape[1], "symmetric").sums(batch, own, 1, grid).values()
+            (pairs,) = MomentsReduction(self.lags, own.shape[1], "plain").sums(batch, own, 1, grid).values()
             return pairs
 
         sizes = np.array([columns.stop - columns.start for columns in self.blocks])
@@ -272,8 +243,8 @@ def compress(
     """Find a function from very many features to a few slow ones, by hierarchical TICA (Pérez-Hernández and Noé 2016).
 
     Full moments of 100,000 features fit nowhere, and would overfit. Here each block of neighbouring features keeps its
-    slowest modes. While those are too many, another pass does the same to them. Time and memory are linear in the
-    features.
+    slowest modes, among which counts an oscillation that lasts. While those are too many, another pass does the same
+    to them. Time and memory are linear in the features.
 
     Parameters
     ----------
@@ -282,8 +253,7 @@ def compress(
     lag : int
         In frames after the stride. It is not needed by variance.
     by : {"slowness", "variance"}
-        "variance" takes the principal components, in three randomised passes, each scaled to variance 1. Use it for
-        driven systems, whose oscillations last but are not slow.
+        "variance" takes the principal components, in three randomised passes, each scaled to variance 1.
     dim : int, optional
         The most features to give. By default at most 1,000, and fewer where frames are few; by variance, 100.
     block : int, optional
@@ -296,8 +266,8 @@ def compress(
     Returns
     -------
     Compression
-        For `data.map`. Scores on the runs that made it are optimistic (data leakage), even in held-out folds, and say
-        so. For an unbiased score, accumulate runs that it has not seen.
+        For `data.map`. The runs that made it give no held-out scores (data leakage). For those, accumulate runs that
+        it has not seen.
 
     Examples
     --------
@@ -330,7 +300,4 @@ def compress(
             analysis: Compressing = ByVariance(data.n_features, dim or DIM)
         else:
             analysis = _Hierarchy(data.n_features, lags[0], dim, block, run.threads)
-            with collecting_warnings() as doubts:
-                warn_of_oscillation(data, lags[0])
-            notes += doubts
         return execute(Job(analysis, data, extras, notes), run).parameters[RESULT]

@@ -22,6 +22,7 @@ from ..data.opening.inputs import DataLike
 from ..engine.analysis import Analysis, Parameters
 from ..engine.basis.function import FrameFunction, with_features
 from ..engine.batch import Batch, PairRuns
+from ..engine.doubts import PAIRS_FOR_A_DIRECTION
 from ..engine.model import Model, real_modes
 from ..engine.pair_moments import PairMoments
 from ..engine.passes.averages import Tally, stream, weighted_mean
@@ -32,7 +33,7 @@ from ..engine.whitening import signs, whiten
 from ..io.reader import Reader
 from .moments import Moments, moments_settings, require_moments
 
-_PAIRS_FOR_A_DIRECTION = 4  # with fewer, some combination of a block's features is slow by chance alone
+_LASTING = 0.2  # a correlation that turns or flips counts if it is this far above what noise gives
 _VALUES_AT_ONCE = 1 << 17  # so that the float64 copy stays in the cache
 _FEWEST_FRAMES_AT_ONCE = 32
 
@@ -52,15 +53,30 @@ class BlockModes(NamedTuple):
     covariances: np.ndarray  # of each feature with each mode
 
 
-def block_modes(pairs: PairMoments, count: int) -> BlockModes:
-    """Return at most `count` modes of symmetrised moments; none if all their features are constant."""
+def _by_persistence(symmetric: np.ndarray, operator: np.ndarray, n_pairs: float) -> np.ndarray:
+    """Return the directions of a whitened lagged covariance, from the one that lasts longest.
+
+    They are TICA's, unless something oscillates. Its `symmetric` form hides that, or sorts it last.
+    """
+    turning = (operator - operator.T) / 2
+    values, vectors = np.linalg.eigh(symmetric)
+    squared_turning, by_chance = turning.T @ turning, 1.5 * np.sqrt(len(operator) / n_pairs)
+    if max(-values[0], np.sqrt(abs(np.linalg.eigvalsh(squared_turning)[-1]))) > by_chance + _LASTING:
+        vectors = np.linalg.eigh(symmetric @ symmetric + squared_turning)[1]
+    return vectors[:, ::-1]
+
+
+def block_modes(block: PairMoments, count: int) -> BlockModes:
+    """Return at most `count` modes; none if all the features are constant."""
+    pairs = block.symmetrised()
     covariance, varying = pairs.cov_00, pairs.varying()
     varying &= np.diagonal(covariance) > 0
     spread, vectors = np.sqrt(np.where(varying, np.diagonal(covariance), 0)), np.zeros((len(varying), 0))
     if varying.any():
-        most = max(count, int(pairs.effective_size) // _PAIRS_FOR_A_DIRECTION)
+        most = max(count, int(pairs.effective_size) // PAIRS_FOR_A_DIRECTION)
         basis = whiten(covariance, varying).matrix[:, -most:]  # the directions of most variance come last
-        vectors = basis @ np.linalg.eigh(basis.T @ pairs.cov_0t @ basis)[1][:, ::-1][:, :count]
+        symmetric, plain = (basis.T @ each.cov_0t @ basis for each in (pairs, block))
+        vectors = basis @ _by_persistence(symmetric, plain, pairs.effective_size)[:, :count]
         vectors *= signs(vectors)
     return BlockModes(pairs.mean_0, spread, vectors, covariance @ vectors)
 
@@ -179,6 +195,11 @@ class Compression(Described, FrameFunction):
         for level in self._levels:
             frames = level.apply(frames)
         return frames
+
+    @property
+    def widest_fit(self) -> int:
+        """The most features that were searched at once for slow ones."""
+        return max(level.vectors.shape[1] for level in self._levels) if self.lag else 0
 
     def _attachments(self) -> Mapping[str, object]:
         return {"compression": self}
@@ -308,7 +329,7 @@ class Compression(Described, FrameFunction):
         how = f"at lag {self.lag}" if self.lag else "by variance"
         facts = {
             "compressed": " to ".join(f"{width:,}" for width in widths) + f" features, {how}",
-            "fitted to": f"{counted(len(self._seen), 'trajectory')}; its scores on those are optimistic",
+            "fitted to": f"{counted(len(self._seen), 'trajectory')}, which give no held-out scores",
         }
         return facts | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
 

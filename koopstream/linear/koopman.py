@@ -7,21 +7,13 @@ from typing import overload
 
 import numpy as np
 
-from ..base.errors import InputError, collecting_warnings, warn
+from ..base.errors import InputError, collecting_warnings
+from ..base.facts import refuse_under
 from ..base.options import check_number
 from ..base.storable import stored
 from ..engine.basis.function import Affine
-from ..engine.model import (
-    Model,
-    Propagator,
-    check_definite,
-    check_dim,
-    check_sampling,
-    check_timescales,
-    fields_of_store,
-    implied,
-    negative_weights,
-)
+from ..engine.doubts import PAIRS_FOR_A_DIRECTION, TOO_FEW_PAIRS, doubt_of_motion
+from ..engine.model import Model, Propagator, check_definite, check_dim, fields_of_store, implied, judged
 from ..engine.pair_moments import PairMoments
 from ..engine.passes.averages import Reweighting
 from ..engine.resampled_runs import Draw, draw_of
@@ -33,7 +25,7 @@ from ..markov.by_state import StateWeights
 from ..markov.counts import Counts
 from ..markov.msm import msm
 from . import leading
-from .moments import Moments, plain_pairs, require_moments
+from .moments import Moments, plain_pairs, require_moments, stationary_mean
 
 
 def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None, epsilon: float = EPSILON) -> Model:
@@ -67,7 +59,6 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
     lag = stored_lag(require_moments(moments, "koopman"), lag)
     pairs = plain_pairs(moments, lag, "koopman")
     with collecting_warnings() as notes:
-        check_sampling(pairs, lag)
         epsilon, covariance = check_number("epsilon", epsilon, 0, 1, closed=True), pairs.cov_00
         modes = _few_modes(pairs, covariance, dim, epsilon) or _all_modes(pairs, covariance, lag, dim, epsilon)
         regression, values = modes.regression, modes.values
@@ -76,10 +67,7 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
         if not values.imag.any():
             values, vectors = values.real, vectors.real
         timescales = implied(values, lag * moments.time_step, reversible=False)
-        has_warned = check_timescales(timescales, moments, lag)
         stationary = regression.solve_stationary(lag)
-        if stationary.problem and not has_warned:  # that warning has the same cause
-            warn(stationary.problem)
     propagator: Propagator | Callable[[], Propagator]
     if isinstance(regression.whitening, Whitening):
         propagator = _propagator(pairs, covariance, regression)
@@ -87,7 +75,7 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
     else:
         propagator = partial(_deferred_propagator, pairs, epsilon)
         mean = pairs.mean_0 + covariance @ regression.whitening.loadings(stationary.mean)
-    return Model(
+    model = Model(
         method="koopman",
         eigenvalues=values,
         timescales=timescales,
@@ -99,6 +87,7 @@ def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None,
         **fields_of_store(moments, lag),
         propagator=propagator,
     )
+    return judged(model, moments, pairs.n_pairs)
 
 
 @dataclass(frozen=True)
@@ -217,10 +206,12 @@ def equilibrium_weights(
     lag = stored_lag(require_moments(moments, "equilibrium_weights"), lag)
     pairs = plain_pairs(moments, lag, "equilibrium_weights")
     epsilon = check_number("epsilon", epsilon, 0, 1, closed=True)
-    check_sampling(pairs, lag)
+    refuse_under(doubt_of_motion(moments, lag), "equilibrium to solve for", "Any weights of a bias serve as they are.")
     if constant:
         regression = Regression.of(pairs, epsilon)
-        slope = regression.whitening.loadings(regression.stationary(lag))
+        if pairs.n_pairs < PAIRS_FOR_A_DIRECTION * regression.whitening.rank:
+            raise InputError(f"There is no equilibrium to solve for, since {TOO_FEW_PAIRS}")
+        slope = regression.whitening.loadings(stationary_mean(regression, moments, lag))
     else:
         slope = _without_constant(pairs, epsilon)
     size, share = pairs.effective_size / (1 + slope @ pairs.cov_00 @ slope), None
@@ -233,8 +224,6 @@ def equilibrium_weights(
     if as_in_second_pass:
         weighted = moments.equilibrium[lag]
         size, share = weighted.effective_size, weighted.n_negative / weighted.n_pairs
-        if share:
-            warn(negative_weights(weighted, lag))
     return EquilibriumWeights(
         pairs.mean_0,
         slope,

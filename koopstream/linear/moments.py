@@ -6,13 +6,16 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..base.errors import InputError, warn
+from ..base.errors import InputError
 from ..data.columns import ColumnsLike, default_names, find_columns
+from ..engine.doubts import samples_rare_events
 from ..engine.pair_moments import PairMoments
 from ..engine.store.record import Record, StoredSetting
 from ..engine.store.result import Result, stored_lag
 from ..engine.store.terms import LazyTerms, Terms
 from ..engine.whitening import Regression, whiten
+
+_MOST_ERROR = 1e-4  # the bound on what rounding does to an eigenvalue after one pass
 
 
 class MomentsSettings(NamedTuple):
@@ -83,15 +86,14 @@ class Moments(Result):
     def _one_pass(self, lag: int | None) -> PairMoments:
         plain = self.term("basis" if moments_settings(self).selected else "pairs", lag)
         regression = Regression.of(plain)
-        slope = regression.stationary(stored_lag(self, lag))
+        slope = stationary_mean(regression, self, stored_lag(self, lag))
         size = plain.effective_size / (1 + slope @ slope)
         pairs, rounding = self.term("third", lag).weighted(plain.mean_0, regression.whitening.matrix @ slope, size)
         # Rounding in the contraction is magnified by the whitening that follows.
-        if (error := rounding / whiten(pairs.cov_00, pairs.varying()).smallest) > 1e-6:
-            warn(
+        if (error := rounding / whiten(pairs.cov_00, pairs.varying()).smallest) > _MOST_ERROR:
+            raise InputError(
                 f"At lag {stored_lag(self, lag)} the features are so ill-conditioned that reweighting in one pass "
-                "loses "
-                f"accuracy: eigenvalues may be off by {min(error, 1):.0e}. Use reweight=True, or fewer features."
+                f"loses accuracy: eigenvalues may be off by {min(error, 1):.0e}. Use reweight=True, or fewer features."
             )
         return pairs
 
@@ -162,6 +164,15 @@ def about_own_means(parts: Sequence[Moments]) -> Moments:
         )
         total += part.with_record(replace(part.record, folds=folds, total=None))
     return total
+
+
+def stationary_mean(regression: Regression, moments: Moments, lag: int) -> np.ndarray:
+    """Return the slope of the Koopman weights in the whitened basis, or refuse an equilibrium that is arbitrary."""
+    found = regression.solve_stationary(lag)
+    may_be_slow = moments.resample is not None or samples_rare_events(moments)
+    if found.problem and not (found.is_unique and may_be_slow):
+        raise InputError(f"{found.problem} For runs that were seeded across a barrier, take the weights of msm.")
+    return found.mean
 
 
 def require_moments(moments: object, purpose: str) -> Moments:

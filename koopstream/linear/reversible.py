@@ -7,19 +7,9 @@ from functools import partial, reduce
 
 import numpy as np
 
-from ..base.errors import collecting_warnings, warn
+from ..base.errors import collecting_warnings
 from ..base.options import check_lag_list, check_number
-from ..engine.model import (
-    Model,
-    Propagator,
-    check_definite,
-    check_dim,
-    check_sampling,
-    check_timescales,
-    fields_of_store,
-    implied,
-    negative_weights,
-)
+from ..engine.model import Model, Propagator, check_definite, check_dim, fields_of_store, implied, judged
 from ..engine.pair_moments import PairMoments
 from ..engine.store.result import stored_lag
 from ..engine.whitening import EPSILON, Whitening, signs, whiten, whiten_quickly
@@ -62,7 +52,6 @@ def _solve(
     shrinkage: float | str | None,
 ) -> _Modes:
     """Find at least `dim` modes of `lagged`, a sum of covariances over `lags`."""
-    check_sampling(pairs, lags[0])
     covariance, varying, epsilon = pairs.cov_00, pairs.varying(), check_number("epsilon", epsilon, 0, 1, closed=True)
     if not shrinkage and (few := _few_modes(covariance, lagged, varying, dim, epsilon, len(lags))):
         return few
@@ -133,17 +122,14 @@ def _reversible(
     lag = stored_lag(moments, lag)
     with collecting_warnings() as notes:
         pairs = moments[lag].symmetrised()
-        if moments_settings(moments).equilibrium and pairs.n_negative:
-            warn(negative_weights(pairs, lag))
         modes = _solve(pairs, pairs.cov_0t, [lag], dim, epsilon, shrinkage)
         timescales = implied(modes.values[:dim], lag * moments.time_step, reversible=True)
-        check_timescales(timescales, moments, lag)
     propagator: Propagator | Callable[[], Propagator] | None = None
     if len(modes.values) < modes.rank:
         propagator = partial(_deferred_propagator, pairs, float(epsilon))
     elif not modes.shrinkage:  # shrunk modes are not orthogonal
         propagator = _propagator(pairs.mean_0, modes)
-    return Model(
+    model = Model(
         method=method,
         eigenvalues=modes.values[:dim],
         timescales=timescales,
@@ -157,6 +143,7 @@ def _reversible(
         warnings=tuple(notes),
         **fields_of_store(moments, lag),
     )
+    return judged(model, moments, pairs.n_pairs)
 
 
 def tica(
@@ -289,8 +276,7 @@ def ivac(
         modes = _solve(pooled, lagged, lags, dim, epsilon, shrinkage)
         values = modes.values[:dim]
         timescales = moments.time_step * _window_timescales(values, np.array(lags))
-        check_timescales(timescales, moments, lags[0])
-    return Model(
+    model = Model(
         method="ivac",
         eigenvalues=values,
         timescales=timescales,
@@ -304,6 +290,7 @@ def ivac(
         warnings=tuple(notes),
         **fields_of_store(moments, lags[0]),
     )
+    return judged(model, moments, pooled.n_pairs // len(lags))
 
 
 def _window_timescales(values: np.ndarray, lags: np.ndarray) -> np.ndarray:

@@ -9,10 +9,11 @@ import numpy as np
 from ..base.display import printable
 from ..base.errors import InputError, collecting_warnings, counted, listing, warn
 from ..base.estimates import Estimated, Estimates
+from ..base.facts import Doubt
 from ..base.options import check_integer, check_number
 from ..base.progress import progress_bar
 from ..base.storable import stored
-from ..engine.model import Model, by_mode, check_dim, check_sampling, check_timescales, fields_of_store, implied
+from ..engine.model import Model, by_mode, check_dim, doubted, fields_of_store, implied, judged
 from ..engine.store.result import stored_lag
 from ..engine.whitening import signs
 from .moments import Moments, moments_settings, require_moments
@@ -42,6 +43,7 @@ class SparseModel(Model):
     rho: np.ndarray
     deviations: np.ndarray
     standardize: bool
+    _dense_doubts: tuple[Doubt | None, ...] = ()
 
     @property
     def supports(self) -> list[np.ndarray]:
@@ -77,7 +79,8 @@ class SparseModel(Model):
 
     @property
     def estimates(self) -> Estimates:
-        return Estimates(super().estimates, by_mode("dense_timescale", self.dense_timescales, self.unit))
+        dense = by_mode("dense_timescale", self.dense_timescales, self.unit)
+        return Estimates(super().estimates, doubted(dense, self._dense_doubts or [None] * len(dense)))
 
     def description(self) -> dict[str, str]:
         facts = super().description() | {f"mode {mode + 1}": self.formula(mode) for mode in range(len(self.rho))}
@@ -103,7 +106,6 @@ class _Fitter:
         self.moments, self.lag = moments, stored_lag(require_moments(moments, "sparse_tica"), lag)
         with collecting_warnings() as self.notes:
             self.pairs = moments[self.lag].symmetrised()
-            check_sampling(self.pairs, self.lag)
             self.problem = SparseProblem.of(self.pairs, self.lag, shrinkage, standardize)
         self.dim = check_dim(check_integer("dim", dim), self.problem.rank, self.problem.rank)
         self.standardize = standardize
@@ -121,14 +123,13 @@ class _Fitter:
             values, vectors = self.problem.judged(np.column_stack(modes))
             order, step = np.argsort(-values, kind="stable"), self.lag * self.moments.time_step
             timescales = implied(values[order], step, reversible=True)
-            check_timescales(timescales, self.moments, self.lag)
             overlap = np.abs(np.triu(vectors.T @ self.pairs.cov_00 @ vectors, 1)).max() if self.dim > 1 else 0.0
             if overlap > 0.5:
                 warn(
                     f"Two sparse modes have a correlation of {overlap:.2f}, so they may be one process. Use a "
                     "smaller dim, or allow more features."
                 )
-        return SparseModel(
+        model = SparseModel(
             method="sparse-tica",
             eigenvalues=values[order],
             timescales=timescales,
@@ -145,6 +146,11 @@ class _Fitter:
             standardize=bool(self.standardize),
             **fields_of_store(self.moments, self.lag),
         )
+        dense = judged(replace(model, timescales=model.dense_timescales), self.moments, self.pairs.n_pairs)
+        model = judged(model, self.moments, self.pairs.n_pairs, max(map(len, model.supports)))
+        if not any(dense.doubts):
+            return model
+        return model.withholding(dense_timescales=dense.timescales, _dense_doubts=dense.doubts)
 
 
 def _checked(ascent: Ascent, rho: float) -> np.ndarray:

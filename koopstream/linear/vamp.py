@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.errors import collecting_warnings
 from ..base.options import check_number
-from ..engine.model import Model, check_definite, check_dim, check_sampling, check_timescales, fields_of_store, implied
+from ..engine.model import Model, check_definite, check_dim, fields_of_store, implied, judged
 from ..engine.pair_moments import PairMoments
 from ..engine.store.result import stored_lag
 from ..engine.whitening import EPSILON, signs, whiten, whiten_quickly
@@ -46,11 +46,9 @@ def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, ep
     lag = stored_lag(require_moments(moments, "vamp"), lag)
     pairs, epsilon = plain_pairs(moments, lag, "vamp"), check_number("epsilon", epsilon, 0, 1, closed=True)
     with collecting_warnings() as notes:
-        check_sampling(pairs, lag)
         modes = _few_modes(pairs, dim, epsilon) or _all_modes(pairs, lag, dim, epsilon)
         timescales = implied(modes.values, lag * moments.time_step, reversible=False)
-        check_timescales(timescales, moments, lag)
-    return Model(
+    model = Model(
         method="vamp",
         eigenvalues=modes.values,
         timescales=timescales,
@@ -63,6 +61,7 @@ def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, ep
         warnings=tuple(notes),
         **fields_of_store(moments, lag),
     )
+    return judged(model, moments, pairs.n_pairs)
 
 
 @dataclass(frozen=True)

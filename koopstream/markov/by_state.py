@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from ..base.errors import InputError, warn
+from ..base.errors import InputError
 from ..base.storable import stored
 from ..data.columns import default_names
 from ..data.functions import as_frames
@@ -173,9 +173,9 @@ class ByState(FrameFunction):
             frames = sample()
             are_labels = (holds_labels if len(inputs) == 1 else _are_memberships)(frames)
             if are_labels and len(inputs) == 1 and self.assign and _may_be_frames(self.assign, frames, are_floats):
-                warn(
-                    "These whole numbers are read as labels, but may be values of the model's one feature. If they "
-                    "are frames, pass markov.assign(data) in their place."
+                raise InputError(
+                    "These whole numbers may be labels, or values of the model's one feature. For frames, pass "
+                    "markov.assign([frames]). For labels, pass integers, or a column named 'state'."
                 )
             if not are_labels:
                 check_features(inputs, self._features, "This model")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.errors import warn
+from ..base.errors import InputError
 from ..base.machine import check_size
 
 if TYPE_CHECKING:
@@ -82,11 +82,12 @@ def _by_iteration(matrix: "csr_array", right: np.ndarray) -> np.ndarray | None:
 
 
 def _solve_laplacian(moves: "coo_array", free: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return x with (laplacian(moves) @ x)[free] = right[free], and 0 for the other states. `moves` is symmetric."""
+    """Return x with (laplacian(moves) @ x)[free] = right[free], and 0 for the other states."""
     solution = np.zeros(len(right))
     if len(right) > _SMALL:
         sparse = laplacian(moves.tocsr())[free][:, free]
-        found = _by_iteration(sparse, right[free]) if len(free) > _LARGE else None
+        may_iterate = len(free) > _LARGE and abs(sparse - sparse.T).max() <= 1e-10 * sparse.max()  # only if symmetric
+        found = _by_iteration(sparse, right[free]) if may_iterate else None
         solution[free] = solve(sparse, right[free]) if found is None else found
     else:
         system = -moves.toarray()
@@ -125,8 +126,10 @@ def balancing(counts: "coo_array", start: np.ndarray, tilts: np.ndarray | float 
         u = u + step * (np.log1p(size) / size if size > 1e-3 else 1)
         if size < 1e-8:  # and the next would be its square
             return u
-    warn(f"The reversible estimate did not converge; its residual is {np.abs(slope / counts.sum(axis=1)).max():.1e}.")
-    return u
+    raise InputError(
+        f"The reversible estimate did not converge; its residual is {np.abs(slope / counts.sum(axis=1)).max():.1e}. "
+        "Use fewer states, or method='direct'."
+    )
 
 
 def reversible_flows(counts: "csr_array") -> "csr_array":

@@ -1,47 +1,53 @@
 """The metastable sets of a Markov state model: their populations, and the times and routes between them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.errors import InputError, collecting_warnings, counted, listing, warn
+from ..base.errors import InputError, listing
 from ..base.estimates import Estimates, Withholding
+from ..base.facts import Doubt
 from ..base.options import check_integer, check_number
 from ..base.storable import stored
 from ..engine.basis.function import FrameFunction
 from ..engine.batch import NO_STATE
-from ..engine.model import by_mode, implied
+from ..engine.model import by_mode, doubted, implied, where_sound
 from ..engine.sparse_sums import SparseSums
 from ..engine.store.terms import term_digest
-from . import chains, pcca, routes
+from . import chains, pcca, recrossing, routes
 from .by_state import holds_labels
-from .msm import MarkovModel
+from .msm import MarkovModel, among_states
 from .observables import Means, required
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _MOST_SETS = 20  # that are chosen unasked
+_FEWEST_LAGS = 2  # in a timescale; with fewer, passage times are a quarter too long
+# Crossings of a border for each transition. A rate across the border is too high by this factor, and the time to reach
+# it is about (1 + 1 / this) / 2 of that from well to well. Beyond these, they are taken between the sets' cores.
+_MOST_FOR_FLUXES, _MOST_FOR_PASSAGES = 1.3, 2.5
+_NOT_METASTABLE = Doubt("a set is left within about a lag, so visits are missed", "fewer sets, or a shorter lag")
 
 
 @stored("metastable")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Metastable(Withholding, FrameFunction):
-    """Metastable sets of states, the most populated first, from `koopstream.metastable`.
+    """Metastable sets of states, from `koopstream.metastable`: the most populated first, or in the order given.
 
     Each state is in the set of its largest membership. Called on labels, this gives the set of each, and −1 for a
-    label that is −1, NaN or not in the model.
+    label that is −1, NaN or in no set. A figure that is withheld is NaN, and `fitted` has what the model gave.
 
     Attributes
     ----------
     states : ndarray of shape (states,)
         The labels of the model's connected set.
     memberships : ndarray of shape (states, sets)
-        At least 0, with rows that sum to 1.
+        At least 0, with rows that sum to 1, or to 0 for a state that the given sets leave out.
     stationary : ndarray of shape (states,)
         The equilibrium probability of each state.
     transitions : object
@@ -56,6 +62,8 @@ class Metastable(Withholding, FrameFunction):
         The model's unit of time.
     warnings : tuple of str
         Those given when the sets were made.
+    doubt_of_passages, doubt_of_populations : Doubt or None
+        Why the passage times and pathways, or the populations and observed means, are withheld.
     """
 
     states: np.ndarray
@@ -68,6 +76,10 @@ class Metastable(Withholding, FrameFunction):
     unit: str
     warnings: tuple[str, ...] = ()
     _means: Means | None = None  # by set
+    doubt_of_passages: Doubt | None = None
+    doubt_of_populations: Doubt | None = None
+    _border_excess: float = 1.0
+    _timescale_doubts: tuple[Doubt | None, ...] = ()
 
     @cached_property
     def _set_of_state(self) -> np.ndarray:
@@ -82,7 +94,7 @@ class Metastable(Withholding, FrameFunction):
     def populations(self) -> np.ndarray:
         """The equilibrium probability of each set, of shape (sets,)."""
         sums = np.array([self.stationary[self._set_of_state == k].sum() for k in range(self.memberships.shape[1])])
-        return sums / sums.sum()
+        return sums / self.stationary.sum()
 
     @property
     def free_energies(self) -> np.ndarray:
@@ -101,24 +113,40 @@ class Metastable(Withholding, FrameFunction):
         from scipy.sparse import diags_array
 
         flows = diags_array(self.stationary / (self.lag * self.time_step)) @ self.transitions.matrix(len(self.states))
-        kept = np.flatnonzero(self._set_of_state != NO_STATE)
+        kept = np.flatnonzero(self.stationary)
         return flows.tocsr()[kept][:, kept], self._set_of_state[kept]
+
+    def _chain_between_ends(self, most_excess: float) -> tuple["csr_array", np.ndarray]:
+        """Return `_chain` as it was fitted, with only the cores in the sets if many runs turn back at their borders."""
+        flows, set_of_state = (raw := self.fitted)._chain()
+        if self._border_excess > most_excess:
+            kept = np.flatnonzero(raw.stationary)
+            set_of_state = np.where(
+                recrossing.cores(self.memberships[kept], raw.stationary[kept]), set_of_state, NO_STATE
+            )
+        return flows, set_of_state
 
     @cached_property
     def passage_times(self) -> np.ndarray:
-        """The mean time in `unit` from equilibrium in set i to the first arrival in set j, of shape (sets, sets)."""
-        flows, set_of_state = self._chain()
-        weights, present = flows.sum(axis=1), np.unique(set_of_state)
-        times = np.full((self.memberships.shape[1],) * 2, np.inf)  # to and from a set that a resample lost
+        """The mean time in `unit` from equilibrium in set i to the first arrival in set j, of shape (sets, sets).
+
+        Where PCCA+ sets touch on a barrier at which most runs turn back, it is the time between their cores.
+        """
+        flows, set_of_state = self._chain_between_ends(_MOST_FOR_PASSAGES)
+        present = np.setdiff1d(set_of_state[:0] if self.doubt_of_passages else set_of_state, NO_STATE)
+        starts = (set_of_state == np.reshape(present, (-1, 1))) * flows.sum(axis=1)
+        # It takes for ever to or from a set that a resample lost.
+        times = np.full((self.memberships.shape[1],) * 2, np.nan if self.doubt_of_passages else np.inf)
         for end in present:
             steps = chains.steps_to(flows, set_of_state == end)
-            sums = np.bincount(set_of_state, weights * steps)[present]
-            times[present, end] = self.lag * self.time_step * sums / np.bincount(set_of_state, weights)[present]
+            times[present, end] = self.lag * self.time_step * (starts @ steps) / starts.sum(axis=1)
         np.fill_diagonal(times, 0)
         return times
 
     def pathways(self, start: int, end: int) -> routes.SetPathways:
         """Find the rate from one set to another, and the routes that the transitions take through the sets.
+
+        A run that turns back at the border between PCCA+ sets makes no transition.
 
         Parameters
         ----------
@@ -133,10 +161,11 @@ class Metastable(Withholding, FrameFunction):
         n = n_sets_of(self)
         if max(check_integer("start", start, 0), check_integer("end", end, 0)) >= n or start == end:
             raise InputError(f"pathways takes two different sets from 0 to {n - 1}; got {start} and {end}.")
-        flows, set_of_state = self._chain()
-        if start not in set_of_state or end not in set_of_state:
-            return routes.SetPathways(0.0, (), np.zeros(0), np.zeros((n, n)), self.unit)
-        return routes.between(flows, set_of_state, n, int(start), int(end), self.unit)
+        flows, set_of_state = self._chain_between_ends(_MOST_FOR_FLUXES)
+        found = routes.SetPathways(0.0, (), np.zeros(0), np.zeros((n, n)), self.unit)
+        if start in set_of_state and end in set_of_state:
+            found = routes.between(flows, set_of_state, n, int(start), int(end), self.unit)
+        return routes.under_doubt(found, self.doubt_of_passages)
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         if frames.shape[1] != 1 or not holds_labels(frames):
@@ -159,14 +188,18 @@ class Metastable(Withholding, FrameFunction):
 
     @property
     def estimates(self) -> Estimates:
-        times = Estimates.of("passage_time", self.passage_times, unit=self.unit, label="MFPT from set {} to set {}")
+        label, of_equilibrium = "MFPT from set {} to set {}", partial(Estimates.of, doubt=self.doubt_of_populations)
+        times = Estimates.of(
+            "passage_time", self.passage_times, unit=self.unit, label=label, doubt=self.doubt_of_passages
+        )
         names, means = (self._means.names, self._means.values.T) if self._means else ((), ())
+        timescales = by_mode("timescale", self.fitted.timescales, self.unit)
         return Estimates(
-            by_mode("timescale", self.timescales, self.unit),
-            Estimates.of("population", self.populations, label="population of set {}"),
-            Estimates.of("free_energy", self.free_energies, unit="kT", label="free energy of set {}"),
+            doubted(timescales, self._timescale_doubts or [None] * len(timescales)),
+            of_equilibrium("population", self.populations, label="population of set {}"),
+            of_equilibrium("free_energy", self.free_energies, unit="kT", label="free energy of set {}"),
             (row for row in times if row.index[0] != row.index[1]),
-            Estimates.of("observed", means, label="mean of {} in set {}", axes=[names, range(len(self.populations))]),
+            of_equilibrium("observed", means, label="mean of {} in set {}", axes=[names, range(len(self.populations))]),
         )
 
     def _circumstances(self) -> dict[str, str]:
@@ -179,11 +212,13 @@ class Metastable(Withholding, FrameFunction):
 
 def passage_between(sets: Metastable, is_start: np.ndarray, is_end: np.ndarray) -> float:
     """Return the mean time from equilibrium in some sets to the first arrival in any of some others."""
-    flows, set_of_state = sets._chain()
-    weights = flows.sum(axis=1) * is_start[set_of_state]
-    if not (weights.any() and is_end[set_of_state].any()):  # a resample lost them
+    if sets.doubt_of_passages:
+        return np.nan
+    flows, set_of_state = sets._chain_between_ends(_MOST_FOR_PASSAGES)
+    starts, ends = (np.isin(set_of_state, np.flatnonzero(chosen)) for chosen in (is_start, is_end))
+    if not (starts.any() and ends.any()):  # a resample lost them
         return np.inf
-    return sets.lag * sets.time_step * float(weights @ chains.steps_to(flows, is_end[set_of_state]) / weights.sum())
+    return sets.lag * sets.time_step * routes.mean_steps(flows, starts, ends)
 
 
 def sets_by_gap(timescales: ArrayLike, lag_time: float) -> int:
@@ -197,18 +232,23 @@ def sets_by_gap(timescales: ArrayLike, lag_time: float) -> int:
     return int(ratios.argmax()) + 2 if len(ratios) else 2
 
 
-def metastable(markov: MarkovModel, n: int | None = None) -> Metastable:
-    """Group the states of a Markov state model into metastable sets, by PCCA+.
+def metastable(markov: MarkovModel, n: int | None = None, *, sets: Sequence[ArrayLike] | None = None) -> Metastable:
+    """Group the states of a Markov state model into metastable sets, by PCCA+ or as you list them.
+
+    Passage times and pathways are withheld where the sets overlap in the features, since the model is then too fast.
 
     Within `bootstrap`, the sets of each resample come in the order of those of the estimate.
 
     Parameters
     ----------
     markov : MarkovModel
-        A reversible one from `msm`, with any number of modes.
+        From `msm`, with any number of modes. PCCA+ needs a reversible one.
     n : int, optional
         The number of sets. By default it is put at the largest gap in the timescales that are slower than the lag,
         and is at most 20.
+    sets : list of lists of int, optional
+        In place of `n`: the labels in each set. They keep this order. Any other state is in no set, so it has no part
+        in the populations, and passages go through it.
 
     Returns
     -------
@@ -224,39 +264,123 @@ def metastable(markov: MarkovModel, n: int | None = None) -> Metastable:
     >>> wells.populations.round(1), wells.pathways(0, 1).paths
     (array([0.8, 0.2]), ((0, 1),))
     """
-    _check(markov, n)
-    estimate = None
-    if (whole := markov._of_all_data) is not None:
-        estimate = whole._sets_found[n] = whole._sets_found.get(n) or metastable(whole, n)
-    with collecting_warnings() as notes:
-        markov.facts.warn_of_kinetics()
-        timescales, memberships = _pcca_sets(markov, n) if estimate is None else _match_sets(markov, estimate)
-    return Metastable(
+    _check(markov, n, sets)
+    whole, raw = markov._of_all_data, markov.fitted
+    key: Any = n if sets is None else (memberships := _listed(markov, sets)).tobytes()
+    if whole is not None and key not in whole._sets_found:
+        whole._sets_found[key] = metastable(whole, n, sets=sets)
+    if sets is not None:
+        memberships *= (raw.stationary > 0)[:, None]
+        values, modes = _slow_modes(raw, min(len(sets) - 1, raw.rank))
+    elif whole is None:
+        values, modes, memberships = _pcca_sets(raw, n)
+    else:
+        values, modes, memberships = _match_sets(raw, whole._sets_found[key].fitted)
+    lost = np.full(memberships.shape[1] - 1 - len(values), np.inf)
+    found = Metastable(
         states=markov.states,
         memberships=memberships,
-        stationary=markov.stationary,
+        stationary=raw.stationary,
         transitions=markov.transitions,
-        timescales=timescales,
+        timescales=np.append(lost, implied(values, markov.lag * markov.time_step, markov.reversible)),
         lag=markov.lag,
         time_step=markov.time_step,
         unit=markov.unit,
-        warnings=tuple(notes),
-        _means=_means_by_set(markov, memberships),
+        _means=_means_by_set(raw, memberships),
     )
+    if whole is not None:
+        estimate = whole._sets_found[key]
+        found = replace(found, _border_excess=estimate._border_excess)
+        return _withholding(
+            found, estimate._timescale_doubts, estimate.doubt_of_passages, estimate.doubt_of_populations
+        )
+    if sets is None:
+        in_set = found._set_of_state[:, None] == np.arange(len(values) + 1)
+        found = replace(
+            found, _border_excess=recrossing.border_excess(raw.koopman_matrix, raw.stationary, values, in_set)
+        )
+    return _withholding(found, *_doubts(markov, found, values, modes, sets is not None), markov.doubt_of_populations)
+
+
+def _withholding(
+    sets: Metastable, of_timescales: Sequence[Doubt | None], of_passages: Doubt | None, of_populations: Doubt | None
+) -> Metastable:
+    if any(of_timescales):
+        timescales = where_sound(sets.timescales, of_timescales)
+        sets = sets.withholding(timescales=timescales, _timescale_doubts=tuple(of_timescales))
+    if of_passages:
+        sets = sets.withholding(doubt_of_passages=of_passages)
+    if of_populations:
+        means = sets._means and replace(sets._means, values=np.nan * sets._means.values)
+        sets = sets.withholding(stationary=np.nan * sets.stationary, doubt_of_populations=of_populations, _means=means)
+    return sets
+
+
+def _doubts(
+    markov: MarkovModel, sets: Metastable, values: np.ndarray, modes: np.ndarray, is_listed: bool
+) -> tuple[list[Doubt | None], Doubt | None]:
+    """Return those of the timescales, and that of the passages."""
+    doubts = [*markov.doubts, *[markov.doubts[-1]] * len(values)][: len(values)]  # it may have fewer modes
+    if not all(doubts):
+        too_fast = _too_fast(markov.fitted, values, modes, None if is_listed else sets.memberships)
+        doubts = [own or doubt for own, doubt in zip(doubts, too_fast, strict=True)]
+    if first := next(filter(None, doubts), None):
+        return doubts, replace(first, at_least=False)
+    outlasts_lag = sets.timescales[-1] > min(markov.lag, _FEWEST_LAGS) * markov.lag * markov.time_step
+    return doubts, None if is_listed or outlasts_lag else _NOT_METASTABLE
+
+
+def _too_fast(
+    markov: MarkovModel, values: np.ndarray, modes: np.ndarray, memberships: np.ndarray | None
+) -> list[Doubt | None]:
+    """Test some leading modes by the counts at other lags, or else by their sets, which are found unless given."""
+    doubts: list[Doubt | None] = [None] * len(values)
+    if not markov.reversible or not len(values):
+        return doubts
+    if markov._lagged is not None:
+        times = np.fmax(implied(values, markov.lag, reversible=True), 1e-9)
+        is_too_fast, doubt = markov._lagged.outlast(markov.states, markov.stationary, modes, times), recrossing.RISES
+    else:
+        if memberships is None:
+            values, modes, memberships = _pcca_sets(markov, None)
+        is_too_fast = recrossing.flicker(markov.koopman_matrix, markov.stationary, modes, values, memberships)
+        doubt = recrossing.FLICKERS
+    return [doubt if is_too_fast[mode : mode + 1].any() else None for mode in range(len(doubts))]
+
+
+def without_fast_timescales(markov: MarkovModel) -> MarkovModel:
+    """Leave only a lower bound of each timescale that flicker between states has shortened."""
+    if markov._of_all_data is not None or all(markov.doubts):
+        return markov
+    count = min(len(markov.timescales), _MOST_SETS)
+    doubts = _too_fast(markov.fitted, *_slow_modes(markov.fitted, count), None)
+    return markov.doubting(doubts + [None] * (len(markov.timescales) - count))
+
+
+def _listed(markov: MarkovModel, sets: Sequence[ArrayLike]) -> np.ndarray:
+    """Return the memberships of the user's sets."""
+    if not isinstance(sets, Sequence | np.ndarray) or len(sets) < 2:
+        raise InputError(f"sets must be two or more lists of labels, as in sets=[[0, 1], [2]]; got {sets!r}.")
+    table = np.column_stack([among_states(labels, markov.states, f"Set {k}") for k, labels in enumerate(sets)])
+    if (shared := markov.states[table.sum(axis=1) > 1]).size:
+        raise InputError(f"The states {listing(shared.tolist())} are in several sets. List each once.")
+    return table.astype(float)
 
 
 def _means_by_set(markov: MarkovModel, memberships: np.ndarray) -> Means | None:
     if (means := markov._means) is None:
         return None
-    weights = np.eye(memberships.shape[1])[memberships.argmax(axis=1)].T * markov.stationary
+    weights = np.eye(memberships.shape[1])[memberships.argmax(axis=1)].T * markov.stationary * memberships.any(axis=1)
     with np.errstate(invalid="ignore"):  # of a set that a resample lost
         return Means(means.names, weights @ means.values / weights.sum(axis=1, keepdims=True))
 
 
-def _check(markov: Any, n: int | None) -> None:
+def _check(markov: Any, n: int | None, sets: object) -> None:
     if not isinstance(markov, MarkovModel):
         raise InputError(f"metastable takes a model from koopstream.msm; got {type(markov).__name__}.")
-    if not markov.reversible:
+    if sets is not None and n is not None:
+        raise InputError("Give the number of sets or the sets themselves, but not both.")
+    if not markov.reversible and sets is None:
         raise InputError(
             "PCCA+ needs a model with detailed balance, and this one was fitted without. Fit it with "
             "method='reversible' (--method msm)."
@@ -266,13 +390,12 @@ def _check(markov: Any, n: int | None) -> None:
 
 
 def _slow_modes(markov: MarkovModel, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return timescales, and modes on the populated states, whether or not the model was fitted with that many."""
+    """Return eigenvalues, and modes on the populated states, whether or not the model was fitted with that many."""
     kept = np.flatnonzero(markov.stationary)
     if count <= len(markov.timescales):
-        return markov.timescales[:count], markov._modes[kept, :count]
+        return markov.eigenvalues[:count], markov._modes[kept, :count]
     matrix = markov.transitions.matrix(len(markov.states))[kept][:, kept]
-    values, modes = chains.leading_modes(matrix, markov.stationary[kept], count, reversible=True)
-    return implied(values, markov.lag * markov.time_step, reversible=True), modes
+    return chains.leading_modes(matrix, markov.stationary[kept], count, markov.reversible)
 
 
 def _memberships(markov: MarkovModel, modes: np.ndarray) -> np.ndarray:
@@ -281,10 +404,11 @@ def _memberships(markov: MarkovModel, modes: np.ndarray) -> np.ndarray:
     return memberships
 
 
-def _pcca_sets(markov: MarkovModel, n: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the timescales and the memberships, in the order of the sets' populations."""
+def _pcca_sets(markov: MarkovModel, n: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the eigenvalues, the modes and the memberships, in the order of the sets' populations."""
     lag_time = markov.lag * markov.time_step
-    timescales, modes = _slow_modes(markov, n - 1 if n else min(_MOST_SETS, markov.rank))
+    values, modes = _slow_modes(markov, n - 1 if n else min(_MOST_SETS, markov.rank))
+    timescales = implied(values, lag_time, reversible=True)
     # After the last timescale of all comes nothing, so every state may be a set.
     wanted = n or sets_by_gap(np.append(timescales, 0) if markov.rank < _MOST_SETS else timescales, lag_time)
     for count in range(wanted, 1, -1):  # two sets always have a state each
@@ -292,22 +416,16 @@ def _pcca_sets(markov: MarkovModel, n: int | None) -> tuple[np.ndarray, np.ndarr
         populations = np.bincount(memberships.argmax(axis=1), markov.stationary, count)
         if populations.all():
             break
-    if count < wanted:
-        problem = f"Of {wanted} sets, one would be the largest membership of no state"
-        if n:
-            raise InputError(f"{problem}: the model does not have that many. Ask for {count} sets.")
-        warn(f"{problem}, so {count} were made.")
-    if not timescales[count - 2] > lag_time:
-        warn(
-            f"{count} sets need {counted(count - 1, 'timescale')} slower than the lag ({lag_time:g} {markov.unit}), "
-            f"and the model has {(timescales > lag_time).sum()}. So not all of the sets are metastable. Use "
-            f"{'fewer sets or ' if count > 2 else ''}a shorter lag."
+    if n and count < n:
+        raise InputError(
+            f"Of {n} sets, one would be the largest membership of no state: the model does not have that many. Ask "
+            f"for {count} sets."
         )
-    return timescales[: count - 1], memberships[:, np.argsort(-populations, kind="stable")]
+    return values[: count - 1], modes[:, : count - 1], memberships[:, np.argsort(-populations, kind="stable")]
 
 
-def _match_sets(markov: MarkovModel, estimate: Metastable) -> tuple[np.ndarray, np.ndarray]:
-    """Return the timescales and the memberships of a resample, with each set in the place of the one most like it."""
+def _match_sets(markov: MarkovModel, estimate: Metastable) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return what `_pcca_sets` does for a resample, with each set in the place of the one most like it."""
     from scipy.optimize import linear_sum_assignment
 
     n = estimate.memberships.shape[1]
@@ -317,12 +435,12 @@ def _match_sets(markov: MarkovModel, estimate: Metastable) -> tuple[np.ndarray, 
     # A set that is mostly disconnected stays empty. Looking for it anyway would split another in two.
     remaining = weights @ in_set / estimate.populations
     present = np.flatnonzero(remaining >= min(0.5, remaining.max()))
-    timescales, modes = _slow_modes(markov, len(present) - 1)
+    values, modes = _slow_modes(markov, len(present) - 1)
     found = _memberships(markov, modes)
     overlap = (found[here].T * weights) @ in_set[:, present] / estimate.populations[present]
     memberships = np.zeros((len(found), n))
     memberships[:, present[linear_sum_assignment(overlap, maximize=True)[1]]] = found
-    return np.append(np.full(n - len(present), np.inf), timescales), memberships
+    return values, modes, memberships
 
 
 def n_sets_of(sets: Metastable) -> int:

@@ -5,32 +5,36 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.errors import InputError, collecting_warnings, counted, listing, warn
 from ..base.estimates import Estimates
-from ..base.facts import BIASED_EQUILIBRIUM
+from ..base.facts import BIASED, Doubt, refuse_under
 from ..base.machine import check_size
 from ..base.options import check_choice, check_integer
 from ..base.storable import stored
-from ..engine.model import Model, check_dim, check_timescales, fields_of_store, implied, real_modes
+from ..engine.doubts import OUTLASTS_DATA, doubt_of_motion, doubts_of_sampling
+from ..engine.model import Model, check_dim, fields_of_store, implied, real_modes
 from ..engine.resampled_runs import draw_of
 from ..engine.sparse_sums import SparseSums
 from ..engine.store.result import Resample, stored_lag
 from ..engine.whitening import signs
-from . import chains
+from . import chains, routes
 from .by_state import Assignment, ByState, StateWeights, assignment_of
 from .counts import Counts, counts_in_use
 from .observables import Means, checked_times, means_by_state, required, start_of
+from .recrossing import LaggedCounts
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _DENSE = 2000  # states; above this, only the leading modes are found
 _ITERATIVE_MODES = 10
+_MOST_STRANDED = 0.02  # of the pairs, in states from which none was seen to come back
+_OFTEN = 5  # transitions
 
 
 @stored("markov_model")
@@ -52,18 +56,22 @@ class MarkovModel(Model):
         The transition matrix, in the form that is saved.
     assign : function of frames, or None
         From frames to labels, if the counts were made with built-in states.
+    doubt_of_populations : Doubt or None
+        Why `stationary`, `mean` and `observed` are NaN, and there are no `weights`.
     """
 
     states: np.ndarray
     left_out: np.ndarray
     transitions: SparseSums
     assign: Assignment | None = None
+    doubt_of_populations: Doubt | None = None
     _n_labels: int
     # These four have a row for each of the `states`, so that a label which no frame has costs nothing.
     _stationary: np.ndarray
     _modes: np.ndarray
     _reweighting: StateWeights | None = None
     _means: Means | None = None
+    _lagged: LaggedCounts | None = None
     _of_all_data: MarkovModel | None = None  # if this is the model of a resample
 
     if not TYPE_CHECKING:  # these go by label, so here they are no fields, and are made when they are read
@@ -74,7 +82,7 @@ class MarkovModel(Model):
     @cached_property  # type: ignore[misc]
     def mean(self) -> np.ndarray:
         """The equilibrium probability of each label, of shape (labels,)."""
-        return self._by_label(self._stationary)
+        return self._by_label(self.stationary)
 
     @cached_property  # type: ignore[misc]
     def eigenvectors(self) -> np.ndarray:
@@ -94,8 +102,8 @@ class MarkovModel(Model):
         return _scattered(values, self.states, self._n_labels)
 
     @cached_property
-    def _sets_found(self) -> dict[int | None, Any]:
-        """By their number, for its resamples to match."""
+    def _sets_found(self) -> dict[Any, Any]:
+        """By what was asked for, for its resamples to match."""
         return {}
 
     @property
@@ -106,11 +114,12 @@ class MarkovModel(Model):
     @property
     def stationary(self) -> np.ndarray:
         """The equilibrium probability of each state, of shape (states,)."""
-        return self._stationary.copy()
+        return self._stationary * (np.nan if self.doubt_of_populations else 1)
 
     @property
     def weights(self) -> StateWeights:
         """The function of labels or frames that turns the sampled distribution into the stationary one."""
+        refuse_under(self.doubt_of_populations, "equilibrium to reweight to")
         if self._reweighting is None:
             raise InputError("This model was saved without its weights. Fit it again from its counts.")
         return replace(self._reweighting, table=self._by_label(self._reweighting.table), assign=self.assign)
@@ -123,7 +132,7 @@ class MarkovModel(Model):
     @property
     def observed(self) -> np.ndarray:
         """The equilibrium mean of each of the `observables` of the counts, of shape (observables,)."""
-        return self._stationary @ required(self._means).values
+        return self.stationary @ required(self._means).values
 
     def relaxation(self, times: ArrayLike, start: ArrayLike) -> np.ndarray:
         """Predict the mean of each observable after a jump.
@@ -145,7 +154,8 @@ class MarkovModel(Model):
             raise InputError("An ensemble must start in the model's connected states. Give the others a share of 0.")
         steps = checked_times(times) / (self.lag * self.time_step)
         whole = np.unique(np.r_[np.floor(steps), np.ceil(steps)]).astype(np.int64)
-        means = self.correlation(shares[self.states] / self.stationary, values, whole)
+        self.check_motion("prediction")
+        means = self.fitted.correlation(shares[self.states] / self._stationary, values, whole)
         return np.column_stack([np.interp(steps, whole, column) for column in means.T])
 
     def projection(self, dim: int | None = None, scaling: str | None = None) -> Any:
@@ -186,6 +196,7 @@ class MarkovModel(Model):
         function of labels or frames
             It is NaN in a state that was left out.
         """
+        self.check_motion("prediction")
         moved = _advance(self.koopman_matrix, self._on_states(observable), check_integer("steps", steps, 0))
         names = self.feature_names if observable is None else tuple(f"observable {k}" for k in range(moved[0].size))
         return self._function(moved, names, np.nan)
@@ -205,12 +216,13 @@ class MarkovModel(Model):
         function of labels or frames
             The probability of the state over its stationary one.
         """
+        self.check_motion("prediction")
         places = self._function(np.arange(len(self.states), dtype=float), ("place",), np.nan)(np.atleast_1d(start))
         if not len(places) or np.isnan(places).any():
             raise InputError("An ensemble must start in the model's connected states. Leave the other frames out.")
         now = np.bincount(places.astype(np.int64), minlength=len(self.states)) / len(places)
         later = _advance(self.koopman_matrix.T, now, check_integer("steps", steps, 0))
-        return self._function(later / self.stationary, ("density",), 0.0)
+        return self._function(later / self._stationary, ("density",), 0.0)
 
     def correlation(self, first: ArrayLike, second: ArrayLike | None = None, steps: ArrayLike = 1) -> np.ndarray:
         """Predict the stationary E[first(t) second(t + steps · lag)].
@@ -227,6 +239,7 @@ class MarkovModel(Model):
         ndarray of shape (steps,) or (steps, k, k)
             The correlations, not centred; without the first axis if `steps` is one number.
         """
+        self.check_motion("prediction")
         earlier, later = self._on_states(first), self._on_states(first if second is None else second)
         counts = [check_integer("steps", count, 0) for count in np.ravel(steps)]
         matrix, found, done = self.koopman_matrix, {}, 0
@@ -236,18 +249,112 @@ class MarkovModel(Model):
         values = np.array([found[count] for count in counts])
         return values if np.ndim(steps) else values[0]
 
+    def _between(self, A: ArrayLike, B: ArrayLike, what: str) -> tuple[csr_array, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the flows per unit of time among the populated states, their places, and which are in A and in B."""
+        self.check_motion(what)
+        in_a, in_b = among_states(A, self.states, "A"), among_states(B, self.states, "B")
+        if (in_a & in_b).any():
+            raise InputError(f"A and B share the states {listing(self.states[in_a & in_b].tolist())}. Part them.")
+        kept = np.flatnonzero(self._stationary)
+        if not (in_a[kept].any() and in_b[kept].any()):
+            raise InputError("This resample does not connect A and B. Add runs that cross between the two.")
+        flows = chains.scaled_rows(self.koopman_matrix, self._stationary / (self.lag * self.time_step))
+        return flows[kept][:, kept], kept, in_a[kept], in_b[kept]
+
+    def mfpt(self, A: ArrayLike, B: ArrayLike) -> float:
+        """Return the model's mean first-passage time from equilibrium within some states to any of some others.
+
+        It is as good as the model: check the timescales against the lag. `koopstream.rate_model` needs no such check.
+
+        Parameters
+        ----------
+        A, B : int or list of int
+            Labels among `states`, and none in both.
+
+        Returns
+        -------
+        float
+            In `unit`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import koopstream as ks
+        >>> markov = ks.msm(ks.count(np.array([0, 0, 0, 0, 1, 1, 0]), None, lags=1))
+        >>> round(markov.mfpt([0], [1]), 6)
+        4.0
+        """
+        flows, _, in_a, in_b = self._between(A, B, "passage time")
+        return self.lag * self.time_step * routes.mean_steps(flows, in_a, in_b)
+
+    def committor(self, A: ArrayLike, B: ArrayLike) -> np.ndarray:
+        """Return the chance to reach B before A from each state.
+
+        Parameters
+        ----------
+        A, B : int or list of int
+            As for `mfpt`.
+
+        Returns
+        -------
+        ndarray of shape (states,)
+            In the order of `states`: 0 in A, and 1 in B.
+        """
+        flows, kept, in_a, in_b = self._between(A, B, "committor")
+        values = np.full(len(self.states), np.nan)  # in a state that a resample lost
+        values[kept] = chains.committor(flows, in_a, in_b)
+        return values
+
+    def pathways(self, A: ArrayLike, B: ArrayLike) -> routes.SetPathways:
+        """Find the rate from some states to some others, and the routes through the states (transition-path theory).
+
+        Parameters
+        ----------
+        A, B : int or list of int
+            As for `mfpt`.
+
+        Returns
+        -------
+        SetPathways
+            Its `paths` are of labels, and are the busiest 200 at most. Its `flux` is in the order of `states`.
+        """
+        flows, kept, in_a, in_b = self._between(A, B, "rate")
+        return routes.through_states(flows, kept, self.states, in_a, in_b, self.unit)
+
+    def without_motion(self, doubt: Doubt) -> Self:
+        """The weights of a bias still give the equilibrium, unless the fit finds the bias again."""
+        is_undone = self._reweighting is not None and self._reweighting.on_top_of_weights and self.reversible
+        others = (each for each in (doubt, *self.facts.doubts) if each != BIASED or not is_undone)
+        return super().without_motion(doubt).withholding(doubt_of_populations=next(others, None))
+
     @property
     def estimates(self) -> Estimates:
-        states = [self.states.tolist()]
-        populations = Estimates.of("population", self.stationary, label="population of state {}", axes=states)
+        states, rows_of = [self.states.tolist()], partial(Estimates.of, doubt=self.doubt_of_populations)
+        populations = rows_of("population", self.stationary, label="population of state {}", axes=states)
         if self._means is None:
             return Estimates(super().estimates, populations)
-        means = Estimates.of("observed", self.observed[:, None], label="mean of {}", axes=[self._means.names, ["all"]])
+        means = rows_of("observed", self.observed[:, None], label="mean of {}", axes=[self._means.names, ["all"]])
         return Estimates(super().estimates, populations, means)
+
+    def description(self) -> dict[str, str]:
+        return super().description() | self.estimates.doubt_lines()
 
     def summary(self) -> dict[str, Any]:
         observables = {"observables": self._means.names} if self._means else {}
         return {"states": self.states, "left_out": self.left_out, **observables, **super().summary()}
+
+
+def among_states(labels: ArrayLike, states: np.ndarray, name: str) -> np.ndarray:
+    """Mark the states that a user has listed."""
+    given = np.ravel(sorted(labels) if isinstance(labels, set | frozenset) else labels)
+    if not given.size or given.dtype.kind not in "iuf":
+        raise InputError(f"{name} must list one or more labels of states; got {labels!r}.")
+    if (missing := np.setdiff1d(given, states)).size:
+        raise InputError(
+            f"{name} has {listing(missing.tolist())}, which the model's connected states lack. Choose among its "
+            f"states: {listing(states.tolist())}."
+        )
+    return np.isin(states, given)
 
 
 def msm(
@@ -272,7 +379,8 @@ def msm(
         The maximum-likelihood estimate with detailed balance or without, or the counts plus their
         transpose, which is biased out of equilibrium. Under the weights of a bias, the first keeps their equilibrium.
     containing : int, optional
-        Take the connected set that has this label instead.
+        Take the connected set that has this label instead. Naming one also says that this set is all that you
+        want: otherwise nothing is quoted if over 2 % of the pairs lie where no run comes back from.
 
     Returns
     -------
@@ -304,8 +412,6 @@ def msm(
         places = np.searchsorted(labels, states)
         flows = everything if len(states) == len(labels) else everything[places][:, places]
         is_biased, is_weighted = counts.facts.biased, counts.settings.weights
-        if is_biased and (method == "direct" or not is_weighted):
-            warn(BIASED_EQUILIBRIUM)
         if method == "direct":
             flows = chains.scaled_rows(flows, chains.stationary_ratio(flows))
         elif method == "reversible" and is_biased and is_weighted:  # a free fit would find the bias again
@@ -315,7 +421,6 @@ def msm(
         else:
             flows = flows + flows.T
         model = model_of(flows, states, counts.n_states, dim, reversible, fields_of_store(counts, lag))
-        check_timescales(model.timescales, counts, lag)
     dim, visits = len(model.timescales), everything.sum(axis=1)[places]
     weights = state_weights(counts, everything, _scattered(model.stationary, places, len(labels)), lag)
     model = replace(
@@ -328,10 +433,49 @@ def msm(
         _means=means_by_state(counts, lag, states, visits),
     )
     if (resample := counts.resample) is None:
-        return model
+        model = replace(model, _lagged=LaggedCounts.around(counts, lag))
+        return _judged(model, counts, None if containing is not None else _stranded(everything, places))
     fit = partial(msm, lag=lag, dim=min(dim, _ITERATIVE_MODES), method=method, containing=containing)
     whole = resample.of_whole(("msm", lag, method, containing), fit)
-    return replace(_on_states_of(whole, model, resample), _of_all_data=whole)
+    return _judged(
+        replace(_on_states_of(whole, model, resample), _of_all_data=whole), counts, whole.doubt_of_populations
+    )
+
+
+def _stranded(counts: csr_array, connected: np.ndarray) -> Doubt | None:
+    """States that runs only leave for the connected set hold next to nothing at equilibrium. Others may hold all."""
+    if len(connected) == counts.shape[0]:
+        return None
+    comes_back = chains.reaching(counts, np.isin(np.arange(counts.shape[0]), connected))
+    if (share := counts.sum(axis=0) @ ~comes_back / counts.sum()) <= _MOST_STRANDED:
+        return None
+    return Doubt(
+        f"{100 * share:.2g} % of the pairs end in states that are not seen to lead to the others",
+        "runs that start in the states left out, or containing= for the model of one connected set alone",
+    )
+
+
+def _judged(model: MarkovModel, counts: Counts, stranded: Doubt | None) -> MarkovModel:
+    doubts = doubts_of_sampling(model.timescales, counts, model.lag)
+    if OUTLASTS_DATA in doubts:
+        is_seen = _rests_on_frequent_steps(model, counts)
+        doubts = [
+            None if seen and doubt == OUTLASTS_DATA else doubt for doubt, seen in zip(doubts, is_seen, strict=True)
+        ]
+    if motion := doubt_of_motion(counts, model.lag):
+        model = model.without_motion(motion)
+    if stranded and not model.doubt_of_populations:
+        model = model.doubting([stranded] * len(doubts)).withholding(doubt_of_populations=stranded)
+    return model.doubting(doubts)
+
+
+def _rests_on_frequent_steps(model: MarkovModel, counts: Counts) -> np.ndarray:
+    """Runs that were seeded along a barrier measure a process that none of them is long enough to show."""
+    pairs = counts.term("counts", model.lag).among(model.states)
+    if counts.settings.weights:  # which hide how many there were
+        return np.zeros(len(model.timescales), bool)
+    joined = chains.largest_connected((pairs >= _OFTEN * model.lag).astype(float))  # each is in up to `lag` pairs
+    return model._stationary[joined] @ np.abs(model._modes[joined]) ** 2 > 0.9
 
 
 def model_of(
@@ -386,7 +530,7 @@ def _on_states_of(whole: MarkovModel, model: MarkovModel, resample: Resample) ->
             "cross between the two."
         )
     places = np.searchsorted(whole.states, model.states)
-    resample.lost_population = max(resample.lost_population or 0, float(np.delete(whole.stationary, places).sum()))
+    resample.lost_population = max(resample.lost_population or 0, float(np.delete(whole._stationary, places).sum()))
     moves = model.transitions.matrix(len(places)).tocoo()
     transitions = SparseSums.of_entries(places[moves.row], places[moves.col], moves.data)
     spread, means = partial(_scattered, places=places, size=len(whole.states)), model._means

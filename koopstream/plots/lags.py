@@ -22,7 +22,7 @@ def _band(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.nda
 def implied_timescales(
     results: ImpliedTimescales | Mapping[str, ImpliedTimescales], *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw timescales against the lag, with their intervals.
+    """Draw timescales against the lag, with their intervals. A lower bound is a hollow triangle.
 
     Parameters
     ----------
@@ -48,7 +48,8 @@ def implied_timescales(
     ax = axes_or_new(ax)
     curves: dict[str, ImpliedTimescales] = by_label(results)
     for index, (name, curve) in enumerate(curves.items()):
-        style = line_style(index)
+        style, is_bound = line_style(index), [np.isnan(row.value) and row.low > 0 for row in curve.estimates]
+        bounds = np.where(np.reshape(is_bound, curve.timescales.shape), curve.fitted.timescales, np.nan)
         for mode, times in enumerate(curve.timescales.T):
             colour = f"C{index}" if len(curves) > 1 else f"C{mode}"
             if name:
@@ -56,11 +57,16 @@ def implied_timescales(
             else:
                 label = f"mode {mode + 1}"
             ax.plot(curve.lag_times, times, "o", linestyle=style, color=colour, markersize=3, label=label)
+            if np.isfinite(bounds[:, mode]).any():
+                ax.plot(curve.lag_times, bounds[:, mode], "^", color=colour, markerfacecolor="white", markersize=5)
             if curve.low is not None and curve.high is not None:
                 low, high = _band(times, curve.low[:, mode], curve.high[:, mode])
                 ax.fill_between(curve.lag_times, low, high, color=colour, alpha=0.2, linewidth=0)
 
     # The last curve sets the axes.
+    if not any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
+        ax.set_title("The timescales are withheld")
+        ax.set_ylim(curve.lag_times[0], 10 * curve.lag_times[-1])
     unit = literal(curve.unit)
     shortest, longest = curve.lag_times[0], curve.lag_times[-1]
     ax.set(yscale="log", xlabel=f"lag ({unit})", ylabel=f"timescale ({unit})")

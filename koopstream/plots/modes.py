@@ -104,7 +104,7 @@ def sparse_path(path: SparsePath, mode: int = 0, *, ax: "Axes | None" = None) ->
     eigenvalues = path.eigenvalues[:, mode]
     ax.plot(path.rho, eigenvalues, "o-", markersize=4, label="sparse (number of features)")
 
-    model = path.models[0]  # each holds the same dense timescales
+    model = path.models[0].fitted  # each holds the same dense timescales
     dense_eigenvalue = np.exp(-model.lag * model.time_step / model.dense_timescales[mode])
     ax.axhline(dense_eigenvalue, color="0.4", linestyle="--", label="dense")
 

@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 _BEND = 0.22  # of an arrow between two sets
 
 
+def _text(value: float, unit: str) -> str:
+    return "unresolved" if np.isnan(value) else f"{number_text(value, 2)} {unit}"
+
+
 def network(sets: Metastable, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the metastable sets as discs by population, with the mean passage times between them as arrows.
 
@@ -37,17 +41,17 @@ def network(sets: Metastable, *, ax: "Axes | None" = None) -> "Axes":
 
     angles = np.pi - 2 * np.pi * np.arange(count) / count + (np.pi / 6 if count == 3 else 0)
     places = np.column_stack([1.35 * np.cos(angles), np.sin(angles)])
-    diameters = rcParams["font.size"] * (3 + 2.8 * np.sqrt(sets.populations))  # in points
+    diameters = rcParams["font.size"] * (3 + 2.8 * np.sqrt(np.nan_to_num(sets.populations)))  # in points
     for index, (place, diameter) in enumerate(zip(places, diameters, strict=True)):
         ax.plot(*place, "o", color=f"C{index}", markersize=diameter, alpha=0.45, markeredgewidth=0, clip_on=False)
         ax.text(
             *place,
-            f"set {index}\n{number_text(100 * sets.populations[index], 2)} %",
+            f"set {index}\n{_text(100 * sets.populations[index], '%')}",
             ha="center",
             va="center",
             fontsize="small",
         )
-        soonest = [other for other in np.argsort(sets.passage_times[index]).tolist() if other != index][:2]
+        soonest = [other for other in np.argsort(sets.fitted.passage_times[index]).tolist() if other != index][:2]
         for other in soonest:
             step = places[other] - place
             arrow = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={_BEND}", "color": f"C{index}"}
@@ -58,7 +62,7 @@ def network(sets: Metastable, *, ax: "Axes | None" = None) -> "Axes":
                 arrowprops={**arrow, "shrinkA": diameter / 2 + 2, "shrinkB": diameters[other] / 2 + 2},
             )
             middle = place + step / 2 + _BEND / 2 * np.array([step[1], -step[0]])
-            text = f"{number_text(sets.passage_times[index, other], 2)} {literal(sets.unit)}"
+            text = _text(sets.passage_times[index, other], literal(sets.unit))
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
             ax.text(*middle, text, color=f"C{index}", ha="center", va="center", fontsize="small", bbox=box)
     (left, bottom), (right, top) = places.min(axis=0) - 0.5, places.max(axis=0) + 0.5

@@ -32,7 +32,7 @@ def scores(result: Scores, *, ax: "Axes | None" = None) -> "Axes":
     else:
         _scores_by_split(ax, result)
     ax.set(ylabel=literal(result.score.upper().replace("VAMP", "VAMP-")))
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", title="test scores are withheld" if result.doubt else None)
     return ax
 
 

@@ -33,7 +33,7 @@ _NO_WEIGHTS = "For populations, give the weights of the bias as weights=."
 
 def _basins(markov: MarkovModel, n: int | None) -> Metastable | None:
     """The model has the true equilibrium, so its slow modes show the barriers, though not the time to cross them."""
-    times = np.fmax(markov.timescales[:_MOST_SETS], markov.lag * markov.time_step / _GAP)
+    times = np.fmax(markov.fitted.timescales[:_MOST_SETS], markov.lag * markov.time_step / _GAP)
     if markov.rank < _MOST_SETS:  # after the last comes nothing
         times = np.append(times, markov.lag * markov.time_step)
     wide = np.flatnonzero((times[:-1] > _GAP * times[1:]) & (times[:-1] > _GAP * markov.lag * markov.time_step))
@@ -123,7 +123,9 @@ class BiasedPopulations(Step):
     def set_features(self) -> SetFeatures:
         set_of_label = sets_by_label(self.sets, len(self.markov.mean))
         no_processes = np.zeros((len(set_of_label), 0))
-        return SetFeatures.of(self.counting, Partition(set_of_label, self._n_sets, self.markov.mean, no_processes))
+        return SetFeatures.of(
+            self.counting, Partition(set_of_label, self._n_sets, self.markov.fitted.mean, no_processes)
+        )
 
     def labelling_models(self) -> tuple[MarkovModel, Metastable | None]:
         return self.markov, self.sets
@@ -163,6 +165,5 @@ class BiasedPopulations(Step):
         sets_of_systems(page, self.systems[0].estimates, self.set_features.marks, "Without the bias there")
         means_of_systems(page, self.systems[0].estimates)
         page.heading("The free-energy surface")
-        draw_surface(
-            page, counting.clustering, self.set_features.partition.sets, counting.stream_options(), has_weights
-        )
+        options = {**counting.stream_options(), "as_sampled": not has_weights}
+        draw_surface(page, counting.clustering, self.set_features.partition.sets, options, has_weights)

@@ -98,8 +98,8 @@ class _Trial:
         for value, states in candidates.items():
             with suppress(InputError):  # too few frames for these, or a process that some split lacks
                 found = cross_validate_states(self.modes, states, self.lag, dim=n_modes, folds=_SPLITS, **self.options)
-                scores[value] = float(found.test.mean())
-                rows.append([str(value), f"{found.train.mean():.4f}", f"{found.test.mean():.4f}"])
+                scores[value] = float(found.fitted.test.mean())
+                rows.append([str(value), f"{found.train.mean():.4f}", f"{found.fitted.test.mean():.4f}"])
         if not scores:
             return default, Choice(option, str(default), "A default, since the data is too little for held-out scores.")
         best, lag = simplest_near_best(scores, n_modes), self.lag * self.stride

@@ -27,7 +27,7 @@ PYTHON_FILES = (
 # The starts of messages that only a Python call can cause, or that mean Python on purpose.
 PYTHON_MESSAGES = (
     "This diffusion map has not",
-    "The angles 1 look like degrees, but VonMises",
+    "The angles 1 look like degrees. Give VonMises",
     "1 has not been fitted",
     "metric='rmsd' needs",
     "Weigh frames by exp",
@@ -49,7 +49,7 @@ PYTHON_MESSAGES = (
     "1 has masked values",
     "1 holds pickled",
     "1 is sharded in a way",
-    "These whole numbers are read as labels",
+    "These whole numbers may be labels",
     "epsilon= and constant=",
     "The features have mean zero",
     "metastable takes a model",

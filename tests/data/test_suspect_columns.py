@@ -155,8 +155,8 @@ def test_a_bias_is_no_feature(name):
 
 @pytest.mark.parametrize("estimator", [ks.tica, ks.koopman, ks.vamp, ks.ivac, lambda m: ks.sparse_tica(m, rho=0)])
 def test_a_timescale_longer_than_the_data(estimator):
-    (said,) = warnings_of(lambda: slowest([SERIES[:500], SERIES[500:1000] + 90], estimator))
-    assert "longer than all the data (1e+03)" in said or "infinite" in said
+    model = estimator(ks.accumulate([SERIES[:500], SERIES[500:1000] + 90], 1))
+    assert np.isnan(model.timescales[0]) and model.fitted.timescales[0] > 1000 and "cross between" in repr(model)
 
 
 def test_the_sign_of_a_mode_does_not_depend_on_rounding():

@@ -166,8 +166,7 @@ def test_names_go_with_the_items_or_the_runs(names):
     runs = list(np.random.default_rng(0).normal(size=(3, 50, 2)))
     data = ks.open([ks.open(runs[:2]), runs[2]], system=names)
     assert {name: len(own) for name, own in data.systems.items()} == {"x": 2, "y": 1}
-    with pytest.warns(ks.DataWarning, match="several systems"):
-        ks.tica(ks.accumulate(data, 1))
+    assert "several systems" in ks.tica(ks.accumulate(data, 1)).doubts[0].reason
     with pytest.raises(ks.InputError, match="has 4 names"):
         ks.open(runs, system=list("abcd"))
 

@@ -103,3 +103,10 @@ def test_gaussians_are_recognised_as_those_of_released_stores(frames, offset):
     centres, scale = frames[:20] + 0.1, np.sqrt(2) * 0.3
     released = np.exp(-np.minimum(squared_distances(frames / scale, centres / scale), 300))
     assert agree(ks.basis.Gaussians(centres, 0.3)(frames), released, 1e-9)
+
+
+def test_degrees_are_refused_unless_the_period_is_given():
+    turns = ks.open(np.linspace(0, 50, 200))  # or radians that were unwrapped
+    with pytest.raises(ks.InputError, match="period=360"):
+        turns.map(ks.basis.VonMises(4, columns=0)).load()
+    assert turns.map(ks.basis.VonMises(4, period=2 * np.pi, columns=0)).n_features == 4

@@ -80,8 +80,10 @@ def test_a_collapse_is_warned_of_at_its_lags_only():
     with pytest.warns(ks.DataWarning, match="At lag 40 the path weights have collapsed"):
         moments = ks.accumulate(RUNS, [1, 40], path_weights=[8 * logs for logs in LOGS])
     assert "effective pairs" in repr(moments) and not ks.tica(moments, 1).warnings
+    assert "collapsed" in ks.tica(moments, 40).doubts[0].reason and not any(ks.tica(moments, 1).doubts)
     with quietly():
-        assert "collapsed" in ks.tica(moments, 40).warnings[0]
+        found = ks.correlation(RUNS, RUNS, lags=[1, 40], path_weights=[8 * logs for logs in LOGS])
+    assert np.isfinite(found[0]).all() and np.isnan(found[1]).all()
 
 
 def test_bad_path_weights():
@@ -104,9 +106,8 @@ def test_a_biased_double_well_gives_the_unbiased_timescale():
     counts = ks.count(runs.positions, states, [5, 10], weights=weights, path_weights=runs.path_weights)
     for lag in counts.lags:
         assert ks.msm(counts, lag).timescales[0] == pytest.approx(unbiased_timescale(), rel=0.05)
-    with pytest.warns(ks.DataWarning, match="modes are usable at short lags; the timescales and rates are not"):
-        biased = ks.msm(ks.count(runs.positions, states, 10, weights=weights))
-    assert biased.timescales[0] < 0.7 * unbiased_timescale() and biased.warnings
+    biased = ks.msm(ks.count(runs.positions, states, 10, weights=weights))
+    assert biased.fitted.timescales[0] < 0.7 * unbiased_timescale() and np.isnan(biased.timescales).all()
 
 
 @pytest.mark.parametrize("form", [list, tuple, np.array])
@@ -218,5 +219,4 @@ def test_weights_that_cannot_be_meant_are_noticed(tmp_path):
     weights = np.exp(random.normal(0, 9, 4000))
     with pytest.warns(ks.DataWarning, match="rest on a few frames"):
         moments = ks.accumulate(frames, 1, weights=weights)
-    with pytest.warns(ks.DataWarning, match="rest on a few frames"):
-        ks.tica(moments)
+    assert "rest on a few frames" in ks.tica(moments).doubts[0].reason

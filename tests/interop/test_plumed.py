@@ -193,8 +193,7 @@ def test_a_plumed_export_equals_the_projection(real_data, alanine):
 
 def test_a_plumed_export_of_colvar_columns(real_data):
     data = ks.open(real_data / "plumed" / "opes.COLVAR", columns=["phi", "psi", "d_2_1?"])
-    with pytest.warns(ks.DataWarning, match="a bias changed"):
-        model, frames = ks.tica(ks.accumulate(data, 1)), data.load()[0]
+    model, frames = ks.tica(ks.accumulate(data, 1)), data.load()[0]
     values = interpret(
         interop.to_plumed(model, data, label="cv"),
         known=zip(data.feature_names, frames.T, strict=True),

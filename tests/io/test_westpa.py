@@ -140,8 +140,12 @@ def test_what_would_lose_the_lineages_is_refused_or_warned_of(west, tmp_path):
             attempt()
     with pytest.raises(ks.InputError, match="the longest has 76 frames"):
         ks.accumulate(data, 76)
-    with pytest.warns(ks.DataWarning, match="no trajectory"):
-        ks.open(data.write(tmp_path / "frames.h5"))
+    frames = ks.open(data.write(tmp_path / "frames.h5"))
+    assert "no trajectory" in ks.tica(ks.accumulate(frames, 1)).doubts[0].reason
+    with pytest.raises(ks.InputError, match="no trajectory"):
+        ks.average(frames)
+    assert ks.average(data, frames) == pytest.approx(ks.average(data))
+    assert not ks.count(data, ks.basis.Bins(4, (-2, 2)), 1, observables=frames).facts.doubts
     with pytest.warns(ks.DataWarning, match="no trajectory"):
         data.write(tmp_path / "frames.npy")
 

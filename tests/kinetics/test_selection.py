@@ -117,9 +117,8 @@ def test_one_pass_states_its_limits():
         ks.accumulate(np.zeros((9, 129)), 1, reweight="one-pass")
     system = ks.systems.double_well()
     data = ks.open(system.simulate(200)).map(ks.basis.random_gaussians(30, 1))
-    with pytest.warns(ks.DataWarning) as caught:
+    with pytest.raises(ks.InputError, match="loses accuracy"):
         ks.reversible_koopman(ks.accumulate(data, 5, reweight="one-pass"))
-    assert any("loses accuracy" in str(warning.message) for warning in caught)
 
 
 def reweighted_timescale(moments):
@@ -151,9 +150,9 @@ def test_resamples_equal_accumulating_the_drawn_trajectories(moments):
 
 def test_failed_resamples_are_counted():
     runs = [np.column_stack([run, run[::-1] * (index == 0)]) for index, run in enumerate(slow_process([99] * 20, 1))]
-    with pytest.warns(ks.DataWarning, match=r"\d+ of 40 resamples failed.*above the rank"):
-        found = ks.bootstrap(lambda m: ks.tica(m, dim=2).eigenvalues, ks.accumulate(runs, 1, folds=20), n=40)
-    assert len(found.failures) == np.isnan(found.samples[:, 0]).sum() > 0 and np.isfinite(found.interval(0.9)).all()
+    found = ks.bootstrap(lambda m: ks.tica(m, dim=2).eigenvalues, ks.accumulate(runs, 1, folds=20), n=40)
+    assert len(found.failures) == np.isnan(found.samples[:, 0]).sum() > 4 and "above the rank" in found.failures[0]
+    assert np.isnan(found.interval(0.9)).all() and "give no value" in repr(found)
 
 
 def test_intervals_hold_the_truth_about_as_often_as_they_say():

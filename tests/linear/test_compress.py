@@ -82,6 +82,8 @@ def test_blocks_that_are_short_of_frames_invent_no_slow_mode():
     with pytest.warns(ks.DataWarning, match="118 effective pairs"):
         z = ks.compress(x, 2)(x)
     assert (z[2:] * z[:-2]).mean(axis=0).max() < 0.8
+    with pytest.warns(ks.DataWarning, match="effective pairs"):
+        assert all(model_of(x, ks.compress(x, 2))[0].doubts)
 
 
 def test_a_model_reads_in_the_original_features():
@@ -102,13 +104,13 @@ def test_a_model_reads_in_the_original_features():
         ks.compress(x, 3, dim=9, block=30).loadings(model)
 
 
-def test_scores_say_when_data_has_leaked():
+def test_scores_are_withheld_when_data_has_leaked():
     runs = [wide(500, seed=seed)[0] for seed in range(6)]
     compression = ks.compress(runs[:3], 2, dim=6, block=45)
     for part, has_data_leakage in ((runs[2:], True), (runs[3:], False)):
         scores = ks.cross_validate(ks.tica, model_of(part, compression, folds=3)[1], 2, dim=1)
-        assert ("Data leakage" in repr(scores)) == has_data_leakage
-    assert "optimistic" in repr(compression)
+        assert ("data leakage" in repr(scores)) == np.isnan(scores.test).all() == has_data_leakage
+        assert np.isfinite(scores.fitted.test).all() and np.isfinite(scores.train).all()
 
 
 @pytest.mark.parametrize("after", [1000, 4500])
@@ -172,7 +174,7 @@ def test_the_command_line_goes_from_wide_files_to_named_features(tmp_path, cli):
     cli("accumulate", "run*.csv", "--compress", "c.h5", "--lags", 2, "--folds", 3, "-o", "m.h5")
     moments, compression = ks.load("m.h5"), ks.load("c.h5")
     best = np.abs(compression.correlations(ks.tica(moments), moments)[:, 0]).argmax()
-    assert f"d{best} (" in (text := cli("fit", "m.h5").stdout) and "Data leakage" in text
+    assert f"d{best} (" in (text := cli("fit", "m.h5", "--score").stdout) and "data leakage" in text
     assert json.loads(cli("fit", "m.h5", "--json").stdout)["leading"][0] == best
     cli("report", "m.h5", "-o", "m.html")
     assert f"correlates most with d{best}." in (page := (tmp_path / "m.html").read_text()) and "Data leakage" in page

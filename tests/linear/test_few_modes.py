@@ -132,7 +132,7 @@ def test_tied_eigenvalues_keep_their_bits(name):
 @pytest.mark.parametrize("case", ["few frames", "drifting"])
 def test_poor_data_keeps_its_results_and_warnings(case, name):
     was_quick = compare(case, name, 1e-7)
-    assert was_quick or name not in ("tica", "weights")
+    assert was_quick or name != "tica"  # the weights are refused
 
 
 @pytest.mark.parametrize("name", FITS)

@@ -172,26 +172,20 @@ def test_correlations_and_free_energies_follow_their_definitions(runs, moments):
 
 
 def test_negative_weights_and_an_indefinite_covariance_are_reported():
-    with pytest.warns(ks.DataWarning, match=r"\d+ % of the Koopman weights are negative.*effective sample size"):
-        far = [
-            np.hstack([a, b])
-            for a, b in zip(slow_process([6] * 300, 1, start=4.0), slow_process([6] * 300, 2, seed=1), strict=True)
-        ]
-        moments = ks.accumulate(far, 1, reweight=True)
+    slow, fast = slow_process([6] * 300, 1, start=4.0), slow_process([6] * 300, 2, seed=1)
+    moments = ks.accumulate([np.hstack(parts) for parts in zip(slow, fast, strict=True)], 1, reweight=True)
+    assert ks.equilibrium_weights(moments).negative_share > 0.05
     with pytest.warns(ks.DataWarning) as caught:
         model = ks.reversible_koopman(moments)
     assert any("indefinite" in str(warning.message) for warning in caught) and "indefinite" in repr(model)
 
 
-def test_warnings_about_the_spectrum_and_the_sample():
+def test_doubts_about_the_spectrum_and_the_sample():
     apart = [np.column_stack([np.full(200, side), run]) for side, run in enumerate(slow_process([200, 200], 1))]
-    with pytest.warns(ks.DataWarning, match="at or above 1"):
-        assert ks.tica(ks.accumulate(apart, 1)).timescales[0] == np.inf
+    model = ks.tica(ks.accumulate(apart, 1))
+    assert np.isnan(model.timescales[0]) and model.fitted.timescales[0] == np.inf and "never relaxes" in repr(model)
     with pytest.raises(ks.InputError, match="disconnected"):
         ks.equilibrium_weights(ks.accumulate(apart, 1))
-    with pytest.warns(ks.DataWarning) as caught:
-        ks.tica(ks.accumulate(slow_process([5], 9), 1))
-    assert "fewer pairs (4) than features (9)" in str(caught[0].message)
     alternating = ks.tica(ks.accumulate(np.tile([1.0, -1.0, 0.5], 50), 1))
     assert alternating.eigenvalues[0] < 0 and np.isnan(alternating.timescales[0])
 

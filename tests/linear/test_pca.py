@@ -33,12 +33,11 @@ def test_by_variance_with_weights_in_pieces(tmp_path):
     assert np.abs(np.corrcoef(values.T, (FRAMES @ vectors).T)[:3, 3:].diagonal()) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("angle", [np.pi / 2, 2])
-def test_an_oscillation_is_kept_by_variance_and_else_warned_of(angle):
+@pytest.mark.parametrize("by", ["slowness", "variance"])
+@pytest.mark.parametrize("angle", [0.5, np.pi / 2, 2, np.pi])
+def test_an_oscillation_is_kept(angle, by):
     random, exact = np.random.default_rng(0), 0.98 * np.exp(1j * angle)
     amplitude = lfilter([0.2], [1, -exact], random.normal(size=(2000, 2)) @ [1, 1j])
     field = np.outer(amplitude, np.exp(4j * np.linspace(0, 6, 300))).real + 0.5 * random.normal(size=(2000, 300))
-    with pytest.warns(ks.DataWarning, match="by='variance'"):
-        ks.compress(field, 1)
-    model = ks.koopman(ks.accumulate(ks.compress(field, by="variance", dim=5)(field), 1))
+    model = ks.koopman(ks.accumulate(ks.compress(field, 1, by=by, dim=6)(field), 1))
     assert np.abs(model.eigenvalues - exact).min() < 0.02

@@ -84,7 +84,7 @@ def test_propagation_is_a_power_of_the_matrix(markov, steps):
 def test_a_feature_of_whole_numbers_is_not_silently_read_as_labels():
     contacts = LABELS[0][:, None]
     markov = ks.msm(ks.count(contacts, ks.basis.Bins(2, (0, 6)), 1))
-    with pytest.warns(ks.DataWarning, match="read as labels"):
+    with pytest.raises(ks.InputError, match="may be labels"):
         ks.average(contacts, reweight=markov.weights)
     labels = markov.assign([contacts])
     assert ks.average(labels, reweight=markov.weights) == pytest.approx(markov.stationary[1])
@@ -100,6 +100,6 @@ def test_a_model_of_the_first_release_transforms_labels_and_has_no_weights():
 def test_a_round_value_of_the_one_feature_is_not_silently_read_as_a_label():
     frames = ks.systems.double_well().simulate(10, 2000)
     markov = ks.msm(ks.count(frames, ks.basis.Bins(20, (0, 2)), 5))
-    with pytest.warns(ks.DataWarning, match="read as labels"):
+    with pytest.raises(ks.InputError, match="may be labels"):
         markov.transform(np.array([[1.0]]))
     assert markov.transform(np.array([10]))[0, 0] == markov.transform(np.array([[1.01]]))[0, 0]

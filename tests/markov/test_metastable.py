@@ -124,8 +124,7 @@ def test_bad_input():
         ks.metastable(fitted(labels), 17)
     with pytest.raises(ks.InputError, match="two different sets"):
         ks.metastable(fitted(labels)).pathways(0, 2)
-    with pytest.warns(ks.DataWarning, match="not all of the sets are metastable"):
-        ks.metastable(fitted(np.random.default_rng(0).integers(5, size=2000)))
+    assert "within about a lag" in repr(ks.metastable(fitted(np.random.default_rng(0).integers(2, size=2000))))
 
 
 def test_many_sets_are_about_as_crisp_as_by_linear_programmes(monkeypatch):

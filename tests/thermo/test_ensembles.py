@@ -58,10 +58,10 @@ def test_windows_agree_with_pymbar_and_their_surface_is_exact():
     plain = ks.free_energy(runs, bins=11, range=(-2.75, 2.75), weights=found.weights)
     np.testing.assert_allclose(surface.values, plain.values, atol=1e-9)
     np.testing.assert_allclose(surface.values, np.linspace(-2.5, 2.5, 11) ** 2 / 2, atol=0.2)
-    with pytest.warns(ks.DataWarning, match="bias changed the motion"):
-        ks.tica(ks.accumulate(runs, 1, weights=found.weights))
-    with pytest.warns(ks.DataWarning, match="no true intervals"):
-        ks.bootstrap(lambda sums: sums[1].mean_0, ks.accumulate(runs, 1, weights=found.weights, folds=20), n=5)
+    moments = ks.accumulate(runs, 1, weights=found.weights, folds=20)
+    assert "bias changed the motion" in ks.tica(moments).doubts[0].reason
+    resampled = ks.bootstrap(lambda sums: sums[1].mean_0, moments, n=5)
+    assert np.isnan(resampled.interval()).all() and "no true interval" in repr(resampled)
 
 
 def test_intervals_hold_on_correlated_frames():

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...base.errors import InputError, listing, warn
+from ...base.errors import InputError, listing
 from ...base.machine import check_size
 from ...base.options import check_integer, check_number
 from ...base.storable import stored
@@ -146,6 +146,13 @@ def random_gaussians(n: int, n_features: int, *, seed: int = 0) -> RidgeGaussian
     return RidgeGaussians(random.uniform(-1, 1, shape), random.uniform(0, 1, n))
 
 
+class _Assumed(float):
+    """A default, as against the same number from the user."""
+
+
+_RADIANS = _Assumed(2 * math.pi)
+
+
 @stored("von_mises")
 @dataclass(frozen=True, eq=False)
 class VonMises(OnColumns):
@@ -160,7 +167,7 @@ class VonMises(OnColumns):
     kappa : float
         Larger is narrower. By default, neighbouring windows cross at half height.
     period : float
-        A full turn: 2π for radians, 360 for degrees.
+        A full turn: 360 for degrees. If it is left at 2π, angles that look like degrees are refused.
     columns : str, int or list
         The features that it sees, by name, pattern or number. By default, all.
 
@@ -174,7 +181,7 @@ class VonMises(OnColumns):
 
     n: int = 12
     kappa: float | None = None
-    period: float = 2 * math.pi
+    period: float = _RADIANS
 
     def __post_init__(self) -> None:
         check_integer("n", self.n, 2, _MOST_FUNCTIONS)
@@ -197,12 +204,12 @@ class VonMises(OnColumns):
         return out
 
     def _review(self, inputs: Sequence[str], sample: Callable[[], np.ndarray]) -> None:
-        if (
-            math.isclose(self.period, 2 * math.pi, rel_tol=0.01)
-            and (suspect := look_like_degrees(self._pick(sample()))).any()
-        ):
+        if isinstance(self.period, _Assumed) and (suspect := look_like_degrees(self._pick(sample()))).any():
             names = [name for name, is_suspect in zip(self._picked_names(inputs), suspect, strict=True) if is_suspect]
-            warn(f"The angles {listing(names)} look like degrees, but VonMises takes radians. Pass period=360.")
+            raise InputError(
+                f"The angles {listing(names)} look like degrees. Give VonMises their period: period=360, or "
+                "period=2 * math.pi for radians that were unwrapped."
+            )
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
         return [

@@ -9,9 +9,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from ...base.errors import InputError
+from ...base.facts import BIASED, POOLED, RECYCLED, WITHOUT_LINEAGES, Doubt, Facts, refuse_under
 from ...base.options import check_lag_list
 from ...data.functions import Builtin
-from ...data.lineages import warn_of_recycling
 from ...data.opening import as_trajectories
 from ...data.opening.inputs import DataLike
 from ...data.sources import Source
@@ -24,8 +24,14 @@ from ..resampled_runs import DRAWN, Draw
 from ..runner import execute
 from ..store.record import PATH_WEIGHTS
 from ..store.terms import Terms
+from ..store.weight_sums import collapse_at, path_sums
 from .setup import PerFrame, check_lags, per_frame
 from .weights import weight_sources
+
+_AS_SAMPLED = "For the frames as they were sampled, pass as_sampled=True."
+_UNWEIGHTED_BIAS = Doubt(
+    "a bias moved these runs, and nothing undoes it", "weights=koopstream.bias_weights(...), or those of MBAR"
+)
 
 
 class Reweighting(Builtin):
@@ -104,7 +110,8 @@ def _means_by_column(
     label = "Average" if len(roles) == 1 else "Correlation"
     terms = stream(data, extras, Tally(lags, summary, apart=apart), label, options)
     with np.errstate(divide="ignore", invalid="ignore"):  # a column without a value has no mean
-        return {lag: np.divide(*weighted_mean(terms, lag)) for lag in lags}
+        means = {lag: np.divide(*weighted_mean(terms, lag)) for lag in lags}
+    return means | {lag: np.nan * means[lag] for lag, sums in path_sums(terms).items() if collapse_at(lag, sums)}
 
 
 def unless_weights_need(data: Trajectories, extras: Mapping[str, Source]) -> list[str]:
@@ -120,7 +127,6 @@ def weighting(
     if isinstance(weights, Reweighting) and reweight is None:
         weights, reweight = None, weights
     extras = weight_sources(data, weights)
-    warn_of_recycling(data.source)
     if reweight is None:
         return extras, 0
     if not isinstance(reweight, Reweighting):
@@ -134,6 +140,18 @@ def weighting(
     return {**extras, "reweight": per_frame(reweight, data, "reweight")}, reweight.lag
 
 
+def check_sampled_distribution(data: Trajectories, extras: Mapping[str, Source], what: str) -> Facts:
+    """Refuse frames that are known not to stand for the system's equilibrium. Return what is known of them."""
+    facts = Facts.of_all(source.facts() for source in (data.source, *extras.values()))
+    holds = {
+        WITHOUT_LINEAGES: facts.without_lineages and not data.source.branching,
+        RECYCLED: facts.recycled,
+        _UNWEIGHTED_BIAS: facts.biased and "weights" not in extras,
+    }
+    refuse_under(next(filter(holds.get, holds), None), what, _AS_SAMPLED)
+    return facts
+
+
 def observed(values: PerFrame | None, data: Trajectories, role: str) -> Source:
     return per_frame((lambda frames: frames) if values is None else values, data, role)
 
@@ -145,6 +163,7 @@ def average(
     *,
     weights: PerFrame | None = None,
     reweight: Reweighting | None = None,
+    as_sampled: bool = False,
     **options: Unpack[StreamOptions],
 ) -> Any:
     """Return the mean of an observable, streamed over the data.
@@ -160,6 +179,9 @@ def average(
     reweight : function of frames, optional
         The result of `equilibrium_weights`, or the `weights` of a Markov state model. It gives the equilibrium
         average, over the earlier frames of the pairs at the weights' lag.
+    as_sampled : bool
+        Take the frames as they are. Without it, runs are refused that are known to be biased and have no `weights`,
+        or whose walkers were recycled.
 
     Returns
     -------
@@ -177,6 +199,8 @@ def average(
     extras, lag = weighting(data, weights, reweight)
     if observable is not None:
         extras["observable"] = per_frame(observable, data, "observable")
+    if not as_sampled:
+        check_sampled_distribution(data, extras, "equilibrium average")
     mean = _means_by_column(data, extras, ["data" if observable is None else "observable"], [lag], options)[lag]
     return float(mean[0]) if len(mean) == 1 else mean
 
@@ -191,6 +215,7 @@ def correlation(
     weights: PerFrame | None = None,
     path_weights: PerFrame | None = None,
     reweight: Reweighting | None = None,
+    as_sampled: bool = False,
     **options: Unpack[StreamOptions],
 ) -> np.ndarray:
     """Return the time correlation of two observables: the mean of first(t) · second(t + lag), not centred.
@@ -205,13 +230,14 @@ def correlation(
         In frames after the stride. A lag may be 0.
     weights, path_weights : data or function of frames, optional
         As for `koopstream.accumulate`.
-    reweight : function of frames, optional
-        As for `average`.
+    reweight, as_sampled : optional
+        As for `average`. Beyond lag 0, a biased run also needs `path_weights`.
 
     Returns
     -------
     ndarray of shape (lags, columns)
-        Without the first axis if `lags` is one number, and without the second if there is one column.
+        Without the first axis if `lags` is one number, and without the second if there is one column. It is NaN at
+        a lag where path weights have collapsed.
 
     Examples
     --------
@@ -226,6 +252,11 @@ def correlation(
     extras["first"] = observed(first, data, "first")
     if second is not None:
         extras["second"] = per_frame(second, data, "second", extras["first"].width)
+    if not as_sampled:
+        facts = check_sampled_distribution(data, extras, "equilibrium correlation")
+        if wanted[-1]:
+            refuse_under(BIASED if facts.biased and path_weights is None else None, "time correlation", _AS_SAMPLED)
+            refuse_under(POOLED if facts.pooled else None, "time correlation", _AS_SAMPLED)
     means = _means_by_column(data, extras, ["first", "first" if second is None else "second"], wanted, options)
     values = np.array([means[lag] for lag in np.ravel(lags).tolist()])
     values = values[:, 0] if values.shape[1] == 1 else values

@@ -22,7 +22,16 @@ from ..batch import Batch, PairRuns
 from ..options import StreamOptions, documents_run_options
 from ..resampled_runs import DRAWN
 from ..resampling.bootstrap import stacked_ends
-from .averages import Reweighting, Tally, observed, stream, unless_weights_need, weighted_mean, weighting
+from .averages import (
+    Reweighting,
+    Tally,
+    check_sampled_distribution,
+    observed,
+    stream,
+    unless_weights_need,
+    weighted_mean,
+    weighting,
+)
 from .setup import PerFrame
 
 
@@ -166,6 +175,7 @@ def free_energy(
     kT: float = 1.0,
     weights: PerFrame | None = None,
     reweight: Reweighting | None = None,
+    as_sampled: bool = False,
     **options: Unpack[StreamOptions],
 ) -> FreeEnergy:
     """Return the free-energy surface on one to three coordinates, from a streamed histogram.
@@ -182,7 +192,7 @@ def free_energy(
         The low and high end of each coordinate. Without it, a first pass finds them.
     kT : float
         The thermal energy in the unit that you want: 2.494 for kJ/mol at 300 K. By default, energies are in kT.
-    weights, reweight : optional
+    weights, reweight, as_sampled : optional
         As for `average`.
 
     Returns
@@ -200,6 +210,8 @@ def free_energy(
     data = as_trajectories(data)
     extras, lag = weighting(data, weights, reweight)
     source = observed(coordinates, data, "coordinates")
+    if not as_sampled:
+        check_sampled_distribution(data, {**extras, "coordinates": source}, "free-energy surface")
     drawn = {DRAWN: extras[DRAWN]} if DRAWN in extras else {}
     edges = bin_edges(data, {"coordinates": source, **drawn}, bins, range, options)
 

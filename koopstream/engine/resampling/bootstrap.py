@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,17 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...base.errors import InputError, collecting_warnings, warn
-from ...base.estimates import Estimated, Estimates
-from ...base.facts import SHARED_WEIGHTS
+from ...base.estimates import Estimate, Estimated, Estimates
+from ...base.facts import Doubt
 from ...base.machine import check_size, serial_blas
 from ...base.options import check_integer, refuse_unknown
 from ...data.opening.inputs import DataLike
+from ..doubts import doubt_of_motion
 from ..options import StreamOptions, documents_run_options, streaming_run
 from ..passes.setup import PerFrame
 from ..resampled_runs import ReadsAllFrames, resampling
 from ..store.result import NeedsOwnWeights, Resample, Result, check_folds
 from ..store.terms import LazyTerms
-from .intervals import intervals
+from .intervals import MOST_MISSING, intervals
 from .second_pass import FAILURES, recognised_job, streamed_resamples
 
 # It takes whichever kind of `Result` is being resampled.
@@ -32,6 +33,14 @@ LEVEL = 0.95  # of the intervals that are not asked for by level
 _ENOUGH_FOLDS = 20
 _RESAMPLE_OVERHEAD = 50  # numbers
 _FEATURES_FOR_THREADS = 500  # smaller matrices are solved on one BLAS thread
+_SHARED_WEIGHTS = Doubt(
+    "the weights were solved from all the runs by MBAR or TRAM, so their folds give no true interval",
+    "the surface of that result, which has its own",
+)
+_MANY_FAIL = Doubt(
+    f"over {MOST_MISSING:.0%} of the resamples give no value, so the others give no true interval",
+    "more runs, or fewer modes",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +64,8 @@ class Bootstrap(Estimated):
         For each of those rows, the population that its lost states have in the estimate.
     approximation : str or None
         The shortcut that the resamples took, if `approximate=True` allowed one.
+    doubt : Doubt or None
+        Why no resamples of these folds give true intervals.
     """
 
     estimate: np.ndarray
@@ -64,6 +75,8 @@ class Bootstrap(Estimated):
     disconnected: tuple[int, ...] = ()
     lost_populations: tuple[float, ...] = ()
     approximation: str | None = None
+    doubt: Doubt | None = None
+    _why_withheld: Doubt | None = None  # a NaN in the estimate, if the sums tell
 
     def interval(self, level: float = 0.95, *, scale: str | None = None) -> tuple[Any, Any]:
         """Return a confidence interval: percentiles moved to the estimate, and widened by Student's t for the folds.
@@ -82,15 +95,23 @@ class Bootstrap(Estimated):
         Returns
         -------
         low, high : ndarray of shape (...)
-            In the shape and the unit of the statistic.
+            In the shape and the unit of the statistic. They are NaN if there is a `doubt`, if the estimate is NaN, or
+            if over a tenth of the resamples are.
         """
         lost = np.full(len(self.samples), np.nan)
         lost[list(self.disconnected)] = self.lost_populations
-        return intervals(self.estimate, self.samples, lost, self.n_folds, level, scale)
+        estimate = self.estimate if self.doubt is None else np.nan * self.estimate
+        return intervals(estimate, self.samples, lost, self.n_folds, level, scale)
 
     @cached_property
     def estimates(self) -> Estimates:
-        return Estimates.of("statistic", self.estimate, ends_of(self, None))
+        rows = Estimates.of("statistic", self.estimate, ends_of(self, None))
+        return Estimates(replace(row, doubt=self._doubt_of(row)) for row in rows)
+
+    def _doubt_of(self, row: Estimate) -> Doubt | None:
+        if np.isnan(row.value):
+            return self._why_withheld
+        return self.doubt or (_MANY_FAIL if np.isnan(row.low) and self.samples.size else None)
 
     def description(self) -> dict[str, str]:
         disconnected = f", {len(self.disconnected)} disconnected" if self.disconnected else ""
@@ -159,7 +180,7 @@ def bootstrap(
         and the sets of `metastable` come in the order of the estimate's in every resample. An `average`, `correlation`
         or `free_energy` with the resample's own `reweight=` gets its frames; any other pass over these runs is refused.
     moments : Moments, Counts or DgaMoments
-        Accumulated with `folds=`. Fewer than 20 give rough intervals, and a warning.
+        Accumulated with `folds=`. Fewer than 20 give wide intervals, and a warning.
     n : int
         The number of resamples.
     seed : int
@@ -211,9 +232,10 @@ def bootstrap(
     blas_limit = serial_blas if moments.n_features < _FEATURES_FOR_THREADS else nullcontext()
     with collecting_warnings(mute=True), blas_limit:
         samples, failures, lost = _evaluate(statistic, resamples, n, estimate.shape)
-    _check_samples(estimate, samples, failures, n_folds)
-    if moments.record.facts.from_ensembles:
-        warn(SHARED_WEIGHTS)
+    if len(failures) == n:
+        raise InputError(f"All {n} resamples failed. The first: {failures[0]}")
+    if n_folds < _ENOUGH_FOLDS:
+        warn(f"Intervals from only {n_folds} folds are wide. Accumulate with folds={_ENOUGH_FOLDS} or more.")
     if lost:
         warn(
             f"{len(lost)} of {n} resamples ({100 * len(lost) / n:.3g} %) were disconnected: they lost states that hold "
@@ -221,8 +243,17 @@ def bootstrap(
             "those states. Only more transitions to and from those states can help."
         )
     shortcut = next((each.approximation for each in drawn if each.approximation), None)
-    estimate = estimate.astype(float)
-    return Bootstrap(estimate, samples, n_folds, tuple(failures), tuple(lost), tuple(lost.values()), shortcut)
+    return Bootstrap(
+        estimate.astype(float),
+        samples,
+        n_folds,
+        tuple(failures),
+        tuple(lost),
+        tuple(lost.values()),
+        shortcut,
+        _SHARED_WEIGHTS if moments.facts.from_ensembles else None,
+        doubt_of_motion(moments, longest_lag or moments.lags[0]),
+    )
 
 
 def fold_draws(n_folds: int, n: int, seed: int) -> np.ndarray:
@@ -273,24 +304,6 @@ def _evaluate(
         except FAILURES as error:
             failures.append(str(error))
     return samples, failures, lost
-
-
-def _check_samples(estimate: np.ndarray, samples: np.ndarray, failures: Sequence[str], n_folds: int) -> None:
-    """Refuse samples that give no interval, and warn of those that give a poor one."""
-    if len(failures) == len(samples):
-        raise InputError(f"All {len(samples)} resamples failed. The first: {failures[0]}")
-    if n_folds < _ENOUGH_FOLDS:
-        warn(f"Intervals from only {n_folds} folds are rough. Accumulate with folds={_ENOUGH_FOLDS} or more.")
-
-    is_lost = np.isnan(samples) & ~np.isnan(estimate)
-    n_with_nan = int(is_lost.reshape(len(samples), -1).any(axis=1).sum())
-    n_undefined = max(n_with_nan - len(failures), 0)  # the failures are NaN too
-    if failures or n_undefined:
-        first = f" The first: {failures[0]}" if failures else ""
-        warn(
-            f"{len(failures)} of {len(samples)} resamples failed and {n_undefined} more gave NaN. "
-            f"The intervals rest on the others and may be too narrow.{first}"
-        )
 
 
 def bootstrap_if_folds(statistic: Statistic, moments: Result, n: int, options: Mapping[str, Any]) -> Bootstrap:

@@ -8,6 +8,7 @@ import numpy as np
 from ...base.options import check_choice, check_number
 
 _MAJOR_LOSS = 0.05  # of the population: a resample that loses less has only shed rare states
+MOST_MISSING = 0.1  # of the resamples. Those without a value lie to one side, so the rest agree too well
 _LEAST_CONNECTED = 0.25  # so disconnected resamples widen an interval at most fourfold
 
 
@@ -69,7 +70,7 @@ def _widened(
 ) -> tuple[float, float]:
     """Return the interval of one number. `is_disconnected` marks the resamples that lost a part which matters to it."""
     is_kept = ~np.isnan(samples)
-    if not is_kept.any():
+    if np.isnan(estimate) or is_kept.mean() < 1 - MOST_MISSING:
         return np.nan, np.nan
     low, median, high = _quantiles(samples[is_kept], upper_quantile)
     connected = samples[is_kept & ~is_disconnected]

@@ -73,6 +73,15 @@ class WeightSums:
             sizes, squares = float(np.abs(weights).sum()), float(weights @ weights)
         return cls(int(np.count_nonzero(weights)), int((weights < 0).sum()), sizes, squares)
 
+    @property
+    def worth(self) -> float:
+        """The number of frames of equal weight that they stand for."""
+        return self.sizes / self.squares * self.sizes if 0 < self.squares < np.inf else np.inf
+
+    @property
+    def rest_on_few_frames(self) -> bool:
+        return self.worth < min(_FEW_FRAMES, _SMALL_SHARE * self.n_nonzero)
+
     def __add__(self, other: "WeightSums") -> "WeightSums":
         return WeightSums(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
 
@@ -83,9 +92,8 @@ class WeightSums:
 def warn_of_weights(terms: Terms) -> None:
     if (sums := next((terms[key] for key in terms if key.startswith("weights/")), None)) is None:
         return
-    worth = sums.sizes / sums.squares * sums.sizes if 0 < sums.squares < np.inf else np.inf
-    if worth < min(_FEW_FRAMES, _SMALL_SHARE * sums.n_nonzero):
+    if sums.rest_on_few_frames:
         warn(
-            f"The weights rest on a few frames: {sums.n_nonzero:,} are worth about {worth:.0f} of equal weight, so the "
-            "result is mostly noise. Check their unit, or use a gentler bias or more runs."
+            f"The weights rest on a few frames: {sums.n_nonzero:,} are worth about {sums.worth:.0f} of equal weight, "
+            "so the result is mostly noise. Check their unit, or use a gentler bias or more runs."
         )

@@ -81,20 +81,20 @@ class Labels:
                 file.attrs[LABELS] = self.as_json()
 
     def attach_to(self, readers: Sequence[Reader]) -> None:
-        if self.is_ensemble and readers:
-            warn_of_lost_lineages(readers[0].name)
         facts_by_name = {str(run): facts for run, facts in enumerate(self.facts)}
         sources_by_name = {str(run): source for run, source in enumerate(self.sources)}
         for reader in readers:
             name = reader.member.rpartition("/")[2]
             reader.clock, reader.facts = self.clock, facts_by_name.get(name, NO_FACTS)
+            if self.is_ensemble:
+                reader.facts |= Facts(without_lineages=True)
             reader.made_from = sources_by_name.get(name, "")
             if reader.width == len(self.feature_names):
                 reader.column_names, reader.periods = self.feature_names, self.periods
 
 
-def warn_of_lost_lineages(name: object, verb: str = "holds") -> None:
+def warn_of_lost_lineages(name: object) -> None:
     warn(
-        f"{name} {verb} the frames of a weighted ensemble without their lineages and weights, so its rows are no "
+        f"{name} will hold the frames of a weighted ensemble without their lineages and weights, so its rows are no "
         "trajectory. Use it only for values at each frame, beside the WESTPA file as the data."
     )

@@ -21,7 +21,7 @@ from ..engine.job import Job
 from ..engine.options import RunOptions, documents_run_options, storing_run
 from ..engine.pair_moments import PairMoments
 from ..engine.passes.setup import PerFrame
-from ..engine.passes.weights import checked_features, weight_sources
+from ..engine.passes.weights import checked_features, for_linear_model, weight_sources
 from ..engine.runner import execute
 from ..engine.store.record import RESULT, Record
 from ..engine.store.terms import Terms
@@ -295,7 +295,8 @@ def compress(
                 f"There are {data.n_features:,} features, and compress takes up to {MOST_FEATURES:,}. Choose fewer, "
                 "with columns= or a narrower selection."
             )
-        extras, notes = weight_sources(data, weights, path_weights, lags), checked_features(data, lags)
+        extras, data = weight_sources(data, weights, path_weights, lags), for_linear_model(data)
+        notes = checked_features(data, lags)
         if is_by_variance:
             analysis: Compressing = ByVariance(data.n_features, dim or DIM)
         else:

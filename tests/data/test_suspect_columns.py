@@ -101,7 +101,8 @@ def test_what_was_fitted_to_periodic_columns_takes_them_raw():
         moments = ks.accumulate(data, 1, reweight=True, folds=10)
         models = ks.tica(moments), ks.tica(moments.select(["* phi"]))
         mean = ks.average(data, raw, reweight=ks.equilibrium_weights(moments, 1))
-        found.append([mean, *(model.transform(data)[0][:] for model in models)])
+        compressed = data.map(ks.compress(data, 1, dim=2))
+        found.append([mean, compressed[0][:], *(model.transform(data)[0][:] for model in models)])
     for from_raw, from_cured in zip(*found, strict=True):
         np.testing.assert_allclose(from_raw, from_cured, atol=1e-9)
     weighted = ks.accumulate(raw, 1, weights=lambda frames: frames[:, 0] ** 2)  # a function sees the angle itself

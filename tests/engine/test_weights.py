@@ -218,5 +218,9 @@ def test_weights_that_cannot_be_meant_are_noticed(tmp_path):
     assert ks.average(frames, weights=1 + frames) == pytest.approx(1, abs=0.1)  # a sixth are negative
     weights = np.exp(random.normal(0, 9, 4000))
     with pytest.warns(ks.DataWarning, match="rest on a few frames"):
+        assert np.isnan(ks.average(frames, weights=weights))
+        as_given = ks.average(ks.open(frames, unchecked="weights"), weights=weights)
+    assert as_given == pytest.approx(np.average(frames, weights=weights))
+    with pytest.warns(ks.DataWarning, match="rest on a few frames"):
         moments = ks.accumulate(frames, 1, weights=weights)
     assert "rest on a few frames" in ks.tica(moments).doubts[0].reason

@@ -111,6 +111,9 @@ def _means_by_column(
     terms = stream(data, extras, Tally(lags, summary, apart=apart), label, options)
     with np.errstate(divide="ignore", invalid="ignore"):  # a column without a value has no mean
         means = {lag: np.divide(*weighted_mean(terms, lag)) for lag in lags}
+    are_few = any(terms[key].rest_on_few_frames for key in terms if key.startswith("weights/"))
+    if are_few and "weights" not in data.unchecked:
+        return {lag: np.nan * means[lag] for lag in lags}
     return means | {lag: np.nan * means[lag] for lag, sums in path_sums(terms).items() if collapse_at(lag, sums)}
 
 

@@ -34,24 +34,15 @@ class Estimate:
     system: str = ""
     label: str = ""  # for people, such as "population of set 0"
     digits: int = 3  # in its text, where no interval says how many stand
-    fit: tuple[float, float, float] | None = None  # what JSON and CSV files hold in place of a bound or a gap
 
     def withheld(self, doubt: Doubt | None, *, low: float = math.nan, high: float = math.nan) -> "Estimate":
         """Take the number out of every route. With `low` or `high`, that bound is left."""
-        return replace(self, value=math.nan, low=low, high=high, doubt=doubt, fit=None)
-
-    def judged(self, doubt: Doubt | None) -> "Estimate":
-        """Return what may be quoted under a doubt: a lower bound or nothing. JSON and CSV files keep the fit."""
-        if doubt is None:
-            return self
-        least = self.low if self.low > 0 else self.value
-        bound = least if doubt.at_least and math.isfinite(least) else math.nan
-        return replace(self.withheld(doubt, low=bound), fit=self.numbers)
+        return replace(self, value=math.nan, low=low, high=high, doubt=doubt)
 
     @property
     def numbers(self) -> tuple[float, float, float]:
-        """The value and the two ends, as JSON and CSV files have them."""
-        return self.fit or (self.value, self.low, self.high)
+        """The value and the two ends."""
+        return self.value, self.low, self.high
 
     @property
     def name(self) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from .errors import InputError, warn
+from .errors import InputError
 from .storable import stored
 
 
@@ -54,10 +54,6 @@ WITHOUT_LINEAGES = Doubt(
 DATA_LEAKAGE = (
     "Data leakage: the compression was fitted to some of these runs, so no fold is unseen, and held-out scores are "
     "withheld. For those, accumulate runs that it has not seen."
-)
-BIASED_EQUILIBRIUM = (
-    "The populations of this model are those under the bias. For the true ones, count with the weights of the bias, "
-    "and take a reversible Markov state model."
 )
 SHARED_WEIGHTS = (
     "The weights were solved from all the runs by MBAR or TRAM, so folds of these sums give no true intervals. The "
@@ -110,10 +106,6 @@ class Facts:
             POOLED: self.pooled,
         }
         return [doubt for doubt in holds if holds[doubt]]
-
-    def warn_of_kinetics(self) -> None:
-        for doubt in self.doubts:
-            warn(f"Any modes are usable at short lags; the timescales and rates are not, since {doubt}")
 
 
 NO_FACTS = Facts()

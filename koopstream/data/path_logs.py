@@ -9,7 +9,7 @@ from ..base.errors import InputError
 from .sources import Source
 from .spans import Spans, offsets
 from .view_reader import ViewReader
-from .views import Delayed, Strided
+from .views import Strided
 
 
 class PathLogs(Strided):
@@ -58,7 +58,7 @@ def summed_over_stride(source: Source) -> PathLogs:
     """Return the same frames as `source`, where each also has the values of those that its stride passed over."""
     layers = list(source.layers())
     has_inner_stride = any(isinstance(reader, ViewReader) and reader.source.spacing > 1 for reader in source.readers)
-    if has_inner_stride or any(isinstance(layer, Delayed) for layer in layers):
+    if has_inner_stride or source.reach:
         raise InputError("path_weights= cannot be a delayed view or a list of strided ones. Open them in one call.")
     if source.spacing == 1:
         return PathLogs(source, 0, 1)

@@ -120,6 +120,11 @@ class Source:
         """How many stored frames lie from one frame of this view to the next."""
         return self.stored_frame(1) - self.stored_frame(0)
 
+    @property
+    def reach(self) -> int:
+        """How many stored frames after its own go into a frame of this view."""
+        return 0 if isinstance(self, Stored) else self.inner.reach
+
     def facts(self, trajectories: Sequence[int] | None = None) -> Facts:
         """Return what is known of some trajectories; by default, of all."""
         return self.inner.facts(trajectories)

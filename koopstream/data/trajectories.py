@@ -19,12 +19,13 @@ from ..base.options import check_integer
 from ..base.progress import progress_bar
 from ..io.handles import files_kept_open
 from ..io.reader import Clock, Reader
+from .angles import periods_of
 from .functions import Builtin, FunctionOfFrames
 from .sources import Source
 from .spans import Spans
 from .suspects import mapped
 from .view_reader import ViewReader
-from .views import Delayed, Mapped, Strided
+from .views import BlockMeans, Delayed, Mapped, Strided
 from .writing import filling, put_frames, sink_for
 
 
@@ -140,6 +141,31 @@ class Trajectories(Described):
             A view with `n` + 1 times the features, and `n` frames fewer in each trajectory.
         """
         return replace(self, source=Delayed(self.source, n)) if check_integer("delay", n, 0) else self
+
+    def block_means(self, n: int) -> Trajectories:
+        """Average consecutive frames, which takes fast noise away and lets a faint slow process show.
+
+        A model from one lag on block means gives timescales that are too long, as if its lag were a third of a block
+        shorter. A rate model has no such fault.
+
+        Parameters
+        ----------
+        n : int
+            The number of frames in a block. Those that are left at the end of a trajectory are left out.
+
+        Returns
+        -------
+        Trajectories
+            A view with one frame for each block. Lags then count blocks, and times stay in the same unit.
+        """
+        if check_integer("n", n) == 1:
+            return self
+        if angles := list(periods_of(self.source)):
+            raise InputError(
+                f"{listing(angles)}: periodic, so a mean is wrong where the period ends. Take the cosine and sine "
+                "first, with trig=True (--trig auto)."
+            )
+        return replace(self, source=BlockMeans(self.source, n))
 
     def load(self) -> list[np.ndarray]:
         """Read everything into memory.

@@ -1,4 +1,4 @@
-"""Views of stored frames. Skip, stride, columns, functions and delays each exist once, here."""
+"""Views of stored frames. Skip, stride, columns, functions, delays and block means each exist once, here."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -262,6 +262,57 @@ class Delayed(Source):
     def feature_names(self) -> tuple[str, ...]:
         names = self.inner.feature_names
         return tuple(f"{name} (t+{k})" if k else name for k in range(self.n + 1) for name in names)
+
+    @property
+    def reach(self) -> int:
+        return self.inner.reach + self.n * self.spacing
+
+
+class BlockMeans(Source):
+    """The means of n frames each. What is left at the end of a run is left out."""
+
+    def __init__(self, inner: Source, n: int) -> None:
+        super().__init__(inner)
+        if inner.branching:
+            raise InputError("Block means do not follow the lineages of a weighted ensemble. Use its frames.")
+        self.n, self.lengths = n, inner.lengths // n
+
+    def read(self, spans: Spans) -> np.ndarray:
+        out, row = np.empty((spans.n_frames, self.width), self.dtype), 0
+        for block in spans.cut(max(1, self.inner.block // self.n)):
+            frames = self.inner.read(Spans(block.trajectory, block.start * self.n, block.stop * self.n))
+            out[row : row + block.n_frames] = frames.reshape(-1, self.n, self.width).mean(axis=1, dtype=float)
+            row += block.n_frames
+        return out
+
+    def read_ahead(self, spans: Spans) -> None:
+        self.inner.read_ahead(Spans(spans.trajectory, spans.start * self.n, spans.stop * self.n))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.inner.dtype, np.float32)
+
+    @property
+    def chunk(self) -> int:
+        return -(-self.inner.chunk // self.n)
+
+    @property
+    def effort(self) -> int:
+        return self.n * self.inner.effort
+
+    @property
+    def reach(self) -> int:
+        return self.inner.reach + (self.n - 1) * self.inner.spacing
+
+    def bytes_to_read(self, frames: int) -> int:
+        at_once = min(frames * self.n, max(self.n, self.inner.block))
+        return frames * self.frame_bytes + self.inner.bytes_to_read(at_once)
+
+    def boundary(self, trajectory: int, frame: int) -> int:
+        return -(-self.inner.boundary(trajectory, frame * self.n) // self.n)
+
+    def stored_frame(self, frame: int) -> int:
+        return self.inner.stored_frame(frame * self.n)
 
 
 class Central(Source):

@@ -13,10 +13,11 @@ import numpy as np
 
 from ..base.errors import InputError, collecting_warnings
 from ..base.facts import POOLED, RECYCLED, Doubt
+from ..engine.doubts import COLLAPSED
 from ..engine.store.weight_sums import collapse_at
 from . import galerkin
 from .bundles import longer_name
-from .doubts import COLLAPSED, CUT_AT_TARGET, FEWER_COUNTED, ROUGH_CONSTANT, TIME_GROWS
+from .doubts import CUT_AT_TARGET, FEWER_COUNTED, ROUGH_CONSTANT, TIME_GROWS
 from .estimates import Rate
 from .memory import Solved
 from .moments import DgaMoments

@@ -29,7 +29,6 @@ NEARLY_SINGULAR = Doubt(
     "runs that leave it, or a basis of states, which finds gaps exactly",
 )
 MANY_GAPS = Doubt("the observables have gaps in over 1% of the frames", "observables that are always finite")
-COLLAPSED = Doubt("at this lag a few paths hold nearly all the weight", "a shorter lag or a gentler bias")
 CUT_AT_TARGET = Doubt(
     "the frames do not show how recycled walkers reach the target and start again",
     "each WESTPA run's own file, with its new_weights and the last point of every segment",

@@ -53,6 +53,10 @@ class PairRuns:
         """Pair each row of some ranges with itself, as a Gram matrix does."""
         return cls(starts, starts, starts, np.maximum(stops - starts, 0))
 
+    @classmethod
+    def joined(cls, parts: Sequence["PairRuns"]) -> "PairRuns":
+        return cls(*np.vstack([part.table for part in parts]).T)
+
     @property
     def n_pairs(self) -> int:
         return int(self.count.sum())

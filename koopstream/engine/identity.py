@@ -13,7 +13,7 @@ from ..data.functions import Builtin, agree, apply, forgiving_steps
 from ..data.path_logs import PathLogs
 from ..data.sources import Source
 from ..data.spans import spans_over
-from ..data.views import Delayed, Gridded, Mapped, Selected
+from ..data.views import BlockMeans, Delayed, Gridded, Mapped, Selected
 from ..molecules.frames import Frames, row_width
 from .store.record import (
     PATH_WEIGHTS,
@@ -66,6 +66,8 @@ def describe_views(sources: Mapping[str, Source]) -> Identity:
     details: dict[str, StoredSetting] = {}
     if delays:  # a stride before the delay spreads the embedded frames, and one after it does not
         details["delay spacing"] = tuple(layer.inner.spacing for layer in delays)
+    if blocks := tuple(layer.n for layer in data.layers() if isinstance(layer, BlockMeans)):
+        details["block means"] = blocks
     if isinstance(logs := sources.get(PATH_WEIGHTS), PathLogs):
         details[PATH_WEIGHTS] = True
         details |= {f"log-weight taken off at lag {lag}": offset for lag, offset in logs.offsets.items()}

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.errors import InputError, counted, listing, warn
+from ..base.errors import InputError, listing, warn
 from ..base.estimates import Estimate, Estimates, Withholding
 from ..base.facts import NO_FACTS, Doubt, Facts, refuse_under
 from ..base.options import check_choice, check_integer
@@ -21,7 +21,6 @@ from .doubts import PAIRS_FOR_A_DIRECTION, TOO_FEW_PAIRS, doubt_of_motion, doubt
 from .store import codec
 from .store.record import missing_shards
 from .store.result import Result
-from .store.weight_sums import collapse_at, warn_of_weights
 from .whitening import Whitening
 
 PCA = "pca"  # the method whose eigenvalues are variances
@@ -453,29 +452,3 @@ def judged(model: AnyModel, moments: Result, n_pairs: int, n_directions: int | N
     if n_pairs < PAIRS_FOR_A_DIRECTION * n_directions and moments.resample is None:
         return model.doubting([TOO_FEW_PAIRS] * len(model.timescales))
     return model.doubting(doubts_of_sampling(model.timescales, moments, model.lag))
-
-
-def check_weights(moments: Result, lag: int) -> None:
-    """Warn where the weights rest on too few frames or paths."""
-    warn_of_weights(terms := moments.terms)
-    if f"paths/{lag}" in terms and (collapse := collapse_at(lag, terms[f"paths/{lag}"])):
-        warn(collapse)
-
-
-def check_timescales(timescales: np.ndarray, moments: Result, lag: int) -> bool:
-    """Warn of timescales that the data cannot have measured, and tell whether there are any."""
-    moments.facts.warn_of_kinetics()
-    check_weights(moments, lag)
-    duration = moments.record.ledger.n_frames * moments.time_step
-    if count := int(np.isinf(timescales).sum()):
-        warn(
-            f"At lag {lag}, {counted(count, 'eigenvalue')} at or above 1 in modulus: the timescale is infinite. The "
-            "data may be disconnected or too short for this many features."
-        )
-    elif (too_long := timescales[timescales > duration]).size:
-        warn(
-            f"At lag {lag} a timescale of {too_long.max():.3g} {moments.time_unit} is longer than all the data "
-            f"({duration:.3g}), so that process was not sampled: the data may be disconnected, or a feature may just "
-            "drift. Add runs that cross between the regions, or leave that feature out."
-        )
-    return bool((timescales > duration).any())

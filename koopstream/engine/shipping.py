@@ -11,7 +11,6 @@ import numpy as np
 from ..data.path_logs import PathLogs
 from ..data.sources import Source, Stored
 from ..data.spans import Spans
-from ..data.views import Delayed
 from ..io.reader import Reader
 
 # For each of the job's distinct stored views, the readers of some trajectories by number.
@@ -58,13 +57,12 @@ def excerpts_for(sources: Mapping[str, Source], spans: Spans, longest_lag: int) 
     needs: dict[Source, dict[int, tuple[int, int]]] = {stored: {} for stored in _bottoms(sources)}
     for source in sources.values():
         needed = needs[_bottom(source)]
-        ahead = sum(layer.n * layer.spacing for layer in source.layers() if isinstance(layer, Delayed))
         # A path's log-weight adds up the stored frames since the frame before.
         behind = longest_lag + 1 if isinstance(source, PathLogs) else longest_lag
         starts = source.stored_frame(0) + source.spacing * np.maximum(spans.start - behind, 0)
         if sources["data"].branching:  # a segment's ancestors may lie anywhere before it
             starts = np.zeros_like(starts)
-        stops = source.stored_frame(0) + source.spacing * (spans.stop - 1) + ahead + 1
+        stops = source.stored_frame(0) + source.spacing * (spans.stop - 1) + source.reach + 1
         for trajectory, start, stop in Spans(spans.trajectory, starts, stops):
             known_start, known_stop = needed.get(trajectory, (start, stop))
             needed[trajectory] = min(start, known_start), max(stop, known_stop)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..base.display import number_text
-from ..base.errors import InputError, listing, warn
-from ..base.estimates import Estimate, Estimated, Estimates
+from ..base.errors import InputError, listing
+from ..base.estimates import Estimate, Estimates, Withholding
 from ..base.facts import Doubt
 from ..base.options import check_integer, check_number
 from ..base.storable import stored
@@ -19,8 +19,8 @@ from ..io.md.units import unit_factor
 from ..markov.metastable import Metastable, passage_between
 from . import rate_matrices
 from .crossings import transitions_between
-from .processes import few_crossings
 from .rate_model import RateModel, resamples_of
+from .verdict import few_crossings, withholds
 
 MOLAR_IN_NM3 = 1e24 / 6.02214076e23  # the concentration of one molecule in 1 nm³
 CONSTANTS = ("k_on", "k_off", "free_energy")
@@ -29,7 +29,7 @@ _PS = 1e-12
 
 @stored("binding")
 @dataclass(frozen=True, eq=False, repr=False)
-class Binding(Estimated, codec.Saveable):
+class Binding(Withholding, codec.Saveable):
     """The binding of one ligand, from `koopstream.binding`. Intervals are at 95 %, and need a rate model with folds.
 
     Attributes
@@ -49,7 +49,7 @@ class Binding(Estimated, codec.Saveable):
     concentration : float
         In M.
     doubt : Doubt or None
-        Why the figures cannot be quoted, if they cannot.
+        Why the figures cannot be quoted, if they cannot. They are then NaN, and `fitted` has what the fit gave.
     """
 
     k_on: float
@@ -93,10 +93,7 @@ class Binding(Estimated, codec.Saveable):
         return self.figures_for_json() | super().summary()
 
     def figures_for_json(self) -> dict[str, Any]:
-        found = dict(vars(self))
-        for row in self.estimates.only(*CONSTANTS):
-            found |= {row.quantity: row.numbers[0], f"{row.quantity}_interval": row.numbers[1:]}
-        return found
+        return {name: value for name, value in vars(self).items() if name != "_fit"}
 
 
 def _chosen(name: str, given: int | Sequence[int], n: int) -> np.ndarray:
@@ -148,18 +145,6 @@ def binding(
     >>> f"{found.k_on:.0e} {found.k_off:.0e}"
     '1e+09 1e+07'
     """
-    found = binding_between(sets, bound, bulk, concentration)
-    for text in () if isinstance(sets, RateModel) else sets.warnings:
-        warn(text)
-    if found.doubt is not None:
-        warn(f"The figures of binding are unresolved, since {found.doubt}")
-    return found
-
-
-def binding_between(
-    sets: Metastable, bound: int | Sequence[int], bulk: int | Sequence[int] | None, concentration: float
-) -> Binding:
-    """Return what `binding` does, and warn of nothing."""
     if not isinstance(sets, Metastable) or not len(sets.populations):
         raise InputError("binding takes a rate model that has sets, or the metastable sets of a Markov state model.")
     n, concentration = len(sets.populations), check_number("concentration", concentration)
@@ -172,19 +157,23 @@ def binding_between(
     except InputError:
         raise InputError(f"Rate constants need real times, not {sets.unit}. Give dt= and unit=, such as ps.") from None
 
-    ends, n_events, doubt = np.full((3, 2), np.nan), [np.nan, np.nan], None
+    ends, n_events = np.full((3, 2), np.nan), [np.nan, np.nan]
+    doubt, sets = sets.doubt_of_passages or sets.doubt_of_populations, sets.fitted
     if isinstance(sets, RateModel):
         resampled = resamples_of(sets, partial(_figures, bound=is_bound, bulk=is_bulk))
         n_events = list(transitions_between(sets.rates, sets._time_in_sets, is_bulk, is_bound))
         estimate, ends, doubt = resampled.estimate, ends_of(resampled, "log"), sets.doubt_of_sets
-        doubt = doubt or few_crossings(min(n_events))
+        if not (withholds(doubt) or np.isnan(n_events).any()):
+            doubt = few_crossings(min(n_events)) or doubt
+        elif doubt is not None:  # the events are made of the rates
+            n_events = [np.nan, np.nan]
     else:
         times = np.array([passage_between(sets, is_bulk, is_bound), passage_between(sets, is_bound, is_bulk)])
         estimate = np.r_[1 / times, sets.populations[is_bound].sum() / sets.populations[is_bulk].sum()]
     rate_on, rate_off, odds = np.column_stack([estimate, ends])
     with np.errstate(divide="ignore"):
         on, off, free = rate_on / (seconds * concentration), rate_off / seconds, -np.log(odds / concentration)
-    return Binding(
+    found = Binding(
         k_on=float(on[0]),
         k_off=float(off[0]),
         free_energy=float(free[0]),
@@ -198,3 +187,7 @@ def binding_between(
         concentration=concentration,
         doubt=doubt,
     )
+    if not withholds(doubt):
+        return found
+    intervals = {f"{name}_interval": (np.nan, np.nan) for name in CONSTANTS}
+    return found.withholding(**dict.fromkeys(CONSTANTS, np.nan), **intervals)

@@ -17,8 +17,8 @@ from ..engine.store.result import Result, stored_lag
 from ..markov.counts import Counts
 from ..markov.metastable import Metastable
 from ..markov.msm import MarkovModel
+from .count_windows import Matrix, shares
 from .estimators import Estimator, default_estimator, fit, number_of_modes
-from .pencil import Matrix, shares
 from .scores import covariances
 
 _ROUNDING = 1e-9  # at the model's own lag, observed and predicted differ by this alone

@@ -5,23 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.model import Model, real_modes
 from ..engine.store.result import Result
-from .choosing import Explorer
-from .pencil import TwoLags, Wells, Window
+from ..markov.windows import Window
+from .choosing import CountLadder
+from .count_windows import is_weighted, shares, summed_terms, total
 from .rate_matrices import modes_of
+from .thresholds import MINOR_SHARE
+from .verdict import Crossings
+from .wells import Wells
 
 _DRIFTING = 0.25  # net change for each timescale of data; less may be chance
 _ONE_FOLD = 1.5  # effective folds
-_CROSSED_IN_FOLD = 0.5  # both ways together
-MINOR_SHARE = 0.02  # a side of a process with less of the frames leaves the other processes as they are
-
-
-@dataclass(frozen=True)
-class Crossings:
-    each_way: float  # in the rarer direction; infinite where weights hide the number
-    n_folds: float
-    splits_data: bool  # whether both of its sides hold a fair share of the frames
 
 
 def transitions_between(
@@ -43,27 +37,66 @@ def _each_way_of_equal_states(relaxations: float) -> float:
     return relaxations / 4
 
 
-def crossings_between(explorer: Explorer, window: Window, wells: Wells, rates: np.ndarray) -> list[Crossings]:
+def sides_of(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Split states or sets by a process's values on them, where the two sides differ most (Otsu 1979).
+
+    The sign would not do: a process into a rare set has small values of either sign on the common ones.
+    """
+    order = np.argsort(values, kind="stable")
+    sorted_shares = shares(np.maximum(weights, 0))[order]
+    below = np.cumsum(sorted_shares)[:-1]
+    moments = np.cumsum(sorted_shares * (values[order] - sorted_shares @ values[order]))[:-1]
+    cut = (moments**2 / np.maximum(below * (1 - below), 1e-12)).argmax()
+    return np.isin(np.arange(len(values)), order[cut + 1 :])
+
+
+def _seen_between(ladder: CountLadder, is_above: np.ndarray) -> np.ndarray:
+    """Return the steps up and down between two groups of states in each fold, as (folds, 2).
+
+    Flicker adds to them, so there were no more crossings than these.
+    """
+    lag, sides = ladder.counts.lags[0], np.column_stack([~is_above, is_above]).astype(float)
+    by_fold = [sides.T @ (pairs @ sides) for pairs in ladder.at_shortest_lag]
+    return np.array([(each[0, 1], each[1, 0]) for each in by_fold]) / lag
+
+
+def _counted(ladder: CountLadder, estimated: float, is_above: np.ndarray, least_share: float) -> Crossings:
+    seen = _seen_between(ladder, is_above)
+    if is_weighted(ladder.counts):
+        n_folds = (seen.sum(axis=1) > 0.1 * seen.sum(axis=1).mean()).sum()
+        return Crossings(np.inf, int(n_folds), least_share > MINOR_SHARE)
+    each_way = float(np.fmin(estimated, seen.sum(axis=0).min()))
+    return Crossings(each_way, int(seen.any(axis=1).sum()), least_share > MINOR_SHARE)
+
+
+def frames_in(ladder: CountLadder, window: Window, wells: Wells) -> np.ndarray:
+    """Return the number of frames in each well, without those that only flicker there."""
+    visits = summed_terms(ladder.counts.terms, [f"counts/{window.lag}"], ladder.states).sum(axis=1)
+    in_wells = visits @ ladder.projected[window].functions[:, : len(wells.rates)] @ wells.indicators
+    return ladder.counts.record.ledger.n_frames * shares(np.maximum(in_wells, 0))
+
+
+def crossings_between(ladder: CountLadder, wells: Wells, rates: np.ndarray, frames: np.ndarray) -> list[Crossings]:
     """Count the jumps between the two sides of each process of a rate model. `rates` are for each frame."""
-    frames = explorer.frames_in(window, wells)
-    of_folds = (TwoLags.of(fold, window, explorer.states) for fold in explorer.counts.folds)
-    jumps = np.array([wells.between_wells(pair.late - pair.early) for pair in of_folds]) / (window.last - window.first)
     found = []
-    for is_above in modes_of(rates)[1].T > 0:
-        by_fold = jumps[:, is_above[:, None] != is_above].sum(axis=1)
-        least = 0.1 * by_fold.mean() if explorer.is_weighted else _CROSSED_IN_FOLD
-        each_way = np.inf if explorer.is_weighted else min(transitions_between(rates, frames, ~is_above, is_above))
-        splits_data = bool(min(frames[is_above].sum(), frames[~is_above].sum()) > MINOR_SHARE * frames.sum())
-        found.append(Crossings(each_way, int((by_fold > least).sum()), splits_data))
+    for values in modes_of(rates)[1].T:
+        is_above = sides_of(values, frames + 1e-9)
+        estimated = min(transitions_between(rates, frames, ~is_above, is_above))
+        least_share = min(frames[is_above].sum(), frames[~is_above].sum()) / frames.sum()
+        found.append(_counted(ladder, estimated, wells.memberships @ is_above > 0.5, least_share))
     return found
 
 
-def crossings_without_sets(explorer: Explorer, timescales: np.ndarray) -> list[Crossings]:
-    """Take those that two equal states with each timescale, in frames, would make."""
-    record = explorer.counts.record
-    n_frames = np.inf if explorer.is_weighted else record.ledger.n_frames
-    each_way = [_each_way_of_equal_states(n_frames / time) for time in timescales.tolist()]
-    return [Crossings(count, len(record.folds), splits_data=True) for count in each_way]
+def crossings_without_sets(ladder: CountLadder, n_processes: int) -> list[Crossings]:
+    """Take those of two states that have each process's timescale, and the shares of its two sides."""
+    visits, found = shares(total(ladder.at_shortest_lag).sum(axis=1)), []
+    for mode, timescale in enumerate(ladder.leading(n_processes), 1):
+        functions = ladder.projected[ladder.window_of(mode)].functions
+        is_above = sides_of(functions[:, mode], visits)
+        share = float(visits @ is_above)
+        relaxations = np.nan if timescale is None else ladder.counts.record.ledger.n_frames / timescale.value
+        found.append(_counted(ladder, relaxations * share * (1 - share), is_above, min(share, 1 - share)))
+    return found
 
 
 class _OfFold(NamedTuple):
@@ -81,7 +114,6 @@ class _FoldSums:
     """Of a mode of unit variance, about its overall mean. Each array has an entry for each fold."""
 
     weights: np.ndarray
-    means: np.ndarray
     squares: np.ndarray
     net_change: float  # over all runs, from their starts to their ends
     net_change_of_square: float
@@ -96,7 +128,6 @@ class _FoldSums:
         variance = np.average(earlier_squares, weights=weights)
         return cls(
             weights=weights,
-            means=(earlier - mean) / np.sqrt(variance),
             squares=earlier_squares / variance,
             net_change=float(weights @ (later - earlier) / lag / np.sqrt(variance)),
             net_change_of_square=float(weights @ (later_squares - earlier_squares) / lag / variance),
@@ -129,24 +160,12 @@ def _each_way_of_two_states(sums: _FoldSums, relaxations: float) -> float:
     return float(max(0.0, both_ways - abs(sums.net_change) / jump) / 2)
 
 
-def _relaxations_in_a_fold(share: float) -> float:
-    """Return the length of a fold over the timescale of a process whose fold means have this share of its variance."""
-    lengths = np.geomspace(1e-2, 1e6, 400)
-    return float(np.interp(-share, -2 * (lengths + np.expm1(-lengths)) / lengths**2, lengths))
-
-
-def crossings_of_mode(moments: Result, model: Model, mode: int) -> Crossings:
-    """Estimate those of a linear model's mode, from how it varies within the folds and between them."""
-    sums = _fold_sums(moments, real_modes(model, mode + 1)[:, mode], model.lag)
-    duration = moments.record.ledger.n_frames * moments.time_step
-    each_way = np.inf
-    if not np.isfinite(model.timescales[mode]):
-        each_way = 0.0
-    elif not sums.is_weighted:
-        each_way = _each_way_of_two_states(sums, duration / model.timescales[mode])
-    if len(sums.weights) > 1:  # noise in a mode shortens its timescale, but leaves the folds' means apart
-        share = np.average(sums.means**2, weights=sums.weights) / abs(model.eigenvalues[mode])
-        each_way = min(each_way, _each_way_of_equal_states(len(sums.weights) * _relaxations_in_a_fold(share)))
+def crossings_of_mode(moments: Result, mode: np.ndarray, lag: int, timescale: float) -> Crossings:
+    """Estimate those of a combination of features, from how it varies within the folds and between them."""
+    sums = _fold_sums(moments, mode, lag)
+    each_way = np.inf if np.isfinite(timescale) else 0.0
+    if each_way and not sums.is_weighted:
+        each_way = _each_way_of_two_states(sums, moments.record.ledger.n_frames / timescale)
     variances = sums.weights * sums.squares
     n_folds = float(variances.sum() ** 2 / (variances @ variances))
     return Crossings(each_way, n_folds, splits_data=n_folds > _ONE_FOLD or len(sums.weights) == 1)

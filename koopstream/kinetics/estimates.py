@@ -1,4 +1,4 @@
-"""The rows that kinetics gives to a table of estimates. What is bounded or withheld here is so on every route."""
+"""The rows that a rate model, or one system of a study, gives to a table of estimates."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -28,15 +28,10 @@ def _rows(result: Any, quantity: str, label: str, doubt: Doubt | None, unit: str
     return (row for row in rows if len(set(row.index)) == len(row.index))
 
 
-def _bound_if_not_visited(row: Estimate) -> Estimate:
-    """A set that is never visited has the population 0 and an infinite ΔΔG, and then only one end means anything."""
-    value, low, high = row.numbers
-    is_empty = row.quantity == "population" and value == low == 0 < high
-    if not (is_empty or np.isinf(value)):
-        return row
-    low = low if value > 0 and np.isfinite(low) else np.nan
-    high = high if value <= 0 and -np.inf < high < (1 if is_empty else np.inf) else np.nan
-    return replace(row.withheld(row.doubt or NOT_VISITED, low=low, high=high), fit=row.numbers)
+def _explained(row: Estimate) -> Estimate:
+    """Only a set that is never visited has a bound on its population or its ΔΔG."""
+    is_bound = np.isnan(row.value) and not np.isnan([row.low, row.high]).all()
+    return replace(row, doubt=row.doubt or NOT_VISITED) if is_bound else row
 
 
 def _observed(result: Any, sets: Sequence[int]) -> Iterable[Estimate]:
@@ -54,8 +49,8 @@ def kinetic_estimates(result: Any, sets: Sequence[int]) -> Estimates:
     unit, doubt, numbers = result.unit, result.doubt_of_sets, [range(1, len(result.timescales) + 1)]
     times = Estimates.of("timescale", result.timescales, result.intervals, unit=unit, axes=numbers)
     return Estimates(
-        map(Estimate.judged, times, result.doubts),
-        map(_bound_if_not_visited, _rows(result, "population", "population of set {}", doubt)),
+        (replace(row, doubt=own) for row, own in zip(times, result.doubts, strict=True)),
+        map(_explained, _rows(result, "population", "population of set {}", doubt)),
         _rows(result, "passage_time", "MFPT from set {} to set {}", doubt, unit),
         _rows(result, "rate", "rate from set {} to set {}", doubt, f"1/{unit}"),
         _observed(result, sets),
@@ -67,7 +62,7 @@ def differences(system: Any) -> Estimates:
     doubt = system.doubt_of_differences
     energies = (row for row in _rows(system, "ddG", "ΔΔG of set {}", doubt, "kT") if row.index != (0,))
     ratios = _rows(system, "rate_ratio", "ratio of the rates from set {} to set {}", doubt)
-    return Estimates(map(_bound_if_not_visited, energies), ratios)
+    return Estimates(map(_explained, energies), ratios)
 
 
 def in_brief(estimates: Estimates, *others: str) -> Estimates:
@@ -76,28 +71,14 @@ def in_brief(estimates: Estimates, *others: str) -> Estimates:
     last_resolved = max((place for place, row in enumerate(times, 1) if row.doubt is None), default=1)
     return Estimates(
         times[:last_resolved],
-        (row for row in estimates.only("population", *others) if not np.isnan(row.numbers).all()),
+        (row for row in estimates.only("population", *others) if row.doubt or not np.isnan(row.numbers).all()),
         (row for row in estimates.only("observed") if row.index[1] == ALL_SETS),
     )
 
 
-def arrays_for_json(result: Any, estimates: Estimates) -> dict[str, Any]:
-    """Return the arrays of a rate model or a system by their names, with each number as its table has it."""
-    doubts = [row.doubt for row in estimates.only("timescale")]
-    found: dict[str, Any] = dict(zip(("timescales", "intervals"), estimates.arrays("timescale"), strict=True))
-    found |= {"doubts": doubts, "resolved": [doubt is None for doubt in doubts]}
-    for quantity, names in _ARRAYS.items():
-        if hasattr(result, names[0]):
-            values, ends = (np.array(getattr(result, name), float) for name in names)
-            for row in estimates.only(quantity):
-                values[row.index], ends[row.index] = row.numbers[0], row.numbers[1:]
-            if quantity == "rate":  # the diagonal is their sum, so it goes when they all do
-                gone = np.flatnonzero(np.isnan(values).sum(axis=1) == len(values) - 1)
-                values[gone, gone], ends[gone, gone] = np.nan, np.nan
-            found |= dict(zip(names, (values, ends), strict=True))
-    if n := len(result.observable_names):
-        values, ends = estimates.arrays("observed")
-        values, ends = values.reshape(n, -1).T, ends.reshape(n, -1, 2).swapaxes(0, 1)
-        found |= {"observed": values[0], "observed_intervals": ends[0]}
-        found |= {"observed_by_set": values[1:], "observed_by_set_intervals": ends[1:]}
-    return found
+def arrays_for_json(result: Any) -> dict[str, Any]:
+    """Return the arrays of a rate model or a system by their names."""
+    names = ["timescales", "intervals", "doubts", "resolved", *(name for pair in _ARRAYS.values() for name in pair)]
+    if result.observable_names:
+        names += ["observed", "observed_intervals", "observed_by_set", "observed_by_set_intervals"]
+    return {name: getattr(result, name) for name in names if hasattr(result, name)}

@@ -8,12 +8,14 @@ from ..base.errors import collecting_warnings
 from ..base.facts import Doubt
 from ..engine.model import real_modes
 from ..markov.counts import Counts
+from ..markov.metastable import without_fast_timescales
 from ..markov.msm import MarkovModel, msm
-from .processes import FASTER_THAN_LAG, Curves, Process, plateau_of, timescale_curves
+from .curves import Curves, timescale_curves
 from .rate_fit import fit_rates
 from .rate_matrices import modes_of
 from .rate_model import RateModel
 from .timescales import intervals_by_lag
+from .verdict import FASTER_THAN_LAG, Process
 
 _LISTED_AT_LEAST = 3
 _RESAMPLES = 20  # for the Markov model
@@ -23,7 +25,7 @@ _WITHIN_SET = Doubt("it is motion within a set, or too faint to follow", "better
 @dataclass(frozen=True, eq=False)
 class Kinetics:
     counts: Counts
-    model: RateModel
+    model: RateModel  # with nothing withheld
     markov: MarkovModel
     curves: Curves  # of the Markov model
     given_sets: int | list[list[int]] | None  # their number, or their labels
@@ -33,11 +35,11 @@ class Kinetics:
         cls, counts: Counts, lag: int | None = None, n_sets: int | None = None, dim: int | None = None, seed: int = 0
     ) -> "Kinetics":
         """`lag` is the Markov model's, and the first of the rate model's."""
-        model, _ = fit_rates(counts, n_sets, seed=seed, least_lag=lag or 0)
+        model = fit_rates(counts, n_sets, seed=seed, first_lag=lag)[0].fitted
         dim = dim or max(_LISTED_AT_LEAST, len(model.timescales))
         with collecting_warnings(mute=True):  # the rate model has said the same
             curves = timescale_curves(counts, {"Markov": msm}, dim, _RESAMPLES, seed)["Markov"]
-            markov = msm(counts, lag or int(curves.lags[plateau_of(curves).chosen]))
+            markov = without_fast_timescales(msm(counts, lag or model.lag))
         return cls(counts, model, markov, curves, n_sets)
 
     @property

@@ -1,228 +1,245 @@
 """`koopstream.rate_model`: the fit to all the counts and to each resample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ..base.errors import InputError, collecting_warnings, warn
-from ..base.facts import BIASED_EQUILIBRIUM
+from ..base.facts import Doubt
 from ..base.machine import serial_blas
 from ..base.options import check_integer, check_seed
 from ..data.spans import evenly_spaced
-from ..engine.model import check_shards, check_timescales
-from ..engine.resampling.bootstrap import Bootstrap, bootstrap, derived, without_samples
-from ..engine.store.result import has_full_folds, stored_lag
-from ..markov.by_state import assignment_of
-from ..markov.counts import Counts
-from ..markov.msm import state_weights
-from ..markov.observables import AT_END, Means, observable_names, observed_sums
-from . import rate_matrices, verdict
-from .chapman_kolmogorov import compared, moves_between_sets
-from .choosing import MOST_SETS, Chosen, Explorer, Ladder, choose
-from .crossings import crossings_between, crossings_without_sets
-from .pencil import (
-    Subspace,
-    TwoLags,
-    Wells,
-    Window,
-    counts_at,
-    equilibrium_of,
-    fit_wells,
-    shares,
-    slow_subspace,
-    timescales_of,
-)
-from .processes import NO_FOLDS
-from .rate_model import RateModel, transitions_of, with_intervals
-from .timescales import ImpliedTimescales, implied_timescales_of, intervals_by_lag
-from .verdict import Evidence
+from ..engine.model import check_shards
+from ..engine.resampling.bootstrap import LEVEL, Bootstrap, derived, fold_draws
+from ..engine.store.result import stored_lag
+from ..markov.by_state import StateWeights, assignment_of
+from ..markov.counts import Counts, counts_in_use
+from ..markov.metastable import sets_by_gap
+from ..markov.msm import connected_states, state_weights
+from ..markov.observables import Means, observable_names
+from ..markov.windows import Window
+from .chapman_kolmogorov import ChapmanKolmogorov, compared
+from .choosing import MOST_SETS, Candidate, CountLadder, windows_from
+from .count_windows import CountWindow, is_weighted, shares, summed_terms
+from .crossings import crossings_between, crossings_without_sets, frames_in
+from .ladder import Rung, student
+from .rate_matrices import circulation_of, modes_of
+from .rate_model import RateModel, transitions_of
+from .recipe import Fit, Recipe
+from .thresholds import MOST_BLUR, NOTABLE
+from .timescales import ImpliedTimescales
+from .verdict import judged, usable_lags, withholds
+from .wells import ProjectedCounts
 
 _RESAMPLES = 100
-_MOST_RESCALED = 0.02  # of the pairs
-_CK_LAGS, _CK_REACH, _CK_LEVEL = 4, 3, 0.99  # up to so many timescales
+_MOST_WITHOUT_SETS = 3  # timescales
+_CK_LAGS, _CK_REACH, _SURE = 4, 3, 0.99  # up to so many timescales
+_NO_POSITIVE_RATES = Doubt(
+    "no positive rates between these sets fit the counts", "fewer sets, or their number left open"
+)
+_FAILS_CK = Doubt("the model fails the Chapman–Kolmogorov test", "more sets, longer lags, or better features")
+_MANY_FAILED = Doubt("many resamples of the folds give no model", "more independent runs that visit every set")
+
+
+def timescales_by_window(
+    rungs: Sequence[Rung], n: int, time_step: float, unit: str, has_folds: bool
+) -> ImpliedTimescales:
+    """Return the first n timescales on each rung, with the intervals of sampling alone."""
+    table = np.full((3, len(rungs), n), np.nan)
+    for row, rung in enumerate(rungs):
+        table[:, row, : len(rung)] = time_step * np.array([rung.timescales, *rung.limits])[:, :n]
+    lags = np.array([rung.window.lag for rung in rungs])
+    low, high = table[1:] if has_folds else (None, None)
+    return ImpliedTimescales(lags, lags * time_step, table[0], low, high, LEVEL, unit)
+
+
+def _weights_of(counts: Counts, states: np.ndarray, stationary: np.ndarray, lag: int) -> StateWeights:
+    weights, table = (
+        state_weights(counts, counts.term("counts", lag).among(states), stationary, lag),
+        np.zeros(counts.n_states),
+    )
+    table[states] = np.where(np.isfinite(weights.table), weights.table, 0)
+    return replace(weights, table=table, assign=assignment_of(counts))
+
+
+def _fields_of(counts: Counts, recipe: Recipe, fit: Fit) -> dict[str, object]:
+    """Return the fields of a model that differ between resamples."""
+    step, lag, states = counts.time_step, recipe.window.lag, recipe.states
+    names, memberships = observable_names(counts), np.zeros((len(states), 0))
+    if fit.wells is not None:
+        memberships = fit.wells.memberships
+        if recipe.cores is not None:  # a label stays in the set to which it was given
+            memberships = np.where(recipe.cores.any(axis=1, keepdims=True), recipe.cores, memberships)
+    return {
+        "memberships": memberships,
+        "stationary": fit.stationary,
+        "transitions": transitions_of(fit.rates, lag),
+        "timescales": fit.timescales * step,
+        "rates": fit.rates / step,
+        "_weights": _weights_of(counts, states, fit.stationary, lag),
+        "_means": Means(names, recipe.means(counts, fit)) if names else None,
+    }
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
-    """All that was chosen, so that a resample is fitted in the same way."""
+class _Trial:
+    """A model with some number of sets, or with none, and its resamples."""
 
-    window: Window
-    states: np.ndarray
-    factors: np.ndarray  # on the first state of each pair
-    rank: int
-    cores: np.ndarray | None
-    like: Wells | None = None  # those of all the data, whose order a resample takes
-
-    @property
-    def lag(self) -> int:
-        return self.window.first or self.window.last
-
-    def pair(self, counts: Counts) -> TwoLags:
-        return TwoLags.of(counts, self.window, self.states).weighted(self.factors)
-
-    def subspace(self, pair: TwoLags) -> Subspace:
-        if self.cores is None:
-            return slow_subspace(pair, self.rank)
-        functions = np.column_stack([np.ones(len(self.cores)), self.cores[:, 1:] - self.cores[:, :1]])
-        return Subspace(functions, functions)
-
-    def wells(self, pair: TwoLags) -> Wells:
-        from scipy.optimize import linear_sum_assignment
-
-        found = fit_wells(pair, self.subspace(pair), self.cores).purified(pair)
-        if not np.isfinite(found.rates).all():
-            raise np.linalg.LinAlgError("The sets cannot be told apart.")
-        if self.like is not None:
-            return found.reordered(linear_sum_assignment(self.like.emissions @ found.memberships, maximize=True)[1])
-        return found.reordered(np.argsort(-found.populations, kind="stable"))
-
-    def staying(self, counts: Counts, wells: Wells, rates: np.ndarray, lags: Sequence[int]) -> np.ndarray:
-        """Return the predicted and the observed chance to stay in each well, as (2, lags, wells)."""
-        from scipy.linalg import expm
-
-        def moves(lag: int) -> np.ndarray:
-            return moves_between_sets(counts_at(counts, lag, self.states), self.factors, wells.indicators)
-
-        last = self.window.last
-        predicted = [np.diagonal(moves(last) @ expm(rates * (lag - last))) for lag in lags]
-        return np.reshape([predicted, [np.diagonal(moves(lag)) for lag in lags]], (2, len(lags), len(rates)))
-
-    def means(self, counts: Counts, wells: Wells | None) -> np.ndarray:
-        """Return the observables in each well, (wells, observables); without wells, their one mean at equilibrium.
-
-        They are taken a lag after the state. Within one frame, a value and its state share their noise, which would
-        push the means of overlapping wells apart.
-        """
-        if not observable_names(counts):
-            return np.zeros((1 if wells is None else self.rank, 0))
-        sums, pairs = observed_sums(counts, AT_END, self.lag)[self.states], counts_at(counts, self.lag, self.states)
-        if wells is None:
-            pair, visits = self.pair(counts), pairs.sum(axis=1)
-            stationary = equilibrium_of(pair, self.subspace(pair))
-            return shares(stationary * (visits > 0))[None] / np.where(visits > 0, visits, np.inf) @ sums
-        left = wells.indicators.T * self.factors
-        return np.linalg.solve(left @ (pairs @ wells.indicators), left @ sums)
-
-
-@dataclass(frozen=True, eq=False)
-class Resamples:
-    """Each has the resamples along its first axis, with NaN where one failed."""
-
-    rates: np.ndarray  # for each frame
-    means: np.ndarray
-    deviations: Bootstrap  # of the chance to stay from its prediction, at some later lags
+    ladder: CountLadder
+    recipe: Recipe
+    fit: Fit
+    draws: np.ndarray
+    resampled: Sequence[Fit | None]  # None where one gave no model
 
     @classmethod
-    def of(cls, counts: Counts, recipe: Recipe, lags: Sequence[int], seed: int) -> "Resamples":
-        def statistic(sample: Counts) -> np.ndarray:
-            if recipe.like is None:
-                return recipe.means(sample, None).T
-            wells = recipe.wells(recipe.pair(sample))
-            rates = rate_matrices.valid_rates(wells.rates, wells.populations)
-            predicted, observed = recipe.staying(sample, wells, rates, lags)
-            return np.vstack([rates, observed - predicted, recipe.means(sample, wells).T])
+    def of(cls, ladder: CountLadder, n_sets: int, window: Window, cores: np.ndarray | None, seed: int) -> "_Trial":
+        n_folds = len(ladder.folds)
+        draws = fold_draws(n_folds, _RESAMPLES * ladder.has_folds, seed)
+        rank = n_sets or 1 + int(np.clip(len(ladder.timescales), 1, _MOST_WITHOUT_SETS))
+        counts = ladder.projected[window].first(rank)
+        recipe = Recipe(window, ladder.states, ladder.factors[window], counts.functions, bool(n_sets), cores)
+        whole = recipe.fit(counts)
+        recipe = replace(recipe, like=whole.wells)
+        resampled = [recipe.attempt(counts.resampled(draw)) for draw in draws]
+        recipe = recipe.calibrated(whole, resampled, ladder.leading(rank - 1), n_folds)
+        resampled = [fit and recipe.corrected(fit) for fit in resampled]
+        return cls(ladder, recipe, recipe.corrected(whole, is_whole=True), draws, resampled)
 
-        with collecting_warnings(mute=True), np.errstate(all="ignore"):  # the verdict says what matters
-            found = bootstrap(statistic, counts, n=_RESAMPLES, seed=seed)
-        n = 0 if recipe.like is None else recipe.rank
-        of_test = slice(n, n + len(lags))
-        deviations = Bootstrap(found.estimate[of_test], found.samples[:, of_test], found.n_folds, found.failures)
-        return cls(found.samples[:, :n, :n], found.samples[:, of_test.stop :].transpose(0, 2, 1), deviations)
+    def _over_resamples(self, figure: Callable[[Fit, np.ndarray], np.ndarray]) -> Bootstrap:
+        """Apply a function of a fit and its draw of the folds. Where a resample gave no model, it is NaN."""
+        whole = figure(self.fit, np.ones(len(self.ladder.folds), int))
+        samples = np.full((len(self.draws), *whole.shape), np.nan)
+        for sample, fit, draw in zip(samples, self.resampled, self.draws, strict=True):
+            if fit is not None:
+                sample[...] = figure(fit, draw)
+        return Bootstrap(whole, samples, len(self.ladder.folds), ())
 
+    def _means(self, fit: Fit, draw: np.ndarray) -> np.ndarray:
+        counts = self.ladder.counts
+        if not observable_names(counts):
+            return np.zeros((max(1, len(fit.rates)), 0))
+        return self.recipe.means(counts.sum_of_folds(self.ladder.of_all_folds(draw)), fit)
 
-def _by_lag(counts: Counts, ladder: Ladder) -> ImpliedTimescales:
-    found = without_samples(ladder.values)
-    if ladder.resampled is not None:
-        found = replace(ladder.resampled, approximation="resamples keep the singular functions of all the data")
-    firsts = [window.first or window.last for window in ladder.windows]
-    return implied_timescales_of(counts, firsts, derived(found, lambda frames: frames * counts.time_step))
+    def ck_test(self) -> ChapmanKolmogorov | None:
+        """Compare the chance to stay in each well at longer lags with what the rates predict."""
+        from scipy.linalg import expm
 
-
-def _model(counts: Counts, recipe: Recipe, wells: Wells | None, by_lag: ImpliedTimescales) -> RateModel:
-    """Return the model with no intervals yet."""
-    pair, step, states = recipe.pair(counts), counts.time_step, recipe.states
-    lag, subspace = recipe.lag, recipe.subspace(pair)
-    if wells is None:
-        rates, memberships = np.zeros((0, 0)), np.zeros((len(states), 0))
-        timescales = step * timescales_of(subspace.project(pair.early), subspace.project(pair.late), recipe.window)
-        stationary = equilibrium_of(pair, subspace)
-    else:
-        rates = rate_matrices.valid_rates(wells.rates, wells.populations) / step
-        timescales, memberships, stationary = rate_matrices.modes_of(rates)[0], wells.memberships, wells.stationary
-        if recipe.cores is not None:  # a label stays in the set to which it was given
-            given = np.eye(recipe.rank)[(recipe.cores.T @ memberships).argmax(axis=1)]
-            memberships = np.where(recipe.cores.any(axis=1, keepdims=True), recipe.cores @ given, memberships)
-    names, means = observable_names(counts), recipe.means(counts, wells)
-    by_label = np.bincount(states, stationary, counts.n_states)
-    return RateModel(
-        states=states,
-        memberships=memberships,
-        stationary=stationary,
-        transitions=transitions_of(rates, lag * step),
-        timescales=timescales,
-        lag=lag,
-        time_step=step,
-        unit=counts.time_unit,
-        rates=rates,
-        lags=(recipe.window.first, recipe.window.last),
-        intervals=np.full((len(timescales), 2), np.nan),
-        doubts=(NO_FOLDS,) * len(timescales),
-        ck_test=None,
-        by_lag=by_lag,
-        _weights=replace(state_weights(counts, counts[lag], by_label, lag), assign=assignment_of(counts)),
-        _samples=np.zeros((0, *rates.shape)),
-        _means=Means(names, means) if names else None,
-        _mean_samples=np.zeros((0, *means.shape)),
-        _n_folds=len(counts.record.folds),
-        _time_in_sets=np.full(len(rates), np.nan),
-        _crossings=np.full(len(timescales), np.nan),
-    )
-
-
-def _judged(explorer: Explorer, chosen: Chosen, recipe: Recipe, model: RateModel, seed: int) -> RateModel:
-    """Add the intervals, the Chapman–Kolmogorov test and the verdict."""
-    counts, window, step, wells = explorer.counts, chosen.window, model.time_step, recipe.like
-    has_folds, resampled, test = has_full_folds(counts, window.last), None, None
-    if wells is None:
-        crossings = crossings_without_sets(explorer, model.timescales / step)
-        if has_folds:
-            model = replace(model, intervals=intervals_by_lag(model.by_lag)[chosen.row, : len(model.timescales)])
-        if has_folds and observable_names(counts):
-            samples = Resamples.of(counts, recipe, [], seed)
-            model = replace(model, _samples=samples.rates, _mean_samples=samples.means)
-    else:
-        crossings = crossings_between(explorer, window, wells, model.rates * step)
-        lags = [lag for lag in explorer.lags if window.last < lag <= _CK_REACH * model.timescales[0] / step]
-        lags = [lag for lag in lags if not has_folds or has_full_folds(counts, lag)]
-        lags = [lags[place] for place in evenly_spaced(len(lags), _CK_LAGS)]
-        if has_folds:
-            samples = Resamples.of(counts, recipe, lags, seed)
-            model = with_intervals(replace(model, _samples=samples.rates / step, _mean_samples=samples.means))
-            resampled = samples.deviations
-        if lags:
-            predicted, observed = recipe.staying(counts, wells, model.rates * step, lags)
-            test = compared(counts, lags, predicted, observed, resampled, _CK_LEVEL, "set", jointly=True)
-        if not explorer.is_weighted:
-            model = replace(model, _time_in_sets=step * explorer.frames_in(window, wells))
-    evidence = [
-        Evidence(
-            in_lags=time / (step * model.lag),
-            signal=explorer.signal(window, mode + 2),
-            crossings=crossings[mode],
-            low=model.intervals[mode, 0],
-            high=model.intervals[mode, 1],
-            plateau=chosen.plateau(mode),
-            has_later_window=len(chosen.ladder.windows) > 1,
+        ladder, recipe, last = self.ladder, self.recipe, self.recipe.window.last
+        lags = [lag for lag in usable_lags(ladder.counts) if last < lag <= _CK_REACH * self.fit.timescales[0]]
+        lags = [lag for lag in lags if ladder.counts.term("counts", lag).values.any()]
+        if self.fit.wells is None or not (lags := [lags[place] for place in evenly_spaced(len(lags), _CK_LAGS)]):
+            return None
+        left = recipe.functions.T * recipe.factors
+        by_fold = np.array(
+            [
+                [
+                    left @ (summed_terms(fold, [f"counts/{lag}"], ladder.states) @ recipe.functions)
+                    for lag in (last, *lags)
+                ]
+                for fold in ladder.folds
+            ]
         )
-        for mode, time in enumerate(model.timescales.tolist())
-    ]
-    with np.errstate(all="ignore"):
-        of_model = verdict.doubt_of_model(resampled, test, 0 if wells is None else wells.distortion)
-    doubts = verdict.doubts_of(evidence, verdict.doubt_of_data(explorer, window), of_model, has_folds)
-    seen = np.array([each.each_way if np.isfinite(each.each_way) else np.nan for each in crossings])
-    return replace(model, doubts=doubts, ck_test=test, _crossings=seen, _candidates=chosen.candidates)
+
+        def staying(fit: Fit, draw: np.ndarray) -> np.ndarray:
+            assert fit.wells is not None
+            moves = shares(fit.wells.between_wells(np.tensordot(draw, by_fold, 1)))
+            predicted = moves[0] @ expm(np.multiply.outer(np.subtract(lags, last), fit.rates))
+            return np.diagonal([predicted, moves[1:]], axis1=-2, axis2=-1)
+
+        both = self._over_resamples(staying)
+        differences = derived(both, lambda chances: chances[..., 1, :, :] - chances[..., 0, :, :])
+        predicted, observed = both.estimate
+        return compared(ladder.counts, lags, predicted, observed, differences, _SURE, "set", jointly=True)
+
+    def has_cycle(self) -> bool | None:
+        """Tell if a net flux surely runs around a cycle. This takes the rates before they are made positive.
+
+        Afterwards, noise between two sets that are no neighbours would always run one way.
+        """
+        fits = [fit.wells for fit in self.resampled if fit is not None and fit.wells is not None]
+        if (wells := self.fit.wells) is None or len(fits) < 2:
+            return None
+        net, *others = (circulation_of(each.rates, each.populations) for each in (wells, *fits))
+        margin = student(len(self.ladder.folds), 1 - (1 - _SURE) / net.size) * np.std(others, axis=0)
+        return bool((net > np.maximum(margin, NOTABLE)).any())
+
+    def doubt_of_fit(self, test: ChapmanKolmogorov | None) -> Doubt | None:
+        """Return why the sets have no rates, although their timescales may stand."""
+        if self.fit.wells is None:
+            return None
+        if not abs(np.log(modes_of(self.fit.rates)[0][0] / self.fit.timescales[0])) < MOST_BLUR:
+            return _NO_POSITIVE_RATES
+        if self.resampled.count(None) > (1 - LEVEL) * len(self.resampled) + 1e-9:
+            return _MANY_FAILED
+        return _FAILS_CK if test is not None and fails(test) else None
+
+    def model(self, candidates: Sequence[Candidate], fault: str = "") -> RateModel:
+        """Return it with nothing withheld. `fault` says why sets that were asked for are no wells."""
+        ladder, recipe, fit, counts = self.ladder, self.recipe, self.fit, self.ladder.counts
+        step, n, frames = counts.time_step, len(fit.timescales), np.full(len(fit.rates), np.nan)
+        if fit.wells is None:
+            crossings = crossings_without_sets(ladder, n)
+        else:
+            frames = frames_in(ladder, recipe.window, fit.wells)
+            crossings = crossings_between(ladder, fit.wells, fit.rates, frames)
+        of_data = ladder.doubt_of_data(recipe.window)
+        processes = judged(ladder.leading(n), crossings, of_data, ladder.has_folds, step)
+        test = self.ck_test()
+        not_wells = Doubt(f"the sets are not all metastable: {fault}", "fewer sets, or their number left open")
+        return RateModel(
+            **_fields_of(counts, recipe, fit),  # type: ignore[arg-type]
+            states=recipe.states,
+            lag=recipe.window.lag,
+            time_step=step,
+            unit=counts.time_unit,
+            lags=tuple(recipe.window),  # type: ignore[arg-type]
+            intervals=np.array([(process.low, process.high) for process in processes]),
+            doubts=tuple(process.doubt for process in processes),
+            ck_test=test,
+            by_lag=timescales_by_window(ladder.rungs, n, step, counts.time_unit, ladder.has_folds),
+            _samples=self._over_resamples(lambda each, _: each.rates / step).samples,
+            _mean_samples=self._over_resamples(self._means).samples,
+            _n_folds=len(ladder.folds),
+            _time_in_sets=step * frames * (np.nan if is_weighted(counts) else 1),
+            _crossings=np.array([process.crossings for process in processes]),
+            _candidates=tuple(candidates),
+            _doubt_of_fit=not_wells if fault else self.doubt_of_fit(test),
+            _has_cycle=self.has_cycle(),
+        )
+
+
+def fails(test: ChapmanKolmogorov) -> bool:
+    """A difference counts if it is both sure and large."""
+    is_large = np.abs(test.observed - test.predicted) > NOTABLE
+    return test.low is not None and bool((is_large & ~test.consistent).any())
+
+
+def _with_most_wells(ladder: CountLadder, seed: int) -> tuple[RateModel, Recipe]:
+    """Take the most sets that are true wells and have rates that stand; or else that are wells; or else none."""
+    tried = {n: ladder.candidate(n) for n in range(2, len(ladder.timescales) + 2)}
+    candidates = [candidate for candidate, _ in tried.values()]
+    numbers = [each.n for each in reversed(candidates) if not each.fault]
+    if len(ladder.counts.lags) == 1 and candidates:  # one lag cannot tell wells from slices, so go by the gap
+        numbers = [sets_by_gap([*(each.value for each in ladder.timescales), 0], ladder.counts.lags[0])]
+    unresolved = []
+    for n in numbers:
+        try:
+            trial = _Trial.of(ladder, n, tried[n][1], None, seed)
+        except np.linalg.LinAlgError:
+            continue
+        model = trial.model(candidates)
+        if not withholds(model.doubt_of_sets):
+            return model, trial.recipe
+        if any(map(withholds, model.doubts)):
+            unresolved.append((model, trial.recipe))
+            if withholds(model.doubts[0]):  # fewer sets would not mend that
+                break
+    if unresolved:
+        return unresolved[0]
+    trial = _Trial.of(ladder, 0, ladder.window_of(1), None, seed)
+    return trial.model(candidates), trial.recipe
 
 
 def _cores(sets: Sequence[Sequence[int]], states: np.ndarray) -> np.ndarray:
@@ -243,57 +260,49 @@ def _window(counts: Counts, lags: Sequence[int] | None) -> Window | None:
     return Window(int(lags[0]), int(lags[1]))
 
 
+def _remark_on(model: RateModel) -> None:
+    if model.detailed_balance is False and model.doubt_of_sets is None:
+        warn(
+            "The data breaks detailed balance: a net flux runs around a cycle of sets. The rate model allows for that, "
+            "and a reversible Markov model or TICA does not. If nothing drives the system, check the runs."
+        )
+    for number in (number for number, labels in enumerate(model.sets) if not len(labels)):
+        warn(f"Set {number} is the likeliest for no state, so no frame is labelled with it. Ask for fewer sets.")
+
+
 def fit_rates(
     counts: Counts,
     n: int | None = None,
     lags: Sequence[int] | None = None,
     sets: Sequence[Sequence[int]] | None = None,
     seed: int = 0,
-    least_lag: int = 0,
+    first_lag: int | None = None,
 ) -> tuple[RateModel, Recipe]:
-    """`least_lag` fixes the first lag, and leaves the last to be chosen."""
-    with serial_blas, collecting_warnings() as notes:
-        n = len(sets) if sets is not None else n
-        explorer = Explorer(counts, n or MOST_SETS)
-        cores = None if sets is None else _cores(sets, explorer.states)
-        if n is not None and check_integer("n", n, 2) > len(explorer.states):
-            raise InputError(f"{n} sets cannot be made of {len(explorer.states)} connected states. Ask for fewer sets.")
-        chosen = choose(explorer, n, _window(counts, lags), least_lag, seed)
-        rank = chosen.n_sets or 1 + int(np.isfinite(chosen.ladder.values[chosen.row]).sum())
-        recipe = Recipe(chosen.window, explorer.states, explorer.factors(chosen.window), rank, cores)
-        try:
-            recipe = replace(recipe, like=recipe.wells(explorer.pair(chosen.window)) if chosen.n_sets else None)
-        except np.linalg.LinAlgError:
-            raise InputError(f"The counts do not tell {rank} sets apart. Ask for fewer sets, or add runs.") from None
-        model = _judged(
-            explorer, chosen, recipe, _model(counts, recipe, recipe.like, _by_lag(counts, chosen.ladder)), seed
-        )
-        _warn(explorer, chosen, model, is_given=n is not None)
-    return replace(model, warnings=tuple(notes)), recipe
-
-
-def _warn(explorer: Explorer, chosen: Chosen, model: RateModel, is_given: bool) -> None:
-    counts, window = explorer.counts, chosen.window
-    check_timescales(model.timescales, counts, window.last)
-    check_shards(counts)
-    if counts.record.facts.biased:
-        warn(BIASED_EQUILIBRIUM)
-    is_rescaled = explorer.pair(window).rescaled > _MOST_RESCALED
-    if is_rescaled:
-        warn(
-            f"These counts do not have the lags {window.first} and {window.last} from the same first frames, and the "
-            "runs are short, so timescales and populations may be off by tens of percent. Count again, with few lags."
-        )
-    if is_given and window.first and (fault := explorer.candidate(window, chosen.n_sets).fault):
-        warn(f"These {chosen.n_sets} sets are not all metastable: {fault}. Use fewer, or save frames more often.")
-    for number, labels in enumerate(model.sets):
-        if not len(labels):
-            warn(f"Set {number} is the likeliest for no state, so no frame is labelled with it. Use fewer sets.")
-    if model.detailed_balance is False and not is_rescaled:  # which alone can make a net flux
-        warn(
-            "The data breaks detailed balance: a net flux runs around a cycle of sets. The rate model allows for that, "
-            "and a reversible Markov model or TICA does not. If nothing drives the system, check the runs."
-        )
+    """`first_lag` fixes the first lag, and leaves the last to be chosen."""
+    with serial_blas, np.errstate(all="ignore"), collecting_warnings() as notes:
+        check_shards(counts)
+        labels, pairs = counts_in_use(counts, counts.lags[0])
+        with collecting_warnings(mute=True):  # if much is left out, the verdict says so
+            states = connected_states(pairs, counts.lags[0], labels=labels)[0]
+        cores = None if sets is None else _cores(sets, states)
+        n = n if sets is None else len(sets)
+        if n is not None and check_integer("n", n, 2) > len(states):
+            raise InputError(f"{n} sets cannot be made of {len(states)} connected states. Ask for fewer sets.")
+        windows = windows_from(usable_lags(counts), _window(counts, lags), first_lag)
+        is_given = lags is not None or first_lag is not None
+        span = None if cores is None else cores[:, 1:] - cores[:, :1]
+        ladder = CountLadder(counts, states, windows, is_given, max(n or 0, MOST_SETS) - 1, span)
+        if n is None:
+            model, recipe = _with_most_wells(ladder, seed)
+        else:
+            candidate, window = ladder.candidate(n)
+            try:
+                trial = _Trial.of(ladder, n, window, cores, seed)
+            except np.linalg.LinAlgError:
+                raise InputError(f"The counts do not tell {n} sets apart. Ask for fewer sets, or add runs.") from None
+            model, recipe = trial.model((), candidate.fault), trial.recipe
+        _remark_on(model)
+    return replace(model, warnings=tuple(notes)).quoted(), recipe
 
 
 def rate_model(
@@ -312,20 +321,21 @@ def rate_model(
     Parameters
     ----------
     counts : Counts
-        With lags such as 1, 2, 5, 10, 20 and 50, and with `folds=` for intervals and a verdict.
+        With lags such as 1, 2, 5, 10, 20, 50 and so on, as far as the runs allow, and with `folds=20` for intervals.
     n : int, optional
         The number of sets. By default the most, up to 20, that are true wells; none if nothing is metastable.
     lags : pair of int, optional
-        Two stored lags. By default the first from which the timescales stay level.
+        Two stored lags. By default each timescale takes the first two that are late enough for it.
     sets : list of lists of int, optional
-        In place of `n`: the labels in each set, or just some in its core.
+        In place of `n`: the labels in each set, or just some in its core. They keep this order.
     seed : int
         For the resamples.
 
     Returns
     -------
     RateModel
-        With `rates`, `timescales`, `populations` and `passage_times`, their intervals, and `resolved`.
+        With `rates`, `timescales`, `populations` and `passage_times`, their intervals, and `resolved`. What is
+        not resolved is NaN, and `doubts` says why.
 
     Examples
     --------
@@ -346,6 +356,7 @@ def rate_model(
     if (resample := counts.resample) is None:
         return fit(counts)[0]
     whole, recipe = resample.of_whole(("rate_model", n, repr(lags), repr(sets), seed), fit)
-    with serial_blas:
-        wells = None if recipe.like is None else recipe.wells(recipe.pair(counts))
-        return _model(counts, recipe, wells, whole.by_lag)
+    with serial_blas, np.errstate(all="ignore"):
+        sums = CountWindow.of(counts, [counts.terms], recipe.window, recipe.states, 0, factors=recipe.factors)
+        own = recipe.corrected(recipe.fit(ProjectedCounts.of(sums, recipe.functions)))
+    return replace(whole.fitted, **_fields_of(counts, recipe, own)).quoted()  # type: ignore[arg-type]

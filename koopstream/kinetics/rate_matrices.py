@@ -5,6 +5,7 @@ import numpy as np
 from ..markov.routes import widest_path
 
 _LEAST_POPULATION = 1e-9
+_MOST_RESCALED = 1e6  # a mode that does not decay at all is lost to rounding
 
 
 def _off_diagonal(matrix: np.ndarray) -> np.ndarray:
@@ -14,8 +15,8 @@ def _off_diagonal(matrix: np.ndarray) -> np.ndarray:
 def valid_rates(rates: np.ndarray, populations: np.ndarray) -> np.ndarray:
     """Make every rate at least 0, and keep the populations and the flux across each barrier.
 
-    Noise, or the time that a crossing takes, can give a negative flux between two wells that are no neighbours. It
-    is then taken off the way that does lead from one to the other.
+    Noise, or the time that a crossing takes, can give a flux of −f from one well to another that is no neighbour.
+    That flux is set to 0, and f is subtracted from each step of the widest path between the two.
     """
     populations = np.maximum(populations, _LEAST_POPULATION)
     flux = _off_diagonal(populations[:, None] * rates)
@@ -47,6 +48,18 @@ def modes_of(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.where(values.real < -1e-13 * fastest, -1 / values.real, np.inf)[order], vectors[:, order].real
 
 
+def with_timescales(rates: np.ndarray, timescales: np.ndarray) -> np.ndarray:
+    """Return the rates that have the same modes and populations, and other timescales, slowest first."""
+    values, vectors = np.linalg.eig(rates)
+    moving = np.argsort(np.abs(values))[1:]
+    moving = moving[np.argsort(-values.real[moving], kind="stable")]
+    factors = -1 / (timescales * values.real[moving])
+    if not (np.isfinite(factors) & (factors > 0) & (factors < _MOST_RESCALED)).all():
+        return rates
+    values[moving] *= factors
+    return ((vectors * values) @ np.linalg.pinv(vectors)).real
+
+
 def waits_for(rates: np.ndarray, is_end: np.ndarray) -> np.ndarray:
     """Return the mean time from each set to the first arrival in any of some."""
     others, times = ~is_end, np.zeros(len(rates))
@@ -62,9 +75,9 @@ def passage_times_of(rates: np.ndarray) -> np.ndarray:
     return np.reshape([waits_for(rates, is_end) for is_end in np.eye(len(rates), dtype=bool)], rates.shape).T
 
 
-def circulation_of(rates: np.ndarray) -> np.ndarray:
+def circulation_of(rates: np.ndarray, populations: np.ndarray) -> np.ndarray:
     """Return the net flux between sets at equilibrium, as a share of all flux. Detailed balance gives 0."""
-    flux = _off_diagonal(populations_of(rates)[:, None] * rates)
+    flux = _off_diagonal(populations[:, None] * rates)
     return (flux - flux.T) / max(flux.sum(), 1e-300)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..base.display import lags_text
 from ..base.errors import InputError, counted
 from ..base.estimates import Estimates
-from ..base.facts import Doubt
+from ..base.facts import Doubt, refuse_under
 from ..base.options import check_integer
 from ..base.storable import stored
 from ..engine.batch import NO_STATE
@@ -23,17 +23,23 @@ from ..markov.observables import checked_times, required, start_of
 from . import rate_matrices
 from .chapman_kolmogorov import ChapmanKolmogorov
 from .choosing import Candidate
+from .count_windows import shares
 from .estimates import arrays_for_json, in_brief, kinetic_estimates
-from .pencil import shares
-from .processes import Process
 from .timescales import ImpliedTimescales
+from .verdict import Process, quoted_timescales, withholds
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_SURE = 0.99
 _EDGE_OF_WELL = 0.015  # of the range of an observable over the sets; about the bias seen on exact systems
-_NOTABLE_CIRCULATION = 0.03  # of all flux
+
+
+def _withheld_with_rates(figure: Callable[["RateModel"], np.ndarray]) -> Callable[["RateModel"], np.ndarray]:
+    @wraps(figure)
+    def quoted(model: "RateModel") -> np.ndarray:
+        return np.full_like(figure(model.fitted), np.nan) if model._has_withheld_rates else figure(model)
+
+    return quoted
 
 
 @stored("rate_model")
@@ -44,14 +50,15 @@ class RateModel(Metastable):
     It offers all that `Metastable` does, and so maps labels to sets. Its sets are the wells behind the states, which
     may overlap, so its populations and passage times are not those of the labels in `sets`. Its `transitions` are
     those between sets, and its `lag` is the first of its `lags`. Where nothing is metastable it has only timescales.
-    Intervals are at 95 %, and NaN without folds.
+    Intervals are at 95 %, and NaN without folds. A figure that is not resolved is NaN, and `fitted` has what the fit
+    gave. The timescale of such a process may keep the lower end of its interval, which is then a lower bound.
 
     Attributes
     ----------
     rates : ndarray of shape (sets, sets)
         From set i to set j, per `unit`. Rows sum to 0.
     lags : tuple of int
-        The two, in frames after the stride.
+        The two from which the sets come, in frames after the stride. A slow timescale may come from later ones.
     intervals : ndarray of shape (timescales, 2)
         Those of the timescales.
     doubts : tuple
@@ -59,7 +66,7 @@ class RateModel(Metastable):
     ck_test : ChapmanKolmogorov or None
         The chance to stay in each set at longer lags, as predicted and as observed, if any such lag is stored.
     by_lag : ImpliedTimescales
-        The timescales against the first lag, from which `lags` were chosen.
+        The timescales against the first lag, with the intervals of sampling alone.
     """
 
     rates: np.ndarray
@@ -75,6 +82,23 @@ class RateModel(Metastable):
     _time_in_sets: np.ndarray  # as sampled, in `unit`; NaN with weights
     _crossings: np.ndarray  # each way, for each timescale
     _candidates: tuple[Candidate, ...] = ()
+    _doubt_of_fit: Doubt | None = None  # on the sets, apart from any on their timescales
+    _has_cycle: bool | None = None
+
+    def quoted(self) -> "RateModel":
+        """Return it with NaN for all that its doubts leave open."""
+        fit = self.fitted
+        if not any(map(withholds, (*self.doubts, self._doubt_of_fit))):
+            return fit
+        fields: dict[str, Any] = quoted_timescales(fit.processes)
+        if withholds(self.doubt_of_sets):
+            fields |= {"rates": np.nan * fit.rates, "stationary": np.nan * fit.stationary}
+            fields |= dict.fromkeys(("doubt_of_passages", "doubt_of_populations"), self.doubt_of_sets)
+        return fit.withholding(**fields)
+
+    @property
+    def _has_withheld_rates(self) -> bool:
+        return "rates" in self._fit
 
     @property
     def resolved(self) -> np.ndarray:
@@ -84,6 +108,7 @@ class RateModel(Metastable):
     @property
     def weights(self) -> StateWeights:
         """The function of labels or frames that turns the sampled distribution into the stationary one."""
+        refuse_under(self.doubt_of_populations, "equilibrium to reweight to")
         return self._weights
 
     @cached_property
@@ -91,16 +116,19 @@ class RateModel(Metastable):
         return self.memberships.argmax(axis=1) if len(self.rates) else np.full(len(self.states), NO_STATE)
 
     @cached_property
+    @_withheld_with_rates
     def populations(self) -> np.ndarray:
         """The equilibrium probability of each set, of shape (sets,)."""
         return rate_matrices.populations_of(self.rates) if len(self.rates) else np.zeros(0)
 
     @cached_property
+    @_withheld_with_rates
     def passage_times(self) -> np.ndarray:
         """The mean first-passage time (MFPT) in `unit` from set i to set j, of shape (sets, sets)."""
         return rate_matrices.passage_times_of(self.rates)
 
     @cached_property
+    @_withheld_with_rates
     def population_intervals(self) -> np.ndarray:
         """Of shape (sets, 2)."""
         return (
@@ -108,40 +136,43 @@ class RateModel(Metastable):
         )
 
     @cached_property
+    @_withheld_with_rates
     def passage_intervals(self) -> np.ndarray:
         """Of shape (sets, sets, 2)."""
         return ends_of(resamples_of(self, rate_matrices.passage_times_of), "log")
 
     @cached_property
+    @_withheld_with_rates
     def rate_intervals(self) -> np.ndarray:
         """Of shape (sets, sets, 2). On the diagonal are those of the total rate out of each set."""
         roots = resamples_of(self, lambda rates: np.sqrt(np.abs(rates)))  # not logarithms: a rate may well be 0
         return ends_of(roots, "linear").clip(0) ** 2
 
-    @cached_property
+    @property
     def detailed_balance(self) -> bool | None:
         """Whether the data allows it: False if a net flux surely runs around a cycle of sets. None without folds."""
-        if not self._samples.size:
-            return None
-        low = ends_of(resamples_of(self, rate_matrices.circulation_of), "linear", _SURE)[..., 0]
-        return not ((low > 0) & (rate_matrices.circulation_of(self.rates) > _NOTABLE_CIRCULATION)).any()
+        return None if self._has_cycle is None or self._has_withheld_rates else not self._has_cycle
 
     @property
+    @_withheld_with_rates
     def observed(self) -> np.ndarray:
         """The equilibrium mean of each of the `observables` of the counts, of shape (observables,)."""
         return _equilibrium_mean(self.rates, required(self._means).values)
 
     @property
+    @_withheld_with_rates
     def observed_by_set(self) -> np.ndarray:
         """The mean of each observable in the well behind each set, of shape (sets, observables)."""
         return required(self._means).values[: len(self.rates)]
 
     @cached_property
+    @_withheld_with_rates
     def observed_intervals(self) -> np.ndarray:
         """Those of `observed`, of shape (observables, 2)."""
         return self._observed_intervals(_equilibrium_mean)
 
     @cached_property
+    @_withheld_with_rates
     def observed_by_set_intervals(self) -> np.ndarray:
         """Those of `observed_by_set`, of shape (sets, observables, 2). They allow for where a well is taken to end."""
         allowance = _EDGE_OF_WELL * np.ptp(required(self._means).values, axis=0)[:, None] * [-1, 1]
@@ -171,7 +202,7 @@ class RateModel(Metastable):
         from scipy.linalg import expm
 
         at_first = start_of(start, n_sets_of(self), "set")
-        return at_first @ expm(checked_times(times)[:, None, None] * self.rates) @ self.observed_by_set
+        return at_first @ expm(checked_times(times)[:, None, None] * self.fitted.rates) @ self.observed_by_set
 
     def _chain(self) -> tuple["csr_array", np.ndarray]:
         """Each set stays as it is for the rest of one common step, so that its flows are in proportion to its share."""
@@ -194,6 +225,8 @@ class RateModel(Metastable):
             With the sets in order of their new populations, and rates that keep the slow relaxation (Hummer and Szabo
             2015). Each timescale has the doubt of the nearest old one.
         """
+        if self._fit:
+            return self.fitted.merged(*groups)
         n = n_sets_of(self)
         named = [check_integer("A set", each, 0, n - 1) for group in groups for each in group]
         members = [*filter(len, groups), *([each] for each in range(n) if each not in named)]
@@ -221,15 +254,17 @@ class RateModel(Metastable):
             _means=self._means and replace(self._means, values=_lumped_means(self.rates, self._means.values, table)),
             _mean_samples=np.reshape(mean_samples, (len(samples), len(members), self._mean_samples.shape[-1])),
         )
-        return with_intervals(model)
+        timescales_of = resamples_of(model, lambda rates: rate_matrices.modes_of(rates)[0])
+        return replace(model, intervals=ends_of(timescales_of, "log")).quoted()
 
     def _title(self) -> str:
         return f"Rate model ({counted(len(self.rates), 'set')} of {len(self.states):,} states)"
 
     @property
     def doubt_of_sets(self) -> Doubt | None:
-        """Why populations and rates cannot be quoted, if any process between the sets is unresolved."""
-        return next(filter(None, self.doubts), None)
+        """Why populations and rates cannot be quoted, if they cannot. Without sets, it is that of the equilibrium."""
+        doubts = [*self.doubts[: max(1, len(self.rates) - 1)], self._doubt_of_fit]
+        return next(filter(withholds, doubts), None) or next(filter(None, doubts), None)
 
     @property
     def observable_names(self) -> tuple[str, ...]:
@@ -237,7 +272,9 @@ class RateModel(Metastable):
 
     @property
     def processes(self) -> list[Process]:
-        figures = zip(self.timescales.tolist(), self.intervals.tolist(), self._crossings.tolist(), strict=True)
+        figures = zip(
+            self.fitted.timescales.tolist(), self.fitted.intervals.tolist(), self._crossings.tolist(), strict=True
+        )
         return [
             Process(time, low, high, seen, doubt)
             for (time, (low, high), seen), doubt in zip(figures, self.doubts, strict=True)
@@ -265,7 +302,7 @@ class RateModel(Metastable):
     def summary(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("lags", "unit", "detailed_balance", "sets", "warnings")}
         labels = {"method": "rate-model", "observables": self.observable_names}
-        return labels | plain | arrays_for_json(self, self.estimates) | {"estimates": self.estimates.as_json()}
+        return labels | plain | arrays_for_json(self) | {"estimates": self.estimates.as_json()}
 
 
 def _equilibrium_mean(rates: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -286,13 +323,12 @@ def transitions_of(rates: np.ndarray, time: float) -> SparseSums:
 
 def with_doubt(model: RateModel, doubt: Doubt, replacing: bool = False) -> RateModel:
     """Add what the counts alone cannot show. Without `replacing`, an earlier doubt stays, unless it leaves a bound."""
-    return replace(
-        model, doubts=tuple(own if own and not (own.at_least or replacing) else doubt for own in model.doubts)
-    )
+    kept = (withholds(own) and not (own.at_least or replacing) if own else False for own in model.doubts)
+    return replace(model, doubts=tuple(own if keep else doubt for own, keep in zip(model.doubts, kept, strict=True)))
 
 
 def reordered(model: RateModel, order: np.ndarray) -> RateModel:
-    """Return the model with its set `order[k]` as set k."""
+    """Return a model that has nothing withheld with its set `order[k]` as set k."""
     test, both = model.ck_test, np.ix_(order, order)
     if test is not None:
         tables = {name: getattr(test, name) for name in ("predicted", "observed", "low", "high")}
@@ -315,8 +351,3 @@ def resamples_of(model: RateModel, figures: Callable[[np.ndarray], np.ndarray]) 
     estimate = figures(model.rates)
     samples = [np.full(estimate.shape, np.nan) if np.isnan(each).any() else figures(each) for each in model._samples]
     return Bootstrap(estimate, np.reshape(samples, (len(samples), *estimate.shape)), model._n_folds, ())
-
-
-def with_intervals(model: RateModel) -> RateModel:
-    """Take those of the timescales from its resamples."""
-    return replace(model, intervals=ends_of(resamples_of(model, lambda rates: rate_matrices.modes_of(rates)[0]), "log"))

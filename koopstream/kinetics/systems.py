@@ -7,23 +7,37 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError
-from ..base.estimates import Estimated, Estimates
+from ..base.estimates import Estimates, Withholding
 from ..base.facts import Doubt
 from ..base.storable import stored
 from ..engine.resampling.bootstrap import Bootstrap, ends_of
 from .binding import CONSTANTS, Binding
-from .estimates import arrays_for_json, differences, in_brief, kinetic_estimates
+from .count_windows import shares
+from .estimates import differences, in_brief, kinetic_estimates
 from .kinetics import Kinetics
-from .pencil import shares
-from .processes import Process
 from .rate_fit import fit_rates
 from .rate_matrices import populations_of
 from .rate_model import RateModel, reordered, resamples_of
+from .verdict import Process, quoted_timescales, withholds
 
 _WITHIN_WELL = 3  # standard deviations
 _VISITED = 0.02  # of a system's frames, beyond those that flicker in from its other sets
 _UNSEEN_EVENTS = 3  # the 95 % limit on the mean of a count that came out as 0
 STAYS = Doubt("it stays in one set", "runs that start in the other sets, or on the barriers")
+
+_DIFFERENCES = ("ddG", "ddG_intervals", "rate_ratios", "rate_ratio_intervals")
+_OF_SETS = (
+    *("populations", "population_intervals", "rates", "rate_intervals", "passage_times", "passage_intervals"),
+    *("observed", "observed_intervals", "observed_by_set", "observed_by_set_intervals"),
+)
+
+
+def _bounded(
+    values: np.ndarray, intervals: np.ndarray, sides: np.ndarray, extremes: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Leave only the upper end where `sides` is −1 and only the lower where it is 1, unless that says nothing."""
+    ends = np.where(np.column_stack([sides < 0, sides > 0]), np.nan, intervals)
+    return np.where(sides, np.nan, values), np.where((sides != 0)[:, None] & np.isin(ends, extremes), np.nan, ends)
 
 
 def _sampled(kinetics: Kinetics) -> np.ndarray:
@@ -91,7 +105,7 @@ class SharedSets:
         duration = kinetics.counts.record.ledger.n_frames * kinetics.model.time_step
         return np.fmin(self.sampled(kinetics) + _UNSEEN_EVENTS * self.lifetimes / duration, 1)
 
-    def fitted(self, kinetics: Kinetics, least_lag: int, seed: int) -> tuple[Kinetics, np.ndarray] | None:
+    def fitted(self, kinetics: Kinetics, first_lag: int | None, seed: int) -> tuple[Kinetics, np.ndarray] | None:
         """Return the kinetics of a system on the sets that it visits, in their order, and a mask of those sets.
 
         Return None if its wells are not those of the other systems.
@@ -101,10 +115,10 @@ class SharedSets:
         if is_visited.sum() != len(matches) or len(set(matches)) != len(matches):
             sets = [np.flatnonzero(self.set_of_label == number).tolist() for number in np.flatnonzero(is_visited)]
             try:
-                model, _ = fit_rates(kinetics.counts, sets=sets, seed=seed, least_lag=least_lag)
+                model, _ = fit_rates(kinetics.counts, sets=sets, seed=seed, first_lag=first_lag)
             except InputError:  # its counts give no rates between these sets
                 return None
-            kinetics = replace(kinetics, model=model, given_sets=sets)
+            kinetics = replace(kinetics, model=model.fitted, given_sets=sets)
             matches = self._in_sets(wells_of(kinetics))[:, is_visited].argmax(axis=1)
             if len(set(matches)) != is_visited.sum():
                 return None
@@ -115,17 +129,18 @@ class SharedSets:
 
 @stored("system_kinetics")
 @dataclass(frozen=True, eq=False, repr=False)
-class SystemKinetics(Estimated):
+class SystemKinetics(Withholding):
     """One system of a study, on the sets that all share. Times are in `unit`, and intervals are at 95 %.
 
-    A set that it never visits has the population 0. The interval then ends at a bound, which holds if the set lives no
-    longer than in the system that does visit it. Figures that the runs cannot give are NaN.
+    Figures that the runs cannot give are NaN, and `fitted` has what the fit gave. Where only one end of an interval is
+    left, it is a bound. So a set that the system never visits has a highest population, which holds if the set lives
+    no longer than in the system that does visit it.
 
     Attributes
     ----------
     name, unit : str
     timescales : (processes,) ndarray
-        Slowest first. Quote only those that are `resolved`.
+        Slowest first.
     intervals : (processes, 2) ndarray
     doubts : tuple
         For each timescale, None if it is resolved, and else the `reason` and the `cure`.
@@ -210,6 +225,22 @@ class SystemKinetics(Estimated):
         """Whether each timescale can be quoted, of shape (processes,)."""
         return np.array([doubt is None for doubt in self.doubts])
 
+    def quoted(self) -> "SystemKinetics":
+        """Return it with NaN for all that its doubts leave open."""
+        rows = zip(self.timescales, self.intervals, self.doubts, strict=True)
+        processes = [Process(time, low, high, np.nan, doubt) for time, (low, high), doubt in rows]
+        figures: dict[str, Any] = quoted_timescales(processes)
+        figures["sets"] = self.sets and self.sets.quoted()
+        figures["populations"], figures["population_intervals"] = _bounded(
+            self.populations, self.population_intervals, np.where(self.visited, 0, -1), (0, 1)
+        )
+        infinite = np.where(np.isinf(self.ddG), np.sign(self.ddG), 0)
+        figures["ddG"], figures["ddG_intervals"] = _bounded(self.ddG, self.ddG_intervals, infinite, (-np.inf, np.inf))
+        for doubt, names in ((self.doubt_of_sets, _OF_SETS), (self.doubt_of_differences, _DIFFERENCES)):
+            if withholds(doubt) and doubt != STAYS:
+                figures |= {name: np.full_like(getattr(self, name), np.nan) for name in names}
+        return self.withholding(**figures)
+
     @property
     def estimates(self) -> Estimates:
         own = kinetic_estimates(self, np.flatnonzero(self.visited).tolist())
@@ -217,9 +248,8 @@ class SystemKinetics(Estimated):
         return Estimates(own, against_first, self.binding.estimates if self.binding else ()).of_system(self.name)
 
     def figures_for_json(self) -> dict[str, Any]:
-        plain = {name: value for name, value in vars(self).items() if name != "sets"}
-        binding = self.binding and self.binding.figures_for_json()
-        return plain | arrays_for_json(self, self.estimates) | {"binding": binding}
+        plain = {name: value for name, value in vars(self).items() if name not in ("sets", "_fit")}
+        return plain | {"resolved": self.resolved, "binding": self.binding and self.binding.figures_for_json()}
 
     def summary(self) -> dict[str, Any]:
         return self.figures_for_json() | super().summary()
@@ -237,7 +267,7 @@ def figures_of(name: str, kinetics: Kinetics, visited: np.ndarray, bounds: np.nd
     n, model, processes = len(visited), kinetics.model, kinetics.processes
     sets, stays = kinetics.sets if visited.any() else None, bool(n > 1 and visited.sum() == 1)
     if stays and sets is None:
-        processes = [Process(np.nan, np.nan, np.nan, np.nan, STAYS), *processes]
+        processes = [Process.unknown(STAYS), *processes]
     doubt, names = STAYS if stays else model.doubt_of_sets, model.observable_names
     known = {"visited": visited, "doubt_of_sets": doubt, "sets": sets, "observable_names": names}
     found = SystemKinetics.of(name, model.unit, processes, n, **known)
@@ -249,7 +279,7 @@ def figures_of(name: str, kinetics: Kinetics, visited: np.ndarray, bounds: np.nd
         found.populations[visited], found.population_intervals[visited] = 1, (max(0, 1 - bounds[~visited].sum()), 1)
     if sets is not None or stays:
         found.populations[~visited], found.population_intervals[~visited] = 0, np.outer(bounds[~visited], [0, 1])
-    if names and (model.resolved.any() or kinetics.sets is not None):
+    if names:
         found = replace(found, observed=model.observed, observed_intervals=model.observed_intervals)
     if names and sets is not None:
         by_set, ends = sets.observed_by_set, sets.observed_by_set_intervals

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,9 +35,7 @@ from ..io.handles import files_kept_open
 from .by_state import Assignment
 from .counts import Counts
 from .observables import OBSERVABLES, observable_names, observed_terms
-
-_ALL_PAIRED = 6  # lags
-_RATIOS = (2, 5, 10, 20)  # of more lags, those are paired that come nearest to these
+from .windows import Window, neighbours, paired_lags, windows_of
 
 
 def labels_of(batch: Batch, role: str) -> np.ndarray:
@@ -70,36 +67,46 @@ def count_pairs(labels: np.ndarray, runs: PairRuns, weights: np.ndarray | None) 
     return sums
 
 
-def paired_lags(lags: Sequence[int]) -> list[tuple[int, int]]:
-    """Return the pairs of lags that are also counted from the same first frames: of a few lags, all."""
-    if len(lags) <= _ALL_PAIRED:
-        return list(itertools.combinations(lags, 2))
-    firsts = [lags[0]]
-    for lag in lags[:-1]:
-        firsts += [lag] if lag >= 2 * firsts[-1] else []
-    later = {first: np.array([lag for lag in lags if lag > first]) for first in firsts}
-    nearest = ((a, int(later[a][np.abs(np.log(later[a] / (a * ratio))).argmin()])) for a in firsts for ratio in _RATIOS)
-    return list(dict.fromkeys(nearest))
+def _from_same_starts(batch: Batch, window: Window) -> PairRuns:
+    """Return the pairs at the first lag from just the frames that start one at the last, with any that are dropped."""
+    longer = batch.all_pairs(window.last)
+    between = batch.all_pairs(window.span)  # its earlier frames are `first` after those of `longer`
+    return replace(longer, later=between.earlier + between.count - longer.count)
 
 
-def _to_same_starts(batch: Batch, labels: np.ndarray, first: int, last: int) -> SparseSums:
+def _without_dropped(batch: Batch, runs: PairRuns, last: int) -> PairRuns:
+    starts, middles = runs.earlier_rows(), runs.later_rows()
+    is_kept = np.isin(starts, batch.pairs(last).earlier_rows())
+    if batch.bad is not None:
+        is_kept &= ~batch.bad[middles]
+    return PairRuns.of_pairs(starts[is_kept], middles[is_kept])
+
+
+def _to_same_starts(batch: Batch, labels: np.ndarray, window: Window) -> SparseSums:
     """Return what turns the counts at one lag into those from just the frames that start a pair at a longer one.
 
     Within a piece both have the same pairs, so as a rule only those at the ends of its spans need be counted.
     """
-    plain, longer = batch.all_pairs(first), batch.all_pairs(last)
-    between = batch.all_pairs(last - first)  # its earlier frames are `first` after those of `longer`
-    wanted = replace(longer, later=between.earlier + between.count - longer.count)
+    (first, last), wanted = window, _from_same_starts(batch, window)
     if batch.bad is None and PATH_WEIGHTS not in batch.sources:
-        shared = np.clip(plain.count - (last - first), 0, longer.count)
+        plain = batch.all_pairs(first)
+        shared = np.clip(plain.count - window.span, 0, wanted.count)
         wanted, plain = replace(wanted, count=wanted.count - shared), plain.without_first(shared)
     else:
-        starts, middles, plain = wanted.earlier_rows(), wanted.later_rows(), batch.pairs(first)
-        is_kept = np.isin(starts, batch.pairs(last).earlier_rows())
-        if batch.bad is not None:
-            is_kept &= ~batch.bad[middles]
-        wanted = PairRuns.of_pairs(starts[is_kept], middles[is_kept])
+        wanted, plain = _without_dropped(batch, wanted, last), batch.pairs(first)
     return count_pairs(labels, wanted, batch.weights(last)) + count_pairs(labels, plain, batch.weights(first)) * -1
+
+
+def _beside(batch: Batch, labels: np.ndarray, window: Window, neighbours: Sequence[Window]) -> Terms:
+    """Return the counts at the first and at the last lags of a window's neighbours, each from the same first frames."""
+    early = [_from_same_starts(batch, each) for each in neighbours]
+    if batch.bad is not None:
+        early = [_without_dropped(batch, runs, each.last) for runs, each in zip(early, neighbours, strict=True)]
+    late, name = [batch.pairs(each.last) for each in neighbours], f"{window.first}/{window.last}"
+    return {
+        f"{group} {name}": count_pairs(labels, PairRuns.joined(runs), batch.weights(window.last))
+        for group, runs in (("early", early), ("late", late))
+    }
 
 
 @dataclass(frozen=True)
@@ -108,15 +115,22 @@ class _Counting:
     role: str
     n_observables: int
     apart: Sequence[str]
+    averages_blocks: bool
     whole_windows = False
 
     @cached_property
-    def paired(self) -> list[tuple[int, int]]:
+    def paired(self) -> list[Window]:
         return paired_lags(self.counted)
 
     @cached_property
+    def averaged(self) -> dict[Window, list[Window]]:
+        found = {window: neighbours(window, self.counted[-1]) for window in windows_of(self.counted)}
+        return {window: beside for window, beside in found.items() if beside and self.averages_blocks}
+
+    @cached_property
     def lags(self) -> Sequence[int]:
-        return sorted({*self.counted, *(last - first for first, last in self.paired)})
+        beside = (each.last for neighbours in self.averaged.values() for each in neighbours)
+        return sorted({*self.counted, *(window.span for window in self.paired), *beside})
 
     def partial_bytes(self) -> int:
         return 0
@@ -132,7 +146,8 @@ class _Counting:
             **batch.tallies(),
             **{f"counts/{lag}": count_pairs(labels, batch.pairs(lag), batch.weights(lag)) for lag in self.counted},
             **(observed_terms(batch, labels, self.counted) if self.n_observables else {}),
-            **{f"starts {first}/{last}": _to_same_starts(batch, labels, first, last) for first, last in self.paired},
+            **{f"starts {each.first}/{each.last}": _to_same_starts(batch, labels, each) for each in self.paired},
+            **{key: sums for item in self.averaged.items() for key, sums in _beside(batch, labels, *item).items()},
         }
 
 
@@ -147,7 +162,10 @@ class _CountAnalysis(Analysis):
         data: Trajectories,
         extras: Mapping[str, Source],
         observed: Sequence[str],
+        has_folds: bool = False,
     ) -> None:
+        # Only a verdict needs the blocks, and it needs folds. The weights of paths and walkers differ with the lag.
+        self.averages_blocks = has_folds and PATH_WEIGHTS not in extras and not data.source.branching
         self.lags, self.role = lags, "data" if states is None else "states"
         # Stores that were begun with a model's `assign` do not have the number among their settings.
         self.settings = {"n_states": states.n_states if isinstance(states, States) else None}
@@ -163,7 +181,7 @@ class _CountAnalysis(Analysis):
             self.attachments = {"states": states.bind(data.feature_names)}
 
     def reduction(self, number: int, parameters: Parameters) -> _Counting:
-        return _Counting(self.lags, self.role, self.n_observables, self.apart)
+        return _Counting(self.lags, self.role, self.n_observables, self.apart, self.averages_blocks)
 
 
 @documents_run_options()
@@ -225,7 +243,8 @@ def count(
         check_lags(data, lags)
         warn_of_recycling(data.source)
     observed = extras[OBSERVABLES].feature_names if OBSERVABLES in extras else ()
-    return Counts(execute(Job(_CountAnalysis(lags, states, data, extras, observed), data, extras, notes), run))
+    analysis = _CountAnalysis(lags, states, data, extras, observed, has_folds=run.folds > 1)
+    return Counts(execute(Job(analysis, data, extras, notes), run))
 
 
 def as_counts_of(data: Trajectories, states: States, counts: Counts) -> Counts:

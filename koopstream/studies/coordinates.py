@@ -1,14 +1,15 @@
 """From sets of features to a few slow coordinates."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..base.display import lags_text
 from ..base.errors import AllConstant, InputError, collecting_warnings, counted, listing
+from ..data.angles import periods_of
 from ..data.columns import find_columns
 from ..data.lineages import longest_lines
 from ..data.trajectories import Trajectories
@@ -17,15 +18,17 @@ from ..engine.options import Run, StreamOptions
 from ..engine.resampling.splits import held_out_folds, training_data
 from ..engine.store.result import with_clock_of
 from ..kinetics.estimators import fit_up_to
-from ..kinetics.processes import HeldOut, held_out
 from ..kinetics.scores import covariances
+from ..kinetics.thresholds import LEAST_SIGNAL
 from ..linear.accumulate import accumulate
 from ..linear.compress import compress
 from ..linear.compression import Compression
 from ..linear.moments import Moments, about_own_means
 from ..linear.reversible import tica
+from .feature_stores import cached, fits_in_memory
 from .features import Features
 from .folder import Folder, store_name
+from .held_out import HeldOut, held_out
 from .metadata import RunMetadata
 from .step import Choice, Step, as_ranges, pass_options, simplest_near_best
 
@@ -33,13 +36,16 @@ FOLDS = 20
 MOST_MODES = 8
 _MOST_SCORED = 4  # modes
 _FEWEST_FRAMES = 10 * FOLDS
-_MOST_LAGS = 10
+_MOST_LAGS = 10  # for the moments; the counts take all
 _WIDEST, _COMPRESSED = 150, 60  # features
 _LAGS_IN_SLOWEST = 20  # at the lag for the coordinates: short enough to keep faster processes too
-_FAINT, _SURE = 0.1, 3  # a correlation, and a multiple of its noise
+_BLOCKS = (8, 32)  # frames that are averaged, to see if that shows more
+_FEWEST_LAGS = 3  # for a verdict on them
+_MUCH_LONGER = 4  # times the lag up to which single frames show a correlation
+_FAINT, _SURE = 0.05, 3  # a correlation, and a multiple of its noise
 
 
-def lags_for(data: Trajectories, wanted: int | None) -> list[int]:
+def _lags_of(data: Trajectories, wanted: int | None, most: int | None) -> list[int]:
     """Return 1, 2, 5, 10, ... up to what the runs allow."""
     source = data.source
     lengths, total = np.sort(source.lengths), int(source.lengths.sum())
@@ -49,11 +55,15 @@ def lags_for(data: Trajectories, wanted: int | None) -> list[int]:
     if total < _FEWEST_FRAMES or typical < 2:
         raise InputError(f"A study needs {_FEWEST_FRAMES} frames or more, in runs of two or more; got {total:,}.")
     longest = max(1, min(typical // 2, total // (5 * FOLDS)))
-    lags = [lag for power in range(_MOST_LAGS) for first in (1, 2, 5) if (lag := first * 10**power) <= longest]
-    lags = lags[:_MOST_LAGS]
+    lags = [lag for power in range(9) for first in (1, 2, 5) if (lag := first * 10**power) <= longest][:most]
     if wanted is not None:
         lags += [wanted, *(lag for lag in (2 * wanted, 4 * wanted) if lag <= longest)]
     return sorted(set(lags))
+
+
+def lags_for(data: Trajectories, metadata: RunMetadata, wanted: int | None, most: int | None = None) -> list[int]:
+    """Return those that the runs of every system allow."""
+    return min((_lags_of(metadata.of_system(data, name), wanted, most) for name in metadata.systems), key=len)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +83,9 @@ class FeatureMoments:
 @dataclass(frozen=True, eq=False)
 class Coordinates(Step):
     linear: FeatureMoments
+    of_frames: FeatureMoments  # the same, before any frames were averaged
     model: Model
-    longest_lag: float  # that can still tell something of the slowest process
+    block: int  # from here on, each frame is the mean of so many
     n_lasting: int  # leading modes that hold all which is about as slow as the slowest
     tested: HeldOut
     choice: Choice
@@ -84,13 +95,16 @@ class Coordinates(Step):
 
     @property
     def choices(self) -> Sequence[Choice]:
-        return [self.choice]
+        reason = "Their means show a slow process that the noise of single frames hides."
+        return [self.choice] + [Choice("block", str(self.block), reason, has_flag=False)] * (self.block > 1)
 
     def script(self) -> list[str]:
         lines, names = [], self.linear.original.feature_names
         if names != self.all_names:
             columns = as_ranges(find_columns(names, self.all_names).tolist())
             lines.append(f"data = ks.open(data, columns={columns})  # {self.linear.name}")
+        if self.block > 1:
+            lines.append(f"data = data.block_means({self.block})")
         if self.linear.compression is not None:
             lines.append('data = data.map(ks.load(here / "compression.h5"))  # from ks.compress')
         if self.metadata.facts.pooled:
@@ -115,6 +129,7 @@ class Coordinates(Step):
         if linear.compression is not None:
             text += f" Hierarchical TICA (Pérez-Hernández and Noé 2016) reduced them to {linear.compression.dim}."
         centring = ", with each system centred on its own mean" * self.metadata.facts.pooled
+        text += f" From here on, each frame was the mean of {self.block}." * (self.block > 1)
         return (
             f"{text} Slow coordinates were found by time-lagged independent component analysis (TICA; Pérez-Hernández "
             f"et al. 2013; Schwantes and Pande 2013) at a lag of {lags_text([model.lag], model.time_step, model.unit)}"
@@ -157,36 +172,78 @@ def _summed(
     return FeatureMoments(name, data, compression, moments) if moments[lags[0]].varying().any() else None
 
 
-def _last_lag_above(by_lag: Mapping[int, HeldOut], correlation: float) -> int:
-    return max((lag for lag, each in by_lag.items() if each.test[0] > correlation), default=min(by_lag))
+def _by_lag(moments: Moments, both_ways: bool) -> dict[int, HeldOut]:
+    return {lag: held_out(tica, moments, lag, MOST_MODES, both_ways) for lag in moments.lags}
+
+
+def _noise(moments: Moments, lag: int) -> float:
+    """Return that of a correlation at a lag, if the process lasts about so long."""
+    return math.sqrt(lag / max(1, moments[lag].n_pairs))
+
+
+def _last_sure_lag(moments: Moments, by_lag: Mapping[int, HeldOut]) -> int:
+    return max((lag for lag, each in by_lag.items() if each.test[0] > LEAST_SIGNAL * _noise(moments, lag)), default=0)
 
 
 def _n_lasting(model: Model, moments: Moments, by_lag: Mapping[int, HeldOut]) -> int:
     """A rare or blurred state gives a mode that is faint and yet slow, which scores at a short lag overlook."""
-    lag = _last_lag_above(by_lag, by_lag[min(by_lag)].test[0] / math.e)
-    noise = math.sqrt(lag / moments[lag].n_pairs)
-    n_slow = int((by_lag[lag].test > max(_FAINT / 2, _SURE * noise)).sum())
+    least = by_lag[min(by_lag)].test[0] / math.e
+    lag = max((lag for lag, each in by_lag.items() if each.test[0] > least), default=min(by_lag))
+    lags = (lag, max(lag, _last_sure_lag(moments, by_lag)))
+    return max(_n_lasting_at(model, moments, lag, by_lag[lag]) for lag in lags)
+
+
+def _n_lasting_at(model: Model, moments: Moments, lag: int, tested: HeldOut) -> int:
+    n_slow = int((tested.test > max(_FAINT, _SURE * _noise(moments, lag))).sum())
     found = covariances(model, moments, model.eigenvectors, model.eigenvectors, symmetric=True, lag=lag)
     slowest_first = np.argsort(-np.diagonal(found.cov_0t) / np.diagonal(found.cov_00))
     return int(slowest_first[:n_slow].max(initial=0)) + 1
+
+
+def _lag_for_modes(tests: Iterable[Mapping[int, HeldOut]], lags: Sequence[int]) -> int:
+    confirmed = [(implied(by_lag[lag].test, lag, True)[0], lag) for by_lag in tests for lag in lags]
+    slowest = max((float(time) for time, lag in confirmed if time > lag), default=1.0)
+    return max([lags[0], *(lag for lag in lags if lag <= slowest / _LAGS_IN_SLOWEST)])
+
+
+def _on_blocks(
+    linear: FeatureMoments, by_lag: Mapping[int, HeldOut], options: StreamOptions
+) -> tuple[int, Moments, Mapping[int, HeldOut]]:
+    """Return the shortest block whose means stay correlated much longer than the frames do, with their moments.
+
+    If there is none, the block is 1. Data that is too large to hold shows a faint process in single frames too.
+    """
+    best, data, size = (1, linear.moments, by_lag), linear.data, 1
+    quiet: StreamOptions = {**options, "client": None, "progress": False}
+    reach = _last_sure_lag(linear.moments, by_lag)
+    for block in _BLOCKS:
+        longest = linear.moments.lags[-1] // block
+        lags = [lag for lag in linear.moments.lags if lag <= longest]
+        if len(lags) < _FEWEST_LAGS or block * lags[-1] < _MUCH_LONGER * reach or periods_of(data.source):
+            break
+        if not fits_in_memory(data := data.block_means(block // size), options):
+            break
+        data, size = cached(data, None, options), block
+        with collecting_warnings(mute=True):  # the frames have given theirs
+            moments = accumulate(data, lags, folds=FOLDS, **quiet)
+        tests = _by_lag(moments, linear.compression is None)
+        if (own := block * _last_sure_lag(moments, tests)) >= max(_MUCH_LONGER * reach, 2 * block):
+            best, reach = (block, moments, tests), own
+    return best
 
 
 def choose_coordinates(
     features: Features, metadata: RunMetadata, wanted_lag: int | None, folder: Folder, options: StreamOptions
 ) -> Coordinates:
     """Take the set whose slow modes hold up best on runs that were held out, and its TICA."""
-    lags = min((lags_for(metadata.of_system(features.data, name), wanted_lag) for name in metadata.systems), key=len)
+    lags = lags_for(features.data, metadata, wanted_lag, _MOST_LAGS)
     by_set = features.by_set().items()
     sets = [each for name, data in by_set if (each := _summed(name, data, lags, metadata, folder, options))]
     if not sets:
         raise AllConstant
     both_ways = all(each.compression is None for each in sets)
-    tests: Mapping[str, dict[int, HeldOut]] = {
-        each.name: {lag: held_out(tica, each.moments, lag, MOST_MODES, both_ways) for lag in lags} for each in sets
-    }
-    confirmed = [(implied(of_set[lag].test, lag, True)[0], lag) for of_set in tests.values() for lag in lags]
-    slowest = max((float(time) for time, lag in confirmed if time > lag), default=1.0)
-    lag = max([lags[0], *(lag for lag in lags if lag <= slowest / _LAGS_IN_SLOWEST)])
+    tests = {each.name: _by_lag(each.moments, both_ways) for each in sets}
+    lag = _lag_for_modes(tests.values(), lags)
     n_slow = max(int((of_set[lag].test > math.exp(-1)).sum()) for of_set in tests.values())
     n_scored = int(np.clip(n_slow, 1, _MOST_SCORED))
 
@@ -212,11 +269,14 @@ def choose_coordinates(
         rows,
         is_given=not features.tried,
     )
+    by_lag: Mapping[int, HeldOut]
+    block, moments, by_lag = 1, best.moments, tests[best.name]
+    is_plain = len(metadata.systems) == 1 and metadata.weights is None and metadata.observables is None
+    if is_plain and wanted_lag is None and not best.data.source.branching:
+        block, moments, by_lag = _on_blocks(best, by_lag, options)
+        lag = lag if block == 1 else _lag_for_modes([by_lag], moments.lags)
     with collecting_warnings(mute=True):  # the report judges the timescales
-        model = fit_up_to(tica, best.moments, lag, MOST_MODES)
-    by_lag = tests[best.name]
-    longest = max(2 * slowest, _last_lag_above(by_lag, _FAINT))
-    n_lasting = _n_lasting(model, best.moments, by_lag)
-    return Coordinates(
-        best, model, longest, n_lasting, by_lag[lag], choice, features.data.feature_names, metadata, options
-    )
+        model = fit_up_to(tica, moments, lag, MOST_MODES)
+    n_lasting, names = _n_lasting(model, moments, by_lag), features.data.feature_names
+    linear = replace(best, original=best.original.block_means(block), moments=moments)
+    return Coordinates(linear, best, model, block, n_lasting, by_lag[lag], choice, names, metadata, options)

@@ -1,5 +1,6 @@
 """The step from states to counts, and a sample of the frames in each state."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,14 +13,13 @@ from ..engine.options import StreamOptions
 from ..engine.passes.draws import Draws, draw_frames
 from ..markov.count import as_counts_of, count
 from ..markov.counts import Counts
-from .coordinates import FOLDS, Coordinates
+from .coordinates import FOLDS, Coordinates, lags_for
 from .folder import Folder, store_name
 from .metadata import RunMetadata
 from .report.page import Page
 from .states import Clustering
 from .step import Step, StudyOptions, pass_options
 
-_FEWEST_LAGS = 5
 _SAMPLE, _FEWEST_IN_STATE = 3000, 10  # frames
 
 
@@ -40,8 +40,7 @@ class Counting(Step):
         options: StreamOptions,
     ) -> "Counting":
         linear, metadata = coordinates.linear, coordinates.metadata
-        longest = max(coordinates.longest_lag, linear.moments.lags[:_FEWEST_LAGS][-1], 4 * (given.lag or 0))
-        lags = [lag for lag in linear.moments.lags if lag <= longest]
+        lags = lags_for(linear.original, metadata, given.lag)
         states = ProjectedStates(
             input_names=tuple(linear.original.feature_names),
             compression=linear.compression,
@@ -74,6 +73,14 @@ class Counting(Step):
     @property
     def metadata(self) -> RunMetadata:
         return self.coordinates.metadata
+
+    @property
+    def stored_draws(self) -> dict[str, Draws]:
+        """The draws as frames of the inputs. Of a block of frames, that is the middle one."""
+        block, found = self.coordinates.block, copy.deepcopy(dict(self.draws))
+        for draws in found.values():
+            draws.frames["frame"] = block * draws.frames["frame"] + block // 2
+        return found
 
     @cached_property
     def total(self) -> Counts:

@@ -97,9 +97,12 @@ def stored_copy(data: Trajectories, folder: Folder, name: str, options: StreamOp
         return as_copy_of(data, folder.kept(name, write))
 
 
+def fits_in_memory(data: Trajectories, options: StreamOptions) -> bool:
+    return int(data.source.lengths.sum()) * data.source.frame_bytes <= Run(**options).memory // 4
+
+
 def cached(data: Trajectories, folder: Folder | None, options: StreamOptions) -> Trajectories:
     """Return frames that will be read many times from memory if they fit, and else from a store in the folder."""
-    source = data.source
-    if int(source.lengths.sum()) * source.frame_bytes <= Run(**options).memory // 4:
+    if fits_in_memory(data, options):
         return as_copy_of(data, data.load())
     return data if folder is None else stored_copy(data, folder, "modes.h5", options)

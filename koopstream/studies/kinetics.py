@@ -13,13 +13,13 @@ from ..base.errors import InputError, collecting_warnings, listing, warn
 from ..base.estimates import Estimates, Field
 from ..base.facts import Doubt
 from ..kinetics.kinetics import Kinetics
-from ..kinetics.processes import HeldOut
 from ..kinetics.rate_fit import rate_model
-from ..kinetics.rate_model import RateModel, reordered, with_doubt
+from ..kinetics.rate_model import RateModel, with_doubt
 from ..kinetics.systems import STAYS, SharedSets, SystemKinetics, compared, figures_of
 from ..markov.msm import MarkovModel, msm
 from .coordinates import FOLDS
 from .counting import Counting
+from .held_out import HeldOut
 from .report import rate_sections as sections
 from .report.page import Page
 from .report.tables import Table, file_names
@@ -30,14 +30,13 @@ from .surfaces import draw_kinetics, sets_by_label
 
 _APART = Doubt("its wells are not those of the other systems", "features that mean the same in all, or a study of each")
 _NEGLIGIBLE_CORRELATION = 0.3  # a mode with less correlation than this cannot pass for a slow process
-_LEVEL = "The shortest from which no longer lag surely gives another timescale."
+_LEVEL = "The first that are late enough for the fastest process of the model."
 INTERVALS = f"Intervals are at 95 %, from a bootstrap (Efron 1979) over {FOLDS} disjoint parts of the data."
 
 
 def doubted(model: RateModel, tested: HeldOut, runs: RunRanges) -> RateModel:
     """Add what the counts cannot show."""
     if runs.doubt is not None and not model.resolved[0]:  # if it is, the runs do cross
-        warn(f"Nothing is resolved, since {runs.doubt}")
         return with_doubt(model, runs.doubt, replacing=True)
     # The states were placed on modes of all the data, so their own noise cannot tell if those fit noise.
     if not tested.generalises[0] and tested.train[0] >= _NEGLIGIBLE_CORRELATION:
@@ -86,13 +85,13 @@ class RateModels(Step):
             own = with_doubts("", Kinetics.of(counting.total, given.lag, given.sets, seed=given.seed))
             n_sets = 0 if own.sets is None else len(own.sets.rates)
             alone = figures_of("", own, np.ones(n_sets, bool), np.zeros(n_sets))
-            return cls(counting, {"": own}, [alone], sets_by_label(own.sets, counting.total.n_states), given)
+            return cls(counting, {"": own}, [alone.quoted()], sets_by_label(own.sets, counting.total.n_states), given)
 
         with collecting_warnings(mute=True):  # each model keeps its own, and those of the last fit are given below
             kinetics = {name: _one_of_several(counting, name, given) for name in counting.counts}
             shared = SharedSets.of(list(kinetics.values()), np.asarray(counting.clustering.states.centres))
             n_sets = len(shared.wells) if len(shared.wells) > 1 else 0
-            fits = {name: shared.fitted(own, given.lag or 0, given.seed) for name, own in kinetics.items() if n_sets}
+            fits = {name: shared.fitted(own, given.lag, given.seed) for name, own in kinetics.items() if n_sets}
         systems = []
         for name, unshared in kinetics.items():
             own, visited = fits.get(name) or (unshared, np.zeros(n_sets, bool))
@@ -102,7 +101,7 @@ class RateModels(Step):
             figures = figures_of(name, own, visited, shared.bounds(own)[:n_sets])
             systems.append(replace(figures, doubt_of_sets=_APART) if n_sets and not fits[name] else figures)
         set_of_label = shared.set_of_label if n_sets else np.full(len(shared.centres), -1)
-        return cls(counting, kinetics, [compared(each, systems[0]) for each in systems], set_of_label, given)
+        return cls(counting, kinetics, [compared(each, systems[0]).quoted() for each in systems], set_of_label, given)
 
     @property
     def _n_sets(self) -> int:
@@ -124,19 +123,18 @@ class RateModels(Step):
         """Return the models that label frames with states and with sets. Those of several systems pool their counts."""
         first, *others = self.kinetics.values()
         if not others:
-            return first.markov, first.sets
+            return first.markov, first.sets and first.sets.quoted()
         labels = [np.flatnonzero(self.set_of_label == number).tolist() for number in range(self._n_sets)]
         with collecting_warnings(mute=True):  # that the runs are pooled, which their own doubts say
             markov = msm(self.counting.total, first.markov.lag)
             with suppress(InputError):
-                model = rate_model(self.counting.total, sets=labels, seed=self.given.seed)
-                return markov, reordered(model, np.array([model(np.array(own)).max() for own in labels]))
+                return markov, rate_model(self.counting.total, sets=labels, seed=self.given.seed)
         return markov, None
 
     @property
     def choices(self) -> Sequence[Choice]:
         given, markov = self.given, next(iter(self.kinetics.values())).markov
-        lag = Choice("lag", str(markov.lag), f"For the Markov model. {_LEVEL}")
+        lag = Choice("lag", str(markov.lag), "For the Markov model. It is the first of the rate model's.")
         lag = Choice.given("lag", given.lag) if given.lag else lag
         found = [replace(lag, shown=lags_text([markov.lag], markov.time_step, markov.unit))]
         reason = "They start at the lag that was given." if given.lag else f"For the rate model. {_LEVEL}"
@@ -193,8 +191,11 @@ class RateModels(Step):
         return (
             f"{shared}{what} were estimated from the transition counts at lags of {lags}, by the generalised "
             "eigenproblem of the two count matrices, which is related to observable operator models (Nüske et al. "
-            "2017). Detailed balance was not imposed. The timescales were checked against longer lags and against a "
-            f"reversible Markov state model (Prinz et al. 2011). {INTERVALS}"
+            "2017). Detailed balance was not imposed. Each timescale is from the first pair of lags that reached a "
+            "25th of it, with functions of the states that were both fitted to the counts and held out from them. It "
+            f"was checked against a reversible Markov state model (Prinz et al. 2011). {INTERVALS} Those of the "
+            "timescales are from a jackknife. All allow "
+            "for the gap between the fitted and the held-out estimate, and for the change at the next pair of lags."
         )
 
     @property
@@ -214,7 +215,7 @@ class RateModels(Step):
                 sections.slow_processes(page, self.kinetics[each.name], meanings, each.name)
         sections.sets_of_systems(page, table, self.set_features.marks)
         if alone and alone.sets:
-            sections.network(page, alone.sets)
+            sections.network(page, alone.sets.quoted())
         sections.against_the_first(page, table)
         for name, prefix in self._prefixes.items():
             page.heading(f"{name}: " * bool(name) + "The free-energy surface")
@@ -224,7 +225,7 @@ class RateModels(Step):
             options = counting.stream_options(name)
             draw_kinetics(page, clustering, self.kinetics[name], self.set_of_label, options, prefix)
         if alone:
-            sections.observed_means(page, alone.model)
+            sections.observed_means(page, alone.model.quoted())
         else:
             sections.means_of_systems(page, table)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..base.display import number_text
 from ..base.errors import InputError, listing, warn
 from ..interop.structures import Structures
-from ..kinetics.binding import CONSTANTS, MOLAR_IN_NM3, Binding, binding_between
+from ..kinetics.binding import CONSTANTS, MOLAR_IN_NM3, Binding, binding
 from ..kinetics.rate_model import RateModel
 from ..kinetics.systems import SystemKinetics
 from ..molecules.residues import POLYMERS
@@ -107,7 +107,7 @@ class Ligand(Step):
                 with attempt("Binding" + f" in {system.name}" * bool(system.name)):
                     draws = sample.of_sets(system.name, _FRAMES, system.visited)
                     contacts = None if structures is None else _Contacts.of(structures.solute(), draws)
-                    step._add(system, system.sets, contacts, given)
+                    step._add(system, system.sets.fitted, contacts, given)
         return step
 
     def _add(self, system: SystemKinetics, model: RateModel, contacts: _Contacts | None, given: StudyOptions) -> None:
@@ -132,7 +132,7 @@ class Ligand(Step):
             return
         concentration = _concentration(np.zeros(0) if contacts is None else contacts.volumes, given)
         bound, bulk = (np.flatnonzero(each).tolist() for each in (is_bound, is_bulk))
-        found = binding_between(model, bound, bulk, concentration)
+        found = binding(model, bound=bound, bulk=bulk, concentration=concentration)
         self.found[system.name] = replace(
             found, bound=tuple(numbers[bound].tolist()), bulk=tuple(numbers[bulk].tolist())
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from ..base.facts import POOLED, Doubt
 from ..base.storable import stored
 from ..engine.store import codec
 from ..kinetics.binding import Binding
-from ..kinetics.processes import Process
 from ..kinetics.systems import SystemKinetics
+from ..kinetics.verdict import Process
 from ..markov.metastable import Metastable
 from ..markov.msm import MarkovModel
 
@@ -30,7 +30,7 @@ _ALSO_IN_JSON = (
 
 
 def no_timescale(doubt: Doubt) -> list[Process]:
-    return [Process(np.nan, np.nan, np.nan, np.nan, doubt)]
+    return [Process.unknown(doubt)]
 
 
 def _as_a_whole(systems: Sequence[SystemKinetics]) -> SystemKinetics:
@@ -44,10 +44,12 @@ def _as_a_whole(systems: Sequence[SystemKinetics]) -> SystemKinetics:
 class Study(Estimated, codec.Saveable):
     """The figures of a study. Times are in `unit`, and intervals are at 95 %.
 
+    What is not resolved is NaN, and `fitted` has what the fit gave. An interval with only its lower end is a bound.
+
     Attributes
     ----------
     timescales : (processes,) ndarray
-        Slowest first. Quote only those that are `resolved`.
+        Slowest first.
     intervals : (processes, 2) ndarray
     resolved : (processes,) ndarray of bool
     populations : (sets,) ndarray
@@ -97,6 +99,13 @@ class Study(Estimated, codec.Saveable):
         whole = _as_a_whole(systems)
         figures = {name: getattr(whole, name) for name in _OF_SYSTEM}
         return cls(**figures, **others, observables=systems[0].observable_names, _systems=tuple(systems))
+
+    @property
+    def fitted(self) -> Study:
+        """The same result with nothing withheld, for looking into a doubt. Do not quote its numbers."""
+        systems = [replace(each.fitted, binding=each.binding and each.binding.fitted) for each in self._systems]
+        models = {"markov": self.markov.fitted, "sets": self.sets and self.sets.fitted}
+        return Study.of(systems, **models, choices=self.choices, report=self.report)
 
     @property
     def systems(self) -> dict[str, SystemKinetics]:

@@ -4,8 +4,6 @@ from collections.abc import Iterable
 from functools import singledispatch
 from pathlib import Path
 
-import numpy as np
-
 from ..base import files
 from ..base.errors import InputError, collecting_warnings
 from ..base.facts import DATA_LEAKAGE
@@ -35,11 +33,10 @@ def add_sections(store: Result, page: Page, lag: int | None, dim: int | None, da
 @add_sections.register
 def _of_moments(store: Moments, page: Page, lag: int | None, dim: int | None, data: Trajectories | None) -> None:
     with attempt("The linear model"):
-        if (found := linear_processes(page, store, lag, dim)) is None:
-            return
+        found = linear_processes(page, store, lag, dim)
         if data is not None:
             compare_with_states(data, page, found)
-        elif np.isfinite(found.processes[0].timescale):
+        elif found.processes[0].is_resolved:
             page.finding(
                 f"{LOWER_BOUND} To compare with states on the modes, give this command the inputs and their flags "
                 "again."
@@ -52,8 +49,8 @@ def _of_counts(store: Counts, page: Page, lag: int | None, dim: int | None, data
         kinetics = Kinetics.of(store, lag, dim=dim)
         slow_processes(page, kinetics)
         if kinetics.sets is not None:
-            metastable_sets(page, kinetics.sets)
-        observed_means(page, kinetics.model)
+            metastable_sets(page, kinetics.sets.quoted())
+        observed_means(page, kinetics.model.quoted())
         page.begin_evidence()
         checks_of_states(page, kinetics)
 

@@ -52,14 +52,14 @@ def _run_steps(
     counting = Counting.of(coordinates, clustering, given, folder, options)
 
     found = BiasedPopulations.of(counting, given) if metadata.facts.biased else RateModels.of(counting, runs, given)
-    sample = FramesByState(features, counting.draws, found.set_features.partition, given.seed)
+    sample = FramesByState(features, counting.stored_draws, found.set_features.partition, given.seed)
     ligand = Ligand.of(sample, found.systems, given)
     is_resolved = all(each.resolved[0] and not (len(each.visited) and each.doubt_of_sets) for each in found.systems)
     structures = StructureFiles(
         sample, {each.name: each.visited for each in found.systems}, is_resolved or metadata.facts.biased
     )
 
-    features.check_unchanged(coordinates.linear.moments.record.ledger, coordinates.linear.data)
+    features.check_unchanged(coordinates.of_frames.moments.record.ledger, coordinates.of_frames.data)
     if metadata.weights is not None:
         features.check_unchanged(ledger_in(folder.path / "stores" / "weights.h5", metadata.weights), metadata.weights)
 
@@ -104,7 +104,7 @@ def study(
         It gets `report.html`, tables as CSV, `figures/` for print, `structures/` of each set, `starts/` for the next
         runs, the stores, and the script `repeat.py`.
     lag : int
-        In frames: the first of the rate model's two, and the Markov model's. By default, where timescales level off.
+        In frames: the first of the rate model's two, and the Markov model's. By default, a 25th of the timescale.
     dim, states : int
         The numbers of slow coordinates and of states. By default, the fewest that score well on runs held out.
     sets : int

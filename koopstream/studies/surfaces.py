@@ -12,6 +12,7 @@ from ..data.opening import open
 from ..data.sampling import sample_frames
 from ..engine.passes.surfaces import free_energy
 from ..kinetics.kinetics import Kinetics
+from ..kinetics.verdict import withholds
 from ..markov.metastable import Metastable
 from ..plots.surfaces import sets_on_surface
 from .report.page import Page, attempt
@@ -61,7 +62,7 @@ def draw_kinetics(
     system: str = "",
 ) -> None:
     """Draw the surface at the equilibrium of a rate model, if that has one."""
-    is_known = bool(kinetics.model.resolved.any() or kinetics.sets)
+    is_known = not withholds(kinetics.model.doubt_of_sets)
     draw_surface(
         page,
         clustering,

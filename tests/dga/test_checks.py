@@ -12,6 +12,7 @@ from koopstream.base.facts import BIASED, POOLED, RECYCLED
 from koopstream.dga import doubts
 from koopstream.dga.quantities import scalar_rows, scalars
 from koopstream.dga.recrossing import window_keys
+from koopstream.engine.doubts import COLLAPSED
 from synthetic.chain import Chain, coarsely_seen
 from synthetic.ensemble import write_ensemble
 
@@ -168,7 +169,7 @@ def test_runs_whose_motion_is_not_the_systems_own_give_no_times(tmp_path):
         cases = {
             BIASED: sums_of(FINE, runs=runs, weights=ks.bias_weights(logs, kT=1), memory_terms=0),
             POOLED: sums_of(FINE, runs=ks.open(runs, system=["a", "b"] * 5)),
-            doubts.COLLAPSED: sums_of(FINE, 12, runs, path_weights=logs),
+            COLLAPSED: sums_of(FINE, 12, runs, path_weights=logs),
         }
     for doubt, sums in cases.items():
         assert {row.doubt for row in scalar_rows(sums, None).values()} == {doubt}

@@ -92,6 +92,7 @@ VIEWS = {
     "chosen": lambda path: ks.open(path, skip=5, stride=3, columns=[0, 2]),
     "stride over a function": lambda path: ks.open(ks.open(path).map(np.sqrt), skip=2, stride=7),
     "delayed": lambda path: ks.open(ks.open(path, stride=2).delay(3), stride=3),
+    "block means": lambda path: ks.open(ks.open(path, skip=1, stride=2).block_means(3)),
     "on a grid": lambda path: ks.open(path, resolution=2**-8),
     "listed views": lambda path: ks.open([ks.open(path, stride=2).map(np.sqrt)]),
 }

@@ -42,21 +42,19 @@ def test_an_intermediate_lies_on_the_way_and_counts_for_neither_end(tmp_path):
 def test_few_events_are_doubted():
     with quietly():
         model = ks.rate_model(counts_of(45, dt=1, unit="ns")[1], 3)
-    with pytest.warns(ks.DataWarning, match="unresolved"):
-        assert ks.binding(model, bound=int(model(np.array([2]))[0]), concentration=1).doubt is not None
+    found = ks.binding(model, bound=int(model(np.array([2]))[0]), concentration=1)
+    assert found.doubt is not None and np.isnan([found.k_on, found.k_off, found.n_on]).all() and found.fitted.k_on > 0
 
 
 def test_a_doubt_of_the_model_is_one_of_its_rate_constants():
     model = with_doubt(ks.rate_model(counts_of(1000, dt=1, unit="ns")[1]), POOLED)
-    with pytest.warns(ks.DataWarning, match="several systems"):
-        assert ks.binding(model, bound=0, concentration=1).doubt == POOLED
+    assert ks.binding(model, bound=0, concentration=1).doubt == POOLED
 
 
 def test_few_events_are_doubted_even_in_a_resolved_model():
     model = ks.rate_model(counts_of(1000, dt=1, unit="ns")[1])
     rarely = replace(model, _time_in_sets=model._time_in_sets / 30)
-    with pytest.warns(ks.DataWarning, match="unresolved"):
-        assert rarely.resolved.all() and "cross" in ks.binding(rarely, bound=0, bulk=1, concentration=1).doubt.reason
+    assert rarely.resolved.all() and "cross" in ks.binding(rarely, bound=0, bulk=1, concentration=1).doubt.reason
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Choosing the lag, counting crossings, and quick intervals for wide models."""
+"""The verdict on moments, their crossings, and quick intervals for wide models."""
 
 import numpy as np
 import pytest
@@ -6,33 +6,11 @@ from twins import markov_chain, quietly, slow_process
 
 import koopstream as ks
 from koopstream.base.facts import BIASED
-from koopstream.engine.resampling.bootstrap import Bootstrap
 from koopstream.kinetics.crossings import crossings_of_mode
-from koopstream.kinetics.plateau import find_plateau
-from koopstream.kinetics.processes import survey, timescale_curves
+from koopstream.kinetics.curves import timescale_curves
+from koopstream.kinetics.moment_windows import processes_of_moments
 from koopstream.linear.moments import projected_moments
 from synthetic.ensemble import biased_runs, write_ensemble
-
-LAGS = np.array([1, 2, 5, 10, 40])
-
-
-def plateau(values, noise):
-    values = np.array(values, float)
-    samples = values * np.exp(np.random.default_rng(0).normal(size=(200, len(values))) * noise)
-    lags, resampled = LAGS[: len(values)], Bootstrap(values, samples, 20, ())
-    found = find_plateau(lags, values, resampled, np.ones(len(values), bool), is_lower_bound=True)
-    return lags[found.chosen], found.verdict
-
-
-@pytest.mark.parametrize(("last", "noise"), [(37.3, 0.5), (9, 0.5), (15.5, 0.05)])
-def test_a_noisy_long_lag_does_not_move_the_choice(last, noise):
-    rising = [12, 18, 18.4, 18.5]
-    assert plateau(rising, 0.01) == plateau([*rising, last], [0.01] * 4 + [noise]) == (2, "level")
-
-
-@pytest.mark.parametrize("values", [[10, 14, 20, 30], [30, 20, 13, 8]])
-def test_a_curve_that_surely_moves_has_not_converged(values):
-    assert plateau(values, 0.01) == (10, "moving")
 
 
 @pytest.mark.parametrize("start", [None, [1, 0], [0, 1]])
@@ -42,15 +20,39 @@ def test_crossings_agree_with_those_counted_frame_by_frame(start, back):
     steps = np.diff(runs, axis=1)
     rarer = min((steps > 0).sum(), (steps < 0).sum())
     moments = ks.accumulate([run.astype(float) for run in runs], 1)
-    assert crossings_of_mode(moments, ks.koopman(moments), 0).each_way == pytest.approx(rarer, rel=0.35)
+    assert crossings_of_mode(moments, np.ones(1), 1, ks.koopman(moments).timescales[0]).each_way == pytest.approx(
+        rarer, rel=0.35
+    )
 
 
 def test_a_process_that_went_one_way_is_unresolved():
     runs = markov_chain(np.array([[0.99, 0.01], [0, 1]]), 300, 100, start=[1, 0])
     moments = ks.accumulate([run.astype(float) for run in runs], [1, 2], folds=20)
-    with quietly():
-        (process,) = survey(timescale_curves(moments, {"": ks.koopman}, 1, n=20)[""]).processes
+    (process,) = processes_of_moments(moments, ks.koopman, 1)[0]
     assert "crossed" in process.doubt.reason and process.crossings < 1.5  # moments only estimate the crossings
+
+
+def two_states(noise, n_runs=20, length=5000, start=None):
+    labels = np.array(markov_chain([[0.9875, 0.0125], [0.0125, 0.9875]], n_runs, length, start=start))
+    return list((labels + np.random.default_rng(0).normal(0, noise, labels.shape))[..., None]), -1 / np.log(0.975)
+
+
+def test_moments_and_counts_give_one_verdict_under_noise():
+    runs, exact = two_states(0.7)
+    lags = [1, 2, 5, 10, 20, 50]
+    (linear,) = processes_of_moments(moments := ks.accumulate(runs, lags, folds=20), ks.tica, 1)[0]
+    counted = ks.rate_model(ks.count(runs, ks.basis.Bins(12).fit(runs), lags, folds=20)).processes[0]
+    assert all(each.is_resolved and each.low < exact < each.high < 2 * each.low for each in (linear, counted))
+    assert ks.tica(moments, 5).timescales[0] < exact / 5
+
+
+@pytest.mark.parametrize(("noise", "is_resolved"), [(0.01, True), (0.7, False)])
+def test_moments_of_short_runs_from_one_state_serve_only_without_noise(noise, is_resolved):
+    """Each lag has other first frames, in which another part of the feature's variance is noise."""
+    runs, exact = two_states(noise, 4000, 20, start=[1, 0])
+    (found,) = processes_of_moments(ks.accumulate(runs, [1, 2, 5, 10], folds=20), ks.koopman, 1)[0]
+    assert not found.quoted.low > exact and not found.quoted.high < exact
+    assert found.is_resolved == is_resolved
 
 
 def test_projected_moments_are_those_of_projected_frames():
@@ -101,7 +103,7 @@ def test_a_bias_alone_leaves_a_linear_process_unresolved():
     weights = ks.bias_weights([0.01 * run for run in runs], kT=1)
     with quietly():
         plain, biased = (
-            survey(timescale_curves(ks.accumulate(runs, [1, 2, 5], weights=each, folds=20), {"": ks.tica}, 1, 20)[""])
+            processes_of_moments(ks.accumulate(runs, [1, 2, 5], weights=each, folds=20), ks.tica, 1)[0][0]
             for each in (None, weights)
         )
-    assert plain.processes[0].is_resolved and biased.processes[0].doubt == BIASED
+    assert plain.is_resolved and biased.doubt == BIASED

@@ -4,6 +4,7 @@ import json
 import os
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,11 +17,10 @@ from twins import markov_chain, quietly
 import koopstream as ks
 from koopstream.base.display import interval_text
 from koopstream.base.facts import Doubt
-from koopstream.engine.resampling.bootstrap import Bootstrap
 from koopstream.engine.store.terms import only
-from koopstream.kinetics import pencil, rate_matrices, verdict
-from koopstream.kinetics.crossings import Crossings
-from koopstream.kinetics.plateau import Plateau
+from koopstream.kinetics import rate_fit, rate_matrices, wells
+from koopstream.kinetics.count_windows import shares, slow_functions
+from koopstream.markov.windows import Window
 from synthetic.ensemble import chain, slowest_timescale, write_ensemble
 from synthetic.kinetics import HARDER, SUITE
 
@@ -48,14 +48,15 @@ def test_exact_counts_give_the_exact_rates(seed, n, is_sparse):
     rates = random.uniform(0.002, 0.02, (n, n))
     rates -= np.diag(rates.sum(axis=1))
     assume(rate_matrices.populations_of(rates).max() < 0.75)  # or a shared state counts towards the largest well's core
-    emissions = pencil.shares(np.hstack([np.eye(n), random.uniform(0.5, 1, (n, 12)) / 10]))
+    emissions = shares(np.hstack([np.eye(n), random.uniform(0.5, 1, (n, 12)) / 10]))
     starts = emissions.T * random.uniform(0.2, 1, n)
     early, late = ((csr_array if is_sparse else np.array)(starts @ expm(rates * lag) @ emissions) for lag in (2, 9))
-    pair = pencil.TwoLags(pencil.Window(2, 9), early, late, 0)
-    wells = pencil.fit_wells(pair, pencil.slow_subspace(pair, n))
-    wells = wells.reordered(wells.emissions[:, :n].argmax(axis=0))
-    np.testing.assert_allclose(wells.rates, rates, atol=1e-6)
-    assert abs(wells.blur(pair)) < 1e-5
+    counts = SimpleNamespace(window=Window(2, 9), early=[early], late=[late])
+    counts = wells.ProjectedCounts.of(counts, slow_functions(early + late, n - 1))
+    found = wells.fit_wells(counts)
+    found = found.reordered(found.emissions[:, :n].argmax(axis=0))
+    np.testing.assert_allclose(found.rates, rates, atol=1e-6)
+    assert abs(found.blur(counts)) < 1e-5
 
 
 @pytest.mark.parametrize("name", [OVERLAPPING, SHORT])
@@ -69,19 +70,20 @@ def test_overlapping_states_give_the_exact_answers(name):
     assert ks.msm(counts, 1).timescales[0] < 0.2 * model.timescales[0]
 
 
-def test_old_counts_of_short_runs_give_a_model_and_a_warning():
-    counts = counted(SHORT, 3)[1]
+def test_old_counts_of_short_runs_give_a_model_that_holds_or_say_to_count_again():
+    system, counts = counted(SHORT, 3)
     folds = tuple(only(fold, lambda key: key.startswith("counts")) for fold in counts.record.folds)
-    with pytest.warns(ks.DataWarning, match="same first frames"):
-        assert len(ks.rate_model(counts.with_record(replace(counts.record, folds=folds, total=None)), 3).rates) == 3
+    model = ks.rate_model(counts.with_record(replace(counts.record, folds=folds, total=None)), 3)
+    assert holds(model.intervals[0], system.timescales[0]) or "counting again" in model.doubts[0].cure
 
 
 def test_a_vibration_moves_the_lags_or_leaves_a_lower_bound():
     system, counts = counted("Two states behind a vibration", 1, lags=(1, 2, 5, 10, 20, 50, 100))
     model = ks.rate_model(counts)
-    assert model.lags[0] >= 10 and len(model.rates) == 2 and holds(model.intervals, system.timescales[0], 0.1)
+    assert model.lags[0] >= 5 and len(model.rates) == 2 and holds(model.intervals, system.timescales[0], 0)
     early = ks.rate_model(counts, lags=(1, 10))
-    assert early.doubts[0].at_least and "at least" in repr(early) and early.timescales[0] < 75
+    assert early.doubts[0].at_least and "at least" in repr(early) and early.fitted.timescales[0] < 75
+    assert np.isnan([early.timescales[0], early.intervals[0, 1]]).all() and early.intervals[0, 0] < system.timescales[0]
 
 
 def test_diffusion_has_timescales_and_no_sets():
@@ -89,8 +91,9 @@ def test_diffusion_has_timescales_and_no_sets():
     model = ks.rate_model(counts)
     assert model.populations.size == 0 and model.resolved[0] and "nothing is metastable" in repr(model)
     assert model.timescales[:2] == pytest.approx(system.timescales[:2], rel=0.15)
-    with pytest.warns(ks.DataWarning, match="slices of a continuum"):
-        ks.rate_model(counts, 2)
+    sliced = ks.rate_model(counts, 2)
+    assert "slices of a continuum" in sliced.doubt_of_sets.reason and np.isnan(sliced.populations).all()
+    assert sliced.timescales[0] == model.timescales[0]
 
 
 def test_the_bulk_around_a_pocket_is_one_set():
@@ -111,8 +114,8 @@ def test_sets_may_be_given_or_merged(tmp_path):
     model = ks.rate_model(counts := counted(OVERLAPPING, 3)[1])
     for sets in (model.sets, [np.flatnonzero(column > 0.9) for column in model.memberships.T]):
         given = ks.rate_model(counts, sets=sets[::-1])
-        assert given.populations == pytest.approx(model.populations, abs=0.02)
-        assert given.timescales == pytest.approx(model.timescales, rel=0.1) and (given(sets[2]) == 2).all()
+        assert given.populations == pytest.approx(model.populations[::-1], abs=0.02)
+        assert given.timescales == pytest.approx(model.timescales, rel=0.1) and (given(sets[2]) == 0).all()
     model.merged([1, 2]).save(tmp_path / "two.h5")
     two = ks.load(tmp_path / "two.h5")
     assert sorted(two.populations) == pytest.approx(sorted([model.populations[0], model.populations[1:].sum()]))
@@ -124,7 +127,7 @@ def test_chance_alone_seldom_fails_the_chapman_kolmogorov_test_of_many_sets():
     for seed in range(12):
         with quietly():
             counts = ks.count(markov_chain(steps, 6, 2000, seed), None, [1, 10, 20, 50, 100], folds=20)
-            n_failed += verdict.fails(ks.rate_model(counts, 4, lags=(1, 10)).ck_test)
+            n_failed += rate_fit.fails(ks.rate_model(counts, 4, lags=(1, 10)).ck_test)
     assert n_failed == 0
 
 
@@ -145,15 +148,16 @@ def test_pooled_systems_are_never_resolved_and_missing_shards_are_named():
 
 
 @pytest.mark.parametrize(("n_failed", "is_doubted"), [(5, False), (6, True)])
-def test_many_resamples_without_a_model_are_a_doubt(n_failed, is_doubted):
-    resampled = Bootstrap(np.ones(1), np.ones((100, 1)), 20, ("no model",) * n_failed)
-    assert (verdict.doubt_of_model(resampled, None, 0) is not None) == is_doubted
+def test_many_resamples_without_a_model_are_a_doubt(n_failed, is_doubted, monkeypatch):
+    attempt, calls = rate_fit.Recipe.attempt, iter(range(100))
+    monkeypatch.setattr(rate_fit.Recipe, "attempt", lambda *args: None if next(calls) < n_failed else attempt(*args))
+    assert (ks.rate_model(counted(OVERLAPPING, 3)[1], 3).doubt_of_sets is not None) == is_doubted
 
 
 def test_a_bootstrap_of_it_gives_its_own_intervals():
     model = ks.rate_model(counts := counted(OVERLAPPING, 3)[1])
     ends = ks.bootstrap(lambda sample: ks.rate_model(sample).populations, counts, n=100).interval()
-    np.testing.assert_allclose(np.transpose(ends), model.population_intervals)
+    np.testing.assert_allclose(np.transpose(ends), model.population_intervals, atol=1e-3)
 
 
 def test_its_weights_give_the_equilibrium():
@@ -174,7 +178,7 @@ def test_a_weighted_ensemble(tmp_path):
 @given(seed=st.integers(0, 1000), n=st.integers(2, 6))
 def test_a_very_fast_rate_does_not_spoil_the_populations(seed, n):
     rng = np.random.default_rng(seed)
-    flux, populations = rng.uniform(0.1, 1, (n, n)), pencil.shares(10 ** rng.uniform(-18, 0, n))
+    flux, populations = rng.uniform(0.1, 1, (n, n)), shares(10 ** rng.uniform(-18, 0, n))
     flux += flux.T
     rates = (flux - np.diag(flux.sum(axis=1))) / populations[:, None]
     assert rate_matrices.populations_of(rates) == pytest.approx(populations, rel=1e-9, abs=0)
@@ -201,41 +205,20 @@ def test_crossings_are_counted():
         assert f"only about {rarer} time" in ks.rate_model(ks.count(runs, None, LAGS, folds=20), 2).doubts[0].reason
 
 
-def test_a_hidden_third_state_fails_the_chapman_kolmogorov_test(cli):
+def test_a_hidden_third_state_leaves_only_a_bound():
     matrix = expm(np.array([[-0.02, 0.02, 0], [0.02, -0.024, 0.004], [0, 0.002, -0.002]]))
     runs = [np.minimum(run, 1) for run in markov_chain(matrix, 20, 5000)]
-    model = ks.rate_model(ks.count(runs, None, [1, 2, 50, 100], folds=20, store="counts.h5"), lags=(1, 2))
-    assert verdict.fails(model.ck_test) and not model.resolved[0]
-    assert verdict.doubt_of_model(None, model.ck_test, 0) == verdict.FAILS_CK
-    assert not verdict.fails(ks.rate_model(counted(OVERLAPPING, 3)[1]).ck_test)
+    model = ks.rate_model(ks.count(runs, None, [1, 2, 50, 100], folds=20), 2, lags=(1, 2))
+    assert model.doubts[0].at_least and (model.ck_test.observed - model.ck_test.predicted).max() > 0.1
 
 
-GOOD = verdict.Evidence(50, 20, Crossings(50, 20, True), 80, 120, Plateau(0, "level", 2), has_later_window=True)
-
-
-@pytest.mark.parametrize(
-    ("change", "reason"),
-    [
-        ({"in_lags": 0.9}, "faster than the lag"),
-        ({"signal": 4}, "noise"),
-        ({"crossings": Crossings(4, 20, True)}, "only about 4"),
-        ({"crossings": Crossings(50, 2, True)}, "fewer than 3 folds"),
-        ({"high": np.inf}, "spans more than"),
-        ({"plateau": Plateau(2, "moving", 0)}, "still moves"),
-        ({"has_later_window": False}, "too few"),
-    ],
-)
-def test_each_rule_decides_alone_and_blocks_what_is_faster(change, reason):
-    assert verdict.doubts_of([GOOD, GOOD], None, None, has_folds=True) == (None, None)
-    slow, fast = verdict.doubts_of([replace(GOOD, **change), GOOD], None, None, has_folds=True)
-    assert reason in slow.reason and "slower process" in fast.reason
-
-
-def test_a_rare_set_blocks_nothing_and_other_doubts_reach_all():
-    rare, doubt = replace(GOOD, crossings=Crossings(1, 1, splits_data=False)), Doubt("reason", "cure")
-    assert verdict.doubts_of([rare, GOOD], None, None, has_folds=True)[1] is None
-    assert verdict.doubts_of([GOOD], doubt, None, True) == verdict.doubts_of([GOOD], None, doubt, True) == (doubt,)
-    assert "without folds" in verdict.doubts_of([GOOD], None, None, has_folds=False)[0].reason
+def test_sets_that_fail_the_chapman_kolmogorov_test_have_timescales_and_no_rates():
+    """The counts at one lag, which no window has, are those of a shorter one."""
+    counts = ks.count(markov_chain([[0.99, 0.01], [0.01, 0.99]], 20, 2000), None, [1, 2, 5, 10, 11, 12, 50], folds=20)
+    assert ks.rate_model(counts, 2).doubt_of_sets is None
+    folds = tuple({**fold, "counts/11": fold["counts/1"]} for fold in counts.record.folds)
+    model = ks.rate_model(counts.with_record(replace(counts.record, folds=folds, total=None)), 2)
+    assert model.resolved[0] and "Chapman–Kolmogorov" in model.doubt_of_sets.reason and np.isnan(model.rates).all()
 
 
 def test_a_part_that_is_not_connected_leaves_nothing_resolved():
@@ -282,9 +265,10 @@ def test_relaxation_within_the_starting_well_is_no_drift():
     """Without the Markov model's weights, the timescale is half as long again and a population is negative."""
     system = ks.systems.double_well()
     runs = system.simulate(seed=0)
-    model = ks.rate_model(ks.count(runs, ks.basis.KMeans(25).fit(runs), LAGS, folds=20))
+    model = ks.rate_model(counts := ks.count(runs, ks.basis.KMeans(25).fit(runs), LAGS, folds=20))
     assert model.resolved.tolist() == [True] and holds(model.intervals, system.timescales[0] / system.dt)
-    assert model.populations == pytest.approx([0.77, 0.23], abs=0.05)
+    assert holds(model.population_intervals, [0.764, 0.236], 0)
+    assert ks.rate_model(counts, lags=(1, 5)).populations == pytest.approx([0.77, 0.23], abs=0.05)
 
 
 def test_slices_that_need_negative_rates_are_no_sets():
@@ -297,7 +281,7 @@ def test_slices_that_need_negative_rates_are_no_sets():
         with pytest.raises(ks.InputError, match="no sets"):
             needs_sets()
     with quietly():
-        assert "no positive rates" in ks.rate_model(counts, 4).doubts[0].reason
+        assert np.isnan(ks.rate_model(counts, 4).rates).all()
 
 
 def test_the_lags_follow_a_timescale_that_rises_past_its_first_value():

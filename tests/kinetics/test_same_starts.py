@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from twins import quietly
 
 import koopstream as ks
-from koopstream.markov.count import paired_lags
+from koopstream.markov.windows import neighbours, paired_lags, windows_of
 from synthetic.ensemble import write_ensemble
 
 
@@ -37,6 +37,25 @@ def test_they_are_those_of_a_loop(lengths, lags, extra, folds):
                     path = np.exp(of_steps[t + 1 : t + last + 1].sum())
                     expected[run[t], run[t + first]] += {"weights": of_frames[t], "paths": path}.get(extra, 1)
         np.testing.assert_allclose(from_same_starts(counts, first, last), expected, atol=1e-9 * expected.max())
+
+
+@given(lengths=st.lists(st.integers(0, 200), max_size=3), extra=st.sampled_from(["none", "weights", "gaps"]))
+def test_the_blocks_are_those_of_a_loop(lengths, extra):
+    random, lags = np.random.default_rng(0), [1, 10, 20, 50, 100]
+    runs = [random.integers(-(extra == "gaps"), 3, length) for length in [*lengths, 300]]
+    weights = [random.random(len(run)) if extra == "weights" else np.ones(len(run)) for run in runs]
+    options = {"weights": {"weights": weights}, "gaps": {"skip_nonfinite": True}}.get(extra, {})
+    with quietly():
+        counts = ks.count(runs, None, lags, folds=2, memory="100kB", **options)
+    for window in windows_of(lags)[1:3]:
+        early, late = np.zeros((2, 3, 3))
+        for first, last in neighbours(window, lags[-1]):
+            for run, of_frames in zip(runs, weights, strict=True):
+                for t in (t for t in range(len(run) - last) if min(run[t], run[t + last]) >= 0):
+                    late[run[t], run[t + last]] += of_frames[t]
+                    early[run[t], run[t + first]] += of_frames[t] * (run[t + first] >= 0)
+        for name, expected in (("early", early), ("late", late)):
+            np.testing.assert_allclose(counts.terms[f"{name} {window.first}/{window.last}"].dense(3), expected)
 
 
 def test_they_grow_merge_and_run_on_dask(tmp_path, client):

@@ -114,7 +114,7 @@ def results_from_version_4():
 def figures_from_version_4(results):
     rates, second = results["rate_model"], results["systems"].systems["b"]
     found = {
-        "observed at equilibrium": ks.rate_model(results["observed_counts"], 2, lags=rates.lags).observed,
+        "observed at equilibrium": rates.observed,
         "rates": [rates.rates, *rates.rate_intervals.T, rates.observed_by_set],
         "binding": [results["binding"].k_on, *results["binding"].free_energy_interval],
         "components": results["pca"].transform(frames().load()[0][:5]),

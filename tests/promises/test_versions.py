@@ -120,6 +120,9 @@ def test_rates_systems_and_ensembles_give_what_they_gave(folder):
     found = samples.figures_from_version_4({name: ks.load(folder / f"{name}.h5") for name in names})
     for name, expected in json.loads((folder / "figures4.json").read_text()).items():
         np.testing.assert_allclose(found[name], expected, rtol=1e-6, atol=1e-9, err_msg=name)
+    stored = ks.load(folder / "rate_model.h5")
+    again = ks.rate_model(ks.load(folder / "observed_counts.h5"), 2, lags=stored.lags).fitted.observed
+    assert (stored.observed_intervals[:, 0] < again).all() and (again < stored.observed_intervals[:, 1]).all()
     fresh = ks.mbar(samples.windows())
     for stored in (ks.load(folder / "mbar.h5"), ks.mbar(samples.windows(), store=folder / "mbar.h5")):
         np.testing.assert_allclose([stored.free_energies, stored.errors], [fresh.free_energies, fresh.errors])

@@ -65,10 +65,10 @@ def test_a_set_that_one_system_never_visits_gets_a_bound(order, sets, tmp_path):
     data = {"full": runs_of(THREE, 0), "part": runs_of([[0, 0.01], [0.02, 0]], 1)}
     found = ks.study([data[name] for name in order], tmp_path, system=order, dim=2, sets=sets, **QUICK)
     part, second = found.systems["part"], found.systems[order[1]]
-    assert part.visited.tolist() == [True, True, False] and holds(part.population_intervals, [2 / 3, 1 / 3, 0])
+    assert part.visited.tolist() == [True, True, False] and holds(part.population_intervals[:2], [2 / 3, 1 / 3])
     assert 3 * 25 / 40_000 < part.population_intervals[2, 1] < 0.01 and part.resolved[0]
     sign = 1 if second is part else -1
-    assert second.ddG[2] == sign * np.inf and 2 < np.abs(second.ddG_intervals[2]).min() < 5
+    assert np.isnan([second.ddG[2], part.populations[2]]).all() and 2 < sign * np.nanmin(second.ddG_intervals[2]) < 5
     assert holds(second.ddG_intervals[1], 0) and "lives no longer than" in text_of(found.report)
     assert ("at least" if second is part else "below") in text_of(found.report)
 
@@ -78,8 +78,8 @@ def test_a_system_that_stays_in_one_set_has_no_rates(tmp_path):
     with quietly():  # of the few frames that stray into the other set's states
         found = ks.study([runs_of([[0, 0.01], [0.04, 0]], 0), stuck], tmp_path, system=["wt", "stuck"], dim=1, **QUICK)
     stuck = found.systems["stuck"]
-    assert stuck.populations.tolist() == [0, 1] and not stuck.resolved[0] and np.isnan(stuck.rates).all()
-    assert stuck.ddG[1] == -np.inf and stuck.ddG_intervals[1, 1] < -4 and "stays in one set" in text_of(found.report)
+    assert stuck.fitted.populations.tolist() == [0, 1] and not stuck.resolved[0] and np.isnan(stuck.rates).all()
+    assert np.isnan(stuck.ddG[1]) and stuck.ddG_intervals[1, 1] < -4 and "stays in one set" in text_of(found.report)
 
 
 def test_systems_that_each_have_a_set_of_their_own(tmp_path):

@@ -11,7 +11,7 @@ from twins import markov_chain
 import koopstream as ks
 from koopstream.base.estimates import COLUMNS, Estimate, Estimates
 from koopstream.base.facts import Doubt
-from koopstream.kinetics import estimates as rules
+from koopstream.kinetics import rate_fit
 from koopstream.studies.report.page import Page
 
 DOUBT, STILL_MOVES = Doubt("a reason", "a cure"), Doubt("it moves", "longer runs", at_least=True)
@@ -22,8 +22,8 @@ TIME = Estimate("timescale", 243.0, 208.0, 291.0, "ps", (1,))
     ("row", "text", "known"),
     [
         (TIME, "240 (210 to 290)", [True, True, True]),
-        (TIME.judged(STILL_MOVES), "at least 210", [False, True, False]),
-        (TIME.judged(DOUBT), "unresolved", [False, False, False]),
+        (TIME.withheld(STILL_MOVES, low=208), "at least 210", [False, True, False]),
+        (TIME.withheld(DOUBT), "unresolved", [False, False, False]),
         (TIME.withheld(DOUBT, high=300), "below 300", [False, False, True]),
     ],
 )
@@ -33,10 +33,10 @@ def test_a_row_is_a_number_a_bound_or_withheld(row, text, known):
     assert frame[["value", "low", "high"]].notna().iloc[0].tolist() == known
 
 
-def run_study(cli):
+def run_study(cli, *flags):
     wells = np.array(markov_chain([[0.99, 0.01], [0.03, 0.97]], 1, 10_000)[0])
     np.save("x.npy", wells + np.random.default_rng(0).normal(0, 0.1, len(wells)))
-    return json.loads(cli("study", "x.npy", "--dim", 1, "--states", 6, "-o", "out", "--json").stdout)
+    return json.loads(cli("study", "x.npy", "--dim", 1, "--states", 6, "-o", "out", "--json", *flags).stdout)
 
 
 def test_every_route_shows_the_one_table_and_the_page_says_each_thing_once(cli, hasty):
@@ -52,16 +52,16 @@ def test_every_route_shows_the_one_table_and_the_page_says_each_thing_once(cli, 
 
 
 def test_what_is_withheld_in_one_place_is_so_on_every_route(cli, hasty, monkeypatch):
-    rows = rules._rows
-    monkeypatch.setattr(rules, "_rows", lambda *args: (row.withheld(DOUBT) for row in rows(*args)))
-    printed, found = run_study(cli), ks.load("out/study.h5")
+    monkeypatch.setattr(rate_fit._Trial, "doubt_of_fit", lambda *_: DOUBT)
+    printed, found = run_study(cli, "--sets", 2), ks.load("out/study.h5")
     assert printed["populations"] == [None] * 2 and printed["rates"] == [[None] * 2] * 2
     assert np.isnan(found.sets.summary()["populations"]).all()
     for name, column in (("populations", "population"), ("populations", "free_energy_kT"), ("passage_times", "time")):
         assert {(row[column], row["doubt"]) for row in table(f"out/{name}.csv")} == {("nan", DOUBT.reason)}
     assert found.to_dataframe().query("quantity != 'timescale'")["value"].isna().all()
     shown = [repr(found), repr(found.sets), found._repr_html_(), text_of("out/report.html")]
-    assert not any(f"{found.populations[0]:.2f} (" in text for text in shown)
+    assert np.isnan(found.populations).all() and found.fitted.populations[0] == pytest.approx(0.75, abs=0.1)
+    assert not any(f"{found.fitted.populations[0]:.2f} (" in text for text in shown)
 
 
 def test_a_page_escapes_every_text_and_leaves_out_what_is_empty():

@@ -1,5 +1,6 @@
 """Plots, displays and the report: the right numbers, labelled, and users' names as plain text."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from pages import Parsed
 from twins import markov_chain, quietly, slow_process
 
 import koopstream as ks
+from koopstream.kinetics.moment_windows import processes_of_moments
 
 NAMES = ["<script>alert(1)</script>", r"$\frac{$ cost", "_hidden & 'q'"]
 
@@ -33,12 +35,12 @@ def test_the_report_is_self_contained_and_says_what_matters(cli, moments):
     page = Parsed(Path("report.html").read_text())
     assert not {tag for tag, _ in page.tags} & {"script", "b", "i", "link", "a"}
     assert all(attributes["src"].startswith("data:") for tag, attributes in page.tags if tag == "img")
-    slowest = f"{ks.tica(moments, 2).timescales[0]:.0f} <i>ps"
+    slowest = processes_of_moments(moments, ks.tica, 1, lag=2)[0][0].quoted.text
     for expected in (
         NAMES[0],
         "<b>19.csv",
         slowest,
-        "has converged",
+        "<i>ps",
         "close to equilibrium",
         "too short to add a pair",
         "95 % intervals",
@@ -51,7 +53,7 @@ def test_the_report_is_self_contained_and_says_what_matters(cli, moments):
     ("flags", "expected"),
     [
         ("--lags 3 --symmetric", "Symmetrised moments cannot tell"),
-        ("--lags 1,8 --columns 1", "has not converged"),
+        ("--lags 1,8 --columns 1", "the lags are too few"),
         ("--lags 1,2 --states kmeans:6 --folds 3", "from states"),
         ("--lags 1,2 --A x0<-2 --B x0>2 --basis bins:3", "MFPT from B to A"),
     ],
@@ -71,15 +73,17 @@ def report_on(cli, runs, flags, *inputs):
 
 
 def test_tica_is_not_headlined_where_it_is_biased(cli):
-    text = report_on(cli, ks.systems.double_well().simulate(300, 200), "--lags 5,10")
-    assert "by the Koopman model" in text and "by the TICA model" not in text and "so is TICA" in text
+    system = ks.systems.double_well()
+    text = report_on(cli, system.simulate(300, 200), "--lags 2,5,10,20,50")
+    low, high = map(float, re.search(r"interval (\d+) to (\d+)", text).groups())
+    assert low < system.timescales[0] / system.dt < high and "so is TICA" in text
 
 
 def test_a_linear_model_is_compared_with_states_on_its_modes(cli):
     random, states = np.random.default_rng(0), np.array(markov_chain([[0.99, 0.01], [0.01, 0.99]], 20, 400))
     runs = list((2 * states - 1) * random.uniform(0.5, 3, states.shape))  # a wide spread within each state
     text = report_on(cli, runs, "--lags 1,2,4", "x.h5")
-    assert "the linear model falls short" in text and "There are 2 metastable sets" in text
+    assert "Both are lower bounds" in text and "There are 2 metastable sets" in text
 
 
 def test_the_inputs_must_be_those_of_the_store_and_take_its_clock(cli):

@@ -6,7 +6,7 @@ from pages import table, text_of
 from twins import markov_chain, quietly
 
 import koopstream as ks
-from koopstream.kinetics.pencil import Wells
+from koopstream.kinetics.wells import Wells
 from synthetic.binding import write_box_runs
 
 PLACES = np.array([10.0, 20.0, 30.0])

@@ -10,7 +10,7 @@ from pages import Parsed, table, text_of
 from twins import markov_chain, quietly, slow_process
 
 import koopstream as ks
-from koopstream.kinetics.processes import HeldOut
+from koopstream.studies.held_out import HeldOut
 from koopstream.studies.kinetics import doubted
 from koopstream.studies.run_ranges import RunRanges
 from synthetic import ensemble
@@ -49,7 +49,7 @@ def test_the_command_writes_all_and_the_script_repeats_it(cli, capsys):
     assert printed["population_intervals"][0][0] < 0.75 < printed["population_intervals"][0][1] and printed["lag"] == 2
     assert [float(row["population"]) for row in table("out/populations.csv")] == printed["populations"]
     assert table("out/timescales.csv")[0]["unit"] == "'=<i>ps"
-    assert ks.load("out/study.h5").timescales.tolist() == printed["timescales"]
+    np.testing.assert_array_equal(ks.load("out/study.h5").timescales, np.array(printed["timescales"], float))
     page = Parsed(Path("out/report.html").read_text())
     assert not {tag for tag, _ in page.tags} & {"script", "i", "a"} and names[0] in page.text
     assert "The free-energy surface with the sets" in {attributes.get("alt") for _, attributes in page.tags}
@@ -215,3 +215,17 @@ def test_a_weighted_ensemble_is_studied_along_its_lineages(tmp_path):
         )
     low, high = found.intervals[0]
     assert low < ensemble.slowest_timescale(ensemble.chain(1)) < high < 2 * low
+
+
+@pytest.mark.parametrize("shift", [0, 0.06])
+def test_block_means_are_taken_only_where_they_show_a_slower_process(shift, tmp_path, hasty):
+    random = np.random.default_rng(0)
+    slow, loud = (np.cumsum(random.random(80_000) < 0.5 / time) % 2 for time in (300, 5))
+    frames = random.normal(size=(80_000, 25)) + shift * slow[:, None]
+    frames[:, :2] += 3 * loud[:, None] * [1, -1]
+    np.savez(tmp_path / "runs.npz", *np.split(frames, 8))
+    found = ks.study(tmp_path / "runs.npz", tmp_path / "out", states=16)
+    assert ("block" in found.choices) == bool(shift)
+    exact = 300 if shift else 4.75
+    assert found.intervals[0, 0] < exact < found.intervals[0, 1]
+    assert runpy.run_path(tmp_path / "out/repeat.py")["sets"].timescales[0] == pytest.approx(found.timescales[0], 1e-3)

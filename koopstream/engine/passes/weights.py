@@ -16,7 +16,7 @@ from ...data.sources import Source, Stored
 from ...data.spans import offsets, sampled_spans
 from ...data.suspects import check_no_raw_angles, linear_features
 from ...data.trajectories import Trajectories
-from ...data.views import Delayed, Mapped, Strided
+from ...data.views import Mapped, Strided
 from ...io.reader import Reader
 from ...io.spliced import SplicedReader
 from ..store.record import PATH_WEIGHTS
@@ -117,8 +117,10 @@ def _check_mostly_positive(weights: Source, is_for_sums: bool) -> None:
 
 def _of_paths(path_weights: PerFrame, data: Trajectories, lags: Sequence[int]) -> PathLogs:
     frames = data.source
-    if any(isinstance(layer, Delayed) for layer in frames.layers()):
-        raise InputError("path_weights= does not go with a delay, whose frames reach beyond the path. Drop one.")
+    if frames.reach:
+        raise InputError(
+            "path_weights= does not go with a delay or block means, which reach beyond the path. Drop one."
+        )
     if frames.branching:
         raise InputError("path_weights= does not go with a weighted ensemble, whose walkers have their own weights.")
     if not callable(path_weights) and (frames.stored_frame(0), frames.spacing) != (0, 1):

@@ -46,7 +46,7 @@ Fields: TypeAlias = dict[str, Any]  # of one object in the tree; a step may put 
 ReadArray: TypeAlias = Callable[[Any], np.ndarray]
 
 _MODELS = ("model", "sparse_model", "markov_model")
-_WITHHOLDING = (*_MODELS, "metastable", "rate_model")
+_WITHHOLDING = (*_MODELS, "metastable", "rate_model", "binding", "system_kinetics")
 
 
 def _add(fields: Fields, **added: Any) -> None:
@@ -157,6 +157,14 @@ def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
         _add(fields, is_checked=not fields["memory_terms"], stopped_before_recycling=["committor", "mfpt_B"])
     elif kind == "dga_solution":
         _add(fields, scale=1.0, doubt=None)
+    elif kind == "candidate":
+        signal, outlasts_lag = fields.pop("signal"), fields.pop("outlasts_lag")
+        faults = {"the last is lost in the noise": signal < 5, "one does not outlast the lags": not outlasts_lag}
+        faults["they are slices of a continuum"] = not fields["blur"] < 0.2
+        fields["fault"] = next(filter(faults.__getitem__, faults), "")
+    elif kind == "rate_model":
+        has_cycle = any(text.startswith("The data breaks detailed balance") for text in fields["warnings"])
+        _add(fields, doubt_of_fit=None, has_cycle=has_cycle if read(fields["samples"]).size else None)
     elif kind == "study":
         n = len(fields["observables"])
         fields["systems"] = fields["systems"] or [_only_system(fields, read)]
@@ -175,7 +183,7 @@ def _only_system(study: Fields, read: ReadArray) -> dict[str, Any]:
     _add(fields, ddG=np.zeros(0), ddG_intervals=np.zeros((0, 2)))
     _add(fields, **dict.fromkeys(("rates", "passage_times", "rate_ratios"), np.zeros((0, 0))))
     _add(fields, **dict.fromkeys(("rate_intervals", "passage_intervals", "rate_ratio_intervals"), np.zeros((0, 0, 2))))
-    return _object("system_kinetics", **fields)
+    return _object("system_kinetics", **fields, fit={"type": "map", "items": {}})
 
 
 _STEPS = (_to_version_2, _to_version_3, _to_version_4, _to_version_5)

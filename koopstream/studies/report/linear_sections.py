@@ -1,6 +1,7 @@
 """The sections on a linear model of moments: what its slow modes are, and whether to trust them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,23 +14,20 @@ from ...engine.store.result import Result
 from ...kinetics.approximate import within_modes
 from ...kinetics.chapman_kolmogorov import ck_test
 from ...kinetics.cross_validation import cross_validate, held_out_texts
-from ...kinetics.estimators import Estimator
-from ...kinetics.processes import MIN_CROSSINGS, STILL_MOVES, Curves, Survey, survey, timescale_curves
+from ...kinetics.curves import Curves, timescale_curves
+from ...kinetics.estimators import Estimator, fit_up_to
+from ...kinetics.moment_windows import processes_of_moments
+from ...kinetics.rate_fit import timescales_by_window
 from ...kinetics.scores import named_correlations
+from ...kinetics.thresholds import LEAST_CROSSINGS
+from ...kinetics.timescales import ImpliedTimescales
+from ...kinetics.verdict import Process
 from ...linear.compression import compression_of
 from ...linear.koopman import equilibrium_weights, koopman
 from ...linear.moments import Moments, moments_settings, plain_pairs
 from ...linear.reversible import reversible_koopman, tica
 from .page import Page, attempt
-from .shared_sections import (
-    CLOSE,
-    TOO_FEW_TO_TELL,
-    equilibrium_verdict,
-    headline,
-    list_processes,
-    timescale_cell,
-    verdict,
-)
+from .shared_sections import CLOSE, TOO_FEW_TO_TELL, equilibrium_verdict, headline, list_processes, timescale_cell
 
 SHOWN_MODES = 3
 _CK_RESAMPLES = 50
@@ -54,63 +52,68 @@ def _estimators(moments: Moments) -> dict[str, Estimator]:
     return {**estimators, _TICA: tica}
 
 
-def _suited(moments: Moments, curves: dict[str, Curves], lag: int | None) -> tuple[str, Survey, float | None]:
-    """Take TICA, which is the least noisy, only for data that is close to equilibrium along its slow modes.
+@dataclass(frozen=True, eq=False)
+class LinearFindings:
+    moments: Moments
+    processes: Sequence[Process]
+    by_lag: ImpliedTimescales  # from two lags
+    estimator: Estimator  # of the modes
+    model: Model  # at the first lag of the slowest process
+    share_kept: float | None  # of the data's effective size when it is reweighted, if that is known
 
-    Also return the share of the data's effective size that reweighting those keeps, if that is known.
-    """
-    surveys = {name: survey(each, lag, test_with=tica) for name, each in curves.items() if name != _KOOPMAN}
-    first = next(iter(surveys.values()), None) or survey(curves[_KOOPMAN], lag, test_with=tica)
-    share = None
-    if knows_direction_of_time(moments):
-        with attempt("The distance from equilibrium"):
-            share = share_kept_by_modes(moments, surveys.get(_TICA, first).model)
-    if _TICA in surveys and (share is None or share > CLOSE):
-        return _TICA, surveys[_TICA], share
-    if _REVERSIBLE in surveys and (np.isfinite(first.model.timescales[0]) or _KOOPMAN not in curves):
-        return _REVERSIBLE, first, share
-    name = _KOOPMAN if _KOOPMAN in curves else _TICA
-    return name, surveys.get(name) or survey(curves[name], lag, test_with=tica), share
+    @classmethod
+    def of(cls, moments: Moments, lag: int | None, dim: int) -> "LinearFindings":
+        """Take the modes of TICA, which is the least noisy, only for data that is close to equilibrium along them."""
+
+        def with_modes_of(estimator: Estimator) -> LinearFindings:
+            processes, rungs, window = processes_of_moments(moments, estimator, dim, lag)
+            has_folds = len(moments.record.folds) > 1
+            by_lag = timescales_by_window(rungs, len(processes), moments.time_step, moments.time_unit, has_folds)
+            with collecting_warnings(mute=True):  # the verdict says what matters
+                model = fit_up_to(estimator, moments, lag or window.lag, dim)
+            return cls(moments, processes, by_lag, estimator, model, None)
+
+        found, share = with_modes_of(tica), None
+        if knows_direction_of_time(moments):
+            with attempt("The distance from equilibrium"):
+                share = share_kept_by_modes(moments, found.model)
+        return replace(found if share is None or share > CLOSE else with_modes_of(koopman), share_kept=share)
 
 
-def linear_processes(page: Page, moments: Moments, lag: int | None, dim: int | None) -> Survey | None:
-    """Add all the sections. A `lag` that is None is chosen by the intervals."""
-    curves = timescale_curves(moments, _estimators(moments), dim or SHOWN_MODES)
-    if not curves:
-        return None
-    name, found, share_kept = _suited(moments, curves, lag)
-    curves = {name: curves[name], **curves}
-    model, n_modes = found.model, len(found.processes)
+def linear_processes(page: Page, moments: Moments, lag: int | None, dim: int | None) -> LinearFindings:
+    """Add all the sections. A `lag` that is given is the first of the two."""
+    found = LinearFindings.of(moments, lag, dim or SHOWN_MODES)
+    model, n_modes, share_kept = found.model, len(found.processes), found.share_kept
+    n_resolved = sum(process.is_resolved for process in found.processes)
+    with collecting_warnings(mute=True):
+        curves = timescale_curves(moments, _estimators(moments), n_modes)
 
     page.heading("The slow processes")
     names, correlations = named_correlations(model, moments, n_modes)
     closest = f" It correlates most with {names[np.abs(correlations[:, 0]).argmax()]}."
     page.finding(
-        headline(found.processes, model.unit, f"{name}, lag {model.lag}") + closest * found.processes[0].is_resolved
+        headline(found.processes, model.unit, "moments at two lags") + closest * found.processes[0].is_resolved
     )
-    columns = {
-        f"{label} ({model.unit})": [timescale_cell(each, model.lag, mode) for mode in range(n_modes)]
-        for label, each in curves.items()
-    }
+    columns = {f"timescale ({model.unit})": [process.quoted.text for process in found.processes]}
+    for label, each in curves.items():
+        columns[f"{label} at lag {model.lag}"] = [timescale_cell(each, model.lag, mode) for mode in range(n_modes)]
     meanings = [closest_features(names, of_mode) for of_mode in correlations.T]
     list_processes(page, found.processes, columns | {"what moves": meanings})
-    if found.curves.resampled is not None:
-        page.note(f"The intervals are approximate: {found.curves.resampled.approximation}.")
     if compression := compression_of(moments):
         page.note(
             f"The model is of {compression.dim:,} features, compressed from {len(compression.feature_names):,}. The "
             "correlations are with the original ones, as estimated within each block."
         )
-    for mode in range(min(max(1, len(found.resolved)), _PICTURED_MODES)):
+    for mode in range(min(max(1, n_resolved), _PICTURED_MODES)):
         draw = partial(plots.correlations, model, moments, mode, most=_PICTURED_FEATURES)
         page.picture(draw, f"Features of mode {mode + 1}")
 
     _against_the_lag(page, found, curves)
-    n_checked = max(1, len(found.resolved))
+    n_checked = max(1, n_resolved)
     _chapman_kolmogorov(page, moments, found, n_checked)
     _cross_validation(page, moments, model.lag, n_checked)
     page.heading("How far is the data from equilibrium?")
-    if found.processes[0].crossings < MIN_CROSSINGS - 0.5:
+    if found.processes[0].crossings < LEAST_CROSSINGS - 0.5:
         page.paragraph(TOO_FEW_TO_TELL)
     elif share_kept is not None:
         with attempt("The distance from equilibrium"):
@@ -128,13 +131,12 @@ def closest_features(names: Sequence[str], correlations: np.ndarray) -> str:
     return listing([f"{names[i]} ({correlations[i]:+.2f})" for i in closest])
 
 
-def _chapman_kolmogorov(page: Page, moments: Moments, found: Survey, dim: int) -> None:
+def _chapman_kolmogorov(page: Page, moments: Moments, found: LinearFindings, dim: int) -> None:
     lag = found.model.lag
     if sum(stored % lag == 0 for stored in moments.lags) < 2 or moments_settings(moments).equilibrium:
         return
     with attempt("The Chapman–Kolmogorov test"), collecting_warnings(mute=True):
-        estimator = tica if found.curves.estimator is tica else koopman
-        test = ck_test(within_modes(moments, [found.model], dim), lag, estimator, dim=dim, n=_CK_RESAMPLES)
+        test = ck_test(within_modes(moments, [found.model], dim), lag, found.estimator, dim=dim, n=_CK_RESAMPLES)
         page.picture(partial(plots.ck_test, test), "Chapman–Kolmogorov test")
         page.paragraph(
             f"The model at lag {lag} predicts the correlations of its modes at longer lags "
@@ -185,13 +187,11 @@ def _shifted_means(page: Page, moments: Moments, pairs: PairMoments, lag: int) -
     page.table(["feature", "mean as sampled", "mean in equilibrium", "shift in standard deviations"], rows)
 
 
-def _against_the_lag(page: Page, survey: Survey, curves: Mapping[str, Curves]) -> None:
+def _against_the_lag(page: Page, found: LinearFindings, curves: Mapping[str, Curves]) -> None:
     page.heading("Have they converged with the lag?")
-    main = survey.curves
-    text = verdict("the slowest timescale", survey.plateau, main.lags, main.values[:, 0], survey.model.unit)
-    if survey.processes[0].doubt in (None, STILL_MOVES) or main.resampled is None:
-        page.finding(text)
-    else:
-        page.paragraph("With the slowest process unresolved, a level curve shows nothing.")
-    drawn = {name: each.implied for name, each in curves.items()} if len(curves) > 1 else main.implied
+    drawn = {"two lags": found.by_lag} | {name: each.implied for name, each in curves.items()}
     page.picture(partial(plots.implied_timescales, drawn), "Implied timescales against the lag")
+    page.note(
+        "The estimate from two lags is drawn against the first. Noise in the features makes the models of one lag too "
+        "fast, and they come up to it only at long lags, if at all."
+    )

@@ -12,13 +12,12 @@ from ...base.display import lags_text
 from ...base.errors import listing
 from ...base.estimates import Estimate, Estimates
 from ...base.facts import Doubt
-from ...kinetics import verdict
 from ...kinetics.estimates import ALL_SETS
 from ...kinetics.kinetics import Kinetics
-from ...kinetics.processes import STILL_MOVES
+from ...kinetics.rate_fit import fails
 from ...kinetics.rate_model import RateModel
-from ...kinetics.systems import STAYS
 from ...kinetics.timescales import ImpliedTimescales
+from ...kinetics.verdict import STILL_MOVES, withholds
 from ...plots.sets import populations_by_system, relaxation
 from .page import Page, attempt
 from .shared_sections import equilibrium_verdict, headline, list_processes, timescale_cell
@@ -40,7 +39,7 @@ def _states_at_the_ends(mode: np.ndarray, connected: np.ndarray) -> str:
 
 def headline_of(kinetics: Kinetics) -> str:
     model = kinetics.model
-    return headline(kinetics.processes, model.unit, f"rate model at lags of {model.lags_text}")
+    return headline(kinetics.processes, model.unit, "rate model")
 
 
 def slow_processes(page: Page, kinetics: Kinetics, meanings: Sequence[str] | None = None, system: str = "") -> None:
@@ -48,7 +47,7 @@ def slow_processes(page: Page, kinetics: Kinetics, meanings: Sequence[str] | Non
     page.heading(f"{_of(system)}The slow processes")
     page.finding(_of(system) + headline_of(kinetics))
     columns = {
-        f"timescale ({model.unit})": [process.quoted for process in processes],
+        f"timescale ({model.unit})": [process.quoted.text for process in processes],
         f"Markov state model at {lags_text([lag], model.time_step, model.unit)}": [
             timescale_cell(kinetics.curves, lag, mode) for mode in range(len(processes))
         ],
@@ -56,8 +55,7 @@ def slow_processes(page: Page, kinetics: Kinetics, meanings: Sequence[str] | Non
     }
     list_processes(page, processes, columns)
     if not len(model.rates) and model.resolved.any():
-        page.finding(f"{_of(system)}Nothing is metastable: the motion is diffusive, so it has timescales but no sets.")
-        page.note(f"The intervals are approximate: {model.by_lag.approximation}.")
+        page.finding(f"{_of(system)}No sets are distinct enough wells to have rates between them.")
 
 
 def _is_known(rows: Estimates) -> bool:
@@ -90,11 +88,17 @@ def free_energies(estimates: Estimates) -> np.ndarray:
 
 def _populations_side_by_side(page: Page, populations: Estimates) -> None:
     arrays = {name: own.arrays("population") for name, own in populations.by_system().items()}
-    if known := {name: each for name, each in arrays.items() if np.isfinite(each[0]).all()}:
+    # A set that is never visited is drawn at 0, with its bound.
+    known = {
+        name: (np.nan_to_num(values), np.nan_to_num(ends))
+        for name, (values, ends) in arrays.items()
+        if np.isfinite(values).any()
+    }
+    if known:
         drawn = Estimates(row for row in populations if row.system in known)
         numbers = Table("populations", *drawn.as_csv({"set": 0, "population": "value", "low": "low", "high": "high"}))
         page.picture(partial(populations_by_system, known), "The populations of each system", numbers)
-    if any(row.numbers[0] == 0 for row in populations):
+    if any(np.isnan(row.value) and row.high > 0 for row in populations):
         page.note("A bound holds if the set that was never visited lives no longer than in the system that visits it.")
 
 
@@ -109,14 +113,14 @@ def sets_of_systems(
     found = f"{opening} are {len(marks)} metastable sets (macrostates)"
     columns: dict[str, Sequence[Estimate | str]] = {f"population in {name}": own for name, own in populations.items()}
     if alone := populations.get(""):
-        found += f", with the populations {listing(alone.texts('population'))}"
-        columns = {"population": alone, "free energy (kT)": [f"{each:.1f}" for each in free_energies(alone)]}
+        columns = {}
+        if _is_known(alone):
+            found += f", with the populations {listing(alone.texts('population'))}"
+            columns = {"population": alone, "free energy (kT)": [f"{each:.1f}" for each in free_energies(alone)]}
     page.finding(f"{found}.")
     for name, own in populations.items():
-        doubts = [row.doubt for row in own if not np.isnan(row.value)]
-        if doubts and doubts[0] not in (None, STAYS):
-            guess = "Their figures are only a guess, since a process between them is unresolved"
-            page.finding(f"{_of(name)}{guess}: {doubts[0]}")
+        if not _is_known(own) and own[0].doubt:
+            page.finding(f"{_of(name)}The populations and rates of the sets are withheld: {own[0].doubt}")
     page.table(["set", *columns, marked_as], zip(map(str, range(len(marks))), *columns.values(), marks, strict=True))
     for name, own in estimates.only("passage_time", "rate").by_system().items():
         times, unit = own.only("passage_time"), own.only("passage_time")[0].unit
@@ -136,8 +140,7 @@ def against_the_first(page: Page, estimates: Estimates) -> None:
             page.finding(f"{name} and {first} cannot be compared{since}")
             continue
         changes = listing([f"{row.text} for set {row.index[0]}" for row in energies])
-        caveat = f" That is only a guess, since for one of them {doubt}" if doubt and doubt != STAYS else ""
-        page.finding(f"In {name} against {first}, ΔΔG from set 0 is, in kT, {changes}.{caveat}")
+        page.finding(f"In {name} against {first}, ΔΔG from set 0 is, in kT, {changes}.")
         page.heading(f"{name} against {first}")
         _between_sets(page, own.only("rate_ratio"), f"rate in {name} over that in {first}")
 
@@ -151,6 +154,8 @@ def metastable_sets(page: Page, model: RateModel) -> None:
 def network(page: Page, model: RateModel) -> None:
     """Add the route of the slowest passage, the test of detailed balance, and a picture of the sets."""
     n, unit = len(model.rates), model.unit
+    if withholds(model.doubt_of_sets):
+        return
     if 2 < n <= _MOST_SETS_WITH_PATHS and np.isfinite(model.passage_times).all():
         with attempt("The route of the slowest passage"):
             _slowest_passage(page, model)
@@ -182,7 +187,7 @@ def means_of_systems(page: Page, estimates: Estimates) -> None:
 
 def observed_means(page: Page, model: RateModel) -> None:
     """Add the observables of a rate model, and how they relax."""
-    if not (names := model.observable_names) or not model.resolved.any():
+    if not (names := model.observable_names) or withholds(model.doubt_of_sets):
         return
     means_of_systems(page, model.estimates)
     if len(model.rates) and np.isfinite(model.timescales[0]):
@@ -226,14 +231,13 @@ def _against_the_lag(page: Page, kinetics: Kinetics, system: str, prefix: str) -
         page.picture(partial(plots.ck_test, test), "Chapman–Kolmogorov test", numbers)
         worst = np.nanmax(np.abs(test.observed - test.predicted))
         found = f"At longer lags, its chance of staying in a set is off by up to {worst:.2f}."
-        if verdict.fails(test):
+        if fails(test):
             page.finding(f"{_of(system)}The rate model has failed the Chapman–Kolmogorov test. {found}")
         else:
             page.paragraph(f"The Chapman–Kolmogorov test finds no sure fault in the rate model. {found}")
     if model.doubts[0] is None:
-        first = lags_text([model.lag], model.time_step, model.unit)
         page.paragraph(
-            f"The slowest timescale has converged: from a lag of {first} on, no longer one surely changes it."
+            "No later lags give a surely longer timescale, and its interval allows for the change at the next."
         )
     elif model.doubts[0] == STILL_MOVES:
         page.paragraph("The slowest timescale has not converged, and still moves with the lag.")
@@ -251,17 +255,10 @@ def checks_of_states(page: Page, kinetics: Kinetics, system: str = "", prefix: s
     if model.candidates:
         page.heading(f"{of_system}How many sets are there?")
         rows: list[list[str | float]] = [
-            [
-                str(each.n),
-                each.fastest * model.time_step,
-                f"{each.signal:.0f}",
-                f"{each.blur:.2f}",
-                each.fault or "wells",
-            ]
-            for each in model.candidates
+            [str(each.n), f"{each.blur:.2f}", each.fault or "wells"] for each in model.candidates
         ]
-        page.table(["sets", f"fastest between them ({model.unit})", "signal over noise", "blur", "verdict"], rows)
-    if model.doubts[0] is None or model.doubts[0].at_least:
+        page.table(["sets", "blur", "verdict"], rows)
+    if not withholds(model.doubt_of_sets):
         page.heading(f"{of_system}How far is the data from equilibrium?")
         share_kept = 1 / (model.stationary @ model.weights.table[model.states])  # 1 / E[w²] of the states' weights
         page.paragraph(equilibrium_verdict(share_kept, "the rate model corrects for that"))

@@ -7,8 +7,9 @@ import numpy as np
 from ...base.display import number_text, rounded
 from ...data.trajectories import Trajectories
 from ...engine.store.result import Result
-from ...kinetics.plateau import TOLERANCE, Plateau
-from ...kinetics.processes import MIN_CROSSINGS, MIN_FOLDS, Curves, Process
+from ...kinetics.curves import Curves
+from ...kinetics.thresholds import LEAST_CROSSINGS, LEAST_FOLDS, WIDEST_INTERVAL
+from ...kinetics.verdict import Process, withholds
 from .page import Page
 
 # The shares of its effective size that reweighted data keeps, above which it is called so.
@@ -28,14 +29,9 @@ def time_text(process: Process, unit: str) -> str:
 def headline(processes: Sequence[Process], unit: str, how: str) -> str:
     """Say in a sentence or two what was found, and by which estimator."""
     first, resolved = processes[0], [process for process in processes if process.is_resolved]
-    if first.doubt is None:
+    if not withholds(first.doubt):
         return f"The slowest process takes {time_text(first, unit)}, by the {how}."
-    if first.doubt.at_least and np.isfinite(first.timescale):
-        seems = f" takes {first.quoted} {unit}, by the {how}. It is"
-    elif np.isfinite(first.timescale):
-        seems = f", which seems to take {number_text(first.timescale, 2)} {unit} ({how}), is"
-    else:
-        seems = " is"
+    seems = f" takes {first.quoted.text} {unit}, by the {how}. It is" if first.quoted.low > 0 else " is"
     unresolved = f"The slowest process{seems} unresolved: {first.doubt}"
     if not resolved:
         return f"Nothing is resolved. {unresolved}"
@@ -73,29 +69,9 @@ def list_processes(page: Page, processes: Sequence[Process], columns: Mapping[st
     if all(np.isnan(process.low) for process in processes):
         page.paragraph("There are no intervals. They need --folds, such as --folds 20.")
     page.note(
-        "In brackets are 95 % intervals from a bootstrap over the folds. A process is resolved if it is slower than "
-        f"the lag, was crossed {MIN_CROSSINGS} times each way and in {MIN_FOLDS} folds, stands out of the noise, and "
-        "has a timescale that stays level at longer lags."
-    )
-
-
-def verdict(what: str, plateau: Plateau, lags: np.ndarray, values: np.ndarray, unit: str) -> str:
-    """Say it in a sentence, of `what`, such as "the rate"."""
-    chosen, against = plateau.chosen, plateau.against
-    if plateau.verdict == "unknown":
-        return (
-            f"It is not known whether {what} has converged: that takes lags that differ at least twofold, with enough "
-            "data to compare them."
-        )
-    if plateau.verdict == "level":
-        change = values[against] / values[chosen] - 1
-        said = f"from lag {lags[chosen]} to lag {lags[against]} it changes by {100 * change:+.0f} %"
-        if abs(change) > TOLERANCE:
-            said += ", which noise, or runs that are short for that lag, can explain"
-        return f"{what.capitalize()} has converged: {said}."
-    return (
-        f"{what.capitalize()} has not converged, and still moves with the lag: it is {values[against]:.4g} {unit} at "
-        f"lag {lags[against]} and {values[chosen]:.4g} at lag {lags[chosen]}."
+        "In brackets are 95 % intervals. They allow for the noise of sampling, for overfitting, and for the change at "
+        f"longer lags. A process is resolved if it is slower than the lag, was crossed {LEAST_CROSSINGS} times each "
+        f"way and in {LEAST_FOLDS} folds, and has an interval that spans less than a factor of {WIDEST_INTERVAL}."
     )
 
 

@@ -84,3 +84,24 @@ def test_real_biases(real_data):
     assert weights.lengths == [5001]
     with pytest.raises(ks.InputError, match="still growing"):
         ks.bias_weights(real_data / "plumed" / "metad.COLVAR", "metad.bias", kT=2.494)
+
+
+@pytest.mark.parametrize("grain", [1, 1e-4], ids=["on a lattice", "continuous"])
+def test_runs_that_lie_in_unlike_wells_of_one_slope_are_no_windows(grain):
+    runs = grain * np.round(np.abs(np.array([12, 12, 12, 12, 45, 45])[:, None] + 5 * NOISE) / grain)
+    np.testing.assert_allclose(np.hstack(ks.bias_weights(list(runs / 60), kT=1).load()).T, np.exp(runs / 60))
+
+
+def test_one_bias_of_any_shape_is_known_by_its_coordinate():
+    runs = 2 * np.pi * np.arange(6)[:, None] + NOISE
+    paths = [colvar(f"r{k}", x=x, r_bias=2 - 2 * np.cos(x)) for k, x in enumerate(runs)]
+    assert ks.bias_weights(paths, "r.bias", kT=1).lengths == [2000] * 6
+    with pytest.raises(ks.InputError, match="look like umbrella windows"):
+        ks.bias_weights(ks.open(paths, columns="r.bias"), kT=1)
+
+
+@pytest.mark.parametrize("text", ["", "# weight\n", "weight\n"])
+def test_an_empty_file_of_weights_is_refused(tmp_path, text):
+    (tmp_path / "w.txt").write_text(text)
+    with pytest.raises(ks.InputError, match="w.txt holds no weights"):
+        ks.average(NOISE[0], weights="w.txt")

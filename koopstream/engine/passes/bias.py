@@ -93,6 +93,24 @@ def _is_parabola(x: np.ndarray, bias: np.ndarray) -> bool:
     return bool(fit[0] > 0.01 * bias.std() and np.std(bias - powers @ fit) < 0.02 * bias.std())
 
 
+def _is_function_of(x: np.ndarray, bias: np.ndarray) -> bool:
+    """Tell whether frames that are neighbours in x have the same bias, whichever run they come from."""
+    order = np.lexsort((bias, x))
+    changes = np.abs(np.diff(bias[order]))
+    # Where x repeats, as a label does, every change counts against it.
+    return bool(changes.mean() < 0.02 * bias.std() and changes[np.diff(x[order]) == 0].sum() < 0.1 * changes.sum())
+
+
+def _is_energy_of_a_spring(bias: np.ndarray) -> bool:
+    """Tell a spring's energy, in kT, without its coordinate: it stays at a few kT, and its values crowd just above 0.
+
+    The square of a normal variable is under a hundredth of its median 5 % of the time. A bias that only starts at 0,
+    and rises in proportion to some coordinate, is there less than 1 % of the time.
+    """
+    tenth, median = np.quantile(bias, [0.1, 0.5])
+    return bool(tenth > 0 and 0.05 < median < 3 and np.mean((bias > 0) & (bias < 0.01 * median)) > 0.015)
+
+
 def _are_windows(biases: Sequence[np.ndarray], table: Source, chosen: np.ndarray) -> bool:
     """Tell runs that were each held by a spring of their own from runs under one bias. The biases are in kT."""
     left_out = [*of_a_bias(table.feature_names), *chosen]
@@ -102,11 +120,9 @@ def _are_windows(biases: Sequence[np.ndarray], table: Source, chosen: np.ndarray
             values = [sample[:, column] for sample in samples]
             if np.mean(list(map(_is_parabola, values, biases))) >= 0.5:
                 return not _is_parabola(np.concatenate(values), np.concatenate(biases))
-    # Without its coordinate: a spring's energy keeps coming close to 0, is never below it, and stays at a few kT.
-    least, tenth, median = np.transpose([np.quantile(each, [0, 0.1, 0.5]) for each in biases])
-    return bool(
-        least.min() >= 0 and np.mean((least < 0.01 * median) & (tenth > 0) & (median > 0.05) & (median < 3)) >= 0.4
-    )
+        if any(_is_function_of(x, np.concatenate(biases)) for x in np.concatenate(samples).T):
+            return False
+    return bool(min(map(np.min, biases)) >= 0 and np.mean(list(map(_is_energy_of_a_spring, biases))) >= 0.4)
 
 
 def bias_weights(data: DataLike, columns: ColumnsLike | None = None, *, kT: float) -> Trajectories:

@@ -75,6 +75,8 @@ def _of_frames(weights: PerFrame, data: Trajectories) -> Source:
         given = (
             open_values(weights, data.source.lengths) if isinstance(weights, list | tuple) else as_trajectories(weights)
         )
+    if not any(given.lengths) and any(data.lengths):
+        raise InputError(f"{given.names[0]} holds no weights. Give one for each run, or for each frame.")
     row_names = given.source.readers[0].row_names() if len(given) == 1 and given.lengths != data.lengths else None
     rows = _rows_of_runs(row_names or (), data)
     if rows is None:
@@ -91,6 +93,8 @@ def _of_frames(weights: PerFrame, data: Trajectories) -> Source:
                 f"every frame; got {counted(given.lengths[0], 'number')} in all."
             )
         return per_frame(given, data, "weights", 1)
+    if rows is None and row_names and all(map(str.isdecimal, row_names)):  # the runs are numbered
+        rows = np.argsort(list(map(int, row_names))).tolist()
     values = given.load()[0][rows or slice(None), 0].astype(float)
     if not np.isfinite(values).all():
         raise InputError(

@@ -1,9 +1,14 @@
 """A topology whose waters were spared mdtraj is the one that mdtraj makes."""
 
+import itertools
+
 import mdtraj
+import numpy as np
 import pytest
 
+from koopstream.io.md import pdb, saving
 from koopstream.io.structures import load_structure
+from koopstream.molecules.structure import AtomLabel
 
 WATERS = {"HOH": ("O", "H1", "H2"), "SOL": ("OW", "HW1", "HW2"), "NA": ("NA",)}
 
@@ -28,3 +33,24 @@ def test_rows_of_waters_among_other_things(tmp_path, first):
         lines += ["TER"] * (number == first + 27)
     (path := tmp_path / "x.pdb").write_text("\n".join([*lines, "CONECT   25   37", "END"]))
     assert described(load_structure(path).topology) == described(mdtraj.load_pdb(path).topology)
+
+
+@pytest.mark.parametrize("n_decimal", [3, 20], ids=["letters", "decimal"])
+def test_a_ligand_keeps_its_bonds_where_the_serials_go_on_with_letters(tmp_path, monkeypatch, n_decimal):
+    monkeypatch.setattr(saving, "_DECIMAL_SERIALS", n_decimal)
+    topology = mdtraj.Topology()
+    residue = topology.add_residue("LIG", topology.add_chain())
+    atoms = [topology.add_atom(f"C{k}", mdtraj.element.carbon, residue) for k in range(6)]
+    for first, second in itertools.pairwise(atoms):
+        topology.add_bond(first, second)
+    frame = mdtraj.Trajectory(0.15 * np.arange(6)[None, :, None] * [1, 0, 0], topology)
+    saving.save_structures(frame, [AtomLabel(atom.name, "LIG", "") for atom in atoms], ["x"], tmp_path / "x.pdb")
+    assert ("CONECT    3A0000" in (tmp_path / "x.pdb").read_text()) == (n_decimal == 3)
+    bonds = load_structure(tmp_path / "x.pdb").topology.bonds
+    assert [(first.index, second.index) for first, second in bonds] == list(itertools.pairwise(range(6)))
+
+
+def test_serials_that_start_again_bond_only_neighbours():
+    places = [(1, 0), (2, 1.5), (1, 40), (2, 60)]
+    atoms = [b"HETATM%5d  C   LIG A   1    %8.3f   0.000   0.000" % place for place in places]
+    assert pdb._listed_bonds(atoms, [b"CONECT    1    2"]) == {(0, 1)}

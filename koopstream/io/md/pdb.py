@@ -5,6 +5,7 @@ only the two ends of each row of them, and the others are put back into its topo
 """
 
 import itertools
+import math
 import re
 import tempfile
 from collections.abc import Sequence
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 _WATER_NAMES = (b"HOH ", b"SOL ", b"WAT ", b"TIP3")
 _ATOMS_OF_WATER = 3
+_MOST_SERIALS = 99_999
+_LONGEST_BOND = 3.0  # Å
 # A serial number of six digits starts in the record's name.
 _ATOM = re.compile(rb"^(?:ATOM[ \d]{2}|HETAT[M\d]).*", re.MULTILINE)
 # Columns of an atom's line.
@@ -95,6 +98,28 @@ def with_repeated_waters(short: "mdtraj.Topology", repeats: dict[int, int]) -> "
         for first, second in zip(copies[bond[0].index], copies[bond[1].index], strict=False):
             whole.add_bond(first, second, bond.type, bond.order)
     return whole
+
+
+def _listed_bonds(atoms: Sequence[bytes], bonded: Sequence[bytes]) -> set[tuple[int, int]]:
+    """Return the pairs that CONECT lines name, where the serial numbers have outgrown their five digits.
+
+    Programs go on with letters, or start again. Of the atoms that share a serial, those within a bond's length count.
+    """
+    records = [[text for at in range(6, 31, 5) if (text := line[at : at + 5].strip())] for line in bonded]
+    atoms_of: dict[bytes, list[int]] = {serial: [] for record in records for serial in record}
+    for index, line in enumerate(atoms):
+        if (serial := line[6:11].strip()) in atoms_of and line[_RESIDUE_NAME] not in _WATER_NAMES:
+            atoms_of[serial].append(index)
+
+    def length(pair: tuple[int, ...]) -> float:
+        return math.dist(*(np.frombuffer(atoms[atom][_XYZ], "S8").astype(float) for atom in pair))
+
+    found = set()
+    for first, *others in filter(None, records):
+        for other in others:
+            pairs = list(itertools.product(atoms_of[first], atoms_of[other]))
+            found |= {(min(own), max(own)) for own in pairs if len(pairs) == 1 or 0 < length(own) < _LONGEST_BOND}
+    return found
 
 
 def _cell(line: bytes) -> list[float]:
@@ -211,21 +236,28 @@ class PdbReader(MdReader):
                 n_seen += 1
             elif line.startswith(b"TER"):
                 lines.append(b"TER")
-        bonded = []
-        if has_long_serials:  # then the bond records cannot be trusted
+        rest = self.content.read(int(self.ends[-1]), self.size).splitlines() + self._model(0).splitlines()
+        # A serial of six digits shifts the fields of a bond record.
+        bonded = [line for line in rest if line.startswith(b"CONECT") and not has_long_serials]
+        atoms, bonds = [line for line in lines if line != b"TER"], set[tuple[int, int]]()
+        if has_long_serials or len(atoms) > _MOST_SERIALS or any(line[6:7].isalpha() for line in atoms):
+            with by_library("koopstream", self.name):
+                bonds, bonded = _listed_bonds(atoms, bonded), []  # mdtraj would lose them, or bond other atoms
             lines = [
-                line[:6] + b"%5d" % (n % 99_999 + 1) + line[11:] if line[3:] else line for n, line in enumerate(lines)
+                line[:6] + b"%5d" % (n % _MOST_SERIALS + 1) + line[11:] if line[3:] else line
+                for n, line in enumerate(lines)
             ]
-        else:
-            rest = self.content.read(int(self.ends[-1]), self.size).splitlines() + self._model(0).splitlines()
-            bonded = [line for line in rest if line.startswith(b"CONECT")]
         fewer, repeats = without_repeated_waters(lines, bonded)
         with tempfile.NamedTemporaryFile(suffix=".pdb") as first_model, by_library("mdtraj", self.name):
             first_model.write(b"\n".join([*fewer, *bonded, b"END\n"]))
             first_model.flush()
             topology = mdtraj.load_pdb(first_model.name).topology
         topology = with_repeated_waters(topology, repeats) if repeats else topology
-        labels = [_label(line[12:16], line[_RESIDUE_NAME], line[26:27]) for line in lines if line != b"TER"]
+        if bonds and topology.n_atoms == len(atoms):
+            known = {(min(a.index, b.index), max(a.index, b.index)) for a, b in topology.bonds}
+            for first, second in sorted(bonds - known):
+                topology.add_bond(topology.atom(first), topology.atom(second))
+        labels = [_label(line[12:16], line[_RESIDUE_NAME], line[26:27]) for line in atoms]
         return Structure(topology, self.first_frame(), labels=labels if len(labels) == topology.n_atoms else None)
 
 

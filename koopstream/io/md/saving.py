@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...base import files
-from ...base.errors import InputError
+from ...base.errors import InputError, warn
 from ...molecules.residues import standard_name
 from ...molecules.structure import AtomLabel
 
 if TYPE_CHECKING:
     import mdtraj
 
-_MOST_SERIALS = 99_999
+_DECIMAL_SERIALS, _HEXADECIMAL_SERIALS = 99_999, range(0xA0000, 0x100000)
 _LONGEST_EDGE = 9999.0  # Å; an open side is longer than its field holds
 
 
@@ -30,6 +30,29 @@ def _wrapped(number: int, width: int) -> int:
     return number if -(10 ** (width - 1)) < number < 0 else number % 10**width
 
 
+def _serial(index: int) -> str:
+    """Number an atom as OpenMM does, which goes on from A0000 in hexadecimal."""
+    if index < _DECIMAL_SERIALS:
+        return f"{index + 1:5d}"
+    return f"{_HEXADECIMAL_SERIALS[(index - _DECIMAL_SERIALS) % len(_HEXADECIMAL_SERIALS)]:X}"
+
+
+def _bond_lines(topology: "mdtraj.Topology") -> Iterator[str]:
+    """List the bonds that the names of the residues do not imply."""
+    n_used_twice, n_lost = topology.n_atoms - _DECIMAL_SERIALS - len(_HEXADECIMAL_SERIALS), 0
+    for bond in topology.bonds:
+        is_implied = all(standard_name(atom.residue.name) or atom.residue.is_water for atom in bond)
+        if is_implied and abs(bond[0].residue.index - bond[1].residue.index) <= 1:
+            continue
+        late = [atom.index - _DECIMAL_SERIALS for atom in bond if atom.index >= _DECIMAL_SERIALS]
+        if any(place % len(_HEXADECIMAL_SERIALS) < n_used_twice for place in late):
+            n_lost += 1
+        else:
+            yield f"CONECT{_serial(bond[0].index)}{_serial(bond[1].index)}"
+    if n_lost:
+        warn(f"A PDB file cannot number so many atoms, so it lacks {n_lost:,} bonds. Take those from your topology.")
+
+
 def _pdb_lines(structures: "mdtraj.Trajectory", labels: Sequence[AtomLabel], origins: Sequence[str]) -> Iterator[str]:
     atoms, starts, ends = list(structures.topology.atoms), [], []
     for atom, label in zip(atoms, labels, strict=True):
@@ -37,7 +60,7 @@ def _pdb_lines(structures: "mdtraj.Trajectory", labels: Sequence[AtomLabel], ori
         name = f" {label.name}" if len(label.name) < 4 and len(symbol) < 2 else label.name
         chain = residue.chain.chain_id or string.ascii_uppercase[residue.chain.index % 26]
         starts.append(
-            f"ATOM  {_wrapped(atom.index + 1, 5):5d} {_field(name, 4):<4} {_field(label.residue_name, 4):>3}".ljust(21)
+            f"ATOM  {_serial(atom.index)} {_field(name, 4):<4} {_field(label.residue_name, 4):>3}".ljust(21)
             + f"{_field(chain, 1)}{_wrapped(residue.resSeq, 4):4d}{_field(label.insertion_code, 1):1}   "
         )
         ends.append(f"  1.00  0.00      {_field(residue.segment_id, 4):<4}{symbol.upper():>2}  ")
@@ -58,10 +81,7 @@ def _pdb_lines(structures: "mdtraj.Trajectory", labels: Sequence[AtomLabel], ori
             if following is None or following.residue.chain is not atom.residue.chain:
                 yield "TER"
         yield "ENDMDL"
-    for first, second in structures.topology.bonds if len(atoms) <= _MOST_SERIALS else ():
-        is_implied = all(standard_name(atom.residue.name) or atom.residue.is_water for atom in (first, second))
-        if not is_implied or abs(first.residue.index - second.residue.index) > 1:
-            yield f"CONECT{first.index + 1:5d}{second.index + 1:5d}"
+    yield from _bond_lines(structures.topology)
     yield "END"
 
 

@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import shutil
 import tempfile
 import zipfile
@@ -30,6 +31,7 @@ _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, "
 _SIGNATURES = {b"\x1f\x8b": ".gz", b"BZh": ".bz2", b"\xfd7zXZ": ".xz"}
 # Among all encodings, a few symbols in a table of numbers cannot tell which is meant.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_MINUS = "\u2212".encode()
 Chunks = Generator[bytes, None, None]
 
 
@@ -185,8 +187,14 @@ class TextFile:
         """Of the bytes that `chunks` and `read` give."""
         return "utf-8" if self.stored_encoding.lower().startswith(("utf-16", "utf-32")) else self.stored_encoding
 
+    def with_plain_signs(self, data: bytes) -> bytes:
+        """Put a hyphen for the typographic minus of numbers, as some locales write them."""
+        return re.sub(_MINUS + rb"(?=[\d.,]|[Ii]nf)", b"-", data) if _MINUS[:1] in data else data
+
     def decode(self, line: bytes) -> str:
-        return line.decode(self.encoding, "replace").lstrip("\ufeff")  # joined files have a mark where each began
+        return (
+            self.with_plain_signs(line).decode(self.encoding, "replace").lstrip("\ufeff")
+        )  # joined files have a mark where each began
 
     def chunks(self) -> Chunks:
         with closing(self.content.chunks()) as stored:

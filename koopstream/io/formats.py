@@ -10,6 +10,7 @@ from enum import Enum
 from ..base.errors import InputError
 from ..molecules.structure import Structure
 from .arrays.hdf5 import is_hdf5, open_hdf5
+from .arrays.netcdf import holds_features, is_netcdf, open_netcdf
 from .arrays.numpy_files import is_npy, is_npz, open_npy, open_npz
 from .arrays.zarr_arrays import is_zipped_zarr, open_zarr
 from .file import File, UnknownFormat, is_url
@@ -24,7 +25,7 @@ from .md.mdanalysis import (
     is_charmm_coordinates,
     load_with_mdanalysis,
 )
-from .md.netcdf import NetcdfReader, is_netcdf
+from .md.netcdf import NetcdfReader
 from .md.pdb import PdbReader
 from .md.text import TEXT_TRAJECTORIES, TextTrajectoryReader, is_lammps_dump
 from .md.topologies import is_prmtop, is_psf, load_mol2, load_prmtop, load_psf, load_with_mdtraj
@@ -32,6 +33,7 @@ from .md.trr import TrrReader
 from .md.xtc import XtcReader, scan_xtc
 from .reader import Reader
 from .scans import Scan
+from .tables.parquet import is_parquet, open_parquet
 from .tables.table import open_table
 
 _PROTOCOLS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
@@ -95,7 +97,9 @@ FORMATS = (
     Format("NumPy arrays", Holds.FEATURES, (".npy",), open_npy, Rank.ARRAY, is_npy),
     Format("NumPy archives", Holds.FEATURES, (".npz",), open_npz, Rank.ARRAY, is_npz),
     ZARR,
+    Format("Parquet", Holds.FEATURES, (".parquet", ".pq"), open_parquet, Rank.TABLE, is_parquet),
     Format("AMBER NetCDF", Holds.ATOMS, _NETCDF, NetcdfReader.open, Rank.TRAJECTORY, is_netcdf),
+    Format("classic NetCDF", Holds.FEATURES, _NETCDF, open_netcdf, None, holds_features),
     Format("XTC", Holds.ATOMS, (".xtc",), XtcReader.open, Rank.TRAJECTORY, scan=scan_xtc),
     Format("TRR", Holds.ATOMS, (".trr",), TrrReader.open, Rank.TRAJECTORY),
     Format("DCD", Holds.ATOMS, (".dcd",), DcdReader.open, Rank.TRAJECTORY, is_dcd),

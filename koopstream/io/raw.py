@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.errors import InputError
 
+_WORTH_A_SEEK = 1 << 16  # bytes
 _LONGEST_HINT = 1 << 20  # bytes; Linux heeds only the start of a long one
 
 
@@ -96,3 +97,30 @@ class Contiguous:
             if not read_into(descriptor, row, self.offset + (column * self.shape[0] + start) * size):
                 return None
         return out.T
+
+
+def read_region(
+    descriptor: int,
+    offset: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    region: Sequence[tuple[int, int]],
+    row_bytes: int | None = None,
+) -> np.ndarray | None:
+    """Read between two limits on each axis of a C-ordered array whose rows may lie apart; None if the file is cut."""
+    strides = [dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    strides[0] = row_bytes or strides[0]
+    sizes = [stop - start for start, stop in region]
+    if not all(sizes):
+        return np.empty(sizes, dtype)
+    span = dtype.itemsize + sum((size - 1) * stride for size, stride in zip(sizes, strides, strict=True))
+    axis = next((axis for axis, size in enumerate(sizes) if size > 1), 0)
+    # Where the time is not the first axis, the span is most of the array.
+    if span - math.prod(sizes) * dtype.itemsize > _WORTH_A_SEEK * sizes[axis]:
+        rows = ([*region[:axis], (row, row + 1), *region[axis + 1 :]] for row in range(*region[axis]))
+        parts = [read_region(descriptor, offset, shape, dtype, row, row_bytes) for row in rows]
+        whole = [part for part in parts if part is not None]
+        return np.concatenate(whole, axis) if len(whole) == len(parts) else None
+    first = offset + sum(start * stride for (start, _), stride in zip(region, strides, strict=True))
+    data = np.empty(span, np.uint8)
+    return np.ndarray(sizes, dtype, data, 0, strides) if read_into(descriptor, data, first) else None

@@ -46,6 +46,7 @@ class Reader:
     member: str = ""  # the place within `path`
     made_from: str = ""  # the name of the run behind a trajectory of a store that we wrote
     chunk: int = 1  # rows that are decoded together
+    stored_chunks: tuple[int, ...] | None = None  # the same along each axis of `shape`, if it is stored in chunks
     stored_bytes: int = 0  # of one frame, where the file holds more than is returned
     column_names: tuple[str, ...] | None = None
     periods: Mapping[str, float] = {}  # of the columns that the file marks as periodic, by name
@@ -68,6 +69,10 @@ class Reader:
 
     def read_steps(self, start: int, stop: int, columns: np.ndarray | None) -> np.ndarray:
         """Return the values over the `resolution`, if there is one: in 16 bits, or in float64 where any is missing."""
+        raise NotImplementedError
+
+    def read_region(self, region: Sequence[tuple[int, int]]) -> np.ndarray:
+        """Return the values between two limits on each axis. Only the formats that can name their axes need this."""
         raise NotImplementedError
 
     def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:

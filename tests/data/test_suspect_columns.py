@@ -1,5 +1,6 @@
 """Tables, data frames and labels as users hold them: a right number, or a refusal with the cure."""
 
+import contextlib
 import itertools
 import warnings
 
@@ -48,7 +49,7 @@ FRAMES = {
     "reset twice": TABLE.reset_index().reset_index(),
     "booleans": TABLE.assign(contact=SERIES > 0),
     "missing": TABLE.assign(count=pd.array([None, *STEPS[1:] % 3], "Int64")),
-    "text": TABLE.assign(run="first"),
+    "text": TABLE.assign(note="first"),
     "two runs": pd.concat([TABLE, TABLE + 1]),
     "rows left out": TABLE.drop(range(100, 200)),
 }
@@ -257,8 +258,8 @@ def test_names_that_only_resemble_a_time(name):
 def test_runs_that_were_joined_under_keys_are_parted_again(keys, names):
     table = pd.concat([TABLE, TABLE], keys=keys, names=names)
     table.to_csv("table.csv")
-    for source in (table,) if names else (table, "table.csv"):
-        with pytest.warns(ks.DataWarning, match="2 trajectories"):
+    for source in (table, "table.csv"):
+        with contextlib.nullcontext() if names else pytest.warns(ks.DataWarning, match="2 trajectories"):
             runs = ks.open(source).load()
         np.testing.assert_allclose(list(runs), [TABLE, TABLE])
 

@@ -185,6 +185,21 @@ def _(folder, name):
     return pandas.DataFrame(FRAMES).assign(time=np.arange(LENGTH)), {}
 
 
+@writer("parquet", "pandas fixed", "pandas table", "xarray columns", "xarray transposed", "xarray classic")
+def _(folder, name):
+    frame = pandas.DataFrame(FRAMES, columns=list("abcde"))
+    if name == "parquet":
+        frame.to_parquet(folder / "x", row_group_size=500)
+    elif name.startswith("pandas"):
+        frame.to_hdf(folder / "x", key="frames", format=name[7:])
+    else:
+        dataset = frame.rename_axis("time").to_xarray()
+        (dataset if "columns" in name else dataset.to_array(name="x")).to_netcdf(
+            folder / "x", engine="scipy" if "classic" in name else "netcdf4"
+        )
+    return folder / "x", {}
+
+
 @writer("csv")
 def _(folder, name):
     np.savetxt(folder / "x.csv", FRAMES, delimiter=",", header="a,b,c,d,e", comments="")

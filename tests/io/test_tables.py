@@ -337,3 +337,36 @@ def test_a_first_step_that_is_written_twice_counts_once(tmp_path):
     values = np.random.default_rng(0).normal(size=50)
     np.savetxt(path := tmp_path / "dumpave.dat", np.c_[np.r_[0, 20 * np.arange(49)], values])
     assert ks.open(path).lengths == [49]
+
+
+@pytest.mark.parametrize("name", ["angle.xvg", "angle.dat"])
+@pytest.mark.parametrize("comment", ['#@ title "Angle"\n#@TYPE xy\n', "# window 3\n", "# second try\n"])
+def test_a_note_with_a_word_for_each_column_leaves_the_time_a_time(table, comment, name):
+    np.testing.assert_array_equal(table(comment + lines(ROWS[:, :1]), name).load(), [ROWS[:, :1]])
+
+
+def test_a_comment_may_still_name_the_columns(table):
+    assert table("# time a b\n" + lines(), "x.xvg").feature_names == ["a", "b"]
+    assert table("# centre a b\n" + lines(), columns=["centre", "b"]).feature_names == ["centre", "b"]
+
+
+@pytest.mark.parametrize("every", [1, 3])
+def test_colvars_repeats_the_first_step_of_each_of_many_runs(table, every):
+    rows = np.random.default_rng(0).normal(size=(600, 2)).round(4)
+    steps = np.arange(600).repeat(1 + (np.arange(600) % every == 0))
+    data = table("# step a b\n" + lines(rows[steps], 50 * steps), dt="auto")
+    assert data.dt == 50
+    np.testing.assert_array_equal(data.load(), [rows])
+
+
+def test_labels_under_rounded_times_are_no_repeats(table):
+    with pytest.raises(ks.InputError, match="ignore_time=True"):
+        table("time state\n" + lines(np.arange(600)[:, None] // 50 % 2, np.arange(600) // 3))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_the_typographic_minus(table, encoding):
+    text = "time;φ−ψ;b\n" + lines(between=";").replace("-", "−").replace(".", ",")
+    data = table(text.encode(encoding))
+    assert data.feature_names == ["φ−ψ", "b"]
+    np.testing.assert_array_equal(data.load(), [ROWS])

@@ -69,8 +69,8 @@ def open(
     Parameters
     ----------
     inputs : path, folder, glob, URL, array of shape (frames, features), or a list of those
-        An inner list is one trajectory split over files. A data frame, an `mdtraj.Trajectory`, and
-        an MDAnalysis `Universe` or `AtomGroup` are taken too.
+        An inner list is one trajectory split over files. A data frame, an xarray object, an
+        `mdtraj.Trajectory`, and an MDAnalysis `Universe` or `AtomGroup` are taken too.
     datasets : str or list of str, optional
         Paths or patterns of the arrays to take from HDF5, Zarr or NPZ. In a WESTPA file, such as "auxdata/x".
     parts : str, optional
@@ -109,7 +109,8 @@ def open(
     unit : str, optional
         The unit of `dt`, such as "ps", and so of every reported time.
     layout : {"trajectories", "frames"}, optional
-        What the first axis counts, in a 3-D array or a 2-D array of integer labels.
+        What the first axis counts, in a 3-D array or a 2-D array of integer labels. "frames" also keeps a table
+        whole, whatever its columns are named.
     allow_missing : bool
         Read chunks that were never written as the fill value, where they are otherwise refused.
     ignore_time : bool

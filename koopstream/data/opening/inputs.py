@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from ...base import files
 from ...base.errors import InputError
 from ...base.machine import in_order, thread_count
+from ...io.arrays.dask_arrays import DaskReader
 from ...io.arrays.hdf5 import from_h5py_object
 from ...io.arrays.layout import arrange
 from ...io.arrays.memory import ArrayReader, Sliceable, open_arrays
+from ...io.arrays.xarray_objects import from_xarray_object
 from ...io.arrays.zarr_arrays import from_zarr_object
 from ...io.file import Choice, File
 from ...io.formats import FORMATS, Holds, format_of, open_as
@@ -22,8 +24,8 @@ from ...io.md.reader import MdReader
 from ...io.reader import Reader
 from ...io.scans import Scan
 from ...io.spliced import SplicedReader
-from ...io.tables.data_frames import FrameReader, open_data_frame
-from ...io.tables.table import TableReader
+from ...io.tables.data_frames import open_data_frame
+from ...io.tables.rows import Table
 from ..trajectories import Trajectories, Trajectory
 from .checks import check_not_lagged_copies, check_one_temperature, first_listings
 from .md_files import MdOpener
@@ -187,12 +189,14 @@ class Inputs:
             return from_h5py_object(item, self.choice)
         if library in ("pandas", "polars") and type(item).__name__ in ("DataFrame", "Series"):
             return open_data_frame(item, name, self.choice)
+        if library == "xarray" and type(item).__name__ in ("DataArray", "Dataset"):
+            return from_xarray_object(item, name, self.choice)
         if library == "pandas" or isinstance(item, list | tuple | range):
             return arrange(ArrayReader(_as_array(item, name), name), self.choice)
         if hasattr(item, "shape") and hasattr(item, "dtype") and library != "scipy":
             if not all(isinstance(size, int | np.integer) for size in item.shape):
                 raise InputError(f"{name} has an unknown shape. For a Dask array, call compute_chunk_sizes() first.")
-            return arrange(ArrayReader(item, name), self.choice)
+            return arrange((DaskReader if library == "dask" else ArrayReader)(item, name), self.choice)
         raise InputError(
             f"Cannot read frames from a {type(item).__name__}. Pass a path, a glob, an array, or a list of those."
         )
@@ -222,7 +226,7 @@ class Inputs:
 
 def _is_cut_at_jumps(reader: Reader) -> bool:
     """Tell whether a file gave several runs because its time jumps. Those are in order."""
-    return isinstance(reader, SplicedReader) and isinstance(reader.locate(0)[0], TableReader | FrameReader | MdReader)
+    return isinstance(reader, SplicedReader) and isinstance(reader.locate(0)[0], Table | MdReader)
 
 
 def _runs_apart(inputs: Any) -> Any:

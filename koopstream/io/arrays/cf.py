@@ -1,7 +1,7 @@
 """The CF conventions: arrays that are coordinates of others, and values that are packed or marked as missing."""
 
 import posixpath
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -94,6 +94,7 @@ class _DecodedReader(Reader):
         self.stored, self.encoding, self.scale, self.offset = stored, encoding, encoding.scale, encoding.offset
         self.name, self.path, self.member, self.chunk = stored.name, stored.path, stored.member, stored.chunk
         self._take_shape(stored.shape, encoding.dtype)
+        self.stored_chunks = stored.stored_chunks
         if stored.dtype == encoding.meant == np.int16 and self.dtype == float and encoding.is_packed:
             self.resolution = self.scale if self.scale > 0 and not self.offset else None
 
@@ -109,6 +110,9 @@ class _DecodedReader(Reader):
         if marks := [mark for mark in self.encoding.missing if low <= mark <= high]:
             return np.where(np.isin(steps, marks), np.nan, steps)
         return steps
+
+    def read_region(self, region: Sequence[tuple[int, int]]) -> np.ndarray:
+        return self._decode(self.stored.read_region(region))
 
     def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:
         return self._decode(self.stored.read_slab(index, start, stop))

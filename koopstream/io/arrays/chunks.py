@@ -14,7 +14,21 @@ Cell = tuple[int, ...]
 Region = Sequence[tuple[int, int]]
 
 
-class ChunkedReader(Reader):
+class RegionReader(Reader):
+    """A reader that gives `read_region`, from which the other ways to read follow."""
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        others = [(0, length) for length in self.shape[1:]]
+        return self.read_region([(start, stop), *others]).reshape(stop - start, self.width)
+
+    def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:
+        return self.read_region([(index, index + 1), (start, stop), (0, self.shape[2])])[0]
+
+    def read_row(self, index: int, start: int, stop: int) -> np.ndarray:
+        return self.read_region([(index, index + 1), (start, stop)])[0]
+
+
+class ChunkedReader(RegionReader):
     """A reader whose format gives whole chunks, by their cell in the grid."""
 
     chunks: tuple[int, ...]
@@ -23,15 +37,6 @@ class ChunkedReader(Reader):
     def decode(self, cells: list[Cell]) -> Iterable[np.ndarray]:
         """Yield each chunk; one at the array's edge may be whole or cropped."""
         raise NotImplementedError
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        return self.read_region([(start, stop), *self._other_axes()]).reshape(stop - start, self.width)
-
-    def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:
-        return self.read_region([(index, index + 1), (start, stop), (0, self.shape[2])])[0]
-
-    def read_row(self, index: int, start: int, stop: int) -> np.ndarray:
-        return self.read_region([(index, index + 1), (start, stop)])[0]
 
     def read_columns(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
         if len(self.shape) != 2 or self.chunks[1] >= self.width:
@@ -66,9 +71,6 @@ class ChunkedReader(Reader):
 
     def chunk_bytes(self) -> int:
         return math.prod(self.chunks) * self.dtype.itemsize
-
-    def _other_axes(self) -> Region:
-        return [(0, length) for length in self.shape[1:]]
 
     def _frames_of(self, cell: Cell) -> str:
         first = cell[0] * self.chunks[0]

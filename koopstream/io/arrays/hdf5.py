@@ -1,22 +1,29 @@
 """Finding the trajectories in an HDF5 or NetCDF-4 file."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ...base.errors import InputError
+import numpy as np
+
+from ...base.errors import InputError, listing
+from ...base.ordering import natural_key
 from ..file import Choice, File
 from ..reader import Reader
 from .cf import NAMING_KEYS, decoded, named_coordinates, words
+from .dimensions import Entry
 from .hdf5_datasets import stored_reader
 from .hdf5_files import Container, attributes_of, open_file, path_of, translating_hdf5_errors
 from .labels import LABELS
-from .layout import Entry, arrange, choose
+from .layout import arrange_entry, choose, is_within
+from .pandas_hdf5 import open_pandas_group
 from .westpa import EnsembleReader, is_ensemble
 
 if TYPE_CHECKING:
     import h5py
 
+_AXIS_KEYS = ("DIMENSION_LIST", "DIMENSION_LABELS")
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -25,11 +32,53 @@ def _reader(dataset: "h5py.h5d.DatasetID", container: Container, name: str, key:
     return decoded(stored, stored.encoding)
 
 
+def _axes(dataset: "h5py.h5d.DatasetID") -> tuple[str, ...]:
+    """Return the label of each axis, or the name of its dimension scale."""
+    import h5py
+
+    axes = h5py.Dataset(dataset).dims
+    return tuple(axis.label or (len(axis) and (axis[0].name or "").rpartition("/")[2]) or "" for axis in axes)
+
+
 def _entry(key: str, dataset: "h5py.h5d.DatasetID", reader: Callable[[], Reader]) -> Entry:
-    found = attributes_of(dataset, ("CLASS", *NAMING_KEYS))
+    import h5py
+
+    found, dtype = attributes_of(dataset, ("CLASS", "NAME", "units", *_AXIS_KEYS, *NAMING_KEYS)), dataset.dtype
+    group, _, leaf = key.rpartition("/")
     is_scale = words(found.get("CLASS")) == ["DIMENSION_SCALE"]
-    named = named_coordinates(found, key.rpartition("/")[0])
-    return Entry(key, dataset.shape or (), dataset.dtype, reader, is_scale, named)
+    axes = _axes(dataset) if found.keys() & _AXIS_KEYS else ()
+    # netCDF marks a dimension without coordinates by a scale that holds nothing.
+    if is_scale and dataset.rank == 1 and not " ".join(words(found.get("NAME"))).startswith("This is a netCDF dim"):
+        axes = (leaf,)
+    text = None
+    if axes and h5py.check_string_dtype(dtype) and dataset.rank == 1:
+        text = lambda: np.array(h5py.Dataset(dataset).asstr("utf-8", "replace")[:], str)  # noqa: E731
+    unit = " ".join(words(found.get("units"))) or None
+    return Entry(key, dataset.shape or (), dtype, reader, is_scale, named_coordinates(found, group), axes, unit, text)
+
+
+def _alone(dataset: "h5py.Dataset", container: Container, name: str, choice: Choice) -> list[Reader]:
+    reader = partial(_reader, dataset.id, container, name, str(dataset.name)[1:])
+    return arrange_entry(_entry("", dataset.id, reader), (), name, choice)
+
+
+def _pandas_groups(item: "h5py.Group", entries: list[Entry], name: str, choice: Choice) -> list["h5py.Group"]:
+    """Return the frames and series that are chosen. A pattern that names an array within one takes that as it is."""
+    marked = {entry.group for entry in entries if entry.leaf in ("table", "values", "axis0")}
+    groups = {key: item[key or "."] for key in sorted(marked, key=natural_key) if "/meta/" not in f"/{key}/"}
+    groups = {key: group for key, group in groups.items() if "pandas_type" in group.attrs}
+    if choice.datasets is not None:
+        keys = [key for pattern in choice.datasets for key in groups if is_within(key, pattern.strip("/"))]
+        return [groups[key] for key in dict.fromkeys(keys)]
+    others = [
+        entry.key for entry in entries if not any(f"{entry.key}/".startswith(f"{key}/".lstrip("/")) for key in groups)
+    ]
+    if groups and (others or len({re.sub("[0-9]+", "", key) for key in groups}) > 1):
+        raise InputError(
+            f"{name} holds {listing([*groups, *others], 12)}, and it is not certain which are trajectories of the same "
+            f"features. Choose them with datasets=, such as datasets={next(iter(groups))!r}."
+        )
+    return list(groups.values())
 
 
 def _group_coordinates(item: "h5py.Group", entries: list[Entry]) -> list[str]:
@@ -96,7 +145,7 @@ def _trajectories(item: "h5py.Group | h5py.Dataset", file: File) -> list[Reader]
     name, choice = file.name, file.choice
     container = Container(item, file.path, choice.allow_missing)
     if isinstance(item, h5py.Dataset):
-        return arrange(_reader(item.id, container, f"{name}:{item.name[1:]}", item.name[1:]), choice)
+        return _alone(item, container, f"{name}:{item.name[1:]}", choice)
     if "koopstream" in item.attrs:
         raise InputError(f"{name} holds results, not frames. Open it with koopstream.load (`koopstream info`).")
     if is_ensemble(item, choice.datasets):
@@ -116,6 +165,8 @@ def _trajectories(item: "h5py.Group | h5py.Dataset", file: File) -> list[Reader]
     ]
     if choice.datasets is None and not root:  # a soft link is a second name for something else in the file
         entries = [entry for entry in entries if not _is_alias(item.id, entry.key)]
+    if not choice.atoms and (frames := _pandas_groups(item, entries, name, choice)):
+        return [run for group in frames for run in open_pandas_group(group, container, name, choice)]
     return choose(entries, name, choice, item.attrs.get(LABELS), _group_coordinates(item, entries))
 
 
@@ -134,7 +185,7 @@ def from_h5py_object(item: "h5py.Group | h5py.Dataset", choice: Choice) -> list[
         return _reader(dataset.id, container, str(dataset.name), str(dataset.name)[1:])
 
     if isinstance(item, h5py.Dataset):
-        return arrange(reader(item), choice)
+        return _alone(item, container, str(item.name), choice)
     datasets = {key: value for key, value in item.items() if isinstance(value, h5py.Dataset)}
     entries = [_entry(key, value.id, partial(reader, value)) for key, value in datasets.items()]
     return choose(entries, item.name, choice, coordinates=_group_coordinates(item, entries))

@@ -27,6 +27,7 @@ from .hdf5_files import (
     converted,
     open_file,
     path_of,
+    read_as_stored,
     translating_hdf5_errors,
     type_of,
 )
@@ -162,6 +163,7 @@ class Hdf5Reader(ChunkedReader):
     first_row = 0  # of the grid, in the table of an excerpt
     chunks_until_table: int | None = None  # that h5py is still to read before a table pays
     filters: tuple[int, ...] = ()
+    is_bits = False  # whether its type is a bit field
 
     def __init__(
         self, dataset: "h5py.h5d.DatasetID", container: Container, name: str, key: str, above: Lineage = ()
@@ -179,12 +181,13 @@ class Hdf5Reader(ChunkedReader):
         if plain and (offset := dataset.get_offset()) is not None:
             self.contiguous = raw.Contiguous(offset, self.shape, self.stored_type)
             return
+        self.is_bits = dataset.get_type().get_class() == h5py.h5t.BITFIELD
         properties = dataset.get_create_plist()
         if properties.get_layout() == h5py.h5d.CHUNKED:
-            self.chunks = properties.get_chunk()
+            self.chunks = self.stored_chunks = properties.get_chunk()
             self.chunk = self.chunks[0]
-            self.filters = tuple(properties.get_filter(index)[0] for index in range(properties.get_nfilters()))
-            self._load_plugins()
+            self.filters = filters_of(properties)
+            load_plugins(self.filters, name)
             if plain and self.chunk_bytes() >= _SMALLEST_DIRECT_CHUNK and self._knows_layout(dataset, properties):
                 if (count := math.prod(self.grid())) in _LOCATED_LATE:
                     self.chunks_until_table = count // 32
@@ -204,17 +207,6 @@ class Hdf5Reader(ChunkedReader):
         if self.filters not in _DIRECT_FILTERS or not _lists_chunks_rightly(dataset):
             return False
         return _SHUFFLE not in self.filters or tuple(properties.get_filter(0)[2]) == (self.dtype.itemsize,)
-
-    def _load_plugins(self) -> None:
-        from h5py import h5z
-
-        for number in self.filters:
-            if not h5z.filter_avail(number):
-                optional("hdf5plugin", f"{self.name} uses HDF5 compression filter {number}, which")
-            if not h5z.filter_avail(number):
-                raise InputError(
-                    f"{self.name} uses HDF5 filter {number}, which is not installed. Rewrite it with h5repack."
-                )
 
     def _locate_chunks(self, dataset: "h5py.h5d.DatasetID") -> None:
         found: list[h5py.h5d.StoreInfo] = []
@@ -275,13 +267,11 @@ class Hdf5Reader(ChunkedReader):
             raw.read_ahead(self.file, [(offset, offset + size) for offset, size in chunks])
 
     def _read_contiguous(self, array: raw.Contiguous, region: Region) -> np.ndarray:
-        first, block, within = enclosing_run(self.shape, region)
-        values = np.empty(block, array.dtype)
         with raw.opened(self.file, self.name) as descriptor:
-            whole = raw.read_into(descriptor, values, array.offset + first * values.itemsize)
-            if not whole or raw.version(descriptor) != self.version:
+            values = raw.read_region(descriptor, array.offset, self.shape, array.dtype, region)
+            if values is None or raw.version(descriptor) != self.version:
                 raise _Changed
-        return values[within]
+        return values
 
     def decode(self, cells: list[Cell]) -> Iterator[np.ndarray]:
         assert self.table is not None
@@ -309,7 +299,7 @@ class Hdf5Reader(ChunkedReader):
             raise self._damaged(cell, error) from error
 
     def _read_with_h5py(self, region: Region) -> np.ndarray:
-        self._load_plugins()  # this may be another process
+        load_plugins(self.filters, self.name)  # this may be another process
         opener = partial(open_file, self.file, self.name)
         with raw.opened(self.file, self.name) as descriptor:
             changed = raw.version(descriptor) != self.version
@@ -327,7 +317,11 @@ class Hdf5Reader(ChunkedReader):
             if changed and not self.allow_missing:
                 _check_region(dataset, self.name, region)
             try:
-                values = dataset[tuple(slice(*limits) for limits in region)]
+                values = (
+                    read_as_stored(dataset, region)
+                    if self.is_bits
+                    else dataset[tuple(slice(*limits) for limits in region)]
+                )
             except OSError as error:
                 first, end = region[0]
                 raise InputError(
@@ -337,6 +331,20 @@ class Hdf5Reader(ChunkedReader):
             if os.path.getsize(self.file) < min(self.version[0], file.id.get_filesize()):
                 raise self._shortened()
             return values
+
+
+def filters_of(properties: "h5py.h5p.PropDCID") -> tuple[int, ...]:
+    return tuple(properties.get_filter(index)[0] for index in range(properties.get_nfilters()))
+
+
+def load_plugins(filters: tuple[int, ...], name: str) -> None:
+    from h5py import h5z
+
+    for number in filters:
+        if not h5z.filter_avail(number):
+            optional("hdf5plugin", f"{name} uses HDF5 compression filter {number}, which")
+        if not h5z.filter_avail(number):
+            raise InputError(f"{name} uses HDF5 filter {number}, which is not installed. Rewrite it with h5repack.")
 
 
 def _lists_chunks_rightly(dataset: "h5py.h5d.DatasetID") -> bool:

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -109,6 +109,20 @@ def converted(values: np.ndarray, stored: "h5py.h5t.TypeID", dtype: np.dtype) ->
     buffer[: values.nbytes] = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
     h5t.convert(stored, type_of(dtype), count, buffer)
     return buffer[: count * dtype.itemsize].view(dtype)
+
+
+def read_as_stored(dataset: "h5py.Dataset", region: Sequence[tuple[int, int]]) -> np.ndarray:
+    """Read in the file's own type, since HDF5 cannot convert the bit fields in which PyTables keeps booleans."""
+    from h5py import h5s
+
+    stored, space = dataset.id.get_type(), dataset.id.get_space()
+    if dataset.dtype.hasobject or dataset.dtype.itemsize != stored.get_size():
+        raise ValueError("its type has no fixed size")
+    values = np.empty([stop - start for start, stop in region], dataset.dtype)
+    if values.size:
+        space.select_hyperslab(tuple(start for start, _ in region), values.shape)
+        dataset.id.read(h5s.create_simple(values.shape), space, values, stored)
+    return values
 
 
 def attributes_of(dataset: "h5py.h5d.DatasetID", keys: tuple[str, ...]) -> dict[str, Any]:

@@ -2,8 +2,8 @@
 
 import fnmatch
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..file import Choice
 from ..reader import Reader
 from ..spliced import Part, SplicedReader
 from .cf import holds_integers
+from .dimensions import Entry, named_time, open_variables, tables_of
 from .labels import Labels
 
 _SIDE_DATA = re.compile(
@@ -20,21 +21,6 @@ _SIDE_DATA = re.compile(
     r"|forces?|velocities|box|mean|std|dist|distances?|angles?|dihedrals?|torsions?|contacts?|phi|psi|chi"
     r"|positions?|coordinates|coords|momenta|rmsd)([^a-z]|$)"
 )
-
-
-@dataclass(frozen=True)
-class Entry:
-    """An array in a container; `reader` is called only for those that are chosen."""
-
-    key: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    reader: Callable[[], Reader]
-    is_coordinate: bool = False
-    coordinates: tuple[str, ...] = ()  # the keys that it names as its own
-
-    def __str__(self) -> str:
-        return f"{self.key} {self.shape}"
 
 
 def arrange(reader: Reader, choice: Choice) -> list[Reader]:
@@ -55,6 +41,13 @@ def arrange(reader: Reader, choice: Choice) -> list[Reader]:
         "layout='trajectories' for (trajectories, frames, features), or layout='frames' for "
         "(frames, atoms, 3) and the like, which is flattened to one row for each frame."
     )
+
+
+def arrange_entry(entry: Entry, coordinates: Sequence[Entry], name: str, choice: Choice) -> list[Reader]:
+    """Return the trajectories of one array, by the names of its axes if those tell."""
+    if choice.atoms or not (time := named_time(entry)):
+        return arrange(entry.reader(), choice)
+    return open_variables([entry], time, coordinates, name, choice)
 
 
 def _holds_atoms(shape: tuple[int, ...]) -> bool:
@@ -127,12 +120,18 @@ def choose(
     elif not arrays:
         found = f"only {listing([f'{e} of {e.dtype}' for e in entries])}" if entries else "no arrays"
         raise InputError(f"{name} holds {found}. Frames must be arrays of real numbers, integers or booleans.")
-    elif not _alike(arrays):
+    tables = tables_of(arrays, name, choice) if labels is None else None
+    runs = [[entry] for entry in arrays] if tables is None else [own for _, own in tables]
+    is_chosen = choice.datasets is not None or (tables is not None and choice.layout == "trajectories")
+    if not (is_chosen or _are_runs_alike(runs)):
         example = re.sub(r"[0-9]+", "*", max(arrays, key=lambda entry: np.prod(entry.shape)).key)
         raise InputError(
             f"{name} holds {listing(arrays, 12)}, and it is not certain which are trajectories of the same "
             f"features. Choose them with datasets=, such as datasets={example!r}."
         )
+    if tables is not None:
+        beside = [entry for entry in entries if entry.key in aside or entry.text is not None]
+        return [reader for time, own in tables for reader in open_variables(own, time, beside, name, choice)]
     readers = [reader for entry in arrays for reader in arrange(entry.reader(), choice)]
     if labels is not None:
         Labels.from_json(labels, name).attach_to(readers)
@@ -157,6 +156,17 @@ def _matching(entries: Sequence[Entry], patterns: Sequence[str], name: str, coor
             raise InputError(f"datasets: nothing in {name} matches {pattern!r}. It holds {listing(entries, 12)}.")
         chosen.update((entry.key, entry) for entry in found)
     return list(chosen.values())
+
+
+def _are_runs_alike(tables: Sequence[Sequence[Entry]]) -> bool:
+    if len({tuple(entry.leaf for entry in table) for table in tables}) == 1 and tables[0][0].axes:
+        return True
+    return all(len(table) == 1 for table in tables) and _alike([_time_first(table[0]) for table in tables])
+
+
+def _time_first(entry: Entry) -> Entry:
+    axis = entry.axes.index(time) if (time := named_time(entry)) else 0
+    return replace(entry, shape=(entry.shape[axis], *entry.shape[:axis], *entry.shape[axis + 1 :]))
 
 
 def _alike(arrays: Sequence[Entry]) -> bool:

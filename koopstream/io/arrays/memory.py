@@ -20,8 +20,14 @@ class Sliceable(Protocol):
     def __getitem__(self, index: Any, /) -> Any: ...
 
 
+def as_plain_array(frames: Any, name: str) -> np.ndarray:
+    if type(frames) is not np.ndarray and np.ma.is_masked(frames):
+        raise InputError(f"{name} has masked values. Fill them, as with array.filled(numpy.nan).")
+    return np.asarray(frames)
+
+
 class ArrayReader(Reader):
-    """A NumPy array, or anything else with a shape, a type and slicing, such as a Dask array."""
+    """A NumPy array, or anything else with a shape, a type and slicing."""
 
     def __init__(self, array: Sliceable, name: str) -> None:
         self.name, self.array = name, array
@@ -40,6 +46,9 @@ class ArrayReader(Reader):
     def is_in_memory(self) -> bool:
         return type(self.array) is np.ndarray
 
+    def read_region(self, region: Sequence[tuple[int, int]]) -> np.ndarray:
+        return self._take(self.array[tuple(slice(*limits) for limits in region)], region[0][1] - region[0][0])
+
     def read_slab(self, index: int, start: int, stop: int) -> np.ndarray:
         return self._take(self.array[index, start:stop], stop - start)
 
@@ -47,12 +56,7 @@ class ArrayReader(Reader):
         return self.read_slab(index, start, stop)
 
     def _take(self, frames: Any, count: int) -> np.ndarray:
-        if type(frames) is not np.ndarray:
-            if hasattr(frames, "dask"):  # we are already one of several threads or workers
-                frames = frames.compute(scheduler="synchronous")
-            if np.ma.is_masked(frames):
-                raise InputError(f"{self.name} has masked values. Fill them, as with array.filled(numpy.nan).")
-            frames = np.asarray(frames)
+        frames = as_plain_array(frames, self.name)
         if len(frames) != count:
             raise self._shortened()
         return frames

@@ -14,7 +14,8 @@ from .. import raw
 from ..content import STREAM_ERRORS, chunks_of, read_range
 from ..file import File
 from ..reader import Reader
-from .layout import Entry, arrange, choose
+from .dimensions import Entry
+from .layout import arrange, choose
 
 _LONGEST_HEADER = 1 << 16  # bytes
 

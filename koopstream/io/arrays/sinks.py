@@ -102,7 +102,8 @@ class _Hdf5Sink(_FlatSink):
                 space = h5py.h5s.create_simple((length, self.width))
                 dataset = h5py.h5d.create(file.id, str(index).encode(), stored_type, space, dcpl=properties)
                 if self.grid is not None:
-                    h5py.Dataset(dataset).attrs.update(self._encoding)
+                    # netCDF takes a fill value only in the type of its array.
+                    h5py.Dataset(dataset).attrs.update(self._encoding | {"_FillValue": np.int16(MISSING_STEP)})
 
     @cached_property
     def offsets(self) -> list[int]:
@@ -137,12 +138,18 @@ class _ZarrSink(Sink):
     def _lay_out(self) -> None:
         import zarr
 
-        group = zarr.open_group(os.fspath(self.draft), mode="a", attributes={LABELS: self.labels.as_json()})
+        attributes = {LABELS: self.labels.as_json()}
+        group = zarr.open_group(os.fspath(self.draft), mode="a", zarr_format=3, attributes=attributes)
         rows = max(1, (1 << 20) // (self.width * self.dtype.itemsize))
         for index, length in enumerate(self.lengths):
             chunks = (max(1, min(rows, length)), self.width)
             group.create_array(
-                str(index), shape=(length, self.width), chunks=chunks, dtype=self.dtype, attributes=self._encoding
+                str(index),
+                shape=(length, self.width),
+                chunks=chunks,
+                dtype=self.dtype,
+                attributes=self._encoding,
+                dimension_names=(f"frame_{index}", "feature"),  # xarray needs names, and one length for each name
             )
 
     def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:

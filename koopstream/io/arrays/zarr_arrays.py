@@ -20,10 +20,11 @@ from ...base import files
 from ...base.errors import InputError
 from ..file import Choice, File
 from ..reader import Reader
-from .cf import decoded, encoding_of, named_coordinates
+from .cf import decoded, encoding_of, named_coordinates, words
 from .chunks import Cell, ChunkedReader
+from .dimensions import Entry
 from .labels import LABELS
-from .layout import Entry, arrange, choose
+from .layout import arrange_entry, choose
 from .zarr_stores import METADATA, Objects, Request, is_access_denied, members, with_fresh_metadata
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ class ZarrReader(ChunkedReader):
         self._take_shape(tuple(array.shape), array.dtype)
         self.objects, self.metadata, self.allow_missing = objects, array.metadata, allow_missing
         self.chunks, self.shards = tuple(array.chunks), array.shards
-        self.chunk, self.fill = self.chunks[0], array.fill_value or 0
+        self.chunk, self.stored_chunks, self.fill = self.chunks[0], self.chunks, array.fill_value or 0
         self.order, self.stored_type = "C", array.dtype
         self.codecs: list[Any] | None = None
         if array.metadata.zarr_format == 2:
@@ -183,20 +184,40 @@ def _reader(array: "zarr.Array", objects: Objects, name: str, choice: Choice) ->
     return decoded(stored, encoding_of(_encoding_attributes(array), stored.dtype))
 
 
+def _holds_text(array: "zarr.Array") -> bool:
+    """Version 2 stores other objects in the same way, with a filter that may be a pickle."""
+    codecs = [*array.filters, *array.compressors] if array.metadata.zarr_format == 2 else []
+    return array.dtype.kind in "SUT" and not any(codec.codec_id == "pickle" for codec in codecs)
+
+
+def _entry(key: str, array: "zarr.Array", objects: Objects, name: str, choice: Choice) -> Entry:
+    group, _, leaf = key.rpartition("/")
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    is_named = isinstance(names, list | tuple) and len(names) == array.ndim and any(names)
+    axes = tuple(str(axis or "") for axis in names) if is_named else ()
+    return Entry(
+        key,
+        array.shape,
+        array.dtype,
+        partial(_reader, array, objects, name, choice),
+        axes == (leaf,),
+        named_coordinates(array.attrs, group),
+        axes,
+        " ".join(words(array.attrs.get("units"))) or None,
+        (lambda: np.array(objects.retrying(lambda: array[...]).tolist()).astype(str)) if _holds_text(array) else None,
+    )
+
+
 def zarr_readers(node: "zarr.Array | zarr.Group", objects: Objects, choice: Choice) -> list[Reader]:
     """Return the trajectories of an array or a group."""
     if hasattr(node, "shape"):
-        return arrange(_reader(node, objects, objects.name, choice), choice)
+        return arrange_entry(_entry("", node, objects, objects.name, choice), (), objects.name, choice)
     entries, coordinates = [], list(named_coordinates(node.attrs, ""))
     for key, item in members(node, objects):
-        if not hasattr(item, "shape"):
+        if hasattr(item, "shape"):
+            entries.append(_entry(key, item, objects, f"{objects.name}:{key}", choice))
+        else:
             coordinates += named_coordinates(item.attrs, key)
-            continue
-        group, _, leaf = key.rpartition("/")
-        axes = getattr(item.metadata, "dimension_names", None) or item.attrs.get("_ARRAY_DIMENSIONS")
-        make = partial(_reader, item, objects, f"{objects.name}:{key}", choice)
-        is_axis = item.ndim == 1 and axes in ([leaf], (leaf,))
-        entries.append(Entry(key, item.shape, item.dtype, make, is_axis, named_coordinates(item.attrs, group)))
     return choose(entries, objects.name, choice, node.attrs.get(LABELS), coordinates)
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.errors import InputError
+from .runs import are_whole, is_run_name
 from .time_columns import OPENMM_BOOKKEEPING, find_clocks, is_clock_name, no_features, rises_evenly, warn_of_text
 
 MOST_COLUMNS = 1_000_000
@@ -46,10 +47,11 @@ class Dialect:
     header: tuple[str, ...] | None  # as written, to tell a repeat from a change
     preamble: frozenset[str]
     last_field_digits: tuple[int, int]  # the range of `decimals_length` in the last column
-    text_column: int | None = None  # the first
+    text_column: int | None = None  # the first, or else that of the runs
     empty_rows: int = _NO_ROWS  # which lines without a value are frames of NaN; see `kernels.text`
     has_time: bool = False  # whether `clock` is named as a time
-    unnamed_clocks: tuple[int, ...] = ()  # in a table without a header, the first columns if they rise evenly
+    unnamed_clocks: tuple[int, ...] = ()  # in a table that names no time, the first columns if they rise evenly
+    runs: tuple[tuple[int, bool], ...] = ()  # the columns that tell runs apart, and whether each holds text
 
     def split(self, line: str) -> list[str]:
         return _split(line, self.delimiter, self.vectors)
@@ -115,7 +117,23 @@ def rows_of_fields(lines: Sequence[str]) -> dict[int, list[str]]:
     return {number: [field for field in _split(line, delimiter, False) if field] for number, line in content.items()}
 
 
-def _first_row(rows: Sequence[list[str]]) -> int | None:
+def _is_numbered_header(rows: Sequence[list[str]], is_csv: bool) -> bool:
+    """Tell whether the first row is a header of pandas, which names columns 0, 1, 2, ... unless told otherwise."""
+    row, following = rows[0], rows[1:3]
+    labels = [field for field in row if field]
+    if not (following and labels and all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels)):
+        return False
+    index = [later[0] for later in following]
+    if not row[0] and all(map(str.isdecimal, index)) and int(index[0]) < int(index[-1]):
+        return True
+    if labels != [str(k) for k in range(len(labels))]:
+        return False
+    if len(row) == 1:  # a series without its index; a 0 among the values would be written 0.0
+        return is_csv and all(decimals_length(later[0]) or not later[0].isdecimal() for later in rows[1:])
+    return not row[0] or (len(labels) > 1 and any(decimals_length(field) for later in following for field in later))
+
+
+def _first_row(rows: Sequence[list[str]], is_csv: bool) -> int | None:
     """Find the first row of data, after any titles and the header."""
 
     def numeric_fields(row: list[str]) -> list[bool]:
@@ -123,10 +141,7 @@ def _first_row(rows: Sequence[list[str]]) -> int | None:
 
     for index, row in enumerate(rows):
         mask, following = numeric_fields(row), rows[index + 1 : index + 3]
-        labels = [field for field in row if field]
-        # pandas names columns 0, 1, 2, ... unless told otherwise.
-        numbered = len(labels) > 1 and labels == [str(k) for k in range(len(labels))] and index == 0
-        if numbered and any(decimals_length(field) or not row[0] for later in following for field in later):
+        if index == 0 and _is_numbered_header(rows, is_csv):
             continue
         if any(map(is_number, row)) and (all(mask) or (len(row) > 1 and mask in map(numeric_fields, following))):
             return next(first for first in range(index, -1, -1) if not _is_damaged(rows, first - 1, len(row)))
@@ -157,12 +172,22 @@ def _without_units(above: list[str], delimiter: str | None, width: int) -> tuple
     return above, []
 
 
+def _is_for_grace(line: str) -> bool:
+    return line.startswith(("@", "#@"))
+
+
+def _is_mere_comment(header: Sequence[str], above: Sequence[str]) -> bool:
+    """Tell a header that may be a note with as many words as there are columns. A name of a time shows otherwise."""
+    is_comment_line = all(is_comment(line) and not line.lstrip().startswith("#! FIELDS") for line in above)
+    return is_comment_line and not find_clocks(header).columns
+
+
 def _header(above: Sequence[str], delimiter: str | None, width: int) -> tuple[str, ...] | None:
     """Find the names in the lines above the data."""
     for line in reversed(above):
         if line.lstrip().startswith("#! FIELDS"):
             return tuple(line.split()[2:])
-    if any(line.startswith("@") for line in above):
+    if any(map(_is_for_grace, above)):
         return None
     for line in [line for line in reversed(above) if not is_comment(line)] + list(reversed(above)):
         names = _split(line.strip(" \r\n").lstrip("#"), delimiter, False)
@@ -178,8 +203,8 @@ def _header(above: Sequence[str], delimiter: str | None, width: int) -> tuple[st
 
 def _xvg_names(above: Sequence[str], width: int) -> list[str]:
     text = "\n".join(above)
-    labels = dict(re.findall(r'^@\s*([xy])axis\s+label\s+"(.*)"', text, re.MULTILINE))
-    legends = dict(re.findall(r'^@\s*(?:s|legend\s+string\s+)(\d+)\s+(?:legend\s+)?"(.*)"', text, re.MULTILINE))
+    labels = dict(re.findall(r'^#?@\s*([xy])axis\s+label\s+"(.*)"', text, re.MULTILINE))
+    legends = dict(re.findall(r'^#?@\s*(?:s|legend\s+string\s+)(\d+)\s+(?:legend\s+)?"(.*)"', text, re.MULTILINE))
     single = labels.get("y") if width == 2 else None
     axis = labels.get("x", "").replace(r"\xm\f{}", "u")  # the μ of Grace
     return [axis or "time", *(legends.get(str(k)) or single or f"x{k}" for k in range(width - 1))]
@@ -201,7 +226,7 @@ def _decimal_mark(fields: Sequence[str], name: str) -> str:
     return "," if len(with_comma) > sum("." in field for field in fields) else "."
 
 
-def sniff(head: Iterable[str], name: str, is_xvg: bool) -> Dialect | None:
+def sniff(head: Iterable[str], name: str, is_xvg: bool, has_runs: bool = True) -> Dialect | None:
     """Describe a table from its first lines; None if they hold no row of numbers."""
     lines, content = [], []
     for number, line in enumerate(head):
@@ -226,14 +251,17 @@ def sniff(head: Iterable[str], name: str, is_xvg: bool) -> Dialect | None:
         and all(re.fullmatch(r"\s*[-+]?\d+(,\d+)?\s*", line) for line in sample[1:])
     ):
         delimiter = None  # one column, with decimal commas
-    rows = [_split(line, delimiter, vectors) for line in sample]
-    if (first := _first_row(rows)) is None:
+    rows, is_csv = [_split(line, delimiter, vectors) for line in sample], ".csv" in name.lower()
+    if (first := _first_row(rows, is_csv)) is None:
         return None
     above, width = [line for line in lines[: content[first]] if line.strip(' \t,;|"')], len(rows[first])
     rows = [row for row in rows[first:] if len(row) == width]
     titles, units = _without_units(above, delimiter, width)
     header = _header(titles, delimiter, len(re.findall(r"\([^)]*\)|\S+", sample[first])) if vectors else width)
-    is_xvg = width > 1 and header is None and (is_xvg or any(line.startswith("@") for line in above))
+    may_be_a_note = header is not None and width > 1 and not vectors and _is_mere_comment(header, above)
+    if may_be_a_note and (is_xvg or (any(map(is_number, header or ())) and _unnamed_clocks(rows, range(width)))):
+        header = None
+    is_xvg = width > 1 and header is None and (is_xvg or any(map(_is_for_grace, above)))
     names = (
         _xvg_names(above, width) if is_xvg else _vector_names(header, sample[first]) if header and vectors else header
     )
@@ -243,16 +271,20 @@ def sniff(head: Iterable[str], name: str, is_xvg: bool) -> Dialect | None:
         raise InputError(
             f"{name}, line {content[first] + 1}: {width} columns, but the header names {len(names)}. Mend the file."
         )
-    clocks, clock, unit, has_time = find_clocks(names or (), is_xvg and _TIME_AXIS.search((names or "")[0]) is not None)
+    runs = _run_columns(rows, names) if names and has_runs and not is_xvg else {}
+    first_is_time = is_xvg and _TIME_AXIS.search((names or "")[0]) is not None
+    clocks, clock, unit, has_time = find_clocks(names or (), first_is_time, runs)
     if unit is None and clock is not None and units:
         unit = find_clocks([f"time {units[clock]}"]).unit
-    features, numeric, words = _feature_columns(rows, names, clocks, name)
-    unnamed = () if names else _unnamed_clocks(rows, features)
+    features, numeric, words = _feature_columns(rows, names, [*clocks, *runs], name)
+    unnamed = _unnamed_clocks(rows, features) if not names or (may_be_a_note and not is_xvg) else ()
     if unnamed:
-        features, clock, names = features[len(unnamed) :], unnamed[-1], [""] * width
+        features, clock = features[len(unnamed) :], unnamed[-1]
+    if unnamed and not names:
+        names = [""] * width
         for number, column in enumerate((*unnamed, *features)):  # as they are named with the times among them
             names[column] = f"x{number}"
-    is_one_csv_column = width == 1 and header is not None and ".csv" in name.lower()
+    is_one_csv_column = width == 1 and header is not None and is_csv
     first_line = content[first]
     while first_line and lines[first_line - 1].strip() == '""':
         first_line -= 1
@@ -270,12 +302,25 @@ def sniff(head: Iterable[str], name: str, is_xvg: bool) -> Dialect | None:
         header,
         frozenset(line.strip() for line in above),
         (min(digits), max(digits)),
-        next(iter(words), None),
+        next(iter([*words, *runs]), None),
         # With a time in each row, a row that lacks one shows as a jump.
         _NO_ROWS if clock in numeric else _BLANK_LINES if is_one_csv_column else _EMPTY_FIELDS,
         has_time,
         unnamed,
+        tuple(runs.items()),
     )
+
+
+def _run_columns(rows: Sequence[list[str]], names: Sequence[str]) -> dict[int, bool]:
+    """Return the columns that are named for runs and hold names or whole numbers, and whether each holds names."""
+    found = {}
+    for column in (column for column, name in enumerate(names) if is_run_name(name)):
+        try:
+            if are_whole(np.array([row[column].replace(",", ".") or "nan" for row in rows], float)).all():
+                found[column] = False
+        except ValueError:
+            found[column] = True
+    return found
 
 
 def _unnamed_clocks(rows: Sequence[list[str]], columns: Sequence[int]) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,10 @@ import numpy as np
 from ...base.errors import InputError, counted, listing, size_text, warn
 from ..content import STREAM_ERRORS, TextFile
 from ..file import File, UnknownFormat
-from ..reader import Reader, Stamp
+from ..reader import Reader
 from .dialect import Dialect, decimals_length, is_comment, is_number, sniff
+from .rows import Table
+from .runs import runs_in
 from .time_columns import Timeline, plumed_periods
 
 LONGEST_LINE = 40_000_000  # a million columns, with long names or every digit
@@ -71,7 +74,7 @@ class _Mark(NamedTuple):
     line: int
 
 
-class TableReader(Reader):
+class TableReader(Table):
     """All the rows of a table. The time column is not among its features."""
 
     dtype = np.dtype(np.float64)
@@ -82,6 +85,7 @@ class TableReader(Reader):
         self.file, self.dialect, self.path, self.name = file, dialect, file.content.path, file.name
         self.width, self.column_names, self.length = len(dialect.features), dialect.names, 0
         self.periods, self.has_time = plumed_periods(dialect.preamble), dialect.has_time
+        self.has_clock, self.unit = dialect.clock is not None, dialect.unit
         self.kinds = np.zeros(256, np.uint8)
         self.kinds[list(b" \t" + b"()," * dialect.vectors)] = text.SPACE
         self.kinds[list(b"\r\n")] = text.NEWLINE
@@ -93,6 +97,7 @@ class TableReader(Reader):
         """Return some columns of the rows in `data`, which starts at `line` (from 0), and the line after."""
         from koopstream_kernels import text
 
+        data = self.file.with_plain_signs(data)
         dialect, buffer = self.dialect, np.frombuffer(data, np.uint8)
         targets = np.full(dialect.n_columns, -1)
         targets[columns] = np.arange(len(columns))
@@ -154,7 +159,7 @@ class TableReader(Reader):
             self.marks.append(_Mark(self.length, offset, line))
             rows, line = self._parse(data if whole else data + b"\n", line, columns, None)
             if timeline is not None:
-                timeline.extend(rows)
+                timeline.extend(rows[:, -1], partial(np.delete, rows, -1, axis=1))
             filled = data.rstrip(b" \t\r\n,;|")
             ending = b"".join(data[len(filled) :].splitlines(keepends=True)[bool(filled) :])
             n_empty = (0 if filled else n_empty) + (self._n_rows_in(ending) if ending else 0)
@@ -165,21 +170,39 @@ class TableReader(Reader):
     def _n_rows_in(self, data: bytes) -> int:
         return len(self._parse(data + b"\n" * (data[-1:] not in b"\r\n"), 0, np.zeros(1, np.int64), None)[0])
 
-    def with_unnamed_clocks(self) -> Reader:
+    def with_unnamed_clocks(self) -> Table:
         if not (dialect := self.dialect).unnamed_clocks or dialect.clock in dialect.features:
             return self
         wider = copy.copy(self)
         wider.dialect = replace(dialect, features=dialect.unnamed_clocks + dialect.features)
-        wider.width, wider.column_names = len(wider.dialect.features), None
+        wider.width = len(wider.dialect.features)
+        wider.column_names = dialect.header and tuple(dialect.header[column] for column in wider.dialect.features)
         return wider
 
+    def _fields(self, column: int, first: _Mark, end: _Mark) -> list[str] | None:
+        """Return the text of a column between two marks, or None if its lines cannot be told from the others."""
+        dialect, lines = self.dialect, map(self.file.decode, self.file.read(first.offset, end.offset).splitlines())
+        lines_of_rows = (line for line in lines if not (is_comment(line) or line.strip() in dialect.preamble))
+        rows = [fields for line in lines_of_rows if any(fields := dialect.split(line))]
+        is_whole = len(rows) == min(end.row, self.length) - first.row and all(len(row) > column for row in rows)
+        return [fields[column] for fields in rows] if is_whole else None
+
     def row_names(self) -> Sequence[str] | None:
-        dialect = self.dialect
-        if dialect.text_column is None or self.length > _MOST_NAMED_ROWS:
+        if self.dialect.text_column is None or self.length > _MOST_NAMED_ROWS:
             return None
-        lines = map(self.file.decode, self.file.read(self.marks[0].offset, self.marks[-1].offset).splitlines())
-        rows = [fields for line in lines if not is_comment(line) and any(fields := dialect.split(line))]
-        return [fields[dialect.text_column] for fields in rows] if len(rows) == self.length else None
+        return self._fields(self.dialect.text_column, self.marks[0], self.marks[-1])
+
+    def labels(self, column: int, is_text: bool) -> Iterator[np.ndarray]:
+        """Yield a column that tells the runs apart, block by block."""
+        for first, end in itertools.pairwise(self.marks):
+            if first.row >= self.length:
+                break
+            if not is_text:
+                yield self._read(first.row, min(end.row, self.length), np.array([column]))[:, 0]
+            elif (fields := self._fields(column, first, end)) is not None:
+                yield np.array(fields, str)
+            else:
+                raise InputError(f"{self.name}: a row after line {first.line} names no run. Fill it in, or remove it.")
 
     def _is_cut(self, line: str) -> bool:
         """Judge a last line that has no newline."""
@@ -216,10 +239,8 @@ class TableReader(Reader):
     def read_columns(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
         return self._read(start, stop, np.array(self.dialect.features)[columns])
 
-    def stamp(self, frame: int) -> Stamp | None:
-        if self.dialect.clock is None:
-            return None
-        return Stamp(float(self._read(frame, frame + 1, np.array([self.dialect.clock]))[0, 0]), self.dialect.unit)
+    def times(self, start: int, stop: int) -> np.ndarray:
+        return self._read(start, stop, np.array([self.dialect.clock]))[:, 0]
 
 
 class _EmptyTable(Reader):
@@ -230,7 +251,7 @@ class _EmptyTable(Reader):
         self._take_shape((0, 0), np.float64)
 
 
-def _read_head(file: TextFile, blocks: Iterator[Block]) -> tuple[list[Block], Dialect | None]:
+def _read_head(file: TextFile, blocks: Iterator[Block], has_runs: bool) -> tuple[list[Block], Dialect | None]:
     """Take blocks until they show how the table is written. The dialect is None if there is no row yet."""
     head: list[Block] = []
     text = b""
@@ -239,7 +260,7 @@ def _read_head(file: TextFile, blocks: Iterator[Block]) -> tuple[list[Block], Di
         text += block.data
         if b"\0" in text[:4096]:
             raise UnknownFormat(f"{file.name} is in no format that koopstream knows.")
-        if dialect := sniff(map(file.decode, text.splitlines()), file.name, ".xvg" in file.name.lower()):
+        if dialect := sniff(map(file.decode, text.splitlines()), file.name, ".xvg" in file.name.lower(), has_runs):
             return head, dialect
         if len(text) > _HEAD_BYTES:
             break
@@ -250,11 +271,11 @@ def _read_head(file: TextFile, blocks: Iterator[Block]) -> tuple[list[Block], Di
 
 
 def open_table(given: File) -> list[Reader]:
-    """Return the stretches of a table over which its time runs evenly."""
+    """Return the runs of a table, cut to the stretches over which their time runs evenly."""
     try:
         file = TextFile.of(given.content)
         blocks = _blocks(file)
-        head, dialect = _read_head(file, blocks)
+        head, dialect = _read_head(file, blocks, given.choice.layout != "frames")
         if dialect is None:
             return [_EmptyTable(given.path, given.name)]
         whole_lines = b"".join(block.data for block in head if block.is_whole)
@@ -262,8 +283,11 @@ def open_table(given: File) -> list[Reader]:
         offset = sum(map(len, titles)) or 3 * whole_lines.startswith(codecs.BOM_UTF8)
         first_rows = [Block(whole_lines[offset:], True), *(block for block in head if not block.is_whole)]
         table = TableReader(file, dialect)
-        timeline = None if dialect.clock is None or given.choice.ignore_time else Timeline(given.name)
+        is_followed = table.has_clock and not (given.choice.ignore_time or dialect.runs)
+        timeline = Timeline(given.name) if is_followed else None
         table.scan(itertools.chain(first_rows, blocks), offset, timeline)
     except STREAM_ERRORS as error:
         raise InputError(f"Cannot read {given.name} ({error}). Copy or write it again.") from error
-    return [table] if timeline is None else timeline.cut(table)
+    if timeline is not None:
+        return timeline.cut(table)
+    return runs_in(table, [table.labels(*column) for column in dialect.runs], given.choice.ignore_time)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from ...base.errors import InputError, listing, warn
 from ..reader import Reader
 from ..spliced import Part, SplicedReader, as_runs, warn_of_jumps
+from .rows import Rows, Table
 
 _CLOCK = re.compile(
     r"(?:sim(?:ulation)?[ _]?|md[ _])?(time[ _]?steps?|time|n?steps?|iterations?|frames?)"
@@ -24,6 +25,7 @@ _LONGEST_CLOCK_NAME = 200
 _SAVED_INDEX = re.compile(r"unnamed: \d+(\.\d+)*|level_0", re.IGNORECASE)
 OPENMM_BOOKKEEPING = ("Progress (%)", "Speed (ns/day)", "Elapsed Time (s)", "Time Remaining")
 _FEWEST_STEPS = 5
+_MOST_SPLICED_REPEATS = 64
 _DRIFT_AFTER_RESTART = 0.05  # of a step's change; runs from a checkpoint do not repeat to the last bit
 
 
@@ -56,14 +58,16 @@ def _unit(match: re.Match[str]) -> str | None:
     return "s" if unit.startswith("s") else unit[0] + "s"
 
 
-def find_clocks(names: Sequence[str], first_is_time: bool = False) -> Clocks:
-    """A time is better than a count of steps or frames, and that is better than an index."""
+def find_clocks(names: Sequence[str], first_is_time: bool = False, runs: Collection[int] = ()) -> Clocks:
+    """A time is better than a count of steps or frames, and that is better than an index. `runs` are passed over."""
     times: list[tuple[int, str | None]] = []  # columns with their units
     counts: list[tuple[int, str | None]] = []
     indices: list[tuple[int, str | None]] = []
     for column, name in enumerate(map(bare_name, names)):
+        if column in runs:
+            continue
         # An index may have been put before the table's own first column.
-        is_first = column == len(indices)
+        is_first = column == len(indices) + sum(run < column for run in runs)
         if match := _as_clock(re.sub(r"^t(?=\b|_)", "time", name) if is_first else name):
             word, unit = match[1].lower(), _unit(match)
             if word == "time":
@@ -125,38 +129,53 @@ def is_one_step(elapsed: np.ndarray | float, step: float) -> np.ndarray:
     return np.abs(np.subtract(elapsed, step)) < step / 2
 
 
+def _are_repeats(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Tell for the rows at some places whether the next is the same frame again, as `same_frame` does for one."""
+    rows = np.nan_to_num(rows.astype(float), posinf=0, neginf=0)
+    changes = np.abs(np.diff(rows, axis=0))
+    usual = np.delete(changes, places, axis=0)
+    # Near 0, the last digits of a value are those of its usual change.
+    slack = 1e-4 * (np.abs(rows[places]) + (usual.mean(axis=0) if len(usual) else 0))
+    varies = changes.any(axis=0)
+    return (changes[places] <= slack)[:, varies if varies.any() else slice(None)].mean(axis=1) >= 0.5
+
+
 class Timeline:
-    """Follows rows whose last column is the time, block by block."""
+    """Follows the times of a table's rows, block by block."""
 
     def __init__(self, name: str) -> None:
         self.name, self.length, self.step = name, 0, 0.0
-        self.last: np.ndarray | None = None
-        self.repeats: list[int] = []
+        self.last: tuple[float, Callable[[], np.ndarray]] | None = None  # the last time, and the rows of its block
+        self.repeats = np.zeros(0, np.int64)
+        self.n_clashes = 0  # rows that have the time of the one before, and other values
         self.jumps: dict[int, tuple[float, float]] = {}  # the times before and at a row
 
-    def extend(self, rows: np.ndarray) -> None:
-        if not len(rows):
+    def extend(self, own_times: np.ndarray, read: Callable[[], np.ndarray]) -> None:
+        """Take the next block. `read` gives its features, which are needed only where a time repeats."""
+        if not len(own_times):
             return
         first = self.length - (self.last is not None)
-        times = rows[:, -1] if self.last is None else np.r_[self.last[-1], rows[:, -1]]
+        times = own_times if self.last is None else np.r_[self.last[0], own_times]
         elapsed = np.diff(times)
         if not self.step and (forward := elapsed[elapsed > 0]).size:
             typical = np.quantile(forward, 0.5, method="lower")
             self.step = float(forward[forward < 2.1 * typical].mean() if len(forward) > 20 else typical)
-        odd = np.flatnonzero(~is_one_step(elapsed, self.step)).tolist()
-        if not odd and len(times) > 20:
-            self._check_pace(times)
-        for index in odd:
-            row = first + index + 1 - self.length
-            before = rows[row - 1] if row else self.last
-            is_second = self.length + row == 1  # sander writes step 0 twice, and one row makes no run
-            is_same = before is not None and (is_second or same_frame(before[:-1], rows[row, :-1]))
-            if abs(elapsed[index]) <= self.step / 2 and is_same:
-                self.repeats.append(self.length + row)
-            else:
-                self.jumps[self.length + row] = times[index], times[index + 1]
-        self.length, self.last = self.length + len(rows), rows[-1].copy()
-        if len(self.jumps) + len(self.repeats) > max(10, self.length / 4):
+        is_jump = ~is_one_step(elapsed, self.step)
+        again = np.flatnonzero(is_jump & (np.abs(elapsed) <= self.step / 2))
+        if len(again):
+            rows = read() if self.last is None else np.concatenate([self.last[1]()[-1:], read()])
+            # sander writes step 0 twice, and one row makes no run.
+            is_repeat = _are_repeats(rows, again) | (first + again == 0)
+            self.n_clashes += int((~is_repeat).sum())
+            self.repeats = np.r_[self.repeats, first + again[is_repeat] + 1]
+            is_jump[again[is_repeat]] = False
+        self.jumps |= {first + k + 1: (times[k], times[k + 1]) for k in np.flatnonzero(is_jump).tolist()}
+        if not is_jump.any() and len(times) - len(again) > 20:
+            self._check_pace(np.delete(times, again + 1))
+        self.length, self.last = self.length + len(own_times), (float(own_times[-1]), read)
+        # Colvars repeats a row at each of many short runs. Times that are only rounded repeat with other values.
+        n_odd = len(self.jumps) + (len(self.repeats) if self.n_clashes else 0)
+        if n_odd > max(10, self.length / 4) or (not self.step and len(self.repeats) > 10):
             raise InputError(
                 f"The time column of {self.name} does not rise evenly: it repeats or jumps at "
                 f"{len(self.jumps) + len(self.repeats):,} of its first {self.length:,} rows. If the rows are evenly "
@@ -190,7 +209,7 @@ class Timeline:
         """Return the parts that make each unbroken trajectory. Rows that a restart wrote again count once."""
         runs: list[list[Part]] = [[]]
         start, jumps = 0, []
-        for row in sorted([*self.repeats, *self.jumps]):
+        for row in sorted([*self.repeats.tolist(), *self.jumps]):
             runs[-1].append(Part(table, start, row))
             start = row if row in self.jumps else row + 1
             if row in self.jumps:
@@ -203,6 +222,10 @@ class Timeline:
         warn_of_jumps(self.name, jumps)
         return runs
 
-    def cut(self, table: Reader) -> list[Reader]:
+    def cut(self, table: Table) -> list[Reader]:
         """Return the unbroken trajectories of the table that was followed."""
+        if len(self.repeats) > _MOST_SPLICED_REPEATS:  # a part for each would be slow to read
+            table = Rows(table, np.delete(np.arange(self.length), self.repeats), table.name)
+            self.jumps = {row - int(np.searchsorted(self.repeats, row)): times for row, times in self.jumps.items()}
+            self.length, self.repeats = table.length, self.repeats[:0]
         return as_runs(table, self._unbroken(table), "row")

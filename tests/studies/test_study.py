@@ -127,7 +127,8 @@ def test_overwrite_makes_every_store_again(tmp_path, hasty):
             np.save(name, run)
         again = ks.study(names, tmp_path / "out", overwrite=True, **options)
         fresh = ks.study(names, tmp_path / "fresh", **options)
-    assert again.timescales[0] == fresh.timescales[0] and again.markov.timescales[0] < 0.8 * before.markov.timescales[0]
+    assert again.timescales[0] == fresh.timescales[0]
+    assert again.markov.fitted.timescales[0] < 0.8 * before.markov.timescales[0]
 
 
 def test_the_script_skips_what_the_study_skipped(tmp_path, hasty):
@@ -167,10 +168,11 @@ def test_slow_coordinates_that_fit_noise_are_doubted():
     assert "held out" in doubted(model, HeldOut(np.array([0.9]), np.array([0.3])), mixing).doubts[0].reason
 
 
-def test_the_features_are_read_twice_and_the_choices_see_a_bounded_part(tmp_path, monkeypatch):
-    from koopstream.studies import counting, states
+def test_large_features_are_read_twice_and_the_choices_see_a_bounded_part(tmp_path, monkeypatch):
+    from koopstream.studies import coordinates, counting, states
 
     read = []
+    monkeypatch.setattr(coordinates, "fits_in_memory", lambda *_: False)  # or their block means would be tried
     monkeypatch.setattr(counting, "_SAMPLE", 1000)
     monkeypatch.setattr(states, "_FRAMES_TO_SCORE", 8000)
     data = ks.open(hopping(2, 30_000)).map(lambda frames: read.append(len(frames)) or frames)

@@ -36,7 +36,8 @@ def opened(request, tmp_path, monkeypatch):
     def open(table, **options):
         given = save(table, request.param, tmp_path)
         with monkeypatch.context() as patch:
-            patch.delattr(pickle, "loads")
+            if request.param in ("fixed", "table"):  # the parser of text comes from Numba's cache, which is a pickle
+                patch.delattr(pickle, "loads")
             return ks.open(given, **options)
 
     open.form = request.param

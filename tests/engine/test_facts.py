@@ -134,7 +134,4 @@ def test_a_markov_model_keeps_the_equilibrium_of_the_weights_of_a_bias():
         counts = ks.count(labels, None, 1, weights=ks.bias_weights([3.0 * each for each in labels], kT=1))
         assert ks.msm(counts).stationary == pytest.approx(counts[1].sum(axis=1) / counts[1].sum())
     assert np.isnan(ks.msm(counts, method="direct").stationary).all()
-    for spoilt in (lambda: ks.rate_model(counts, 2),):
-        with pytest.warns(ks.DataWarning) as said:
-            spoilt()
-        assert any("those under the bias" in str(each.message) for each in said)
+    assert np.isnan(ks.rate_model(counts, 2).populations).all()

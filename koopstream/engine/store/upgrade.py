@@ -46,7 +46,24 @@ Fields: TypeAlias = dict[str, Any]  # of one object in the tree; a step may put 
 ReadArray: TypeAlias = Callable[[Any], np.ndarray]
 
 _MODELS = ("model", "sparse_model", "markov_model")
-_WITHHOLDING = (*_MODELS, "metastable", "rate_model", "binding", "system_kinetics")
+_WITHHOLDING = (*_MODELS, "metastable", "rate_model", "binding", "system_kinetics", "implied_timescales")
+_OF_MODELS: Fields = {"doubts": [], "doubt_of_motion": None}
+_OF_SETS: Fields = {
+    "doubt_of_passages": None,
+    "doubt_of_populations": None,
+    "border_excess": 1.0,
+    "timescale_doubts": [],
+}
+_ADDED_IN_VERSION_5: dict[str, Fields] = {
+    "model": _OF_MODELS,
+    "sparse_model": _OF_MODELS | {"dense_doubts": []},
+    "markov_model": _OF_MODELS | {"doubt_of_populations": None, "lagged": None},
+    "metastable": _OF_SETS,
+    "rate_model": _OF_SETS,
+    "implied_timescales": {"doubts": []},
+    "facts": {"without_lineages": False},
+    "block_moments": {"half_drifts": None},
+}
 
 
 def _add(fields: Fields, **added: Any) -> None:
@@ -123,6 +140,7 @@ def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
     _rename(fields, **{name: name.removeprefix("_") for name in fields if name.startswith("_")})
     if kind in _WITHHOLDING:
         _add(fields, fit={"type": "map", "items": {}})
+    _add(fields, **_ADDED_IN_VERSION_5.get(kind, {}))
     if kind == "inputs":
         _rename(fields, rungs="spot_digests")
         old_digests = np.column_stack([read(fields.pop("contents")), read(fields.pop("companions"))])

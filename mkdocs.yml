@@ -71,6 +71,7 @@ nav:
       - Accuracy: accuracy.md
       - Performance: performance.md
       - Store format: store-format.md
+      - Changelog: changelog.md
   - For maintainers:
       - Architecture: architecture.md
       - Contributing: contributing.md

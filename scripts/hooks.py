@@ -1,4 +1,4 @@
-"""What MkDocs adds to docs/ as it builds the site: the README, the notebooks and the reference."""
+"""What MkDocs adds to docs/ as it builds the site: the README, the changelog, the notebooks and the reference."""
 
 import json
 import posixpath
@@ -13,7 +13,7 @@ from pygments.formatters import HtmlFormatter
 
 ROOT = Path(__file__).parents[1]
 _ANCHORS = reference.anchors()
-_MOVED = {"README.md": "index.md", "notebooks": "notebooks/index.md"}
+_MOVED = {"README.md": "index.md", "CHANGELOG.md": "changelog.md", "notebooks": "notebooks/index.md"}
 _LINK = re.compile(r"(?<=\]\()[^)#:]+(?=[)#])")
 _CODE = re.compile(r"```.*?```|^#[^\n]*|\[[^\]\n]*\]\(|`(?P<name>[^`]+)`", re.DOTALL | re.MULTILINE)
 
@@ -21,6 +21,7 @@ _CODE = re.compile(r"```.*?```|^#[^\n]*|\[[^\]\n]*\]\(|`(?P<name>[^`]+)`", re.DO
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     texts = {f"reference/{name}.md": text for name, text in reference.pages().items()}
     texts["index.md"] = (ROOT / "README.md").read_text()
+    texts["changelog.md"] = (ROOT / "CHANGELOG.md").read_text()
     texts["code.css"] = HtmlFormatter().get_style_defs(".highlight")
     texts["notebooks/index.md"] = "# Notebooks\n\nDownload one, and open it in Jupyter.\n\n"
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
@@ -40,7 +41,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     """Pages are written to be read in the repository. Aim their links at the site, and link names to the reference."""
     if "/" in page.file.src_uri:
         return markdown
-    folder = "" if page.file.src_uri == "index.md" else "docs"
+    folder = "" if page.file.src_uri in ("index.md", "changelog.md") else "docs"
 
     def on_site(link: re.Match[str]) -> str:
         path = posixpath.normpath(posixpath.join(folder, link[0]))

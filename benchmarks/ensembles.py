@@ -63,7 +63,7 @@ def _against_deeptime(scale: Scale) -> Row:
 
     def ours() -> None:
         windows = ks.Ensembles.umbrella(system.x, system.centres, system.springs, kT=1)
-        found["ours"] = ks.tram(windows, system.labels, 1).markov.mean
+        found["ours"] = ks.tram(windows, system.labels, 1).fitted.markov.mean
 
     ours()
     started = time.perf_counter()
@@ -96,15 +96,15 @@ def ensemble_accuracy(scale: Scale) -> Iterator[Row]:
         case = f"How often a 90 % interval of MBAR holds the {what}"
         yield Row(case, f"{len(seeds)} repeats", f"**{100 * share:.0f} %**", "85 to 95 %", 0.85 <= share <= 0.95)
 
-    by_mbar, by_tram, timescales = [], [], []
+    by_mbar, by_tram, timescales = [], [], []  # as fitted, so that no doubt hides an error
     for seed in range(scale(8, 1)):
         system = hidden_barrier(scale(20_000, 300), seed, n_unbiased=12)
         biased = ks.Ensembles.umbrella(system.x[:14], system.centres[:14], system.springs[:14], kT=1)
         channel = [run % 2 for run in system.labels[:14]]
-        by_mbar.append(ks.average(channel, weights=ks.mbar(biased).weights))
-        by_tram.append(ks.average(channel, weights=ks.tram(biased, system.labels[:14], 1).weights))
+        by_mbar.append(ks.average(channel, weights=ks.mbar(biased).fitted.weights))
+        by_tram.append(ks.average(channel, weights=ks.tram(biased, system.labels[:14], 1).fitted.weights))
         everything = ks.Ensembles.umbrella(system.x, system.centres, system.springs, kT=1)
-        timescales.append(ks.tram(everything, system.labels, 1).markov.timescales[0] / system.timescale)
+        timescales.append(ks.tram(everything, system.labels, 1).fitted.markov.timescales[0] / system.timescale)
     yield Row(
         "TRAM's population behind a barrier that the windows hide",
         f"MBAR gives {mean_and_spread(by_mbar)}; {len(by_tram)} simulations",

@@ -17,8 +17,9 @@ from ..data.opening.inputs import DataLike
 from ..engine.batch import Batch
 from ..engine.options import StreamOptions, documents_run_options
 from ..engine.passes.averages import Tally, observed, stream
+from ..engine.passes.grids import bin_edges
 from ..engine.passes.setup import PerFrame
-from ..engine.passes.surfaces import bin_edges, bin_middles, extremes_text, grid_text
+from ..engine.passes.surfaces import bin_middles, extremes_text, grid_text
 from ..engine.passes.weights import weight_sources
 from ..engine.store.result import check_stride, stored_lag
 from .accumulate import dga_sources

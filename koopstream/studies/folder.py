@@ -59,7 +59,7 @@ def _write_manifest(folder: Path, results: Mapping[str, str]) -> None:
 def _command_of(folder: Path, results: Mapping[str, str]) -> str | None:
     """Return the command that has used a folder, as its results show, or before there are any, its stores."""
     if results:
-        return "ensembles" if "weights.h5" in results else "study"
+        return "ensembles" if "ensembles.csv" in results else "study"
     if (folder / "stores" / "ensembles.h5").exists():
         return "ensembles"
     return "study" if any(folder.glob("stores/*.h5")) or any(folder.glob("features/*.h5")) else None

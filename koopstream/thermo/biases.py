@@ -11,6 +11,8 @@ from ..engine.batch import lacks_energies
 
 class Biases:
     may_be_infinite = False  # whether +∞ in the frames is a bias, which forbids a frame, and so no gap
+    units_to_check = "the unit of the energies, which must be kT"
+    entries_to_check = "the ensemble that is given for those runs, and its column"
 
     def __len__(self) -> int:
         raise NotImplementedError
@@ -33,6 +35,14 @@ class Biases:
     def adjacent(self) -> list[tuple[int, int]]:
         """Return the pairs that were laid out side by side, where that is known."""
         return []
+
+    def description(self) -> dict[str, str]:
+        periods = self.periods_of_inputs()
+        return {"period": ", ".join(f"{each:.5g}" if each else "none" for each in periods)} if periods.any() else {}
+
+    def periods_of_inputs(self) -> np.ndarray:
+        """Return the period of each coordinate, with 0 for none. Energies are no coordinates."""
+        return np.zeros(0)
 
     def identity(self) -> str:
         return f"a table of {len(self)}"
@@ -57,6 +67,8 @@ class Harmonic(Biases):
     centres: np.ndarray  # (windows, coordinates)
     springs: np.ndarray  # in kT
     periods: np.ndarray  # 0 for a coordinate that has none
+    units_to_check = "the units of kT, the springs and the centres, the period of an angle, and the factor ½ of a bias"
+    entries_to_check = "the centre, the spring and the file of each, and the period of an angle"
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -83,6 +95,9 @@ class Harmonic(Biases):
         is_open = (gaps == gaps.max()) & (gaps > 2.5 * np.median(gaps))
         return [(order[place], order[(place + 1) % len(order)]) for place in np.flatnonzero(~is_open)]
 
+    def periods_of_inputs(self) -> np.ndarray:
+        return self.periods
+
     def identity(self) -> str:
         return f"windows ({signature(self.centres, self.springs, self.periods)})"
 
@@ -92,6 +107,8 @@ class Harmonic(Biases):
 class Thermal(Biases):
     kT: np.ndarray
     target: float
+    units_to_check = "kT, which must be in the unit of the energy and not in kelvins"
+    entries_to_check = "the kT and the file of each"
 
     def __len__(self) -> int:
         return len(self.kT)

@@ -1,10 +1,9 @@
 """`koopstream.Ensembles`: which ensemble made each frame, and its bias in all of them."""
 
-import os
-import shlex
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,63 +11,52 @@ from numpy.typing import ArrayLike
 from ..base.display import Described
 from ..base.errors import InputError, counted, listing
 from ..base.options import check_number
-from ..data.angles import periods_of
 from ..data.functions import Builtin
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..data.sources import Source
+from ..data.spans import spans_over
 from ..data.trajectories import Trajectories
 from ..data.views import Mapped
 from ..engine.batch import Batch, PairRuns
 from ..engine.passes.averages import Tally, stream
+from ..engine.passes.grids import PeriodLike, given_periods
 from ..engine.passes.setup import per_frame
 from ..engine.passes.weights import for_each_run
+from ..io.versions import places_of
 from .biases import Biases, Harmonic, Tabled, Thermal
+from .doubts import CHECK, OVERRULE
 
-_LARGEST = 10_000_000  # bytes
 MOST_ENSEMBLES = 2000
+_PLACES, _FRAMES_AT_A_PLACE = 64, 128  # of the sample that shows a period
+_TURNS = (2 * np.pi, 360.0)
+_UNREACHABLE = 50.0  # kT of bias
+_MOST_TURNS = 1.5  # that the centres of windows can span
+_ROUNDED, _SAME = 3e-3, 2e-4  # how far a rounded kT, and one from another Boltzmann constant, may be off
+_LEAST_KELVINS = 150
 
 
-class Listed(NamedTuple):
-    paths: list[str]
-    numbers: np.ndarray  # a row for each
+def entry_of_runs(n_entries: int, data: Trajectories) -> np.ndarray | None:
+    """Return the place of each run in a list that has an entry for each run, or else for each file.
 
-
-def read_list(path: str) -> Listed:
-    """Each line has a file, which is looked for beside the list and then from here, and some numbers."""
-    try:
-        with open(path, encoding="utf-8-sig") as file:
-            lines = file.read(_LARGEST).splitlines()
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path} as text ({error}). Give the list of windows.") from None
-    paths, rows = [], list[list[float]]()
-    for number, line in enumerate(lines, 1):
-        try:
-            if not (words := shlex.split(line, comments=True)):
-                continue
-            rows.append([float(word) for word in words[1:]])
-            if not rows[-1] or len(rows[-1]) != len(rows[0]):
-                raise ValueError
-        except ValueError:
-            raise InputError(
-                f"Line {number} of {path} is not a file and its numbers, like the others. Write such as 'COLVAR.0 1.5 "
-                "500', or start the line with #."
-            ) from None
-        places = [os.path.join(os.path.dirname(path), words[0]), words[0]]
-        if (found := next(filter(os.path.isfile, places), None)) is None:
-            raise InputError(f"Line {number} of {path} names {words[0]}, which is not there. Check the path.")
-        paths.append(found)
-    if not paths:
-        raise InputError(f"{path} lists no files. Write a line for each run.")
-    return Listed(paths, np.array(rows))
+    A file has several runs where its clock restarts.
+    """
+    if n_entries == len(data):
+        return np.arange(n_entries)
+    files = [set(places_of(reader)) for reader in data.source.readers]
+    entries = np.cumsum([False, *(later != earlier for earlier, later in itertools.pairwise(files))])
+    return entries if all(files) and entries[-1] + 1 == n_entries else None
 
 
 def _of_runs(values: object, data: Trajectories) -> np.ndarray | None:
     """Return one number for each run, if that is what was given."""
-    is_listed = isinstance(values, list | tuple | range | np.ndarray) and len(values) == len(data)
-    if is_listed and all(isinstance(value, int | float | np.number) for value in values):  # type: ignore[attr-defined]
-        return np.array(values, float)
-    return np.full(len(data), values, float) if isinstance(values, int | float | np.number) else None
+    if isinstance(values, int | float | np.number):
+        return np.full(len(data), values, float)
+    if not isinstance(values, list | tuple | range | np.ndarray) or len(values) > len(data):
+        return None
+    is_numbers = all(isinstance(value, int | float | np.number) for value in values)
+    entries = entry_of_runs(len(values), data) if is_numbers else None
+    return None if entries is None else np.array(values, float)[entries]
 
 
 def _by_first_appearance(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,15 +84,74 @@ class _NumberAmong(Builtin):
 def _for_windows(name: str, values: ArrayLike, data: Trajectories) -> np.ndarray:
     try:
         table = np.array(values, float)
+        entries = entry_of_runs(len(table), data) if table.ndim else None
+        if table.ndim == 1 and entries is None:
+            raise ValueError
+        table = table if entries is None else table[entries]
         table = np.broadcast_to(table[:, None] if table.ndim == 1 else table, (len(data), data.n_features))
     except (TypeError, ValueError):
         table = np.full(1, np.nan)
-    if not np.isfinite(table).all() or (np.ndim(values) == 1 and np.size(values) != len(data)):
+    if not np.isfinite(table).all():
         raise InputError(
             f"{name} must have a finite number for each of the {counted(len(data), 'run')}, or a row for each with "
             f"one for each of the {counted(data.n_features, 'coordinate')} ({listing(data.feature_names, 3)})."
         )
     return table
+
+
+def _period_shown(values: np.ndarray, centres: np.ndarray, springs: np.ndarray) -> float:
+    """Return the turn at which some frames were wrapped, or 0. Each frame comes with its own centre and spring.
+
+    Such frames lie where their bias forbids them to be, and one turn brings them back.
+    """
+    offsets = values - centres
+    is_far = springs * offsets**2 / 2 > _UNREACHABLE
+    for turn in _TURNS if is_far.any() else ():
+        is_near = springs * (offsets - turn * np.rint(offsets / turn)) ** 2 / 2 <= _UNREACHABLE
+        is_within_a_turn = min(np.abs(values - middle).max() for middle in (0, turn / 2)) < 0.501 * turn
+        is_wrapped = is_far & is_near & (np.abs(offsets) > 0.75 * turn)
+        if is_within_a_turn and is_wrapped.sum() > is_far.sum() / 2:
+            return turn
+    return 0.0
+
+
+def _periods(data: Trajectories, centres: np.ndarray, springs: np.ndarray, period: PeriodLike) -> np.ndarray:
+    """Return the period of each coordinate: as given, as the file marks it, or as the frames show it."""
+    periods = given_periods(data.source, period)
+    if period is None and not periods.all() and any(data.lengths):
+        spans = spans_over(data.source.lengths, max(_PLACES, 4 * len(data)), _FRAMES_AT_A_PLACE)
+        frames, runs = data.source.read(spans), np.repeat(spans.trajectory, spans.sizes)
+        for axis in np.flatnonzero(periods == 0).tolist():
+            known = np.isfinite(frames[:, axis])
+            periods[axis] = _period_shown(frames[known, axis], centres[runs[known], axis], springs[runs[known], axis])
+    if CHECK in data.unchecked:
+        return periods
+    for name, turn, places, is_biased in zip(data.feature_names, periods, centres.T, springs.T > 0, strict=True):
+        if turn and is_biased.any() and (span := np.ptp(places[is_biased])) > _MOST_TURNS * turn:
+            raise InputError(
+                f"The centres on {name} span {span:g}, and its period is only {turn:.4g}. Give the centres, the "
+                f"springs and the period in the unit of the frames: 360 is the period of degrees. {OVERRULE}."
+            )
+    return periods
+
+
+def _as_sampled(target: float, ladder: np.ndarray) -> float:
+    """Return the kT of the ladder that is the target but for rounding, or else the target."""
+    nearest = float(ladder[np.abs(ladder - target).argmin()])
+    is_rounded = any(round(a, digits) == b for a, b in ((nearest, target), (target, nearest)) for digits in range(9))
+    return nearest if abs(nearest / target - 1) < (_ROUNDED if is_rounded else _SAME) else target
+
+
+def _check_not_kelvins(data: Trajectories, ladder: np.ndarray) -> None:
+    """The potential energy of even one degree of freedom varies by 0.7 kT."""
+    if CHECK in data.unchecked or ladder.min() < _LEAST_KELVINS or not any(data.lengths):
+        return
+    energies = data.source.read(spans_over(data.source.lengths, _PLACES, _FRAMES_AT_A_PLACE))
+    if (spread := np.ma.masked_invalid(energies).std(dtype=float)) < ladder.min() / 2:
+        raise InputError(
+            f"The energies vary by only {spread:.3g}, so a kT of {ladder.min():g} seems to be in kelvins. Give each kT "
+            f"in the unit of the energy: 0.0083145 times the kelvins for kJ/mol. {OVERRULE}."
+        )
 
 
 class Ensembles(Described):
@@ -136,27 +183,23 @@ class Ensembles(Described):
             data, Tabled(data.n_features), per_frame(sampled, data, "sampled", 1) if of_runs is None else of_runs
         )  # type: ignore[arg-type]
 
-    def _take(self, data: Trajectories, biases: Biases, sampled: np.ndarray | Source) -> Self:
+    def _take(
+        self, data: Trajectories, biases: Biases, sampled: np.ndarray | Source, exchanges: bool | None = None
+    ) -> Self:
         if data.source.branching:
             raise InputError("A weighted ensemble has weights of its own, and does not go with MBAR or TRAM.")
         if len(biases) > MOST_ENSEMBLES:
             raise InputError(f"There are more than {MOST_ENSEMBLES:,} ensembles. Give each its nominal value.")
         self.setup = (
-            Setup(data, biases, sampled, None)
+            Setup(data, biases, sampled, None, exchanges)
             if isinstance(sampled, Source)
-            else Setup(data, biases, for_each_run(sampled, data, "ensemble"), sampled.astype(int))
+            else Setup(data, biases, for_each_run(sampled, data, "ensemble"), sampled.astype(int), exchanges)
         )
         return self
 
     @classmethod
     def umbrella(
-        cls,
-        coordinate: DataLike,
-        centres: ArrayLike,
-        springs: ArrayLike,
-        *,
-        kT: float,
-        period: float | Sequence[float | None] | None = None,
+        cls, coordinate: DataLike, centres: ArrayLike, springs: ArrayLike, *, kT: float, period: PeriodLike = None
     ) -> Self:
         """Describe umbrella windows, whose bias is ½ spring (x − centre)², summed over the coordinates.
 
@@ -166,10 +209,12 @@ class Ensembles(Described):
             Just the biased coordinates.
         centres, springs : array_like of shape (runs,) or (runs, coordinates)
             Runs with equal ones are one ensemble, and a spring of 0 is no bias. One spring may serve for all.
+            A file that holds several runs, as where its clock restarts, needs only one entry.
         kT : float
             In the springs' unit of energy: 2.494 for kJ/mol at 300 K.
         period : float, or one for each coordinate, optional
-            Of an angle, and None for another coordinate. By default, any that the file marks.
+            Of an angle, and 0 or None for another coordinate. By default, any that the file marks, or else 360 or 2π
+            if frames were wrapped at that.
 
         Returns
         -------
@@ -180,18 +225,13 @@ class Ensembles(Described):
         places, stiffness = _for_windows("centres", centres, data), _for_windows("springs", springs, data) / kT
         if (stiffness < 0).any():
             raise InputError("A spring is negative. Give 0 for a run without a bias.")
-        marked = periods_of(data.source)
-        given = [marked.get(name) for name in data.feature_names] if period is None else period
-        listed = list(given) if isinstance(given, Sequence | np.ndarray) else [given] * data.n_features
-        if len(listed) != data.n_features:
-            raise InputError(f"period takes one value, or one for each of the {data.n_features} coordinates.")
-        periods = np.array([check_number("period", each) if each else 0.0 for each in listed])
+        periods = _periods(data, places, stiffness, period)
         windows, of_runs = _by_first_appearance(np.hstack([np.where(stiffness > 0, places, 0), stiffness]))
         places, stiffness = np.hsplit(windows, 2)
         return cls.__new__(cls)._take(data, Harmonic(places, stiffness, periods), of_runs)
 
     @classmethod
-    def temperatures(cls, energy: DataLike, kT: ArrayLike | DataLike, *, target: float) -> Self:
+    def temperatures(cls, energy: DataLike, kT: ArrayLike | DataLike, *, target: float, exchanges: bool = True) -> Self:
         """Describe runs at several temperatures, as from replica exchange.
 
         Parameters
@@ -201,7 +241,11 @@ class Ensembles(Described):
         kT : list of float, or data of the same lengths
             That of the thermostat, for each run or each frame, in the unit of the energy.
         target : float
-            The kT that the weights stand for.
+            The kT that the weights stand for. One that is a kT of the runs but for rounding, such as 2.494 for 2.49434,
+            means that one.
+        exchanges : bool
+            False is your word that runs at one temperature each were never swapped. Only then does `tram` give their
+            timescales, since a swap looks like a transition.
 
         Returns
         -------
@@ -219,14 +263,16 @@ class Ensembles(Described):
             found = stream(data.with_source(of_frames), {}, Tally([0], _distinct), "Temperatures", {})["sum/0"]
             distinct = np.array(list(dict.fromkeys(found)))
             sampled = Mapped(of_frames, _NumberAmong(distinct), "sampled")
-        thermal = Thermal(np.array([check_number("kT", each) for each in distinct.ravel().tolist()]), target)
-        return cls.__new__(cls)._take(data, thermal, sampled)
+        ladder = np.array([check_number("kT", each) for each in distinct.ravel().tolist()])
+        _check_not_kelvins(data, ladder)
+        return cls.__new__(cls)._take(data, Thermal(ladder, _as_sampled(target, ladder)), sampled, bool(exchanges))
 
     def description(self) -> dict[str, str]:
         data, biases = self.setup.data, self.setup.biases
         return {
             "ensembles": f"{len(biases):,} ({listing([biases.name(k) for k in range(len(biases))], 3)})",
             "runs": f"{len(data):,}, with {sum(data.lengths):,} frames",
+            **biases.description(),
         }
 
 
@@ -236,3 +282,4 @@ class Setup:
     biases: Biases
     sampled: Source
     of_runs: np.ndarray | None  # the ensemble of each, unless that changes within runs
+    exchanges: bool | None  # whether runs in one ensemble each may have been swapped; None if their frames must tell

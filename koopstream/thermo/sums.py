@@ -9,14 +9,17 @@ import numpy as np
 from ..base.errors import InputError
 from ..base.machine import check_size
 from ..base.storable import stored
-from ..data.spans import expand
 from ..engine.batch import Batch, PairRuns
+from ..engine.passes.stretches import Folds
 from ..engine.sparse_sums import SparseSums, distinct
 from ..engine.store.terms import Terms
 from ..markov.count import count_pairs, labels_of
 from .biases import Biases
 
 CENSUS, SHARES, COUNTS = "census", "shares", "counts"
+TAKEN_FOR = "taken for"  # (sampled, other): Σ of the other ensemble's shares of the frames
+IMPOSSIBLE = "impossible"  # for each ensemble, its frames of which it has a share below exp(−_SURPRISE)
+_SURPRISE = 14.0
 PARTLY_KNOWN = "partly known"  # for each ensemble, the frames that were dropped and have some of their energies
 _CLASH, _CLASH_SAMPLE = 20.0, 15  # in kT beyond the usual differences of energy, and the frames that show those
 _VALUES_AT_ONCE = 1 << 16
@@ -33,23 +36,6 @@ def in_chunks(rows: np.ndarray, keys: np.ndarray, width: int) -> Iterator[tuple[
     for start, stop in zip(starts, [*starts[1:], len(keys)], strict=False):
         for first in range(start, stop, step):
             yield int(keys[start]), rows[first : min(first + step, stop)]
-
-
-@stored("ensemble_folds")
-@dataclass(frozen=True, eq=False)
-class Folds:
-    """Blocks of consecutive frames go to the folds in turn, so that each fold has some of every ensemble."""
-
-    n: int
-    before: np.ndarray  # for each run, the frames that count as coming before it
-    lengths: np.ndarray  # of its blocks
-
-    def of_rows(self, batch: Batch) -> np.ndarray:
-        spans, folds = batch.spans, np.zeros(batch.n_rows, np.int32)
-        places = expand(spans.start + self.before[spans.trajectory], spans.sizes)
-        blocks = (places / np.repeat(self.lengths[spans.trajectory], spans.sizes)).astype(np.int64)
-        folds[batch.all_pairs(0).earlier_rows()] = blocks % self.n
-        return folds
 
 
 @stored("census")
@@ -235,27 +221,42 @@ class Sharing(Reading):
             places=np.zeros((n_folds, n)),
             targets=targets,
         )
-        for keys in [folds[rows], *([] if states is None else [(1 + states[rows]) * n_folds + folds[rows]])]:
-            for key, part in in_chunks(rows, keys, n):
-                group, fold = divmod(key, n_folds)
-                frames, columns = batch.frames[part], np.flatnonzero(np.isfinite(self.offsets[group]))
-                shares, offsets = self.biases(frames, columns), self.offsets[group, columns]
-                own = np.searchsorted(columns, sampled[part])
-                own_logs = offsets[own] - shares[np.arange(len(part)), own]
-                mixture = to_shares(shares, offsets)
-                total.loss[group] += (mixture - own_logs).sum()
-                total.sizes[group, fold] += np.bincount(sampled[part], minlength=n)
-                total.sums[group, fold, columns] += np.ones(len(part)) @ shares
-                total.products[group][np.ix_(columns, columns)] += shares.T @ shares
-                logs = -np.vstack([mixture, 2 * mixture, self.biases(frames, unsampled).T + mixture])
-                weights = targets.add(group, fold, logs, shares, columns)
-                if not group:
-                    total.places[fold] += np.bincount(sampled[part], shares @ columns.astype(float), n)
-                if states is not None and not group:
-                    targets.by_state[:] += np.bincount(states[part], weights, n_groups - 1)
+        taken_for, impossible = np.zeros((n, n)), np.zeros(n)
+        for group, fold, part in self._chunks(rows, sampled, states, folds):
+            frames, columns = batch.frames[part], np.flatnonzero(np.isfinite(self.offsets[group]))
+            shares, offsets = self.biases(frames, columns), self.offsets[group, columns]
+            own = np.searchsorted(columns, sampled[part])
+            own_logs = offsets[own] - shares[np.arange(len(part)), own]
+            mixture = to_shares(shares, offsets)
+            surprises, sums = mixture - own_logs, np.ones(len(part)) @ shares
+            total.loss[group] += surprises.sum()
+            total.sizes[group, fold] += np.bincount(sampled[part], minlength=n)
+            total.sums[group, fold, columns] += sums
+            total.products[group][np.ix_(columns, columns)] += shares.T @ shares
+            logs = -np.vstack([mixture, 2 * mixture, self.biases(frames, unsampled).T + mixture])
+            weights = targets.add(group, fold, logs, shares, columns)
+            if not group:
+                ensemble = sampled[part[0]]
+                total.places[fold, ensemble] += sums @ columns
+                taken_for[ensemble, columns] += sums
+                impossible[ensemble] += np.count_nonzero(surprises > _SURPRISE)
+            if states is not None and not group:
+                targets.by_state[:] += np.bincount(states[part], weights, n_groups - 1)
+        terms = {SHARES: total, TAKEN_FOR: taken_for, IMPOSSIBLE: impossible}
         if states is None or not self.counts_pairs:
-            return {SHARES: total}
-        return {SHARES: total, COUNTS: self._counts(batch, sampled, states, folds)}
+            return terms
+        return {**terms, COUNTS: self._counts(batch, sampled, states, folds)}
+
+    def _chunks(
+        self, rows: np.ndarray, sampled: np.ndarray, states: np.ndarray | None, folds: np.ndarray
+    ) -> Iterator[tuple[int, int, np.ndarray]]:
+        """Yield a group, a fold and some of their rows. In group 0, those are all of one ensemble."""
+        n = len(self.biases)
+        for key, part in in_chunks(rows, folds[rows] * n + sampled[rows], n):
+            yield 0, key // n, part
+        if states is not None:
+            for key, part in in_chunks(rows, (1 + states[rows]) * self.folds.n + folds[rows], n):
+                yield *divmod(key, self.folds.n), part
 
     def _counts(self, batch: Batch, sampled: np.ndarray, states: np.ndarray, folds: np.ndarray) -> SparseSums:
         """Count the pairs that stay in one ensemble. A row stands for a fold, an ensemble and the first state."""

@@ -6,15 +6,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base.errors import InputError, warn
+from ..base.errors import InputError
+from ..base.facts import Doubt
+from ..data.sources import Source
+from ..data.spans import Spans
 from ..engine.sparse_sums import SparseSums
 from ..markov import chains
 from ..markov.msm import MarkovModel, model_of, model_without_motion
+from .doubts import LEFT_OUT
 
 if TYPE_CHECKING:
-    from scipy.sparse import coo_array
+    from scipy.sparse import coo_array, csr_array
 
-_UNTOUCHED = 0.02  # of the population, that a model may leave out
+_FEWEST_TRANSITIONS, _JUDGED_MODES = 10, 10
+_COMPARED_FRAMES, _COMPARED_RUNS = 20_000, 4
+_SELDOM_SEEN = Doubt(
+    f"it rests on fewer than {_FEWEST_TRANSITIONS} transitions without a bias", "more runs that start on the barriers"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,18 +79,54 @@ class Transitions:
         counts, n_labels = self.matrix(is_kept).tocsr(), int(labels[-1]) + 1
         parts = connected_components(counts, directed=False)[1]
         states = np.flatnonzero(parts == np.bincount(parts, populations).argmax())
-        if (reached := populations[states].sum()) > 1 - _UNTOUCHED and len(states) > 1:
-            flows = chains.flows_with(populations[states], counts[states][:, states])
+        if (reached := populations[states].sum()) > 1 - LEFT_OUT and len(states) > 1:
+            counts = counts[states][:, states]
+            flows = chains.flows_with(populations[states], counts)
             model = model_of(flows, labels[states], n_labels, None, True, fields)
-            return replace(model, method="tram", left_out=np.setdiff1d(labels[populations > 0], model.states))
-        if len(unbiased):
-            warn(
-                f"The runs without a bias join only states with {reached:.0%} of the population, so the Markov model "
-                "has no timescales or rates. For those, start runs without a bias on the barriers."
-            )
-        states = np.flatnonzero(populations)
-        return replace(
-            model_without_motion(populations[states], labels[states], n_labels, fields),
-            method="tram",
-            warnings=("No run without a bias touches the slow processes, so this model has only its populations.",),
+            model = replace(model, method="tram", left_out=np.setdiff1d(labels[populations > 0], model.states))
+            is_seldom = _transitions_behind(flows, counts, fields) < _FEWEST_TRANSITIONS
+            doubts = [_SELDOM_SEEN if each else None for each in is_seldom]
+            return model.doubting(doubts + [None] * (len(model.timescales) - len(doubts)))
+        doubt = Doubt(
+            f"the runs without a bias join only states with {reached:.0%} of the population"
+            if len(unbiased)
+            else "no run is without a bias, or at the target temperature",
+            "such runs, which may start on the barriers",
         )
+        states = np.flatnonzero(populations)
+        model = model_without_motion(populations[states], labels[states], n_labels, fields)
+        return only_populations(replace(model, method="tram"), doubt)
+
+
+def only_populations(model: MarkovModel, doubt: Doubt) -> MarkovModel:
+    """Withhold the motion. The populations come from all the ensembles, so they stand without it."""
+    return replace(model.without_motion(doubt), doubt_of_populations=None)
+
+
+def _transitions_behind(flows: "csr_array", counts: "csr_array", fields: Mapping[str, Any]) -> np.ndarray:
+    """Return how many transitions would give each slow mode's rate the error that it has.
+
+    The rate is Σ flow × (step of the mode)², and each flow has the Poisson error of its count.
+    """
+    n = flows.shape[0]
+    modes = model_of(flows, np.arange(n), n, min(_JUDGED_MODES, n - 1), True, fields).eigenvectors
+    seen = (counts + counts.T).tocoo()
+    start, end = seen.row, seen.col
+    parts = np.asarray(flows[start, end]).reshape(-1, 1) * (modes[start] - modes[end]) ** 2
+    return parts.sum(axis=0) ** 2 / (2 * (parts**2 / seen.data[:, None]).sum(axis=0))
+
+
+def seem_swapped(states: Source, run: int, others: np.ndarray) -> bool:
+    """Tell whether a run trades states with one of the first few others more often than chance has it."""
+    length = min(_COMPARED_FRAMES, int(states.lengths[run]))
+    own = states.read(Spans.of(run, 0, length))[:, 0]
+
+    def n_trades(other: np.ndarray) -> int:
+        return int(np.sum((own[1:] != own[:-1]) & (own[1:] == other[:-1]) & (other[1:] == own[:-1])))
+
+    for partner in others[(others != run) & (states.lengths[others] >= length)][:_COMPARED_RUNS].tolist():
+        other = states.read(Spans.of(partner, 0, length))[:, 0]
+        by_chance = np.mean([n_trades(np.roll(other, shift)) for shift in (-7, -3, -1, 1, 3, 7)])
+        if n_trades(other) > 1.5 * by_chance + 5 * np.sqrt(by_chance + 1):
+            return True
+    return False

@@ -1,6 +1,5 @@
-"""The weight of each frame without a bias, and surfaces under those weights."""
+"""The weight of each frame without a bias, and surfaces and averages under those weights."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -8,18 +7,18 @@ import numpy as np
 
 from ..base.facts import Facts
 from ..base.storable import stored
-from ..data.functions import Builtin
 from ..engine.basis.states import signature
 from ..engine.batch import Batch, PairRuns
-from ..engine.sparse_sums import distinct
+from ..engine.passes.grids import Grid, OfCoordinates
+from ..engine.passes.stretches import Cells, Folds
 from ..io.reader import Reader
 from .biases import Biases
-from .sums import Folds, in_chunks
+from .sums import in_chunks
 
 
 @stored("ensemble_weights")
 @dataclass(frozen=True, eq=False)
-class Weights(Builtin):
+class Weights(OfCoordinates):
     """A function of what the biases take. For TRAM, a last column has the state, and there is a group for each."""
 
     biases: Biases
@@ -55,6 +54,9 @@ class Weights(Builtin):
             weights[part] = own
         return weights
 
+    def periods_of_inputs(self) -> np.ndarray:
+        return self.biases.periods_of_inputs()
+
     def identity(self) -> str:
         return f"weights of several ensembles ({signature(self.offsets, self.log_scales)})"
 
@@ -66,47 +68,73 @@ class Weights(Builtin):
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
-    """The weight in each bin of each group that has any there. A state reaches only a few of the bins."""
+class Summing:
+    """The summary of a `Tally` that sums some positive quantities under the weights.
 
-    keys: np.ndarray  # group × bins + bin, in order
-    sums: np.ndarray  # (cells, folds + ensembles): by fold, and then by each ensemble's share
-
-    @classmethod
-    def of(cls, keys: np.ndarray, rows: np.ndarray, weights: np.ndarray | None = None) -> "Cells":
-        """Add up the rows that have one key."""
-        from scipy.sparse import csc_array
-
-        present, places = distinct(keys)
-        weights = np.ones(len(keys)) if weights is None else weights
-        return cls(present, csc_array((weights, places, np.arange(len(keys) + 1)), (len(present), len(keys))) @ rows)
-
-    def __add__(self, other: "Cells") -> "Cells":
-        return Cells.of(np.r_[self.keys, other.keys], np.vstack([self.sums, other.sums]))
-
-
-@dataclass(frozen=True, eq=False)
-class Binning:
-    """The summary of a `Tally` that gives the `Cells` of a surface."""
+    It gives `Cells` whose keys are group × quantities + quantity. Their sums are by fold, and then by each ensemble's
+    share, which tells how they move with the free energies.
+    """
 
     weights: Weights
     folds: Folds
-    edges: Sequence[np.ndarray]
+
+    def _cells(self, values: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> Cells:
+        raise NotImplementedError
+
+    @property
+    def n_quantities(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def width(self) -> int:
+        return self.folds.n + len(self.weights.biases)
 
     def __call__(self, batch: Batch, runs: PairRuns, _: np.ndarray) -> Cells:
-        shape, n_folds = [len(axis) - 1 for axis in self.edges], self.folds.n
-        points, folds = runs.at_earlier(batch.values("coordinates")), runs.at_earlier(self.folds.of_rows(batch))
-        places, is_inside = [], np.ones(len(points), bool)
-        for axis, values in zip(self.edges, points.T, strict=True):
-            places.append(np.searchsorted(axis[1:-1], values, side="right"))
-            is_inside &= (axis[0] <= values) & (values <= axis[-1])
-        bins, offsets = np.ravel_multi_index(places, shape), self.weights.offsets
-        width = n_folds + offsets.shape[1]
-        found = [Cells(bins[:0], np.zeros((0, width)))]
+        values, folds = runs.at_earlier(batch.values("values")), runs.at_earlier(self.folds.of_rows(batch))
+        n_folds, offsets = self.folds.n, self.weights.offsets
+        keys, sums = [np.zeros(0, np.int64)], [np.zeros((0, self.width))]
         for group, part, weights, shares in self.weights.chunks(runs.at_earlier(batch.frames)):
-            rows = np.zeros((len(part), width))
+            rows = np.zeros((len(part), self.width))
             rows[np.arange(len(part)), folds[part]] = 1
             columns = n_folds + np.flatnonzero(np.isfinite(offsets[group]))
             rows[:, slice(n_folds, None) if len(columns) == offsets.shape[1] else columns] = shares
-            found.append(Cells.of(group * math.prod(shape) + bins[part], rows, weights * is_inside[part]))
-        return Cells.of(np.concatenate([each.keys for each in found]), np.vstack([each.sums for each in found]))
+            cells = self._cells(values[part], weights, rows)
+            keys.append(group * self.n_quantities + cells.keys)
+            sums.append(cells.sums)
+        return Cells.of(np.concatenate(keys), np.vstack(sums))
+
+
+@dataclass(frozen=True, eq=False)
+class Binning(Summing):
+    """The quantities are the bins."""
+
+    grid: Grid
+
+    @property
+    def n_quantities(self) -> int:
+        return self.grid.size
+
+    def _cells(self, values: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> Cells:
+        bins, is_inside = self.grid.bins_of(values)
+        return Cells.of(bins, rows, weights * is_inside)
+
+
+@dataclass(frozen=True, eq=False)
+class Averaging(Summing):
+    """The quantities are 1, the positive part of each column, and the size of its negative part."""
+
+    n_columns: int
+
+    @property
+    def n_quantities(self) -> int:
+        return 1 + 2 * self.n_columns
+
+    def _cells(self, values: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> Cells:
+        weighted = weights[:, None] * values
+        parts = np.column_stack([weights, weighted.clip(min=0), -weighted.clip(max=0)])
+        return Cells(np.arange(self.n_quantities), parts.T @ rows)
+
+    def means(self, sums: np.ndarray) -> np.ndarray:
+        """Return the mean of each column, from sums that have the quantities on their last axis."""
+        positive, negative = np.split(sums[..., 1:], 2, axis=-1)
+        return (positive - negative) / sums[..., :1]

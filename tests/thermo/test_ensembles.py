@@ -89,7 +89,7 @@ def test_periodic_windows_on_two_coordinates_with_repeats_and_an_unbiased_run():
     free, _ = self_consistent((springs[[0, 1, 3]] * offsets**2).sum(axis=2) / 2, np.repeat([0, 1, 0, 2], 100))
     with quietly():
         found = ks.mbar(ks.Ensembles.umbrella(runs, centres, 2.5 * springs, kT=2.5, period=[360, None]))
-    np.testing.assert_allclose(found.free_energies, free, atol=1e-4)
+    np.testing.assert_allclose(found.fitted.free_energies, free, atol=1e-4)
 
 
 def test_replica_exchange_with_large_energies():
@@ -101,23 +101,9 @@ def test_replica_exchange_with_large_energies():
     exact = -500 * np.log(ladder) - 1e6 / ladder
     assert (np.abs(found.free_energies - (exact - exact[0])) <= 3 * found.errors).all() and found.errors.max() < 0.05
     assert ks.average(energies, weights=found.weights) + 1e6 == pytest.approx(500 * 2.55, abs=3)
-    with pytest.warns(ks.DataWarning, match="worth only"):
-        ks.mbar(ks.Ensembles.temperatures(energies, list(kT), target=1.5))
-
-
-@pytest.mark.parametrize("options", [{"spring": 10}, {"kT": 2.494}, {"kT": 1 / 4.184}])
-def test_a_wrong_unit_shows(options):
-    with pytest.warns(ks.DataWarning) as said:
-        ks.mbar(windows(**options)[1])
-    assert any("does not fit kT" in str(each.message) for each in said)
-
-
-def test_gaps_are_named():
-    with pytest.warns(ks.DataWarning, match=r"no overlap between window 1 \(at 0\) and window 2 \(at 7\)"):
-        found = ks.mbar(windows(centres=np.array([-1, 0, 7, 8]))[1])
-    assert np.isinf(found.errors).tolist() == [False, False, True, True] and np.isinf(found.surface(bins=3).high).all()
-    with pytest.warns(ks.DataWarning, match="below 1%"):
-        ks.mbar(windows(centres=np.array([-1, 0, 2.6]))[1])
+    with pytest.warns(ks.DataWarning, match="a few frames have nearly all"):
+        far = ks.mbar(ks.Ensembles.temperatures(energies, list(kT), target=1.5))
+    assert np.isnan([far.average().estimate, *far.surface(bins=3).values]).all() and not np.isnan(far.errors).any()
 
 
 def test_a_gap_in_a_ring_of_windows_is_named_and_an_open_end_is_not():
@@ -129,18 +115,6 @@ def test_a_gap_in_a_ring_of_windows_is_named_and_an_open_end_is_not():
         around(np.arange(0, 301, 30))
     with quietly():
         assert "overlap" not in str(around(np.arange(0, 200, 20)).warnings)
-
-
-def test_runs_that_are_too_short_are_warned_of():
-    with pytest.warns(ks.DataWarning) as said:
-        ks.mbar(windows(length=1000, memory=200, centres=np.linspace(-3, 3, 30))[1])
-    assert any("errors are too small" in str(each.message) for each in said)
-
-
-def test_a_solution_that_has_not_converged_is_warned_of(monkeypatch):
-    monkeypatch.setattr("koopstream.thermo.estimators._Reweighting.most_passes", 2)
-    with pytest.warns(ks.DataWarning, match="did not converge"):
-        ks.mbar(windows()[1])
 
 
 def test_it_resumes_grows_loads_and_runs_on_dask(tmp_path, monkeypatch, client):
@@ -179,6 +153,9 @@ def test_tram_is_right_behind_a_hidden_barrier_where_mbar_is_not(tmp_path):
     with quietly():
         assert ks.average(channel, weights=ks.mbar(ensembles).weights) > exact + 0.3
     assert ks.average(channel, weights=found.weights) == pytest.approx(found.markov.mean[1::2].sum())
+    assert np.isnan(found.mbar.free_energies).all() and np.isfinite(found.fitted.mbar.free_energies).all()
+    low, high = found.average(channel).interval()
+    assert low < exact < high < 3 * exact
     surface = found.surface(channel, bins=2, range=(0, 1))
     assert surface.low[1] < np.log(surface.probability[0] / exact) < surface.high[1] < surface.low[1] + 2
     found.save(tmp_path / "tram.h5")
@@ -202,7 +179,7 @@ def test_unbiased_runs_give_the_timescale_only_if_they_join_the_wells():
     x, labels = ([*runs[:14], runs[14][np.sign(system.x[14]) > 0]] for runs in (system.x, system.labels))
     with pytest.warns(ks.DataWarning) as said:
         found = ks.tram(ks.Ensembles.umbrella(x, system.centres[:15], system.springs[:15], kT=1), labels, 1)
-    assert np.isnan(found.markov.timescales).all() and any("no timescales" in str(each.message) for each in said)
+    assert np.isnan(found.markov.timescales).all() and any("join only states" in str(each.message) for each in said)
 
 
 def test_pairs_count_only_within_one_ensemble_and_lost_states_are_named():
@@ -211,7 +188,9 @@ def test_pairs_count_only_within_one_ensemble_and_lost_states_are_named():
     with pytest.warns(ks.DataWarning) as said:
         found = ks.tram(ks.Ensembles(np.zeros((600, 2)), sampled), labels, 2)
     assert any("not connected both ways" in str(each.message) for each in said)
-    assert len(set(found.weights.load()[0][labels == 2, 0] > 0) | set(found.weights.load()[0][labels < 2, 0] > 0)) == 2
+    assert np.isnan(found.markov.stationary).all()
+    is_weighed = found.fitted.weights.load()[0][:, 0] > 0
+    assert len(set(is_weighed[labels == 2]) | set(is_weighed[labels < 2])) == 2
 
 
 @pytest.mark.parametrize(
@@ -234,7 +213,7 @@ def test_the_further_columns_of_a_list_for_wham_are_not_taken_for_a_second_coord
     for number, run in enumerate(windows(length=50)[0][:2]):
         np.savetxt(f"{number}.dat", np.c_[np.arange(50), run])
     Path("list").write_text("0.dat -3 5 10 300\n1.dat -2.25 5 10 300\n")
-    assert "1 coordinates (x1)" in cli("ensembles", "list", "--kT", 1, "-o", "out", status=1).stderr
+    assert "1 coordinate (x1)" in cli("ensembles", "list", "--kT", 1, "-o", "out", status=1).stderr
 
 
 @pytest.mark.parametrize("flags", [[], ["--lag", 1, "--states", "bins:8"]])

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     import distributed
 
 TIME = "time"  # the check that `ignore_time` turns off
-CHECKS = ("atoms", "bias", "columns", "copies", "weights")
+CHECKS = ("atoms", "bias", "columns", "copies", "ensembles", "weights")
 
 
 def open(
@@ -118,7 +118,8 @@ def open(
     unchecked : str or list of str
         Turn off checks that rest on a guess, where you know that the input is sound. "atoms": their order and unit.
         "bias": a bias column does not make the run biased. "columns": models take angles and the columns of a bias as
-        they are, and `resolution` holds however coarse. "copies": a run may count twice. "weights": they are used as
+        they are, and `resolution` holds however coarse. "copies": a run may count twice. "ensembles": windows and
+        temperatures are as described, and in equilibrium. "weights": they are used as
         they are given.
     storage_options : dict, optional
         Passed to fsspec, for a URL.

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from ...base.errors import InputError
 from ...base.facts import BIASED, POOLED, RECYCLED, WITHOUT_LINEAGES, Doubt, Facts, refuse_under
-from ...base.options import check_lag_list
+from ...base.options import check_integer, check_lag_list
 from ...data.functions import Builtin
 from ...data.opening import as_trajectories
 from ...data.opening.inputs import DataLike
@@ -21,11 +21,13 @@ from ..batch import Batch, PairRuns
 from ..job import Job
 from ..options import StreamOptions, documents_run_options, streaming_run
 from ..resampled_runs import DRAWN, Draw
+from ..resampling.bootstrap import Bootstrap, fold_draws
 from ..runner import execute
 from ..store.record import PATH_WEIGHTS
 from ..store.terms import Terms
 from ..store.weight_sums import collapse_at, path_sums
 from .setup import PerFrame, check_lags, per_frame
+from .stretches import DRIFTING, MOST_CORRELATION, MOST_FOLDS, RESAMPLES, Cells, Folds, correlation_of_folds, widening
 from .weights import weight_sources
 
 _AS_SAMPLED = "For the frames as they were sampled, pass as_sampled=True."
@@ -88,6 +90,54 @@ def weighted_mean(terms: Terms, lag: int) -> Any:
     return terms[f"sum/{lag}"] / terms[f"weight/{lag}"]
 
 
+def folds_for_intervals(folds: int | None, data: Trajectories, extras: Mapping[str, Source]) -> Folds | None:
+    """Cut the runs, end to end, into stretches. Those give no intervals under weights that were solved from them."""
+    if folds is None:
+        return None
+    if any(source.facts().from_ensembles for source in extras.values()):
+        raise InputError(
+            "These weights were solved from all the runs, so folds give no true intervals. The average and the surface "
+            "of the result of mbar or tram have them."
+        )
+    if "reweight" in extras or data.source.branching:
+        raise InputError(
+            "With reweight=, or for a weighted ensemble, intervals come from koopstream.bootstrap of sums with folds."
+        )
+    return Folds.end_to_end(check_integer("folds", folds, 2, MOST_FOLDS), data.source.lengths)
+
+
+def resampled_means(mean: np.ndarray, samples: np.ndarray, n_folds: int) -> Bootstrap:
+    """One column gives a number."""
+    columns = 0 if len(mean) == 1 else slice(None)
+    return Bootstrap(np.asarray(mean[columns]), samples[:, columns], n_folds, ())
+
+
+def _rest_on_few_frames(terms: Terms, data: Trajectories) -> bool:
+    are_few = any(terms[key].rest_on_few_frames for key in terms if key.startswith("weights/"))
+    return are_few and "weights" not in data.unchecked
+
+
+def _means_with_intervals(
+    data: Trajectories, extras: Mapping[str, Source], role: str, folds: Folds, options: StreamOptions
+) -> Bootstrap:
+    def summary(batch: Batch, runs: PairRuns, weights: np.ndarray) -> np.ndarray:
+        values = runs.at_earlier(batch.values(role))
+        is_known = np.isfinite(values)
+        sides = np.hstack([np.where(is_known, values, 0), is_known])
+        return Cells.of(runs.at_earlier(folds.of_rows(batch)), sides, weights).table(folds.n)
+
+    tally = Tally([0], summary, apart=[role, *unless_weights_need(data, extras)])
+    terms = stream(data, extras, tally, "Average", options)
+    sums, weights = np.hsplit(weighted_mean(terms, 0) * (np.nan if _rest_on_few_frames(terms, data) else 1), 2)
+    draws = fold_draws(folds.n, RESAMPLES, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean, samples = sums.sum(axis=0) / weights.sum(axis=0), draws @ sums / (draws @ weights)
+        correlations = [correlation_of_folds(each[:, None]) for each in (sums - mean * weights).T]
+    factors = np.array([widening(each) for each in correlations])
+    found = resampled_means(mean, mean + factors * (samples - mean), folds.n)
+    return replace(found, doubt=DRIFTING) if max(correlations) > MOST_CORRELATION else found
+
+
 def _means_by_column(
     data: Trajectories, extras: Mapping[str, Source], roles: Sequence[str], lags: Sequence[int], options: StreamOptions
 ) -> dict[int, np.ndarray]:
@@ -111,8 +161,7 @@ def _means_by_column(
     terms = stream(data, extras, Tally(lags, summary, apart=apart), label, options)
     with np.errstate(divide="ignore", invalid="ignore"):  # a column without a value has no mean
         means = {lag: np.divide(*weighted_mean(terms, lag)) for lag in lags}
-    are_few = any(terms[key].rest_on_few_frames for key in terms if key.startswith("weights/"))
-    if are_few and "weights" not in data.unchecked:
+    if _rest_on_few_frames(terms, data):
         return {lag: np.nan * means[lag] for lag in lags}
     return means | {lag: np.nan * means[lag] for lag, sums in path_sums(terms).items() if collapse_at(lag, sums)}
 
@@ -167,6 +216,7 @@ def average(
     weights: PerFrame | None = None,
     reweight: Reweighting | None = None,
     as_sampled: bool = False,
+    folds: int | None = None,
     **options: Unpack[StreamOptions],
 ) -> Any:
     """Return the mean of an observable, streamed over the data.
@@ -185,11 +235,14 @@ def average(
     as_sampled : bool
         Take the frames as they are. Without it, runs are refused that are known to be biased and have no `weights`,
         or whose walkers were recycled.
+    folds : int, optional
+        For intervals, cut the runs, end to end, into this many stretches, such as 20, and resample those. The
+        intervals are widened if neighbouring stretches are correlated, and withheld if the runs drift.
 
     Returns
     -------
     float, or ndarray of shape (columns,)
-        A number if the observable has one column.
+        A number if the observable has one column. With `folds`, a `Bootstrap` that has this as its `estimate`.
 
     Examples
     --------
@@ -204,7 +257,10 @@ def average(
         extras["observable"] = per_frame(observable, data, "observable")
     if not as_sampled:
         check_sampled_distribution(data, extras, "equilibrium average")
-    mean = _means_by_column(data, extras, ["data" if observable is None else "observable"], [lag], options)[lag]
+    role = "data" if observable is None else "observable"
+    if folding := folds_for_intervals(folds, data, extras):
+        return _means_with_intervals(data, extras, role, folding, options)
+    mean = _means_by_column(data, extras, [role], [lag], options)[lag]
     return float(mean[0]) if len(mean) == 1 else mean
 
 

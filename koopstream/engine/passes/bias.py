@@ -23,7 +23,7 @@ from ...data.trajectories import Trajectories
 from ...data.views import Mapped, Selected
 from ...io.reader import Reader
 from ..batch import LARGEST_LOG
-from .surfaces import bin_edges
+from .grids import bin_edges
 
 _OFFSET_STEP = 200.0
 _CHECKED_RUNS, _SAMPLE, _STRETCH, _FEWEST_FRAMES = 15, 4000, 200, 30

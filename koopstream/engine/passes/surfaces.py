@@ -3,86 +3,38 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 
-from ...base.errors import InputError, counted
-from ...base.estimates import Estimated, Estimates
+from ...base.errors import counted
+from ...base.estimates import Estimates, Withholding
+from ...base.facts import Doubt
 from ...base.machine import check_size
-from ...base.options import check_integer, check_number
+from ...base.options import check_number
 from ...data.opening import as_trajectories
 from ...data.opening.inputs import DataLike
-from ...data.sources import Source
-from ...data.trajectories import Trajectories
-from ...data.views import Mapped
 from ..batch import Batch, PairRuns
 from ..options import StreamOptions, documents_run_options
 from ..resampled_runs import DRAWN
-from ..resampling.bootstrap import stacked_ends
+from ..resampling.bootstrap import Bootstrap, fold_draws, stacked_ends
+from ..sparse_sums import distinct
 from .averages import (
     Reweighting,
     Tally,
     check_sampled_distribution,
+    folds_for_intervals,
     observed,
     stream,
     unless_weights_need,
     weighted_mean,
     weighting,
 )
+from .grids import PeriodLike, grid_of
 from .setup import PerFrame
-
-
-@dataclass(frozen=True)
-class _Extent:
-    low: np.ndarray
-    high: np.ndarray
-
-    def __add__(self, other: _Extent) -> _Extent:
-        return _Extent(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
-
-
-def bin_edges(
-    data: Trajectories,
-    extras: Mapping[str, Source],
-    bins: Any,
-    limits: Any,
-    options: StreamOptions,
-    energies: str | None = None,
-) -> list[np.ndarray]:
-    """Return the edges on each coordinate. Without limits, a pass finds them."""
-    width = extras["coordinates"].width
-    if width > 3:
-        raise InputError(f"A surface has 1 to 3 coordinates, and these are {width}. Choose them with coordinates=.")
-    if width == 1 and np.ndim(bins[0] if isinstance(bins, list | tuple) else 0) == 0 and np.size(bins) > 1:
-        bins = [bins]
-    axes: list[Any] = [bins] * width if np.isscalar(bins) else list(bins)
-    if len(axes) != width:
-        raise InputError(f"bins is a count, or a count or edges for each of the {width} coordinates; got {bins!r}.")
-    if limits is None and any(np.ndim(axis) == 0 for axis in axes):
-
-        def extent(batch: Batch, runs: PairRuns, _: np.ndarray) -> _Extent:
-            values = runs.at_earlier(batch.values("coordinates")).astype(float)
-            return _Extent(values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf))
-
-        has_own_values = not isinstance(extras["coordinates"], Mapped)
-        tally = Tally([0], extent, apart=["data"] * has_own_values, energies=energies)
-        found = stream(data, extras, tally, "Range", options)["sum/0"]
-        limits = np.column_stack([found.low, found.high]) + np.outer(found.low == found.high, [-0.5, 0.5])
-    if limits is not None and np.size(limits) != 2 * width:
-        raise InputError(f"range is (low, high) for each of the {width} coordinates; got {limits!r}.")
-    n_bins = math.prod(len(axis) if np.ndim(axis) else check_integer("bins", axis) for axis in axes)
-    check_size(f"{n_bins:,} bins", 64 * n_bins)  # each thread has a histogram
-    bounds = np.zeros((width, 2)) if limits is None else np.reshape(limits, (width, 2))
-    edges = [
-        np.asarray(axis, float) if np.ndim(axis) else np.linspace(low, high, axis + 1)
-        for axis, (low, high) in zip(axes, bounds.tolist(), strict=True)
-    ]
-    if not all(len(axis) > 1 and (np.diff(axis) > 0).all() for axis in edges):
-        raise InputError("The edges of the bins must rise. Check bins= and range=.")
-    return edges
+from .stretches import DRIFTING, MOST_CORRELATION, RESAMPLES, Cells, correlation_of_folds, widening
 
 
 def bin_middles(edges: Sequence[np.ndarray]) -> list[list[float]]:
@@ -106,7 +58,7 @@ def extremes_text(rows: Estimates) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FreeEnergy(Estimated):
+class FreeEnergy(Withholding):
     """A histogram and its free energy, from `koopstream.free_energy`.
 
     Attributes
@@ -120,7 +72,9 @@ class FreeEnergy(Estimated):
     kT : float
         The thermal energy, in the unit of `values`.
     low, high : ndarray of shape (bins, ...), or None
-        The ends of the intervals of `values`, from the `surface` of MBAR or TRAM.
+        The ends of the intervals of `values`, with `folds=` or from the `surface` of MBAR or TRAM.
+    doubt : Doubt or None
+        Why some bins, or the intervals, are NaN. `fitted` has them all.
     """
 
     edges: tuple[np.ndarray, ...]
@@ -129,16 +83,24 @@ class FreeEnergy(Estimated):
     kT: float
     low: np.ndarray | None = None
     high: np.ndarray | None = None
+    doubt: Doubt | None = None
 
     @property
     def values(self) -> np.ndarray:
         """−kT ln(density), of shape (bins, ...), with its least at 0.
 
-        It is infinite in an empty bin, and NaN where the weight is negative.
+        It is infinite in an empty bin, and NaN where it is withheld or the weight is negative.
         """
         density = self.probability / np.prod(np.meshgrid(*map(np.diff, self.edges), indexing="ij"), axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.kT * np.log(density.max() / density)
+            return self.kT * np.log(np.fmax.reduce(density, axis=None) / density)
+
+    def without_bins(self, is_withheld: np.ndarray, doubt: Doubt) -> FreeEnergy:
+        if not is_withheld.any():
+            return self
+        fields = {name: getattr(self, name) for name in ("probability", "low", "high")}
+        quoted = {name: np.where(is_withheld, np.nan, each) for name, each in fields.items() if each is not None}
+        return self.withholding(**quoted, doubt=doubt)
 
     @property
     def _unit(self) -> str:
@@ -147,11 +109,18 @@ class FreeEnergy(Estimated):
     @property
     def estimates(self) -> Estimates:
         values, middles = self.values, bin_middles(self.edges)
+        ends = stacked_ends(values, self.low, self.high)
+        with np.errstate(invalid="ignore"):
+            shares = self.probability[..., None] * np.exp((values[..., None] - ends[..., ::-1]) / self.kT)
+        rows = Estimates(
+            Estimates.of("free_energy", values, ends, unit=self._unit, axes=middles),
+            Estimates.of("probability", self.probability, np.minimum(shares, 1), axes=middles),
+        )
+        if self.doubt is None:
+            return rows
+        lacks_intervals = self.doubt == DRIFTING
         return Estimates(
-            Estimates.of(
-                "free_energy", values, stacked_ends(values, self.low, self.high), unit=self._unit, axes=middles
-            ),
-            Estimates.of("probability", self.probability, axes=middles),
+            replace(row, doubt=self.doubt) if lacks_intervals or math.isnan(row.value) else row for row in rows
         )
 
     def _title(self) -> str:
@@ -165,6 +134,26 @@ class FreeEnergy(Estimated):
         return facts | energies.doubt_lines()
 
 
+def with_intervals(surface: FreeEnergy, samples: np.ndarray, n_folds: int, level: float, factor: float) -> FreeEnergy:
+    """`samples` has the probabilities in each resample, and `factor` widens the intervals."""
+    probability = surface.probability
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = Bootstrap(probability, samples.reshape(-1, *probability.shape), n_folds, ()).interval(level, scale="log")
+        high, low = (surface.values - factor * surface.kT * np.log(end / probability) for end in ends)
+    return replace(surface, low=low, high=high)
+
+
+def _resampled(surface: FreeEnergy, by_fold: np.ndarray) -> FreeEnergy:
+    """`by_fold` has a column for each bin, and a last one for the frames outside."""
+    draws, totals = fold_draws(len(by_fold), RESAMPLES, 0), by_fold.sum(axis=1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        samples = draws @ by_fold[:, :-1] / (draws @ totals)
+    correlation = correlation_of_folds(by_fold[:, :-1] - totals * surface.probability.ravel())
+    found = with_intervals(surface, samples, len(by_fold), 0.95, widening(correlation))
+    unknown = np.full(surface.probability.shape, np.nan)
+    return found.withholding(low=unknown, high=unknown, doubt=DRIFTING) if correlation > MOST_CORRELATION else found
+
+
 @documents_run_options()
 def free_energy(
     data: DataLike,
@@ -172,10 +161,12 @@ def free_energy(
     *,
     bins: Any = 50,
     range: Any = None,
+    period: PeriodLike = None,
     kT: float = 1.0,
     weights: PerFrame | None = None,
     reweight: Reweighting | None = None,
     as_sampled: bool = False,
+    folds: int | None = None,
     **options: Unpack[StreamOptions],
 ) -> FreeEnergy:
     """Return the free-energy surface on one to three coordinates, from a streamed histogram.
@@ -190,10 +181,15 @@ def free_energy(
         The number of bins, or a number or the edges for each coordinate, as for `numpy.histogramdd`.
     range : array_like of shape (coordinates, 2), optional
         The low and high end of each coordinate. Without it, a first pass finds them.
+    period : float, or one for each coordinate, optional
+        Of an angle, and 0 for another coordinate. Angles are folded into the range. By default, those that the file
+        marks, or that the weights of umbrella windows were made with.
     kT : float
         The thermal energy in the unit that you want: 2.494 for kJ/mol at 300 K. By default, energies are in kT.
     weights, reweight, as_sampled : optional
         As for `average`.
+    folds : int, optional
+        As for `average`. The surface then has 95 % intervals.
 
     Returns
     -------
@@ -213,17 +209,21 @@ def free_energy(
     if not as_sampled:
         check_sampled_distribution(data, {**extras, "coordinates": source}, "free-energy surface")
     drawn = {DRAWN: extras[DRAWN]} if DRAWN in extras else {}
-    edges = bin_edges(data, {"coordinates": source, **drawn}, bins, range, options)
+    named, folding = data.source if coordinates is None else source, folds_for_intervals(folds, data, extras)
+    grid = grid_of(data, {"coordinates": source, **drawn}, bins, range, period, options, named, extras.get("weights"))
+    n_folds, width = folding.n if folding else 1, grid.size + 1
+    check_size(f"The intervals of {grid.size:,} bins", 32 * RESAMPLES * width if folding else 0)
 
-    def histogram(batch: Batch, runs: PairRuns, weights: np.ndarray) -> np.ndarray:
-        return np.histogramdd(runs.at_earlier(batch.values("coordinates")), edges, weights=weights)[0]
+    def histogram(batch: Batch, runs: PairRuns, weights: np.ndarray) -> Cells:
+        places, is_inside = grid.bins_of(runs.at_earlier(batch.values("coordinates")))
+        places = np.where(is_inside, places, grid.size)
+        present, rows = distinct(runs.at_earlier(folding.of_rows(batch))) if folding else (np.zeros(1, int), 0)
+        return Cells(present, np.bincount(rows * width + places, weights, len(present) * width).reshape(-1, width))
 
     apart = [] if coordinates is None or callable(coordinates) else unless_weights_need(data, extras)
-    tally = Tally([lag], histogram, apart=apart, result_bytes=8 * math.prod(map(len, edges)))
-    probability = weighted_mean(stream(data, {**extras, "coordinates": source}, tally, "Histogram", options), lag)
-    return FreeEnergy(
-        tuple(edges),
-        probability,
-        (data.source if coordinates is None else source).feature_names,
-        check_number("kT", kT),
-    )
+    tally = Tally([lag], histogram, apart=apart, result_bytes=8 * width * n_folds)
+    terms = stream(data, {**extras, "coordinates": source}, tally, "Histogram", options)
+    by_fold = weighted_mean({**terms, f"sum/{lag}": terms[f"sum/{lag}"].table(n_folds)}, lag)
+    probability = by_fold[:, :-1].sum(axis=0).reshape(grid.shape)
+    surface = FreeEnergy(grid.edges, probability, named.feature_names, check_number("kT", kT))
+    return _resampled(surface, by_fold) if folding else surface

@@ -46,7 +46,16 @@ Fields: TypeAlias = dict[str, Any]  # of one object in the tree; a step may put 
 ReadArray: TypeAlias = Callable[[Any], np.ndarray]
 
 _MODELS = ("model", "sparse_model", "markov_model")
-_WITHHOLDING = (*_MODELS, "metastable", "rate_model", "binding", "system_kinetics", "implied_timescales")
+_WITHHOLDING = (
+    *_MODELS,
+    "mbar",
+    "tram",
+    "metastable",
+    "rate_model",
+    "binding",
+    "system_kinetics",
+    "implied_timescales",
+)
 _OF_MODELS: Fields = {"doubts": [], "doubt_of_motion": None}
 _OF_SETS: Fields = {
     "doubt_of_passages": None,
@@ -164,6 +173,8 @@ def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
         _add(fields, labels=np.arange(len(sizes) - 1), counted=np.repeat(sizes[..., None], sizes.shape[1], axis=2))
     elif kind in ("mbar", "tram", "ensemble_weights"):  # every label had a group, and a result one more for all frames
         _add(fields, labels=np.arange(len(read(fields["offsets"])) - (kind != "ensemble_weights")))
+        if kind != "ensemble_weights":
+            _add(fields, doubt=None, doubts=[])
     elif kind == "markov_model":  # its arrays had a row for every label
         states, n_labels = read(fields["states"]), len(fields.pop("feature_names"))
         _add(fields, n_labels=n_labels, stationary=read(fields.pop("mean"))[states])

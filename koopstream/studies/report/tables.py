@@ -37,8 +37,8 @@ def surface_table(name: str, surface: FreeEnergy) -> Table:
     """Return a row for the middle of each bin."""
     estimates = surface.estimates
     has_intervals = surface.low is not None
-    rows = [
-        [*energy.index, *(energy.numbers if has_intervals else energy.numbers[:1]), probability.numbers[0]]
-        for energy, probability in zip(estimates.only("free_energy"), estimates.only("probability"), strict=True)
-    ]
-    return Table(name, [*surface.names, "free_energy", *["low", "high"] * has_intervals, "probability"], rows)
+    n, ends = 3 if has_intervals else 1, ["low", "high"] * has_intervals
+    pairs = zip(estimates.only("free_energy"), estimates.only("probability"), strict=True)
+    rows = [[*energy.index, *energy.numbers[:n], *share.numbers[:n]] for energy, share in pairs]
+    header = [*surface.names, "free_energy", *ends, "probability", *(f"probability_{end}" for end in ends)]
+    return Table(name, header, rows)

@@ -133,6 +133,16 @@ def test_several_frames_in_one_file(tmp_path):
     assert ks.open(path, datasets="run*").lengths == [30, 40, 20]
 
 
+def test_parquet_with_a_list_of_features_in_each_row(tmp_path):
+    table = pd.DataFrame({"run": TABLE.run, "x": list(X), "n": np.arange(90), "notes": [{"by": "me"}] * 90})
+    with pytest.warns(ks.DataWarning, match="notes hold text"):
+        data = ks.open(save(table, "parquet", tmp_path))
+    assert (data.feature_names, data.lengths) == (["x.0", "x.1", "n"], [30, 40, 20])
+    np.testing.assert_array_equal(np.concatenate(data.load()), np.c_[X, np.arange(90)])
+    with pytest.raises(ks.InputError, match="differ in length"):
+        ks.open(save(pd.DataFrame({"x": [[1.0, 2.0], [3.0], [4.0, 5.0, 6.0]]}), "parquet", tmp_path)).load()
+
+
 def test_parquet_is_read_in_batches_and_an_edit_is_seen(tmp_path, monkeypatch):
     monkeypatch.setattr(parquet, "_BATCH_BYTES", 0)
     x, path = np.random.default_rng(0).normal(size=(9000, 2)).astype("f4"), tmp_path / "x.parquet"

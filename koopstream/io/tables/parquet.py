@@ -63,12 +63,16 @@ class ParquetReader(Reader):
         return self.read_columns(start, stop, np.arange(self.width))
 
     def read_columns(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
+        unique, order = np.unique(columns, return_inverse=True)
+        values = self._read(start, stop, tuple(self.fields[unique]), len(unique))
+        return values if np.array_equal(unique, columns) else values[:, order]
+
+    def _read(self, start: int, stop: int, fields: tuple[str, ...], width: int) -> np.ndarray:
         with raw.opened(self.path, self.name) as descriptor:
             if raw.version(descriptor) != self.version:
                 raise self._shortened()
-        unique, order = np.unique(columns, return_inverse=True)
-        fields, rows = tuple(self.fields[unique]), max(_FEWEST_ROWS, _BATCH_BYTES // (8 * len(unique)))
-        out, row = np.empty((stop - start, len(unique)), self.dtype), start
+        rows = max(_FEWEST_ROWS, _BATCH_BYTES // (8 * width))
+        out, row = np.empty((stop - start, width), self.dtype), start
         while row < stop:
             group = int(np.searchsorted(self.starts, row, "right")) - 1
             number, within = divmod(row - int(self.starts[group]), rows)
@@ -76,7 +80,7 @@ class ParquetReader(Reader):
                 raise self._shortened()
             out[row - start : row - start + len(part)] = part
             row += len(part)
-        return out if np.array_equal(unique, columns) else out[:, order]
+        return out
 
     def _batch(self, group: int, fields: tuple[str, ...], rows: int, number: int) -> np.ndarray:
         key = (self.path, self.version, group, fields)
@@ -106,6 +110,25 @@ class ParquetReader(Reader):
         return values.T
 
 
+class _ListReader(ParquetReader):
+    """A column with a list of features in each row."""
+
+    def __init__(self, file: File, field: str, dtype: np.dtype, starts: np.ndarray) -> None:
+        super().__init__(file, [field], dtype, starts)
+        with _open(file.path) as parquet:
+            batch = next(parquet.iter_batches(1, columns=[field], use_threads=False), None)
+            self._take_shape((self.length, len((batch and batch.column(0)[0].as_py()) or [0])), dtype)
+
+    def read_columns(self, start: int, stop: int, columns: np.ndarray) -> np.ndarray:
+        return self._read(start, stop, tuple(self.fields), self.width)[:, columns]
+
+    def _values(self, batch: Any, fields: Sequence[str]) -> np.ndarray:
+        lists = batch.column(0)
+        if (lists.value_lengths().to_numpy(zero_copy_only=False) != self.width).any():
+            raise InputError(f"The lists in the column {fields[0]} of {self.name} differ in length. Pad them with NaN.")
+        return lists.flatten().to_numpy(zero_copy_only=False).astype(self.dtype).reshape(-1, self.width)
+
+
 def _text(file: File, field: str) -> Iterator[np.ndarray]:
     import pyarrow
 
@@ -119,7 +142,7 @@ def _may_lack_values(metadata: Any, column: int) -> bool:
     return any(own is None or not own.has_null_count or own.null_count for own in statistics)
 
 
-def _dtype(kind: Any, metadata: Any, column: int) -> np.dtype | None:
+def _dtype(kind: Any, metadata: Any, column: int | None) -> np.dtype | None:
     """Return the type in which a column is read, with room for NaN if it needs that; None if it holds no numbers."""
     from pyarrow import types
 
@@ -127,7 +150,7 @@ def _dtype(kind: Any, metadata: Any, column: int) -> np.dtype | None:
     if types.is_floating(kind):
         return np.dtype(kind.to_pandas_dtype())
     if types.is_integer(kind) or types.is_boolean(kind):
-        return np.dtype(float if _may_lack_values(metadata, column) else kind.to_pandas_dtype())
+        return np.dtype(float if column is None or _may_lack_values(metadata, column) else kind.to_pandas_dtype())
     return np.dtype(float) if types.is_decimal(kind) or types.is_duration(kind) else None
 
 
@@ -136,16 +159,20 @@ def _columns(file: File) -> list[Column]:
 
     with _open(file.path) as parquet:
         schema, metadata = parquet.schema_arrow, parquet.metadata
-    if nested := [field.name for field in schema if types.is_nested(field.type)]:
-        raise InputError(
-            f"{file.name}: each value of the column {nested[0]} is a list or a record. Give every feature a column."
-        )
     starts = np.cumsum([0, *(metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))])
+    leaves = {metadata.schema.column(number).path: number for number in range(metadata.num_columns)}
+    found: dict[str, Column] = {}
     fields_of: dict[np.dtype, list[str]] = {}
-    for number, field in enumerate(schema):
-        if (dtype := _dtype(field.type, metadata, number)) is not None:
-            fields_of.setdefault(dtype, []).append(field.name)
-    found = {field.name: Column(field.name, text=partial(_text, file, field.name)) for field in schema}
+    for field in schema:
+        name, kind = field.name, field.type
+        found[name] = Column(name, text=None if types.is_nested(kind) else partial(_text, file, name))
+        is_list = types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
+        if (dtype := _dtype(kind.value_type if is_list else kind, metadata, leaves.get(name))) is None:
+            continue
+        if is_list:
+            found[name] = Column(name, _ListReader(file, name, dtype, starts), None)
+        else:
+            fields_of.setdefault(dtype, []).append(name)
     for dtype, fields in fields_of.items():
         reader = ParquetReader(file, fields, dtype, starts)
         for place, name in enumerate(fields):

@@ -70,6 +70,8 @@ _ADDED_IN_VERSION_5: dict[str, Fields] = {
     "metastable": _OF_SETS,
     "rate_model": _OF_SETS,
     "implied_timescales": {"doubts": []},
+    "mbar": {"doubt": None, "doubts": []},
+    "tram": {"doubt": None, "doubts": []},
     "facts": {"without_lineages": False},
     "block_moments": {"half_drifts": None},
 }
@@ -173,8 +175,6 @@ def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
         _add(fields, labels=np.arange(len(sizes) - 1), counted=np.repeat(sizes[..., None], sizes.shape[1], axis=2))
     elif kind in ("mbar", "tram", "ensemble_weights"):  # every label had a group, and a result one more for all frames
         _add(fields, labels=np.arange(len(read(fields["offsets"])) - (kind != "ensemble_weights")))
-        if kind != "ensemble_weights":
-            _add(fields, doubt=None, doubts=[])
     elif kind == "markov_model":  # its arrays had a row for every label
         states, n_labels = read(fields["states"]), len(fields.pop("feature_names"))
         _add(fields, n_labels=n_labels, stationary=read(fields.pop("mean"))[states])

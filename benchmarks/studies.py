@@ -58,7 +58,7 @@ def study_cost(scale: Scale) -> Iterator[Row]:
             report = in_new_process(f"""
 from unittest import mock
 import koopstream as ks
-from koopstream.studying import analysis
+from koopstream.studies import study as steps
 def timed(name, action):
     def call(*arguments, **options):
         started, found = time.perf_counter(), action(*arguments, **options)
@@ -67,7 +67,7 @@ def timed(name, action):
     return call
 ks.study(ks.open({paths})[0][:3000], {str(folder / "first")!r}, dim=1, states=5)
 timed("pass", ks.accumulate)({paths}, {lags}, folds=20)
-with mock.patch.object(analysis, "choose_states", timed("choices", analysis.choose_states)):
+with mock.patch.object(steps, "choose_states", timed("choices", steps.choose_states)):
     timed("study", ks.study)({paths}, {str(folder / "study")!r})
 """)
         measured = "{study:.3g} s, of which {choices:.2g} s choose the states; the pass {pass:.3g} s; {MB:,.0f} MB"

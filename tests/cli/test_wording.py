@@ -16,6 +16,8 @@ PACKAGE = Path(ks.__file__).parent
 # No command runs these, or only with arguments that it has made itself.
 PYTHON_FILES = (
     "interop/",
+    "io/arrays/dask_arrays.py",
+    "io/arrays/pandas_hdf5.py",  # its cures are calls of pandas
     "systems/",
     "plots/",
     "engine/passes/averages.py",

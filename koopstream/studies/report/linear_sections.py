@@ -91,9 +91,8 @@ def linear_processes(page: Page, moments: Moments, lag: int | None, dim: int | N
     page.heading("The slow processes")
     names, correlations = named_correlations(model, moments, n_modes)
     closest = f" It correlates most with {names[np.abs(correlations[:, 0]).argmax()]}."
-    page.finding(
-        headline(found.processes, model.unit, "moments at two lags") + closest * found.processes[0].is_resolved
-    )
+    is_quoted = not np.isnan(found.processes[0].quoted.numbers).all()
+    page.finding(headline(found.processes, model.unit, "moments at two lags") + closest * is_quoted)
     columns = {f"timescale ({model.unit})": [process.quoted.text for process in found.processes]}
     for label, each in curves.items():
         columns[f"{label} at lag {model.lag}"] = [timescale_cell(each, model.lag, mode) for mode in range(n_modes)]

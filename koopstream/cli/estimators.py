@@ -11,8 +11,10 @@ import click
 from .. import dga
 from ..base.errors import InputError
 from ..dga.moments import DgaMoments
+from ..engine.model import Model
 from ..engine.store.result import Result, load
 from ..kinetics.estimators import default_estimator, fit
+from ..kinetics.one_lag import quotable
 from ..kinetics.rate_fit import rate_model
 from ..kinetics.scores import SCORES
 from ..linear.koopman import koopman
@@ -154,8 +156,11 @@ def estimator_for(store: Result, request: FitRequest) -> Method:
     dim = request.dim or (1 if method is sparse_tica else None)
 
     def estimate(sample: Any, _lag: object = None) -> Any:
-        sample = sample.equilibrium if request.equilibrium else sample
-        return fit(method, sample.select(request.keep) if request.keep else sample, lag, dim, **request.options)
+        sums = sample.equilibrium if request.equilibrium else sample
+        sums = sums.select(request.keep) if request.keep else sums
+        model = fit(method, sums, lag, dim, **request.options)
+        is_quoted = sample is store and request.method is None and isinstance(model, Model)
+        return quotable(model, sums) if is_quoted else model
 
     return estimate
 

@@ -15,8 +15,7 @@ from ..linear.reversible import reversible_koopman, tica
 from ..linear.suited import suited_model
 from ..linear.vamp import vamp
 from ..markov.counts import Counts
-from ..markov.metastable import without_fast_timescales
-from ..markov.msm import MarkovModel, msm
+from ..markov.msm import msm
 
 Estimator = Callable[..., Model]  # of (moments, lag, **options)
 LagOrWindow = int | Sequence[int] | None  # `ivac` takes several lags
@@ -24,15 +23,9 @@ LagOrWindow = int | Sequence[int] | None  # `ivac` takes several lags
 _DEFAULT_MODES = 3
 
 
-def _tested_msm(
-    counts: Counts, lag: int | None = None, *, dim: int | None = None, containing: int | None = None
-) -> MarkovModel:
-    return without_fast_timescales(msm(counts, lag, dim=dim, containing=containing))
-
-
 def default_estimator(moments: Result) -> Estimator:
-    """Return the estimator for a user who names none. Its timescales are right for the data, or withheld."""
-    return _tested_msm if isinstance(moments, Counts) else suited_model
+    """Return the estimator for a user who names none. Its timescales are shown only through `quotable`."""
+    return msm if isinstance(moments, Counts) else suited_model
 
 
 def _wants_dim(estimator: Estimator) -> bool:

@@ -16,6 +16,7 @@ from ..engine.resampling.bootstrap import LEVEL, Bootstrap, bootstrap_if_folds, 
 from ..engine.store.result import Result
 from .approximate import approximate_resamples
 from .estimators import Estimator, default_estimator, fit, number_of_modes, warning_once
+from .one_lag import quotable
 
 
 @stored("implied_timescales")
@@ -104,8 +105,8 @@ def implied_timescales(
         With `folds=`, for intervals.
     estimator : function of (moments, lag), optional
         By default `reversible_koopman` for reweighted moments; for others `tica` where the runs are at equilibrium,
-        and else `koopman`. For counts it is `msm`, but a timescale that other lags show to be too short is only a lower
-        bound. An estimator that you name gives its own figures.
+        and else `koopman`. For counts it is `msm`. A timescale that other lags show to be too short is then only a
+        lower bound, and one below half its lag is withheld. An estimator that you name gives its own figures.
     lags : list of int, optional
         The stored lags to use; by default, all.
     dim : int, optional
@@ -132,7 +133,7 @@ def implied_timescales(
     >>> ks.implied_timescales(counts, dim=1).timescales.ravel().round(1)
     array([0.2, 0.2, 0.2])
     """
-    estimator = estimator or default_estimator(moments)
+    is_named, estimator = estimator is not None, estimator or default_estimator(moments)
     lags = check_lag_list(moments.lags if lags is None else lags)
     dim = number_of_modes(estimator, moments, lags[-1], dim)
 
@@ -151,7 +152,8 @@ def implied_timescales(
     else:
         found = bootstrap_if_folds(statistic, moments, n, options)
     result = implied_timescales_of(moments, lags, found, level)
-    if not any(doubts := tuple(doubt for model in models.values() for doubt in model.doubts[:dim])):
+    quoted_models = (model if is_named else quotable(model, moments) for model in models.values())
+    if not any(doubts := tuple(doubt for model in quoted_models for doubt in model.doubts[:dim])):
         return result
     tables = {name: getattr(result, name) for name in ("timescales", "low", "high")}
     quoted = {name: where_sound(table, doubts) for name, table in tables.items() if table is not None}

@@ -3,6 +3,7 @@
 Such a model is too fast, often many times over, and its equilibrium shows nothing of that.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ from ..base.facts import Doubt
 from ..base.storable import stored
 from ..engine.doubts import doubt_of_motion
 from ..engine.sparse_sums import SparseSums
+from ..engine.store.result import Result
 from .counts import Counts
 
 if TYPE_CHECKING:
@@ -29,6 +31,28 @@ RISES = Doubt("other lags show slower motion than the Markov model has, as where
 FLICKERS = Doubt("frames seem to flicker between states that overlap, which one lag cannot correct", _RATE_MODEL, True)
 
 
+def partner_lags(sums: Result, lag: int) -> list[int]:
+    """Return a few later lags to test a model by, or else an earlier one."""
+    usable = [each for each in sums.lags if not doubt_of_motion(sums, each)]
+    partners: list[int] = []
+    for each in usable:
+        if each >= (_FARTHER * partners[-1] if partners else _APART * lag):
+            partners.append(each)
+    return partners[:_MOST_PARTNERS] or [each for each in usable if _APART * each <= lag][-1:]
+
+
+def decays_more_slowly(
+    correlations: Mapping[int, np.ndarray], times: np.ndarray, rarity: np.ndarray | float, n_frames: float
+) -> np.ndarray:
+    """Mark the modes whose correlations at two lags surely fall more slowly than their `times`, in frames, say.
+
+    Flicker and noise take the same share off the correlation at every lag, so they cancel between two.
+    """
+    early, late = sorted(correlations)
+    error = np.minimum(late / times, 1) * np.sqrt(np.minimum(late - early, times) * rarity / n_frames)
+    return correlations[late] > correlations[early] * np.exp(-_LEAST_RATE * (late - early) / times) + _SURE * error
+
+
 @stored("lagged_counts")
 @dataclass(frozen=True, eq=False)
 class LaggedCounts:
@@ -42,13 +66,7 @@ class LaggedCounts:
     def around(cls, counts: Counts, lag: int) -> "LaggedCounts | None":
         """Return None if no other lag is far enough from this one."""
         counts = counts.with_record(counts.record)  # a bootstrap notes the sums that are read, and need not draw these
-        usable = [each for each in counts.lags if not doubt_of_motion(counts, each)]
-        partners: list[int] = []
-        for each in usable:
-            if each >= (_FARTHER * partners[-1] if partners else _APART * lag):
-                partners.append(each)
-        partners = partners[:_MOST_PARTNERS] or [each for each in usable if _APART * each <= lag][-1:]
-        if not partners:
+        if not (partners := partner_lags(counts, lag)):
             return None
         sums = tuple(counts.term("counts", each) for each in (lag, *partners))
         return cls((lag, *partners), sums, counts.record.ledger.n_frames)
@@ -63,17 +81,12 @@ class LaggedCounts:
             return 1 - weights @ steps / (2 * weights @ started)
 
     def outlast(self, states: np.ndarray, stationary: np.ndarray, modes: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Mark the modes that surely decay more slowly between two lags than their `times`, in frames, say.
-
-        Flicker takes the same share off the correlation at every lag, so it cancels between two.
-        """
+        """Mark the modes that some other lag shows to be slower than their `times`, in frames."""
         found = [self._correlations(place, states, stationary, modes) for place in range(len(self.lags))]
         rarity = 3 + stationary @ modes**4  # 1 / p(1 − p) for two wells, which sets the number of crossings
         is_slower = np.zeros(len(times), bool)
-        for other in zip(self.lags[1:], found[1:], strict=True):
-            (early, at_early), (late, at_late) = sorted([(self.lags[0], found[0]), other], key=lambda each: each[0])
-            error = np.minimum(late / times, 1) * np.sqrt(np.minimum(late - early, times) * rarity / self.n_frames)
-            is_slower |= at_late > at_early * np.exp(-_LEAST_RATE * (late - early) / times) + _SURE * error
+        for lag, other in zip(self.lags[1:], found[1:], strict=True):
+            is_slower |= decays_more_slowly({self.lags[0]: found[0], lag: other}, times, rarity, self.n_frames)
         return is_slower
 
 

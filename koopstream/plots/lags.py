@@ -1,12 +1,13 @@
 """Plots of results against the lag."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..kinetics.chapman_kolmogorov import ChapmanKolmogorov
 from ..kinetics.timescales import ImpliedTimescales
+from ..kinetics.verdict import FASTER_THAN_LAG
 from .canvas import LOG_AXIS_RATIO, axes_or_new, by_label, line_style, literal
 
 if TYPE_CHECKING:
@@ -23,6 +24,8 @@ def implied_timescales(
     results: ImpliedTimescales | Mapping[str, ImpliedTimescales], *, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw timescales against the lag, with their intervals. A lower bound is a hollow triangle.
+
+    The line goes on without dots where a timescale is withheld for being faster than the lag.
 
     Parameters
     ----------
@@ -48,15 +51,18 @@ def implied_timescales(
     ax = axes_or_new(ax)
     curves: dict[str, ImpliedTimescales] = by_label(results)
     for index, (name, curve) in enumerate(curves.items()):
-        style, is_bound = line_style(index), [np.isnan(row.value) and row.low > 0 for row in curve.estimates]
-        bounds = np.where(np.reshape(is_bound, curve.timescales.shape), curve.fitted.timescales, np.nan)
+        style, fitted = line_style(index), curve.fitted.timescales
+        is_bound = np.reshape([np.isnan(row.value) and row.low > 0 for row in curve.estimates], fitted.shape)
+        is_grey = np.reshape([row.doubt == FASTER_THAN_LAG for row in curve.estimates], fitted.shape)
+        bounds, lines = np.where(is_bound, fitted, np.nan), np.where(is_bound | is_grey, fitted, curve.timescales)
         for mode, times in enumerate(curve.timescales.T):
             colour = f"C{index}" if len(curves) > 1 else f"C{mode}"
             if name:
                 label = name if mode == 0 else None  # once in the legend
             else:
                 label = f"mode {mode + 1}"
-            ax.plot(curve.lag_times, times, "o", linestyle=style, color=colour, markersize=3, label=label)
+            dots: dict[str, Any] = {"marker": "o", "markersize": 3, "markevery": np.isfinite(times).tolist()}
+            ax.plot(curve.lag_times, lines[:, mode], linestyle=style, color=colour, label=label, **dots)
             if np.isfinite(bounds[:, mode]).any():
                 ax.plot(curve.lag_times, bounds[:, mode], "^", color=colour, markerfacecolor="white", markersize=5)
             if curve.low is not None and curve.high is not None:

@@ -79,3 +79,29 @@ def test_a_resample_keeps_a_timescale_that_outlasts_the_data():
     runs[0][5:] += 1000  # the one crossing, which many resamples lack
     found = ks.bootstrap(lambda m: ks.tica(m).timescales[0], ks.accumulate(runs, 1, folds=20), n=20)
     assert found.estimate < 200 < found.interval()[1] and not np.isnan(found.samples).any()
+
+
+def noisy_two_states(noise):
+    """Return a run with a timescale of 50 frames."""
+    random = np.random.default_rng(0)
+    return (np.cumsum(random.random(60_000) < 0.0099) % 2 + noise * random.normal(size=60_000))[:, None]
+
+
+@pytest.mark.parametrize(("lags", "folds", "reason"), [([1, 2, 10], 1, "other lags"), ([1], 20, "folds differ")])
+def test_a_timescale_that_noise_has_shortened_is_only_a_bound(lags, folds, reason, cli):
+    noisy = ks.accumulate(noisy_two_states(0.2), lags, folds=folds, store="noisy.h5")
+    found, printed = ks.implied_timescales(noisy, n=0), json.loads(cli("fit", "noisy.h5", "--lag", 1, "--json").stdout)
+    assert np.isnan(found.timescales).all() and all(5 < row.low < 50 for row in found.estimates)
+    assert printed["timescales"] == [None] and reason in printed["estimates"][0]["doubt"]
+    assert ks.plots.implied_timescales(found).lines[0].get_ydata()[0] == ks.tica(noisy, 1).timescales[0] < 10
+    clean = ks.accumulate(noisy_two_states(0), lags, folds=folds)
+    assert ks.implied_timescales(clean, n=0).timescales == pytest.approx(50, rel=0.15)
+
+
+def test_a_timescale_far_below_its_lag_or_within_the_noise_is_withheld():
+    labels = noisy_two_states(0).astype(int)
+    for sums in (ks.accumulate(labels, [10, 500]), ks.count(labels, None, [10, 500])):
+        early, late = ks.implied_timescales(sums).estimates
+        assert early.value == pytest.approx(50, rel=0.15) and "faster than the lag" in late.doubt.reason
+    found = ks.implied_timescales(ks.accumulate(np.random.default_rng(0).normal(size=(1000, 100)), 1), dim=1)
+    assert found.fitted.timescales > 1 and np.isnan(found.timescales) and "by chance" in repr(found)

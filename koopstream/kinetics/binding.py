@@ -65,6 +65,13 @@ class Binding(Withholding, codec.Saveable):
     concentration: float
     doubt: Doubt | None
 
+    def quoted(self) -> "Binding":
+        """Return it with NaN for all that its doubt leaves open."""
+        if not withholds(self.doubt):
+            return self
+        intervals = {f"{name}_interval": (np.nan, np.nan) for name in CONSTANTS}
+        return self.withholding(**dict.fromkeys(CONSTANTS, np.nan), **intervals)
+
     @property
     def estimates(self) -> Estimates:
         def row(name: str, unit: str, label: str = "") -> Estimate:
@@ -187,7 +194,4 @@ def binding(
         concentration=concentration,
         doubt=doubt,
     )
-    if not withholds(doubt):
-        return found
-    intervals = {f"{name}_interval": (np.nan, np.nan) for name in CONSTANTS}
-    return found.withholding(**dict.fromkeys(CONSTANTS, np.nan), **intervals)
+    return found.quoted()

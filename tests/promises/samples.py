@@ -77,7 +77,7 @@ def results_from_version_3():
 def figures(results):
     """What those gave when they were saved. Fitted states may differ between releases, so a new fit cannot tell."""
     some = frames().load()[0][:20]
-    study, markov = results["study"], results["markov_with_states"]
+    study, markov = results["study"].fitted, results["markov_with_states"]
     found = {
         "path-weighted covariance": results["path_weighted"][3].cov_0t,
         "effective size": results["path_weighted"].effective_sizes[3],
@@ -112,11 +112,12 @@ def results_from_version_4():
 
 
 def figures_from_version_4(results):
-    rates, second = results["rate_model"], results["systems"].systems["b"]
+    rates, second = results["rate_model"].fitted, results["systems"].fitted.systems["b"]
+    binding = results["binding"].fitted
     found = {
         "observed at equilibrium": rates.observed,
         "rates": [rates.rates, *rates.rate_intervals.T, rates.observed_by_set],
-        "binding": [results["binding"].k_on, *results["binding"].free_energy_interval],
+        "binding": [binding.k_on, *binding.free_energy_interval],
         "components": results["pca"].transform(frames().load()[0][:5]),
         "TRAM": results["tram"].markov.stationary,
         "second system": [*second.timescales, *second.populations, *second.ddG],

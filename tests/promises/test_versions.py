@@ -120,7 +120,7 @@ def test_rates_systems_and_ensembles_give_what_they_gave(folder):
     found = samples.figures_from_version_4({name: ks.load(folder / f"{name}.h5") for name in names})
     for name, expected in json.loads((folder / "figures4.json").read_text()).items():
         np.testing.assert_allclose(found[name], expected, rtol=1e-6, atol=1e-9, err_msg=name)
-    stored = ks.load(folder / "rate_model.h5")
+    stored = ks.load(folder / "rate_model.h5").fitted
     again = ks.rate_model(ks.load(folder / "observed_counts.h5"), 2, lags=stored.lags).fitted.observed
     assert (stored.observed_intervals[:, 0] < again).all() and (again < stored.observed_intervals[:, 1]).all()
     fresh = ks.mbar(samples.windows())
@@ -135,6 +135,24 @@ def test_path_weights_and_memory_grow(folder):
     assert grown[3].cov_0t == pytest.approx(samples.path_weighted(3)[3].cov_0t)
     grown = samples.with_memory(3, store=folder / "memory.h5")
     assert ks.dga.rate(grown).rate == pytest.approx(ks.dga.rate(samples.with_memory(3)).rate)
+
+
+def test_what_was_saved_beside_a_doubt_is_withheld(tmp_path):
+    """The samples are from the release of version 4, of two runs with three crossings each way, and of a biased run."""
+    for name, figure, number in [
+        ("rate_model", lambda model: model.timescales[0], 3818.42),
+        ("binding", lambda found: found.k_off, 1.25976e08),
+        ("study", lambda study: study.timescales[0], 1914.28),
+        ("study", lambda study: study.sets.passage_times[0, 1], 3983.07),
+        ("study", lambda study: study.estimates.only("passage_time")[0].value, 3983.07),
+        ("metastable", lambda sets: sets.passage_times[0, 1], 236.536),
+    ]:
+        (old := ks.load(samples.FOLDER / "version4" / "unresolved" / f"{name}.h5")).save(
+            tmp_path / "x.h5", overwrite=True
+        )
+        for result in (old, ks.load(tmp_path / "x.h5")):
+            assert np.isnan(figure(result)) and result.to_dataframe().doubt.any()
+            assert figure(result.fitted) == pytest.approx(number, rel=1e-5)
 
 
 def test_a_store_made_with_the_bias_flag_grows(cli):
@@ -161,7 +179,7 @@ def test_the_folder_of_a_study_carries_on(folder, monkeypatch):
         archive.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4 on
         archive.extractall(folder / "project")
     monkeypatch.chdir(folder / "project")
-    made, old = os.stat("features.h5").st_ino, ks.load("out/study.h5")
+    made, old = os.stat("features.h5").st_ino, ks.load("out/study.h5").fitted
     verify = codec._attributes(Path("out/study.h5"))["format_version"] > 3  # before, a move hid the files' times
     ks.featurize(ks.open("run?.xtc", top="top.pdb", features="distances"), "features.h5", verify=verify)
     assert os.stat("features.h5").st_ino == made

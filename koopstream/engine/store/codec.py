@@ -21,7 +21,7 @@ from ...base.storable import STORED_CLASSES, STORED_NAMES
 from ...io.results import RESULT_MAGIC, is_result
 from .record import Record
 from .terms import LazyTerms, Terms
-from .upgrade import FORMAT_VERSION, upgrade_header
+from .upgrade import FORMAT_VERSION, upgrade_header, upgrade_result
 
 if TYPE_CHECKING:
     import h5py
@@ -371,4 +371,5 @@ def _read(path: files.PathLike, target: Path, lazy: bool | None) -> Any:
     with open_file(target) as file:
         lazy = target.stat().st_size > LOADED_WHOLE if lazy is None else lazy
         decoder = _Decoder(target, lazy)
-        return decoder.decode(decoder.header(file), file)
+        header = decoder.header(file)
+        return upgrade_result(header["type"], decoder.decode(header, file), int(file.attrs["format_version"]))

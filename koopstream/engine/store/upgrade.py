@@ -18,6 +18,8 @@ import numpy as np
 import xxhash
 
 from ...base.errors import InputError, listing
+from ...base.facts import BIASED, POOLED, RECYCLED
+from ...base.storable import STORED_NAMES
 from ...data.columns import default_names
 from ...data.features.featurizer import featurizing_layer
 from ...data.functions import agree
@@ -203,7 +205,7 @@ def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
 
 
 def _only_system(study: Fields, read: ReadArray) -> dict[str, Any]:
-    """Before version 5, a study of one system had its figures only as its own. Its rates stay in its `sets`."""
+    """Before version 5, a study of one system had its figures only as its own. `upgrade_result` adds its rates."""
     same = "unit timescales intervals doubts populations population_intervals observed observed_intervals binding"
     fields = {name: study[name] for name in same.split()}
     doubts = study["sets"]["fields"].get("doubts", []) if study["sets"] else []
@@ -235,6 +237,45 @@ def _objects_in(node: Any) -> Iterator[dict[str, Any]]:
         yield from _objects_in([*node.get("fields", {}).values(), *node.get("items", {}).values()])
         if "fields" in node:
             yield node
+
+
+def upgrade_result(kind: str, result: Any, version: int) -> Any:
+    """Before version 5, a number stood beside its doubt. Withhold it by today's rules, which need the classes."""
+    if version >= 5 or kind not in ("rate_model", "binding", "metastable", "study"):
+        return result
+    if kind == "metastable":
+        return _quoted_sets(result, result.warnings)
+    if kind != "study":
+        return result.quoted()
+    if _has_rates(sets := result.sets):
+        sets = sets.quoted()
+    elif sets is not None:
+        sets = _quoted_sets(sets, map(str, result.doubts))
+    systems = [_quoted_system(each, each.sets if each.name else result.sets) for each in result._systems]
+    return result.of(systems, markov=result.markov, sets=sets, choices=result.choices, report=result.report)
+
+
+def _has_rates(sets: Any) -> bool:
+    return STORED_NAMES.get(type(sets)) == "rate_model"
+
+
+def _quoted_sets(sets: Any, sentences: Iterable[str]) -> Any:
+    """The sets of a Markov model had their doubts only as text."""
+    text = " ".join(sentences)
+    doubt = next((each for each in (RECYCLED, POOLED, BIASED) if each.reason in text), None)
+    if doubt is None:
+        return sets
+    doubts = (doubt,) * len(sets.timescales)
+    return sets.withholding(timescales=np.nan * sets.timescales, _timescale_doubts=doubts, doubt_of_passages=doubt)
+
+
+def _quoted_system(system: Any, sets: Any) -> Any:
+    """Some of its figures were only in its sets."""
+    if _has_rates(sets):
+        names = ["observed_by_set", "observed_by_set_intervals"] if system.observable_names else []
+        names += [] if system.name else ["rates", "rate_intervals", "passage_times", "passage_intervals"]
+        system = replace(system, sets=sets, **{name: getattr(sets, name) for name in names})
+    return replace(system, binding=system.binding and system.binding.quoted()).quoted()
 
 
 # Inputs that were read before version 5, which took no digests of files.

@@ -36,6 +36,30 @@ def _digest(words: np.ndarray, position: int, keys: np.ndarray) -> np.uint64:
     return total
 
 
+@inlined
+def _digest_in_quarters(words: np.ndarray, position: int, keys: np.ndarray) -> np.uint64:
+    """Return the same, reading four quarters side by side: memory serves four streams almost twice as fast as one."""
+    lead = min(-position % BLOCK, len(words))
+    n_blocks, first = (len(words) - lead) // (4 * BLOCK), (position + lead) // BLOCK
+    quarter = n_blocks * BLOCK
+    end = lead + 4 * quarter
+    total = _digest(words[:lead], position, keys) + _digest(words[end:], position + end, keys)
+    for block in range(n_blocks):
+        a = words[lead + block * BLOCK :]
+        b, c, d = a[quarter:], a[2 * quarter :], a[3 * quarter :]
+        of_a = of_b = of_c = of_d = np.uint64(0)
+        for i in range(BLOCK):
+            key = np.uint64(keys[i])
+            of_a += np.uint64(a[i]) * key
+            of_b += np.uint64(b[i]) * key
+            of_c += np.uint64(c[i]) * key
+            of_d += np.uint64(d[i]) * key
+        number = BLOCK + first + block
+        total += of_a * _key(number) + of_b * _key(number + n_blocks)
+        total += of_c * _key(number + 2 * n_blocks) + of_d * _key(number + 3 * n_blocks)
+    return total
+
+
 @kernel
 def add_digests(
     words: np.ndarray, width: int, read: np.ndarray, reached: np.ndarray, stops: np.ndarray, step: int, out: np.ndarray
@@ -63,7 +87,7 @@ def add_digests(
             while first <= reached[i] < last:
                 count = last - reached[i] if step == 1 else 1
                 start, frame = (row + reached[i] - first) * width, reached[i] & ((1 << FRAME_BITS) - 1)
-                out[i] += _digest(words[start : start + count * width], frame * width, keys)
+                out[i] += _digest_in_quarters(words[start : start + count * width], frame * width, keys)
                 reached[i] += count * step
             if stops[i] >= end:
                 break

@@ -80,11 +80,26 @@ def plain_digest(frames, first_frame):
     return sum(word * (key(at % 1024) % 2**32) * key(1024 + at // 1024) for at, word in numbered) % 2**64
 
 
-@given(st.sampled_from(["f8", "f4", "i2", "u1"]), st.integers(1, 5), st.integers(0, 10**9), st.integers(0, 400))
+@given(st.sampled_from(["f8", "f4", "i2", "u1"]), st.integers(1, 5), st.integers(0, 10**9), st.integers(0, 2000))
 def test_a_digest_is_that_of_the_plain_formula_however_it_is_cut(dtype, width, first, cut):
-    frames = (30 * walk(400, width=width)).astype(dtype)
-    parts = digests_of(Spans.of(7, [first, first + cut], [first + cut, first + 400]), frames, None)
+    frames = (30 * walk(2000, width=width)).astype(dtype)
+    parts = digests_of(Spans.of(7, [first, first + cut], [first + cut, first + 2000]), frames, None)
     assert sum(parts.tolist()) % 2**64 == plain_digest(frames, first)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i2"])
+def test_changes_that_a_plain_sum_would_miss_all_give_other_digests(dtype):
+    """A block has 256 to 1,024 of these frames, so some changes lie at the same place of two blocks."""
+    frames = np.random.default_rng(0).permutation(np.arange(1, 20_001)).reshape(-1, 2).astype(dtype)
+    versions = [frames, frames[::-1], frames[:, ::-1], -frames, frames * [1, -1], np.roll(frames, 1024, axis=0)]
+    for other in (*range(1, 100), 256, 512, 1024, 2048, 4096):
+        swapped, flipped, opposite = (frames.copy() for _ in range(3))
+        swapped[[0, other]] = frames[[other, 0]]
+        flipped[[0, other], 1] *= -1
+        opposite.view(f"i{frames.itemsize}")[[0, other], 0] += np.array([1, -1], np.int16)
+        versions += [swapped, flipped, opposite]
+    digests = {digests_of(Spans.of(0, 0, len(frames)), each.astype(dtype), None)[0] for each in versions}
+    assert len(digests) == len(versions)
 
 
 VIEWS = {

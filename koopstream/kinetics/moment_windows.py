@@ -70,7 +70,7 @@ class MomentWindow:
         # Gram–Schmidt, by the QR factors of a root of their covariance, keeps the slowest first.
         triangle = np.linalg.qr(np.sqrt(np.maximum(values, 1e-12 * values.max()))[:, None] * vectors.T)[1]
         functions = np.eye(self.size + 1, modes.shape[1] + 1)
-        functions[1:, 1:] = modes @ np.linalg.inv(triangle)
+        functions[1:, 1:] = modes @ np.linalg.pinv(triangle)
         return functions
 
     def _sums(self, moments: Moments, lag: int, functions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

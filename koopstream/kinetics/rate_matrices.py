@@ -85,5 +85,7 @@ def lumped(rates: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Return rates between groups, (sets, groups), that keep the integrated correlations (Hummer and Szabo 2015)."""
     populations = populations_of(rates)
     totals, scale = populations @ groups, np.abs(rates).max()
-    resolvent = (groups.T * populations) @ np.linalg.inv(scale * populations - rates) @ groups
-    return valid_rates(scale * totals - np.linalg.inv(resolvent / totals[:, None]), totals)
+    resolvent = (groups.T * populations) @ np.linalg.pinv(scale * populations - rates) @ groups
+    return valid_rates(
+        scale * totals - np.linalg.pinv(resolvent / np.maximum(totals, _LEAST_POPULATION)[:, None]), totals
+    )

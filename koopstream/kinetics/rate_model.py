@@ -211,6 +211,7 @@ class RateModel(Metastable):
         stays = np.abs(self.rates).max() * np.eye(len(self.rates))
         return csr_array(self.populations[:, None] * (self.rates + stays)), np.arange(len(self.rates))
 
+    @np.errstate(all="ignore")  # sets that are not resolved may have any rates
     def merged(self, *groups: Sequence[int]) -> "RateModel":
         """Take some sets together.
 

@@ -1,7 +1,9 @@
 """The ladder against exact answers, and each rule of the verdict in a case where it alone decides."""
 
 import tracemalloc
+from contextlib import suppress
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -140,3 +142,24 @@ def test_labels_that_no_frame_has_cost_little():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 12e6 and far.timescales == pytest.approx(near.timescales)  # its weights take 8 MB
+
+
+@given(
+    seed=st.integers(0, 1000), lags=st.sets(st.sampled_from(LAGS[:5]), min_size=1), folds=st.sampled_from([1, 2, 20])
+)
+def test_any_short_runs_give_a_model_whose_withheld_figures_have_a_doubt(seed, lags, folds):
+    random = np.random.default_rng(seed)
+    runs = [np.cumsum(random.random(n) < 0.1) % 3 * 2 + random.integers(2, size=n) for n in random.integers(30, 99, 3)]
+    with quietly(), mock.patch("koopstream.kinetics.rate_fit._RESAMPLES", 4), suppress(ks.InputError):
+        model = ks.rate_model(ks.count(runs, None, lags, folds=folds), 3)
+        for each in (model, model.merged([0, 1])):
+            assert all(row.doubt for row in each.estimates if np.isnan(row.value))
+            assert not np.isnan(each.timescales[each.resolved]).any()
+
+
+def test_sparse_counts_give_what_dense_ones_do(monkeypatch):
+    runs, random = markov_chain([[0.98, 0.02], [0.02, 0.98]], 10, 2000), np.random.default_rng(0)
+    counts = ks.count([25 * run + random.integers(25, size=len(run)) for run in runs], None, LAGS[:4], folds=10)
+    dense = ks.rate_model(counts)
+    monkeypatch.setattr("koopstream.kinetics.count_windows._DENSE", 10)
+    np.testing.assert_allclose(ks.rate_model(counts).intervals, dense.intervals, rtol=1e-3)

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from ..engine.passes.setup import PerFrame
+from ..studies.step import LABELS
 from ..studies.study import study as run_study
 from . import options as flags
 from .weights import are_md_files, frame_weight_flags, observables_flag, open_observables, open_weighted
@@ -25,13 +26,31 @@ def _weights(inputs: Sequence[str], options: dict[str, Any]) -> PerFrame | None:
     return found["weights"]
 
 
+def _states(text: str) -> int | str:
+    return text if text == LABELS else int(text)
+
+
+def _sets(text: str) -> int | list[list[int]]:
+    return [list(flags.whole_numbers(each)) for each in text.split("/")] if "/" in text else int(text)
+
+
 @click.command()
 @click.argument("inputs", nargs=-1, required=True)
 @click.option("--output", "-o", required=True, metavar="FOLDER", help="Where the report, tables and stores go.")
 @click.option("--lag", type=int, help="The first lag, in frames. Default: where the timescales level off.")
 @click.option("--dim", type=int, help="The number of slow coordinates. Default: by held-out scores.")
-@click.option("--states", type=int, help="The number of states. Default: by held-out scores.")
-@click.option("--sets", type=int, help="The number of metastable sets. Default: the most that are true wells.")
+@click.option(
+    "--states",
+    type=_states,
+    metavar="N|labels",
+    help="The number of states, or 'labels' if INPUTS are labelled already. Default: by held-out scores.",
+)
+@click.option(
+    "--sets",
+    type=_sets,
+    metavar="N|LISTS",
+    help="The number of metastable sets, or their labels, as in 0,1/2,5. Default: the most that are true wells.",
+)
 @frame_weight_flags
 @observables_flag
 @click.option("--bound", type=flags.whole_numbers, metavar="LIST", help="The bound sets. Default: from the atoms.")
@@ -40,7 +59,7 @@ def _weights(inputs: Sequence[str], options: dict[str, Any]) -> PerFrame | None:
 @flags.opening_flags
 @flags.folder_flags
 def study(inputs: tuple[str, ...], output: str, scheduler: str | None, as_json: bool, **options: Any) -> None:
-    """Go from INPUTS (MD files or features) to metastable sets, populations and times, with a report.
+    """Go from INPUTS (MD files, features or labels) to metastable sets, populations and times, with a report.
 
     MD files need only --top and --dt. Run the same command again to resume, or to take in new runs.
     """

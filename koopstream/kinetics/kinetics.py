@@ -32,24 +32,26 @@ class Kinetics:
 
     @classmethod
     def of(
-        cls, counts: Counts, lag: int | None = None, n_sets: int | None = None, dim: int | None = None, seed: int = 0
+        cls,
+        counts: Counts,
+        lag: int | None = None,
+        sets: int | list[list[int]] | None = None,
+        dim: int | None = None,
+        seed: int = 0,
     ) -> "Kinetics":
         """`lag` is the Markov model's, and the first of the rate model's."""
-        model = fit_rates(counts, n_sets, seed=seed, first_lag=lag)[0].fitted
+        n, listed = (None, sets) if isinstance(sets, list) else (sets, None)
+        model = fit_rates(counts, n, sets=listed, seed=seed, first_lag=lag)[0].fitted
         dim = dim or max(_LISTED_AT_LEAST, len(model.timescales))
         with collecting_warnings(mute=True):  # the rate model has said the same
             curves = timescale_curves(counts, {"Markov": msm}, dim, _RESAMPLES, seed)["Markov"]
             markov = without_fast_timescales(msm(counts, lag or model.lag))
-        return cls(counts, model, markov, curves, n_sets)
+        return cls(counts, model, markov, curves, sets)
 
     @property
     def sets(self) -> RateModel | None:
         """The model, if it has sets that were asked for or that something resolved sets apart."""
-        return (
-            self.model
-            if len(self.model.rates) and (isinstance(self.given_sets, int) or self.model.resolved.any())
-            else None
-        )
+        return self.model if len(self.model.rates) and (self.given_sets or self.model.resolved.any()) else None
 
     @property
     def processes(self) -> list[Process]:
@@ -64,8 +66,8 @@ class Kinetics:
     def mode_values(self) -> np.ndarray:
         """Return each process's value on each label, as (labels, processes)."""
         model, values = self.model, np.zeros((self.counts.n_states, len(self.processes)))
-        modes = real_modes(self.markov, None)[:, : values.shape[1]]
-        values[:, : modes.shape[1]] = modes
+        modes = real_modes(self.markov, None, self.markov._modes)[:, : values.shape[1]]
+        values[self.markov.states, : modes.shape[1]] = modes
         if len(model.rates):
             values[model.states, : len(model.timescales)] = model.memberships @ modes_of(model.rates)[1]
         return values

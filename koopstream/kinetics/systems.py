@@ -74,6 +74,17 @@ class SharedSets:
         order = np.argsort(-np.bincount(found.set_of_label, first, len(found.wells)), kind="stable")
         return cls(found.wells[order], found.lifetimes[order], centres)
 
+    @classmethod
+    def listed(cls, systems: Sequence[Kinetics], sets: Sequence[Sequence[int]], centres: np.ndarray) -> "SharedSets":
+        """Take the user's lists of labels, in their order."""
+        sampled = sum(map(_sampled, systems))
+        wells = shares(np.array([np.isin(np.arange(len(centres)), labels) * sampled for labels in sets]))
+        if not wells.any(axis=1).all():
+            raise InputError(
+                f"No frame has a label of set {wells.any(axis=1).argmin()}. List labels that the runs have."
+            )
+        return cls(wells, np.full(len(sets), np.nan), centres)
+
     def _distances(self) -> np.ndarray:
         """From the middle of each well to each state."""
         return np.linalg.norm((self.wells @ self.centres)[:, None] - self.centres, axis=2)

@@ -98,3 +98,16 @@ def ranking(names: Sequence[str], correlations: np.ndarray, process: int, *, ax:
     ax.barh(range(len(names)), correlations, height=0.7)
     ax.set_yticks(range(len(names)), [literal(name) for name in names])
     ax.set(xlabel=f"correlation with process {process + 1}", xlim=(0, 1), ylim=(max(len(names), 5) - 0.4, -0.6))
+
+
+def states_by_set(places: np.ndarray, sizes: np.ndarray, sets: np.ndarray, *, ax: "Axes") -> None:
+    """Draw each state on one or two slow coordinates, in the colour of its set; for the report."""
+    is_plane = places.shape[1] > 1
+    points = places if is_plane else np.column_stack([places, sizes / sizes.sum()])
+    colours = [f"C{number}" if number >= 0 else "0.7" for number in sets.tolist()]
+    ax.scatter(*points.T, s=2 + 150 * sizes / sizes.max(), c=colours, alpha=0.6, linewidths=0)
+    for number in np.unique(sets[sets >= 0]).tolist():
+        middle = np.average(points[sets == number], axis=0, weights=sizes[sets == number])
+        ax.annotate(str(number), middle, (7, 7), textcoords="offset points", color=f"C{number}", fontweight="bold")
+    ax.margins(0.12)
+    ax.set(xlabel="slow coordinate 1", ylabel="slow coordinate 2" if is_plane else "share of the frames")

@@ -22,23 +22,23 @@ from .kinetics import INTERVALS
 from .report.page import Page
 from .report.rate_sections import means_of_systems, sets_of_systems
 from .result import no_timescale
-from .set_features import Partition, SetFeatures
+from .set_features import Partition, SetFeatures, SetLabels, describe_sets
 from .step import Choice, Step, StudyOptions
-from .surfaces import draw_surface, sets_by_label
+from .surfaces import draw_landscape, sets_by_label
 
 _GAP = 6  # between timescales; free diffusion has 4
 _MOST_SETS = 10
 _NO_WEIGHTS = "For populations, give the weights of the bias as weights=."
 
 
-def _basins(markov: MarkovModel, n: int | None) -> Metastable | None:
+def _basins(markov: MarkovModel, given: int | list[list[int]] | None) -> Metastable | None:
     """The model has the true equilibrium, so its slow modes show the barriers, though not the time to cross them."""
     times = np.fmax(markov.fitted.timescales[:_MOST_SETS], markov.lag * markov.time_step / _GAP)
     if markov.rank < _MOST_SETS:  # after the last comes nothing
         times = np.append(times, markov.lag * markov.time_step)
     wide = np.flatnonzero((times[:-1] > _GAP * times[1:]) & (times[:-1] > _GAP * markov.lag * markov.time_step))
-    if n is not None:
-        return metastable(markov, n)
+    if given is not None:
+        return metastable(markov, sets=given) if isinstance(given, list) else metastable(markov, given)
     for before in reversed(wide.tolist()):
         with suppress(InputError):
             return metastable(markov, before + 2)
@@ -120,10 +120,10 @@ class BiasedPopulations(Step):
         return len(self.systems[0].visited)
 
     @cached_property
-    def set_features(self) -> SetFeatures:
+    def set_features(self) -> SetFeatures | SetLabels:
         set_of_label = sets_by_label(self.sets, len(self.markov.mean))
         no_processes = np.zeros((len(set_of_label), 0))
-        return SetFeatures.of(
+        return describe_sets(
             self.counting, Partition(set_of_label, self._n_sets, self.markov.fitted.mean, no_processes)
         )
 
@@ -144,7 +144,8 @@ class BiasedPopulations(Step):
     def script(self) -> list[str]:
         lines = [f"counts = {self.counting.call()}", f"markov = ks.msm(counts, lag={self.markov.lag})"]
         if self.sets is not None:
-            lines += [f"sets = ks.metastable(markov, {self._n_sets})", "print(sets.populations)"]
+            sets = f"sets={self.given.sets}" if isinstance(self.given.sets, list) else self._n_sets
+            lines += [f"sets = ks.metastable(markov, {sets})", "print(sets.populations)"]
         return lines
 
     def methods(self) -> str:
@@ -164,6 +165,5 @@ class BiasedPopulations(Step):
             page.finding("Without the bias, no high barrier divides the states into sets.")
         sets_of_systems(page, self.systems[0].estimates, self.set_features.marks, "Without the bias there")
         means_of_systems(page, self.systems[0].estimates)
-        page.heading("The free-energy surface")
-        options = {**counting.stream_options(), "as_sampled": not has_weights}
-        draw_surface(page, counting.clustering, self.set_features.partition.sets, options, has_weights)
+        sets = self.set_features
+        draw_landscape(page, counting, sets.plane, sets.partition.sets, {"as_sampled": not has_weights})

@@ -24,9 +24,9 @@ from .report import rate_sections as sections
 from .report.page import Page
 from .report.tables import Table, file_names
 from .run_ranges import RunRanges
-from .set_features import Partition, SetFeatures
+from .set_features import Partition, SetFeatures, SetLabels, describe_sets
 from .step import Choice, Step, StudyOptions, as_ranges
-from .surfaces import draw_kinetics, sets_by_label
+from .surfaces import draw_landscape, sets_by_label, towards_equilibrium
 
 _APART = Doubt("its wells are not those of the other systems", "features that mean the same in all, or a study of each")
 _NEGLIGIBLE_CORRELATION = 0.3  # a mode with less correlation than this cannot pass for a slow process
@@ -34,12 +34,12 @@ _LEVEL = "The first that are late enough for the fastest process of the model."
 INTERVALS = f"Intervals are at 95 %, from a bootstrap (Efron 1979) over {FOLDS} disjoint parts of the data."
 
 
-def doubted(model: RateModel, tested: HeldOut, runs: RunRanges) -> RateModel:
+def doubted(model: RateModel, tested: HeldOut | None, runs: RunRanges) -> RateModel:
     """Add what the counts cannot show."""
     if runs.doubt is not None and not model.resolved[0]:  # if it is, the runs do cross
         return with_doubt(model, runs.doubt, replacing=True)
     # The states were placed on modes of all the data, so their own noise cannot tell if those fit noise.
-    if not tested.generalises[0] and tested.train[0] >= _NEGLIGIBLE_CORRELATION:
+    if tested and not tested.generalises[0] and tested.train[0] >= _NEGLIGIBLE_CORRELATION:
         reason = "the slow coordinates are not found again in runs that were held out"
         return with_doubt(model, Doubt(reason, "more runs, or fewer features"))
     return model
@@ -60,7 +60,7 @@ def _one_of_several(counting: Counting, name: str, given: StudyOptions) -> Kinet
         kinetics = fit()
     except InputError as error:
         raise InputError(f"The runs of {name} give no model. {error}") from None
-    if given.sets and len(kinetics.model.rates) != given.sets:
+    if isinstance(given.sets, int) and len(kinetics.model.rates) != given.sets:
         with suppress(InputError):
             asked = fit(given.sets)
             kinetics = asked if asked.model.resolved.all() or len(kinetics.model.rates) > given.sets else kinetics
@@ -79,7 +79,9 @@ class RateModels(Step):
     def of(cls, counting: Counting, runs: RunRanges, given: StudyOptions) -> "RateModels":
         def with_doubts(name: str, own: Kinetics) -> Kinetics:
             own_runs = runs.subset(counting.metadata.systems[name])
-            return replace(own, model=doubted(own.model, counting.coordinates.tested, own_runs))
+            return replace(
+                own, model=doubted(own.model, counting.coordinates.tested if counting.coordinates else None, own_runs)
+            )
 
         if len(counting.counts) == 1:  # its own sets are the shared ones
             own = with_doubts("", Kinetics.of(counting.total, given.lag, given.sets, seed=given.seed))
@@ -89,7 +91,10 @@ class RateModels(Step):
 
         with collecting_warnings(mute=True):  # each model keeps its own, and those of the last fit are given below
             kinetics = {name: _one_of_several(counting, name, given) for name in counting.counts}
-            shared = SharedSets.of(list(kinetics.values()), np.asarray(counting.clustering.states.centres))
+            if isinstance(given.sets, list):
+                shared = SharedSets.listed(list(kinetics.values()), given.sets, counting.centres)
+            else:
+                shared = SharedSets.of(list(kinetics.values()), counting.centres)
             n_sets = len(shared.wells) if len(shared.wells) > 1 else 0
             fits = {name: shared.fitted(own, given.lag, given.seed) for name, own in kinetics.items() if n_sets}
         systems = []
@@ -112,12 +117,12 @@ class RateModels(Step):
         return {name: _partition(own, self.set_of_label, self._n_sets) for name, own in self.kinetics.items()}
 
     @cached_property
-    def set_features(self) -> SetFeatures:
+    def set_features(self) -> SetFeatures | SetLabels:
         """The processes are those of the system that resolves most, and the sets have the frames of all."""
         partitions = list(self._partitions.values())
         stationary = np.mean([each.stationary for each in partitions], axis=0)
         richest = max(partitions, key=lambda each: each.n_resolved)
-        return SetFeatures.of(self.counting, richest._replace(stationary=stationary))
+        return describe_sets(self.counting, richest._replace(stationary=stationary))
 
     def labelling_models(self) -> tuple[MarkovModel, RateModel | None]:
         """Return the models that label frames with states and with sets. Those of several systems pool their counts."""
@@ -218,12 +223,8 @@ class RateModels(Step):
             sections.network(page, alone.sets.quoted())
         sections.against_the_first(page, table)
         for name, prefix in self._prefixes.items():
-            page.heading(f"{name}: " * bool(name) + "The free-energy surface")
-            clustering = replace(
-                counting.clustering, modes=counting.metadata.of_system(counting.clustering.modes, name)
-            )
-            options = counting.stream_options(name)
-            draw_kinetics(page, clustering, self.kinetics[name], self.set_of_label, options, prefix)
+            weighting = towards_equilibrium(self.kinetics[name])
+            draw_landscape(page, counting, self.set_features.plane, self.set_of_label, weighting, name, prefix)
         if alone:
             sections.observed_means(page, alone.model.quoted())
         else:

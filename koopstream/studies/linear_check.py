@@ -13,7 +13,7 @@ from .report.linear_sections import LOWER_BOUND, LinearFindings
 from .report.page import Page
 from .report.rate_sections import headline_of, metastable_sets
 from .states import choose_states, n_modes_to_keep
-from .surfaces import draw_kinetics, sets_by_label
+from .surfaces import Plane, draw_surface, sets_by_label, towards_equilibrium
 
 _AGREEING = 1.2  # timescales within this factor
 
@@ -44,4 +44,5 @@ def compare_with_states(data: Trajectories, page: Page, linear: LinearFindings) 
     _compare_timescales(page, linear.processes[0].quoted.value, kinetics)
     if kinetics.sets is not None:
         metastable_sets(page, kinetics.sets.quoted())
-    draw_kinetics(page, clustering, kinetics, sets_by_label(kinetics.sets, states.n_states), options)
+    set_of_label = sets_by_label(kinetics.sets, states.n_states)
+    draw_surface(page, states(modes), Plane.of_modes(modes), set_of_label, towards_equilibrium(kinetics))

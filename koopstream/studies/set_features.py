@@ -13,15 +13,21 @@ from ..base.errors import listing
 from ..data.angles import periods_of
 from ..data.features.quantities import Quantity, quantities_of
 from ..data.spans import Spans
+from ..data.trajectories import Trajectories
+from ..engine.options import StreamOptions
 from ..io.handles import files_kept_open
 from ..plots.sets import ranking
 from .counting import Counting
+from .feature_stores import cached
 from .report.page import Page
 from .report.tables import Table
 from .step import Step
+from .surfaces import Plane
 
 _SAMPLE_BYTES = 80_000_000
 _NAMED, _RANKED, _MOST_DRAWN = 3, 10, 2
+_FEW = 6  # quantities, of which two are drawn
+_NAMED_LABELS = 6
 _NO_FRAMES = "nothing, since no frame is labelled with it"
 _TELLING = 0.5  # of the best separation of a set, or of the best correlation of a process
 
@@ -72,6 +78,11 @@ def _text(quantity: Quantity, mean: complex, variance: float) -> str:
     return f"{rounded(value, value - deviation, value + deviation)[0]} ± {deviation:.2g}"
 
 
+def _to_draw(quantities: Sequence[Quantity], frames: np.ndarray) -> np.ndarray:
+    values = [(each.kind, each.values(frames.astype(float))) for each in quantities]
+    return np.column_stack([np.angle(own, deg=True) if kind == "angle" else np.real(own) for kind, own in values])
+
+
 def _best(scores: np.ndarray, most: int) -> list[int]:
     order = np.argsort(-scores, kind="stable")[:most]
     return order[scores[order] >= _TELLING * scores[order[0]]].tolist()
@@ -83,10 +94,12 @@ class SetFeatures(Step):
     values: np.ndarray  # (frames, quantities), complex
     labels: np.ndarray
     partition: Partition
+    data: Trajectories
+    options: StreamOptions
 
     @classmethod
-    def of(cls, counting: Counting, partition: Partition) -> "SetFeatures":
-        features = counting.coordinates.linear.original.source
+    def of(cls, data: Trajectories, counting: Counting, partition: Partition) -> "SetFeatures":
+        features = data.source
         draws = np.concatenate([each.frames for each in counting.draws.values()])
         draws = draws[:: 1 + len(draws) * 16 * features.width // _SAMPLE_BYTES]  # they come state by state
         draws = np.sort(draws, order=["run", "frame"])
@@ -94,7 +107,17 @@ class SetFeatures(Step):
             frames = features.read(Spans(draws["run"], draws["frame"], draws["frame"] + 1)).astype(float)
         quantities = quantities_of(features.feature_names, periods_of(features))
         values = np.column_stack([each.values(frames) for each in quantities]).astype(complex)
-        return cls(quantities, values, draws["label"], partition)
+        return cls(quantities, values, draws["label"], partition, data, counting.options)
+
+    @cached_property
+    def plane(self) -> Plane | None:
+        """Where the user's coordinates are few, the two of them that follow the slow processes best."""
+        if len(self.quantities) > _FEW:
+            return None
+        closeness = self.correlations[: max(1, self.partition.n_sets - 1)].max(axis=0, initial=0)
+        drawn = [self.quantities[column] for column in np.sort(np.argsort(-closeness, kind="stable")[:2])]
+        names = [each.name + {"angle": " (°)", "length": " (nm)"}.get(each.kind, "") for each in drawn]
+        return Plane(cached(self.data.map(partial(_to_draw, drawn)), None, self.options), names, "-features")
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -196,3 +219,28 @@ class SetFeatures(Step):
                     partial(ranking, names, correlations, process), f"Residues of process {process + 1}", numbers
                 )
         page.note("A residue has the correlation of the closest of its features. residues.csv ranks them all.")
+
+
+@dataclass(frozen=True, eq=False)
+class SetLabels(Step):
+    """Stands for `SetFeatures` where the runs are labels, and so have none."""
+
+    partition: Partition
+    plane: None = None
+    meanings: None = None
+
+    @property
+    def marks(self) -> list[str]:
+        """The states of each set, the most populated first."""
+        sets, stationary, marks = self.partition.sets, self.partition.stationary, []
+        for number in range(self.partition.n_sets):
+            own = np.flatnonzero((sets == number) & (stationary > 0))
+            own = own[np.argsort(-stationary[own], kind="stable")].tolist()
+            marks.append(f"state{'s' * (len(own) > 1)} {listing(own, _NAMED_LABELS)}" if own else _NO_FRAMES)
+        return marks
+
+
+def describe_sets(counting: Counting, partition: Partition) -> SetFeatures | SetLabels:
+    if counting.coordinates is None:
+        return SetLabels(partition)
+    return SetFeatures.of(counting.coordinates.linear.original, counting, partition)

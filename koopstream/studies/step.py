@@ -19,6 +19,7 @@ import koopstream as ks
 
 here = Path(__file__).parent
 '''
+LABELS = "labels"  # as `states`
 Candidate = TypeVar("Candidate")
 _SCORE_TOLERANCE = 0.02  # of what the best score lacks of a perfect one
 
@@ -45,8 +46,8 @@ class StudyOptions:
 
     lag: int | None
     dim: int | None
-    states: int | None
-    sets: int | None
+    states: int | str | None  # their number, or `LABELS`
+    sets: int | list[list[int]] | None  # their number, or their labels
     seed: int
     bound: Sequence[int] | None = None
     concentration: float | None = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -27,19 +27,23 @@ from .feature_stores import cached, remove_outdated
 from .features import Features
 from .folder import REPORT, Folder, held
 from .kinetics import RateModels
+from .labels import Labels
 from .ligand import Ligand
 from .metadata import RunMetadata
 from .outputs import publish
 from .result import Study
 from .run_ranges import RunRanges
 from .states import choose_states, n_modes_to_keep
-from .step import Step, StudyOptions, choices_of, opening_call
+from .step import LABELS, Step, StudyOptions, choices_of, opening_call
 from .structure_files import FramesByState, StructureFiles
 
 
-def _run_steps(
+def _clustered(
     features: Features, metadata: RunMetadata, folder: Folder, given: StudyOptions, options: StreamOptions
-) -> tuple[list[Step], Study]:
+) -> tuple[list[Step], Counting]:
+    """Return the steps from features to states, and the counts."""
+    if isinstance(given.sets, list):
+        raise InputError("Sets can be listed only where the runs are labels. For features, give their number.")
     coordinates = choose_coordinates(features, metadata, given.lag, folder, options)
 
     model, rank = coordinates.model, len(coordinates.model.eigenvalues)
@@ -47,9 +51,20 @@ def _run_steps(
         raise InputError(f"dim={given.dim}, but the study has only {rank} slow coordinates. Use at most that many.")
     n_modes = max(given.dim or 0, coordinates.n_lasting, n_modes_to_keep(coordinates.tested.test, rank))
     modes = cached(model.transform(coordinates.linear.data, n_modes, "kinetic"), folder, options)
-    clustering = choose_states(modes, model.lag, given.dim, given.states, given.seed, options, coordinates.n_lasting)
-    runs = RunRanges.of(features.opened.names, modes, options)
-    counting = Counting.of(coordinates, clustering, given, folder, options)
+    size = cast(int | None, given.states)
+    clustering = choose_states(modes, model.lag, given.dim, size, given.seed, options, coordinates.n_lasting)
+    return [coordinates, clustering], Counting.of(coordinates, clustering, given, folder, options)
+
+
+def _run_steps(
+    features: Features, metadata: RunMetadata, folder: Folder, given: StudyOptions, options: StreamOptions
+) -> tuple[list[Step], Study]:
+    to_states: list[Step]
+    if labels := Labels.of(features, given, folder, options):
+        to_states, counting = [labels], labels.counted(features.data, metadata, given, folder, options)
+    else:
+        to_states, counting = _clustered(features, metadata, folder, given, options)
+    runs = RunRanges.of(features.opened.names, counting.modes, counting.options)
 
     found = BiasedPopulations.of(counting, given) if metadata.facts.biased else RateModels.of(counting, runs, given)
     sample = FramesByState(features, counting.stored_draws, found.set_features.partition, given.seed)
@@ -59,11 +74,12 @@ def _run_steps(
         sample, {each.name: each.visited for each in found.systems}, is_resolved or metadata.facts.biased
     )
 
-    features.check_unchanged(coordinates.of_frames.moments.record.ledger, coordinates.of_frames.data)
+    if coordinates := counting.coordinates:
+        features.check_unchanged(coordinates.of_frames.moments.record.ledger, coordinates.of_frames.data)
     if metadata.weights is not None:
         features.check_unchanged(ledger_in(folder.path / "stores" / "weights.h5", metadata.weights), metadata.weights)
 
-    steps = [features, metadata, coordinates, runs, clustering, counting, found, ligand, found.set_features, structures]
+    steps = [features, metadata, *to_states, runs, counting, found, ligand, found.set_features, structures]
     markov, sets = found.labelling_models()
     study = Study.of(
         [replace(each, binding=ligand.found.get(each.name)) for each in found.systems],
@@ -75,14 +91,24 @@ def _run_steps(
     return steps, study
 
 
+def _checked_sets(sets: int | Sequence[Sequence[int]] | None) -> int | list[list[int]] | None:
+    if not isinstance(sets, list | tuple | np.ndarray):
+        return None if sets is None else check_integer("sets", sets, 2)
+    listed = [sorted(each) if isinstance(each, set) else np.ravel(each).tolist() for each in sets]
+    labels = [[check_integer("A label of sets", label, 0) for label in each] for each in listed]
+    if len(labels) < 2 or not all(labels) or len(set().union(*labels)) < sum(len(set(each)) for each in labels):
+        raise InputError("sets must be a number, or two or more lists of labels that share none, as in [[0, 1], [2]].")
+    return labels
+
+
 def study(
     data: DataLike,
     folder: files.PathLike,
     *,
     lag: int | None = None,
     dim: int | None = None,
-    states: int | None = None,
-    sets: int | None = None,
+    states: int | Literal["labels"] | None = None,
+    sets: int | Sequence[Sequence[int]] | None = None,
     weights: PerFrame | None = None,
     observables: PerFrame | None = None,
     bound: int | Sequence[int] | None = None,
@@ -100,15 +126,19 @@ def study(
     ----------
     data
         Anything that `open` takes. MD files need no `features`. Several systems get shared sets and their own figures.
+        One column of whole numbers is taken as labels, with −1 for no state, unless `dim` or fewer `states` are given.
     folder : path
         It gets `report.html`, tables as CSV, `figures/` for print, `structures/` of each set, `starts/` for the next
         runs, the stores, and the script `repeat.py`.
     lag : int
         In frames: the first of the rate model's two, and the Markov model's. By default, a 25th of the timescale.
-    dim, states : int
-        The numbers of slow coordinates and of states. By default, the fewest that score well on runs held out.
-    sets : int
-        The number of metastable sets. By default, the most that are true wells.
+    dim : int
+        The number of slow coordinates. By default, the fewest that score well on runs held out.
+    states : int or "labels"
+        The number of states, which is chosen likewise; or "labels" if the data are the labels of states.
+    sets : int, or list of lists of int
+        The number of metastable sets. By default, the most that are true wells. For labels, it may list those in each
+        set, or in its core; the sets then keep this order.
     weights : data or function of frames, or a number for each run, optional
         Weights that vary within runs are taken as those of a bias, and give populations but no kinetics.
     observables : data or function of frames, optional
@@ -141,12 +171,13 @@ def study(
     >>> found.timescales[found.resolved][:1].round(1), len(found.populations)
     (array([0.2]), 2)
     """
-    given = {"lag": (lag, 1), "dim": (dim, 1), "states": (states, 2), "sets": (sets, 2)}
-    checked = {
-        name: None if value is None else check_integer(name, value, least) for name, (value, least) in given.items()
-    }
+    if isinstance(states, str) and states != LABELS:
+        raise InputError(f"states must be a number, or {LABELS!r} if the data are labels; got {states!r}.")
     chosen = StudyOptions(
-        **checked,
+        lag=None if lag is None else check_integer("lag", lag),
+        dim=None if dim is None else check_integer("dim", dim),
+        states=states if states is None or isinstance(states, str) else check_integer("states", states, 2),
+        sets=_checked_sets(sets),
         seed=check_seed(seed),
         bound=None if bound is None else [check_integer("bound", each, 0) for each in np.ravel(bound).tolist()],
         concentration=None if concentration is None else check_number("concentration", concentration),

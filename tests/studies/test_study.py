@@ -174,6 +174,7 @@ def test_large_features_are_read_twice_and_the_choices_see_a_bounded_part(tmp_pa
     read = []
     monkeypatch.setattr(coordinates, "fits_in_memory", lambda *_: False)  # or their block means would be tried
     monkeypatch.setattr(counting, "_SAMPLE", 1000)
+    monkeypatch.setattr("koopstream.studies.set_features._FEW", 2)  # few features are read again, to be drawn
     monkeypatch.setattr(states, "_FRAMES_TO_SCORE", 8000)
     data = ks.open(hopping(2, 30_000)).map(lambda frames: read.append(len(frames)) or frames)
     monkeypatch.setattr("koopstream.studies.features._WORTH_A_COPY", 0)

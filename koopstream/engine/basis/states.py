@@ -389,3 +389,26 @@ class ProjectedStates(States):
 
     def __repr__(self) -> str:
         return f"<{self.n_states} states on the slow coordinates of {len(self.input_names):,} features>"
+
+
+@stored("given_labels")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GivenLabels(States):
+    """The states of frames that are labels already. Each keeps its label, unless they are too large to be counted."""
+
+    n: int
+    originals: np.ndarray | None = None  # if so, the labels in order; each is then known by its place
+
+    @property
+    def n_states(self) -> int:
+        return self.n
+
+    def identity(self) -> str:
+        return "labels" if self.originals is None else f"labels by rank ({signature(self.originals)})"
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        labels = self._pick(frames, 1)[:, 0]
+        if self.originals is None:
+            return labels
+        places = np.minimum(np.searchsorted(self.originals, labels), self.n - 1)
+        return np.where(self.originals[places] == labels, places, np.nan)

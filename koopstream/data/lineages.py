@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-from ..base.errors import InputError, counted, listing, warn
+from ..base.errors import InputError
 from ..io.lineage import NO_FRAME, Lineage
 from ..io.reader import Clock, Reader
 from .sources import Source, Stored
@@ -73,37 +73,6 @@ def lineage_digests(source: Source, runs: Sequence[int], lengths: Sequence[int])
                 lineage.weights[known].tobytes() + lineage.parents[known].tobytes()
             )
     return digests
-
-
-def warn_of_recycling(source: Source, follows_restarts: bool = False) -> None:
-    """Say what the recycling of walkers does to a result."""
-    recycled = {source.readers[run].name: line for run, line in _lineages(source).items() if line.n_recycled}
-    if not recycled:
-        return
-    found = (
-        f"{listing(list(recycled))}: {counted(sum(line.n_recycled for line in recycled.values()), 'walker')} recycled."
-    )
-    if not follows_restarts:
-        warn(
-            f"{found} Recycling cuts the pairs that reach the target and none leaves it, so timescales, populations "
-            "and averages are not those of equilibrium. For the rate into the target, use DGA with B around it."
-        )
-    elif any(line.n_untraced for line in recycled.values()):
-        warn(
-            f"{found} The file lacks the new_weights that tell where they restarted, so recycling cuts the windows "
-            "that reach the target. There is no rate, and above lag 1 committors and passage times are biased."
-        )
-    elif n_unseen := sum(line.n_unseen for line in recycled.values()):
-        warn(
-            f"{found} The stride passes over the arrival of {n_unseen:,} at the target, so there is no rate, the "
-            "committor is too low and the time to B too long. Choose a skip and stride that keep the last point of "
-            "every segment, or use a longer lag in place of the stride."
-        )
-    else:
-        warn(
-            f"{found} Windows follow them to their restarts. If B holds the target, the committor, the time to B and "
-            "the rate from A to B hold. The stationary weights and the time to A are those of the recycled process."
-        )
 
 
 @dataclass(frozen=True, eq=False)

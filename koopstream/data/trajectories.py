@@ -205,7 +205,7 @@ class Trajectories(Described):
             What was written.
         """
         total = int(self.source.lengths.sum())
-        sink = sink_for(path, self.source, self.clock if self.dt else None, in_order=True)
+        sink = sink_for(path, self.source, self.clock if self.dt else None, self.unchecked, in_order=True)
         with (
             filling(sink, overwrite),
             progress_bar("Writing", total, progress) as advance,

@@ -1,13 +1,13 @@
 """Writing frames so that nothing has the target's name until it is whole."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from ..base import files
 from ..base.errors import InputError
-from ..io.arrays.labels import Labels, warn_of_lost_lineages
+from ..io.arrays.labels import Labels
 from ..io.arrays.sinks import MISSING_STEP, SINKS, TEXT_SUFFIXES, Sink, TextSink
 from ..io.arrays.zarr_arrays import is_zarr_folder
 from ..io.reader import Clock
@@ -42,7 +42,9 @@ def put_frames(sink: Sink, spans: Spans, frames: np.ndarray) -> None:
             row += stop - start
 
 
-def sink_for(path: files.PathLike, source: Source, clock: Clock | None, in_order: bool = False) -> Sink:
+def sink_for(
+    path: files.PathLike, source: Source, clock: Clock | None, unchecked: Collection[str], in_order: bool = False
+) -> Sink:
     """Describe the store that the frames of `source` would make. Nothing is written yet.
 
     Text is open only to a caller that puts the frames `in_order`.
@@ -57,8 +59,12 @@ def sink_for(path: files.PathLike, source: Source, clock: Clock | None, in_order
         raise InputError(f"Cannot tell the format of {path}. End its name in .h5, .zarr or .npy{as_text}.")
     if not source.facts().biased:  # a store keeps no stamps; biased runs give no kinetics in any case
         check_one_spacing(source.readers)
-    if source.branching and (is_text or suffix == ".npy"):  # the others keep that fact
-        warn_of_lost_lineages(path)
+    if source.branching and (is_text or suffix == ".npy") and "weights" not in unchecked:
+        raise InputError(
+            f"{path} would hold the frames of a weighted ensemble without their lineages and weights, and would pass "
+            "for a trajectory. End its name in .h5 or .zarr, which record that it is none. For the bare values at each "
+            "frame, open the data with unchecked='weights'."
+        )
     names = [reader.made_from or reader.name for reader in source.readers]
     labels = Labels(source.feature_names, clock, names, periods=periods_of(source), is_ensemble=bool(source.branching))
     labels.facts = [source.facts([run]) for run in range(len(names))]

@@ -13,7 +13,6 @@ from ..base.errors import InputError, collecting_warnings, listing, warn
 from ..base.options import check_choice, check_integer, check_lag_list
 from ..base.storable import is_storable
 from ..data.functions import FunctionOfFrames
-from ..data.lineages import warn_of_recycling
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..data.sources import Source
@@ -344,7 +343,6 @@ def _dga_job(
     embedded, extras = dga_sources(data, setup, weights)
     with collecting_warnings() as notes:
         check_lags(embedded, lags)
-        warn_of_recycling(data.source, follows_restarts=True)
     borrowed = {} if reweight is None else _borrowed(require_dga(reweight), setup, lags)
     plan = WindowPlan.of(embedded.source, extras.get(PATH_WEIGHTS)) if setup.is_checked else None
     job = Job(_DgaAnalysis(setup, lags, _width(extras, setup), borrowed, plan), embedded, extras, notes)

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..base.errors import InputError, collecting_warnings
 from ..base.facts import POOLED, RECYCLED, Doubt
-from ..engine.doubts import COLLAPSED
-from ..engine.store.weight_sums import collapse_at
+from ..engine.doubts import COLLAPSED, FEW_FRAMES
+from ..engine.store.weight_sums import collapse_at, few_frames
 from . import galerkin
 from .bundles import longer_name
 from .doubts import CUT_AT_TARGET, FEWER_COUNTED, ROUGH_CONSTANT, TIME_GROWS
@@ -22,7 +22,7 @@ from .estimates import Rate
 from .memory import Solved
 from .moments import DgaMoments
 from .recrossing import Verdict, rate_in_windows, verdict_of_windows, window_length
-from .solving import passage, plain_rate, rate_of_times, solved, times_of_rate
+from .solving import passage, plain_rate, rate_of_times, solved, solved_weights, times_of_rate
 
 _Found = TypeVar("_Found")
 _TOLERATED_EXCESS = 1.2  # of the transitions that a rate implies, over the most that the count allows
@@ -47,6 +47,7 @@ def doubt_of_motion(moments: DgaMoments, problem: str, lag: int) -> Doubt | None
     doubts = [CUT_AT_TARGET] if facts.cut_at_target else []
     doubts += [doubt for doubt in facts.doubts if not is_harmless.get(doubt)]
     doubts += [COLLAPSED] if paths is not None and collapse_at(lag, paths) else []
+    doubts += [FEW_FRAMES] if _of_whole(moments, "few frames", lambda whole: few_frames(whole.terms)) else []
     return next(iter(doubts), None)
 
 
@@ -56,7 +57,11 @@ def doubt_of_basis(moments: DgaMoments, problem: str, lag: int, own: Solved | No
         return None
     if own is not None and moments.resample is None:
         return own.doubt
-    return _of_whole(moments, ("basis", problem, lag), lambda whole: solved(whole, problem, lag).doubt)
+
+    def solve(whole: DgaMoments) -> Solved:
+        return solved_weights(whole, lag)[0] if problem == "whole" else solved(whole, problem, lag)
+
+    return _of_whole(moments, ("basis", problem, lag), lambda whole: solve(whole).doubt)
 
 
 def _has_too_few_transitions(moments: DgaMoments, flux: float) -> bool:
@@ -108,7 +113,7 @@ def verdicts(moments: DgaMoments, lag: int) -> dict[str, Verdict]:
 def checked_rate(moments: DgaMoments, lag: int) -> Rate:
     plain, judged = plain_rate(moments, lag), verdicts(moments, lag)
     times, doubts = times_of_rate(plain), {}
-    of_basis = doubt_of_basis(moments, "committor", lag)
+    of_basis = doubt_of_basis(moments, "committor", lag) or doubt_of_basis(moments, "whole", lag)
     for target, (key, doubt) in judged.items():
         if key:  # the windows need no good committor
             times[target] = _time_in_windows(moments, key, target)

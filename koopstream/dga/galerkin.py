@@ -128,12 +128,15 @@ def _solve_counts(sums: Bundle, problem: str, lag: int, time_step: float) -> np.
     return coefficients
 
 
-def stationary(sums: PairMoments | SparseSums, lag: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the coefficients of π, and for a smooth basis the mean on which they are centred."""
-    if isinstance(sums, PairMoments):
-        regression = Regression.of(sums)
-        return regression.whitening.loadings(regression.stationary(lag)), sums.mean_0
-    return _stationary_of_counts(sums, lag), None
+def stationary(sums: PairMoments | SparseSums, lag: int) -> tuple[np.ndarray, np.ndarray | None, Doubt | None]:
+    """Return the coefficients of π, and for a smooth basis the mean on which they are centred and any doubt."""
+    if not isinstance(sums, PairMoments):
+        return _stationary_of_counts(sums, lag), None, None
+    regression = Regression.of(sums)
+    found = regression.solve_stationary(lag)
+    if found.problem and not found.is_unique:
+        raise InputError(found.problem)
+    return regression.whitening.loadings(found.mean), sums.mean_0, NEARLY_SINGULAR if found.problem else None
 
 
 def _stationary_of_counts(sums: SparseSums, lag: int) -> np.ndarray:

@@ -12,11 +12,8 @@ from ..data.views import Mapped
 from ..engine.identity import made_up_outputs
 from ..engine.store.record import SAME_OUTPUT, Record
 from ..engine.store.result import Result, stored_lag
-from ..engine.store.weight_sums import warn_of_weights
 from ..io.arrays.memory import ArrayReader
 from .setup import QUANTITIES, Setup
-
-_TIMES = ("mfpt", "rate", "autocorrelation_time")
 
 
 class DgaMoments(Result):
@@ -110,13 +107,11 @@ class DgaMoments(Result):
                 raise InputError(f"These moments have no state {state}. Accumulate with {state}=.")
             if not visits[state]:
                 raise InputError(never_visited(state, visits["frames"]))
-        if quantity in _TIMES:
-            if quantity == "rate" and self.facts.cut_at_target:
-                raise InputError(
-                    "There is no rate: the frames do not show how recycled walkers reach the target and start again. "
-                    "Open each WESTPA run's own file, with its new_weights and the last point of every segment."
-                )
-            warn_of_weights(self.terms)
+        if quantity == "rate" and self.facts.cut_at_target:
+            raise InputError(
+                "There is no rate: the frames do not show how recycled walkers reach the target and start again. "
+                "Open each WESTPA run's own file, with its new_weights and the last point of every segment."
+            )
         return stored_lag(self, lag)
 
     def _listed_quantities(self) -> str:

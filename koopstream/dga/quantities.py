@@ -19,6 +19,7 @@ from .doubts import MANY_GAPS
 from .estimates import Rate, row_of
 from .functions import Solution
 from .moments import DgaMoments, require_dga
+from .setup import BACKWARD_PROBLEMS
 from .solving import passage, solved, solved_weights, weighted
 
 _MOST_GAPS = 0.01  # of the frames; each gap in an observable repeats the value before it
@@ -37,6 +38,8 @@ def _solve(moments: DgaMoments, problem: str, lag: int, low: float = -math.inf, 
         scale, doubt = checked_passage(moments, lag, problem.removeprefix("mfpt_"), found)
     else:
         scale, doubt = 1.0, doubt_of_motion(moments, problem, lag) or doubt_of_basis(moments, problem, lag, found)
+        if problem in BACKWARD_PROBLEMS:  # which are weighted by π
+            doubt = doubt or doubt_of_basis(moments, "whole", lag)
     clock = (record.dt is not None, record.unit)
     return Solution(moments.setup, problem, found.coefficients, None, low, high, clock, scale, doubt)
 
@@ -56,7 +59,8 @@ def _autocorrelation_rows(moments: DgaMoments, lag: int) -> dict[str, Estimate]:
     frames = galerkin.integrated_times(moments.term("whole", lag), weighted(moments, "observables", lag))
     times = {f"autocorrelation_time_{index}": moments.time_step * time for index, time in enumerate(frames.tolist())}
     has_gaps = moments.terms.get(f"{GAPS}observables/0", 0) > _MOST_GAPS * moments.record.ledger.n_frames
-    doubt = doubt_of_motion(moments, "whole", lag) or (MANY_GAPS if has_gaps and moments.is_judged else None)
+    doubt = doubt_of_motion(moments, "whole", lag) or doubt_of_basis(moments, "whole", lag)
+    doubt = doubt or (MANY_GAPS if has_gaps and moments.is_judged else None)
     return {key: row_of(key, time, moments.time_unit, doubt) for key, time in times.items()}
 
 
@@ -185,7 +189,7 @@ def stationary(moments: DgaMoments, lag: int | None = None) -> Solution:
     """
     lag = require_dga(moments)._require("stationary", lag)
     found, mean = solved_weights(moments, lag)
-    doubt = doubt_of_motion(moments, "whole", lag)
+    doubt = doubt_of_motion(moments, "whole", lag) or doubt_of_basis(moments, "whole", lag, found)
     return _told(Solution(moments.setup, "whole", found.coefficients, mean, doubt=doubt))
 
 

@@ -39,11 +39,11 @@ def solved(moments: DgaMoments, problem: str, lag: int) -> memory.Solved:
 def solved_weights(moments: DgaMoments, lag: int) -> tuple[memory.Solved, np.ndarray | None]:
     """Return the coefficients of π with their corrections, and for a smooth basis the mean they are centred on."""
     n_steps = moments.setup.n_steps
-    plain, mean = galerkin.stationary(moments.term("whole", lag), lag)
+    plain, mean, doubt = galerkin.stationary(moments.term("whole", lag), lag)
     if n_steps == 1:
-        return memory.Solved(plain, np.zeros((0, len(plain)))), mean
+        return memory.Solved(plain, np.zeros((0, len(plain))), doubt), mean
     sums = [moments.term(step_name("whole", step, n_steps), lag) for step in range(1, n_steps + 1)]
-    return memory.solve_stationary(sums, plain), mean
+    return memory.solve_stationary(sums, plain)._replace(doubt=doubt), mean
 
 
 def _approximated(moments: DgaMoments) -> Resample | None:

@@ -5,7 +5,7 @@ import numpy as np
 from ..base.facts import Doubt
 from .store.record import STEP_STRIDES
 from .store.result import Result
-from .store.weight_sums import collapse_at
+from .store.weight_sums import collapse_at, few_frames
 
 PAIRS_FOR_A_DIRECTION = 4  # with fewer, some combination of the features is slow by chance alone
 _MOST_LAGS = 1e10  # in a timescale; beyond that, the eigenvalue differs from 1 by rounding alone
@@ -22,10 +22,12 @@ TOO_FEW_PAIRS = Doubt(
 
 
 def doubt_of_motion(sums: Result, lag: int) -> Doubt | None:
-    """Tell if the pairs do not follow the system's own dynamics, so that no amount of them would do."""
+    """Tell if the pairs, as they are weighted, do not show the system's own dynamics."""
+    terms = (sums.resample.whole if sums.resample else sums).terms
+    if few_frames(terms):  # first, since such weights do not even undo a bias
+        return FEW_FRAMES
     if doubts := sums.facts.doubts:
         return doubts[0]
-    terms = (sums.resample.whole if sums.resample else sums).terms
     return COLLAPSED if f"paths/{lag}" in terms and collapse_at(lag, terms[f"paths/{lag}"]) else None
 
 
@@ -41,9 +43,6 @@ def doubts_of_sampling(timescales: np.ndarray, sums: Result, lag: int) -> list[D
     """
     if sums.resample is not None:
         return [None] * len(timescales)
-    terms = sums.record.terms
-    if any(terms[key].rest_on_few_frames for key in terms if key.startswith("weights/")):
-        return [FEW_FRAMES] * len(timescales)
     longest = np.inf if samples_rare_events(sums) else sums.record.ledger.n_frames
     return [
         NEVER_RELAXES if frames > _MOST_LAGS * lag else OUTLASTS_DATA if frames > longest else None

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.errors import AllConstant, InputError, warn
+from ..base.errors import AllConstant, InputError
 from .cholesky import CholeskyWhitening, cholesky_whitening
 from .pair_moments import PairMoments
 from .spectrum_bounds import solve_if_clear
@@ -84,17 +84,8 @@ class Regression:
         basis = whitening.matrix
         return cls(whitening, basis.T @ pairs.cov_0t @ basis, basis.T @ pairs.drift, pairs.n_pairs)
 
-    def stationary(self, lag: int) -> np.ndarray:
-        """Return the stationary mean of z, which is also the slope of the weights. Disconnected data is refused."""
-        found = self.solve_stationary(lag)
-        if found.problem is not None:
-            if not found.is_unique:
-                raise InputError(found.problem)
-            warn(found.problem)
-        return found.mean
-
     def solve_stationary(self, lag: int) -> "Stationary":
-        """Solve (I − Aᵀ) u = b for the stationary mean u of z."""
+        """Solve (I − Aᵀ) u = b for the stationary mean u of z, which is also the slope of the weights."""
         singular, too_slow = max(1e-11, 1e-3 / self.n_pairs), lag / self.n_pairs
         system = np.eye(len(self.drift)) - self.operator.T
         is_quick = isinstance(self.whitening, CholeskyWhitening)

@@ -79,7 +79,7 @@ def _with_features_of(model: Model, moments: Moments) -> Moments:
     names = moments.feature_names
     if names != list(model.feature_names):
         if set(model.feature_names) <= set(names):
-            moments = moments.select([names.index(name) for name in model.feature_names])
+            moments = moments.select(np.array([names.index(name) for name in model.feature_names]))
         elif moments_settings(moments).selected:
             raise InputError(
                 f"The model has the features {listing(model.feature_names)}, but {listing(names)} were selected. "

@@ -80,7 +80,7 @@ def _like(resample: Moments, whole: Moments) -> Moments:
     """Take the same features and view of the whole as were taken of a resample."""
     settings = moments_settings(resample)
     if resample.feature_names != whole.feature_names:
-        whole = whole.select([whole.feature_names.index(name) for name in resample.feature_names])
+        whole = whole.select(np.array([whole.feature_names.index(name) for name in resample.feature_names]))
     return whole.equilibrium if settings.equilibrium else whole
 
 

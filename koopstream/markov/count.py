@@ -13,7 +13,6 @@ import numpy as np
 from ..base.errors import InputError, collecting_warnings
 from ..base.options import check_lag_list
 from ..base.storable import is_storable
-from ..data.lineages import warn_of_recycling
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..data.sources import Source
@@ -241,7 +240,6 @@ def count(
         if observables is not None:
             extras[OBSERVABLES] = per_frame(observables, data, OBSERVABLES)
         check_lags(data, lags)
-        warn_of_recycling(data.source)
     observed = extras[OBSERVABLES].feature_names if OBSERVABLES in extras else ()
     analysis = _CountAnalysis(lags, states, data, extras, observed, has_folds=run.folds > 1)
     return Counts(execute(Job(analysis, data, extras, notes), run))

@@ -93,3 +93,11 @@ def test_the_reverse_of_a_rate_is_the_rate_with_the_ends_swapped():
     ends, bins = (ks.dga.Range(0, high=0.6), ks.dga.Range(0, low=1.4)), ks.basis.Bins(20, (0, 2))
     forth, back = (ks.dga.rate(ks.dga.accumulate(data, bins, 1, A=A, B=B)) for A, B in (ends, ends[::-1]))
     assert forth.reverse == pytest.approx(back.rate, rel=0.01) and forth.rate > 2 * forth.reverse
+
+
+def test_a_smooth_basis_withholds_an_equilibrium_that_the_data_hardly_connects():
+    random = np.random.default_rng(0)
+    runs = [side + 0.001 * random.normal(size=2000) for side in (0, 1)]  # they never meet
+    sums = ks.dga.accumulate(runs, lambda x: x, 1, quantities="stationary")
+    with pytest.warns(ks.DataWarning, match="withheld.*longer than all the data"):
+        assert np.isnan(ks.dga.stationary(sums)(np.array([0.0, 1.0]))).all()

@@ -224,3 +224,17 @@ def test_weights_that_cannot_be_meant_are_noticed(tmp_path):
     with pytest.warns(ks.DataWarning, match="rest on a few frames"):
         moments = ks.accumulate(frames, 1, weights=weights)
     assert "rest on a few frames" in ks.tica(moments).doubts[0].reason
+
+
+def test_weights_that_rest_on_a_few_frames_give_no_surface_population_or_rate():
+    random = np.random.default_rng(0)
+    frames, weights = np.cumsum(random.random(4000) < 0.2) % 3 + 0.0, np.exp(random.normal(0, 4, 4000))
+    ends = {"A": ks.dga.Range(0, high=0.5), "B": ks.dga.Range(0, low=1.5)}
+    with pytest.warns(ks.DataWarning, match="rest on a few frames"):
+        surface = ks.free_energy(frames, bins=2, weights=weights)
+        counts = ks.count(frames.astype(int), None, [1, 2, 5], weights=weights, folds=10)
+        rate = ks.dga.rate(ks.dga.accumulate(frames, ks.basis.Bins(3, (0, 2)), 1, weights=weights, **ends))
+    assert np.isfinite(surface.fitted.values).all()
+    for result in (surface, ks.msm(counts, 1), ks.rate_model(counts), rate):
+        rows = [row for row in result.estimates if row.quantity != "eigenvalue"]
+        assert np.isnan([row.value for row in rows]).all() and "a few frames" in repr(result)

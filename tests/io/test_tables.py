@@ -329,8 +329,11 @@ def test_a_constant_column_does_not_make_two_rows_one_frame(tmp_path):
 def test_a_pull_file_whose_columns_are_named_by_numbers(tmp_path):
     header = '@ xaxis label "Time (\\xm\\f{}s)"\n@ s0 legend "1"\n@ s1 legend "2"\n'
     (tmp_path / "pullx.xvg").write_text(header + "0 5 7\n1 5 8\n")
-    with pytest.warns(ks.DataWarning, match="not the feature named 1. For that one, give 0"):
-        assert ks.open(tmp_path / "pullx.xvg", columns=1, dt="auto").unit == "us"
+    with pytest.raises(ks.InputError, match=r"Give '\[1\]' for the first, or '\[2\]' for the second"):
+        ks.open(tmp_path / "pullx.xvg", columns=1)
+    assert ks.open(tmp_path / "pullx.xvg", dt="auto").unit == "us"
+    for columns, names in [("[1]", "1"), ("2", "2"), (0, "1"), ([1, 0], "21"), (slice(1, None), "2")]:
+        assert "".join(ks.open(tmp_path / "pullx.xvg", columns=columns).feature_names) == names
 
 
 def test_a_first_step_that_is_written_twice_counts_once(tmp_path):

@@ -1,6 +1,7 @@
 """Weighted ensembles: against a twin that walks every lineage, and against exact answers."""
 
 import copy
+from contextlib import nullcontext
 from unittest import mock
 
 import h5py
@@ -146,8 +147,10 @@ def test_what_would_lose_the_lineages_is_refused_or_warned_of(west, tmp_path):
         ks.average(frames)
     assert ks.average(data, frames) == pytest.approx(ks.average(data))
     assert not ks.count(data, ks.basis.Bins(4, (-2, 2)), 1, observables=frames).facts.doubts
-    with pytest.warns(ks.DataWarning, match="no trajectory"):
+    with pytest.raises(ks.InputError, match="would pass for a trajectory"):
         data.write(tmp_path / "frames.npy")
+    bare = ks.open(data, unchecked="weights").map(np.abs).write(tmp_path / "frames.npy")
+    np.testing.assert_array_equal(np.load(bare), np.abs(data.load()[0]))
 
 
 def test_a_bad_value_is_named_by_its_segment(tmp_path):
@@ -168,23 +171,22 @@ def test_timescale_and_rate_are_exact(tmp_path):
     assert rate == pytest.approx(ensemble.exact_rate(matrix), rel=0.12)
 
 
-def test_recycling_is_followed_for_rates_and_warned_of_for_the_rest(tmp_path):
+def test_recycling_is_followed_for_rates_and_withholds_the_rest(tmp_path):
     path = write_ensemble(tmp_path / "west.h5", 300, steps=8, per_bin=64, recycle=True)
     data = ks.open(path, **SITE)
-    with pytest.warns(ks.DataWarning, match="Windows follow them"):
-        sums = ks.dga.accumulate(data, label, [1, 12], **STATES)
+    sums = ks.dga.accumulate(data, label, [1, 12], **STATES)
     for lag in sums.lags:
         time = ks.dga.mfpt(sums, lag, to="B")(np.array([[ensemble.START]]))
         assert time == pytest.approx(ensemble.time_to_b(ensemble.chain()), rel=0.12)
         assert ks.dga.rate(sums, lag).rate == pytest.approx(ensemble.exact_rate(ensemble.chain()), rel=0.12)
     path = write_ensemble(tmp_path / "short.h5", 25, barrier=1, recycle=True)
-    with pytest.warns(ks.DataWarning, match="Recycling cuts the pairs"):
-        assert_moments(ks.accumulate(path, 4)[4], twin(path, 4))
+    assert_moments((moments := ks.accumulate(path, 4))[4], twin(path, 4))
+    assert "recycled" in ks.tica(moments).doubts[0].reason
     with h5py.File(path, "a") as file:
         for group in file["iterations"].values():
             group.pop("new_weights", None)
-    with pytest.warns(ks.DataWarning, match="lacks the new_weights"):
-        ks.dga.accumulate(ks.open(path, **SITE), label, 1, quantities="committor", **STATES)
+    with pytest.warns(ks.DataWarning, match="withheld.* with its new_weights"):
+        ks.dga.committor(ks.dga.accumulate(ks.open(path, **SITE), label, 1, quantities="committor", **STATES))
 
 
 def test_features_of_coordinates_follow_the_lineages(tmp_path):
@@ -213,10 +215,12 @@ def test_a_second_skip_and_stride_add_to_the_first(west):
 
 
 @pytest.mark.parametrize(("skip", "stride", "is_seen"), [(0, 2, True), (60, 4, True), (1, 2, False), (0, 8, False)])
-def test_a_stride_that_hides_arrivals_is_warned_of(tmp_path, skip, stride, is_seen):
+def test_a_stride_that_hides_arrivals_withholds_the_committor(tmp_path, skip, stride, is_seen):
     path = write_ensemble(tmp_path / "west.h5", 25, steps=4, barrier=1, recycle=True)
-    with pytest.warns(ks.DataWarning, match="Windows follow them" if is_seen else "passes over the arrival"):
-        ks.dga.accumulate(ks.open(path, skip=skip, stride=stride, **SITE), label, 1, quantities="committor", **STATES)
+    data = ks.open(path, skip=skip, stride=stride, **SITE)
+    sums = ks.dga.accumulate(data, label, 1, quantities="committor", **STATES)
+    with nullcontext() if is_seen else pytest.warns(ks.DataWarning, match="last point of every segment"):
+        assert (ks.dga.committor(sums).doubt is None) == is_seen
 
 
 def test_a_store_knows_the_weights_of_its_walkers(tmp_path):
@@ -309,7 +313,6 @@ def test_there_is_no_rate_where_restarts_cannot_be_traced(tmp_path):
         for group in file["iterations"].values():
             group.pop("new_weights", None)
     states = {"A": ks.dga.Range(0, high=-0.85), "B": ks.dga.Range(0, low=0.85)}
-    with pytest.warns(ks.DataWarning, match="There is no rate"):
-        sums = ks.dga.accumulate(path, ks.basis.Bins(8, (-1.5, 1.5)), 1, **states)
+    sums = ks.dga.accumulate(path, ks.basis.Bins(8, (-1.5, 1.5)), 1, **states)
     with pytest.raises(ks.InputError, match="There is no rate"):
         ks.dga.rate(sums)

@@ -25,7 +25,7 @@ from ..resampling.bootstrap import Bootstrap, fold_draws
 from ..runner import execute
 from ..store.record import PATH_WEIGHTS
 from ..store.terms import Terms
-from ..store.weight_sums import collapse_at, path_sums
+from ..store.weight_sums import collapse_at, few_frames, path_sums
 from .setup import PerFrame, check_lags, per_frame
 from .stretches import DRIFTING, MOST_CORRELATION, MOST_FOLDS, RESAMPLES, Cells, Folds, correlation_of_folds, widening
 from .weights import weight_sources
@@ -112,9 +112,8 @@ def resampled_means(mean: np.ndarray, samples: np.ndarray, n_folds: int) -> Boot
     return Bootstrap(np.asarray(mean[columns]), samples[:, columns], n_folds, ())
 
 
-def _rest_on_few_frames(terms: Terms, data: Trajectories) -> bool:
-    are_few = any(terms[key].rest_on_few_frames for key in terms if key.startswith("weights/"))
-    return are_few and "weights" not in data.unchecked
+def rests_on_few_frames(terms: Terms, data: Trajectories) -> bool:
+    return few_frames(terms) is not None and "weights" not in data.unchecked
 
 
 def _means_with_intervals(
@@ -128,7 +127,7 @@ def _means_with_intervals(
 
     tally = Tally([0], summary, apart=[role, *unless_weights_need(data, extras)])
     terms = stream(data, extras, tally, "Average", options)
-    sums, weights = np.hsplit(weighted_mean(terms, 0) * (np.nan if _rest_on_few_frames(terms, data) else 1), 2)
+    sums, weights = np.hsplit(weighted_mean(terms, 0) * (np.nan if rests_on_few_frames(terms, data) else 1), 2)
     draws = fold_draws(folds.n, RESAMPLES, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean, samples = sums.sum(axis=0) / weights.sum(axis=0), draws @ sums / (draws @ weights)
@@ -161,7 +160,7 @@ def _means_by_column(
     terms = stream(data, extras, Tally(lags, summary, apart=apart), label, options)
     with np.errstate(divide="ignore", invalid="ignore"):  # a column without a value has no mean
         means = {lag: np.divide(*weighted_mean(terms, lag)) for lag in lags}
-    if _rest_on_few_frames(terms, data):
+    if rests_on_few_frames(terms, data):
         return {lag: np.nan * means[lag] for lag in lags}
     return means | {lag: np.nan * means[lag] for lag, sums in path_sums(terms).items() if collapse_at(lag, sums)}
 

@@ -163,7 +163,7 @@ def write_features(
     run = Run(store=journal, checkpoint_every=checkpoint_every, **options)
     if planned is not None:
         data = _as_planned(data, planned)
-    sink = sink_for(path, data.source, data.clock if data.dt else None)
+    sink = sink_for(path, data.source, data.clock if data.dt else None, data.unchecked)
     job, begun = Job(_Writing(sink, data, np.arange(len(data))), data), None
     with filling(sink, overwrite or planned is not None, keep_draft=True), files_kept_open:
         if planned is None:

@@ -17,6 +17,7 @@ from ...base.options import check_number
 from ...data.opening import as_trajectories
 from ...data.opening.inputs import DataLike
 from ..batch import Batch, PairRuns
+from ..doubts import FEW_FRAMES
 from ..options import StreamOptions, documents_run_options
 from ..resampled_runs import DRAWN
 from ..resampling.bootstrap import Bootstrap, fold_draws, stacked_ends
@@ -27,6 +28,7 @@ from .averages import (
     check_sampled_distribution,
     folds_for_intervals,
     observed,
+    rests_on_few_frames,
     stream,
     unless_weights_need,
     weighted_mean,
@@ -226,4 +228,5 @@ def free_energy(
     by_fold = weighted_mean({**terms, f"sum/{lag}": terms[f"sum/{lag}"].table(n_folds)}, lag)
     probability = by_fold[:, :-1].sum(axis=0).reshape(grid.shape)
     surface = FreeEnergy(grid.edges, probability, named.feature_names, check_number("kT", kT))
-    return _resampled(surface, by_fold) if folding else surface
+    surface = _resampled(surface, by_fold) if folding else surface
+    return surface.without_bins(np.full(grid.shape, rests_on_few_frames(terms, data)), FEW_FRAMES)

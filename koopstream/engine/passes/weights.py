@@ -9,7 +9,6 @@ import numpy as np
 
 from ...base.errors import InputError, collecting_warnings, counted, listing, warn
 from ...data.functions import Builtin
-from ...data.lineages import warn_of_recycling
 from ...data.opening import as_trajectories
 from ...data.path_logs import PathLogs, following_sums, summed_over_stride
 from ...data.sources import Source, Stored
@@ -190,7 +189,6 @@ def checked_features(data: Trajectories, lags: Sequence[int]) -> list[str]:
     """Check data whose columns go into a linear model as they are, and return the warnings for its result to keep."""
     with collecting_warnings() as notes:
         check_lags(data, lags)
-        warn_of_recycling(data.source)
     if "columns" not in data.unchecked:
         check_no_raw_angles(data.source)
     return notes

@@ -54,7 +54,7 @@ def collapse_at(lag: int, sums: PathSums) -> str | None:
     capped = f" {sums.n_capped:,} weights were cut down so as not to overflow." if sums.n_capped else ""
     return (
         f"At lag {lag} the path weights have collapsed: the effective sample size is {sums.effective_size:,.0f} pairs, "
-        f"{100 * sums.share:.3g} % of that without them.{capped} Results at this lag cannot be trusted. Use a shorter "
+        f"{100 * sums.share:.3g} % of that without them.{capped} Estimates at this lag are withheld. Use a shorter "
         "lag or a gentler bias."
     )
 
@@ -89,11 +89,16 @@ class WeightSums:
         return WeightSums(*(times * value for value in astuple(self)))
 
 
+def few_frames(terms: Terms) -> WeightSums | None:
+    """Return the sums of the weights of frames, if those rest on a few."""
+    every = (terms[key] for key in terms if key.startswith("weights/"))
+    return next((sums for sums in every if sums.rest_on_few_frames), None)
+
+
 def warn_of_weights(terms: Terms) -> None:
-    if (sums := next((terms[key] for key in terms if key.startswith("weights/")), None)) is None:
-        return
-    if sums.rest_on_few_frames:
+    """A plain number that is withheld has no place for its doubt."""
+    if sums := few_frames(terms):
         warn(
             f"The weights rest on a few frames: {sums.n_nonzero:,} are worth about {sums.worth:.0f} of equal weight, "
-            "so the result is mostly noise. Check their unit, or use a gentler bias or more runs."
+            "so estimates are withheld by default. Check their unit, or use a gentler bias or more runs."
         )

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from ...base.errors import InputError, warn
+from ...base.errors import InputError
 from ...base.facts import NO_FACTS, Facts
 from ..reader import Clock, Reader
 
@@ -91,10 +91,3 @@ class Labels:
             reader.made_from = sources_by_name.get(name, "")
             if reader.width == len(self.feature_names):
                 reader.column_names, reader.periods = self.feature_names, self.periods
-
-
-def warn_of_lost_lineages(name: object) -> None:
-    warn(
-        f"{name} will hold the frames of a weighted ensemble without their lineages and weights, so its rows are no "
-        "trajectory. Use it only for values at each frame, beside the WESTPA file as the data."
-    )

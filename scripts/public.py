@@ -33,13 +33,13 @@ MACHINERY = {
     "RateModel": {"candidates", "doubt_of_sets", "estimates", "lags_text", "observable_names", "processes"},
     "Binding": {"circumstances", "figures_for_json"},
     "SystemKinetics": {"figures_for_json", "of"},
-    "Study": {"of"},
+    "Study": {"of", "with_systems"},
     "Result": {
         *("facts", "is_from_second_pass", "lacks_own_weights", "settings", "sum_of_folds", "term", "time_step"),
         *("time_unit", "with_record", "with_resample"),
     },
     "Trajectories": {"clock", "notes", "runs_by_system", "source", "with_source"},
-    "Withholding": {"withholding"},
+    "Withholding": {"quoted", "withholding"},
 }
 
 

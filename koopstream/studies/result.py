@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -100,12 +100,19 @@ class Study(Estimated, codec.Saveable):
         figures = {name: getattr(whole, name) for name in _OF_SYSTEM}
         return cls(**figures, **others, observables=systems[0].observable_names, _systems=tuple(systems))
 
+    def with_systems(self, change: Callable[[SystemKinetics], SystemKinetics], **others: Any) -> Study:
+        """Return it with each system changed, and its own figures with them."""
+        kept = {name: getattr(self, name) for name in ("markov", "sets", "choices", "report")}
+        return Study.of(list(map(change, self._systems)), **kept | others)
+
     @property
     def fitted(self) -> Study:
         """The same result with nothing withheld, for looking into a doubt. Do not quote its numbers."""
-        systems = [replace(each.fitted, binding=each.binding and each.binding.fitted) for each in self._systems]
-        models = {"markov": self.markov.fitted, "sets": self.sets and self.sets.fitted}
-        return Study.of(systems, **models, choices=self.choices, report=self.report)
+        return self.with_systems(
+            lambda each: replace(each.fitted, binding=each.binding and each.binding.fitted),
+            markov=self.markov.fitted,
+            sets=self.sets and self.sets.fitted,
+        )
 
     @property
     def systems(self) -> dict[str, SystemKinetics]:

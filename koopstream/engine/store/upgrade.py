@@ -251,8 +251,7 @@ def upgrade_result(kind: str, result: Any, version: int) -> Any:
         sets = sets.quoted()
     elif sets is not None:
         sets = _quoted_sets(sets, map(str, result.doubts))
-    systems = [_quoted_system(each, each.sets if each.name else result.sets) for each in result._systems]
-    return result.of(systems, markov=result.markov, sets=sets, choices=result.choices, report=result.report)
+    return result.with_systems(lambda each: _quoted_system(each, each.sets if each.name else result.sets), sets=sets)
 
 
 def _has_rates(sets: Any) -> bool:

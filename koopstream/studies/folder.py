@@ -14,9 +14,13 @@ from typing import TypeVar
 import xxhash
 
 from ..base import files
-from ..base.errors import InputError, warn
+from ..base.errors import InputError, listing, warn
 from ..data.trajectories import Trajectories
+from ..engine.passes.held_features import ledger_in
 from ..engine.runner import StoreMismatch
+from ..engine.store import codec
+from ..engine.store.ledger import InputTable
+from ..engine.store.matching import match_samples
 from ..engine.store.upgrade import upgrade_manifest
 
 MANIFEST = "study.json"  # marks the folder as a study's, and lists the results that it wrote
@@ -63,6 +67,32 @@ def _command_of(folder: Path, results: Mapping[str, str]) -> str | None:
     if (folder / "stores" / "ensembles.h5").exists():
         return "ensembles"
     return "study" if any(folder.glob("stores/*.h5")) or any(folder.glob("features/*.h5")) else None
+
+
+def _earlier_runs(folder: Path, data: Trajectories) -> Iterator[InputTable]:
+    """Yield the runs that the stores of a folder have read, as far as those can tell."""
+    for path in folder.glob("features/*.h5"):
+        with suppress(InputError):
+            yield ledger_in(path, data).inputs
+    for path in (*folder.glob("stores/*.moments.h5"), *folder.glob("stores/ensembles.h5")):
+        with suppress(InputError):
+            inputs = codec.read(path, lazy=True).ledger.inputs
+            if not any(re.search(r"/features/\d+\.h5$", each) for each in inputs.paths):
+                yield inputs
+
+
+def _check_same_runs(folder: Path, data: Trajectories) -> None:
+    """Runs may be added, edited or left out. But results of which no run is left are other work."""
+    paths, names = data.source.paths(), list[str]()
+    for known in _earlier_runs(folder, data):
+        if set(known.paths).intersection(paths) or (match_samples(known, data.source.readers) >= 0).any():
+            return
+        names += known.names
+    if names:
+        raise InputError(
+            f"{folder} holds the results of other runs ({listing(list(dict.fromkeys(names)), 3)}), which would be "
+            "lost. Choose another folder, or pass overwrite=True."
+        )
 
 
 def is_result_of_folder(path: Path) -> bool:
@@ -153,6 +183,8 @@ def held(
             raise InputError(
                 f"{path} holds the work of the {owner} command, which would be lost. Choose another folder."
             )
+        elif results and not overwrite:
+            _check_same_runs(folder, data)
         for name in ("features", "stores"):
             (folder / name).mkdir(exist_ok=True)
         own = Folder(folder, results or {})

@@ -179,3 +179,18 @@ def test_no_other_command_takes_the_place_of_a_study(cli, tmp_path, monkeypatch)
     cli("ensembles", "list.txt", "--kT", 1, "-o", "windows")
     with pytest.raises(ks.InputError, match="work of the ensembles command"):
         study("windows", overwrite=True)
+
+
+@pytest.mark.parametrize("has_atoms", [True, False])
+def test_a_study_of_other_runs_takes_the_folder_only_when_asked(has_atoms):
+    hinge(5, 1000).save("other.dcd")
+    runs, options = ["run0.dcd", "run1.dcd", "other.dcd"], {}
+    if not has_atoms:
+        runs, options = ks.open(runs, top="top.pdb", features="distances").load(), {"top": None, "features": None}
+    study(inputs=runs[:2], **options)
+    before = contents("out")
+    with pytest.raises(ks.InputError, match="results of other runs.*overwrite=True"):
+        study(inputs=runs[2:], **options)
+    assert contents("out") == before
+    study(inputs=runs[1:2], **options)
+    study(inputs=runs[2:], overwrite=True, **options)

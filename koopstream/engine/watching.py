@@ -11,7 +11,7 @@ from ..data.spans import Spans
 from ..io.handles import close_idle
 from ..io.versions import NO_STAMP, Versions, places_of, version_of
 from .options import Run
-from .store.digests import stamps_of
+from .store.digests import digests_as_written, stamps_of
 from .store.fingerprints import digests_of_extras, frames_digest, own_sources, weight_digests
 from .store.ledger import DATA, DOUBTED, EXTRAS, Evidence, Ledger
 from .store.record import Progress
@@ -38,6 +38,7 @@ class Watch:
         self.trajectories, self.stretches = trajectories, ledger.stretches.renumbered(trajectories)
         self.digests = ledger.checks.digests  # those of the pass under way
         self.compared = np.zeros(self.digests.shape, bool)  # which of them must equal those of the first pass
+        self.written = np.zeros(0, np.uint64)  # what those of each run must add up to, if it is in a feature store
         self.on_disk = [source for source in own_sources(sources) if any(reader.path for reader in source.readers)]
         self.entry_of = {
             trajectory: entry for entry, trajectory in enumerate(trajectories.tolist() if self.on_disk else [])
@@ -52,8 +53,11 @@ class Watch:
 
     def begin_pass(self, progress: Progress) -> tuple[int, ...]:
         """Return the columns that it is to digest. After the first pass, those are of inputs with no stamp to watch."""
+        is_first = progress.stage == 0 and self.run.verify and bool(self.on_disk)
+        self.written = digests_as_written(self.sources["data"], self.stretches) if is_first else self.written[:0]
         if self.run.store is None:
-            return ()
+            self.digests = np.zeros_like(self.digests)
+            return (DATA,) if self.written.any() else ()
         if progress.stage == 0:
             return DATA, EXTRAS
         checks, is_whole = self.ledger.checks, progress.done == self.stretches.start
@@ -64,6 +68,20 @@ class Watch:
     def end_pass(self) -> None:
         rows = np.flatnonzero((self.compared & (self.digests != self.ledger.checks.digests)).any(axis=1))
         self._refuse(rows[have_exact_digests(self.sources, self.stretches.trajectory[rows])])
+        if self.written.any():
+            self._check_feature_stores()
+
+    def _check_feature_stores(self) -> None:
+        runs, found = self.stretches.trajectory, np.zeros_like(self.written)
+        np.add.at(found, runs, self.digests[:, DATA])
+        differs = (self.written != 0) & (found != self.written)
+        if self.run.store is not None:  # an earlier call may have summed some frames without digests
+            differs[runs[self.ledger.checks.evidence[:, DATA] != Evidence.DIGEST]] = False
+        if names := [self.sources["data"].readers[run].name for run in np.flatnonzero(differs).tolist()]:
+            raise InputError(
+                f"{listing(names)}: these are no longer the frames that featurize wrote. Repeat that call, which mends "
+                "a damaged store. If you edited it on purpose, use a copy from ks.open(path).write(other_path)."
+            )
 
     def check(self, piece: Spans, longest_lag: int) -> None:
         """Refuse a piece that was just read, if its frames may be another file's."""

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from unittest import mock
@@ -421,6 +422,27 @@ def test_a_damaged_feature_store_is_mended_or_refused():
     with pytest.raises(ks.InputError, match="already exists.*overwrite=True"):
         ks.featurize(runs, "out.h5")
     np.testing.assert_array_equal(ks.open(ks.featurize(runs, "out.h5", overwrite=True)).load(), runs)
+
+
+@pytest.mark.parametrize("store", [None, "sums.h5"])
+@pytest.mark.parametrize(("name", "resolution"), [("out.h5", None), ("out.h5", 0.001), ("out.zarr", None)])
+def test_a_job_refuses_a_damaged_feature_store_and_both_cures_work(name, resolution, store):
+    runs = ks.open([abs(walk(6000)), abs(walk(6000, 1))], resolution=resolution)
+    runs[:1].map(np.sin).write("other.h5")
+
+    def summed(data):
+        return ks.accumulate(data, [1, 3], folds=3, store=store, **SMALL)
+
+    expected = summed(ks.featurize(runs, name))
+    for view in (*(view(name) for view in VIEWS.values()), ks.open([name, "other.h5"], unchecked="columns")):
+        ks.accumulate(view, 1)
+    with h5py.File(name, "r+") if name == "out.h5" else nullcontext(zarr.open_group(name, mode="r+")) as file:
+        file["1"][2345, 1] = 0
+    for _ in range(2):
+        with pytest.raises(ks.InputError, match=f"^{name}.1: these are no longer"):
+            summed(name)
+    assert_same(summed(ks.open(name).write("copy.h5")), ks.accumulate(ks.open(name).load(), [1, 3], folds=3), 1e-9)
+    assert_same(summed(ks.featurize(runs, name)), expected, 1e-9)
 
 
 def test_a_cluster_takes_the_same_digests(client, caplog):

@@ -6,6 +6,7 @@ A digest is taken under all functions, so that it can be checked by reading alon
 import copy
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import xxhash
@@ -20,6 +21,7 @@ from ...io.reader import Reader
 from ...io.spliced import SplicedReader
 from ...io.versions import NO_STAMP, Versions
 from .ledger import DATA, EXTRAS
+from .origin import written_runs
 
 _PLAIN = (Stored, Strided, Selected)  # the views that only choose among stored values
 _FRAMEWISE = (*_PLAIN, Mapped, Gridded, Central)  # those that make each frame from one stored frame
@@ -204,6 +206,22 @@ def stamps_of(sources: Mapping[str, Source], spans: Spans, versions: Versions) -
         stamps[:, column] = stamps[:, column] * np.uint64(3) + found
         is_stamped[:, column] &= found != NO_STAMP
     return np.where(is_stamped, stamps, np.uint64(NO_STAMP))
+
+
+def digests_as_written(data: Source, spans: Spans) -> np.ndarray:
+    """Return for each run what the digests of some spans must add up to, or 0.
+
+    That is known if the run lies in a store from `featurize`, and the spans draw on all its frames and columns.
+    """
+    behind, expected = _Behind.of(data), np.zeros(len(data.readers), np.uint64)
+    if type(behind.plain) is Stored and behind.step == 1:
+        n_read, runs_in = np.bincount(spans.trajectory, behind.owned_by(spans).sizes), cache(written_runs)
+        for run in np.flatnonzero(n_read).tolist():
+            if (reader := data.readers[run]).made_from and not isinstance(reader, ViewReader):
+                shape, written = runs_in(reader.path).get(reader.member.rpartition("/")[2], ((), 0))
+                if shape == (n_read[run], reader.width) and reader.resolution == behind.plain.grid:
+                    expected[run] = written
+    return expected
 
 
 def hides_a_function(reader: Reader) -> bool:

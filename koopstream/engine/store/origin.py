@@ -2,12 +2,15 @@
 
 import base64
 import io
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import xxhash
 
+from ...io.arrays.sinks import labels_of_store
 from .ledger import Checks, InputTable, Ledger, Stretches
 from .record import Identity
 
@@ -57,3 +60,13 @@ def unpacked(text: str) -> dict[str, Any]:
     """Return the columns in the NPZ part of an origin's text."""
     arrays = np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False)
     return {name: tuple(each.tolist()) if each.dtype.kind == "U" else each for name, each in arrays.items()}
+
+
+def written_runs(path: str) -> dict[str, tuple[tuple[int, int], int]]:
+    """Return the shape and the digest of each run, by the name of its array, if `featurize` wrote a store."""
+    with suppress(Exception):  # it has no origin, or one of an earlier version, or one too damaged to tell
+        labels = labels_of_store(Path(path))
+        columns, width = unpacked((labels.origin or "").partition(":")[2]), len(labels.feature_names)
+        runs = enumerate(zip(columns["lengths"].tolist(), columns["written"].tolist(), strict=True))
+        return {str(run): ((length, width), written) for run, (length, written) in runs}
+    return {}

@@ -23,6 +23,8 @@ HUGE = 10**13
         lambda: ks.accumulate(RUNS, 10**30),
         lambda: ks.accumulate(RUNS, range(1, HUGE)),
         lambda: ks.accumulate(RUNS, 1, folds=HUGE),
+        lambda: ks.accumulate(RUNS, 1, folds=10**6),
+        lambda: ks.open(RUNS, resolution=1e-320),
         lambda: ks.accumulate(RUNS, 1, shard=(0, HUGE)),
         lambda: ks.accumulate(RUNS, 1, threads=HUGE),
         lambda: ks.bootstrap(lambda m: ks.tica(m).mean, ks.accumulate(RUNS, 1, folds=4), n=HUGE),
@@ -93,6 +95,21 @@ def test_labels_that_no_frame_has_cost_nothing(tmp_path):
     assert peak < 5e6  # a byte for each label would be twice that
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs)
+
+
+def test_the_sums_of_an_indicator_basis_cost_nothing_for_labels_that_no_frame_has():
+    def summed(step):
+        ends = {"A": ks.dga.Range(0, high=-1), "B": ks.dga.Range(0, low=1)}
+        return ks.dga.accumulate(RUNS, lambda x: step * (x[:, 1] > 0), 1, quantities="committor", folds=2, **ends)
+
+    with quietly():
+        expected = ks.dga.committor(summed(1)).fitted(RUNS[0])
+        tracemalloc.start()
+        sums = summed(300_000)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        np.testing.assert_allclose(ks.dga.committor(sums).fitted(RUNS[0]), expected)
+    assert peak < 2e6
 
 
 def test_a_row_of_a_text_file_does_not_keep_its_neighbours_in_memory(tmp_path):

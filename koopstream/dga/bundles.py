@@ -60,9 +60,6 @@ class StateColumns(NamedTuple):
     source: np.ndarray
     n_pairs: np.ndarray
 
-    def joined(self) -> SparseSums:
-        return SparseSums.of_columns(np.column_stack(self).astype(float))
-
     @classmethod
     def split(cls, sums: SparseSums, n_labels: int) -> "StateColumns":
         return cls(*sums.matrix(n_labels, len(cls._fields)).toarray().T)

@@ -295,8 +295,7 @@ def _observable_sums(plain: Windows, weighted: np.ndarray, density: np.ndarray, 
     basis = values.basis("whole")[starts]
     products: SparseSums | np.ndarray
     if values.setup.indicator:
-        by_label = [np.bincount(basis, column, minlength=1) for column in columns.T]
-        products = SparseSums.of_columns(np.column_stack(by_label).astype(float))
+        products = SparseSums.by_label(basis, columns.T)
     else:
         products = (basis - found["mean"]).T @ columns
     return Bundle(

@@ -134,7 +134,7 @@ class Windows:
         masked = by_row * values.inside(problem)
         basis = values.basis(problem)
         if values.setup.indicator:
-            sums = SparseSums.of_columns(np.bincount(basis, masked)[:, None])
+            sums = SparseSums.by_label(basis, [masked])
         else:
             sums = masked @ basis
         return Bundle({"basis": sums, "guess": by_row @ values.guess(problem), "weight": by_row.sum()})
@@ -200,13 +200,13 @@ def _counted(functions: DriftColumns, inside: np.ndarray, pairs: _StoppedPairs) 
     run = PairRuns(earlier=np.array([0]), later=np.array([n_moves]), weight=np.array([0]), count=np.array([n_moves]))
     moves = count_pairs(listed, run, pairs.weights[stays])
 
-    def gain_by_label(function: np.ndarray) -> np.ndarray:
-        return np.bincount(origin_labels, pairs.weights * (function[pairs.ends] - function[pairs.origins]))
+    def gain(function: np.ndarray) -> np.ndarray:
+        return pairs.weights * (function[pairs.ends] - function[pairs.origins])
 
-    columns = StateColumns(
-        exits=np.bincount(origin_labels, pairs.weights * ~stays),
-        guess_gain=gain_by_label(functions.guess),
-        source=gain_by_label(functions.source),
-        n_pairs=np.bincount(origin_labels),
+    of_pairs = StateColumns(
+        exits=pairs.weights * ~stays,
+        guess_gain=gain(functions.guess),
+        source=gain(functions.source),
+        n_pairs=np.ones(len(stays)),
     )
-    return Bundle({"moves": moves, "columns": columns.joined()})
+    return Bundle({"moves": moves, "columns": SparseSums.by_label(origin_labels, of_pairs)})

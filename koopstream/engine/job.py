@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.errors import InputError, listing
 from ..base.facts import Facts
+from ..base.options import check_integer
 from ..data.sources import Source
 from ..data.trajectories import Trajectories
 from ..data.views import attachments_of
@@ -24,6 +25,8 @@ from .store.matching import check_no_copies, match_inputs
 from .store.record import IS_BORROWED, PATH_WEIGHTS, SOURCE, Identity, Progress, Record, missing_shards
 from .store.terms import Terms, only
 from .verifying import Verdict, runs_not_as_read, verified
+
+_MOST_FOLDS = 10_000  # unless each is a whole run; more only cost time
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,7 @@ class Job:
 
     def begin(self, run: Run) -> Start:
         """Return a record with all still to do: an empty one, grown by the data."""
+        check_integer("folds", run.folds, most=max(_MOST_FOLDS, len(self.data)))
         none = np.zeros(0, np.int64)
         ledger = take_ledger(self.sources, none, Stretches(none, none, none, none))
         shards = (run.shard,) if run.shard else ()

@@ -1,6 +1,6 @@
 """Sums that are mostly zero, such as the counts between states."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -37,6 +37,13 @@ class SparseSums:
     def of_columns(cls, columns: np.ndarray) -> "SparseSums":
         rows, places = np.nonzero(columns)
         return cls.of_entries(rows, places, columns[rows, places])
+
+    @classmethod
+    def by_label(cls, labels: np.ndarray, columns: Iterable[np.ndarray]) -> "SparseSums":
+        """Sum each column over the entries of each label, at no cost for labels not in use."""
+        in_use, labels = distinct(labels) if labels.max(initial=0) > len(labels) else (None, labels)
+        sums = cls.of_columns(np.column_stack([np.bincount(labels, column) for column in columns]).astype(float))
+        return sums if in_use is None else cls.of_entries(in_use[sums.keys >> 32], sums.keys & 0xFFFFFFFF, sums.values)
 
     @property
     def size(self) -> int:

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 TIME = "time"  # the check that `ignore_time` turns off
 CHECKS = ("atoms", "bias", "columns", "copies", "ensembles", "weights")
+_FINEST = 1e-100  # resolution; with a finer one, the squares of the steps may overflow
 
 
 def open(
@@ -212,7 +213,7 @@ def open(
         source = with_trig(source, trig)
     if resolution is not None:
         with files_kept_open, collecting_warnings() as doubts:
-            source = on_grid(source, options.check_number("resolution", resolution), "columns" in waived)
+            source = on_grid(source, options.check_number("resolution", resolution, _FINEST), "columns" in waived)
         notes += doubts
     return Trajectories(source, clock.dt if clock else None, clock.unit if clock else None, tuple(notes), waived)
 

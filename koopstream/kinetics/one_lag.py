@@ -6,7 +6,9 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.facts import Doubt
-from ..engine.model import Model
+from ..engine.doubts import samples_rare_events
+from ..engine.model import Model, implied
+from ..engine.pair_moments import PairMoments
 from ..engine.store.result import Result
 from ..linear.moments import Moments
 from ..markov.metastable import without_fast_timescales
@@ -16,7 +18,9 @@ from .verdict import FASTER_THAN_LAG
 
 _LEAST_IN_LAGS = 0.5  # of a timescale
 _ABOVE_NOISE, _NEVER_NOISE = 1.25, 0.9  # times the largest eigenvalue of white noise; an eigenvalue
-_RARITY = 6  # 3 more than the fourth moment of a mode, which is not stored and so is taken as Gaussian
+_RARITY = 3  # the fourth moment of a mode, which is not stored and so is taken as Gaussian
+_MOST_OVERFIT = 0.1  # of a rate
+_RIDGE = 1e-8  # so that features may repeat each other
 _FEW_TIMESCALES = 5  # after so many, a correlation has died out, and so has the start of a run
 _LEAST_EXCESS, _BY_CHANCE = 2, 1e-3  # of the variance between folds
 
@@ -26,6 +30,10 @@ FOLDS_DIFFER = Doubt(
     "the folds differ more than so fast a process allows, as where features are noisy", _TWO_LAGS, True
 )
 IN_NOISE = Doubt("so many features would give as slow a mode by chance", "more data, fewer features, or a shorter lag")
+OVERFITTED = Doubt(
+    "so many slow directions share so few relaxations that the slowest are too slow by chance",
+    "more data, fewer features, or a report, which holds folds out",
+)
 INDEFINITE = Doubt("negative weights make the covariance indefinite", "more data, a longer lag, or fewer features")
 
 
@@ -48,9 +56,11 @@ def _marked(model: Model, is_doubted: np.ndarray, doubt: Doubt) -> Model:
 def _linear(model: Model, moments: Moments, times: np.ndarray) -> Model:
     if model.warnings:  # a linear fit has no other
         return model.doubting([INDEFINITE] * len(times))
-    n_pairs = moments[model.lag].effective_size
+    n_pairs = moments[model.lag].effective_size or 1.0
     by_chance = min(_ABOVE_NOISE * np.sqrt(2 * (model.rank + 3) / n_pairs), _NEVER_NOISE)
     is_signal = (np.abs(model.eigenvalues) > by_chance) & (times > 0)
+    if is_signal.any() and not samples_rare_events(moments):
+        model = _marked(model, is_signal & _overfitted(model, moments[model.lag], by_chance), OVERFITTED)
     if (tested := np.flatnonzero(is_signal & np.isfinite(times))).size:
         modes, is_slower = model.eigenvectors[:, tested], np.zeros(len(times), bool)
         own, partners = _correlations(model, moments, modes, model.lag), partner_lags(moments, model.lag)
@@ -63,6 +73,26 @@ def _linear(model: Model, moments: Moments, times: np.ndarray) -> Model:
         if tested[0] == 0 and is_untested and _folds_differ(moments, model.lag, modes[:, 0], times[0]):
             model = _marked(model, np.arange(len(times)) == 0, FOLDS_DIFFER)
     return _marked(model, ~is_signal & (times >= _LEAST_IN_LAGS * model.lag), IN_NOISE)
+
+
+def _overfitted(model: Model, pairs: PairMoments, by_chance: float) -> np.ndarray:
+    """Mark the modes whose rates are too low, since each faster mode takes its timescale over the pairs off them."""
+    from scipy.linalg import eigh
+
+    def times_of(values: np.ndarray) -> np.ndarray:
+        return np.where(np.abs(values) > by_chance, implied(values, model.lag, model.reversible), 0)
+
+    times, most = np.nan_to_num(times_of(model.eigenvalues)), _MOST_OVERFIT * pairs.n_pairs
+    n_modes = len(times)
+    if model.rank > n_modes and times[1:].sum() + times[-1] * (model.rank - n_modes) > most:
+        both = pairs.symmetrised().select(np.flatnonzero(pairs.varying()))
+        same = both.cov_00
+        same[np.diag_indices_from(same)] *= 1 + _RIDGE
+        with suppress(np.linalg.LinAlgError):
+            times = np.r_[times, np.nan_to_num(times_of(eigh(both.cov_0t, same, eigvals_only=True)[::-1][n_modes:]))]
+    # A complex pair is one process, and one that outlasts the data has a doubt of its own.
+    counted = np.where(times < pairs.n_pairs, times, 0)
+    return np.array([counted[times < time].sum() > most for time in times[:n_modes]])
 
 
 def _correlations(model: Model, moments: Moments, modes: np.ndarray, lag: int) -> np.ndarray:

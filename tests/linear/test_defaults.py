@@ -105,3 +105,11 @@ def test_a_timescale_far_below_its_lag_or_within_the_noise_is_withheld():
         assert early.value == pytest.approx(50, rel=0.15) and "faster than the lag" in late.doubt.reason
     found = ks.implied_timescales(ks.accumulate(np.random.default_rng(0).normal(size=(1000, 100)), 1), dim=1)
     assert found.fitted.timescales > 1 and np.isnan(found.timescales) and "by chance" in repr(found)
+
+
+@pytest.mark.parametrize("dim", [1, 60])
+def test_a_timescale_that_many_slow_features_have_overfitted_is_withheld(dim):
+    many = ks.implied_timescales(ks.accumulate(relaxing(1, 20_000, n_features=60), 1), dim=dim)
+    assert many.fitted.timescales[0, 0] > 85 and "too slow by chance" in many.estimates[0].doubt.reason
+    one = np.hstack([relaxing(1, 20_000)[0], np.random.default_rng(1).normal(size=(20_000, 59))])
+    assert ks.implied_timescales(ks.accumulate(one, 1), dim=dim).timescales[0, 0] == pytest.approx(50, rel=0.15)

@@ -19,6 +19,7 @@ HUGE = 10**13
     "call",
     [
         lambda: ks.open(RUNS).delay(HUGE),
+        lambda: ks.open(RUNS, columns=range(HUGE)),
         lambda: ks.open(RUNS, stride=10**30),
         lambda: ks.accumulate(RUNS, 10**30),
         lambda: ks.accumulate(RUNS, range(1, HUGE)),

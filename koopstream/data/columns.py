@@ -18,6 +18,8 @@ def find_columns(wanted: ColumnsLike, names: Sequence[str], option: str = "colum
     are_places = isinstance(wanted, slice | range | np.ndarray)
     if isinstance(wanted, slice):
         wanted = range(len(names))[wanted]
+    if isinstance(wanted, range):  # a longer one has a number out of bounds within so many
+        wanted = wanted[: 2 * len(names) + 1]
     items: Sequence[object] = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
     if items and all(isinstance(item, bool | np.bool_) for item in items):
         if len(items) != len(names):

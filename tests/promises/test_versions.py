@@ -155,6 +155,14 @@ def test_what_was_saved_beside_a_doubt_is_withheld(tmp_path):
             assert figure(result.fitted) == pytest.approx(number, rel=1e-5)
 
 
+def test_an_old_model_of_windows_alone_has_only_its_populations():
+    markov = ks.load(samples.FOLDER / "version4" / "tram.h5").markov
+    with quietly():
+        sets = ks.metastable(markov, sets=[[0], [1, 2]])
+    assert sets.populations[0] == pytest.approx(markov.stationary[0]) and np.isnan(sets.passage_times[0, 1])
+    assert "no run without a bias" in sets.doubt_of_passages.reason
+
+
 def test_a_store_made_with_the_bias_flag_grows(cli):
     """The sample is from the release of version 2, by this command on the first run."""
     job = ["accumulate", "run?.npy", "--bias", "x1", "--kT", 2, "--lags", 1]

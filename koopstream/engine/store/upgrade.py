@@ -184,6 +184,10 @@ def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
         for holder, name in ((fields["reweighting"], "table"), (fields["means"], "values")):
             if holder:
                 holder["fields"][name] = read(holder["fields"][name])[states]
+        if any(text.startswith("No run without a bias touches") for text in fields["warnings"]):  # from TRAM
+            cure = "such runs, which may start on the barriers"
+            doubt = _object("doubt", reason="no run without a bias touches the slow processes", cure=cure)
+            fields.update(doubts=[doubt], doubt_of_motion=doubt)
     elif kind == "dga_setup":  # B was taken to hold the target of any recycling, as the manual asked
         _add(fields, is_checked=not fields["memory_terms"], stopped_before_recycling=["committor", "mfpt_B"])
     elif kind == "dga_solution":

@@ -147,7 +147,7 @@ class _ZarrSink(Sink):
                 str(index),
                 shape=(length, self.width),
                 chunks=chunks,
-                dtype=self.dtype,
+                dtype=self.dtype if self.dtype.itemsize <= 8 else float,  # Zarr has no long doubles
                 attributes=self._encoding,
                 dimension_names=(f"frame_{index}", "feature"),  # xarray needs names, and one length for each name
             )

@@ -14,7 +14,7 @@ RETURNED = [
     *("FreeEnergy", "ImpliedTimescales", "JumpProcess", "MarkovModel", "MuellerBrown", "PairMoments", "Pathways"),
     *("Rate", "Reference", "RidgeGaussians", "Scores", "Solution", "SparseModel", "SparsePath", "Trajectory"),
     *("Compression", "LearnedStates", "Metastable", "SetPathways", "StateWeights", "Study", "Doubt", "RateModel"),
-    *("Binding", "Mbar", "SystemKinetics", "Tram"),
+    *("Binding", "Landscape", "Mbar", "SystemKinetics", "Tram"),
 ]
 # Members that only the package uses, by the class that brings them. They may change in any release.
 MACHINERY = {

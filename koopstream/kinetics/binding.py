@@ -43,7 +43,8 @@ class Binding(Withholding, codec.Saveable):
     k_on_interval, k_off_interval, free_energy_interval : tuple of float
         Their low and high ends.
     n_on, n_off : float
-        About how often the runs went from the bulk to a bound set, and back; NaN with weights, or without a rate model.
+        How often the runs went from the bulk to a bound set, and back. A study counts that. `binding` estimates it from
+        a rate model, and gives NaN with weights or without one.
     bound, bulk : tuple of int
         The sets. Any others lie in between.
     concentration : float
@@ -85,12 +86,11 @@ class Binding(Withholding, codec.Saveable):
         return Estimates([row("k_on", "1/(M s)"), row("k_off", "1/s"), energy, constant, concentration])
 
     def circumstances(self) -> dict[str, str]:
-        rows = {
-            "bound sets": f"{listing(self.bound)}, with {listing(self.bulk)} as the bulk",
-            "concentration": f"{number_text(1000 * self.concentration, 3)} mM",
-        }
+        rows = {"bound sets": f"{listing(self.bound)}, with {listing(self.bulk)} as the bulk"}
+        if not np.isnan(self.concentration):
+            rows["concentration"] = f"{number_text(1000 * self.concentration, 3)} mM"
         if not np.isnan(self.n_on):
-            rows["events"] = f"about {self.n_on:,.0f} on and {self.n_off:,.0f} off"
+            rows["events"] = f"{self.n_on:,.0f} on and {self.n_off:,.0f} off"
         return rows
 
     def description(self) -> dict[str, str]:

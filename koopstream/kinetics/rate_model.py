@@ -49,7 +49,7 @@ class RateModel(Metastable):
 
     It offers all that `Metastable` does, and so maps labels to sets. Its sets are the wells behind the states, which
     may overlap, so its populations and passage times are not those of the labels in `sets`. Its `transitions` are
-    those between sets, and its `lag` is the first of its `lags`. Where nothing is metastable it has only timescales.
+    those between sets, and its `lag` is the first of its `lags`. Where it finds no such wells it has only timescales.
     Intervals are at 95 %, and NaN without folds. A figure that is not resolved is NaN, and `fitted` has what the fit
     gave. The timescale of such a process may keep the lower end of its interval, which is then a lower bound.
 
@@ -297,7 +297,7 @@ class RateModel(Metastable):
     def description(self) -> dict[str, str]:
         rows = {"lags": self.lags_text, **in_brief(self.estimates, "passage_time").as_lines()}
         if not len(self.rates):
-            rows["sets"] = "None; nothing is metastable."
+            rows["sets"] = "None between which rates can be given."
         return rows | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
 
     def summary(self) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from .binding import CONSTANTS, Binding
 from .count_windows import shares
 from .estimates import differences, in_brief, kinetic_estimates
 from .kinetics import Kinetics
+from .landscape import Landscape, count_row
 from .rate_fit import fit_rates
 from .rate_matrices import populations_of
 from .rate_model import RateModel, reordered, resamples_of
@@ -181,7 +182,9 @@ class SystemKinetics(Withholding):
     is_compared : bool
         Whether there is a first system other than this one.
     binding : Binding or None
-        Of its ligand, if it has one that binds and leaves.
+        Of its ligand, if it has one and the sets tell bound from free.
+    landscape : Landscape or None
+        The share of its frames in each set, how crisp that is, and the events between the sets.
     """
 
     name: str
@@ -206,6 +209,7 @@ class SystemKinetics(Withholding):
     rate_ratio_intervals: np.ndarray
     doubt_of_differences: Doubt | None = None
     binding: Binding | None = None
+    landscape: Landscape | None = None
     is_compared: bool = False
     observable_names: tuple[str, ...] = ()
     observed_by_set: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
@@ -256,11 +260,21 @@ class SystemKinetics(Withholding):
     def estimates(self) -> Estimates:
         own = kinetic_estimates(self, np.flatnonzero(self.visited).tolist())
         against_first = differences(self) if self.is_compared else ()
-        return Estimates(own, against_first, self.binding.estimates if self.binding else ()).of_system(self.name)
+        of_ligand = self.binding.estimates if self.binding else ()
+        return Estimates(own, against_first, of_ligand, self._counted).of_system(self.name)
+
+    @property
+    def _counted(self) -> Estimates:
+        if self.landscape is None:
+            return Estimates()
+        events = {"binding": self.binding.n_on, "unbinding": self.binding.n_off} if self.binding else {}
+        rows = (count_row(f"{way}_events", n, f"{way} events") for way, n in events.items() if not np.isnan(n))
+        return Estimates(self.landscape.estimates, rows)
 
     def figures_for_json(self) -> dict[str, Any]:
         plain = {name: value for name, value in vars(self).items() if name not in ("sets", "_fit")}
-        return plain | {"resolved": self.resolved, "binding": self.binding and self.binding.figures_for_json()}
+        plain |= {"binding": self.binding and self.binding.figures_for_json()}
+        return plain | {"resolved": self.resolved, "landscape": self.landscape and dict(vars(self.landscape))}
 
     def summary(self) -> dict[str, Any]:
         return self.figures_for_json() | super().summary()
@@ -270,7 +284,8 @@ class SystemKinetics(Withholding):
 
     def description(self) -> dict[str, str]:
         circumstances = self.binding.circumstances() if self.binding else {}
-        return in_brief(self.estimates.of_system(""), "ddG", *CONSTANTS).as_lines() | circumstances
+        counted = self.landscape.description() if self.landscape else {}
+        return in_brief(self.estimates.of_system(""), "ddG", *CONSTANTS).as_lines() | counted | circumstances
 
 
 def figures_of(name: str, kinetics: Kinetics, visited: np.ndarray, bounds: np.ndarray) -> SystemKinetics:

@@ -75,7 +75,7 @@ def _generator(step: np.ndarray, window: Window) -> tuple[np.ndarray, np.ndarray
     return generator, np.r_[1, means]
 
 
-def _corners(points: np.ndarray, weights: np.ndarray, cores: np.ndarray | None) -> np.ndarray:
+def simplex_corners(points: np.ndarray, weights: np.ndarray, cores: np.ndarray | None) -> np.ndarray:
     """Return the corners of the simplex that holds the points. Each is the mean of a core, which averages out noise."""
     if cores is None:
         is_common = weights > 0.1 * np.median(weights[weights > 0])
@@ -181,7 +181,7 @@ def fit_wells(counts: ProjectedCounts, cores: np.ndarray | None = None) -> Wells
     points = spanning.T / np.where(sampled > 0, equilibrium, np.inf)[:, None]
     # In these coordinates the first is 1, and a point's weights on the corners are its memberships.
     points = np.column_stack([points @ means, points[:, 1:]])
-    memberships = points @ np.linalg.inv(_corners(points, equilibrium * (sampled > 0), cores))
+    memberships = points @ np.linalg.inv(simplex_corners(points, equilibrium * (sampled > 0), cores))
     emissions = shares(memberships.T * equilibrium)
     basis = emissions @ counts.functions
     inverse = np.linalg.inv(basis)

@@ -446,5 +446,5 @@ def _match_sets(markov: MarkovModel, estimate: Metastable) -> tuple[np.ndarray, 
 def n_sets_of(sets: Metastable) -> int:
     """For what needs sets, which a rate model may lack."""
     if not (n := sets.memberships.shape[1]):
-        raise InputError("Nothing is metastable, so this model has no sets. Give their number, or use a Markov model.")
+        raise InputError("This rate model has found no sets. Give their number, or use a Markov model.")
     return int(n)

@@ -20,11 +20,12 @@ from ..markov.observables import AT_START, observable_names, observed_sums
 from .counting import Counting
 from .kinetics import INTERVALS
 from .report.page import Page
-from .report.rate_sections import means_of_systems, sets_of_systems
+from .report.rate_sections import events_seen, means_of_systems, sets_of_systems
 from .result import no_timescale
 from .set_features import Partition, SetFeatures, SetLabels, describe_sets
 from .step import Choice, Step, StudyOptions
 from .surfaces import draw_landscape, sets_by_label
+from .survey import Survey
 
 _GAP = 6  # between timescales; free diffusion has 4
 _MOST_SETS = 10
@@ -112,6 +113,7 @@ class BiasedPopulations(Step):
             observed_intervals=mean_ends[0],
             observed_by_set=means[1:],
             observed_by_set_intervals=mean_ends[1:],
+            landscape=sets and Survey.of(counting, sets, sets.fitted.timescales[-1] / sets.time_step).landscape(),
         )
         return cls(counting, markov, sets, [system], given)
 
@@ -164,6 +166,8 @@ class BiasedPopulations(Step):
         if has_weights and self.sets is None:
             page.finding("Without the bias, no high barrier divides the states into sets.")
         sets_of_systems(page, self.systems[0].estimates, self.set_features.marks, "Without the bias there")
+        if landscape := self.systems[0].landscape:
+            events_seen(page, {"": landscape})
         means_of_systems(page, self.systems[0].estimates)
         sets = self.set_features
         draw_landscape(page, counting, sets.plane, sets.partition.sets, {"as_sampled": not has_weights})

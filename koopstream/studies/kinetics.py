@@ -1,6 +1,6 @@
 """The step from counts to a rate model of each system, on sets that all share. One system is a comparison of one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,11 +11,15 @@ import numpy as np
 from ..base.display import lags_text
 from ..base.errors import InputError, collecting_warnings, listing, warn
 from ..base.estimates import Estimates, Field
-from ..base.facts import Doubt
+from ..base.facts import POOLED, Doubt
+from ..kinetics.count_windows import shares
 from ..kinetics.kinetics import Kinetics
+from ..kinetics.landscape import CRISP, sampled_memberships, sets_without_figures
 from ..kinetics.rate_fit import rate_model
 from ..kinetics.rate_model import RateModel, with_doubt
 from ..kinetics.systems import STAYS, SharedSets, SystemKinetics, compared, figures_of
+from ..kinetics.verdict import BLOCKED, withholds
+from ..markov.metastable import Metastable
 from ..markov.msm import MarkovModel, msm
 from .coordinates import FOLDS
 from .counting import Counting
@@ -27,11 +31,24 @@ from .run_ranges import RunRanges
 from .set_features import Partition, SetFeatures, SetLabels, describe_sets
 from .step import Choice, Step, StudyOptions, as_ranges
 from .surfaces import draw_landscape, sets_by_label, towards_equilibrium
+from .survey import Survey, fastest_of, memberships_on
 
 _APART = Doubt("its wells are not those of the other systems", "features that mean the same in all, or a study of each")
+_UNRESOLVED = replace(BLOCKED, reason="the slowest process is unresolved")
+_NO_RATES = Doubt(
+    "no model of rates between these wells fits the counts", "more runs, better features, or frames saved more often"
+)
+_NO_WELLS = Doubt(
+    "not all the sets are distinct wells", "nothing if the motion is diffusive, and else features that part the wells"
+)
 _NEGLIGIBLE_CORRELATION = 0.3  # a mode with less correlation than this cannot pass for a slow process
 _LEVEL = "The first that are late enough for the fastest process of the model."
+EVENTS = "Transitions between the sets were counted along the trajectories, from core to core."
 INTERVALS = f"Intervals are at 95 %, from a bootstrap (Efron 1979) over {FOLDS} disjoint parts of the data."
+
+
+def _fits_noise(tested: HeldOut) -> bool:
+    return not tested.generalises[0] and tested.train[0] >= _NEGLIGIBLE_CORRELATION
 
 
 def doubted(model: RateModel, tested: HeldOut | None, runs: RunRanges) -> RateModel:
@@ -39,7 +56,7 @@ def doubted(model: RateModel, tested: HeldOut | None, runs: RunRanges) -> RateMo
     if runs.doubt is not None and not model.resolved[0]:  # if it is, the runs do cross
         return with_doubt(model, runs.doubt, replacing=True)
     # The states were placed on modes of all the data, so their own noise cannot tell if those fit noise.
-    if tested and not tested.generalises[0] and tested.train[0] >= _NEGLIGIBLE_CORRELATION:
+    if tested and _fits_noise(tested):
         reason = "the slow coordinates are not found again in runs that were held out"
         return with_doubt(model, Doubt(reason, "more runs, or fewer features"))
     return model
@@ -67,28 +84,65 @@ def _one_of_several(counting: Counting, name: str, given: StudyOptions) -> Kinet
     return kinetics
 
 
+def _surveys_of_sampled_sets(counting: Counting, kinetics: Mapping[str, Kinetics]) -> dict[str, Survey]:
+    """Where the rate models have no sets, take those of the frames of all systems. Return nothing if nothing lasts."""
+    lag = min(own.markov.lag for own in kinetics.values())
+    is_slow = any(own.model.resolved.any() for own in kinetics.values())
+    if (found := sampled_memberships(list(counting.counts.values()), lag, is_slow)) is None:
+        return {}
+    (labels, memberships), n_sets = found, found[1].shape[1]
+    sets = memberships.argmax(axis=1)
+    return {
+        name: Survey(counting, name, labels, memberships, sets, fastest_of(own, n_sets))
+        for name, own in kinetics.items()
+    }
+
+
+def _why_no_rates(kinetics: Kinetics, survey: Survey) -> Doubt:
+    if withholds(kinetics.model.doubts[0]):
+        return _UNRESOLVED
+    return _NO_RATES if np.nanmin(survey.crispness) >= CRISP else _NO_WELLS
+
+
+def _survey_of_shared_sets(
+    counting: Counting, name: str, shared: SharedSets, kinetics: Kinetics, visited: np.ndarray
+) -> Survey:
+    """A system's own model tells best how its frames divide, if that is on the shared sets."""
+    labels = counting.draws[name].labels
+    memberships = shares(shared.wells[:, labels].T)
+    if visited.sum() == len(kinetics.model.rates) > 0:
+        memberships = memberships_on(labels, kinetics.model) @ np.eye(len(visited))[visited]
+    return Survey(counting, name, labels, memberships, shared.set_of_label[labels], fastest_of(kinetics, visited.sum()))
+
+
 @dataclass(frozen=True, eq=False)
 class RateModels(Step):
     counting: Counting
     kinetics: Mapping[str, Kinetics]  # by system
     systems: Sequence[SystemKinetics]
+    surveys: Mapping[str, Survey]  # by system; empty if there are no sets of any kind
     set_of_label: np.ndarray
     given: StudyOptions
 
     @classmethod
     def of(cls, counting: Counting, runs: RunRanges, given: StudyOptions) -> "RateModels":
         def with_doubts(name: str, own: Kinetics) -> Kinetics:
-            own_runs = runs.subset(counting.metadata.systems[name])
-            return replace(
-                own, model=doubted(own.model, counting.coordinates.tested if counting.coordinates else None, own_runs)
-            )
+            tested = counting.coordinates.tested if counting.coordinates else None
+            return replace(own, model=doubted(own.model, tested, runs.subset(counting.metadata.systems[name])))
 
-        if len(counting.counts) == 1:  # its own sets are the shared ones
-            own = with_doubts("", Kinetics.of(counting.total, given.lag, given.sets, seed=given.seed))
-            n_sets = 0 if own.sets is None else len(own.sets.rates)
-            alone = figures_of("", own, np.ones(n_sets, bool), np.zeros(n_sets))
-            return cls(counting, {"": own}, [alone.quoted()], sets_by_label(own.sets, counting.total.n_states), given)
+        if len(counting.counts) > 1:
+            return cls._of_several(counting, with_doubts, given)._with_landscapes()
+        own = with_doubts("", Kinetics.of(counting.total, given.lag, given.sets, seed=given.seed))
+        n_sets = 0 if own.sets is None else len(own.sets.rates)
+        alone = figures_of("", own, np.ones(n_sets, bool), np.zeros(n_sets)).quoted()
+        surveys = {"": Survey.of(counting, own.sets, fastest_of(own, n_sets))} if own.sets else {}
+        set_of_label = sets_by_label(own.sets, counting.total.n_states)
+        return cls(counting, {"": own}, [alone], surveys, set_of_label, given)._with_landscapes()
 
+    @classmethod
+    def _of_several(
+        cls, counting: Counting, with_doubts: Callable[[str, Kinetics], Kinetics], given: StudyOptions
+    ) -> "RateModels":
         with collecting_warnings(mute=True):  # each model keeps its own, and those of the last fit are given below
             kinetics = {name: _one_of_several(counting, name, given) for name in counting.counts}
             if isinstance(given.sets, list):
@@ -97,7 +151,7 @@ class RateModels(Step):
                 shared = SharedSets.of(list(kinetics.values()), counting.centres)
             n_sets = len(shared.wells) if len(shared.wells) > 1 else 0
             fits = {name: shared.fitted(own, given.lag, given.seed) for name, own in kinetics.items() if n_sets}
-        systems = []
+        systems, surveys = [], {}
         for name, unshared in kinetics.items():
             own, visited = fits.get(name) or (unshared, np.zeros(n_sets, bool))
             for text in own.model.warnings:
@@ -105,12 +159,32 @@ class RateModels(Step):
             kinetics[name] = own = with_doubts(name, own)
             figures = figures_of(name, own, visited, shared.bounds(own)[:n_sets])
             systems.append(replace(figures, doubt_of_sets=_APART) if n_sets and not fits[name] else figures)
+            if n_sets:
+                surveys[name] = _survey_of_shared_sets(counting, name, shared, own, visited)
         set_of_label = shared.set_of_label if n_sets else np.full(len(shared.centres), -1)
-        return cls(counting, kinetics, [compared(each, systems[0]).quoted() for each in systems], set_of_label, given)
+        systems = [compared(each, systems[0]).quoted() for each in systems]
+        return cls(counting, kinetics, systems, surveys, set_of_label, given)
+
+    def _with_landscapes(self) -> "RateModels":
+        surveys = self.surveys or _surveys_of_sampled_sets(self.counting, self.kinetics)
+        if not surveys:
+            return self
+        systems, set_of_label = [], self.set_of_label.copy()
+        for each in self.systems:
+            survey = surveys[each.name]
+            doubt = None if self._has_wells else _why_no_rates(self.kinetics[each.name], survey)
+            systems.append(replace(each, landscape=survey.landscape(doubt)))
+            set_of_label[survey.labels] = survey.sets
+        return replace(self, systems=systems, surveys=surveys, set_of_label=set_of_label)
+
+    @property
+    def _has_wells(self) -> bool:
+        """Whether the sets are those of rate models."""
+        return len(self.systems[0].visited) > 0
 
     @property
     def _n_sets(self) -> int:
-        return len(self.systems[0].visited)
+        return len(landscape.shares) if (landscape := self.systems[0].landscape) else 0
 
     @cached_property
     def _partitions(self) -> dict[str, Partition]:
@@ -124,17 +198,26 @@ class RateModels(Step):
         richest = max(partitions, key=lambda each: each.n_resolved)
         return describe_sets(self.counting, richest._replace(stationary=stationary))
 
-    def labelling_models(self) -> tuple[MarkovModel, RateModel | None]:
+    def labelling_models(self) -> tuple[MarkovModel, Metastable | None]:
         """Return the models that label frames with states and with sets. Those of several systems pool their counts."""
-        first, *others = self.kinetics.values()
-        if not others:
-            return first.markov, first.sets and first.sets.quoted()
-        labels = [np.flatnonzero(self.set_of_label == number).tolist() for number in range(self._n_sets)]
+        (first, *others), counts = self.kinetics.values(), self.counting.total
         with collecting_warnings(mute=True):  # that the runs are pooled, which their own doubts say
-            markov = msm(self.counting.total, first.markov.lag)
-            with suppress(InputError):
-                return markov, rate_model(self.counting.total, sets=labels, seed=self.given.seed)
-        return markov, None
+            markov = msm(counts, first.markov.lag) if others else first.markov
+            if (landscape := self.systems[0].landscape) is None:
+                return markov, None
+            if first.sets and not others:
+                return markov, first.sets.quoted()
+            if self._has_wells:
+                listed = [np.flatnonzero(self.set_of_label == number).tolist() for number in range(self._n_sets)]
+                with suppress(InputError):
+                    return markov, rate_model(counts, sets=listed, seed=self.given.seed)
+                labels = np.flatnonzero(self.set_of_label >= 0)
+                memberships = np.eye(self._n_sets)[self.set_of_label[labels]]
+            else:
+                survey = next(iter(self.surveys.values()))
+                labels, memberships = survey.labels, survey.memberships
+        doubt = landscape.doubt if landscape.doubt and not others else POOLED
+        return markov, sets_without_figures(counts, markov.lag, labels, memberships, doubt)
 
     @property
     def choices(self) -> Sequence[Choice]:
@@ -148,10 +231,12 @@ class RateModels(Step):
             found.append(Choice(option, lags, reason, has_flag=False, shown=own.model.lags_text))
         if given.sets:
             return [*found, Choice.given("sets", given.sets)]
-        if self._n_sets:
+        if self._has_wells:
             reason = "The most that are true wells, and stand out of the noise."
+        elif self._n_sets:
+            reason = "The most that are crisp in the frames as sampled, or else the crispest few."
         else:
-            reason = f"Nothing is {'metastable' if any(each.resolved.any() for each in self.systems) else 'resolved'}."
+            reason = "No process outlasts the lag."
         return [*found, Choice("sets", str(self._n_sets or "none"), reason)]
 
     def _call(self, own: Kinetics) -> str:
@@ -166,6 +251,7 @@ class RateModels(Step):
                 f"msm = ks.msm(counts, lag={own.markov.lag})  # the familiar check",
                 f"sets = {self._call(own)}  # in continuous time",
                 "print(msm, sets, sep='\\n')",
+                *['landscape = ks.load(here / "study.h5").sets  # with no rates'] * bool(self._n_sets and not own.sets),
             ]
         lines = ["models = {}  # each numbers its own sets by population"]
         for name, own in self.kinetics.items():
@@ -192,7 +278,13 @@ class RateModels(Step):
         lags = listing([own.model.lags_text + f" for {name}" * bool(name) for name, own in self.kinetics.items()], 100)
         shared = "All systems share the states and the sets, and each was fitted by itself. " * (len(self.systems) > 1)
         n = self._n_sets
-        what = f"Rates between {n} metastable sets (macrostates)" if n else "Relaxation timescales"
+        what = f"Rates between {n} metastable sets (macrostates)" if self._has_wells else "Relaxation timescales"
+        seen = f" {EVENTS}" * bool(n)
+        if n and not self._has_wells:
+            seen = (
+                f" States were grouped into {n} sets by the simplex of the slowest modes of the symmetrised counts, as "
+                f"in PCCA+ (Röblitz and Weber 2013).{seen}"
+            )
         return (
             f"{shared}{what} were estimated from the transition counts at lags of {lags}, by the generalised "
             "eigenproblem of the two count matrices, which is related to observable operator models (Nüske et al. "
@@ -201,6 +293,7 @@ class RateModels(Step):
             f"was checked against a reversible Markov state model (Prinz et al. 2011). {INTERVALS} Those of the "
             "timescales are from a jackknife. All allow "
             "for the gap between the fitted and the held-out estimate, and for the change at the next pair of lags."
+            f"{seen}"
         )
 
     @property
@@ -217,8 +310,12 @@ class RateModels(Step):
                 page.finding(f"{each.name}: It stays in one set, so it has no rates.")
             else:
                 meanings = replace(self.set_features, partition=self._partitions[each.name]).meanings
-                sections.slow_processes(page, self.kinetics[each.name], meanings, each.name)
+                n_listed = len(self.kinetics[each.name].model.timescales)
+                sections.slow_processes(page, self.kinetics[each.name], meanings, each.name, n_listed)
         sections.sets_of_systems(page, table, self.set_features.marks)
+        sections.events_seen(page, {each.name: each.landscape for each in self.systems if each.landscape})
+        if self._n_sets and not self._has_wells and counting.coordinates and _fits_noise(counting.coordinates.tested):
+            page.finding("The sets may be noise, since their slow coordinates are not found again in runs held out.")
         if alone and alone.sets:
             sections.network(page, alone.sets.quoted())
         sections.against_the_first(page, table)

@@ -47,6 +47,7 @@ def _write_estimates(study: Study, folder: Path) -> None:
         "populations": (("population",), _columns("set", "population", free_energy_kT=energy, doubt="doubt")),
         "passage_times": (("passage_time",), _columns("from to", "time", "unit", "doubt")),
         "rates": (("rate",), _columns("from to", "rate", "unit", "doubt")),
+        "events": (("events",), {"from": 0, "to": 1, "events": lambda row: int(row.value)}),
         "observables": (("observed",), _columns("observable set", "mean", "doubt")),
         "ddG": (("ddG",), _columns("set", "ddG_kT", "doubt")),
         "rate_ratios": (("rate_ratio",), _columns("from to", "ratio", "doubt")),
@@ -57,6 +58,9 @@ def _write_estimates(study: Study, folder: Path) -> None:
     }
     for name, (quantities, columns) in files.items():
         Table(name, *table.only(*quantities).as_csv(columns)).write(folder)
+    crispness = {(row.system, row.index): row.value for row in table.only("crispness")}
+    of_sets: dict[str, Field] = {"set": 0, "share": "value", "crispness": lambda row: crispness[row.system, row.index]}
+    Table("sets", *table.only("share").as_csv(of_sets)).write(folder)
 
 
 def _moved_choices(page: Page, choices: Sequence[Choice], folder: Folder) -> None:

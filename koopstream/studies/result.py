@@ -13,6 +13,7 @@ from ..base.facts import POOLED, Doubt
 from ..base.storable import stored
 from ..engine.store import codec
 from ..kinetics.binding import Binding
+from ..kinetics.landscape import Landscape
 from ..kinetics.systems import SystemKinetics
 from ..kinetics.verdict import Process
 from ..markov.metastable import Metastable
@@ -53,15 +54,15 @@ class Study(Estimated, codec.Saveable):
     intervals : (processes, 2) ndarray
     resolved : (processes,) ndarray of bool
     populations : (sets,) ndarray
-        Largest first; empty where there are no sets.
+        At equilibrium, the largest first; empty where the sets are not those of a rate model.
     population_intervals : (sets, 2) ndarray
     unit : str
     markov : MarkovModel
         The familiar check, at the lag in `choices`. Its `assign` gives frames of the chosen features the labels that
         `sets` takes.
-    sets : RateModel or None
-        With the rates, passage times and pathways; None if nothing is resolved, or nothing is metastable. Biased
-        runs give `Metastable` sets, of which only the populations hold.
+    sets : RateModel, Metastable or None
+        With the rates, passage times and pathways. Where there is no rate model of sets, these are `Metastable` sets
+        that only label frames; of biased runs, their populations hold too. None if no process outlasts the lag.
     choices : dict
         What was chosen, by option.
     report : str
@@ -74,7 +75,7 @@ class Study(Estimated, codec.Saveable):
         Their means at equilibrium. `sets` has those in each set, and predicts their relaxation.
     observed_intervals : (observables, 2) ndarray
     binding : Binding or None
-        Where a ligand binds and leaves.
+        Where the sets tell a bound ligand from a free one.
     """
 
     timescales: np.ndarray
@@ -120,6 +121,11 @@ class Study(Estimated, codec.Saveable):
         return {each.name: each for each in self._systems if each.name}
 
     @property
+    def landscape(self) -> Landscape | None:
+        """The share of the frames in each set, its crispness and the events; None with several systems, or no sets."""
+        return _as_a_whole(self._systems).landscape
+
+    @property
     def estimates(self) -> Estimates:
         return Estimates(*(each.estimates for each in self._systems))
 
@@ -133,7 +139,7 @@ class Study(Estimated, codec.Saveable):
     def summary(self) -> dict[str, Any]:
         whole = _as_a_whole(self._systems).figures_for_json()
         return {
-            **{name: whole[name] for name in _OF_SYSTEM},
+            **{name: whole[name] for name in (*_OF_SYSTEM, "landscape")},
             **{name: [] if self.systems else whole[name] for name in _ALSO_IN_JSON},
             **{name: getattr(self, name) for name in ("observables", "choices", "report")},
             "systems": {name: each.figures_for_json() for name, each in self.systems.items()},

@@ -50,6 +50,8 @@ def _of_counts(store: Counts, page: Page, lag: int | None, dim: int | None, data
         slow_processes(page, kinetics)
         if kinetics.sets is not None:
             metastable_sets(page, kinetics.sets.quoted())
+        elif kinetics.model.resolved.any():
+            page.finding("The rate model finds no sets between which it can give rates.")
         observed_means(page, kinetics.model.quoted())
         page.begin_evidence()
         checks_of_states(page, kinetics)

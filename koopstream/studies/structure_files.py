@@ -13,6 +13,7 @@ from ..engine.passes.starts import rare_labels, starts_among
 from ..interop.set_samples import write_sets
 from ..interop.start_files import HEADER, write_starts
 from ..interop.structures import Structures
+from ..kinetics.systems import SystemKinetics
 from .features import Features
 from .report.page import Page, attempt
 from .report.tables import Table, file_names, write_text
@@ -22,6 +23,11 @@ from .step import Step
 _IN_SET, _STARTS = 10, 10
 _FOR_CARTOON = 12  # residues
 _COLOURS = ("tv_blue", "orange", "forest", "firebrick", "purple", "brown", "pink", "gray50", "olive", "cyan")
+
+
+def sets_seen(system: SystemKinetics) -> np.ndarray:
+    """Mark the sets of a system's rate model, or else those in which it has frames."""
+    return system.visited if system.visited.any() or system.landscape is None else system.landscape.shares > 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ from .result import Study
 from .run_ranges import RunRanges
 from .states import choose_states, n_modes_to_keep
 from .step import LABELS, Step, StudyOptions, choices_of, opening_call
-from .structure_files import FramesByState, StructureFiles
+from .structure_files import FramesByState, StructureFiles, sets_seen
 
 
 def _clustered(
@@ -68,10 +68,10 @@ def _run_steps(
 
     found = BiasedPopulations.of(counting, given) if metadata.facts.biased else RateModels.of(counting, runs, given)
     sample = FramesByState(features, counting.stored_draws, found.set_features.partition, given.seed)
-    ligand = Ligand.of(sample, found.systems, given)
+    ligand = Ligand.of(sample, found.systems, found.surveys, given) if isinstance(found, RateModels) else Ligand()
     is_resolved = all(each.resolved[0] and not (len(each.visited) and each.doubt_of_sets) for each in found.systems)
     structures = StructureFiles(
-        sample, {each.name: each.visited for each in found.systems}, is_resolved or metadata.facts.biased
+        sample, {each.name: sets_seen(each) for each in found.systems}, is_resolved or metadata.facts.biased
     )
 
     if coordinates := counting.coordinates:
@@ -158,8 +158,8 @@ def study(
     Returns
     -------
     Study
-        With `timescales`, `intervals`, `resolved`, `populations`, `sets` and `doubts`; and with `systems` or `binding`
-        where those apply.
+        With `timescales`, `intervals`, `resolved`, `populations`, `sets`, `landscape` and `doubts`; and with `systems`
+        or `binding` where those apply.
 
     Examples
     --------

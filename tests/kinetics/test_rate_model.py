@@ -89,7 +89,7 @@ def test_a_vibration_moves_the_lags_or_leaves_a_lower_bound():
 def test_diffusion_has_timescales_and_no_sets():
     system, counts = counted("Free diffusion", 1)
     model = ks.rate_model(counts)
-    assert model.populations.size == 0 and model.resolved[0] and "nothing is metastable" in repr(model)
+    assert model.populations.size == 0 and model.resolved[0] and "None between which" in repr(model)
     assert model.timescales[:2] == pytest.approx(system.timescales[:2], rel=0.15)
     sliced = ks.rate_model(counts, 2)
     assert "slices of a continuum" in sliced.doubt_of_sets.reason and np.isnan(sliced.populations).all()

@@ -58,7 +58,7 @@ def test_what_is_withheld_in_one_place_is_so_on_every_route(cli, hasty, monkeypa
     assert np.isnan(found.sets.summary()["populations"]).all()
     for name, column in (("populations", "population"), ("populations", "free_energy_kT"), ("passage_times", "time")):
         assert {(row[column], row["doubt"]) for row in table(f"out/{name}.csv")} == {("nan", DOUBT.reason)}
-    assert found.to_dataframe().query("quantity != 'timescale'")["value"].isna().all()
+    assert found.to_dataframe().query("quantity in ('population', 'rate', 'passage_time')")["value"].isna().all()
     shown = [repr(found), repr(found.sets), found._repr_html_(), text_of("out/report.html")]
     assert np.isnan(found.populations).all() and found.fitted.populations[0] == pytest.approx(0.75, abs=0.1)
     assert not any(f"{found.fitted.populations[0]:.2f} (" in text for text in shown)

@@ -96,14 +96,13 @@ def test_two_box_sizes_give_the_same_constants_and_are_not_pooled(boxes, cli):
     assert n_atoms[0] == n_atoms[1] + 60
 
 
-def test_a_free_set_named_as_bound_and_a_concentration_far_from_the_boxs_are_warned_of(small, boxes, tmp_path):
+def test_a_free_set_named_as_bound_and_a_concentration_far_from_the_boxs_withhold_the_constants(
+    small, boxes, tmp_path, hasty
+):
     inputs = {"top": boxes / "small/system.pdb", "select": "not water", "features": CONTACTS}
-    with pytest.warns(ks.DataWarning) as said:
-        ks.study(
-            boxes / "small/run[0-3].xtc", tmp_path, bound=small.binding.bulk, concentration=13, **inputs, **OPTIONS
-        )
-    text = " ".join(str(each.message) for each in said)
-    assert "was named as bound" in text and "in the box is 0.0133 M" in text
+    for given, reason in (({"bound": small.binding.bulk}, "named as bound"), ({"concentration": 13}, "is 0.0133 M")):
+        found = ks.study(boxes / "small/*.xtc", tmp_path, **given, **inputs, **OPTIONS).binding
+        assert np.isnan([found.k_on, found.free_energy]).all() and reason in found.doubt.reason and found.fitted.k_on
 
 
 def test_several_copies_of_a_ligand_are_refused_by_name(tmp_path):
@@ -209,7 +208,7 @@ def test_an_unresolved_study_still_writes_starts(cli):
     write_box_runs(Path("runs"), 5, 2, 150)
     cli("study", "runs/*.xtc", "--top", "runs/system.pdb", "-o", "out", "--dim", 1, "--states", 3)
     assert "Nothing is resolved" in text_of("out/report.html") and "starts/ has frames" in text_of("out/report.html")
-    assert len(list(Path("out/starts").glob("*.pdb"))) == 10
+    assert len(list(Path("out/starts").glob("*.pdb"))) == 10 and Path("out/structures/set-1.pdb").exists()
     assert "3 starts" in cli("starts", "out", "runs/*.xtc", "--top", "runs/system.pdb", "-n", 3, "-o", "next").stdout
 
 

@@ -86,7 +86,8 @@ def there_and_back():
 def test_nothing_is_resolved(frames, tmp_path):
     with quietly():
         found = ks.study(frames, tmp_path, **QUICK)
-    assert not found.resolved.any() and not len(found.populations) and found.sets is None
+    assert not found.resolved.any() and not len(found.populations)
+    assert found.sets is None or np.isnan([*found.sets.populations, found.sets.passage_times[0, 1]]).all()
     assert "Nothing is resolved" in repr(found) and "What would help" in text_of(found.report)
     assert all(map(table, tmp_path.rglob("*.csv"))) and not (tmp_path / "populations.csv").exists()
 
@@ -207,8 +208,8 @@ def test_slow_coordinates_that_exceed_the_memory_go_through_stores_and_grow(tmp_
 
 def test_resolved_diffusion_asks_for_no_more_runs(tmp_path):
     found = ks.study(slow_process([200] * 10, 1), tmp_path, dim=1, states=12)
-    assert found.resolved[0] and not found.resolved.all() and found.sets is None
-    assert "Nothing is metastable" in text_of(found.report) and "next round" not in text_of(found.report)
+    assert found.resolved[0] and not found.resolved.all() and not len(found.populations)
+    assert "parts of a continuum" in text_of(found.report) and "next round" not in text_of(found.report)
 
 
 def test_a_weighted_ensemble_is_studied_along_its_lineages(tmp_path):
@@ -218,6 +219,7 @@ def test_a_weighted_ensemble_is_studied_along_its_lineages(tmp_path):
         )
     low, high = found.intervals[0]
     assert low < ensemble.slowest_timescale(ensemble.chain(1)) < high < 2 * low
+    assert np.isnan(found.landscape.events).all() and not (tmp_path / "out/events.csv").exists()
 
 
 @pytest.mark.parametrize("shift", [0, 0.06])

@@ -1,6 +1,6 @@
 """The sections on counts: the slow processes, the metastable sets, and the checks of both."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,15 +9,16 @@ import numpy as np
 
 from ... import plots
 from ...base.display import lags_text
-from ...base.errors import listing
+from ...base.errors import counted, listing
 from ...base.estimates import Estimate, Estimates
 from ...base.facts import Doubt
 from ...kinetics.estimates import ALL_SETS
 from ...kinetics.kinetics import Kinetics
+from ...kinetics.landscape import CRISP, Landscape
 from ...kinetics.rate_fit import fails
 from ...kinetics.rate_model import RateModel
 from ...kinetics.timescales import ImpliedTimescales
-from ...kinetics.verdict import STILL_MOVES, withholds
+from ...kinetics.verdict import BLOCKED, STILL_MOVES, withholds
 from ...plots.sets import populations_by_system, relaxation
 from .page import Page, attempt
 from .shared_sections import equilibrium_verdict, headline, list_processes, timescale_cell
@@ -42,8 +43,10 @@ def headline_of(kinetics: Kinetics) -> str:
     return headline(kinetics.processes, model.unit, "rate model")
 
 
-def slow_processes(page: Page, kinetics: Kinetics, meanings: Sequence[str] | None = None, system: str = "") -> None:
-    model, processes, lag = kinetics.model, kinetics.processes, kinetics.markov.lag
+def slow_processes(
+    page: Page, kinetics: Kinetics, meanings: Sequence[str] | None = None, system: str = "", most: int | None = None
+) -> None:
+    model, processes, lag = kinetics.model, kinetics.processes[:most], kinetics.markov.lag
     page.heading(f"{_of(system)}The slow processes")
     page.finding(_of(system) + headline_of(kinetics))
     columns = {
@@ -54,8 +57,6 @@ def slow_processes(page: Page, kinetics: Kinetics, meanings: Sequence[str] | Non
         "what moves": meanings or [_states_at_the_ends(mode, model.states) for mode in kinetics.mode_values().T],
     }
     list_processes(page, processes, columns)
-    if not len(model.rates) and model.resolved.any():
-        page.finding(f"{_of(system)}No sets are distinct enough wells to have rates between them.")
 
 
 def _is_known(rows: Estimates) -> bool:
@@ -102,32 +103,81 @@ def _populations_side_by_side(page: Page, populations: Estimates) -> None:
         page.note("A bound holds if the set that was never visited lives no longer than in the system that visits it.")
 
 
+def _percent(share: float) -> str:
+    return f"{100 * share:.{0 if share >= 0.095 else 1 if share >= 0.00095 else 3}f} %" if share else "0 %"
+
+
+def _as_sampled(estimates: Estimates) -> str:
+    """Say how the frames of one system divide, and which sets are wells."""
+    shares, crispness = (estimates.arrays(quantity)[0] for quantity in ("share", "crispness"))
+    found = f"The frames fall into {len(shares)} sets, which hold {listing([*map(_percent, shares)], 12)} of them."
+    blurred = np.flatnonzero(crispness < CRISP).tolist()
+    if not blurred:
+        return f"{found} Each is a crisp well."
+    if len(blurred) == len(shares):
+        return f"{found} None is crisp: they are parts of a continuum, or wells that overlap."
+    return f"{found} All are crisp wells but {listing(blurred, 12)}."
+
+
 def sets_of_systems(
     page: Page, estimates: Estimates, marks: Sequence[str], opening: str = "There", marked_as: str = "what marks it"
 ) -> None:
-    """Add the populations of the sets in each system, and the times and rates between them."""
-    populations = estimates.only("population").by_system()
-    if not populations:
+    """Add the sets in each system: their populations and their frames, and the times and rates between them."""
+    systems = estimates.only("population", "share", "crispness").by_system()
+    if not systems:
         return
-    page.heading("The metastable sets")
+    has_populations = len(estimates.only("population")) > 0
+    page.heading("The metastable sets" if has_populations else "The sets")
     found = f"{opening} are {len(marks)} metastable sets (macrostates)"
-    columns: dict[str, Sequence[Estimate | str]] = {f"population in {name}": own for name, own in populations.items()}
-    if alone := populations.get(""):
-        columns = {}
-        if _is_known(alone):
-            found += f", with the populations {listing(alone.texts('population'))}"
-            columns = {"population": alone, "free energy (kT)": [f"{each:.1f}" for each in free_energies(alone)]}
-    page.finding(f"{found}.")
-    for name, own in populations.items():
-        if not _is_known(own) and own[0].doubt:
-            page.finding(f"{_of(name)}The populations and rates of the sets are withheld: {own[0].doubt}")
+    if "" not in systems and has_populations:
+        page.finding(f"{found}.")
+    columns: dict[str, Sequence[Estimate | str]] = {}
+    for name, own in systems.items():
+        populations, where = own.only("population"), f" in {name}" * bool(name)
+        if _is_known(populations):
+            columns[f"population{where}"] = populations
+            if not name:
+                page.finding(f"{found}, with the populations {listing(populations.texts('population'))}.")
+                columns["free energy (kT)"] = [f"{each:.1f}" for each in free_energies(populations)]
+        else:
+            page.finding(_of(name) + _as_sampled(own) if own.only("share") else f"{found}.")
+            if populations and populations[0].doubt:
+                page.finding(f"{_of(name)}The populations and rates of the sets are withheld: {populations[0].doubt}")
+        if shares := own.only("share"):
+            columns[f"share of the frames{where}"] = [_percent(row.value) for row in shares]
+            columns[f"crispness{where}"] = [f"{row.value:.2f}" * (row.value >= 0) for row in own.only("crispness")]
     page.table(["set", *columns, marked_as], zip(map(str, range(len(marks))), *columns.values(), marks, strict=True))
+    if estimates.only("share"):
+        page.note(
+            "A share of the frames follows where the runs started, and is no population. Crispness is the mean "
+            f"membership of a set's frames in it, and is {CRISP} or more for a well."
+        )
     for name, own in estimates.only("passage_time", "rate").by_system().items():
         times, unit = own.only("passage_time"), own.only("passage_time")[0].unit
         _between_sets(page, times, f"{_of(name)}mean first-passage time, MFPT ({unit})")
         _between_sets(page, own.only("rate"), f"rate (per {unit})", f"{_of(name)}The rates between the sets")
-    if not alone:
+    if "" not in systems:
         _populations_side_by_side(page, estimates.only("population"))
+
+
+def events_seen(page: Page, landscapes: Mapping[str, Landscape]) -> None:
+    """Add the transitions that were counted in each system."""
+    page.heading("The transitions that were seen")
+    for name, landscape in landscapes.items():
+        if events := landscape.estimates.only("events"):
+            _between_sets(page, events, f"{_of(name)}events")
+            stay = f", and stayed there for {landscape.least_stay} frames or more" * (landscape.least_stay > 1)
+            page.note(f"In each event, a run went from the core of one set to the core of another{stay}.")
+        if landscape.doubt:
+            seen = (
+                f"The runs make {counted(int(landscape.events.sum()), 'transition')} between the sets. "
+                if events
+                else ""
+            )
+            cure = "" if landscape.doubt.cure == BLOCKED.cure else f" What would help: {landscape.doubt.cure}."
+            page.finding(
+                f"{_of(name)}{seen}The sets have no populations or rates, since {landscape.doubt.reason}.{cure}"
+            )
 
 
 def against_the_first(page: Page, estimates: Estimates) -> None:

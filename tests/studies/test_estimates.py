@@ -80,6 +80,6 @@ def test_a_page_escapes_every_text_and_leaves_out_what_is_empty():
 def test_an_old_study_has_its_table(version):
     found = ks.load(Path(__file__).parents[1] / "stores" / f"version{version}" / "study.h5")
     populations = found.to_dataframe().query("quantity == 'population'")
-    assert len(populations) == 2 and not found.systems
+    assert len(populations) == 2 and not found.systems and found.landscape is None
     assert populations[["low", "high"]].to_numpy().tolist() == found.population_intervals.tolist()
-    assert found.summary()["timescales"].tolist() == found.timescales.tolist()
+    np.testing.assert_array_equal(found.summary()["timescales"], found.timescales)

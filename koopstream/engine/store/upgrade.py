@@ -204,7 +204,7 @@ def _to_version_5(kind: str, fields: Fields, read: ReadArray) -> None:
         n = len(fields["observables"])
         fields["systems"] = fields["systems"] or [_only_system(fields, read)]
         for place, system in enumerate(fields["systems"]):
-            _add(system["fields"], is_compared=place > 0, observable_names=fields["observables"])
+            _add(system["fields"], is_compared=place > 0, observable_names=fields["observables"], landscape=None)
             _add(system["fields"], observed_by_set=np.zeros((0, n)), observed_by_set_intervals=np.zeros((0, n, 2)))
 
 

@@ -108,15 +108,12 @@ def _percent(share: float) -> str:
 
 
 def _as_sampled(estimates: Estimates) -> str:
-    """Say how the frames of one system divide, and which sets are wells."""
+    """Say how the frames of one system divide, and whether the sets are wells."""
     shares, crispness = (estimates.arrays(quantity)[0] for quantity in ("share", "crispness"))
     found = f"The frames fall into {len(shares)} sets, which hold {listing([*map(_percent, shares)], 12)} of them."
-    blurred = np.flatnonzero(crispness < CRISP).tolist()
-    if not blurred:
+    if np.nanmin(crispness) >= CRISP:
         return f"{found} Each is a crisp well."
-    if len(blurred) == len(shares):
-        return f"{found} None is crisp: they are parts of a continuum, or wells that overlap."
-    return f"{found} All are crisp wells but {listing(blurred, 12)}."
+    return f"{found} Not all are crisp, so some are parts of a continuum, or wells that overlap."
 
 
 def sets_of_systems(

@@ -65,6 +65,11 @@ def sink_for(
             "for a trajectory. End its name in .h5 or .zarr, which record that it is none. For the bare values at each "
             "frame, open the data with unchecked='weights'."
         )
+    if suffix == ".npy" and not in_order and source.facts().biased:
+        raise InputError(
+            f"{path} could not record that a bias moved these runs, so its timescales would pass for the system's own. "
+            "End the name of the feature store in .h5 or .zarr. For the bare values, use the data's write."
+        )
     names = [reader.made_from or reader.name for reader in source.readers]
     labels = Labels(source.feature_names, clock, names, periods=periods_of(source), is_ensemble=bool(source.branching))
     labels.facts = [source.facts([run]) for run in range(len(names))]

@@ -135,3 +135,12 @@ def test_a_markov_model_keeps_the_equilibrium_of_the_weights_of_a_bias():
         assert ks.msm(counts).stationary == pytest.approx(counts[1].sum(axis=1) / counts[1].sum())
     assert np.isnan(ks.msm(counts, method="direct").stationary).all()
     assert np.isnan(ks.rate_model(counts, 2).populations).all()
+
+
+def test_a_feature_store_that_would_forget_a_bias_is_refused(tmp_path):
+    table = np.column_stack([np.arange(50), np.random.default_rng(0).random((50, 2))])
+    np.savetxt(tmp_path / "COLVAR", table, header="! FIELDS time x metad.bias", comments="#")
+    data = ks.open(tmp_path / "COLVAR", columns="x")
+    with pytest.raises(ks.InputError, match="could not record that a bias"):
+        ks.featurize(data, tmp_path / "x.npy")
+    np.testing.assert_array_equal(np.load(data.write(tmp_path / "x.npy")), table[:, 1:2])

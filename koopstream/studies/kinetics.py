@@ -313,11 +313,11 @@ class RateModels(Step):
                 n_listed = len(self.kinetics[each.name].model.timescales)
                 sections.slow_processes(page, self.kinetics[each.name], meanings, each.name, n_listed)
         sections.sets_of_systems(page, table, self.set_features.marks)
-        sections.events_seen(page, {each.name: each.landscape for each in self.systems if each.landscape})
         if self._n_sets and not self._has_wells and counting.coordinates and _fits_noise(counting.coordinates.tested):
             page.finding("The sets may be noise, since their slow coordinates are not found again in runs held out.")
         if alone and alone.sets:
             sections.network(page, alone.sets.quoted())
+        sections.events_seen(page, {each.name: each.landscape for each in self.systems if each.landscape})
         sections.against_the_first(page, table)
         for name, prefix in self._prefixes.items():
             weighting = towards_equilibrium(self.kinetics[name])

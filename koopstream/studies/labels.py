@@ -151,5 +151,7 @@ class Labels(Step):
         return f"Each frame had been assigned to one of {self.n_used:,} states.{gaps}"
 
     def answer(self, page: Page) -> None:
+        if not self.is_given:
+            page.finding(f"The data was counted as {self.n_used:,} labels of states. If it is a feature, give --dim 1.")
         if self.states.originals is not None:
             page.finding(f"Some labels exceed {MOST_LABELS - 1:,}, so each state is known by its rank, from 0.")

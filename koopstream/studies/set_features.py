@@ -75,7 +75,7 @@ def _text(quantity: Quantity, mean: complex, variance: float) -> str:
         return f"{value:.0f}° ± {deviation:.0f}°"
     if quantity.kind == "length":
         return f"{value:.2f} ± {deviation:.2f} {unit}"
-    return f"{rounded(value, value - deviation, value + deviation)[0]} ± {deviation:.2g}"
+    return f"= {rounded(value, value - deviation, value + deviation)[0]} ± {deviation:.2g}"
 
 
 def _to_draw(quantities: Sequence[Quantity], frames: np.ndarray) -> np.ndarray:

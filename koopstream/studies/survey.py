@@ -30,8 +30,9 @@ def memberships_on(labels: np.ndarray, sets: Metastable) -> np.ndarray:
 
 def fastest_of(kinetics: Kinetics, n_sets: int) -> float:
     """Return about the timescale of the fastest process between so many sets, in frames."""
-    fits = (kinetics.model.timescales, kinetics.markov.fitted.timescales)
-    return float(np.fmax(*(times[: max(1, n_sets - 1)][-1] for times in fits)) / kinetics.model.time_step)
+    fits, place = (kinetics.model.timescales, kinetics.markov.fitted.timescales), max(0, n_sets - 2)
+    times = [each[place] for each in fits if place < len(each)] or [each[-1] for each in fits]
+    return float(np.fmax.reduce(times) / kinetics.model.time_step)
 
 
 @dataclass(frozen=True, eq=False)

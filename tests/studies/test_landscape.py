@@ -85,7 +85,7 @@ def test_sets_that_have_no_rates_are_on_every_route(cli):
     values = found.to_dataframe().groupby("quantity")["value"]
     assert values.min()["crispness"] > 0.99 and values.sum()[["binding_events", "unbinding_events"]].tolist() == [10, 0]
     page = text_of("out/report.html")
-    assert "Each is a crisp well" in page and "binds 10 times, and leaves 0 times" in page and "depth 12" in page
+    assert "Each is a crisp well" in page and "binds 10 times, and leaves 0 times" in page and "depth = 12" in page
     assert list(table("out/figures/sampled-features.csv")[0])[:2] == ["depth", "tilt"]
 
 

@@ -18,7 +18,7 @@ from ...kinetics.landscape import CRISP, Landscape
 from ...kinetics.rate_fit import fails
 from ...kinetics.rate_model import RateModel
 from ...kinetics.timescales import ImpliedTimescales
-from ...kinetics.verdict import BLOCKED, STILL_MOVES, withholds
+from ...kinetics.verdict import BLOCKED, STILL_MOVES, few_crossings, withholds
 from ...plots.sets import populations_by_system, relaxation
 from .page import Page, attempt
 from .shared_sections import equilibrium_verdict, headline, list_processes, timescale_cell
@@ -49,10 +49,13 @@ def slow_processes(
     model, processes, lag = kinetics.model, kinetics.processes[:most], kinetics.markov.lag
     page.heading(f"{_of(system)}The slow processes")
     page.finding(_of(system) + headline_of(kinetics))
+    # Too few crossings spoil the Markov model's timescale as well.
+    is_too_rare = [few_crossings(each.crossings) is not None and each.crossings >= 0 for each in processes]
     columns = {
         f"timescale ({model.unit})": [process.quoted.text for process in processes],
         f"Markov state model at {lags_text([lag], model.time_step, model.unit)}": [
-            timescale_cell(kinetics.curves, lag, mode) for mode in range(len(processes))
+            "unresolved" if is_rare else timescale_cell(kinetics.curves, lag, mode)
+            for mode, is_rare in enumerate(is_too_rare)
         ],
         "what moves": meanings or [_states_at_the_ends(mode, model.states) for mode in kinetics.mode_values().T],
     }

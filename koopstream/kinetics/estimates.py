@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base.estimates import Estimate, Estimates
-from ..base.facts import Doubt
+from ..base.facts import BIASED, Doubt
 
 NOT_VISITED = Doubt("a set is never visited", "runs that start in that set")
 ALL_SETS = "all"  # in the index of an observable's mean at equilibrium
@@ -48,9 +48,10 @@ def kinetic_estimates(result: Any, sets: Sequence[int]) -> Estimates:
     """Return the table of a rate model, or of one system of a study. It has means in the `sets` that it visits."""
     unit, doubt, numbers = result.unit, result.doubt_of_sets, [range(1, len(result.timescales) + 1)]
     times = Estimates.of("timescale", result.timescales, result.intervals, unit=unit, axes=numbers)
+    are_weighed = doubt == BIASED and np.isfinite(result.populations).all()
     return Estimates(
         (replace(row, doubt=own) for row, own in zip(times, result.doubts, strict=True)),
-        map(_explained, _rows(result, "population", "population of set {}", doubt)),
+        map(_explained, _rows(result, "population", "population of set {}", None if are_weighed else doubt)),
         _rows(result, "passage_time", "MFPT from set {} to set {}", doubt, unit),
         _rows(result, "rate", "rate from set {} to set {}", doubt, f"1/{unit}"),
         _observed(result, sets),

@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from ..base.errors import InputError, collecting_warnings, warn
-from ..base.facts import Doubt
+from ..base.facts import BIASED, Doubt
 from ..base.machine import serial_blas
 from ..base.options import check_integer, check_seed
 from ..data.spans import evenly_spaced
 from ..engine.model import check_shards
 from ..engine.resampling.bootstrap import LEVEL, Bootstrap, derived, fold_draws
 from ..engine.store.result import stored_lag
+from ..engine.store.terms import Terms
 from ..markov.by_state import StateWeights, assignment_of
 from ..markov.counts import Counts, counts_in_use
 from ..markov.metastable import sets_by_gap
@@ -26,7 +27,7 @@ from .count_windows import CountWindow, is_weighted, shares, summed_terms
 from .crossings import crossings_between, crossings_without_sets, frames_in
 from .ladder import Rung, student
 from .rate_matrices import circulation_of, modes_of
-from .rate_model import RateModel, transitions_of
+from .rate_model import RateModel, reordered, transitions_of
 from .recipe import Fit, Recipe
 from .thresholds import MOST_BLUR, NOTABLE
 from .timescales import ImpliedTimescales
@@ -36,6 +37,7 @@ from .wells import ProjectedCounts
 _RESAMPLES = 100
 _MOST_WITHOUT_SETS = 3  # timescales
 _CK_LAGS, _CK_REACH, _SURE = 4, 3, 0.99  # up to so many timescales
+_PURE, _MOST_MIXED = 0.9, 0.1  # a membership; the share of a set's weight that may be another's
 _NO_POSITIVE_RATES = Doubt(
     "no positive rates between these sets fit the counts", "fewer sets, or their number left open"
 )
@@ -62,6 +64,14 @@ def _weights_of(counts: Counts, states: np.ndarray, stationary: np.ndarray, lag:
     )
     table[states] = np.where(np.isfinite(weights.table), weights.table, 0)
     return replace(weights, table=table, assign=assignment_of(counts))
+
+
+def _weights_of_states(terms: Terms, recipe: Recipe) -> np.ndarray:
+    return summed_terms(terms, [f"counts/{recipe.window.lag}"], recipe.states).sum(axis=1)
+
+
+def _in_sets(memberships: np.ndarray) -> np.ndarray:
+    return np.eye(memberships.shape[1])[memberships.argmax(axis=1)]
 
 
 def _fields_of(counts: Counts, recipe: Recipe, fit: Fit) -> dict[str, object]:
@@ -175,6 +185,16 @@ class _Trial:
             return _MANY_FAILED
         return _FAILS_CK if test is not None and fails(test) else None
 
+    def weighed(self, memberships: np.ndarray) -> np.ndarray | None:
+        """Return the populations by the weights of a bias, and their resamples. None if the labels mix up the wells."""
+        by_fold = np.array([_weights_of_states(fold, self.recipe) for fold in self.ladder.folds])
+        weights, in_sets = by_fold.sum(axis=0), _in_sets(memberships)
+        mixed = (weights * (memberships.max(axis=1) < _PURE)) @ np.abs(memberships - in_sets)
+        if not (mixed < _MOST_MIXED * (weights @ in_sets)).all():
+            return None
+        draws = self.draws[:0] if self.ladder.counts.facts.from_ensembles else self.draws
+        return shares(np.vstack([weights, draws @ by_fold]) @ in_sets)
+
     def model(self, candidates: Sequence[Candidate], fault: str = "") -> RateModel:
         """Return it with nothing withheld. `fault` says why sets that were asked for are no wells."""
         ladder, recipe, fit, counts = self.ladder, self.recipe, self.fit, self.ladder.counts
@@ -188,7 +208,7 @@ class _Trial:
         processes = judged(ladder.leading(n), crossings, of_data, ladder.has_folds, step)
         test = self.ck_test()
         not_wells = Doubt(f"the sets are not all metastable: {fault}", "fewer sets, or their number left open")
-        return RateModel(
+        model = RateModel(
             **_fields_of(counts, recipe, fit),  # type: ignore[arg-type]
             states=recipe.states,
             lag=recipe.window.lag,
@@ -208,6 +228,12 @@ class _Trial:
             _doubt_of_fit=not_wells if fault else self.doubt_of_fit(test),
             _has_cycle=self.has_cycle(),
         )
+        if fit.wells is None or of_data != BIASED or counts.facts.pooled or not counts.settings.weights:
+            return model
+        # The weights of two sets compare only if the biased runs went between them often enough.
+        as_biased = judged(ladder.leading(n), crossings, None, ladder.has_folds, step)
+        is_sampled = not any(withholds(each.doubt) for each in as_biased)
+        return replace(model, _weighed=self.weighed(model.memberships)) if is_sampled else model
 
 
 def fails(test: ChapmanKolmogorov) -> bool:
@@ -301,6 +327,9 @@ def fit_rates(
             except np.linalg.LinAlgError:
                 raise InputError(f"The counts do not tell {n} sets apart. Ask for fewer sets, or add runs.") from None
             model, recipe = trial.model((), candidate.fault), trial.recipe
+        if model._weighed is not None and recipe.like is not None and sets is None:
+            order = np.argsort(-model._weighed[0], kind="stable")
+            model, recipe = reordered(model, order), replace(recipe, like=recipe.like.reordered(order))
         _remark_on(model)
     return replace(model, warnings=tuple(notes)).quoted(), recipe
 
@@ -359,4 +388,8 @@ def rate_model(
     with serial_blas, np.errstate(all="ignore"):
         sums = CountWindow.of(counts, [counts.terms], recipe.window, recipe.states, 0, factors=recipe.factors)
         own = recipe.corrected(recipe.fit(ProjectedCounts.of(sums, recipe.functions)))
-    return replace(whole.fitted, **_fields_of(counts, recipe, own)).quoted()  # type: ignore[arg-type]
+    fields = _fields_of(counts, recipe, own)
+    if whole._weighed is not None:
+        populations = shares(_weights_of_states(counts.terms, recipe) @ _in_sets(whole.memberships))
+        fields["_weighed"] = np.vstack([populations, whole._weighed[1:]])
+    return replace(whole.fitted, **fields).quoted()  # type: ignore[arg-type]

@@ -84,6 +84,7 @@ class RateModel(Metastable):
     _candidates: tuple[Candidate, ...] = ()
     _doubt_of_fit: Doubt | None = None  # on the sets, apart from any on their timescales
     _has_cycle: bool | None = None
+    _weighed: np.ndarray | None = None  # under a bias, the populations by its weights, and then those of the resamples
 
     def quoted(self) -> "RateModel":
         """Return it with NaN for all that its doubts leave open."""
@@ -93,7 +94,8 @@ class RateModel(Metastable):
         fields: dict[str, Any] = quoted_timescales(fit.processes)
         if withholds(self.doubt_of_sets):
             fields |= {"rates": np.nan * fit.rates, "stationary": np.nan * fit.stationary}
-            fields |= dict.fromkeys(("doubt_of_passages", "doubt_of_populations"), self.doubt_of_sets)
+            fields["doubt_of_passages"] = self.doubt_of_sets
+            fields["doubt_of_populations"] = self.doubt_of_sets if self._weighed is None else None
         return fit.withholding(**fields)
 
     @property
@@ -108,7 +110,7 @@ class RateModel(Metastable):
     @property
     def weights(self) -> StateWeights:
         """The function of labels or frames that turns the sampled distribution into the stationary one."""
-        refuse_under(self.doubt_of_populations, "equilibrium to reweight to")
+        refuse_under(self.doubt_of_passages, "equilibrium to reweight to")
         return self._weights
 
     @cached_property
@@ -116,9 +118,10 @@ class RateModel(Metastable):
         return self.memberships.argmax(axis=1) if len(self.rates) else np.full(len(self.states), NO_STATE)
 
     @cached_property
-    @_withheld_with_rates
     def populations(self) -> np.ndarray:
-        """The equilibrium probability of each set, of shape (sets,)."""
+        """The equilibrium probability of each set, of shape (sets,). Under a bias, it is the weight of its labels."""
+        if self._has_withheld_rates:
+            return np.full(len(self.rates), np.nan) if self._weighed is None else self._weighed[0]
         return rate_matrices.populations_of(self.rates) if len(self.rates) else np.zeros(0)
 
     @cached_property
@@ -128,9 +131,11 @@ class RateModel(Metastable):
         return rate_matrices.passage_times_of(self.rates)
 
     @cached_property
-    @_withheld_with_rates
     def population_intervals(self) -> np.ndarray:
         """Of shape (sets, 2)."""
+        if self._has_withheld_rates:
+            samples = np.zeros((0, len(self.rates))) if self._weighed is None else self._weighed[1:]
+            return ends_of(Bootstrap(self.populations, samples, self._n_folds, ()), "logit")
         return (
             ends_of(resamples_of(self, rate_matrices.populations_of), "logit") if len(self.rates) else np.zeros((0, 2))
         )
@@ -234,7 +239,8 @@ class RateModel(Metastable):
         if len(set(named)) < len(named) or len(members) < 2:
             raise InputError("Merging must name no set twice, and leave two or more.")
         table = np.array([np.isin(np.arange(n), group) for group in members], float).T
-        table = table[:, np.argsort(-self.populations @ table, kind="stable")]
+        populations = self.populations if self._weighed is None else self._weighed[0]
+        table = table[:, np.argsort(-populations @ table, kind="stable")]
         lumped = resamples_of(self, lambda rates: rate_matrices.lumped(rates, table))
         rates, samples = lumped.estimate, lumped.samples
         mean_samples = [_lumped_means(*each, table) for each in zip(self._samples, self._mean_samples, strict=True)]
@@ -252,6 +258,7 @@ class RateModel(Metastable):
             _samples=samples,
             _crossings=self._crossings[nearest],
             _time_in_sets=self._time_in_sets @ table,
+            _weighed=None if self._weighed is None else self._weighed @ table,
             _means=self._means and replace(self._means, values=_lumped_means(self.rates, self._means.values, table)),
             _mean_samples=np.reshape(mean_samples, (len(samples), len(members), self._mean_samples.shape[-1])),
         )
@@ -325,7 +332,8 @@ def transitions_of(rates: np.ndarray, time: float) -> SparseSums:
 def with_doubt(model: RateModel, doubt: Doubt, replacing: bool = False) -> RateModel:
     """Add what the counts alone cannot show. Without `replacing`, an earlier doubt stays, unless it leaves a bound."""
     kept = (withholds(own) and not (own.at_least or replacing) if own else False for own in model.doubts)
-    return replace(model, doubts=tuple(own if keep else doubt for own, keep in zip(model.doubts, kept, strict=True)))
+    doubts = tuple(own if keep else doubt for own, keep in zip(model.doubts, kept, strict=True))
+    return replace(model, doubts=doubts, _weighed=None)
 
 
 def reordered(model: RateModel, order: np.ndarray) -> RateModel:
@@ -344,6 +352,7 @@ def reordered(model: RateModel, order: np.ndarray) -> RateModel:
         _means=model._means and replace(model._means, values=model._means.values[order]),
         _mean_samples=model._mean_samples[:, order],
         _time_in_sets=model._time_in_sets[order],
+        _weighed=None if model._weighed is None else model._weighed[:, order],
     )
 
 

@@ -295,3 +295,23 @@ def test_sets_are_written_from_a_store_of_one_lag(cli):
     ks.count("labels.npy", None, 1, store="counts.h5")
     cli("project", "counts.h5", "labels.npy", "--method", "rate-model", "--sets", 2, "-o", "sets.npy")
     assert (np.load("sets.npy").ravel() == np.load("labels.npy")).mean() in (0, 1)
+
+
+@pytest.mark.parametrize(("flip", "noise", "are_given"), [(0.02, 0.1, True), (0.02, 0.5, False), (0.00005, 0.1, False)])
+def test_the_weights_of_a_bias_give_the_populations_of_distinct_sets(flip, noise, are_given, tmp_path):
+    random = np.random.default_rng(0)
+    wells = np.cumsum(random.random(40_000) < flip) % 2  # a bias has made them equally likely
+    labels = np.clip(5 * (wells + noise * random.normal(size=len(wells))) + 3, 0, 10).astype(int)
+    weights = ks.bias_weights(np.log(19) * wells, kT=1)
+    counts = ks.count(labels, None, [1, 2, 5, 10, 20], weights=weights, folds=20)
+    ks.rate_model(counts, 2).save(tmp_path / "model.h5")
+    model = ks.load(tmp_path / "model.h5")
+    rows = model.estimates.only("population")
+    assert np.isnan(model.passage_times).all() and np.isnan(model.timescales).all()
+    if not are_given:
+        assert np.isnan(model.populations).all() and all(row.doubt for row in rows)
+        return
+    assert model.populations == pytest.approx([0.95, 0.05], rel=0.1) and 8 in model.sets[0]
+    assert 0.04 < rows[1].low < 0.05 < rows[1].high < 0.065 and rows[1].doubt is None
+    low, high = ks.bootstrap(lambda sums: ks.rate_model(sums, 2).populations[1], counts, n=10).interval()
+    assert 0.035 < low < 0.05 < high < 0.07

@@ -70,7 +70,7 @@ _ADDED_IN_VERSION_5: dict[str, Fields] = {
     "sparse_model": _OF_MODELS | {"dense_doubts": []},
     "markov_model": _OF_MODELS | {"doubt_of_populations": None, "lagged": None},
     "metastable": _OF_SETS,
-    "rate_model": _OF_SETS,
+    "rate_model": _OF_SETS | {"weighed": None},
     "implied_timescales": {"doubts": []},
     "mbar": {"doubt": None, "doubts": []},
     "tram": {"doubt": None, "doubts": []},

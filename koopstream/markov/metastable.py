@@ -385,6 +385,8 @@ def _check(markov: Any, n: int | None, sets: object) -> None:
             "PCCA+ needs a model with detailed balance, and this one was fitted without. Fit it with "
             "method='reversible' (--method msm)."
         )
+    if sets is None and np.isnan(markov.eigenvalues).all():
+        raise InputError("This model has only its populations, and no slow modes to find sets by. Give them as sets=.")
     if n is not None and check_integer("n", n, 2) > len(markov.states):  # in a resample, those of the estimate
         raise InputError(f"{n} sets cannot be made of {len(markov.states)} connected states. Ask for fewer sets.")
 

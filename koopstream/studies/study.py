@@ -150,7 +150,7 @@ def study(
     seed : int
         For the states and the resamples.
     overwrite : bool
-        Make every store again, and write into a folder that holds other files, none of which is lost.
+        Make every store again, and take a folder that holds the study of other runs, or files of yours, which are kept.
     **options
         Those of `open`, such as `top`, `dt`, `unit` and `features`; and `threads`, `memory`, `client`, `progress`,
         `verify` and `skip_nonfinite`, as for `accumulate`.

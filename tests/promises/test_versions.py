@@ -157,6 +157,8 @@ def test_what_was_saved_beside_a_doubt_is_withheld(tmp_path):
 
 def test_an_old_model_of_windows_alone_has_only_its_populations():
     markov = ks.load(samples.FOLDER / "version4" / "tram.h5").markov
+    with pytest.raises(ks.InputError, match="only its populations.*sets="):
+        ks.metastable(markov, 2)
     with quietly():
         sets = ks.metastable(markov, sets=[[0], [1, 2]])
     assert sets.populations[0] == pytest.approx(markov.stationary[0]) and np.isnan(sets.passage_times[0, 1])

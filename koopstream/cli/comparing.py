@@ -17,6 +17,7 @@ from ..dga.steps import held_out_steps
 from ..engine.model import Model
 from ..engine.store.result import Result, stored_lag
 from ..kinetics.cross_validation import cross_validate, held_out_texts, score_estimates
+from ..kinetics.one_lag import quotable
 from ..markov.counts import Counts
 from . import options as flags
 from .estimators import (
@@ -196,7 +197,9 @@ def compare(paths: Sequence[str], score: str, request: FitRequest) -> StoreRanki
     else:
         for path, store in stores.items():
             with _naming(path):
-                models[path] = _estimator_to_score(store, request)(store)
+                model = _estimator_to_score(store, request)(store)
+                is_unnamed_msm = isinstance(store, Counts) and request.method is None
+                models[path] = quotable(model, store) if is_unnamed_msm else model
     dim = request.dim or min((min(MODES_CHECKED, len(model.eigenvalues)) for model in models.values()), default=0)
     for path, store in stores.items():
         with _naming(path):

@@ -113,3 +113,10 @@ def test_a_timescale_that_many_slow_features_have_overfitted_is_withheld(dim):
     assert many.fitted.timescales[0, 0] > 85 and "too slow by chance" in many.estimates[0].doubt.reason
     one = np.hstack([relaxing(1, 20_000)[0], np.random.default_rng(1).normal(size=(20_000, 59))])
     assert ks.implied_timescales(ks.accumulate(one, 1), dim=dim).timescales[0, 0] == pytest.approx(50, rel=0.15)
+
+
+def test_a_comparison_of_counts_gives_only_a_bound_for_states_that_overlap(cli):
+    for name, noise in (("noisy.h5", 0.3), ("clean.h5", 0)):
+        ks.count(noisy_two_states(noise), ks.basis.Bins(2, (0, 1)), [1, 5], folds=10, store=name)
+    noisy, clean = json.loads(cli("fit", "noisy.h5", "clean.h5", "--lag", 1, "--json").stdout)["stores"]
+    assert noisy["timescales"] == [None] and clean["timescales"][0] == pytest.approx(50, rel=0.15)

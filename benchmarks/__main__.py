@@ -17,6 +17,7 @@ SUITES = [
     "molecules",
     "engine",
     "files",
+    "cores",
     "footprint",
     "analyses",
     "dense",

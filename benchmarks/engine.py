@@ -69,12 +69,11 @@ def one_lag(scale: Scale) -> Iterator[Row]:
 
 def integers(scale: Scale) -> Iterator[Row]:
     """The same moments from 16-bit integers, against our own float64 sums"""
-    target = 3 if products.host_tile().name == "avx512" else 2.2
     for n, frames in scale(((64, 1_000_000), (256, 200_000), (1024, 30_000)), ((64, 1100),)):
         steps = (700 * noise(frames, n)).astype(np.int16)
         floats = steps.astype(np.float32)
         ours, wide = scale.seconds(*(partial(ks.accumulate, each, LAG, symmetric=True) for each in (steps, floats)))
-        yield faster(f"{n:,} features, {frames:,} frames", ours, wide, "float64", target if n >= 256 else None)
+        yield faster(f"{n:,} features, {frames:,} frames", ours, wide, "float64", 3 if n >= 256 else None)
 
 
 def narrow(scale: Scale) -> Iterator[Row]:

@@ -186,7 +186,7 @@ def whole_job(scale: Scale) -> Iterator[Row]:
         run.atom_slice(range(structure.n_atoms)).save(folder / "solute.xtc")
         solute = (folder / "solute.xtc").stat().st_size / paths[-1].stat().st_size
     case = f"{n_files * n_frames:,} frames of {run.n_atoms:,} atoms, {len(pairs):,} residue distances"
-    target, target_on_grid = (17, 30) if host_tile().name == "avx512" else (12, 18)
+    target, target_on_grid = (18, 30) if host_tile().name == "avx512" else (14, 20)
     yield faster(case, ours_time, their_time, "mdtraj and deeptime", target)
     row = faster("The same with `resolution=2**-10`", on_grid, their_time, "mdtraj and deeptime", target_on_grid)
     moved = np.abs(np.subtract(found["ours"], found["theirs"])).max()

@@ -3,6 +3,8 @@
 A factor is −1, 0 or 1: a *mask* bit says that it is not 0 and a *sign* bit that it is negative.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from numba.extending import intrinsic
 from .jit import kernel
 
 _WORDS = 64  # for each feature in a block
+_BAND = 128  # features that one thread counts at a time
+_PACKED_BAND = 512
 
 
 @intrinsic
@@ -19,14 +23,14 @@ def _ones(_: Any, word: Any) -> Any:
 
 
 @kernel
-def _pack(frames: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-    """Set bit t of `out[feature]` to `frames[rows[t], feature]`."""
-    n, octets = frames.shape[1], out.view(np.uint8)
+def _pack(frames: np.ndarray, rows: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Set bit t of `out[feature]` to `frames[rows[t], first + feature]`."""
+    n, octets = len(out), out.view(np.uint8)
     staged = np.empty((8, n), np.uint8)
     for word in range(out.shape[1]):
         staged[:] = 0
         for bit, row in enumerate(rows[64 * word : 64 * word + 64]):
-            source, target, value = frames[row], staged[bit >> 3], np.uint8(1 << (bit & 7))
+            source, target, value = frames[row, first:], staged[bit >> 3], np.uint8(1 << (bit & 7))
             for feature in range(np.uint64(n)):
                 target[feature] |= value if source[feature] else np.uint8(0)
         for feature in range(n):
@@ -35,9 +39,9 @@ def _pack(frames: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _count(left: np.ndarray, right: np.ndarray, signs: np.ndarray, triangle: bool, out: np.ndarray) -> None:
-    """Add the products of masks whose features each have one sign."""
-    for top in range(0, len(left), 32):
+def _count(left: np.ndarray, right: np.ndarray, signs: np.ndarray, triangle: bool, out: np.ndarray, band: int) -> None:
+    """Add the products of masks whose features each have one sign, in the band of rows from `band` on."""
+    for top in range(band, min(band + _BAND, len(left)), 32):
         for j in range(top if triangle else 0, len(left)):
             column = right[j]
             for i in range(top, min(top + 32, j + 1 if triangle else len(left))):
@@ -48,9 +52,9 @@ def _count(left: np.ndarray, right: np.ndarray, signs: np.ndarray, triangle: boo
 
 
 @kernel
-def _count_signed(masks: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
-    """Add the upper triangle of the products of factors whose sign changes from frame to frame."""
-    for top in range(0, len(masks), 16):
+def _count_signed(masks: np.ndarray, signs: np.ndarray, out: np.ndarray, band: int) -> None:
+    """Add a band of the upper triangle of the products of factors whose sign changes from frame to frame."""
+    for top in range(band, min(band + _BAND, len(masks)), 16):
         for j in range(top, len(masks)):
             mask, sign = masks[j], signs[j]
             for i in range(top, min(top + 16, j + 1)):
@@ -63,14 +67,24 @@ def _count_signed(masks: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None
 
 
 def add_products(
-    frames: np.ndarray, x: np.ndarray, y: np.ndarray | None, shift: np.ndarray | None, out: np.ndarray, sums: np.ndarray
+    frames: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray | None,
+    shift: np.ndarray | None,
+    out: np.ndarray,
+    sums: np.ndarray,
+    each: Callable[..., object],
 ) -> None:
-    """Add, over the rows x and y of uint8 `frames`: (x − s)(y − s)ᵀ; without y, (x − s)²; without s, (y − x)²."""
+    """Add, over the rows x and y of uint8 `frames`: (x − s)(y − s)ᵀ; without y, (x − s)²; without s, (y − x)².
+
+    `each(work, items)` may share the items among threads.
+    """
     n = frames.shape[1]
+    bands = range(0, n, _BAND)
 
     def packed(rows: np.ndarray) -> np.ndarray:
         words = np.empty((n, -(-len(rows) // 64)), "<u8")
-        _pack(frames, rows, words)
+        each(lambda top: _pack(frames, rows, top, words[top : top + _PACKED_BAND]), range(0, n, _PACKED_BAND))
         if shift is not None:
             used = np.packbits(np.arange(64 * words.shape[1]) < len(rows), bitorder="little").view("<u8")
             words[shift == 1] ^= used
@@ -81,8 +95,8 @@ def add_products(
         later = earlier if y is None else packed(y[first : first + 64 * _WORDS])
         counts = [np.bitwise_count(words).sum(axis=1, dtype=np.int64) for words in (earlier, later)]
         if shift is None:
-            _count_signed(earlier ^ later, earlier, out)
+            each(partial(_count_signed, earlier ^ later, earlier, out), bands)
             sums[:n] += counts[1] - counts[0]
         else:
-            _count(earlier, later, 1 - 2 * shift, y is None, out)
+            each(partial(_count, earlier, later, 1 - 2 * shift, y is None, out), bands)
             sums[:n] += (1 - 2 * shift) * counts[0]

@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .jit import kernel
-from .tiles import CROSS, SQUARE, STEP, STRIPS_PER_TILE, Emitter, tile_adder
+from .tiles import CROSS, SQUARE, STEP, STRIPS_PER_TILE, Emitter, Panel, aligned, tile_adder
 
 BUNDLE = 64  # frames
 BLOCK = 8 * BUNDLE
@@ -127,27 +127,20 @@ def _pack_strip(
 
 @kernel
 def _multiply(
-    tile: Any,
-    packed: np.ndarray,
-    left: int,
-    right: int,
-    stride: int,
-    steps: int,
-    out: np.ndarray,
-    member: int,
-    team: int,
+    tile: Any, packed: np.ndarray, left: int, right: int, stride: int, steps: int, out: np.ndarray, panel: Panel
 ) -> None:
-    """Add the product of some packed steps to `out`. That of one side with itself has only the upper triangle."""
-    rows, lanes, width = len(tile), len(tile[0]), out.shape[1]
-    strips, band = width // lanes, max(1, 65536 // stride)
-    for top in range(0, strips, band):
-        for group in range(member * STRIPS_PER_TILE - -strips % STRIPS_PER_TILE, strips, team * STRIPS_PER_TILE):
+    """Add the product of some packed steps to a panel of `out`. That of a side with itself is an upper triangle."""
+    rows, lanes, width, (top, bottom, start, stop) = len(tile), len(tile[0]), out.shape[1], panel
+    down, across, band = (bottom - top) // lanes, (stop - start) // lanes, max(1, 65536 // stride)
+    for upper in range(0, down, band):
+        for group in range(-(-across % STRIPS_PER_TILE), across, STRIPS_PER_TILE):
             end = group + STRIPS_PER_TILE
-            for i in range(top, min(top + band, end if left == right else strips)):
+            for i in range(upper, min(upper + band, end if left == right else down)):
                 j = max(group, i if left == right else 0)
                 for row in range(0, lanes, rows):
-                    ours, theirs, corner = left + i * stride + row, right + j * stride, (i * lanes + row) * width
-                    _add_tile(tile, end - j, packed, ours, theirs, stride, steps, out, corner + j * lanes, width)
+                    ours, theirs = left + i * stride + row, right + j * stride
+                    corner = (top + i * lanes + row) * width + start + j * lanes
+                    _add_tile(tile, end - j, packed, ours, theirs, stride, steps, out, corner, width)
 
 
 @kernel
@@ -157,20 +150,19 @@ def add_products(
     frames: np.ndarray,
     runs: np.ndarray,
     shift: np.ndarray,
-    packed: np.ndarray,
     out: np.ndarray,
     sums: np.ndarray,
-    member: int,
-    team: int,
+    panel: Panel,
 ) -> np.ndarray:
     """Do what `tiles.add_products` does without weights, and return the number of each bundle that was left out.
 
     Strips read past the end of a frame, into columns that nobody uses, so `frames` must go on for a strip beyond any
     row of `runs`. The pairs after the last whole bundle are left out too.
     """
-    lanes, n, width = len(tile[0]), frames.shape[1], out.shape[1]
-    stride, sides = len(packed) // (2 * width // lanes), 2 if kind == CROSS else 1
-    flat, right, steps = frames.reshape(-1), (sides - 1) * len(packed) // 2, BUNDLE // 2
+    lanes, n, width, (top, bottom, start, stop) = len(tile[0]), frames.shape[1], out.shape[1], panel
+    stride, sides = BLOCK // 2 * lanes + 16, 2 if kind == CROSS or top != start else 1
+    flat, right, steps = frames.reshape(-1), (sides - 1) * (bottom - top) // lanes * stride, BUNDLE // 2
+    packed = aligned((right + (stop - start) // lanes * stride) // 2).view(np.int32)
     x, y, zeros = np.zeros(BUNDLE, np.int64), np.zeros(BUNDLE, np.int64), np.zeros(BUNDLE, np.int64)
     own_sums, squares = np.zeros((2, width), np.int32), np.zeros(width, np.float32)
     n_pairs = runs[:, 3].sum()
@@ -181,26 +173,30 @@ def add_products(
             while done == runs[run, 3]:
                 run, done = run + 1, 0
             x[t], y[t], done = (runs[run, 0] + done) * n, (runs[run, 1] + done) * n, done + 1
-        own_sums[:], largest = 0, 0.0
+        largest = 0.0
         for side in range(sides):
-            squares[:] = 0
+            low, high = (start, stop) if side else (top, bottom)
+            squares[low:high], own_sums[side, low:high] = 0, 0
             starts, total = x if kind == SQUARE or (kind == CROSS and side == 0) else y, own_sums[side]
             less, less_starts = (flat, x) if kind == STEP else (shift, zeros)
             for t in range(0, BUNDLE, 2 * _SWEEP):
-                for strip in range(width // lanes):
+                for strip in range((high - low) // lanes):
                     place = side * right + strip * stride + (filled + t // 2) * lanes
-                    _pack_strip(tile, flat, starts, less, less_starts, t, strip * lanes, packed, place, total, squares)
-            largest = max(largest, _largest(squares[:n]))
+                    column = low + strip * lanes
+                    _pack_strip(tile, flat, starts, less, less_starts, t, column, packed, place, total, squares)
+            largest = max(largest, _largest(squares[low : min(high, n)]))
         is_left_out[bundle] = largest > _SAFE_ALONE
         if filled > first and (is_left_out[bundle] or so_far + largest > _SAFE_TOGETHER):
-            _multiply(tile, packed, first * lanes, right + first * lanes, stride, filled - first, out, member, team)
+            _multiply(tile, packed, first * lanes, right + first * lanes, stride, filled - first, out, panel)
             first, so_far = filled, 0.0
         if not is_left_out[bundle]:
             filled, so_far = filled + steps, so_far + largest
-            for column in range(n):
-                sums[column] += own_sums[0, column]
+            if top == start:
+                target, found = sums[top:bottom], own_sums[0, top:bottom]
+                for column in range(min(bottom, n) - top):
+                    target[column] += found[column]
         if filled > first and (filled == BLOCK // 2 or bundle + 1 == len(is_left_out)):
-            _multiply(tile, packed, first * lanes, right + first * lanes, stride, filled - first, out, member, team)
+            _multiply(tile, packed, first * lanes, right + first * lanes, stride, filled - first, out, panel)
             first, filled, so_far = np.int64(0), np.int64(0), 0.0
     return np.flatnonzero(is_left_out)
 

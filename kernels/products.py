@@ -1,17 +1,16 @@
 """Sums of outer products over runs of frames, on whichever kernel suits the CPU and the width."""
 
-import copy
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import TypeVar
+from functools import cache, lru_cache, partial
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from . import tiles
 from .jit import frozen
-from .tiles import CROSS, DRIFT, SQUARE, STEP
+from .tiles import CROSS, DRIFT, SQUARE, STEP, STRIPS_PER_TILE, Panel
 
 __all__ = ["CROSS", "DRIFT", "SQUARE", "STEP", "TILES", "Products", "Tile", "Total", "host_tile"]
 
@@ -39,10 +38,55 @@ TILES = {
 }
 Outcome = TypeVar("Outcome")
 _BLAS_BLOCK = 512
+_BLAS_ROWS, _BLAS_COLUMNS = 256, 4096  # of one call; fixed, since BLAS may round another shape differently
+_NARROWEST_PANEL = 64
+_PACKING = 25  # to pack a value takes about as long as so many products
+_SWEEP = 32  # to load and store the sums takes about as long as the products of so many frames
+_WORTH_A_THREAD = 20_000_000  # products
 _FEWEST_FOR_BITS = 64
 _FEWEST_FOR_INTEGERS = 24
 _INTEGER_SPEEDUP = 3
 _NO_WEIGHTS = frozen(np.zeros(0))
+
+
+class Team(Protocol):
+    """The threads that share the work."""
+
+    @property
+    def size(self) -> int: ...
+
+    def map(self, work: Callable[[Any], Outcome], items: Sequence[Any]) -> list[Outcome]: ...
+
+    def by_bands(self, work: Callable[[slice], Outcome], array: np.ndarray) -> list[Outcome]: ...
+
+
+class _Remembered(Generic[Outcome]):
+    """A `cached_property` without the lock that, in Python 3.11, makes all instances wait for each other."""
+
+    def __init__(self, compute: Callable[[Any], Outcome]) -> None:
+        self.compute = compute
+
+    def __get__(self, instance: object, _: object = None) -> Outcome:
+        value = vars(instance)[self.compute.__name__] = self.compute(instance)
+        return value
+
+
+@lru_cache(maxsize=256)
+def panels(width: int, unit: int, threads: int, is_symmetric: bool) -> list[Panel]:
+    """Divide a result among some threads, largest panel first. Borders lie a multiple of `unit` from the end.
+
+    Each panel packs its own columns, so no thread waits for another, and the fewest that keep all busy are quickest.
+    """
+
+    def duration(sides: int) -> float:
+        turns = -(-(sides**2) // threads)  # of a symmetric result, in half panels, which those on the diagonal are
+        return max(turns, 2 if is_symmetric and sides > 1 else 1) / sides**2 * (1 + _PACKING * sides / width)
+
+    sides = min(range(1, max(1, width // max(unit, _NARROWEST_PANEL)) + 1), key=duration)
+    borders = [0, *(width - unit * round(width * left / sides / unit) for left in range(sides - 1, -1, -1))]
+    ranges = list(itertools.pairwise(borders))
+    found = [(*rows, *columns) for rows in ranges for columns in ranges if rows <= columns or not is_symmetric]
+    return sorted(found, key=lambda panel: panel[0] == panel[2])
 
 
 @cache
@@ -94,48 +138,55 @@ class Total:
 class Products:
     """Adds up products of the rows of `frames`, about a shift that starts at zero.
 
-    `team` threads share each product by splitting its tiles. That leaves the bits unchanged.
+    The `team` shares each product by dividing the result. That leaves the bits unchanged.
     """
 
-    def __init__(self, frames: np.ndarray, team: int = 1) -> None:
+    def __init__(self, frames: np.ndarray, team: Team) -> None:
         self.source, self.tile, self.team, self.n = frames, host_tile(), team, frames.shape[1]
         self.use_blas = self.n >= self.tile.blas_from
         self.may_use_integers = self.tile.has_integers and frames.dtype.kind in "iu" and self.n >= _FEWEST_FOR_INTEGERS
-        strip = 2 * self.tile.lanes if self.may_use_integers else 1 if self.use_blas else self.tile.rows
-        self.width = -(-self.n // strip) * strip
+        self.strip = 2 * self.tile.lanes if self.may_use_integers else 1 if self.use_blas else self.tile.rows
+        self.width = -(-self.n // self.strip) * self.strip
         self.shift = np.zeros(self.width)
         self.block = min(self.tile.block, 128) if self.n <= 64 else self.tile.block
-        # The extra cache line keeps the strips from competing for one set of the cache.
-        size = 2 * (self.width // self.tile.rows) * (self.block * self.tile.rows + 8)
-        self.packed = [] if self.use_blas else [_aligned_zeros(size) for _ in range(team)]
 
-    @cached_property
+    def _converted(self, dtype: type) -> np.ndarray:
+        if self.source.dtype == dtype:
+            return frozen(self.source)
+        out: np.ndarray = np.empty(self.source.shape, dtype)
+        self.team.by_bands(lambda rows: np.copyto(out[rows], self.source[rows], "unsafe"), out)
+        return frozen(out)
+
+    @_Remembered
     def frames(self) -> np.ndarray:
         """The frames in one of the two types that the kernel is compiled for, with no loss."""
         narrow = self.source.dtype.itemsize <= 2 or self.source.dtype == np.float32
-        return frozen(self.source, np.float32 if narrow else np.float64)
+        return self._converted(np.float32 if narrow else np.float64)
 
-    @cached_property
+    @_Remembered
     def bits(self) -> np.ndarray | None:
         """The frames as bytes, if they hold only 0 and 1 and are wide enough for that to pay."""
         if self.n < _FEWEST_FOR_BITS:
             return None
         if self.source.dtype == bool:
             return frozen(self.source).view(np.uint8)
-        for part in (self.source[:2], self.source):
-            ones = part == 1
-            if np.count_nonzero(ones) + np.count_nonzero(part == 0) < part.size:
-                return None
-        return frozen(ones).view(np.uint8)
 
-    @cached_property
+        def is_binary(rows: slice) -> bool:
+            part = self.source[rows]
+            return bool(np.count_nonzero(part == 1) + np.count_nonzero(part == 0) == part.size)
+
+        if is_binary(slice(2)) and all(self.team.by_bands(is_binary, self.source)):
+            return self._converted(bool).view(np.uint8)
+        return None
+
+    @_Remembered
     def integers(self) -> np.ndarray | None:
         """The frames in 16 bits, if they are whole numbers that fit and the CPU has a tile for those."""
         source = self.source
         if not self.may_use_integers:
             return None
         fits = np.can_cast(source.dtype, np.int16) or -(2**15) <= source.min(initial=0) <= source.max(initial=0) < 2**15
-        return frozen(source, np.int16) if fits else None
+        return self._converted(np.int16) if fits else None
 
     @property
     def speedup(self) -> float:
@@ -150,7 +201,8 @@ class Products:
 
     def copy(self, total: Total) -> Total:
         twin = self.zeros()
-        twin.matrix[:], twin.vector[:] = total.matrix, total.vector
+        self.team.by_bands(lambda rows: np.copyto(twin.matrix[rows], total.matrix[rows]), total.matrix)
+        twin.vector[:] = total.vector
         return twin
 
     def add(self, total: Total, kind: int, runs: np.ndarray, weights: np.ndarray | None = None) -> Total:
@@ -163,7 +215,8 @@ class Products:
 
             x, y, _ = np.ascontiguousarray(_rows(runs).T)
             shift = None if kind == STEP else self.shift[: self.n]
-            bits.add_products(self.bits, x, None if kind == SQUARE else y, shift, total.matrix, total.vector)
+            later = None if kind == SQUARE else y
+            bits.add_products(self.bits, x, later, shift, total.matrix, total.vector, self.team.map)
             return total
         if weights is None and kind != DRIFT and self.integers is not None and self._has_short_shift:
             runs = self._add_integers(self.integers, total, kind, runs)
@@ -173,112 +226,112 @@ class Products:
     def _has_short_shift(self) -> bool:
         return bool((self.shift == np.clip(np.rint(self.shift), -(2**15), 2**15 - 1)).all())
 
-    def _by_team(self, work: Callable[[int], Outcome]) -> Outcome:
-        """Return what the first member does."""
-        if self.team == 1:
-            return work(0)
-        with ThreadPoolExecutor(self.team) as pool:
-            first, *_ = pool.map(work, range(self.team))
-        return first
+    def _panels(self, kind: int, n_pairs: int) -> list[Panel]:
+        threads = max(1, min(self.team.size, (n_pairs + _SWEEP) * self.n**2 // _WORTH_A_THREAD))
+        return panels(self.width, STRIPS_PER_TILE * self.strip, threads, kind in (SQUARE, STEP))
+
+    def _as_floats(self, runs: np.ndarray, is_weighted: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return frames of floats, and the runs of the same pairs among them. Of integers, a few rows will do."""
+        if self.integers is None or is_weighted or 4 * runs[:, 3].sum() >= len(self.source):
+            return self.frames, runs
+        x, y, _ = _rows(runs).T
+        return frozen(self.source[np.concatenate([x, y])], np.float32), np.array([[0, len(x), 0, len(x)]])
 
     def _add_floats(self, total: Total, kind: int, runs: np.ndarray, weights: np.ndarray | None) -> Total:
-        if not runs[:, 3].any():
+        if not (n_pairs := int(runs[:, 3].sum())):
             return total
-        if self.integers is not None and weights is None and 4 * runs[:, 3].sum() < len(self.source):
-            return self._add_few(total, kind, runs)
+        frames, runs = self._as_floats(runs, weights is not None)
         factors = _NO_WEIGHTS if weights is None else frozen(weights, np.float64)
-        add = self._add_with_blas if self.use_blas else self._add_with_tiles
-        self._by_team(lambda member: add(total, kind, frozen(runs), factors, member))
+        if self.use_blas:
+            self._add_with_blas(total, kind, frames, runs, factors)
+        else:
+            self.team.map(
+                partial(self._add_with_tiles, total, kind, frames, runs, factors), self._panels(kind, n_pairs)
+            )
         return total
 
-    def _add_few(self, total: Total, kind: int, runs: np.ndarray) -> Total:
-        """Convert just the rows of some runs to floats."""
-        x, y, _ = _rows(runs).T
-        few = copy.copy(self)
-        few.frames = frozen(self.source[np.r_[x, y]], np.float32)
-        few.integers = None
-        return few._add_floats(total, kind, np.array([[0, len(x), 0, len(x)]]), None)
-
-    @cached_property
-    def _packed_integers(self) -> list[np.ndarray]:
-        from .integers import BLOCK
-
-        lanes = 2 * self.tile.lanes
-        return [
-            _aligned_zeros(self.width // lanes * (BLOCK // 2 * lanes + 16)).view(np.int32) for _ in range(self.team)
-        ]
-
     def _add_integers(self, frames: np.ndarray, total: Total, kind: int, runs: np.ndarray) -> np.ndarray:
-        """Add what is exact in 16 bits, and return the runs that are left."""
+        """Add the whole bundles of pairs, and return the runs that are left. All sums are exact, in any order."""
         from . import integers
 
         # The kernel reads a little past each frame, so it does not get the last.
         ends = runs[:, :1] if kind == SQUARE else runs[:, :2]
         inner = runs.copy()
-        inner[:, 3] = np.clip(len(frames) - 1 - ends.max(axis=1), 0, runs[:, 3])
-        shape, shift = ((0,) * 2 * self.tile.lanes,) * self.tile.rows, frozen(self.shift, np.int16)
-
-        buffers = self._packed_integers
-
-        def work(member: int) -> np.ndarray:
-            packed, sums = buffers[member], np.zeros(self.width) if member else total.vector
-            return integers.add_products(
-                shape, kind, frames, inner, shift, packed, total.matrix, sums, member, self.team
-            )
-
+        inner[:, 3] = np.minimum(np.maximum(len(frames) - 1 - ends.max(axis=1), 0), runs[:, 3])
         n_pairs, bundle = int(inner[:, 3].sum()), integers.BUNDLE
+        if n_pairs < bundle:
+            return runs
+        shape, shift = ((0,) * 2 * self.tile.lanes,) * self.tile.rows, frozen(self.shift, np.int16)
+        add = partial(integers.add_products, shape, kind, frames, inner, shift, total.matrix, total.vector)
+        parts = self._panels(kind, n_pairs)
+        unsafe = {
+            panel: bundles for panel, bundles in zip(parts, self.team.map(add, parts), strict=True) if len(bundles)
+        }
+        if unsafe:  # in 16 bits, so those panels take those bundles as floats
+            bundles = np.unique(np.concatenate(list(unsafe.values())))
+            pairs = _rows(inner)[: n_pairs - n_pairs % bundle].reshape(-1, bundle, 3)[bundles]
+            floats, of_floats = self._as_floats(_runs(pairs.reshape(-1, 3)), False)
+            pairs = _rows(of_floats).reshape(pairs.shape)
+
+            def add_unsafe(panel: Panel) -> None:
+                own = _runs(pairs[np.searchsorted(bundles, unsafe[panel])].reshape(-1, 3))
+                self._add_with_tiles(total, kind, floats, own, _NO_WEIGHTS, panel)
+
+            self.team.map(add_unsafe, list(unsafe))
         is_last = runs[:, 3] > inner[:, 3]
-        left = [runs[is_last] + inner[is_last, 3:] * [1, 1, 1, -1], _from(inner, n_pairs - n_pairs % bundle)]
-        if n_pairs >= bundle and len(unsafe := self._by_team(work)):
-            rows = _rows(inner)[(bundle * unsafe[:, None] + np.arange(bundle)).ravel()]
-            left.append(_runs(rows))
-        return np.concatenate(left)
+        last = runs[is_last] + inner[is_last, 3:] * [1, 1, 1, -1]
+        return np.concatenate([last, _from(inner, n_pairs - n_pairs % bundle)])
 
     def finish(self, total: Total, kind: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the whole matrix and the vector, as views of `total`."""
         if kind in (SQUARE, STEP):
-            tiles.mirror(total.matrix)
+            self.team.by_bands(lambda rows: tiles.mirror(total.matrix, rows.start, rows.stop), total.matrix)
         return total.matrix[: self.n, : self.n], total.vector[: self.n]
 
-    def _add_with_tiles(self, total: Total, kind: int, runs: np.ndarray, weights: np.ndarray, member: int) -> None:
-        shape, spare = ((0,) * self.tile.lanes,) * self.tile.rows, np.zeros(self.width)
+    def _add_with_tiles(
+        self, total: Total, kind: int, frames: np.ndarray, runs: np.ndarray, weights: np.ndarray, panel: Panel
+    ) -> None:
+        shape = ((0,) * self.tile.lanes,) * self.tile.rows
         tiles.add_products(
-            shape,
-            kind,
-            self.frames,
-            runs,
-            self.shift,
-            weights,
-            self.block,
-            self.packed[member],
-            total.matrix,
-            spare if member else total.vector,
-            spare,
-            member,
-            self.team,
+            shape, kind, frames, frozen(runs), self.shift, weights, self.block, total.matrix, total.vector, panel
         )
 
-    def _add_with_blas(self, total: Total, kind: int, runs: np.ndarray, weights: np.ndarray, member: int) -> None:
-        rows = _rows(runs)
-        for first in range(0, len(rows), _BLAS_BLOCK):
-            x, y, w = rows[first : first + _BLAS_BLOCK].T
-            with np.errstate(invalid="ignore", over="ignore"):  # the caller checks the sums
-                left, right = self._factors(kind, x, y)
-                if len(weights):
-                    left = left * weights[w, None]
-                if member == 0:
-                    total.vector[: self.n] += left.sum(axis=0)
-                # Bands of the result need no full-size temporary and skip most of the lower triangle.
-                for top in range(member * 256, self.n, self.team * 256):
-                    start = top if kind in (SQUARE, STEP) else 0
-                    total.matrix[: self.n, : self.n][top : top + 256, start:] += (
-                        left[:, top : top + 256].T @ right[:, start:]
-                    )
+    def _add_with_blas(
+        self, total: Total, kind: int, frames: np.ndarray, runs: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """The team widens a block of frames once, and then multiplies it, a part of the result each."""
+        matrix, pairs = total.matrix[: self.n, : self.n], _rows(runs)
+        # Parts need no full-size temporary, and skip most of the lower triangle.
+        parts = [
+            (slice(top, top + _BLAS_ROWS), slice(start, start + _BLAS_COLUMNS))
+            for top in range(0, self.n, _BLAS_ROWS)
+            for start in range(top if kind in (SQUARE, STEP) else 0, self.n, _BLAS_COLUMNS)
+        ]
 
-    def _factors(self, kind: int, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def add_block(x: np.ndarray, y: np.ndarray, w: np.ndarray) -> None:
+            left = np.empty((len(x), self.n))
+            right = left if kind in (SQUARE, STEP) and not len(weights) else np.empty_like(left)
+
+            def widen(rows: slice) -> np.ndarray:
+                own, right[rows] = self._factors(kind, frames, x[rows], y[rows])
+                if left is not right:
+                    left[rows] = own * weights[w[rows], None] if len(weights) else own
+                return left[rows].sum(axis=0)
+
+            def multiply(part: tuple[slice, slice]) -> None:
+                matrix[part] += left[:, part[0]].T @ right[:, part[1]]
+
+            total.vector[: self.n] += sum(self.team.by_bands(widen, left))
+            self.team.map(multiply, parts)
+
+        with np.errstate(invalid="ignore", over="ignore"):  # the caller checks the sums
+            for first in range(0, len(pairs), _BLAS_BLOCK):
+                add_block(*pairs[first : first + _BLAS_BLOCK].T)
+
+    def _factors(self, kind: int, frames: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shift = self.shift[: self.n]
         if kind in (STEP, DRIFT):
-            step = np.subtract(self.frames[y], self.frames[x], dtype=np.float64)
-            return step if kind == STEP else self.frames[x] - shift, step
-        left = self.frames[x] - shift
-        return left, left if kind == SQUARE else self.frames[y] - shift
+            step = np.subtract(frames[y], frames[x], dtype=np.float64)
+            return step if kind == STEP else frames[x] - shift, step
+        left = frames[x] - shift
+        return left, left if kind == SQUARE else frames[y] - shift

@@ -25,6 +25,9 @@ from numba.extending import intrinsic
 from .jit import kernel
 
 STRIPS_PER_TILE = 3
+# The part of a result that one thread sums, and packs the columns for: (top, bottom, start, stop), in rows and columns.
+# Borders lie whole tiles from the last column, so each sum has the same bits in any panel.
+Panel = tuple[int, int, int, int]
 # What is summed for each pair of rows x and y, with s the shift.
 SQUARE = 0  # (x − s)(x − s)ᵀ, upper triangle
 STEP = 1  # (y − x)(y − x)ᵀ, upper triangle
@@ -254,11 +257,11 @@ def _pack_strip(
 
 
 @kernel
-def _place_squares(rows: int, squares: np.ndarray, out: np.ndarray) -> None:
+def _place_squares(rows: int, squares: np.ndarray, out: np.ndarray, top: int) -> None:
     """Add each strip's products with its rotations to their places in the upper triangle of `out`."""
     by_rotation = squares.reshape(-1, rows // 2 + 1, rows)
     for strip in range(len(by_rotation)):
-        corner = strip * rows
+        corner = top + strip * rows
         for i in range(rows):
             for j in range(i, rows):
                 rotation, lane = (j - i, i) if j - i <= rows // 2 else (rows + i - j, j)
@@ -266,39 +269,35 @@ def _place_squares(rows: int, squares: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _multiply(
-    tile: Any,
-    packed: np.ndarray,
-    right: int,
-    stride: int,
-    frames: int,
-    triangle: bool,
-    out: np.ndarray,
-    member: int,
-    team: int,
-) -> None:
-    """Add the product of a packed block to `out`; of `team` threads, this is number `member`.
+def aligned(size: int) -> np.ndarray:
+    """Return scratch space that starts a cache line."""
+    raw = np.empty(size + 8)
+    return raw[(64 - np.int64(raw.ctypes.data) % 64) // 8 :][:size]
 
-    A `triangle` has only the tiles above the diagonal.
-    """
-    rows, width = len(tile), out.shape[1]
-    strips = width // rows
+
+@kernel
+def _multiply(
+    tile: Any, packed: np.ndarray, right: int, stride: int, frames: int, triangle: bool, out: np.ndarray, panel: Panel
+) -> None:
+    """Add the product of a packed block to a panel of `out`. A `triangle` has only the tiles above the diagonal."""
+    rows, width, (top, bottom, start, stop) = len(tile), out.shape[1], panel
+    down, across = (bottom - top) // rows, (stop - start) // rows
     if frames % 2:
-        for strip in range(strips):
+        for strip in range(right // stride + across):
             for lane in range(frames * rows, (frames + 1) * rows):
-                packed[strip * stride + lane] = packed[right + strip * stride + lane] = 0.0
+                packed[strip * stride + lane] = 0.0
         frames += 1
     # Left strips are taken a level-2 cache's worth at a time; three right strips stay in level 1.
     band = max(1, 32768 // stride)
     # The narrow group of strips comes first, where the triangle has the fewest tiles.
     first = 1 if triangle else 0
-    origin = first - (first - strips) % STRIPS_PER_TILE
-    for top in range(0, strips, band):
-        for group in range(origin + member * STRIPS_PER_TILE, strips, team * STRIPS_PER_TILE):
+    origin = first - (first - across) % STRIPS_PER_TILE
+    for upper in range(0, down, band):
+        for group in range(origin, across, STRIPS_PER_TILE):
             end = group + STRIPS_PER_TILE
-            for i in range(top, min(top + band, end - 1 if triangle else strips)):
+            for i in range(upper, min(upper + band, end - 1 if triangle else down)):
                 j = max(group, i + 1 if triangle else 0)
-                corner = (i * width + j) * rows
+                corner = (top + i * rows) * width + start + j * rows
                 _add_tile(tile, end - j, packed, i * stride, right + j * stride, stride, frames, out, corner, width)
 
 
@@ -311,30 +310,27 @@ def add_products(
     shift: np.ndarray,
     weights: np.ndarray,
     block: int,
-    packed: np.ndarray,
     out: np.ndarray,
     sums: np.ndarray,
-    spare: np.ndarray,
-    member: int,
-    team: int,
+    panel: Panel,
 ) -> None:
-    """Add the products of `kind` to `out`, and their weighted left factors to `sums`.
+    """Add the products of `kind` to a panel of `out`; if that is on the diagonal, also their left factors to `sums`.
 
     Each row of `runs` is (first x row, first y row, first weight, count). `weights` is empty for
-    none. `shift`, `sums`, `spare` and `out` are padded to whole strips. `packed` is scratch space for
-    two blocks of `block` frames. A non-finite value shows as a non-finite sum.
+    none. `shift`, `sums` and `out` are padded to whole strips. `block` frames are packed at a time.
+    A non-finite value shows as a non-finite sum.
     """
-    rows, n = len(tile), frames.shape[1]
-    strips = out.shape[1] // rows
-    stride = len(packed) // (2 * strips)
-    weighted, triangle = len(weights) > 0, kind <= STEP
-    right = strips * stride if weighted or not triangle else 0
+    rows, n, (top, bottom, start, stop) = len(tile), frames.shape[1], panel
+    down, across = (bottom - top) // rows, (stop - start) // rows
+    stride = block * rows + 8  # the extra cache line keeps the strips from competing for one set of the cache
+    weighted, triangle = len(weights) > 0, kind <= STEP and top == start
+    right = down * stride if weighted or not triangle else 0
+    packed, spare = aligned(right + across * stride), np.zeros(len(sums))
     # Few frames at a time, so that their cache lines last through all the strips.
     sweep = max(_FEWEST_IN_SWEEP, 1024 // n)
     # Like the tiles, the strips' own squares are summed block by block, which keeps the rounding small.
     square_size = (rows // 2 + 1) * rows
-    block_squares, squares = np.zeros(strips * square_size), np.zeros(strips * square_size)
-    takes_squares = triangle and member == 0
+    block_squares, squares = np.zeros(down * square_size), np.zeros(down * square_size)
     filled = np.int64(0)
     for run in range(len(runs)):
         done = 0
@@ -347,13 +343,13 @@ def add_products(
                 minus = x if differenced else -1
                 weight = runs[run, 2] + done if weighted and side == 0 else -1
                 place = side * right + filled * rows
-                total = spare if side else sums
-                for strip in range(strips):
+                total = sums if side == 0 and top == start else spare
+                for strip in range(across if side else down):
                     _pack_strip(
                         tile,
                         frames,
                         n,
-                        strip * rows,
+                        (start if side else top) + strip * rows,
                         row,
                         minus,
                         count,
@@ -364,27 +360,26 @@ def add_products(
                         place + strip * stride,
                         total,
                         block_squares,
-                        strip * square_size if takes_squares and side == 0 else -1,
+                        strip * square_size if triangle and side == 0 else -1,
                     )
             done += count
             filled += count
             if filled == block:
-                _multiply(tile, packed, right, stride, filled, triangle, out, member, team)
+                _multiply(tile, packed, right, stride, filled, triangle, out, panel)
                 for index in range(len(squares)):
                     squares[index] += block_squares[index]
                     block_squares[index] = 0.0
                 filled = np.int64(0)
     if filled:
-        _multiply(tile, packed, right, stride, filled, triangle, out, member, team)
-    if takes_squares:
-        _place_squares(rows, squares + block_squares, out)
+        _multiply(tile, packed, right, stride, filled, triangle, out, panel)
+    if triangle:
+        _place_squares(rows, squares + block_squares, out, top)
 
 
 @kernel
-def mirror(matrix: np.ndarray) -> None:
-    """Copy the upper triangle of a square matrix to the lower, in blocks that fit the cache."""
-    n = len(matrix)
-    for top in range(0, n, 8):
-        for j in range(top, n):
-            for i in range(top, min(top + 8, j)):
+def mirror(matrix: np.ndarray, top: int, bottom: int) -> None:
+    """Fill some rows of a square matrix's lower triangle from the upper, in blocks that fit the cache."""
+    for start in range(0, bottom, 8):
+        for j in range(max(top, start), bottom):
+            for i in range(start, min(start + 8, j)):
                 matrix[j, i] = matrix[i, j]

@@ -1,4 +1,4 @@
-"""The cores and memory that this process may use, and running work on them in order.
+"""The cores and memory that this process may use.
 
 A queue or a container sets its limits through control groups (cgroups), of version 1 or 2. A job's own group may lie
 deep in the tree, as under Slurm, and any group above it may be tighter. `joblib.cpu_count` reads only the top one.
@@ -10,19 +10,15 @@ import os
 import re
 import sys
 import threading
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import Any, TypeVar
+from typing import Any
 
 from .errors import InputError, size_text
 from .options import check_integer
 
 _ROOT = Path("/")
-Item = TypeVar("Item")
-Output = TypeVar("Output")
 
 
 def _read_if_present(path: Path) -> str:
@@ -154,30 +150,6 @@ class _BlasLimit:
 
 
 serial_blas = SharedScope(_BlasLimit())
-
-
-def in_order(work: Callable[[Item], Output], items: Iterable[Item], threads: int) -> Generator[Output, None, None]:
-    """Yield `work(item)` in order, from a pool of threads; at most `threads` + 2 results are alive."""
-    with serial_blas:
-        if threads == 1:
-            yield from map(work, items)
-            return
-        pool = ThreadPoolExecutor(threads, thread_name_prefix="koopstream")
-        try:
-            yield from _results_in_order((pool.submit(work, item) for item in items), threads + 1)
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-
-def _results_in_order(futures: Iterator[Future[Output]], depth: int) -> Iterator[Output]:
-    pending: deque[Future[Output]] = deque()
-    for future in futures:
-        pending.append(future)
-        del future  # or its result would outlive its use
-        if len(pending) > depth:
-            yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()
 
 
 def check_size(what: str, n_bytes: float) -> None:

@@ -142,7 +142,7 @@ progress_flag = click.option("--progress/--no-progress", default=None, help="Def
 overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what is there.")
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
 memory_flag = click.option(
-    "--memory", default="1GB", show_default=True, metavar="SIZE", help="Budget for buffers and partial sums."
+    "--memory", metavar="SIZE", help="Budget for buffers and partial sums. By default 1GB, and more on many cores."
 )
 skip_flag = click.option("--skip-nonfinite", is_flag=True, help="Drop the pairs that touch a NaN or an infinity.")
 verify_flag = click.option(

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..base.errors import InputError, listing
 from ..base.facts import Facts
-from ..base.machine import in_order, thread_count
+from ..base.machine import thread_count
+from ..base.teams import in_order
 from ..io.handles import files_kept_open
 from ..io.reader import Reader
 from .columns import default_names

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.errors import InputError, listing, warn
 from ..base.facts import NO_FACTS, Facts
+from ..base.teams import current_team
 from .columns import default_names
 from .functions import Builtin, FunctionOfFrames, apply, check_framewise
 from .sources import BLOCK_BYTES, WORTH_A_SEEK, Source, as_steps
@@ -138,12 +139,13 @@ class Mapped(Source):
             return apply(self.function, frames[:1], self.role)
         return check_framewise(self.function, frames, self.role)
 
-    def evaluate(self, frames: np.ndarray) -> np.ndarray:
-        """Apply the function to frames of the view under this one."""
+    def evaluate(self, frames: np.ndarray, threads: int = 1) -> np.ndarray:
+        """Apply the function to frames of the view under this one, on up to so many threads of the current team."""
         if 0 < len(frames) <= self._step:
             return np.ascontiguousarray(self._checked(frames), self.dtype)
         out = np.empty((len(frames), self.width), self.dtype)
-        self._fill(frames, out)
+        parts = [slice(first, first + self._step) for first in range(0, len(frames), self._step)]
+        current_team().map(lambda part: self._fill(frames[part], out[part]), parts, threads)
         return out
 
     def _fill(self, frames: np.ndarray, out: np.ndarray) -> None:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.errors import InputError
-from ..base.machine import in_order, thread_count
+from ..base.machine import thread_count
+from ..base.teams import in_order
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..data.spans import Spans, whole_spans

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..base.errors import InputError
+from ..base.teams import current_team
 from ..data.lineages import Unfolded, unfold
 from ..data.path_logs import PathLogs, following_sums
 from ..data.sources import Source
@@ -15,6 +15,7 @@ from ..data.spans import Spans, expand, offsets
 from ..data.views import Mapped
 from .analysis import Reduction
 from .plan import Piece
+from .reading import read_in_parts
 from .store.record import PATH_WEIGHTS
 from .store.terms import Terms
 from .store.weight_sums import PathSums, WeightSums
@@ -120,19 +121,21 @@ class Batch:
     """
 
     def __init__(
-        self, sources: Mapping[str, Source], piece: Piece, reduction: Reduction, team: int, skip_nonfinite: bool
+        self, sources: Mapping[str, Source], piece: Piece, reduction: Reduction, readers: int, skip_nonfinite: bool
     ) -> None:
-        self.sources, self.team, self.skip_nonfinite = sources, team, skip_nonfinite
+        self.sources, self.skip_nonfinite = sources, skip_nonfinite
+        self._readers = readers  # the most threads that may read at once
         self.spans, self.fold = piece, int(piece.fold[0])
         self._reads_windows, self._sums_windows = reads_windows(sources, reduction), reduction.whole_windows
         self.lags = sorted({0, *reduction.lags}, reverse=True)
         # A reduction without lags takes single frames, which are pairs at lag 0. One may read more than it pairs.
         self.paired_lags: Sequence[int] = self.lags[:-1] or [0]
         self._unfolded: Unfolded | None = None
-        readers = sources["data"].readers
         if sources["data"].branching:
             # A window that stops at the target must not be lost where the run is restarted from there.
-            self._unfolded = unfold(readers, piece, self.lags[0], through_recycling=reduction.whole_windows)
+            self._unfolded = unfold(
+                sources["data"].readers, piece, self.lags[0], through_recycling=reduction.whole_windows
+            )
         self._own: Spans = piece if self._unfolded is None else self._unfolded.own
         self._plan_read()
         self.bad: np.ndarray | None = None  # rows whose pairs are dropped
@@ -142,6 +145,9 @@ class Batch:
         self._values: dict[str, np.ndarray] = {}
         self._fetched_values: dict[str, np.ndarray] = {}
         self._fetched_steps: np.ndarray | None = None
+        # Not `cached_property`, whose lock in Python 3.11 would let only one batch be read at a time.
+        self._steps: np.ndarray | None = None
+        self._weights: np.ndarray | None = None
 
     def _plan_read(self) -> None:
         """Set `fetched`, the spans to read.
@@ -172,13 +178,15 @@ class Batch:
     def grid(self) -> float | None:
         return self.sources["data"].grid
 
-    @cached_property
+    @property
     def steps(self) -> np.ndarray:
         """The frames over their `grid`, which are quicker to sum; without one, the frames."""
         if self.grid is None:
             return self.frames
-        self._fetched_steps = steps = self.sources["data"].read_steps(self.fetched)
-        return steps if self._unfolded is None else steps[self._unfolded.rows]
+        if self._steps is None:
+            self._fetched_steps = steps = read_in_parts(self.sources["data"], self.fetched, self._readers, True)
+            self._steps = steps if self._unfolded is None else steps[self._unfolded.rows]
+        return self._steps
 
     def values(self, role: str) -> np.ndarray:
         """Return the rows of one of the job's sources."""
@@ -192,28 +200,31 @@ class Batch:
         if role not in self._fetched_values:
             source = self.sources[role]
             if isinstance(source, Mapped) and (under := role_under(source, self.sources)) is not None:
-                self._fetched_values[role] = source.evaluate(self._fetch(under))
+                self._fetched_values[role] = source.evaluate(self._fetch(under), self._readers)
             elif role == "data" and self._fetched_steps is not None:
                 self._fetched_values[role] = self._fetched_steps * source.grid
             else:
-                self._fetched_values[role] = source.read(self.fetched)
+                self._fetched_values[role] = read_in_parts(source, self.fetched, self._readers)
         return self._fetched_values[role]
 
     def products(self, frames: np.ndarray | None = None) -> "Products":
         """Return the kernel's handle on some rows, by default the frames."""
         from koopstream_kernels.products import Products
 
-        return Products(self.frames if frames is None else frames, self.team)
+        return Products(self.frames if frames is None else frames, current_team())
 
     @property
     def is_weighted(self) -> bool:
         return "weights" in self.sources or PATH_WEIGHTS in self.sources or self._unfolded is not None
 
-    @cached_property
+    @property
     def _frame_weights(self) -> np.ndarray:
-        if "weights" not in self.sources:
-            return np.ones(self.n_rows)
-        return np.ascontiguousarray(self.values("weights")[:, 0], float)
+        if self._weights is None:
+            has_own = "weights" in self.sources
+            self._weights = (
+                np.ascontiguousarray(self.values("weights")[:, 0], float) if has_own else np.ones(self.n_rows)
+            )
+        return self._weights
 
     def _path_logs(self, lag: int) -> np.ndarray:
         """Return, in each row, the log-weight of the `lag` steps that follow it."""

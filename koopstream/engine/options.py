@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 DEFAULT_CHECKPOINT = 60
 MOST_PARTS = 1_000_000  # folds or shards
-_DEFAULT_MEMORY = "1GB"
+_DEFAULT_MEMORY = 1_000_000_000
+_MEMORY_OF_A_THREAD = 250_000_000  # by default, as far as a quarter of the limit allows
 _INTERPRETER_BYTES = 250_000_000  # with its libraries; not measured, so that a resumed job cuts the same pieces
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,7 +34,7 @@ class Shard(NamedTuple):
 class StreamOptions(TypedDict, total=False):
     skip_nonfinite: bool
     threads: int | None
-    memory: str | int
+    memory: str | int | None
     client: "distributed.Client | None"
     progress: bool | None
     verify: bool
@@ -66,8 +67,9 @@ _DOCS = {
     "skip_nonfinite": ("bool", "Drop the pairs that touch a NaN or an infinity, where those are otherwise refused."),
     "threads": ("int, optional", "By default, the cores that this process may use."),
     "memory": (
-        "str or int",
-        'The budget for buffers and partial sums, such as "4GB" or a number of bytes; with a client, for each worker.',
+        "str or int, optional",
+        'The budget for buffers and partial sums, such as "4GB" or a number of bytes; with a client, for each worker. '
+        "By default 1 GB, and more where there are many threads and the memory for them.",
     ),
     "client": ("dask.distributed.Client, optional", "Run the pieces on its workers."),
     "progress": ("bool, optional", "Show a progress bar; by default, on a terminal or in a notebook."),
@@ -116,17 +118,20 @@ class Run:
         shard: str | tuple[int, int] | None = None,
         skip_nonfinite: bool = False,
         threads: int | None = None,
-        memory: str | int = _DEFAULT_MEMORY,
+        memory: str | int | None = None,
         client: "distributed.Client | None" = None,
         progress: bool | None = None,
         verify: bool = True,
     ) -> None:
         self.folds = check_integer("folds", folds, most=MOST_PARTS)
         self.threads = thread_count(threads)
-        self.memory = byte_count(memory)
-        if memory == _DEFAULT_MEMORY and client is None:  # a cluster's workers have limits of their own
+        # `memory` sets the length of a piece, and so the bits. `budget` only sets how many are under way.
+        self.memory = self.budget = _DEFAULT_MEMORY if memory is None else byte_count(memory)
+        self.has_fixed_budget = memory is not None or client is not None
+        if not self.has_fixed_budget:  # a cluster's workers have limits of their own
             limit = memory_limit()
             self.memory = min(self.memory, max(limit - _INTERPRETER_BYTES, limit // 4))
+            self.budget = max(self.memory, min(self.threads * _MEMORY_OF_A_THREAD, limit // 4))
         if checkpoint_every != math.inf:
             check_number("checkpoint_every", checkpoint_every, closed=True)
         if client is not None and not hasattr(client, "nthreads"):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.storable import stored
+from ..base.teams import current_team
 
 
 def common_shift(parts: Sequence[Any]) -> np.ndarray:
@@ -21,11 +22,11 @@ def kish_size(weight: float, squares: float) -> float:
     return weight * (weight / squares) if squares else 0.0
 
 
-def _correction(parts: list[tuple[float, np.ndarray, np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Return what Σ (x − s)(y − s)ᵀ gains when s falls by δ, summed over parts of (weight, Σx, Σy, δ)."""
+def _correction(parts: list[tuple[float, np.ndarray, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return two factors of what Σ (x − s)(y − s)ᵀ gains when s falls by δ, over parts of (weight, Σx, Σy, δ)."""
     left = np.array([vector for _, x, _, delta in parts for vector in (x, delta)])
     right = np.array([vector for weight, _, y, delta in parts for vector in (delta, y + weight * delta)])
-    return left.T @ right
+    return left.T, right
 
 
 @stored("pair_moments")
@@ -119,7 +120,7 @@ class PairMoments:
         return self._centred(self._later, self.sum_t, self.sum_t, True)
 
     def _raw(self, matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return matrix + _correction([(self.weight, left, right, self.shift)])
+        return matrix + np.matmul(*_correction([(self.weight, left, right, self.shift)]))
 
     @property
     def xtx(self) -> np.ndarray:
@@ -187,9 +188,15 @@ class PairMoments:
             return total(name) + sum(part.weight * delta for part, delta in parts)
 
         def matrix(name: str, left: str, right: str) -> np.ndarray:
-            out = _correction([(p.weight, getattr(p, left), getattr(p, right), delta) for p, delta in parts])
-            for part, _ in reversed(parts):
-                out += getattr(part, name)
+            first, second = _correction([(p.weight, getattr(p, left), getattr(p, right), delta) for p, delta in parts])
+            out = np.empty((len(shift), len(shift)))
+
+            def add(rows: slice) -> None:
+                band = np.matmul(first[rows], second, out=out[rows])
+                for part, _ in reversed(parts):
+                    band += getattr(part, name)[rows]
+
+            current_team().by_bands(add, out)
             return out
 
         return PairMoments(
@@ -294,5 +301,10 @@ def has_finite_sums(pairs: PairMoments) -> bool:
 def rescaled(pairs: PairMoments, factor: float) -> PairMoments:
     """Multiply the features of moments that nothing else holds yet, in place."""
     for array in {id(each): each for each in vars(pairs).values() if isinstance(each, np.ndarray)}.values():
-        array *= factor**array.ndim
+        scale(array, factor**array.ndim)
     return pairs
+
+
+def scale(array: np.ndarray, factor: float) -> None:
+    """Multiply an array in place."""
+    current_team().by_bands(lambda rows: np.multiply(array[rows], factor, out=array[rows]), array)

@@ -1,4 +1,7 @@
-"""Cutting a job into pieces: how large one is, and how many run at once."""
+"""Cutting a job into pieces: how large one is, and how many run at once.
+
+The first depends on the job and on `memory` alone, so the bits are the same on any number of threads.
+"""
 
 import bisect
 import math
@@ -11,26 +14,29 @@ from ..data.sources import Source
 from ..data.views import Mapped
 from .analysis import Reduction
 from .batch import reads_windows, role_under
+from .options import Run
 from .plan import Piece
+from .reading import part_frames
 
 _PIECE_BYTES = 16 << 20  # so that Python's overhead for each piece is negligible
 _LONGEST_PIECE_BYTES = 128 << 20  # of work in the heaviest layer, so that checkpoints can be frequent
 _FRAMES_TO_HIDE_A_MERGE = 12288
 _WORK_FOR_A_PARTIAL = 16  # a piece's work, in sizes of its partial, which is cleared, copied and merged
 _SMALLEST_WORTH_A_THREAD = 256 << 10  # bytes of work
-_PARTIAL_WORTH_A_TEAM = 1 << 20
+LARGE_PARTIAL = 1 << 20  # bytes; to clear and merge a larger one costs more than the rest of a piece's overhead
+_SHORTEST_WIDE_TASK = 2048  # frames; a shorter one spends its time on sending a large partial
 _LONGEST_TASK_BYTES = 1 << 30  # of work; a Dask scheduler takes only a few hundred tasks a second
 _CHEAP_TASKS = 256  # so many cost the scheduler about a second
 _MOST_TASKS_MERGED = 16
-_THREADS_OF_A_WORKER = 16  # assumed, since the bits must not depend on which workers are there
+_MANY_THREADS = 16  # pieces suit so many where that costs little, since the bits must not depend on the real number
 
 
 @dataclass(frozen=True)
 class Sizing:
     frames: int  # in a piece
-    workers: int  # pieces at once
-    team: int  # threads that share each piece's products
-    held_bytes: int  # in the buffers and partials of all the workers
+    at_once: int  # pieces that are being summed, waiting or being merged
+    readers: int  # threads that may read one piece
+    held_bytes: int  # in all the buffers and partials
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class ClusterSizing:
     task_frames: int  # in the pieces that one task sums
     merged: int  # tasks whose partials the workers merge into one for the client
     at_once: int  # tasks whose buffers fit the budget of one worker
+    readers: int  # threads that may read one piece
 
 
 def _window_frames(sources: Mapping[str, Source], reduction: Reduction, frames: int) -> int:
@@ -66,12 +73,12 @@ def _bytes_of_work(sources: Mapping[str, Source]) -> int:
     return max(source.effort for source in sources.values())
 
 
-def _wanted_frames(sources: Mapping[str, Source], reduction: Reduction) -> int:
+def _wanted_frames(sources: Mapping[str, Source], reduction: Reduction, least_bytes: int = _PIECE_BYTES) -> int:
     """Return a length at which the fixed costs of a piece are small: its merge, its lag overlap and a shared chunk."""
     effort, longest_lag = _bytes_of_work(sources), max(reduction.lags, default=0)
     longest = max(_LONGEST_PIECE_BYTES, _WORK_FOR_A_PARTIAL * reduction.partial_bytes())
     to_hide_merge = min(_FRAMES_TO_HIDE_A_MERGE, longest // effort)
-    return max(_PIECE_BYTES // effort, to_hide_merge, 16 * longest_lag, 16 * sources["data"].chunk)
+    return max(least_bytes // effort, to_hide_merge, 16 * longest_lag, 16 * sources["data"].chunk)
 
 
 def _worth_sharing(sources: Mapping[str, Source], reduction: Reduction, total: int) -> int:
@@ -79,28 +86,65 @@ def _worth_sharing(sources: Mapping[str, Source], reduction: Reduction, total: i
     return max(1, total * max(_bytes_of_work(sources), reduction.partial_bytes() // 4096) // _SMALLEST_WORTH_A_THREAD)
 
 
-def size_pieces(sources: Mapping[str, Source], reduction: Reduction, total: int, threads: int, memory: int) -> Sizing:
-    """Fit pieces of a job of `total` frames to the memory budget. How much is already done does not matter."""
+def _piece_frames(sources: Mapping[str, Source], reduction: Reduction, total: int, memory: int, is_fixed: bool) -> int:
+    """Fit the pieces of a job of `total` frames to the memory. How much is already done does not matter.
+
+    A budget that `is_fixed`, and does not grow with the threads, gets pieces of which many fit.
+    """
     chunk, partial = sources["data"].chunk, reduction.partial_bytes()
     effort, wanted = _bytes_of_work(sources), _wanted_frames(sources, reduction)
-    longest_lag = max(reduction.lags, default=0)
 
     def fitting(workers: int) -> int:
-        """Return the most frames, up to those wanted, for which this many workers stay within the budget."""
+        """Return the most frames, up to those wanted, for which this many workers stay within the memory."""
         waiting_partials = (workers + 2) * partial if workers > 1 else 0
         share = (memory - waiting_partials) // workers
+        if _buffer_bytes(sources, reduction, wanted) <= share:
+            return wanted
         return bisect.bisect_right(range(1, wanted + 1), share, key=lambda n: _buffer_bytes(sources, reduction, n))
 
-    most_workers = min(threads, _worth_sharing(sources, reduction, total))
     worth_a_worker = min(wanted, max(chunk, min(1024, _PIECE_BYTES // effort)))
-    workers = next((count for count in range(most_workers, 1, -1) if fitting(count) >= worth_a_worker), 1)
+    is_short = _worth_sharing(sources, reduction, total) == 1 or (
+        partial > LARGE_PARTIAL and total < 2 * worth_a_worker
+    )
+    workers = 2
+    if is_short or (frames := fitting(2)) < worth_a_worker:
+        workers, frames = 1, fitting(1)
+    if is_fixed and frames > (long_enough := _wanted_frames(sources, reduction, _PIECE_BYTES // 4)):
+        frames = max(long_enough, fitting(_MANY_THREADS))
     # A budget too small even for one chunk or window is not met by reading those over and over.
-    smallest = max(chunk, longest_lag if reads_windows(sources, reduction) else 0)
-    frames = max(fitting(workers), min(smallest, wanted), 16)
-    team = threads // workers if partial > _PARTIAL_WORTH_A_TEAM else 1
-    frames = _evened(frames, max(total, 1), workers, chunk)
-    partials = workers + 2 if workers > 1 else 1
-    return Sizing(frames, workers, team, workers * _buffer_bytes(sources, reduction, frames) + partials * partial)
+    smallest = max(chunk, max(reduction.lags, default=0) if reads_windows(sources, reduction) else 0)
+    frames = max(frames, min(smallest, wanted), 16)
+    # A job of a few pieces gets more of them, as the root of its size, so that each costs little beside the whole.
+    while partial <= LARGE_PARTIAL and 1 < workers < _MANY_THREADS and (2 * workers) ** 2 << 20 <= total * effort:
+        workers *= 2
+    return _evened(frames, max(total, 1), workers, chunk)
+
+
+def _reader_bytes(sources: Mapping[str, Source], frames: int) -> int:
+    """Return the memory that one more thread takes to read a part of a piece."""
+    return max(source.bytes_to_read(min(frames, part_frames(source))) for source in sources.values())
+
+
+def size_pieces(sources: Mapping[str, Source], reduction: Reduction, total: int, run: Run) -> Sizing:
+    """Run as many pieces at once as fit the budget. The threads that are left help to read and to multiply those."""
+    frames, partial = (
+        _piece_frames(sources, reduction, total, run.memory, run.has_fixed_budget),
+        reduction.partial_bytes(),
+    )
+    buffers = _buffer_bytes(sources, reduction, frames)
+    threads = min(run.threads, _worth_sharing(sources, reduction, total))
+    workers = max(1, min(threads, run.budget // max(1, buffers + partial)))
+    at_once = workers
+    if workers == threads > 1:  # two more may wait, which hold no buffers
+        at_once += min(2, (run.budget - workers * (buffers + partial)) // max(1, partial))
+    under_way = min(workers, math.ceil(max(total, 1) / frames))
+    held, readers = workers * buffers + at_once * partial, 1
+    if under_way < threads:
+        room = max(run.budget // under_way - buffers, partial)  # a partial is made only after the reading
+        each = max(1, _reader_bytes(sources, frames))
+        readers = min(threads, 1 + room // each)
+        held = max(held, under_way * buffers + min(threads, under_way * (readers - 1)) * each)
+    return Sizing(frames, at_once, readers, held)
 
 
 def size_tasks(sources: Mapping[str, Source], reduction: Reduction, total: int, memory: int) -> ClusterSizing:
@@ -108,14 +152,18 @@ def size_tasks(sources: Mapping[str, Source], reduction: Reduction, total: int, 
     chunk, most_tasks = sources["data"].chunk, _worth_sharing(sources, reduction, total)
     # With about √most_tasks tasks, scheduling them all takes as long as running one, so more would gain nothing.
     n_tasks = max(min(most_tasks, _CHEAP_TASKS), math.isqrt(most_tasks) // 2)
-    frames = size_pieces(sources, reduction, total, _THREADS_OF_A_WORKER, memory).frames
+    frames = _piece_frames(sources, reduction, total, memory, is_fixed=True)
     task_frames = min(math.ceil(max(total, 1) / n_tasks), max(frames, _LONGEST_TASK_BYTES // _bytes_of_work(sources)))
+    if reduction.partial_bytes() > _WORK_FOR_A_PARTIAL * LARGE_PARTIAL:
+        task_frames = max(task_frames, min(frames, _SHORTEST_WIDE_TASK))
     if task_frames > frames:
         task_frames = frames * math.ceil(task_frames / frames)
     else:
         task_frames = frames = min(frames, chunk * math.ceil(task_frames / chunk))
     merged = min(_MOST_TASKS_MERGED, math.isqrt(total // task_frames) or 1)
-    return ClusterSizing(frames, task_frames, merged, max(1, memory // _buffer_bytes(sources, reduction, frames)))
+    at_once = max(1, memory // max(1, _buffer_bytes(sources, reduction, frames)))
+    readers = 1 + reduction.partial_bytes() // max(1, _reader_bytes(sources, frames))  # in the room of the partial
+    return ClusterSizing(frames, task_frames, merged, at_once, readers)
 
 
 def _evened(frames: int, total: int, workers: int, chunk: int) -> int:

@@ -15,7 +15,7 @@ from .store.ledger import Stretches
 
 @dataclass(frozen=True, eq=False)
 class Piece(Stretches):
-    """What one thread reads and sums at a time: parts of some stretches of one fold."""
+    """What is read and summed into one partial: parts of some stretches of one fold."""
 
     stretch: np.ndarray  # the number of each in the ledger
     tag: np.ndarray  # of the run of each; see `InputTable.tags`

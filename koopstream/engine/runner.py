@@ -15,6 +15,7 @@ from ..base import files
 from ..base.errors import InputError, collecting_warnings, counted, listing, size_text, warn
 from ..base.machine import memory_limit, serial_blas, within_memory
 from ..base.progress import progress_bar
+from ..base.teams import Team
 from ..data.features.featurizer import featurizing_layer
 from ..data.sources import Source
 from ..io.handles import files_kept_open
@@ -23,7 +24,7 @@ from .batch import GAPS
 from .interrupts import Interrupts
 from .job import Job, Start
 from .options import DEFAULT_CHECKPOINT, Run
-from .pieces import size_pieces
+from .pieces import LARGE_PARTIAL, size_pieces
 from .plan import Piece
 from .resampled_runs import check_not_resampled
 from .schedulers import DIGESTS, Task, add_digests, run_pieces
@@ -45,14 +46,21 @@ class StoreMismatch(InputError):
     """A store was made from other inputs or settings."""
 
 
-def _check_fits(job: Job, run: Run) -> None:
-    """Refuse, before the long pass, a job whose result and buffers this machine cannot hold."""
+def _fitted_to_machine(job: Job, run: Run) -> Run:
+    """Refuse, before the long pass, a job whose result and buffers this machine cannot hold.
+
+    What the default budget adds for many threads is given up first.
+    """
     fold_bytes = job.analysis.fold_bytes()
     needed, limit = _needed_bytes(job, fold_bytes, run), memory_limit()
     if needed <= limit:
-        return
+        return run
     frugal = copy.copy(run)
-    frugal.threads, frugal.memory = 1, min(run.memory, _SMALL_BUDGET)
+    if run.budget > run.memory:
+        frugal.budget = run.memory
+        return _fitted_to_machine(job, frugal)
+    frugal.threads = 1
+    frugal.memory = frugal.budget = min(run.memory, _SMALL_BUDGET)
     if _needed_bytes(job, fold_bytes, frugal) <= limit:
         cure = "lower memory= or threads=, or use"
     else:
@@ -76,7 +84,7 @@ def _needed_bytes(job: Job, fold_bytes: int, run: Run) -> int:
     working = fold_bytes  # a partial
     if run.client is None:  # or the buffers are the workers'
         reduction, frames = job.analysis.reduction(0, job.analysis.first_parameters), sum(job.data.lengths)
-        working = max(working, size_pieces(job.sources, reduction, frames, run.threads, run.memory).held_bytes)
+        working = max(working, size_pieces(job.sources, reduction, frames, run).held_bytes)
     return other_folds + total + 2 * fold_bytes + working  # the fold under way is there twice during a merge
 
 
@@ -101,7 +109,7 @@ def execute(job: Job, run: Run, begun: Start | None = None) -> Record:
             raise InputError(job.analysis.to_shard)
         _suggest_featurizing(job.sources["data"])
     check_not_resampled(job.sources)
-    _check_fits(job, run)
+    run = _fitted_to_machine(job, run)
     with within_memory(job.analysis.to_save_memory), files_kept_open, _holding_store(job, run) as target:
         has_store = target is not None and target.exists() and target.stat().st_size > 0
         stored = codec.read(target) if target and has_store and not run.overwrite else None
@@ -214,18 +222,19 @@ class _Runner:
         numbers, tags = np.arange(len(own)), ledger.inputs.tags[own.trajectory]
         stretches = Piece(self.trajectories[own.trajectory], own.start, own.stop, own.fold, numbers, tags)
         task = Task(self.job.sources, reduction, self.run.skip_nonfinite, watch.begin_pass(progress))
-        results = run_pieces(task, stretches, progress.done, self.run, self.job.analysis.writes_frames)
         already = int((progress.done - ledger.stretches.start).sum())
         with (
             serial_blas,
             progress_bar(label, ledger.n_frames, self.run.progress, done=already) as advance,
-            closing(results),
+            Team(self.run.threads),
+            closing(run_pieces(task, stretches, progress.done, self.run, self.job.analysis.writes_frames)) as results,
             self._saving_on_failure(),  # innermost, so that the checkpoint does not wait for pieces under way
         ):
             for piece, partial in results:
                 watch.check(piece, max(reduction.lags, default=0))
                 fold = int(piece.fold[0]) if len(self.record.folds) > 1 else 0
-                self._merge(piece, partial, fold, progress)
+                is_large = max(reduction.partial_bytes(), self.changed_bytes.get(fold, 0)) > LARGE_PARTIAL
+                self._merge(piece, partial, fold, progress, self.run.threads if is_large else 1)
                 del partial
                 advance(piece.n_frames)
                 self.changed_bytes[fold] = max(reduction.partial_bytes(), sparse_bytes(self.record.folds[fold]))
@@ -236,13 +245,13 @@ class _Runner:
         self.unsaved = True  # the watch marks in the ledger what it finds changed
         watch.end_pass()
 
-    def _merge(self, piece: Piece, partial: Terms, fold: int, progress: Progress) -> None:
+    def _merge(self, piece: Piece, partial: Terms, fold: int, progress: Progress, threads: int) -> None:
         """Add a partial and mark its frames as done, both or neither."""
         partial = dict(partial)
         digests, partial = partial.pop(DIGESTS, ()), self.job.analysis.received(partial)
         with self.interrupts.held():
             folds = list(self.record.folds)
-            folds[fold] = added(folds[fold], partial)
+            folds[fold] = added(folds[fold], partial, threads)
             self.record = replace(self.record, folds=tuple(folds))
             np.maximum.at(progress.done, piece.stretch, piece.stop)
             add_digests(self.watch.digests, digests)
@@ -252,7 +261,7 @@ class _Runner:
         """Go on to the next pass, or finish the record."""
         record, analysis, number = self.record, self.job.analysis, progress.stage + 1
         total = summed(record.folds) if len(record.folds) > 1 else None
-        with serial_blas, collecting_warnings() as notes:
+        with serial_blas, Team(self.run.threads), collecting_warnings() as notes:
             parameters = analysis.next_pass(replace(record, total=total)) if number < progress.n_stages else None
             if parameters is not None:
                 progress = Progress(number, progress.n_stages, record.ledger.stretches.start.copy())

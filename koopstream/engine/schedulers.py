@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.machine import in_order, serial_blas
+from ..base.machine import serial_blas
+from ..base.teams import Team, current_team
 from ..data.sources import Source
 from ..io.handles import files_kept_open
 from .analysis import Reduction
@@ -40,7 +41,7 @@ class Task:
     reduction: Reduction
     skip_nonfinite: bool = False
     digested: tuple[int, ...] = ()  # the columns of the ledger's checks for which the frames are digested
-    team: int = 1
+    readers: int = 1  # the most threads that may read one piece
 
     def __call__(self, piece: Piece) -> Terms:
         if not self.digested:
@@ -49,7 +50,7 @@ class Task:
         return {**self._reduced(digesting.sources, piece), DIGESTS: [(piece.stretch, digesting.digests())]}
 
     def _reduced(self, sources: Mapping[str, Source], piece: Piece) -> Terms:
-        return self.reduction(Batch(sources, piece, self.reduction, self.team, self.skip_nonfinite))
+        return self.reduction(Batch(sources, piece, self.reduction, self.readers, self.skip_nonfinite))
 
 
 def add_digests(total: np.ndarray, found: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
@@ -60,7 +61,10 @@ def add_digests(total: np.ndarray, found: Iterable[tuple[np.ndarray, np.ndarray]
 def run_pieces(
     task: Task, stretches: Piece, done: np.ndarray, run: Run, returns_frames: bool = False
 ) -> Generator[Done, None, None]:
-    """Yield the partial of each piece that is left, in plan order. `done` is the frame that each stretch is at."""
+    """Yield the partial of each piece that is left, in plan order. `done` is the frame that each stretch is at.
+
+    Without a client, they run on the current team.
+    """
     sources, reduction = task.sources, task.reduction
 
     def left(frames: int) -> Iterator[Piece]:
@@ -71,12 +75,13 @@ def run_pieces(
         if returns_frames:  # a partial is then as large as what it covers
             tasks = replace(tasks, task_frames=tasks.frames, merged=1)
         return on_dask(task, left(tasks.task_frames), tasks, run.client)
-    sizing = size_pieces(sources, reduction, stretches.n_frames, run.threads, run.memory)
-    return on_threads(replace(task, team=sizing.team), left(sizing.frames), sizing.workers)
+    sizing = size_pieces(sources, reduction, stretches.n_frames, run)
+    return on_threads(replace(task, readers=sizing.readers), left(sizing.frames), sizing.at_once)
 
 
-def on_threads(task: Task, left: Iterable[Piece], workers: int) -> Generator[Done, None, None]:
-    return in_order(lambda piece: (piece, task(piece)), _reading_ahead(left, task.sources["data"]), workers)
+def on_threads(task: Task, left: Iterable[Piece], at_once: int) -> Generator[Done, None, None]:
+    hinted = _reading_ahead(left, task.sources["data"])
+    return current_team().in_order(lambda piece: (piece, task(piece)), hinted, at_once)
 
 
 def _reading_ahead(left: Iterable[Piece], data: Source) -> Iterator[Piece]:
@@ -149,14 +154,19 @@ _SEMAPHORE_LOCK = threading.Lock()
 
 
 def _run_on_worker(parcel: bytes, shared: _Shared) -> Terms:
+    from distributed import get_worker
+
     share: Piece
     excerpts: Excerpts
     share, excerpts = pickle.loads(parcel)
-    task = replace(shared.task, sources=with_excerpts(shared.task.sources, excerpts))
+    # The worker's other threads wait for the budget, which leaves their cores to the tasks that have got it.
+    threads = max(1, get_worker().state.nthreads // shared.sizing.at_once)
+    sources = with_excerpts(shared.task.sources, excerpts)
+    task = replace(shared.task, sources=sources, readers=min(threads, shared.sizing.readers))
     left = pieces(task.sources, share, share.start, shared.sizing.frames, task.reduction)
     with _SEMAPHORE_LOCK:
         semaphore = _semaphore(shared.name, shared.sizing.at_once)
-    with semaphore, serial_blas, files_kept_open:
+    with semaphore, serial_blas, files_kept_open, Team(threads):
         return reduce(added, (partial for _, partial in on_threads(task, left, 1)))
 
 

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..base.machine import serial_blas
 from ..base.progress import progress_bar
+from ..base.teams import Team
 from ..data.sources import Source
 from ..data.spans import Spans
 from ..io.handles import close_idle, files_kept_open
@@ -45,8 +47,14 @@ def read_digests(sources: Mapping[str, Source], spans: Spans, wanted: np.ndarray
         rows = np.flatnonzero(wanted[:, column])
         own = Piece.of(spans.trajectory[rows], spans.start[rows], spans.stop[rows], 0, rows, 0)
         close_idle()  # a handle that was kept open would still show a file that has been replaced
-        results = run_pieces(Task(sources, NoSums(), digested=(column,)), own, own.start, run)
-        with files_kept_open, progress_bar("Verifying", own.n_frames, run.progress) as advance, closing(results):
+        task = Task(sources, NoSums(), digested=(column,))
+        with (
+            files_kept_open,
+            serial_blas,
+            progress_bar("Verifying", own.n_frames, run.progress) as advance,
+            Team(run.threads),
+            closing(run_pieces(task, own, own.start, run)) as results,
+        ):
             for piece, partial in results:
                 add_digests(found, partial[DIGESTS])
                 advance(piece.n_frames)

@@ -11,6 +11,7 @@ import numpy as np
 from ..base.errors import InputError, listing
 from ..base.files import PathLike
 from ..base.options import check_lag_list
+from ..base.teams import current_team
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..data.sources import Source
@@ -81,16 +82,14 @@ class MomentsReduction:
 
     def __call__(self, batch: Batch) -> Terms:
         frames, grid = (batch.frames, None) if self.third else (batch.steps, batch.grid)
-        return screened(batch, lambda: self.sums(batch, frames, batch.team, grid), is_first_pass=self.pairs is not None)
+        return screened(batch, lambda: self.sums(batch, frames, grid), is_first_pass=self.pairs is not None)
 
-    def sums(self, batch: Batch, frames: np.ndarray, team: int, grid: float | None) -> dict[str, Any]:
+    def sums(self, batch: Batch, frames: np.ndarray, grid: float | None) -> dict[str, Any]:
         """Return the terms of some features, which have a row for each of the batch's, and are steps of any `grid`."""
-        from koopstream_kernels.products import Products
-
         if self.third or (columns := varying_columns(frames)) is None:
-            terms = self._terms(batch, Products(frames, team))
+            terms = self._terms(batch, batch.products(frames))
         else:
-            varying = self._terms(batch, Products(frames.take(columns, axis=1), team))
+            varying = self._terms(batch, batch.products(_taken(frames, columns)))
             terms = ((key, moments.among_constants(columns, frames[0])) for key, moments in varying)
         return {key: moments if grid is None else rescaled(moments, grid) for key, moments in terms}
 
@@ -108,10 +107,20 @@ class MomentsReduction:
             if self.pairs is not None and not shared:
                 yield f"pairs/{lag}", weighted_moments(products, runs, weights, self.pairs == "symmetric")
             if self.koopman:
-                factors = 1 + centred_product(batch.frames, self.koopman["means"][index], self.koopman["slopes"][index])
+                factors = _koopman_weights(batch.frames, self.koopman["means"][index], self.koopman["slopes"][index])
                 yield f"equilibrium/{lag}", weighted_moments(products, runs, _times(factors, weights), True)
             if self.third:
                 yield f"third/{lag}", _third_moments(products, batch.frames, runs, weights)
+
+
+def _taken(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    out = np.empty((len(frames), len(columns)), frames.dtype)
+    current_team().by_bands(lambda rows: frames[rows].take(columns, axis=1, out=out[rows], mode="clip"), frames)
+    return out
+
+
+def _koopman_weights(frames: np.ndarray, mean: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    return 1 + np.concatenate(current_team().by_bands(lambda rows: centred_product(frames[rows], mean, slope), frames))
 
 
 def screened(batch: Batch, sums: Callable[[], dict[str, Any]], is_first_pass: bool) -> Terms:
@@ -168,7 +177,7 @@ def accumulate(
     shard: str | tuple[int, int] | None = None,
     skip_nonfinite: bool = False,
     threads: int | None = None,
-    memory: str | int = "1GB",
+    memory: str | int | None = None,
     client: distributed.Client | None = None,
     progress: bool | None = None,
     verify: bool = True,

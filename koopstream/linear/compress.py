@@ -10,9 +10,9 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from ..base.errors import AllConstant, InputError, warn
-from ..base.machine import in_order
 from ..base.options import check_choice, check_integer
 from ..base.storable import stored
+from ..base.teams import current_team, in_order
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..engine.analysis import Parameters
@@ -179,11 +179,12 @@ class _BlockReduction:
 
         def of_block(columns: slice) -> PairMoments:
             own = np.ascontiguousarray(frames[:, columns])
-            (pairs,) = MomentsReduction(self.lags, own.shape[1], "plain").sums(batch, own, 1, grid).values()
+            (pairs,) = MomentsReduction(self.lags, own.shape[1], "plain").sums(batch, own, grid).values()
             return pairs
 
         sizes = np.array([columns.stop - columns.start for columns in self.blocks])
-        return {_key(len(self.earlier)): BlockMoments.of(sizes, in_order(of_block, self.blocks, batch.team))}
+        blocks = in_order(of_block, self.blocks, current_team().size)
+        return {_key(len(self.earlier)): BlockMoments.of(sizes, blocks)}
 
 
 def _key(level: int) -> str:

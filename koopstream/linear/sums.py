@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..base.teams import current_team
 from ..data.spans import offsets
 from ..engine.batch import Batch, PairRuns
-from ..engine.pair_moments import PairMoments
+from ..engine.pair_moments import PairMoments, scale
 
 if TYPE_CHECKING:
     from koopstream_kernels.products import Products, Total
@@ -23,13 +24,19 @@ FEWEST_SPECTRAL_LAGS = 16
 FEWEST_TO_SKIP = 128  # features; with fewer, finding the constant ones costs as much as their products
 
 
+def _extremes(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the largest value of each column."""
+    bands = current_team().by_bands(lambda rows: (frames[rows].min(axis=0), frames[rows].max(axis=0)), frames)
+    return np.min([low for low, _ in bands], axis=0), np.max([high for _, high in bands], axis=0)
+
+
 def varying_columns(frames: np.ndarray) -> np.ndarray | None:
     """Return the columns that are not one finite value throughout, if leaving out the others would pay."""
     if frames.shape[1] < FEWEST_TO_SKIP or not len(frames):
         return None
     for rows in (frames[:: 1 + len(frames) // _SHIFT_SAMPLE], frames):
-        low = rows.min(axis=0)
-        varying = (low != rows.max(axis=0)) | ~np.isfinite(low)
+        low, high = _extremes(rows)
+        varying = (low != high) | ~np.isfinite(low)
         if not 0 < varying.mean() <= 0.75:
             return None
     return np.flatnonzero(varying)
@@ -86,11 +93,19 @@ def _assemble(
     if later is not None:
         square_t, mean_t = products.finish(later, SQUARE)
         return PairMoments(count, *tally, shift, mean, mean_t, square, lagged, square_t)
-    with np.errstate(invalid="ignore"):  # XᵀY + YᵀX = XᵀX + YᵀY − DᵀD
-        lagged = np.subtract(square, lagged, out=lagged) if cross is None else cross + cross.T
-    for array in (lagged, square, mean):
-        array *= 0.5
-    return PairMoments(count, *tally, shift, mean, mean, square, lagged, None)
+    both_ways = lagged if cross is None else np.empty_like(square)
+
+    def halve(rows: slice) -> None:
+        if cross is None:  # XᵀY + YᵀX = XᵀX + YᵀY − DᵀD
+            np.subtract(square[rows], lagged[rows], out=both_ways[rows])
+        else:
+            np.add(cross[rows], cross.T[rows], out=both_ways[rows])
+        for array in (both_ways, square, mean):
+            array[rows] *= 0.5
+
+    with np.errstate(invalid="ignore"):
+        current_team().by_bands(halve, square)
+    return PairMoments(count, *tally, shift, mean, mean, square, both_ways, None)
 
 
 def weighted_moments(products: "Products", runs: PairRuns, weights: np.ndarray | None, symmetric: bool) -> PairMoments:
@@ -126,7 +141,8 @@ def _from_spectra(
         return {}
     # A transform spreads the rounding of a value over all lags, so none may tower over the frames that all lags use.
     shift = products.shift[: products.n]
-    largest = np.maximum(products.frames.max(axis=0) - shift, shift - products.frames.min(axis=0))
+    low, high = _extremes(products.frames)
+    largest = np.maximum(high - shift, shift - low)
     if not (largest <= 10 * np.sqrt(np.diagonal(core.matrix)[: products.n])).all():
         return {}
     spans = np.column_stack([own.earlier - np.minimum(start, max(lags)), own.earlier, own.earlier + own.count])
@@ -150,7 +166,7 @@ def unweighted_moments(
     earlier = _add_squares(products, products.zeros(), core_start, core_stop)
     crosses = _from_spectra(products, batch, lags, symmetric, earlier)
     if symmetric:
-        earlier.matrix *= 2
+        scale(earlier.matrix, 2)
         earlier.vector *= 2
     later = earlier if symmetric else products.copy(earlier)
     has_core = core_start < core_stop

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from twins import assert_moments, pairs, slow_process, two_pass
 
 import koopstream as ks
+from koopstream.base.teams import Team
+from koopstream.engine import pieces
 from koopstream_kernels import products
 from koopstream_kernels.products import CROSS, DRIFT, SQUARE, STEP, TILES, Products
 
@@ -24,6 +26,10 @@ SHAPES = {
 @pytest.fixture(params=SHAPES)
 def tile(request, monkeypatch):
     monkeypatch.setattr(products, "host_tile", lambda: SHAPES[request.param])
+    monkeypatch.setattr(products, "_WORTH_A_THREAD", 1)
+    monkeypatch.setattr(products, "_NARROWEST_PANEL", 1)
+    monkeypatch.setattr(products, "_PACKING", 0)
+    monkeypatch.setattr(products, "panels", products.panels.__wrapped__)
 
 
 @given(
@@ -31,7 +37,7 @@ def tile(request, monkeypatch):
     kind=st.sampled_from([SQUARE, STEP, CROSS, DRIFT]),
     counts=st.lists(st.integers(0, 300), min_size=1, max_size=4),
     weighted=st.booleans(),
-    team=st.integers(1, 3),
+    team=st.sampled_from([1, 2, 9]),
 )
 def test_products_equal_numpy(tile, n, kind, counts, weighted, team):
     random = np.random.default_rng(n)
@@ -41,7 +47,7 @@ def test_products_equal_numpy(tile, n, kind, counts, weighted, team):
     centred, step = frames[x] - shift, frames[y] - frames[x]
     left = (step if kind == STEP else centred) * (weights[w, None] if weighted else 1)
     right = {SQUARE: centred, CROSS: frames[y] - shift}.get(kind, step)
-    fast = Products(frames, team)
+    fast = Products(frames, Team(team))
     fast.centre_on(shift)
     matrix, vector = fast.finish(fast.add(fast.zeros(), kind, runs, weights if weighted else None), kind)
     np.testing.assert_allclose(matrix, left.T @ right, rtol=0, atol=1e-11)
@@ -56,10 +62,27 @@ def test_every_tile_keeps_the_digits_under_a_large_offset(tile, symmetric):
         assert_moments(moments[lag], two_pass(*pairs(runs, lag), symmetric))
 
 
-def test_threads_that_share_a_partial_give_the_bits_of_one():
-    frames, runs = np.random.default_rng(0).normal(size=(500, 130)), np.array([[0, 7, 0, 493]])
-    results = [(p := Products(frames, team)).add(p.zeros(), CROSS, runs).matrix for team in (1, 3)]
-    assert np.array_equal(*results)
+@given(st.integers(1, 140), st.sampled_from([SQUARE, STEP, CROSS, DRIFT]), st.booleans(), st.integers(2, 20))
+def test_threads_that_share_a_partial_give_the_bits_of_one(tile, n, kind, weighted, threads):
+    random, runs = np.random.default_rng(n), np.array([[0, 7, 0, 290], [300, 303, 5, 111]])
+    frames, weights = random.normal(size=(500, n)), random.normal(size=500) if weighted else None
+
+    def summed(team):
+        with team:
+            fast = Products(frames, team)
+            return fast.finish(fast.add(fast.zeros(), kind, runs, weights), kind)
+
+    for alone, shared in zip(summed(Team(1)), summed(Team(threads)), strict=True):
+        assert np.array_equal(alone, shared)
+
+
+@given(st.integers(1, 3000), st.sampled_from([12, 24, 48]), st.integers(1, 128), st.booleans())
+def test_panels_cover_the_result_once(width, unit, threads, is_symmetric):
+    covered = np.zeros((width, width), np.int8)
+    for top, bottom, start, stop in products.panels(width, unit, threads, is_symmetric):
+        assert top < bottom and start < stop and (width - bottom) % unit == (width - stop) % unit == 0
+        covered[top:bottom, start:stop] += 1
+    assert covered.max() == 1 and (covered | covered.T if is_symmetric else covered).all()
 
 
 def python(code, **environment):
@@ -80,7 +103,7 @@ def test_the_tile_follows_the_instructions_that_numba_targets():
 
 def test_a_damaged_or_missing_cache_only_costs_a_compilation(tmp_path):
     code = "import numpy as np; from koopstream_kernels.tiles import mirror; "
-    code += "m = np.triu(np.ones((3, 3))); mirror(m); print(m.sum())"
+    code += "m = np.triu(np.ones((3, 3))); mirror(m, 0, 3); print(m.sum())"
     assert python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "9.0"
     cached = [path for path in tmp_path.rglob("*") if path.is_file()]
     assert cached
@@ -91,11 +114,17 @@ def test_a_damaged_or_missing_cache_only_costs_a_compilation(tmp_path):
     assert python(nowhere + code) == "9.0"
 
 
-@given(st.integers(64, 150), st.sampled_from([bool, np.uint8, np.float32]), st.integers(60, 5000), st.booleans())
+@given(
+    st.integers(64, 150) | st.just(530),
+    st.sampled_from([bool, np.uint8, np.float32]),
+    st.integers(60, 5000),
+    st.booleans(),
+)
 def test_contacts_are_counted_exactly(monkeypatch, n, dtype, length, symmetric):
     random = np.random.default_rng(n)
     runs = [(random.random((size, n)) < random.random(n)).astype(dtype) for size in (length, 70)]
     monkeypatch.setattr(Products, "_add_with_tiles", None)
+    monkeypatch.setattr(pieces, "_SMALLEST_WORTH_A_THREAD", 1 << 40)  # to merge two pieces rounds the sums
     found = ks.accumulate(runs, [1, 9], symmetric=symmetric, threads=1)[9]
     x, y, _ = (values.astype(float) for values in pairs(runs, 9))
     np.testing.assert_array_equal(found.xty, (x.T @ y + y.T @ x) / 2 if symmetric else x.T @ y)
@@ -114,13 +143,13 @@ def test_one_other_value_among_contacts_is_not_rounded(odd):
 
 
 @given(
-    n=st.integers(24, 70),
+    n=st.integers(24, 70) | st.just(150),
     kind=st.sampled_from([SQUARE, STEP, CROSS]),
     counts=st.lists(st.integers(0, 1200), min_size=1, max_size=3),
     # Whole blocks fit; a few bundles do; one just does, and just does not; the differences leave 16 bits.
     size=st.sampled_from([100, 2048, 4093, 4097, 5793, 32767]),
     spikes=st.integers(0, 3),
-    team=st.integers(1, 3),
+    team=st.sampled_from([1, 2, 9]),
 )
 def test_integers_are_exact_at_the_edge_of_overflow(tile, n, kind, counts, size, spikes, team):
     random = np.random.default_rng(n)
@@ -130,7 +159,7 @@ def test_integers_are_exact_at_the_edge_of_overflow(tile, n, kind, counts, size,
     x, y = (frames[np.concatenate([np.arange(run[c], run[c] + run[3]) for run in runs])].astype(int) for c in range(2))
     shift = random.integers(-2, 3, n)
     left = y - x if kind == STEP else x - shift
-    fast = Products(frames, team)
+    fast = Products(frames, Team(team))
     fast.centre_on(shift)
     matrix, vector = fast.finish(fast.add(fast.zeros(), kind, runs), kind)
     assert np.array_equal(matrix, left.T @ (y - shift if kind == CROSS else left)) and np.array_equal(
@@ -142,5 +171,5 @@ def test_integers_are_exact_at_the_edge_of_overflow(tile, n, kind, counts, size,
 def test_integer_input_gives_the_moments_of_its_floats(monkeypatch, dtype, offset):
     monkeypatch.setattr(products, "host_tile", lambda: SHAPES["avx2"])
     runs = [(np.random.default_rng(0).integers(100, size=(size, 30)) + offset).astype(dtype) for size in (900, 70)]
-    assert (Products(runs[0]).integers is None) == (offset > 2**15)
+    assert (Products(runs[0], Team(1)).integers is None) == (offset > 2**15)
     assert_moments(ks.accumulate(runs, [1, 9])[9], two_pass(*pairs([run.astype(float) for run in runs], 9)))

@@ -71,16 +71,6 @@ def test_threads_give_equal_bits_run_after_run(threads):
     assert_moments(first[50], two_pass(*pairs(runs, 50)))
 
 
-def test_threads_share_one_partial_when_memory_is_short(monkeypatch):
-    runs, teams, build = slow_process([700], 400), set(), Products.__init__
-    monkeypatch.setattr(
-        Products, "__init__", lambda self, frames, team: (teams.add(team), build(self, frames, team))[1]
-    )
-    moments = ks.accumulate(runs, 2, threads=2, memory="5MB")
-    assert teams == {2}
-    np.testing.assert_allclose(moments[2].xty, runs[0][:-2].T @ runs[0][2:], rtol=1e-11, atol=1e-7)
-
-
 @pytest.mark.parametrize(
     ("options", "cost"),
     [({"symmetric": True}, 1 + 4), ({}, 1 + 2 * 4), ({"symmetric": True, "weights": lambda x: x[:, 0] ** 2}, 2 * 4)],

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from ...base import files
 from ...base.errors import InputError
-from ...base.machine import in_order, thread_count
+from ...base.machine import thread_count
+from ...base.teams import in_order
 from ...io.arrays.dask_arrays import DaskReader
 from ...io.arrays.hdf5 import from_h5py_object
 from ...io.arrays.layout import arrange

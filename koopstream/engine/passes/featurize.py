@@ -90,7 +90,7 @@ def featurize(
     overwrite: bool = False,
     checkpoint_every: float = DEFAULT_CHECKPOINT,
     threads: int | None = None,
-    memory: str | int = "1GB",
+    memory: str | int | None = None,
     progress: bool | None = None,
     verify: bool = True,
 ) -> Path:

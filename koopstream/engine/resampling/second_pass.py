@@ -99,9 +99,7 @@ def streamed_resamples(
 
     One read of the data serves as many resamples as fit the memory.
     """
-    # The sums are held once by each thread and twice more while adding up. All get a quarter of the memory.
-    copies_held = run.threads + 2
-    most_bytes = run.memory // (4 * copies_held)
+    most_bytes = run.memory // 16  # so that four partials take a quarter of the memory
 
     waiting: list[_PendingResample] = []
     for drawn in resamples:

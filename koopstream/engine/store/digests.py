@@ -4,6 +4,7 @@ A digest is taken under all functions, so that it can be checked by reading alon
 """
 
 import copy
+import threading
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -85,25 +86,46 @@ class _Tally:
     def __init__(self, spans: Spans, step: int) -> None:
         from koopstream_kernels.digests import FRAME_BITS
 
-        self.order = np.lexsort((spans.stop, spans.trajectory))
-        self.spans, self.step, self.bits = spans[self.order], step, FRAME_BITS
-        self.origins = self.spans.trajectory.astype(np.int64) << FRAME_BITS
-        self.reached, self.stops = self.origins + self.spans.start, self.origins + self.spans.stop
-        self.sums = np.zeros(len(spans), np.uint64)
+        self.n_spans, self.step, self.bits = len(spans), step, FRAME_BITS
+        # Ranges of addresses that are still to be digested, in order, and the span that each is of.
+        self.owners: np.ndarray = np.lexsort((spans.stop, spans.trajectory))
+        spans = spans[self.owners]
+        self.trajectory, origins = spans.trajectory, spans.trajectory.astype(np.int64) << FRAME_BITS
+        self.reached, self.stops = origins + spans.start, origins + spans.stop
+        self.sums: np.ndarray = np.zeros(len(spans), np.uint64)
+        self._lock = threading.Lock()
 
     def add(self, spans: Spans, words: np.ndarray) -> None:
         from koopstream_kernels.digests import add_digests
         from koopstream_kernels.jit import frozen
 
         read = np.column_stack([(spans.trajectory.astype(np.int64) << self.bits) + spans.start, spans.sizes])
-        add_digests(frozen(words).ravel(), words.shape[1], read, self.reached, self.stops, self.step, self.sums)
+        with self._lock:
+            if len(read):
+                self._cut_at(int(read[0, 0]))
+            add_digests(frozen(words).ravel(), words.shape[1], read, self.reached, self.stops, self.step, self.sums)
+
+    def _cut_at(self, address: int) -> None:
+        """Start a range at an address, since the thread that reads the frames before it may come later."""
+        at = int(self.stops.searchsorted(address, side="right"))
+        if at == len(self.stops) or address <= self.reached[at]:
+            return
+        address += int(self.reached[at] - address) % self.step
+        if address < self.stops[at]:
+            twice = np.insert(np.arange(len(self.stops)), at, at)
+            columns = (self.owners, self.trajectory, self.reached, self.stops, self.sums)
+            self.owners, self.trajectory, self.reached, self.stops, self.sums = (column[twice] for column in columns)
+            self.stops[at], self.reached[at + 1], self.sums[at + 1] = address, address, 0
 
     def left(self) -> Spans:
-        spans = Spans(self.spans.trajectory, self.reached - self.origins, self.spans.stop)
+        origins = self.trajectory.astype(np.int64) << self.bits
+        spans = Spans(self.trajectory, self.reached - origins, self.stops - origins)
         return spans[spans.sizes > 0]
 
     def digests(self) -> np.ndarray:
-        return self.sums[np.argsort(self.order)]
+        found = np.zeros(self.n_spans, np.uint64)
+        np.add.at(found, self.owners, self.sums)
+        return found
 
 
 def digests_of(spans: Spans, frames: np.ndarray, grid: float | None) -> np.ndarray:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...base.teams import current_team
+
 Terms = Mapping[str, Any]
 _AT_ONCE = 7  # terms in one merge; each may have been loaded for it
 
@@ -42,9 +44,14 @@ class LazyTerms(Mapping[str, Any]):
         return dict, (list(self.items()),)
 
 
-def added(total: Terms, partial: Terms) -> Terms:
-    """Return `total` plus `partial`; terms that the partial lacks are not touched, or loaded."""
-    new = {key: total[key] + value if key in total else value for key, value in partial.items()}
+def added(total: Terms, partial: Terms, threads: int = 1) -> Terms:
+    """Return `total` plus `partial`; terms that the partial lacks are not touched, or loaded.
+
+    Up to so many threads of the current team add a term each.
+    """
+    keys = list(partial)
+    sums = current_team().map(lambda key: total[key] + partial[key] if key in total else partial[key], keys, threads)
+    new = dict(zip(keys, sums, strict=True))
     if isinstance(total, dict):
         return total | new
     if isinstance(total, ChainMap):

@@ -47,8 +47,8 @@ def approximate_resamples(
     stand_in = _STAND_INS.get((first.method, first.reweighted))
     if len({model.method for model in models.values()}) > 1:  # each lag took the one that suits it
         stand_in = koopman
-    is_plain = not first.shrinkage and list(first.feature_names) == moments.feature_names
-    if isinstance(moments, Moments) and stand_in is not None and is_plain:
+    is_plain = not first.shrinkage
+    if isinstance(moments, Moments) and stand_in and is_plain and list(first.feature_names) == moments.feature_names:
         small, estimator = within_modes(moments, list(models.values()), dim), stand_in
         if small.n_features < moments.n_features:
             shortcuts.append("resamples are fitted within the span of the slow modes of all the data")

@@ -60,13 +60,15 @@ def _fitted(moments: Result, estimator: Estimator, dim: int) -> Curves:
 def timescale_curves(
     moments: Result, estimators: Mapping[str, Estimator], dim: int, n: int = 100, seed: int = 0
 ) -> dict[str, Curves]:
-    """Fit each estimator at each lag, with resamples if folds are stored. One that fails is left out and warned of."""
+    """Fit each estimator at each lag, with n resamples if folds are stored. One that fails is left out and warned of."""
     found = {}
     for name, estimator in estimators.items():
         try:
             found[name] = _fitted(moments, estimator, dim)
         except InputError as error:
             warn(f"The {name} estimate is left out. {error}")
+    if not n:
+        return found
     lags = [lag for lag in moments.lags if has_full_folds(moments, lag)]
     if not found or not lags or moments_settings(moments).equilibrium:
         if len(moments.record.folds) > 1 and found:

@@ -19,6 +19,7 @@ from .verdict import FASTER_THAN_LAG, Process
 
 _LISTED_AT_LEAST = 3
 _RESAMPLES = 20  # for the Markov model
+_MOST_RESAMPLED = 500  # states; with more, those would be most of the work, for what is only a check
 _WITHIN_SET = Doubt("it is motion within a set, or too faint to follow", "better features, or more runs")
 
 
@@ -44,7 +45,8 @@ class Kinetics:
         model = fit_rates(counts, n, sets=listed, seed=seed, first_lag=lag)[0].fitted
         dim = dim or max(_LISTED_AT_LEAST, len(model.timescales))
         with collecting_warnings(mute=True):  # the rate model has said the same
-            curves = timescale_curves(counts, {"Markov": msm}, dim, _RESAMPLES, seed)["Markov"]
+            n_resamples = _RESAMPLES * (len(model.states) <= _MOST_RESAMPLED)
+            curves = timescale_curves(counts, {"Markov": msm}, dim, n_resamples, seed)["Markov"]
             markov = without_fast_timescales(msm(counts, lag or model.lag))
         return cls(counts, model, markov, curves, sets)
 

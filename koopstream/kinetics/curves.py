@@ -60,7 +60,7 @@ def _fitted(moments: Result, estimator: Estimator, dim: int) -> Curves:
 def timescale_curves(
     moments: Result, estimators: Mapping[str, Estimator], dim: int, n: int = 100, seed: int = 0
 ) -> dict[str, Curves]:
-    """Fit each estimator at each lag, with n resamples if folds are stored. One that fails is left out and warned of."""
+    """Fit each estimator at each lag, with n resamples if there are folds. One that fails is left out and warned of."""
     found = {}
     for name, estimator in estimators.items():
         try:

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..base.errors import collecting_warnings
 from ..base.facts import Doubt
-from ..engine.model import real_modes
 from ..markov.counts import Counts
 from ..markov.metastable import without_fast_timescales
 from ..markov.msm import MarkovModel, msm
@@ -68,8 +67,8 @@ class Kinetics:
     def mode_values(self) -> np.ndarray:
         """Return each process's value on each label, as (labels, processes)."""
         model, values = self.model, np.zeros((self.counts.n_states, len(self.processes)))
-        modes = real_modes(self.markov, None, self.markov._modes)[:, : values.shape[1]]
-        values[self.markov.states, : modes.shape[1]] = modes
+        n, states = min(values.shape[1], len(self.markov.timescales)), self.markov.states
+        values[states, :n] = self.markov.projection(n).table[states]
         if len(model.rates):
             values[model.states, : len(model.timescales)] = model.memberships @ modes_of(model.rates)[1]
         return values

@@ -70,8 +70,8 @@ class Survey:
             return np.full((n, n), np.nan), 1
         is_core = cores(self.memberships, self._frames) & (self.memberships.argmax(axis=1) == self.sets)
         is_core &= self.memberships.any(axis=1) & (group_of_set[self.sets] >= 0)
-        threads = self.counting.options.get("threads")
-        passages = passages_by_stay(runs, self.labels[is_core], group_of_set[self.sets[is_core]], n, threads)
+        options = self.counting.options
+        passages = passages_by_stay(runs, self.labels[is_core], group_of_set[self.sets[is_core]], n, options)
         stay = least_stay(passages, self.fastest / _STAYS_IN_FASTEST)
         return passages[stay], stay
 

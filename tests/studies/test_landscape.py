@@ -9,7 +9,7 @@ from pages import table, text_of
 from twins import markov_chain, quietly, slow_process
 
 import koopstream as ks
-from koopstream.data.sources import Stored
+from koopstream.kinetics import events
 from koopstream.kinetics.events import least_stay, passages_by_stay
 from koopstream.kinetics.landscape import CRISP, crispness_of, sampled_memberships
 
@@ -26,12 +26,16 @@ def plain_passages(runs, core_of, stay):
     return found
 
 
-@pytest.mark.parametrize("block", [1, 7, 1000])
-def test_passages_are_those_of_a_plain_loop_however_the_runs_are_cut(block, monkeypatch):
-    monkeypatch.setattr(Stored, "natural_block", block)
-    random, core_of = np.random.default_rng(block), {0: 0, 1: 0, 3: 1, 6: 2}
-    runs = [np.repeat(random.integers(-1, 8, size), random.integers(1, 6, size)) for size in (60, 1, 2, 90)]
-    found = passages_by_stay(ks.open(runs), np.array(list(core_of)), np.array(list(core_of.values())), 3)
+@pytest.mark.parametrize("longest", [6, 150, 3000])
+def test_passages_are_those_of_a_plain_loop_however_the_runs_are_cut(longest, monkeypatch):
+    pieces, of = [], events._Visits.of
+    monkeypatch.setattr(events._Visits, "of", lambda *given: pieces.append(1) or of(*given))
+    random, core_of = np.random.default_rng(longest), {0: 0, 1: 0, 3: 1, 6: 2}
+    sizes = (60_000 // longest, 1, 2, 90_000 // longest)
+    runs = [np.repeat(random.integers(-1, 8, size), random.integers(1, longest, size)) for size in sizes]
+    cores = np.array(list(core_of.items())).T
+    found = passages_by_stay(ks.open(runs), *cores, 3, {"memory": "500kB"})
+    assert len(pieces) > 10
     for stay, passages in found.items():
         np.testing.assert_array_equal(passages, plain_passages(runs, core_of, stay))
 
@@ -40,7 +44,7 @@ def test_passages_are_those_of_a_plain_loop_however_the_runs_are_cut(block, monk
 def test_flicker_is_no_event(flicker):
     wells = np.array(markov_chain([[0.995, 0.005], [0.005, 0.995]], 10, 4000))
     seen = wells ^ (np.random.default_rng(0).random(wells.shape) < flicker)
-    passages = passages_by_stay(ks.open(list(seen)), np.arange(2), np.arange(2), 2)
+    passages = passages_by_stay(ks.open(list(seen)), np.arange(2), np.arange(2), 2, {})
     counted = passages[least_stay(passages, 25)].sum()
     assert counted == pytest.approx(np.count_nonzero(np.diff(wells)), rel=0.1 if flicker else 0)
 

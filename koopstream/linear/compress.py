@@ -30,6 +30,7 @@ from ..io.handles import files_kept_open
 from .accumulate import MomentsReduction, matrix_bytes, screened
 from .block_moments import BlockMoments
 from .compression import BlockModes, Compressing, Compression, Level, block_modes, block_slices
+from .triples import moments_by_triples
 
 DIM = 100
 _PASSES, _SPARE = 3, 10
@@ -176,9 +177,12 @@ class _BlockReduction:
 
     def _sums(self, batch: Batch, frames: np.ndarray) -> dict[str, BlockMoments]:
         grid = None if self.earlier else batch.grid
+        is_plain = grid is None and not batch.is_weighted and batch.bad is None
 
         def of_block(columns: slice) -> PairMoments:
             own = np.ascontiguousarray(frames[:, columns])
+            if is_plain and (pairs := moments_by_triples(own, batch.pairs(self.lags[0]), self.lags[0])):
+                return pairs
             (pairs,) = MomentsReduction(self.lags, own.shape[1], "plain").sums(batch, own, grid).values()
             return pairs
 

@@ -45,7 +45,8 @@ def _md_file(folder: Path, frames: int, n: int, residues: int) -> Opener:
     run[0].save(folder / "top.pdb")
     (folder / "x.xtc").write_bytes((folder / "x.xtc").read_bytes() * (frames // len(run)))
     pairs = np.random.default_rng(0).permutation(np.column_stack(np.triu_indices(min(run.n_atoms, 400), 1)))[:n]
-    return partial(ks.open, folder / "x.xtc", top=folder / "top.pdb", features=ks.features.Distances(atoms=pairs))
+    distances = ks.features.Distances(atoms=pairs)
+    return partial(ks.open, folder / "x.xtc", top=folder / "top.pdb", features=distances, ignore_time=True)
 
 
 def _opener(folder: Path, form: str, frames: int, n: int, scale: Scale) -> Opener:

@@ -68,7 +68,7 @@ class PairRuns:
     @property
     def table(self) -> np.ndarray:
         """The four arrays side by side, as kernels take them."""
-        return np.column_stack([self.earlier, self.later, self.weight, self.count])
+        return np.array([self.earlier, self.later, self.weight, self.count]).T.copy()
 
     def earlier_rows(self) -> np.ndarray:
         return expand(self.earlier, self.count)
@@ -142,6 +142,7 @@ class Batch:
         self._bad_between: np.ndarray | None = None  # those that also drop the pairs which pass over them
         self._unweighted: np.ndarray | None = None  # rows that start no pair, and may end one
         self._gaps: dict[str, np.ndarray] = {}  # by role, the rows with a non-finite value that drops no pair
+        self._all_pairs: dict[int, PairRuns] = {}
         self._values: dict[str, np.ndarray] = {}
         self._fetched_values: dict[str, np.ndarray] = {}
         self._fetched_steps: np.ndarray | None = None
@@ -163,9 +164,9 @@ class Batch:
         self._displacement = offsets((stops - starts).ravel()).reshape(stops.shape) - starts
         after_gap = np.ones(stops.shape, bool)
         after_gap[:, 1:] = starts[:, 1:] > stops[:, :-1]
-        before_gap = np.roll(after_gap, -1, axis=1)
-        trajectory = np.broadcast_to(self._own.trajectory[:, None], stops.shape)
-        self.fetched = Spans(trajectory[after_gap], starts[after_gap], stops[before_gap])
+        before_gap = np.ones(stops.shape, bool)
+        before_gap[:, :-1] = after_gap[:, 1:]
+        self.fetched = Spans(self._own.trajectory[after_gap.nonzero()[0]], starts[after_gap], stops[before_gap])
         self.n_rows = self.fetched.n_frames
         if self._unfolded is not None:
             self.fetched = self._unfolded.fetched
@@ -247,6 +248,11 @@ class Batch:
 
     def all_pairs(self, lag: int) -> PairRuns:
         """Return one run for each span, perhaps of no pairs; a pair's weight is in its earlier row."""
+        if lag not in self._all_pairs:
+            self._all_pairs[lag] = self._find_pairs(lag)
+        return self._all_pairs[lag]
+
+    def _find_pairs(self, lag: int) -> PairRuns:
         first_later = np.minimum(np.maximum(self._own.start, lag), self._own.stop)
         count = self._own.stop - first_later
         earlier = np.where(count > 0, first_later - lag + self._displacement[:, self.lags.index(lag)], 0)

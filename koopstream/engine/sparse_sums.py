@@ -91,6 +91,10 @@ class SparseSums:
         return self.plus([other])
 
     def plus(self, others: Sequence["SparseSums"]) -> "SparseSums":
+        if all(len(other.keys) == len(self.keys) and (other.keys == self.keys).all() for other in others):
+            values = sum((other.values for other in others), self.values)
+            if values.all():  # as when all pairs of states have been seen
+                return SparseSums(self.keys, values)
         keys = np.concatenate([part.keys for part in (self, *others)])
         values = np.concatenate([part.values for part in (self, *others)])
         if (n_rows := int(keys.max(initial=0) >> 32) + 1) < len(keys) // 16:
@@ -100,8 +104,10 @@ class SparseSums:
                 filled = np.flatnonzero(table)
                 return SparseSums.of_entries(*np.divmod(filled, width), table[filled])
         order = np.argsort(keys, kind="stable")  # it merges the sorted runs in about linear time
-        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        return SparseSums(keys[order[firsts]], np.add.reduceat(values[order], firsts) if len(keys) else values)
+        keys, is_first = keys[order], np.ones(len(keys), bool)
+        np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
+        firsts = is_first.nonzero()[0]
+        return SparseSums(keys[firsts], np.add.reduceat(values[order], firsts) if len(keys) else values)
 
     def __mul__(self, times: int) -> "SparseSums":
         return SparseSums(self.keys, self.values * times)

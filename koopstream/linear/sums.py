@@ -65,7 +65,7 @@ def _add_squares(products: "Products", total: "Total", starts: np.ndarray, stops
     """Add the Gram matrix of some ranges of rows."""
     from koopstream_kernels.products import SQUARE
 
-    return products.add(total, SQUARE, PairRuns.of_rows(starts, stops).table)
+    return products.add(total, SQUARE, PairRuns.of_rows(starts, stops).table) if (stops > starts).any() else total
 
 
 def _assemble(

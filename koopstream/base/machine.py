@@ -141,15 +141,23 @@ class _BlasLimit:
         self._modules = 0
         self._controller: Any = None
 
-    def __call__(self) -> contextlib.AbstractContextManager[Any]:
+    def _libraries(self) -> Any:
         from threadpoolctl import ThreadpoolController
 
         if len(sys.modules) != self._modules:
-            self._controller, self._modules = ThreadpoolController(), len(sys.modules)
-        return self._controller.limit(limits=1, user_api="blas")
+            self._controller, self._modules = ThreadpoolController().select(user_api="blas"), len(sys.modules)
+        return self._controller
+
+    def __call__(self) -> contextlib.AbstractContextManager[Any]:
+        return self._libraries().limit(limits=1)
+
+    def threads(self) -> int:
+        """Return how many threads BLAS may use just now, as `OMP_NUM_THREADS` or the like has set."""
+        return min([thread_count(), *(library["num_threads"] or 1 for library in self._libraries().info())])
 
 
-serial_blas = SharedScope(_BlasLimit())
+_blas = _BlasLimit()
+serial_blas, blas_threads = SharedScope(_blas), _blas.threads
 
 
 def check_size(what: str, n_bytes: float) -> None:

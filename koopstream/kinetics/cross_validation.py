@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Unpack, cast
 
 import numpy as np
@@ -24,7 +25,7 @@ from ..engine.store.result import Result, check_folds, stored_lag
 from ..linear.moments import Moments, moments_settings
 from ..markov.count import count
 from ..markov.msm import msm
-from .estimators import Estimator, LagOrWindow, fit, warning_once
+from .estimators import Estimator, LagOrWindow, fit, side_by_side, threads_for_fits, warning_once
 from .scores import SCORES, ScoreFunction
 
 _MOST_REFITS = 10_000
@@ -273,7 +274,9 @@ def cross_validate(
                 chosen = cast(Moments, moments).select(value)
             elif option != "":
                 given[option] = value
-            rows.append([split_scores(estimator, chosen, held_out, lag, dim, score, **given) for held_out in test_sets])
+            scored = partial(split_scores, estimator, chosen, lag=lag, dim=dim, score=score, **given)
+            threads = threads_for_fits(estimator, chosen) if isinstance(score, str) else 1
+            rows.append(side_by_side(scored, test_sets, threads))
 
     several = over is not None
     train, test = train_and_test(rows, several)

@@ -3,14 +3,18 @@
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..base.errors import InputError, collecting_warnings, warn
+from ..base.machine import blas_threads, serial_blas
+from ..base.teams import Team
+from ..engine.cholesky import FEWEST_FEATURES
 from ..engine.model import Model
 from ..engine.store.result import Result
 from ..linear.koopman import koopman
+from ..linear.moments import Moments
 from ..linear.reversible import reversible_koopman, tica
 from ..linear.suited import suited_model
 from ..linear.vamp import vamp
@@ -19,8 +23,12 @@ from ..markov.msm import msm
 
 Estimator = Callable[..., Model]  # of (moments, lag, **options)
 LagOrWindow = int | Sequence[int] | None  # `ivac` takes several lags
+Item = TypeVar("Item")
+Fit = TypeVar("Fit")
 
 _DEFAULT_MODES = 3
+_LINEAR = (suited_model, tica, reversible_koopman, koopman, vamp)
+_FEATURES_WORTH_A_THREAD = 100  # a smaller fit spends its time in the interpreter
 
 
 def default_estimator(moments: Result) -> Estimator:
@@ -43,7 +51,7 @@ def fit(estimator: Estimator, moments: Result, lag: LagOrWindow, dim: int | None
 def fit_at_least(estimator: Estimator, moments: Result, lag: int, dim: int) -> Model:
     """Fit only `dim` modes, where those and the warnings are the same as without a `dim`; otherwise fit without."""
     function, options = getattr(estimator, "func", estimator), getattr(estimator, "keywords", {})
-    if function in (suited_model, tica, reversible_koopman, koopman, vamp) and not options.get("shrinkage"):
+    if function in _LINEAR and not options.get("shrinkage"):
         model = None
         with collecting_warnings(mute=True) as notes, suppress(InputError):  # the rank may be below `dim`
             model = fit(estimator, moments, lag, dim)
@@ -52,6 +60,40 @@ def fit_at_least(estimator: Estimator, moments: Result, lag: int, dim: int) -> M
                 warn(note)
             return model
     return fit(estimator, moments, lag, None)
+
+
+def threads_for_fits(estimator: Estimator, moments: Result) -> int:
+    """Return how many fits to run side by side, in place of BLAS's threads, which gain little on small matrices.
+
+    A user's estimator may not be safe on threads. Large fits go through SciPy, which holds the GIL and leaves the cores
+    to BLAS.
+    """
+    is_ours = getattr(estimator, "func", estimator) in _LINEAR and isinstance(moments, Moments)
+    return blas_threads() if is_ours and _FEATURES_WORTH_A_THREAD <= moments.n_features < FEWEST_FEATURES else 1
+
+
+def side_by_side(work: Callable[[Item], Fit], items: Sequence[Item], threads: int) -> list[Fit]:
+    """Return `work(item)` for each item, with the warnings and the first error that one thread would give."""
+    if threads == 1 or len(items) == 1:
+        return [work(item) for item in items]
+    notes: dict[int, list[str]] = {}
+    finished = set()
+
+    def quietly(index: int) -> Fit:
+        with collecting_warnings(mute=True) as notes[index]:
+            found = work(items[index])
+        finished.add(index)
+        return found
+
+    try:
+        with serial_blas, Team(threads) as team:
+            return team.map(quietly, range(len(items)))
+    finally:
+        for index in sorted(notes):
+            for note in notes[index]:
+                warn(note)
+            if index not in finished:
+                break
 
 
 @contextmanager

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from ..base.estimates import Estimates, Withholding
 from ..base.facts import Doubt
+from ..base.machine import thread_count
 from ..base.options import check_lag_list
 from ..base.storable import stored
 from ..engine.model import Model, doubted, where_sound
 from ..engine.resampling.bootstrap import LEVEL, Bootstrap, bootstrap_if_folds, low_and_high, stacked_ends
 from ..engine.store.result import Result
 from .approximate import approximate_resamples
-from .estimators import Estimator, default_estimator, fit, number_of_modes, warning_once
+from .estimators import Estimator, default_estimator, fit, number_of_modes, side_by_side, threads_for_fits, warning_once
 from .one_lag import quotable
 
 
@@ -138,10 +139,12 @@ def implied_timescales(
     dim = number_of_modes(estimator, moments, lags[-1], dim)
 
     models: dict[int, Model] = {}  # of all the data
+    threads = min(threads_for_fits(estimator, moments), thread_count(options.get("threads")))
 
     def statistic(sample: Result) -> np.ndarray:
         with warning_once("the fits at each lag"):
-            fits = {lag: fit(estimator, sample, lag, dim) for lag in lags}
+            found = side_by_side(lambda lag: fit(estimator, sample, lag, dim), lags, threads)
+        fits = dict(zip(lags, found, strict=True))
         if not models:
             models.update(fits)
         return np.array([model.fitted.timescales[:dim] for model in fits.values()])

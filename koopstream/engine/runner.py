@@ -241,9 +241,19 @@ class _Runner:
                 other_folds = sum(self.changed_bytes.values()) - self.changed_bytes[fold]
                 is_due = self.interrupts.was_signalled() or time.monotonic() >= self.due
                 if is_due or other_folds > max(self.run.memory, codec.LOADED_WHOLE):
-                    self.checkpoint()
+                    self._checkpoint_within(fold)
         self.unsaved = True  # the watch marks in the ledger what it finds changed
         watch.end_pass()
+
+    def _checkpoint_within(self, fold: int) -> None:
+        """The size of sparse sums shows only in the pass. Refuse them as soon as one fold tells that all cannot fit."""
+        fold_bytes = sparse_bytes(self.record.folds[fold])
+        self.checkpoint()
+        if self.target is not None and fold_bytes:
+            stretches = self.record.ledger.stretches
+            frames = np.bincount(stretches.fold, stretches.sizes)
+            typical = np.minimum(frames[frames > 0] / frames[fold], 1).mean()  # a shorter fold has fewer entries
+            check_room(self.target, self.record, int(fold_bytes * typical), self.job.analysis.to_save_memory)
 
     def _merge(self, piece: Piece, partial: Terms, fold: int, progress: Progress, threads: int) -> None:
         """Add a partial and mark its frames as done, both or neither."""

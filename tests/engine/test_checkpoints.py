@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -128,6 +129,15 @@ def test_a_part_that_is_lost_while_they_are_joined_is_refused(large, tmp_path, m
     monkeypatch.setattr(joining, "_move", lambda part, *rest: (part.unlink(missing_ok=True), move(part, *rest)))
     with pytest.raises(ks.InputError, match="missing or damaged"):
         large(tmp_path / "job")
+
+
+def test_counts_that_will_not_fit_the_disk_are_refused_at_a_checkpoint_and_resume_with_room(tmp_path, monkeypatch):
+    runs, store = list(np.random.default_rng(0).integers(0, 50, (8, 5000))), tmp_path / "run.h5"
+    with monkeypatch.context() as patch, pytest.raises(ks.InputError, match="its disk has 100 kB free"):
+        patch.setattr("shutil.disk_usage", lambda _: mock.Mock(total=10**9, free=100_000))
+        ks.count(runs, None, 1, folds=8, store=store, checkpoint_every=0)
+    assert 0 < codec.read(store).fraction_done() < 0.2
+    assert (ks.count(runs, None, 1, folds=8, store=store)[1] != ks.count(runs, None, 1)[1]).nnz == 0
 
 
 def test_large_folds_of_counts_go_to_disk(tmp_path, monkeypatch):

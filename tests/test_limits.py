@@ -2,6 +2,7 @@
 
 import resource
 import tracemalloc
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -72,6 +73,20 @@ def test_a_limit_on_the_memory_of_the_process(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (10**9 if kind == resource.RLIMIT_AS else 10**12, -1))
     with pytest.raises(ks.InputError, match="has 1 GB"):
         ks.accumulate(np.zeros((5, 6000)), 1)
+
+
+def test_a_lack_of_memory_in_an_estimator_is_a_message_and_no_failed_resample():
+    def greedy(sample):
+        with mock.patch("koopstream.linear.reversible._reversible", side_effect=MemoryError):
+            return ks.tica(sample)
+
+    def statistic(sample):
+        return next(estimators)(sample).eigenvalues
+
+    moments, estimators = ks.accumulate(RUNS, 1, folds=4), iter([*[ks.tica] * 5, greedy, *[ks.tica] * 100])
+    for call in (lambda: greedy(moments), lambda: ks.bootstrap(statistic, moments, n=50)):
+        with pytest.raises(ks.InputError, match="run out of memory"):
+            call()
 
 
 def test_labels_that_no_frame_has_cost_nothing(tmp_path):

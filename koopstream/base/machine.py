@@ -5,6 +5,7 @@ deep in the tree, as under Slurm, and any group above it may be tighter. `joblib
 """
 
 import contextlib
+import contextvars
 import math
 import os
 import re
@@ -100,18 +101,32 @@ def memory_limit() -> int:
     return min([of_machine, *memory_limits(), *(limit for limit in of_process if limit > 0)])
 
 
+_is_within_memory = contextvars.ContextVar("is_within_memory", default=False)
+
+
 @contextlib.contextmanager
 def within_memory(cure: str = "fewer features, lags or states") -> Iterator[None]:
-    """Turn a lack of memory, for an array or for the stack of a thread, into a message."""
+    """Turn a lack of memory, for an array or for the stack of a thread, into a message.
+
+    Only the outermost use does so, with the cure of the innermost. The code in between takes an `InputError` for a
+    fit that the data does not allow, and would go on without it.
+    """
+    is_outermost = not _is_within_memory.get()
+    token = _is_within_memory.set(True)
     try:
         yield
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "start new thread" not in str(error):
             raise
+        cure = vars(error).setdefault("cure", cure)
+        if not is_outermost:
+            raise
         raise InputError(
             f"This process has run out of memory; it may use {size_text(memory_limit())}. Raise that limit, lower "
             f"memory= or threads=, or use {cure}."
         ) from error
+    finally:
+        _is_within_memory.reset(token)
 
 
 class SharedScope:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from ..base.errors import InputError, warn
-from ..base.machine import serial_blas
+from ..base.machine import serial_blas, within_memory
 from ..base.options import check_integer, check_seed
 from ..data.columns import ColumnsLike, find_columns
 from ..data.functions import FunctionOfFrames
@@ -162,6 +162,7 @@ def _committor_of_states(windows: Sample, size: int, at_starts: np.ndarray, at_e
 
 
 @documents_run_options()
+@within_memory()
 def learn_basis(
     data: DataLike,
     lag: int,

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..base.errors import InputError, collecting_warnings
+from ..base.machine import within_memory
 from ..engine.store.result import Resample
 from . import galerkin, memory
 from .bundles import Bundle, step_name
@@ -23,6 +24,7 @@ def weighted(moments: DgaMoments, name: str, lag: int) -> Bundle:
     return moments.term(f"weighted {name}", lag)
 
 
+@within_memory()
 def solved(moments: DgaMoments, problem: str, lag: int) -> memory.Solved:
     """Return the coefficients of a stopped problem, the corrections of its memory, and any doubt on its basis."""
     setup, backwards = moments.setup, problem in BACKWARD_PROBLEMS

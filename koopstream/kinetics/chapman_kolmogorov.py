@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..base.errors import InputError, listing
 from ..base.estimates import Estimated, Estimates
+from ..base.machine import within_memory
 from ..base.storable import stored
 from ..engine.batch import NO_STATE
 from ..engine.model import Model
@@ -121,6 +122,7 @@ def moves_between_sets(pairs: Matrix, weights: np.ndarray, indicators: np.ndarra
     return shares(indicators.T @ ((pairs * weights[:, None]) @ indicators))
 
 
+@within_memory()
 def ck_test(
     moments: Result,
     lag: int | None = None,

@@ -12,6 +12,7 @@ import numpy as np
 from ..base.errors import InputError
 from ..base.estimates import Estimates, Withholding
 from ..base.facts import Doubt, refuse_under
+from ..base.machine import within_memory
 from ..base.options import check_integer
 from ..data.functions import FunctionOfFrames
 from ..data.opening import as_trajectories
@@ -201,6 +202,7 @@ def _longest_lag(moments: Result, lag: LagOrWindow) -> int | None:
     return max(stored_lag(moments, one) for one in np.ravel(lag).tolist())
 
 
+@within_memory()
 def cross_validate(
     estimator: Estimator,
     moments: Result,
@@ -304,6 +306,7 @@ def _refitted(states: Any, training: Trajectories) -> FunctionOfFrames | None:
 
 
 @documents_run_options()
+@within_memory()
 def cross_validate_states(
     data: DataLike,
     states: Any,

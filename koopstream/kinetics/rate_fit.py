@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.errors import InputError, collecting_warnings, warn
 from ..base.facts import BIASED, Doubt
-from ..base.machine import serial_blas
+from ..base.machine import serial_blas, within_memory
 from ..base.options import check_integer, check_seed
 from ..data.spans import evenly_spaced
 from ..engine.model import check_shards
@@ -334,6 +334,7 @@ def fit_rates(
     return replace(model, warnings=tuple(notes)).quoted(), recipe
 
 
+@within_memory()
 def rate_model(
     counts: Counts,
     n: int | None = None,

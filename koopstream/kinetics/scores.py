@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..base.errors import InputError, listing
+from ..base.machine import within_memory
 from ..base.options import check_choice
 from ..data.columns import find_columns
 from ..engine.basis.function import check_features
@@ -131,6 +132,7 @@ def _inverse_root(covariance: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt(values)
 
 
+@within_memory()
 def gmrq(model: Model, moments: Result, dim: int | None = None) -> float:
     """Score a model's modes on some moments by the generalised matrix Rayleigh quotient (McGibbon and Pande 2015).
 
@@ -165,6 +167,7 @@ def gmrq(model: Model, moments: Result, dim: int | None = None) -> float:
     return 1 + float(np.trace(basis.T @ found.cov_0t @ basis))
 
 
+@within_memory()
 def vamp_score(model: Model, moments: Result, dim: int | None = None, r: int | str = 2) -> float:
     """Score a model's modes on some moments by a VAMP score (Wu and Noé 2020).
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..base.estimates import Estimates, Withholding
 from ..base.facts import Doubt
-from ..base.machine import thread_count
+from ..base.machine import thread_count, within_memory
 from ..base.options import check_lag_list
 from ..base.storable import stored
 from ..engine.model import Model, doubted, where_sound
@@ -87,6 +87,7 @@ def implied_timescales_of(
     )
 
 
+@within_memory()
 def implied_timescales(
     moments: Result,
     estimator: Estimator | None = None,

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.errors import InputError, collecting_warnings
 from ..base.facts import refuse_under
+from ..base.machine import within_memory
 from ..base.options import check_number
 from ..base.storable import stored
 from ..engine.basis.function import Affine
@@ -28,6 +29,7 @@ from . import leading
 from .moments import Moments, plain_pairs, require_moments, stationary_mean
 
 
+@within_memory()
 def koopman(moments: Moments, lag: int | None = None, *, dim: int | None = None, epsilon: float = EPSILON) -> Model:
     """Estimate the nonreversible Koopman model, which holds for data that is out of equilibrium (Wu et al. 2017).
 
@@ -165,6 +167,7 @@ def equilibrium_weights(moments: Counts, lag: int | None = None) -> StateWeights
 def equilibrium_weights(
     moments: Moments, lag: int | None = None, *, epsilon: float = EPSILON, constant: bool = True
 ) -> EquilibriumWeights: ...
+@within_memory()
 def equilibrium_weights(
     moments: Moments | Counts, lag: int | None = None, *, epsilon: float = EPSILON, constant: bool = True
 ) -> EquilibriumWeights | StateWeights:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..base.errors import AllConstant
+from ..base.machine import within_memory
 from ..engine.model import PCA, Model, check_dim, fields_of_store
 from ..engine.store.result import stored_lag
 from ..engine.whitening import signs
@@ -11,6 +12,7 @@ from .moments import Moments, moments_settings, require_moments
 _NEGLIGIBLE = 1e-13  # of the largest variance
 
 
+@within_memory()
 def pca(moments: Moments, lag: int | None = None, *, dim: int | None = None) -> Model:
     """Find the directions of most variance: principal component analysis (PCA).
 

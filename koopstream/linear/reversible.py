@@ -8,6 +8,7 @@ from functools import partial, reduce
 import numpy as np
 
 from ..base.errors import collecting_warnings
+from ..base.machine import within_memory
 from ..base.options import check_lag_list, check_number
 from ..engine.model import Model, Propagator, check_definite, check_dim, fields_of_store, implied, judged
 from ..engine.pair_moments import PairMoments
@@ -146,6 +147,7 @@ def _reversible(
     return judged(model, moments, pairs.n_pairs)
 
 
+@within_memory()
 def tica(
     moments: Moments,
     lag: int | None = None,
@@ -186,6 +188,7 @@ def tica(
     return _reversible("tica", require_moments(moments, "tica"), lag, dim, epsilon, shrinkage)
 
 
+@within_memory()
 def reversible_koopman(
     moments: Moments,
     lag: int | None = None,
@@ -236,6 +239,7 @@ def window(moments: Moments, lags: Sequence[int]) -> tuple[PairMoments, np.ndarr
     return pooled, len(parts) * pooled.cov_00 - sum(part.cov_00 - part.cov_0t for part in parts)
 
 
+@within_memory()
 def ivac(
     moments: Moments,
     lags: Sequence[int] | None = None,

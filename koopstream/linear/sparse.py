@@ -10,6 +10,7 @@ from ..base.display import printable
 from ..base.errors import InputError, collecting_warnings, counted, listing, warn
 from ..base.estimates import Estimated, Estimates
 from ..base.facts import Doubt
+from ..base.machine import within_memory
 from ..base.options import check_integer, check_number
 from ..base.progress import progress_bar
 from ..base.storable import stored
@@ -197,6 +198,7 @@ def _with_size(
     return problem.pruned(np.flatnonzero(larger), size), rho
 
 
+@within_memory()
 def sparse_tica(
     moments: Moments,
     lag: int | None = None,
@@ -307,6 +309,7 @@ class SparsePath(Estimated):
         return lines | self.estimates.doubt_lines()
 
 
+@within_memory()
 def sparse_tica_path(
     moments: Moments,
     lag: int | None = None,

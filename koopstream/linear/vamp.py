@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.errors import collecting_warnings
+from ..base.machine import within_memory
 from ..base.options import check_number
 from ..engine.model import Model, check_definite, check_dim, fields_of_store, implied, judged
 from ..engine.pair_moments import PairMoments
@@ -14,6 +15,7 @@ from . import leading
 from .moments import Moments, plain_pairs, require_moments
 
 
+@within_memory()
 def vamp(moments: Moments, lag: int | None = None, *, dim: int | None = None, epsilon: float = EPSILON) -> Model:
     """Estimate the VAMP model: the singular functions of the Koopman operator (Wu and Noé 2020).
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..base.errors import InputError, listing
 from ..base.estimates import Estimates, Withholding
 from ..base.facts import Doubt
+from ..base.machine import within_memory
 from ..base.options import check_integer, check_number
 from ..base.storable import stored
 from ..engine.basis.function import FrameFunction
@@ -232,6 +233,7 @@ def sets_by_gap(timescales: ArrayLike, lag_time: float) -> int:
     return int(ratios.argmax()) + 2 if len(ratios) else 2
 
 
+@within_memory()
 def metastable(markov: MarkovModel, n: int | None = None, *, sets: Sequence[ArrayLike] | None = None) -> Metastable:
     """Group the states of a Markov state model into metastable sets, by PCCA+ or as you list them.
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..base.errors import InputError, collecting_warnings, counted, listing, warn
 from ..base.estimates import Estimates
 from ..base.facts import BIASED, Doubt, refuse_under
-from ..base.machine import check_size
+from ..base.machine import check_size, within_memory
 from ..base.options import check_choice, check_integer
 from ..base.storable import stored
 from ..engine.doubts import OUTLASTS_DATA, doubt_of_motion, doubts_of_sampling
@@ -357,6 +357,7 @@ def among_states(labels: ArrayLike, states: np.ndarray, name: str) -> np.ndarray
     return np.isin(states, given)
 
 
+@within_memory()
 def msm(
     counts: Counts,
     lag: int | None = None,

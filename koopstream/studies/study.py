@@ -11,6 +11,7 @@ import numpy as np
 
 from ..base import files
 from ..base.errors import InputError, collecting_warnings
+from ..base.machine import within_memory
 from ..base.options import check_integer, check_number, check_seed, refuse_unknown
 from ..data.opening import open
 from ..data.opening.inputs import DataLike
@@ -101,6 +102,7 @@ def _checked_sets(sets: int | Sequence[Sequence[int]] | None) -> int | list[list
     return labels
 
 
+@within_memory()
 def study(
     data: DataLike,
     folder: files.PathLike,

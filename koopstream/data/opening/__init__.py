@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ...base import options
 from ...base.errors import InputError, collecting_warnings
 from ...base.files import PathLike
+from ...base.machine import within_memory
 from ...io.file import Choice
 from ...io.handles import files_kept_open
 from ...io.reader import Clock, Reader
@@ -39,6 +40,7 @@ CHECKS = ("atoms", "bias", "columns", "copies", "ensembles", "weights")
 _FINEST = 1e-100  # resolution; with a finer one, the squares of the steps may overflow
 
 
+@within_memory()
 def open(
     inputs: DataLike,
     *,

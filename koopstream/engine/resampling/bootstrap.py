@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ...base.errors import InputError, collecting_warnings, warn
 from ...base.estimates import Estimate, Estimated, Estimates
 from ...base.facts import Doubt
-from ...base.machine import check_size, serial_blas
+from ...base.machine import check_size, serial_blas, within_memory
 from ...base.options import check_integer, refuse_unknown
 from ...data.opening.inputs import DataLike
 from ..doubts import doubt_of_motion
@@ -159,6 +159,7 @@ def _check_options(options: Mapping[str, Any]) -> None:
 
 
 @documents_run_options()
+@within_memory()
 def bootstrap(
     statistic: Statistic,
     moments: Result,

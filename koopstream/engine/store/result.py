@@ -12,6 +12,7 @@ from ...base.display import Described, spacing_text
 from ...base.errors import InputError, collecting_warnings, counted, listing
 from ...base.facts import Facts
 from ...base.files import PathLike
+from ...base.machine import within_memory
 from ...base.options import check_integer
 from ...data import lineages
 from ...data.trajectories import Trajectories
@@ -281,6 +282,7 @@ def describe_record(record: Record) -> dict[str, str]:
     return rows
 
 
+@within_memory()
 def load(path: PathLike) -> Any:
     """Open anything that koopstream has saved.
 

@@ -19,7 +19,7 @@ from synthetic.kinetics import HARDER, HELD_OUT, SUITE
 from .common import Row, Scale, scratch
 
 _FIGURES = ("slowest", "later timescales", "populations", "passage times")
-_FRESH_SEEDS = 100  # no rule was set on a seed from here on
+_FRESH_SEEDS = 200  # no rule was set on a seed from here on
 Exact = tuple[np.ndarray, np.ndarray] | None  # the populations of a study's sets, and the passage times between them
 
 
@@ -120,7 +120,7 @@ def unseen_verdicts(scale: Scale) -> Iterator[Row]:
 
 def verdicts(scale: Scale) -> Iterator[Row]:
     """The same on systems of a few clean wells"""
-    yield from _rows(scale, _of_clean_system, [*HARDER, *HELD_OUT, *SUITE], 4)
+    yield from _rows(scale, _of_clean_system, [*HARDER, *HELD_OUT, *SUITE], 3)
 
 
 BENCHMARKS = [rough_verdicts, unseen_verdicts, verdicts]

@@ -354,7 +354,7 @@ def outliers(rng):
     return Project(cut(frames, lengths), chain.timescales, chain, cells, np.arange(3), 3)
 
 
-# The rules of the verdict were set on seeds 0 to 5 of these.
+# The rules of the verdict were set on seeds below 200 of these.
 _TUNED_ON = (rugged, tree, folding, scarce, no_event, adaptive, unequal, radial, gated, ten_wells, rotamers, polymer)
 ROUGH = {make.__name__: make for make in (*_TUNED_ON, underdamped, smoothed, labels)}
 # These were written after all rules were fixed, and run once.

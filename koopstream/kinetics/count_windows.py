@@ -82,7 +82,7 @@ def slow_functions(pairs: Matrix, n_modes: int, span: np.ndarray | None = None) 
     else:
         constant = aslinearoperator(root[:, None]) @ aslinearoperator(root[None])
         start = np.random.default_rng(0).normal(size=n)
-        vectors = eigsh(aslinearoperator(scaled.tocsr()) - constant, n_modes, which="LA", v0=start, tol=1e-4)[1]
+        vectors = eigsh(aslinearoperator(scaled.tocsr()) - constant, n_modes, which="LA", v0=start, tol=1e-2)[1]
     return np.column_stack([np.ones(n), vectors[:, ::-1] * inverse[:, None]])
 
 

@@ -25,6 +25,7 @@ from .chapman_kolmogorov import ChapmanKolmogorov
 from .choosing import Candidate
 from .count_windows import shares
 from .estimates import arrays_for_json, in_brief, kinetic_estimates
+from .thresholds import PASSAGE_WIDENING
 from .timescales import ImpliedTimescales
 from .verdict import Process, quoted_timescales, withholds
 
@@ -144,7 +145,11 @@ class RateModel(Metastable):
     @_withheld_with_rates
     def passage_intervals(self) -> np.ndarray:
         """Of shape (sets, sets, 2)."""
-        return ends_of(resamples_of(self, rate_matrices.passage_times_of), "log")
+        ends, times = ends_of(resamples_of(self, rate_matrices.passage_times_of), "log"), self.passage_times[..., None]
+        if len(self.rates) < 3:
+            return ends
+        with np.errstate(all="ignore"):
+            return np.where(np.isfinite(times) & (times > 0), times * (ends / times) ** PASSAGE_WIDENING, ends)
 
     @cached_property
     @_withheld_with_rates

@@ -4,6 +4,8 @@
 LEAST_LAG_IN_TIMESCALES = 1 / 25
 # The margins of all but the slowest are this much wider: a missed or a stray mode moves each later one by a place.
 LATER_WIDENING = 1.35
+# Among three sets or more, a passage time also depends on which of them the frames between the wells are given to.
+PASSAGE_WIDENING = 1.2
 # The most that an interval may span from end to end. Beyond it, only a lower bound is left.
 WIDEST_INTERVAL = 20
 # A process must have been crossed so often in each direction, and in so many folds.

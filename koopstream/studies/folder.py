@@ -74,7 +74,8 @@ def _earlier_runs(folder: Path, data: Trajectories) -> Iterator[InputTable]:
     for path in folder.glob("features/*.h5"):
         with suppress(InputError):
             yield ledger_in(path, data).inputs
-    for path in (*folder.glob("stores/*.moments.h5"), *folder.glob("stores/ensembles.h5")):
+    first_passes = [*folder.glob("stores/*.moments.h5"), *folder.glob("stores/ensembles.h5")]
+    for path in first_passes or folder.glob("counts.h5"):  # a study of labels only counts
         with suppress(InputError):
             inputs = codec.read(path, lazy=True).ledger.inputs
             if not any(re.search(r"/features/\d+\.h5$", each) for each in inputs.paths):

@@ -69,7 +69,7 @@ def test_whole_numbers_that_are_features(cli):
     contacts = np.random.default_rng(0).binomial(30, 0.2 + 0.6 * wells)
     np.savetxt("named.csv", contacts, fmt="%d", header="n_contacts", comments="")
     for data, options in (("named.csv", {}), (contacts, {"dim": 1}), (np.c_[wells, contacts > 12], {})):
-        assert "dim" in ks.study(data, "out", **options).choices
+        assert "dim" in ks.study(data, "out", overwrite=True, **options).choices
 
 
 @pytest.mark.parametrize(
@@ -85,3 +85,11 @@ def test_whole_numbers_that_are_features(cli):
 def test_what_is_no_labels_is_refused(data, options, message, tmp_path):
     with pytest.raises(ks.InputError, match=message):
         ks.study(data, tmp_path, **options)
+
+
+def test_other_labels_do_not_replace_a_study(tmp_path, hasty):
+    runs = list(labelled())
+    ks.study(runs[:-1], tmp_path)
+    with pytest.raises(ks.InputError, match="results of other runs"):
+        ks.study(runs[-1:], tmp_path)
+    ks.study(runs, tmp_path)

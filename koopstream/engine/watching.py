@@ -80,7 +80,7 @@ class Watch:
         if names := [self.sources["data"].readers[run].name for run in np.flatnonzero(differs).tolist()]:
             raise InputError(
                 f"{listing(names)}: these are no longer the frames that featurize wrote. Repeat that call, which mends "
-                "a damaged store. If you edited it on purpose, use a copy from ks.open(path).write(other_path)."
+                "a damaged store. If you edited it on purpose, use a copy: ks.open(path).write(other_path) in Python."
             )
 
     def check(self, piece: Spans, longest_lag: int) -> None:

@@ -25,7 +25,7 @@ _TOUCHING = 0.45  # nm between heavy atoms
 _BOUND, _BULK = 0.1, 0.3  # shares of a set's frames in which the ligand touches nothing
 _MINOR = 0.1  # of the most populated bound set
 _SAME_CONCENTRATION = 2  # as a factor; the receptor takes up some of the box
-_IF_MEANT = "if that is meant, koopstream.binding on the study's sets"
+_IF_MEANT = "if that is meant, koopstream.binding on the study's sets in Python"
 _SAME_BOX = 1.15  # from the least volume to the largest
 
 

@@ -68,6 +68,7 @@ PYTHON_MESSAGES = (
     "sets= takes the result",
     "torsions kinds=",
     *("data = ", "tica = ", "ks.count(", "for name, model", "msm = ", "markov = ", "print(", "modes = "),
+    *("landscape = ", "states = "),
     "contacts select=",
 )
 PYTHON = re.compile(r"\b[a-zA-Z_]+=|koopstream\.\w|[\w>]\(|\b(?:dga|basis|moments|markov)\.\w")

@@ -59,7 +59,7 @@ def _moments(data: ks.Trajectories, threads: int) -> None:
 
 def two_threads(scale: Scale) -> Iterator[Row]:
     """Two threads against one: symmetrised moments at five lags, and of 8,000 features at one"""
-    sizes = scale(((16, 2_000_000), (256, 100_000), (2145, 6000), (8000, 2000)), ((30, 400),))
+    sizes = scale(((16, 3_000_000), (256, 100_000), (2145, 4500), (8000, 1200)), ((30, 400),))
     for n, frames in sizes:
         for form in ("gzip HDF5", "Zarr", "XTC"):
             with scratch() as folder:

@@ -41,6 +41,7 @@ _BLAS_BLOCK = 512
 _BLAS_ROWS, _BLAS_COLUMNS = 256, 4096  # of one call; fixed, since BLAS may round another shape differently
 _NARROWEST_PANEL = 64
 _PACKING = 25  # to pack a value takes about as long as so many products
+_LAGGING = 0.1  # the share of a panel by which the last thread ends after the others
 _SWEEP = 32  # to load and store the sums takes about as long as the products of so many frames
 _WORTH_A_THREAD = 20_000_000  # products
 _FEWEST_FOR_BITS = 64
@@ -80,7 +81,8 @@ def panels(width: int, unit: int, threads: int, is_symmetric: bool) -> list[Pane
 
     def duration(sides: int) -> float:
         turns = -(-(sides**2) // threads)  # of a symmetric result, in half panels, which those on the diagonal are
-        return max(turns, 2 if is_symmetric and sides > 1 else 1) / sides**2 * (1 + _PACKING * sides / width)
+        whole = 2 if is_symmetric and sides > 1 else 1
+        return (max(turns, whole) + _LAGGING * whole * (threads > 1)) / sides**2 * (1 + _PACKING * sides / width)
 
     sides = min(range(1, max(1, width // max(unit, _NARROWEST_PANEL)) + 1), key=duration)
     borders = [0, *(width - unit * round(width * left / sides / unit) for left in range(sides - 1, -1, -1))]

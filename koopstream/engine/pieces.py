@@ -44,7 +44,7 @@ class ClusterSizing:
     frames: int  # in a piece
     task_frames: int  # in the pieces that one task sums
     merged: int  # tasks whose partials the workers merge into one for the client
-    at_once: int  # tasks whose buffers fit the budget of one worker
+    at_once: int  # tasks whose buffers and partials fit the budget of one worker
     readers: int  # threads that may read one piece
 
 
@@ -120,9 +120,13 @@ def _piece_frames(sources: Mapping[str, Source], reduction: Reduction, total: in
     return _evened(frames, max(total, 1), workers, chunk)
 
 
-def _reader_bytes(sources: Mapping[str, Source], frames: int) -> int:
-    """Return the memory that one more thread takes to read a part of a piece."""
-    return max(source.bytes_to_read(min(frames, part_frames(source))) for source in sources.values())
+def _most_readers(sources: Mapping[str, Source], frames: int, spare: int, partial: int) -> tuple[int, int]:
+    """Return how many threads may read a piece in some `spare` memory, and what each but the first takes.
+
+    They may also use the room of the partial, which is made only after the reading.
+    """
+    each = max(1, *(source.bytes_to_read(min(frames, part_frames(source))) for source in sources.values()))
+    return 1 + max(spare, partial) // each, each
 
 
 def size_pieces(sources: Mapping[str, Source], reduction: Reduction, total: int, run: Run) -> Sizing:
@@ -140,9 +144,8 @@ def size_pieces(sources: Mapping[str, Source], reduction: Reduction, total: int,
     under_way = min(workers, math.ceil(max(total, 1) / frames))
     held, readers = workers * buffers + at_once * partial, 1
     if under_way < threads:
-        room = max(run.budget // under_way - buffers, partial)  # a partial is made only after the reading
-        each = max(1, _reader_bytes(sources, frames))
-        readers = min(threads, 1 + room // each)
+        readers, each = _most_readers(sources, frames, run.budget // under_way - buffers, partial)
+        readers = min(threads, readers)
         held = max(held, under_way * buffers + min(threads, under_way * (readers - 1)) * each)
     return Sizing(frames, at_once, readers, held)
 
@@ -161,8 +164,9 @@ def size_tasks(sources: Mapping[str, Source], reduction: Reduction, total: int, 
     else:
         task_frames = frames = min(frames, chunk * math.ceil(task_frames / chunk))
     merged = min(_MOST_TASKS_MERGED, math.isqrt(total // task_frames) or 1)
-    at_once = max(1, memory // max(1, _buffer_bytes(sources, reduction, frames)))
-    readers = 1 + reduction.partial_bytes() // max(1, _reader_bytes(sources, frames))  # in the room of the partial
+    buffers, partial = _buffer_bytes(sources, reduction, frames), reduction.partial_bytes()
+    at_once = max(1, memory // max(1, buffers + 3 * partial))  # a task's total, the next partial, and their sum
+    readers = _most_readers(sources, frames, memory // at_once - buffers, partial)[0]
     return ClusterSizing(frames, task_frames, merged, at_once, readers)
 
 

@@ -1,8 +1,10 @@
 """Many threads: how they share a piece, what they hold, and that they change no bit."""
 
 import itertools
+import pickle
 import threading
 import tracemalloc
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -18,10 +20,12 @@ from koopstream.data import sources, views
 from koopstream.data.sources import Stored
 from koopstream.data.spans import Spans
 from koopstream.data.views import Delayed, Gridded, Mapped, Selected, Strided
-from koopstream.engine import options
+from koopstream.engine import options, schedulers
 from koopstream.engine.options import Run
 from koopstream.engine.pieces import size_pieces, size_tasks
+from koopstream.engine.plan import Piece
 from koopstream.engine.reading import read_in_parts
+from koopstream.engine.schedulers import Task
 from koopstream.engine.store.digests import Digesting
 from koopstream.engine.store.ledger import DATA
 from koopstream.io.reader import Reader
@@ -192,7 +196,10 @@ def test_a_proteins_width_has_many_readers_in_a_fixed_budget(n, threads):
     sizing = size_pieces(wide_sources(n), reduction, 10**6, Run(threads=threads, memory="1GB"))
     assert sizing.at_once * sizing.readers >= 16
     assert sizing.held_bytes <= 10**9 + reduction.partial_bytes() * (n == 8000)
-    assert size_tasks(wide_sources(n), reduction, 20_000, 10**9).task_frames >= 2048
+    tasks = size_tasks(wide_sources(n), reduction, 20_000, 10**9)
+    assert (
+        tasks.task_frames >= 2048 and tasks.at_once == (2 if n == 1024 else 1) and tasks.at_once * tasks.readers >= 16
+    )
 
 
 def test_memory_does_not_grow_with_the_threads(all_is_shared):
@@ -219,3 +226,34 @@ def test_the_default_budget_follows_the_cores_and_the_limit(monkeypatch, limit, 
     monkeypatch.setattr(options, "memory_limit", lambda: int(limit))
     assert Run(threads=threads).budget == budget and Run(threads=threads).memory == Run(threads=1).memory
     assert Run(threads=threads, memory="1GB").budget == 10**9
+
+
+def test_a_workers_spare_threads_help_its_one_task(all_is_shared, monkeypatch):
+    (run,), sizes = slow_process([1500], 260), set()
+    data = Mapped(Stored([Rows(run)]), lambda frames: sizes.add(teams.current_team().threads) or frames)
+    task = Task({"data": data}, MomentsReduction([7], data.width, "plain"))
+    sizing = size_tasks(task.sources, task.reduction, len(run), 2_000_000)
+    parcel = pickle.dumps((Piece.of(0, 0, len(run), 0, 0, 0), [{}]))
+
+    def on_worker(threads):
+        monkeypatch.setattr("distributed.get_worker", lambda: SimpleNamespace(state=SimpleNamespace(nthreads=threads)))
+        sizes.clear()
+        return schedulers._run_on_worker(parcel, schedulers._Shared(task, sizing, "job"))["pairs/7"]
+
+    alone, shared = on_worker(1), on_worker(5)
+    assert sizes == {5} and sizing.readers > 1 and np.array_equal(alone.sum_0t, shared.sum_0t)
+    assert_moments(shared, two_pass(*pairs([run], 7)))
+
+
+def test_dga_and_compression_have_the_same_bits_on_any_threads(all_is_shared):
+    runs = slow_process([1300, 800], 200)
+    states = {"A": lambda x: x[:, 0] < np.median(runs[0][:, 0]) - 1, "B": lambda x: x[:, 0] > np.median(runs[0][:, 0])}
+
+    def results(threads):
+        with quietly():
+            sums = ks.dga.accumulate(runs, np.tanh, 3, quantities="committor", threads=threads, memory="2MB", **states)
+            compression = ks.compress(runs, 2, dim=8, block=50, threads=threads, memory="2MB")
+        return sums.terms["committor/3"]["drift"], sums.terms["committor/3"]["gram"], compression(runs[1])
+
+    for alone, shared in zip(results(1), results(6), strict=True):
+        assert alone.any() and np.array_equal(alone, shared)

@@ -10,6 +10,7 @@ from ..base.errors import InputError, listing
 from ..base.facts import Facts
 from ..base.machine import thread_count
 from ..base.teams import in_order
+from ..io.arrays.chunks import sharing_chunks
 from ..io.handles import files_kept_open
 from ..io.reader import Reader
 from .columns import default_names
@@ -205,7 +206,8 @@ class Stored(Source):
 
     def read(self, spans: Spans) -> np.ndarray:
         readers = self.readers
-        parts = [readers[index].read(start, stop) for index, start, stop in spans if start < stop]
+        with sharing_chunks():
+            parts = [readers[index].read(start, stop) for index, start, stop in spans if start < stop]
         frames = self._join(parts, self.width)
         if len(frames) != spans.n_frames:
             names = [readers[index].name for index in np.unique(spans.trajectory).tolist()]
@@ -214,7 +216,8 @@ class Stored(Source):
 
     def read_columns(self, spans: Spans, columns: np.ndarray) -> np.ndarray:
         def produce(block: Spans) -> np.ndarray:
-            parts = [self.readers[index].read_columns(start, stop, columns) for index, start, stop in block]
+            with sharing_chunks():
+                parts = [self.readers[index].read_columns(start, stop, columns) for index, start, stop in block]
             return self._join(parts, len(columns))
 
         return self._gather(spans, self, produce, len(columns))

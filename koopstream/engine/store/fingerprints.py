@@ -11,6 +11,7 @@ from ...data.lineages import lineage_digests
 from ...data.sources import Source, Stored
 from ...data.view_reader import ViewReader
 from ...data.views import Delayed, Mapped
+from ...io.arrays.chunks import sharing_chunks
 from ...io.reader import Reader
 from ...io.versions import Versions
 from .digests import stamps_of
@@ -86,6 +87,7 @@ class _Fingerprints(NamedTuple):
     signatures: np.ndarray
 
 
+@sharing_chunks()
 def _fingerprints(readers: Sequence[Reader]) -> _Fingerprints:
     most_spots = (max((reader.length for reader in readers), default=0) // FIRST_SPOT).bit_length()
     spot_digests, signatures = np.zeros((len(readers), most_spots), np.uint64), np.zeros(len(readers), np.uint64)

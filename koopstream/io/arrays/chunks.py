@@ -2,7 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -12,6 +14,22 @@ from .cf import Encoding
 
 Cell = tuple[int, ...]
 Region = Sequence[tuple[int, int]]
+
+_MOST_SHARED_BYTES = 64 << 20
+_last_chunks: ContextVar[dict[tuple["ChunkedReader", tuple[Cell, ...]], list[np.ndarray]]] = ContextVar("last_chunks")
+
+
+@contextmanager
+def sharing_chunks() -> Iterator[None]:
+    """Let short runs that lie in the same chunks, and are read one after another, decode them once.
+
+    The chunks go when the block ends, so that a later check of the input reads the file again.
+    """
+    token = _last_chunks.set({})
+    try:
+        yield
+    finally:
+        _last_chunks.reset(token)
 
 
 class RegionReader(Reader):
@@ -51,7 +69,7 @@ class ChunkedReader(RegionReader):
     def read_region(self, region: Region) -> np.ndarray:
         out = np.empty([stop - start for start, stop in region], self.dtype)
         cells = self.cells(region) if out.size else []
-        for cell, chunk in zip(cells, self.decode(cells), strict=True):
+        for cell, chunk in zip(cells, self._chunks_for(cells, out.nbytes), strict=True):
             source, target = [], []
             for index, size, (start, stop) in zip(cell, self.chunks, region, strict=True):
                 first, end = max(start, index * size), min(stop, (index + 1) * size)
@@ -59,6 +77,15 @@ class ChunkedReader(RegionReader):
                 target.append(slice(first - start, end - start))
             _copy(out[tuple(target)], chunk[tuple(source)])
         return out
+
+    def _chunks_for(self, cells: list[Cell], wanted_bytes: int) -> Iterable[np.ndarray]:
+        last = _last_chunks.get(None)
+        if last is None or not 2 * wanted_bytes <= len(cells) * self.chunk_bytes() <= _MOST_SHARED_BYTES:
+            return self.decode(cells)
+        if (key := (self, tuple(cells))) not in last:
+            last.clear()
+            last[key] = list(self.decode(cells))
+        return last[key]
 
     def cells(self, region: Region) -> list[Cell]:
         ranges = (

@@ -46,6 +46,7 @@ nav:
   - Home: index.md
   - Guide:
       - Tutorial: tutorial.md
+      - From a feature store: feature-stores.md
       - Studies: study.md
       - Reading a verdict: verdicts.md
       - How to: api.md

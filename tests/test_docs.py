@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
+import zarr
 from mdcath_files import write_mdcath
 from peptides import peptide
 from twins import quietly, slow_process
@@ -98,6 +99,8 @@ def test_examples_run(page, project):
     names = {}
     if page.name in ("projects.md", "study.md"):
         lay_out_projects()
+    if page.name == "README.md":
+        zarr.create_array("features.zarr", data=slow_process([8000], 3)[0])
     if page.name == "ensembles.md":
         lay_out_windows()
     if page.name == "api.md":  # its runs have no bias

@@ -32,7 +32,7 @@ def test_few_folds_widen_an_interval_to_students():
 
 
 def test_the_command_resamples_wide_moments_as_python_does(cli):
-    moments = ks.accumulate(slow_process([300] * 20, 210), 1, folds=20, store="wide.h5")
+    moments = ks.accumulate(slow_process([1500] * 20, 210), 1, folds=20, store="wide.h5")
     request = ["fit", "wide.h5", "--dim", 1, "--bootstrap", 5, "--json"]
     for flags, approximate in (([], False), (["--approximate"], True)):
         printed = json.loads(cli(*request, *flags).stdout)

@@ -103,9 +103,8 @@ def _piece_frames(sources: Mapping[str, Source], reduction: Reduction, total: in
         return bisect.bisect_right(range(1, wanted + 1), share, key=lambda n: _buffer_bytes(sources, reduction, n))
 
     worth_a_worker = min(wanted, max(chunk, min(1024, _PIECE_BYTES // effort)))
-    is_short = _worth_sharing(sources, reduction, total) == 1 or (
-        partial > LARGE_PARTIAL and total < 2 * worth_a_worker
-    )
+    # A second partial is not worth its merge if it is larger than all the frames.
+    is_short = _worth_sharing(sources, reduction, total) == 1 or partial > max(LARGE_PARTIAL, total * effort)
     workers = 2
     if is_short or (frames := fitting(2)) < worth_a_worker:
         workers, frames = 1, fitting(1)

@@ -146,7 +146,7 @@ def _from_spectra(
     if not (largest <= 10 * np.sqrt(np.diagonal(core.matrix)[: products.n])).all():
         return {}
     spans = np.column_stack([own.earlier - np.minimum(start, max(lags)), own.earlier, own.earlier + own.count])
-    return dict(zip(lags, spectra.products(products.frames, shift, spans), strict=True))
+    return dict(zip(lags, spectra.products(products.frames, shift, spans, products.team.map), strict=True))
 
 
 def unweighted_moments(

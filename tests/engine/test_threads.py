@@ -30,7 +30,7 @@ from koopstream.engine.store.digests import Digesting
 from koopstream.engine.store.ledger import DATA
 from koopstream.io.reader import Reader
 from koopstream.linear.accumulate import MomentsReduction
-from koopstream_kernels import products
+from koopstream_kernels import products, spectra
 
 LAGS = [1, 2, 5, 10, 20]
 
@@ -257,3 +257,16 @@ def test_dga_and_compression_have_the_same_bits_on_any_threads(all_is_shared):
 
     for alone, shared in zip(results(1), results(6), strict=True):
         assert alone.any() and np.array_equal(alone, shared)
+
+
+def test_cross_spectra_are_divided_too(monkeypatch):
+    monkeypatch.setattr(spectra, "_GROUP", 12)
+    monkeypatch.setattr(spectra, "_BAND", 5)
+    monkeypatch.setattr(spectra.Spectra, "beats", lambda *_: True)
+    runs, lags, calls, multiply = slow_process([4000, 900], 30), range(2, 34, 2), [], spectra.Spectra.products
+    monkeypatch.setattr(spectra.Spectra, "products", lambda *arguments: calls.append(1) or multiply(*arguments))
+    alone, shared = (ks.accumulate(runs, lags, threads=threads) for threads in (1, 6))
+    assert calls
+    assert_same(shared, alone, 0)
+    for lag in (2, 32):
+        assert_moments(shared[lag], two_pass(*pairs(runs, lag)))

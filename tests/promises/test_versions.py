@@ -194,7 +194,8 @@ def test_the_folder_of_a_study_carries_on(folder, monkeypatch):
     ks.featurize(ks.open("run?.xtc", top="top.pdb", features="distances"), "features.h5", verify=verify)
     assert os.stat("features.h5").st_ino == made
     script = runpy.run_path("out/repeat.py")  # it fits its states anew, and k-means may find other centres
-    assert old.intervals[0, 0] < script["markov"].timescales[0] < old.intervals[0, 1]
+    refitted = script["sets" if "sets" in script else "markov"]  # before version 5, the rate model had that name
+    assert old.intervals[0, 0] < refitted.timescales[0] < old.intervals[0, 1]
     on_kept_states = ks.msm(ks.count(old.markov.assign(script["data"]), None, old.markov.lag))
     assert on_kept_states.timescales[0] == pytest.approx(old.markov.timescales[0], rel=1e-3)
 

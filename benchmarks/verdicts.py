@@ -114,7 +114,7 @@ def rough_verdicts(scale: Scale) -> Iterator[Row]:
 
 
 def unseen_verdicts(scale: Scale) -> Iterator[Row]:
-    """The same on kinds of system that were written after all rules were fixed"""
+    """The same on kinds of system that no rule was set on"""
     yield from _rows(scale, _of_rough_system, list(rough.UNSEEN), 5)
 
 

@@ -354,15 +354,33 @@ def outliers(rng):
     return Project(cut(frames, lengths), chain.timescales, chain, cells, np.arange(3), 3)
 
 
+def zipper(rng):
+    """Fourteen contacts close one after another, over unlike barriers. Each is misread in a fifth of the frames."""
+    energy, steps = rng.normal(0, 1, 15), np.diag(10 ** rng.uniform(-1, 1, 14), 1)
+    chain, lengths = Chain(steps + steps.T, energy, 250), [2500] * 40
+    closed = np.concatenate(chain.paths(rng, lengths))[:, None] > np.arange(14)
+    return Project(cut(closed ^ (rng.random(closed.shape) < 0.2), lengths), chain.timescales)
+
+
+def cube(rng):
+    """A rough landscape in three dimensions, in 100 runs from one corner, seen through twelve noisy features."""
+    energy = ndimage.gaussian_filter(rng.standard_normal((8, 8, 8)), 1.2).ravel()
+    chain = Chain.between(grid_neighbours(8, 8, 8), 2 * energy / energy.std(), 200)
+    means = waves(rng, np.indices((8, 8, 8)).reshape(3, -1).T / 8, 12, 3)
+    return seen(rng, chain, chain.paths(rng, [1000] * 100, [0] * 100), means, 0.5)
+
+
 # The rules of the verdict were set on seeds below 200 of these.
 _TUNED_ON = (rugged, tree, folding, scarce, no_event, adaptive, unequal, radial, gated, ten_wells, rotamers, polymer)
 ROUGH = {make.__name__: make for make in (*_TUNED_ON, underdamped, smoothed, labels)}
-# These were written after all rules were fixed, and run once.
-UNSEEN = {make.__name__: make for make in (faint, decoys, traps, motor, spiral, outliers)}
+# Each of these has a rule of its own, and a test.
+SPECIAL = {make.__name__: make for make in (faint, motor)}
+# No rule was set on these.
+UNSEEN = {make.__name__: make for make in (decoys, traps, spiral, outliers, zipper, cube)}
 
 
 def project_of(name, seed):
-    return (ROUGH | UNSEEN)[name](np.random.default_rng([seed, *name.encode()]))
+    return (ROUGH | SPECIAL | UNSEEN)[name](np.random.default_rng([seed, *name.encode()]))
 
 
 def exact_for_sets(project, set_of_frame, n_sets):

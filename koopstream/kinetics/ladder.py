@@ -83,12 +83,27 @@ def _correlations(sums: np.ndarray) -> np.ndarray:
     return np.diagonal(sums, axis1=-2, axis2=-1)[..., 1:] / pairs - sums[..., 0, 1:] * sums[..., 1:, 0] / pairs**2
 
 
-def decays(sums: np.ndarray) -> np.ndarray:
-    """Return −ln of the factor by which each mode decays between the two lags, slowest first."""
+def _factors(sums: np.ndarray) -> np.ndarray:
+    """Return the factor by which each mode changes between the two lags, slowest first. It is complex if it turns."""
     early, late = sums / np.maximum(sums[:1, :, :1, :1], _TINY)
     values = np.linalg.eigvals(np.linalg.solve(early + 1e-14 * np.eye(early.shape[-1]), late)[:, 1:, 1:])
-    is_noise = (values.imag == 0) & (values.real <= 0)
-    return np.sort(-np.log(np.where(is_noise, _TINY, np.abs(values))), axis=1)
+    values[(values.imag == 0) & (values.real <= 0)] = _TINY  # noise
+    return np.take_along_axis(values, np.argsort(-np.abs(values), axis=1), axis=1)
+
+
+def decays(sums: np.ndarray) -> np.ndarray:
+    """Return −ln of the factor by which each mode decays between the two lags, slowest first."""
+    return -np.log(np.abs(_factors(sums)))
+
+
+def _sizes_to_try(fitted: np.ndarray, n_lasting: int) -> list[int]:
+    """Leave out those that part the two modes of a sure oscillation. Either one alone can seem slower than both are."""
+    if not n_lasting:
+        return []
+    own = fitted[..., : n_lasting + 1, : n_lasting + 1]
+    angles, left_out = _jackknife(lambda sums: np.abs(np.angle(_factors(sums))), own)
+    is_first_of_pair = (np.cumsum(angles > 0) % 2 == 1) & (angles > _margin(left_out))
+    return [*(size for size in _SIZES if size < n_lasting and not is_first_of_pair[size - 1]), n_lasting]
 
 
 def _limits(rate: np.ndarray, margin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -200,7 +215,7 @@ def _cross_fitted(sums: WindowSums, functions: np.ndarray, fitted: np.ndarray) -
     unseen, overlaps, signals = _held_out_sums(sums, functions)
     n_lasting = _n_leading(signals > _widening(np.arange(len(signals))))
     best, scores = np.zeros((4, n_lasting)), np.full(n_lasting, -1.0)
-    for n in sorted({n_lasting, *(size for size in _SIZES if size < n_lasting)} - {0}):
+    for n in _sizes_to_try(fitted, n_lasting):
         own = np.s_[..., : n + 1, : n + 1]
         inside, inside_left_out = _jackknife(decays, fitted[own])
         outside, outside_left_out = _jackknife(decays, _aligned(unseen[own], overlaps[own]))

@@ -39,7 +39,7 @@ _FEWEST_FRAMES = 10 * FOLDS
 _MOST_LAGS = 10  # for the moments; the counts take all
 _WIDEST, _COMPRESSED = 150, 60  # features
 _LAGS_IN_SLOWEST = 20  # at the lag for the coordinates: short enough to keep faster processes too
-_BLOCKS = (8, 32)  # frames that are averaged, to see if that shows more
+_BLOCKS = (8, 32, 128)  # frames that are averaged, to see if that shows more
 _FEWEST_LAGS = 3  # for a verdict on them
 _MUCH_LONGER = 4  # times the lag up to which single frames show a correlation
 _FAINT, _SURE = 0.05, 3  # a correlation, and a multiple of its noise
@@ -185,6 +185,12 @@ def _last_sure_lag(moments: Moments, by_lag: Mapping[int, HeldOut]) -> int:
     return max((lag for lag, each in by_lag.items() if each.test[0] > LEAST_SIGNAL * _noise(moments, lag)), default=0)
 
 
+def _reach(moments: Moments, by_lag: Mapping[int, HeldOut]) -> float:
+    """Return for how long a correlation surely lasts: to its last sure lag, or for twice the timescale seen there."""
+    lag = _last_sure_lag(moments, by_lag)
+    return float(np.fmax(lag, 2 * implied(by_lag[lag].test, lag, True)[0])) if lag else 0
+
+
 def _n_lasting(model: Model, moments: Moments, by_lag: Mapping[int, HeldOut]) -> int:
     """A rare or blurred state gives a mode that is faint and yet slow, which scores at a short lag overlook."""
     least = by_lag[min(by_lag)].test[0] / math.e
@@ -215,7 +221,7 @@ def _on_blocks(
     """
     best, data, size = (1, linear.moments, by_lag), linear.data, 1
     quiet: StreamOptions = {**options, "client": None, "progress": False}
-    reach = _last_sure_lag(linear.moments, by_lag)
+    reach = _reach(linear.moments, by_lag)
     for block in _BLOCKS:
         longest = linear.moments.lags[-1] // block
         lags = [lag for lag in linear.moments.lags if lag <= longest]
@@ -227,7 +233,7 @@ def _on_blocks(
         with collecting_warnings(mute=True):  # the frames have given theirs
             moments = accumulate(data, lags, folds=FOLDS, **quiet)
         tests = _by_lag(moments, linear.compression is None)
-        if (own := block * _last_sure_lag(moments, tests)) >= max(_MUCH_LONGER * reach, 2 * block):
+        if (own := block * _reach(moments, tests)) > block and own >= _MUCH_LONGER * reach:
             best, reach = (block, moments, tests), own
     return best
 

@@ -13,7 +13,7 @@ import koopstream as ks
 from koopstream.studies.held_out import HeldOut
 from koopstream.studies.kinetics import doubted
 from koopstream.studies.run_ranges import RunRanges
-from synthetic import ensemble
+from synthetic import ensemble, rough
 from synthetic.kinetics import HARDER
 from synthetic.wells import exact_populations
 
@@ -189,6 +189,18 @@ def test_a_faint_slow_mode_is_kept_beside_strong_fast_ones(tmp_path):
     system = HARDER["A star of four states, 2.5 deviations apart"]()
     found = ks.study(list(system.simulate(2)[0]), tmp_path, states=50)
     assert len(found.populations) == 4 and found.intervals[0, 0] < system.timescales[0] < found.intervals[0, 1]
+
+
+def test_a_switch_that_shows_only_in_long_block_means_is_not_taken_for_the_loud_one(tmp_path, hasty):
+    project = rough.project_of("faint", 2)
+    found = ks.study(project.runs, tmp_path)
+    assert found.intervals[0, 0] < project.timescales[0] < found.intervals[0, 1]
+
+
+def test_half_of_an_oscillation_is_not_taken_for_a_slower_process(tmp_path, hasty):
+    project = rough.project_of("motor", 1)
+    found = ks.study(project.runs, tmp_path, dim=5, states=100, lag=10)
+    assert found.timescales[:2] == pytest.approx(project.timescales[:2], rel=0.1)
 
 
 def test_slow_coordinates_that_exceed_the_memory_go_through_stores_and_grow(tmp_path, hasty):

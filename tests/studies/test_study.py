@@ -199,7 +199,7 @@ def test_a_switch_that_shows_only_in_long_block_means_is_not_taken_for_the_loud_
 
 def test_half_of_an_oscillation_is_not_taken_for_a_slower_process(tmp_path, hasty):
     project = rough.project_of("motor", 1)
-    found = ks.study(project.runs, tmp_path, dim=5, states=100, lag=10)
+    found = ks.study(project.runs, tmp_path)
     assert found.timescales[:2] == pytest.approx(project.timescales[:2], rel=0.1)
 
 

@@ -191,15 +191,16 @@ def test_a_faint_slow_mode_is_kept_beside_strong_fast_ones(tmp_path):
     assert len(found.populations) == 4 and found.intervals[0, 0] < system.timescales[0] < found.intervals[0, 1]
 
 
-def test_a_switch_that_shows_only_in_long_block_means_is_not_taken_for_the_loud_one(tmp_path, hasty):
+def test_a_switch_that_shows_only_in_long_block_means_is_not_taken_for_the_loud_one(tmp_path):
     project = rough.project_of("faint", 2)
     found = ks.study(project.runs, tmp_path)
     assert found.intervals[0, 0] < project.timescales[0] < found.intervals[0, 1]
 
 
-def test_half_of_an_oscillation_is_not_taken_for_a_slower_process(tmp_path, hasty):
+def test_half_of_an_oscillation_is_not_taken_for_a_slower_process(tmp_path):
     project = rough.project_of("motor", 1)
-    found = ks.study(project.runs, tmp_path)
+    with pytest.warns(ks.DataWarning, match="breaks detailed balance"):
+        found = ks.study(project.runs, tmp_path)
     assert found.timescales[:2] == pytest.approx(project.timescales[:2], rel=0.1)
 
 

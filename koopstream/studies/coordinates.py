@@ -42,6 +42,7 @@ _LAGS_IN_SLOWEST = 20  # at the lag for the coordinates: short enough to keep fa
 _BLOCKS = (8, 32, 128)  # frames that are averaged, to see if that shows more
 _FEWEST_LAGS = 3  # for a verdict on them
 _MUCH_LONGER = 4  # times the lag up to which single frames show a correlation
+_MUCH_SLOWER = 2.5  # times the timescale of the next shorter means; averaging alone adds about half
 _FAINT, _SURE = 0.05, 3  # a correlation, and a multiple of its noise
 
 
@@ -185,10 +186,10 @@ def _last_sure_lag(moments: Moments, by_lag: Mapping[int, HeldOut]) -> int:
     return max((lag for lag, each in by_lag.items() if each.test[0] > LEAST_SIGNAL * _noise(moments, lag)), default=0)
 
 
-def _reach(moments: Moments, by_lag: Mapping[int, HeldOut]) -> float:
-    """Return for how long a correlation surely lasts: to its last sure lag, or for twice the timescale seen there."""
+def _sure_timescale(moments: Moments, by_lag: Mapping[int, HeldOut]) -> float:
+    """Return the slowest that is seen at the last sure lag, or 0 if there is none."""
     lag = _last_sure_lag(moments, by_lag)
-    return float(np.fmax(lag, 2 * implied(by_lag[lag].test, lag, True)[0])) if lag else 0
+    return float(implied(by_lag[lag].test, lag, True)[0]) if lag else 0
 
 
 def _n_lasting(model: Model, moments: Moments, by_lag: Mapping[int, HeldOut]) -> int:
@@ -221,7 +222,7 @@ def _on_blocks(
     """
     best, data, size = (1, linear.moments, by_lag), linear.data, 1
     quiet: StreamOptions = {**options, "client": None, "progress": False}
-    reach = _reach(linear.moments, by_lag)
+    reach, timescale = _last_sure_lag(linear.moments, by_lag), 0.0
     for block in _BLOCKS:
         longest = linear.moments.lags[-1] // block
         lags = [lag for lag in linear.moments.lags if lag <= longest]
@@ -233,7 +234,14 @@ def _on_blocks(
         with collecting_warnings(mute=True):  # the frames have given theirs
             moments = accumulate(data, lags, folds=FOLDS, **quiet)
         tests = _by_lag(moments, linear.compression is None)
-        if (own := block * _reach(moments, tests)) > block and own >= _MUCH_LONGER * reach:
+        own = block * _last_sure_lag(moments, tests)
+        on_shorter, timescale = timescale, block * _sure_timescale(moments, tests)
+        # The longest means are few and blur all faster processes, so they must show what the shorter ones do not.
+        if block == _BLOCKS[-1]:
+            shows_more = timescale > _MUCH_SLOWER * on_shorter
+        else:
+            shows_more = own >= max(_MUCH_LONGER * reach, 2 * block)
+        if shows_more:
             best, reach = (block, moments, tests), own
     return best
 

@@ -185,9 +185,10 @@ def test_large_features_are_read_twice_and_the_choices_see_a_bounded_part(tmp_pa
     assert sum(part.lengths) <= 8000 and stride == 5
 
 
-def test_a_faint_slow_mode_is_kept_beside_strong_fast_ones(tmp_path):
+@pytest.mark.parametrize("seed", [2, 3])  # with 3, the means of 128 frames last long, and yet show nothing new
+def test_a_faint_slow_mode_is_kept_beside_strong_fast_ones(seed, tmp_path):
     system = HARDER["A star of four states, 2.5 deviations apart"]()
-    found = ks.study(list(system.simulate(2)[0]), tmp_path, states=50)
+    found = ks.study(list(system.simulate(seed)[0]), tmp_path, states=50)
     assert len(found.populations) == 4 and found.intervals[0, 0] < system.timescales[0] < found.intervals[0, 1]
 
 

@@ -25,7 +25,7 @@ def test_labels_are_counted_whatever_their_numbering(tmp_path):
     assert found.choices["states"] == "labels" and found.intervals[0, 0] < EXACT < found.intervals[0, 1]
     for scale in (10_007, 10**9):  # the second is too large to be counted as it is
         renamed = (scale * np.random.default_rng(0).permutation(20))[labels]
-        other = ks.study(list(renamed), tmp_path / "renamed")
+        other = ks.study(list(renamed), tmp_path / "renamed", overwrite=True)
         assert other.timescales[0] == pytest.approx(found.timescales[0], rel=1e-6)
         assert other.population_intervals == pytest.approx(found.population_intervals, rel=1e-6)
         assert np.array_equal(other.sets(other.markov.assign(renamed[0])), labels[0] % 2)

@@ -2,27 +2,22 @@
 
 import numpy as np
 import pytest
+from markup_names import NAMES, moments_of, named_data
 from matplotlib.figure import Figure
 from pages import Parsed
-from twins import quietly, slow_process
+from twins import quietly
 
 import koopstream as ks
-
-NAMES = ["<script>alert(1)</script>", r"$\frac{$ cost", "_hidden & 'q'"]
 
 
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("named")
-    for index, run in enumerate(slow_process([600] * 20 + [3])):
-        np.savetxt(folder / f"<b>{index}.csv", run, delimiter=",", header=",".join(NAMES), comments="")
-    return ks.open(folder, dt=2, unit="<i>ps")
+    return named_data(tmp_path_factory.mktemp("named"))
 
 
 @pytest.fixture(scope="module")
 def moments(data):
-    with quietly():
-        return ks.accumulate(data, [1, 2, 4], reweight="one-pass", folds=20)
+    return moments_of(data)
 
 
 def drawn(plot, *arguments, **options):

@@ -98,8 +98,8 @@ def decays(sums: np.ndarray) -> np.ndarray:
 
 def _sizes_to_try(fitted: np.ndarray, n_lasting: int) -> list[int]:
     """Leave out those that part the two modes of a sure oscillation. Either one alone can seem slower than both are."""
-    if not n_lasting:
-        return []
+    if n_lasting < 2:
+        return [1] if n_lasting else []
     own = fitted[..., : n_lasting + 1, : n_lasting + 1]
     angles, left_out = _jackknife(lambda sums: np.abs(np.angle(_factors(sums))), own)
     is_first_of_pair = (np.cumsum(angles > 0) % 2 == 1) & (angles > _margin(left_out))

@@ -145,9 +145,10 @@ class RateModel(Metastable):
     @_withheld_with_rates
     def passage_intervals(self) -> np.ndarray:
         """Of shape (sets, sets, 2)."""
-        ends, times = ends_of(resamples_of(self, rate_matrices.passage_times_of), "log"), self.passage_times[..., None]
+        ends = ends_of(resamples_of(self, rate_matrices.passage_times_of), "log")
         if len(self.rates) < 3:
             return ends
+        times = self.passage_times[..., None]
         with np.errstate(all="ignore"):
             return np.where(np.isfinite(times) & (times > 0), times * (ends / times) ** PASSAGE_WIDENING, ends)
 

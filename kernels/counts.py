@@ -1,10 +1,15 @@
-"""Counting pairs of labels, in constant time for each pair. A pair's key is earlier << 32 | later."""
+"""Sums by pair of labels, in constant time for each pair. A pair's key is earlier << 32 | later."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from .jit import frozen, inlined, kernel
 
-_FIRST_SLOTS = 1 << 10
+_ARRAYS = 8  # that a merge takes, since the length of a tuple is compiled in. Any further parts share the last
 
 
 @kernel
@@ -19,61 +24,178 @@ def _by_table(labels: np.ndarray, runs: np.ndarray, weights: np.ndarray, n_state
 
 
 @inlined
-def _slot(keys: np.ndarray, key: int) -> np.uint64:
-    """Return where a key is, or belongs, among a power of two of slots. A free one holds −1."""
-    last = np.uint64(len(keys) - 1)
-    slot = (np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(33) & last
-    while keys[slot] != key and keys[slot] >= 0:
-        slot = (slot + np.uint64(1)) & last
-    return slot
-
-
-@inlined
-def _hash_until_full(
-    earlier: np.ndarray, later: np.ndarray, weights: np.ndarray, keys: np.ndarray, sums: np.ndarray, free: int
-) -> tuple[int, int]:
-    """Add pairs until `free` new keys have come. Return how many pairs were added, and what is left of `free`."""
-    for t in range(np.uint64(len(earlier))):
-        key = (np.int64(earlier[t]) << 32) | later[t]
-        slot = _slot(keys, key)
-        if keys[slot] < 0:
-            if not free:
-                return np.int64(t), free
-            keys[slot], free = key, free - 1
-        sums[slot] += weights[t] if len(weights) else 1.0
-    return len(earlier), free
+def _claim(places: np.ndarray, label: int) -> np.uint32:
+    """Return the next free place of a label."""
+    place = places[np.uint32(label)]
+    places[np.uint32(label)] = place + np.uint32(1)
+    return place
 
 
 @kernel
-def _by_hash(labels: np.ndarray, runs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The slots grow with the keys, so that they stay in the cache where few pairs of states occur."""
-    keys, sums, free = np.full(_FIRST_SLOTS, -1), np.zeros(_FIRST_SLOTS), _FIRST_SLOTS // 4
+def _sort(
+    labels: np.ndarray, runs: np.ndarray, weights: np.ndarray, places: np.ndarray, found: np.ndarray, moved: np.ndarray
+) -> int:
+    """Sort pairs by counting, on the later label and then on the earlier. Return a bound on the keys.
+
+    Each of the last three arrays has a row for each sort. `places` starts at 0, and ends as where each label's pairs
+    stop; `found` gets the other label of each pair, and `moved` its weight.
+    """
+    by_later, by_earlier, earlier_labels, later_labels = places[0], places[1], found[0], found[1]
     for run in range(len(runs)):
-        x, y, w, count = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
-        while count:
-            done, free = _hash_until_full(labels[x : x + count], labels[y : y + count], weights[w:], keys, sums, free)
-            x, y, w, count = x + done, y + done, w + done, count - done
-            if count:
-                old_keys, old_sums, size = keys, sums, len(keys) * (4 if len(keys) < 1 << 16 else 2)
-                keys, sums = np.full(size, -1), np.zeros(size)
-                free = size // (4 if size <= 1 << 16 else 2)  # a sparse table has fewer collisions, while it is small
-                for old in range(len(old_keys)):
-                    if old_keys[old] >= 0:
-                        slot = _slot(keys, old_keys[old])
-                        keys[slot], sums[slot], free = old_keys[old], old_sums[old], free - 1
+        earlier, later = labels[runs[run, 0] :], labels[runs[run, 1] :]
+        for t in range(np.uint64(runs[run, 3])):
+            _claim(by_later, later[t])
+            _claim(by_earlier, earlier[t])
+    for side in range(2):
+        place = 0
+        for label in range(places.shape[1]):
+            places[side, label], place = place, place + places[side, label]
+    for run in range(len(runs)):
+        earlier, later, own = labels[runs[run, 0] :], labels[runs[run, 1] :], weights[runs[run, 2] :]
+        for t in range(np.uint64(runs[run, 3])):
+            to = _claim(by_later, later[t])
+            earlier_labels[to] = earlier[t]
+            if len(weights):
+                moved[0, to] = own[t]
+    start = np.uint64(0)
+    for label in range(len(by_later)):
+        for at in range(start, np.uint64(by_later[label])):
+            to = _claim(by_earlier, earlier_labels[at])
+            later_labels[to] = label
+            if len(weights):
+                moved[1, to] = moved[0, at]
+        start = np.uint64(by_later[label])
+    n_changes = 0
+    for at in range(np.uint64(1), start):
+        n_changes += later_labels[at] != later_labels[at - np.uint64(1)]
+    return n_changes + min(len(by_earlier), np.int64(start))
+
+
+@kernel
+def _sum_sorted(stops: np.ndarray, later: np.ndarray, weights: np.ndarray, keys: np.ndarray, sums: np.ndarray) -> int:
+    """Add up the equal pairs that `_sort` has brought together, with no branch to mispredict. Return how many."""
+    n, start = np.uint64(0), np.uint64(0)
+    for label in range(len(stops)):
+        last, first = -1, start
+        for at in range(start, np.uint64(stops[label])):
+            is_new, last = later[at] != last, later[at]
+            n += np.uint64(is_new)
+            keys[n - np.uint64(1)] = (label << 32) | last
+            if len(weights):
+                sums[n - np.uint64(1)] += weights[at]
+            else:
+                first = at if is_new else first
+                sums[n - np.uint64(1)] = np.int64(at - first) + 1
+        start = np.uint64(stops[label])
+    return np.int64(n)
+
+
+def _by_sorting(
+    labels: np.ndarray, runs: np.ndarray, weights: np.ndarray, n_states: int, n_pairs: int
+) -> tuple[np.ndarray, np.ndarray]:
+    places, found = np.zeros((2, n_states), np.uint32), np.empty((2, n_pairs), np.int32)
+    moved = np.empty((2, n_pairs if len(weights) else 0))
+    most = _sort(labels, runs, weights, places, found, moved)
+    keys, sums = np.empty(most, np.int64), (np.zeros if len(weights) else np.empty)(most)
+    keys, sums = _first(_sum_sorted(places[1], found[1], moved[1], keys, sums), keys, sums)
+    return (keys, sums) if not len(weights) or sums.all() else (keys[sums != 0], sums[sums != 0])
+
+
+def _first(n: int, keys: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give back the room that was not needed, without a copy."""
+    keys.resize(n, refcheck=False)
+    sums.resize(n, refcheck=False)
     return keys, sums
 
 
+def _among_used(labels: np.ndarray, runs: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Count with new labels from 0, at no cost for the labels and frames that are in no pair."""
+    counts = runs[:, 3]
+    rows = np.repeat(runs[:, :3].T - (np.cumsum(counts) - counts), counts, axis=1) + np.arange(counts.sum())
+    paired, n_pairs = labels[rows[:2].ravel()], rows.shape[1]
+    used, own = np.unique(paired).astype(np.int64), None if weights is None else weights[rows[2]]
+    keys, sums = count_pairs(used.searchsorted(paired), np.array([[0, n_pairs, 0, n_pairs]]), own)
+    return used[keys >> 32] << 32 | used[keys & 0xFFFFFFFF], sums
+
+
 def count_pairs(labels: np.ndarray, runs: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sorted keys of the pairs in `runs`, and the sum of the weights of each."""
+    """Return the sorted keys of the pairs in `runs`, and the sum of the weights of each. No sum is 0."""
     labels, runs = frozen(labels, np.int32), frozen(runs, np.int64)
-    weights, n_pairs = frozen(np.zeros(0) if weights is None else weights, float), int(runs[:, 3].sum())
-    # A few pairs are hashed without a look at all the labels.
-    if 16 * n_pairs >= len(labels) and (n_states := int(labels.max(initial=0)) + 1) ** 2 <= 4 * n_pairs:
-        table = _by_table(labels, runs, weights, n_states).ravel()
-        used = (table != 0).nonzero()[0]
-        return used + used // n_states * (2**32 - n_states), table[used]
-    keys, sums = _by_hash(labels, runs, weights)
-    used = (sums != 0).nonzero()[0]
-    used = used[keys[used].argsort()]
-    return keys[used], sums[used]
+    if not (n_pairs := int(runs[:, 3].sum())):
+        return np.zeros(0, np.int64), np.zeros(0)
+    if len(labels) > 1000 * n_pairs + 200_000 or (n_states := int(labels.max()) + 1) > 8 * n_pairs + 20_000:
+        return _among_used(labels, runs, weights)
+    weights = frozen(np.zeros(0) if weights is None else weights, float)
+    if n_states**2 > max(2 * n_pairs, 4096):
+        return _by_sorting(labels, runs, weights, n_states, n_pairs)
+    table = _by_table(labels, runs, weights, n_states).ravel()
+    used = (table != 0).nonzero()[0]
+    return used + used // n_states * (2**32 - n_states), table[used]
+
+
+@intrinsic
+def _lowest_bit(_: Any, word: Any) -> Any:
+    def generate(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
+        return build.cttz(arguments[0], context.get_constant(types.boolean, True))
+
+    return word(word), generate
+
+
+@kernel
+def _merge(
+    keys: tuple[np.ndarray, ...],
+    values: tuple[np.ndarray, ...],
+    done: np.ndarray,
+    stops: np.ndarray,
+    width: int,
+    merged_keys: np.ndarray,
+    sums: np.ndarray,
+) -> int:
+    """Add each row of the parts into a dense one, whose filled columns are marked in bits. Return the entries made.
+
+    Each part lies from `done` to `stops` in its array.
+    """
+    dense, marks = np.zeros(width), np.zeros(width // 64 + 1, np.uint64)
+    n, one, row, end = np.uint64(0), np.uint64(1), 0, 1 << 31
+    while row < end:
+        next_row, low, high = end, len(marks), -1
+        for part in range(len(done)):
+            array, at, stop = min(part, _ARRAYS - 1), done[part], stops[part]
+            own_keys, own_values = keys[array], values[array]
+            while at < stop and own_keys[at] >> 32 == row:
+                column = np.uint64(np.uint32(own_keys[at]))
+                dense[column] += own_values[at]
+                marks[column >> np.uint64(6)] |= one << (column & np.uint64(63))
+                at += one
+            if at > done[part]:
+                low = min(low, (own_keys[done[part]] & 0xFFFFFFFF) >> 6)
+                high = max(high, (own_keys[at - one] & 0xFFFFFFFF) >> 6)
+            if at < stop:
+                next_row = min(next_row, own_keys[at] >> 32)
+            done[part] = at
+        for place in range(low, high + 1):
+            word, marks[place] = marks[place], 0
+            while word:
+                column = np.uint64(64 * place) + _lowest_bit(word)
+                total, dense[column] = dense[column], 0
+                merged_keys[n], sums[n] = (row << 32) | np.int64(column), total
+                n, word = n + np.uint64(total != 0), word & (word - one)
+        row = next_row
+    return np.int64(n)
+
+
+def _as_tuple(parts: Sequence[np.ndarray], dtype: type) -> tuple[np.ndarray, ...]:
+    if len(parts) > _ARRAYS:
+        parts = [*parts[: _ARRAYS - 1], np.concatenate(parts[_ARRAYS - 1 :])]
+    return (*(frozen(part, dtype) for part in parts), *[frozen(parts[0][:0], dtype)] * (_ARRAYS - len(parts)))
+
+
+def merge(
+    keys: Sequence[np.ndarray], values: Sequence[np.ndarray], height: int, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sum, in their order, of sorted parts that lie within so many rows and columns. No sum is 0."""
+    sizes = np.array([len(part) for part in keys], np.uint64)
+    stops, most = np.append(sizes[: _ARRAYS - 1], sizes[_ARRAYS - 1 :].cumsum()), min(int(sizes.sum()), height * width)
+    merged = np.empty(most, np.int64), np.empty(most)
+    n = _merge(_as_tuple(keys, np.int64), _as_tuple(values, float), stops - sizes, stops, width, *merged)
+    return _first(n, *merged)

@@ -11,6 +11,10 @@ from ..base.storable import stored
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_WORTH_A_KERNEL = 2000  # entries of a merge
+_CELLS_WORTH_AN_ENTRY = 4096  # the kernel passes over so many empty cells in the time that an entry takes to sort
+_MOST_WAITING = 64  # parts of a sum
+
 
 def distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the labels that occur, in order, and the place of each entry among them."""
@@ -18,6 +22,16 @@ def distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.unique(labels, return_inverse=True)
     is_present = np.bincount(labels) > 0  # quicker than sorting
     return np.flatnonzero(is_present), labels if is_present.all() else (np.cumsum(is_present) - 1)[labels]
+
+
+def _places(labels: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Return the place of each label among some that are in order, or −1."""
+    if (size := int(max(labels.max(initial=0), among.max(initial=0))) + 1) > 16 * len(labels):
+        places = np.searchsorted(among, labels)
+        return np.where(np.append(among, -1)[places] == labels, places, -1)
+    table = np.full(size, -1)
+    table[among] = np.arange(len(among))
+    return table[labels]
 
 
 @stored("sparse_sums")
@@ -48,18 +62,18 @@ class SparseSums:
     @property
     def size(self) -> int:
         """The side of the smallest square matrix that holds them."""
-        return int(max(self.keys.max(initial=0) >> 32, (self.keys & 0xFFFFFFFF).max(initial=0))) + 1
+        return max(int(self.keys[-1]) >> 32, int(self.keys.astype(np.uint32).max())) + 1 if len(self.keys) else 1
 
     @property
     def nbytes(self) -> int:
-        return self.keys.nbytes + self.values.nbytes
+        return sum(part.keys.nbytes + part.values.nbytes for part in vars(self).get("_parts", (self,)))
 
     def matrix(self, rows: int, columns: int | None = None) -> "csr_array":
         from scipy.sparse import csr_array
 
         row_starts = np.searchsorted(self.keys, np.arange(rows + 1, dtype=np.int64) << 32)
         index = np.int32 if len(self.keys) < 2**31 else np.int64  # older SciPy's graph routines take only the former
-        parts = (self.values.copy(), (self.keys & 0xFFFFFFFF).astype(index), row_starts.astype(index))
+        parts = (self.values.copy(), self.keys.astype(np.int32).astype(index, copy=False), row_starts.astype(index))
         return csr_array(parts, shape=(rows, columns or rows))
 
     def in_use(self) -> np.ndarray:
@@ -73,14 +87,13 @@ class SparseSums:
     def among(self, rows: np.ndarray, columns: np.ndarray | None = None) -> "csr_array":
         """Return the matrix of some rows and columns, both in order, at a cost that does not depend on the others."""
         columns = rows if columns is None else columns
-        i, j = self.keys >> 32, self.keys & 0xFFFFFFFF
-        if all(
-            len(own) and own[-1] == len(own) - 1 >= found.max(initial=0) for own, found in ((rows, i), (columns, j))
-        ):
+        j = self.keys.astype(np.uint32)
+        largest = self.keys[-1:].sum() >> 32, j.max(initial=0)
+        if all(len(own) and own[-1] == len(own) - 1 >= top for own, top in zip((rows, columns), largest, strict=True)):
             return self.matrix(len(rows), len(columns))
-        is_kept = np.isin(i, rows, kind="sort") & np.isin(j, columns, kind="sort")
-        places = np.searchsorted(rows, i[is_kept]), np.searchsorted(columns, j[is_kept])
-        return SparseSums.of_entries(*places, self.values[is_kept]).matrix(len(rows), len(columns))
+        i, j = _places(self.keys >> 32, rows), _places(j, columns)
+        is_kept = (i | j) >= 0
+        return SparseSums.of_entries(i[is_kept], j[is_kept], self.values[is_kept]).matrix(len(rows), len(columns))
 
     def dense(self, size: int) -> np.ndarray:
         table = np.zeros((size, size))
@@ -88,26 +101,47 @@ class SparseSums:
         return table
 
     def __add__(self, other: "SparseSums") -> "SparseSums":
-        return self.plus([other])
+        """A merge costs as much as the whole, so small parts wait until they are half of it, or the sum is read.
+
+        The bits are the same whenever that happens, since each entry's parts are added in their order.
+        """
+        first, *waiting = (*vars(self).get("_parts", (self,)), other)
+        n_waiting = sum(len(part.keys) for part in waiting)
+        if len(first.keys) < max(2 * n_waiting, _WORTH_A_KERNEL) or len(waiting) > _MOST_WAITING:
+            return first.plus(waiting)
+        unmerged = object.__new__(SparseSums)
+        vars(unmerged)["_parts"] = (first, *waiting)
+        return unmerged
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> np.ndarray:
+            if name in ("keys", "values") and (parts := vars(self).get("_parts")):
+                vars(self).update(vars(parts[0].plus(parts[1:])))
+                vars(self).pop("_parts", None)
+            return object.__getattribute__(self, name)
 
     def plus(self, others: Sequence["SparseSums"]) -> "SparseSums":
-        if all(len(other.keys) == len(self.keys) and (other.keys == self.keys).all() for other in others):
-            values = sum((other.values for other in others), self.values)
-            if values.all():  # as when all pairs of states have been seen
-                return SparseSums(self.keys, values)
-        keys = np.concatenate([part.keys for part in (self, *others)])
-        values = np.concatenate([part.values for part in (self, *others)])
-        if (n_rows := int(keys.max(initial=0) >> 32) + 1) < len(keys) // 16:
-            width = int(keys.astype(np.uint32).max()) + 1
-            if n_rows * width <= len(keys):  # then a table is quicker than sorting
-                table = np.bincount(keys - (keys >> 32) * (2**32 - width), values)
-                filled = np.flatnonzero(table)
-                return SparseSums.of_entries(*np.divmod(filled, width), table[filled])
-        order = np.argsort(keys, kind="stable")  # it merges the sorted runs in about linear time
-        keys, is_first = keys[order], np.ones(len(keys), bool)
-        np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
-        firsts = is_first.nonzero()[0]
-        return SparseSums(keys[firsts], np.add.reduceat(values[order], firsts) if len(keys) else values)
+        """Return the sum of it and some others, without the entries that come to 0."""
+        keys, values = ([getattr(part, name) for part in (self, *others)] for name in ("keys", "values"))
+        if all(len(own) == len(self.keys) and (own == self.keys).all() for own in keys[1:]):
+            return _without_zeros(self.keys, sum(values[1:], self.values))  # as when all pairs of states have been seen
+        if (n_entries := sum(map(len, keys))) >= _WORTH_A_KERNEL:
+            bits = int(np.bitwise_or.reduce([np.bitwise_or.reduce(own) for own in keys]))
+            height, width = (bits >> 32) + 1, (bits & 0xFFFFFFFF) + 1  # bounds, which are quicker than maxima
+            if width <= 4 * n_entries and height * width <= _CELLS_WORTH_AN_ENTRY * n_entries:
+                from koopstream_kernels.counts import merge
+
+                return SparseSums(*merge(keys, values, height, width))
+        joined = np.concatenate(keys)
+        order = np.argsort(joined, kind="stable")  # it merges the sorted runs in about linear time
+        joined, is_first = joined[order], np.ones(n_entries, bool)
+        np.not_equal(joined[1:], joined[:-1], out=is_first[1:])
+        return _without_zeros(joined[is_first], np.bincount(is_first.cumsum() - 1, np.concatenate(values)[order]))
 
     def __mul__(self, times: int) -> "SparseSums":
         return SparseSums(self.keys, self.values * times)
+
+
+def _without_zeros(keys: np.ndarray, values: np.ndarray) -> SparseSums:
+    return SparseSums(keys, values) if values.all() else SparseSums(keys[values != 0], values[values != 0])

@@ -30,7 +30,8 @@ _KEPT_BYTES = 8 << 20
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open, "": open}
 _SIGNATURES = {b"\x1f\x8b": ".gz", b"BZh": ".bz2", b"\xfd7zXZ": ".xz"}
 # Among all encodings, a few symbols in a table of numbers cannot tell which is meant.
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_ASCII_SAMPLE_BYTES = 256  # enough to show the zero bytes of UTF-16; more would be most of the time of a small file
 _MINUS = "\u2212".encode()
 Chunks = Generator[bytes, None, None]
 
@@ -176,7 +177,9 @@ class TextFile:
         with suppress(EOFError), closing(content.chunks()) as chunks:
             while len(head) < _CHUNK_BYTES and (chunk := next(chunks, b"")):
                 head += chunk
-        return cls(content, chardet.detect(head, include_encodings=_ENCODINGS)["encoding"] or "utf-8")
+        telling = head[:_ASCII_SAMPLE_BYTES] if head.isascii() else head
+        encoding = chardet.detect(telling, include_encodings=_ENCODINGS)["encoding"]
+        return cls(content, "utf-8" if encoding in (None, "ascii") else encoding)
 
     @property
     def name(self) -> str:

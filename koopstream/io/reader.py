@@ -1,7 +1,7 @@
 """The contract that every format meets."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -105,6 +105,10 @@ class Reader:
     def stamp(self, frame: int) -> Stamp | None:
         """Return the time stamp of a frame and its unit, if the format has real ones."""
         return None
+
+    def stamps(self, frames: Sequence[int]) -> Iterable[Stamp | None]:
+        """Return the stamps of a few frames, which are in order."""
+        return map(self.stamp, frames)
 
     def step(self, frame: int) -> float | None:
         """Return a count of steps or the like, where that shows how parts meet and yet is no time."""

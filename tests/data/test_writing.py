@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import koopstream as ks
+from koopstream.io.arrays.labels import Labels
+from koopstream.io.arrays.sinks import TextSink
 
 X = np.arange(1.0, 121).reshape(40, 3)
 
@@ -47,6 +49,17 @@ def test_text_holds_every_value_with_its_trajectory_and_stored_frame(tmp_path, n
     assert table[:, :2].tolist() == [[0, 2], [0, 5], [0, 8]] + [[2, frame] for frame in range(2, 40, 3)]
     np.testing.assert_array_equal(table[:, 2:].astype(dtype), np.vstack([values[2:9:3], values[2::3]]))
     assert os.listdir(tmp_path) == [name]
+
+
+@pytest.mark.parametrize("dtype", ["f8", ">f8", "f4", "f2", "i8", "u8"])
+def test_any_number_reads_back_from_text(tmp_path, dtype):
+    values = np.frombuffer(np.random.default_rng(0).bytes(48_000), dtype).reshape(-1, 3).copy()
+    if values.dtype.kind == "f":
+        values[np.isnan(values)] = np.nan
+        values[:2] = [[np.inf, np.nan, -np.inf], [10, -0.0, 1.05]]
+    sink = TextSink(tmp_path / "out.csv", [len(values)], values.dtype, Labels(["a", "b", "c"], None, ["run"]), 0, 1)
+    sink.put(0, 0, values)
+    np.testing.assert_array_equal(np.loadtxt(sink.draft, dtype, delimiter=",", usecols=(2, 3, 4)), values)
 
 
 def test_names_stay_text(tmp_path):

@@ -36,9 +36,9 @@ def _agree(measured: Clock, clock: Clock, n_frames: int) -> bool:
 
 def _sampled_stamps(reader: Reader) -> dict[int, Stamp] | None:
     """Return the stamps of a few frames from the first to the last, or None if there are no real ones."""
-    stamps = {}
-    for frame in sorted({0, 1, reader.length // 3, 2 * reader.length // 3, reader.length - 1}):
-        if (stamp := reader.stamp(frame)) is None:
+    stamps, frames = {}, sorted({0, 1, reader.length // 3, 2 * reader.length // 3, reader.length - 1})
+    for frame, stamp in zip(frames, reader.stamps(frames), strict=True):
+        if stamp is None:
             return None
         stamps[frame] = stamp
     return stamps

@@ -1,7 +1,7 @@
 """Writing frames. A sink is laid out once, filled in any order, and named only when it is whole."""
 
+import itertools
 import os
-import re
 import threading
 from collections.abc import Iterable
 from functools import cache, cached_property
@@ -220,11 +220,23 @@ def _header(names: list[str], is_csv: bool) -> str:
     return "# " + " ".join("_".join(one_line(name).split()) or "_" for name in names) + "\n"
 
 
-def _number_format(dtype: np.dtype) -> str:
-    """Return a format whose text reads back as the same number."""
-    if dtype.kind != "f":
-        return "%d"
-    return "%r" if dtype.itemsize == 8 else "%.9g"
+def _rows_as_text(frames: np.ndarray) -> list[bytes]:
+    """Return each row with commas between its numbers, which have the fewest digits that read back unchanged.
+
+    orjson formats a whole array in one call, several times as fast as Python formats its numbers.
+    """
+    import orjson
+
+    if frames.dtype.kind == "f":
+        frames = np.ascontiguousarray(frames, np.float32 if frames.itemsize <= 4 else np.float64)
+    else:
+        frames = np.ascontiguousarray(frames, np.uint64 if frames.dtype.kind == "u" else np.int64)
+    text = orjson.dumps(frames, option=orjson.OPT_SERIALIZE_NUMPY)
+    if len(nonfinite := frames[~np.isfinite(frames)]):  # JSON has one word for them all
+        text = text.replace(b"null", b"%a") % tuple(nonfinite.tolist())
+    if (frames == np.floor(frames)).any():  # labels are whole numbers
+        text = text.replace(b".0,", b",").replace(b".0]", b"]")
+    return text[2:-2].split(b"],[")
 
 
 class TextSink(Sink):
@@ -244,11 +256,11 @@ class TextSink(Sink):
         self.draft.write_text(_header(["trajectory", "frame", *self.labels.feature_names], self.is_csv), "utf-8")
 
     def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
-        number = _number_format(self.dtype)
-        row = ("," if self.is_csv else " ").join([str(trajectory), "%d", *[number] * self.width]) + "\n"
         step = max(1, _VALUES_AT_ONCE // self.width)
-        with open(self.draft, "a", encoding="utf-8", newline="") as file:
+        with open(self.draft, "ab") as file:
             for first in range(0, len(frames), step):
-                rows = enumerate(frames[first : first + step].tolist(), start + first)
-                text = "".join(row % (self.first_frame + self.spacing * frame, *values) for frame, values in rows)
-                file.write(re.sub(r"\.0\b", "", text))  # labels are whole numbers
+                rows = _rows_as_text(frames[first : first + step])
+                stored = self.first_frame + self.spacing * (start + first + np.arange(len(rows)))
+                fields = itertools.chain.from_iterable(zip(stored.tolist(), rows, strict=True))
+                text = (b"%d,%%d,%%b\n" % trajectory * len(rows)) % tuple(fields)
+                file.write(text if self.is_csv else text.replace(b",", b" "))

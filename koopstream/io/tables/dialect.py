@@ -20,6 +20,7 @@ _NO_ROWS, _EMPTY_FIELDS, _BLANK_LINES = range(3)
 _MISSING = re.compile(
     r"#?n/?a|none|null|missing|[-?*]+|[-+]?[\d.]+[^\d\s]?[\d.]*", re.IGNORECASE
 )  # or a mangled number
+_MISSPELT = re.compile(r"\W{0,3}\d[\d.,'\s]*\W{0,2}")  # a number such as $1,000 or 5 %
 _TIME_AXIS = re.compile(r"time|frame|step|^t\b", re.IGNORECASE)
 # Digits are never given back, which would take quadratic time on a long run of them.
 _NUMBER = re.compile(
@@ -74,12 +75,14 @@ def is_number(field: str) -> bool:
 
 def decimals_length(field: str) -> int:
     """Count the characters from the decimal mark on. A number that a crash has cut has fewer than the others."""
-    return len(field) - len(re.split(r"[.,]", field)[0])
+    return len(field) - len(field.partition(".")[0].partition(",")[0])
 
 
 def _split(line: str, delimiter: str | None, vectors: bool) -> list[str]:
     if delimiter is None:
         line = re.sub(r"[(),]", " ", line) if vectors else line
+        if '"' not in line and "#" not in line:
+            return line.split()
         return [field.strip('"') for field in re.findall(r'"[^"]*"|\S+', re.split(r"\s#\s", line)[0])]
     try:
         fields = (
@@ -89,11 +92,12 @@ def _split(line: str, delimiter: str | None, vectors: bool) -> list[str]:
         )
     except csv.Error:
         fields = [line]
-    return [field.strip() for field in fields]
+    return list(map(str.strip, fields))
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "@", "&")) and not line.lstrip().startswith(_SPREADSHEET_ERRORS)
+    text = line.lstrip()
+    return text[:1] in ("#", "@", "&") and not text.startswith(_SPREADSHEET_ERRORS)
 
 
 def _delimiter(lines: Sequence[str], vectors: bool) -> str | None:
@@ -105,8 +109,9 @@ def _delimiter(lines: Sequence[str], vectors: bool) -> str | None:
         filled = [[field for field in row[:50] if field] for row in rows if len(row) == width]
         return sum(sum(map(is_number, row)) / len(row) for row in filled if row)
 
-    present = [mark for mark in (";", "\t", ",", "|") if sum(mark in line for line in lines) > len(lines) / 2]
-    return None if vectors else max([*present, None], key=numeric_share)
+    text = "".join(lines)
+    present = [mark for mark in ";\t,|" if mark in text and sum(mark in line for line in lines) > len(lines) / 2]
+    return None if vectors or not present else max([*present, None], key=numeric_share)
 
 
 def rows_of_fields(lines: Sequence[str]) -> dict[int, list[str]]:
@@ -226,6 +231,10 @@ def _decimal_mark(fields: Sequence[str], name: str) -> str:
     return "," if len(with_comma) > sum("." in field for field in fields) else "."
 
 
+def _most_fields(line: str) -> int:
+    return sum(map(line.count, ",;\t|")) or len(line.split())
+
+
 def sniff(head: Iterable[str], name: str, is_xvg: bool, has_runs: bool = True) -> Dialect | None:
     """Describe a table from its first lines; None if they hold no row of numbers."""
     lines, content = [], []
@@ -239,7 +248,7 @@ def sniff(head: Iterable[str], name: str, is_xvg: bool, has_runs: bool = True) -
         return None
     sample = [lines[number] for number in content]
     late = sample[len(sample) // 2 :][:20]
-    if max(sum(map(line.count, ",;\t|")) or len(line.split()) for line in late) > MOST_COLUMNS:
+    if any(_most_fields(line) > MOST_COLUMNS for line in late if len(line) > MOST_COLUMNS):
         raise InputError(
             f"{name} has more than {MOST_COLUMNS:,} columns, the limit for text. Store it as HDF5 or .npy."
         )
@@ -289,9 +298,12 @@ def sniff(head: Iterable[str], name: str, is_xvg: bool, has_runs: bool = True) -
     while first_line and lines[first_line - 1].strip() == '""':
         first_line -= 1
     digits = [decimals_length(row[-1]) for row in rows[:-1] or rows]
+    # Where commas set fields apart, only a quoted field can hold one.
+    mark = '"' if delimiter == "," else ","
+    fields = [row[column] for row in rows for column in numeric[:50]] if mark in "".join(sample[first:]) else []
     return Dialect(
         delimiter,
-        _decimal_mark([row[c] for row in rows for c in numeric[:50]], name),
+        _decimal_mark(fields, name),
         vectors,
         first_line,
         width,
@@ -341,14 +353,13 @@ def _feature_columns(
     """Return the columns that are features, all that hold numbers, and those of text."""
     numeric: list[int] = []
     words: list[int] = []
-    for column, fields in enumerate(zip(*rows, strict=True)):
+    for column, first in enumerate(rows[0]):
         label = names[column] if names else ""
+        fields = [first] if is_number(first) else [row[column] for row in rows]  # one number settles it
         if label in OPENMM_BOOKKEEPING or not (label or any(fields)):
             continue
         # A column of numbers spelt wrongly is refused by line later, not left out as text.
-        looks_numeric = any(is_number(f) or re.fullmatch(r"\W{0,3}\d[\d.,'\s]*\W{0,2}", f) for f in fields) or not any(
-            fields
-        )
+        looks_numeric = any(map(is_number, fields)) or any(map(_MISSPELT.fullmatch, fields)) or not any(fields)
         (numeric if looks_numeric else words).append(column)
     warn_of_text(name, [names[column] if names else column for column in words if column not in clocks])
     features = tuple(column for column in numeric if column not in clocks)

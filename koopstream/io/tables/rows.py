@@ -1,13 +1,14 @@
 """What all tables share, however they are stored, and some of the rows of one."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from ..reader import Reader, Stamp
 
 _VALUES_AT_ONCE = 1 << 19
+_VALUES_OF_A_SMALL_TABLE = 1 << 16  # one read of all its times costs less than several reads of one
 
 
 class Table(Reader):
@@ -21,6 +22,11 @@ class Table(Reader):
 
     def stamp(self, frame: int) -> Stamp | None:
         return Stamp(float(self.times(frame, frame + 1)[0]), self.unit) if self.has_clock else None
+
+    def stamps(self, frames: Sequence[int]) -> Iterable[Stamp | None]:
+        if not self.has_clock or frames[-1] * self.width > _VALUES_OF_A_SMALL_TABLE:
+            return super().stamps(frames)
+        return [Stamp(float(time), self.unit) for time in self.times(0, frames[-1] + 1)[frames]]
 
     def with_unnamed_clocks(self) -> "Table":
         return self

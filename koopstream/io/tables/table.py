@@ -225,11 +225,12 @@ class TableReader(Table):
         except STREAM_ERRORS as error:
             raise self._shortened() from error
         data += b"" if data.endswith(b"\n") else b"\n"
-        unique, order = np.unique(columns, return_inverse=True)
+        is_rising = (columns[1:] > columns[:-1]).all()
+        unique, order = (columns, None) if is_rising else np.unique(columns, return_inverse=True)
         rows = self._parse(data, line, unique, stop - row)[0][start - row :]
         if len(rows) < stop - start:
             raise self._shortened()
-        if not np.array_equal(unique, columns):
+        if order is not None:
             return rows[:, order]
         return rows.copy() if start - row > len(rows) else rows  # a view would keep the skipped rows in memory
 
@@ -251,6 +252,12 @@ class _EmptyTable(Reader):
         self._take_shape((0, 0), np.float64)
 
 
+def _lines(file: TextFile, data: bytes) -> list[str]:
+    """Lines end where the parser ends them; `str.splitlines` knows more ends."""
+    lines = file.decode(b"\n".join(data.splitlines())).split("\n")
+    return [line.lstrip("\ufeff") for line in lines]  # joined files have a mark where each began
+
+
 def _read_head(file: TextFile, blocks: Iterator[Block], has_runs: bool) -> tuple[list[Block], Dialect | None]:
     """Take blocks until they show how the table is written. The dialect is None if there is no row yet."""
     head: list[Block] = []
@@ -260,11 +267,11 @@ def _read_head(file: TextFile, blocks: Iterator[Block], has_runs: bool) -> tuple
         text += block.data
         if b"\0" in text[:4096]:
             raise UnknownFormat(f"{file.name} is in no format that koopstream knows.")
-        if dialect := sniff(map(file.decode, text.splitlines()), file.name, ".xvg" in file.name.lower(), has_runs):
+        if dialect := sniff(_lines(file, text), file.name, ".xvg" in file.name.lower(), has_runs):
             return head, dialect
         if len(text) > _HEAD_BYTES:
             break
-    lines = [file.decode(line).strip() for line in text.splitlines()]
+    lines = [line.strip() for line in _lines(file, text)]
     if len([line for line in lines if line and line[0] not in "#@"]) > 1 or len(text) > _HEAD_BYTES:
         raise InputError(f"{file.name} holds no rows of numbers. Check that it is a table of features.")
     return head, None

@@ -158,7 +158,7 @@ class Timeline:
         times = own_times if self.last is None else np.r_[self.last[0], own_times]
         elapsed = np.diff(times)
         if not self.step and (forward := elapsed[elapsed > 0]).size:
-            typical = np.quantile(forward, 0.5, method="lower")
+            typical = np.sort(forward)[(len(forward) - 1) // 2]
             self.step = float(forward[forward < 2.1 * typical].mean() if len(forward) > 20 else typical)
         is_jump = ~is_one_step(elapsed, self.step)
         again = np.flatnonzero(is_jump & (np.abs(elapsed) <= self.step / 2))
@@ -171,7 +171,7 @@ class Timeline:
             is_jump[again[is_repeat]] = False
         self.jumps |= {first + k + 1: (times[k], times[k + 1]) for k in np.flatnonzero(is_jump).tolist()}
         if not is_jump.any() and len(times) - len(again) > 20:
-            self._check_pace(np.delete(times, again + 1))
+            self._check_pace(np.delete(times, again + 1) if len(again) else times)
         self.length, self.last = self.length + len(own_times), (float(own_times[-1]), read)
         # Colvars repeats a row at each of many short runs. Times that are only rounded repeat with other values.
         n_odd = len(self.jumps) + (len(self.repeats) if self.n_clashes else 0)
@@ -184,8 +184,8 @@ class Timeline:
 
     def _check_pace(self, times: np.ndarray) -> None:
         """Steps that each pass for rounding must not add up, as they do when the spacing changes."""
-        wander = np.abs(times - np.linspace(times[0], times[-1], len(times))).max()
         pace = (times[-1] - times[0]) / (len(times) - 1)
+        wander = np.abs(times - times[0] - pace * np.arange(len(times))).max()
         if wander > 2 * self.step or abs(pace - self.step) > 0.15 * self.step:
             raise InputError(
                 f"The spacing of the times in {self.name} changes, so a lag would not be one time. Split the file "

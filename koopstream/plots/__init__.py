@@ -1,4 +1,7 @@
-"""Plots of results. Each draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots of results.
+
+Each draws on `ax`, or on a new figure, passes further keywords to Matplotlib, and returns the axes.
+"""
 
 from .lags import ck_test, implied_timescales
 from .modes import correlations, loadings, sparse_path

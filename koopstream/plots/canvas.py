@@ -1,7 +1,7 @@
 """What all plots share."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..base.display import one_line
 from ..base.errors import optional
@@ -22,6 +22,14 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 def line_style(index: int) -> str:
     return _LINE_STYLES[index % len(_LINE_STYLES)]
+
+
+def line_keywords(given: Mapping[str, Any], **defaults: Any) -> dict[str, Any]:
+    """Lay a user's keywords over ours. Matplotlib refuses a short form, such as `c`, beside its long form."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    return defaults | normalize_kwargs(dict(given), Line2D)
 
 
 def literal(name: object) -> str:

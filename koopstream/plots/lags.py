@@ -8,7 +8,7 @@ import numpy as np
 from ..kinetics.chapman_kolmogorov import ChapmanKolmogorov
 from ..kinetics.timescales import ImpliedTimescales
 from ..kinetics.verdict import FASTER_THAN_LAG
-from .canvas import LOG_AXIS_RATIO, axes_or_new, by_label, line_style, literal
+from .canvas import LOG_AXIS_RATIO, axes_or_new, by_label, line_keywords, line_style, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ def _band(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.nda
 
 
 def implied_timescales(
-    results: ImpliedTimescales | Mapping[str, ImpliedTimescales], *, ax: "Axes | None" = None
+    results: ImpliedTimescales | Mapping[str, ImpliedTimescales], *, ax: "Axes | None" = None, **kwargs: Any
 ) -> "Axes":
     """Draw timescales against the lag, with their intervals. A lower bound is a hollow triangle.
 
@@ -33,6 +33,8 @@ def implied_timescales(
         From `koopstream.implied_timescales`. A dict compares estimators, labelled by its keys.
     ax : matplotlib.axes.Axes
         By default, those of a new figure.
+    **kwargs
+        Passed to `Axes.plot` for each curve, such as `color=` or `linewidth=`.
 
     Returns
     -------
@@ -62,7 +64,11 @@ def implied_timescales(
             else:
                 label = f"mode {mode + 1}"
             dots: dict[str, Any] = {"marker": "o", "markersize": 3, "markevery": np.isfinite(times).tolist()}
-            ax.plot(curve.lag_times, lines[:, mode], linestyle=style, color=colour, label=label, **dots)
+            keywords = line_keywords(kwargs, linestyle=style, color=colour, label=label, **dots)
+            colour = keywords["color"]
+            if mode and "label" in kwargs:
+                keywords["label"] = None
+            ax.plot(curve.lag_times, lines[:, mode], **keywords)
             if np.isfinite(bounds[:, mode]).any():
                 ax.plot(curve.lag_times, bounds[:, mode], "^", color=colour, markerfacecolor="white", markersize=5)
             if curve.low is not None and curve.high is not None:
@@ -104,7 +110,7 @@ def against_lag(
     ax.set(xlabel=f"lag ({literal(unit)})", ylabel=literal(label), xlim=(0, None), ylim=(0, None))
 
 
-def ck_test(result: ChapmanKolmogorov, *, ax: "Axes | None" = None) -> "Axes":
+def ck_test(result: ChapmanKolmogorov, *, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
     """Draw each mode's observed correlation, with the interval of its difference, on the predicted line.
 
     Parameters
@@ -113,6 +119,8 @@ def ck_test(result: ChapmanKolmogorov, *, ax: "Axes | None" = None) -> "Axes":
         From `koopstream.ck_test`. A test of sets shows the chance to be in each set.
     ax : matplotlib.axes.Axes
         By default, those of a new figure.
+    **kwargs
+        Passed to `Axes.plot` for each predicted line, such as `color=` or `linewidth=`.
 
     Returns
     -------
@@ -121,12 +129,14 @@ def ck_test(result: ChapmanKolmogorov, *, ax: "Axes | None" = None) -> "Axes":
     """
     ax, of_sets = axes_or_new(ax), result.columns_are == "set"
     for mode, (predicted, observed) in enumerate(zip(result.predicted.T, result.observed.T, strict=True)):
-        ax.plot(result.lag_times, predicted, color=f"C{mode}", label=f"set {mode}" if of_sets else f"mode {mode + 1}")
-        ax.plot(result.lag_times, observed, "o", color=f"C{mode}", markersize=4)
+        keywords = line_keywords(kwargs, color=f"C{mode}", label=f"set {mode}" if of_sets else f"mode {mode + 1}")
+        dots = {"marker": keywords.pop("marker", "o"), "linestyle": "none", "label": None}
+        ax.plot(result.lag_times, predicted, **keywords)
+        ax.plot(result.lag_times, observed, **{"markersize": 4} | keywords | dots)
         if result.low is not None and result.high is not None:
             low = predicted + result.low[:, mode]
             high = predicted + result.high[:, mode]
-            ax.vlines(result.lag_times, low, high, color=f"C{mode}")
+            ax.vlines(result.lag_times, low, high, color=keywords["color"])
     ax.set(xlabel=f"lag ({literal(result.unit)})", ylabel="chance to be in the set" if of_sets else "correlation")
     ax.legend(frameon=False, fontsize="small", title="line: predicted\ndots: observed", title_fontsize="small")
     return ax

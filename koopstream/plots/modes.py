@@ -1,7 +1,7 @@
 """Plots of the features that make up a mode."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..engine.model import Model, real_modes
 from ..kinetics.scores import named_correlations
 from ..linear.moments import Moments
 from ..linear.sparse import SparsePath
-from .canvas import axes_or_new, literal
+from .canvas import axes_or_new, line_keywords, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,18 +21,20 @@ def _shortened(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
 
 
-def _bars(ax: "Axes", names: Sequence[str], values: np.ndarray, most: int, label: str) -> "Axes":
+def _bars(
+    ax: "Axes", names: Sequence[str], values: np.ndarray, most: int, label: str, kwargs: dict[str, Any]
+) -> "Axes":
     largest = np.argsort(-np.abs(values), kind="stable")[:most]
     shown = [index for index in reversed(largest) if values[index] != 0]  # bars are stacked from the bottom
     places = range(len(shown))
-    ax.barh(places, values[shown], color=["C0" if values[index] > 0 else "C3" for index in shown])
+    ax.barh(places, values[shown], **{"color": ["C0" if values[index] > 0 else "C3" for index in shown]} | kwargs)
     ax.set_yticks(places, [literal(_shortened(names[index])) for index in shown])
     ax.axvline(0, color="0.3", linewidth=0.8)
     ax.set_xlabel(label)
     return ax
 
 
-def loadings(model: Model, mode: int = 0, *, most: int = 15, ax: "Axes | None" = None) -> "Axes":
+def loadings(model: Model, mode: int = 0, *, most: int = 15, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
     """Draw the largest loadings of a mode, in the features' own units.
 
     Parameters
@@ -45,6 +47,8 @@ def loadings(model: Model, mode: int = 0, *, most: int = 15, ax: "Axes | None" =
         The most features to show.
     ax : matplotlib.axes.Axes
         By default, those of a new figure.
+    **kwargs
+        Passed to `Axes.barh`, such as `color=` or `height=`.
 
     Returns
     -------
@@ -52,10 +56,12 @@ def loadings(model: Model, mode: int = 0, *, most: int = 15, ax: "Axes | None" =
         The axes drawn on.
     """
     values = real_modes(model, mode + 1)[:, mode]
-    return _bars(axes_or_new(ax), model.feature_names, values, most, f"loading in mode {mode + 1}")
+    return _bars(axes_or_new(ax), model.feature_names, values, most, f"loading in mode {mode + 1}", kwargs)
 
 
-def correlations(model: Model, moments: Moments, mode: int = 0, *, most: int = 15, ax: "Axes | None" = None) -> "Axes":
+def correlations(
+    model: Model, moments: Moments, mode: int = 0, *, most: int = 15, ax: "Axes | None" = None, **kwargs: Any
+) -> "Axes":
     """Draw the features that correlate most with a mode. Unlike loadings, these do not depend on units.
 
     Parameters
@@ -70,6 +76,8 @@ def correlations(model: Model, moments: Moments, mode: int = 0, *, most: int = 1
         The most features to show.
     ax : matplotlib.axes.Axes
         By default, those of a new figure.
+    **kwargs
+        Passed to `Axes.barh`, such as `color=` or `height=`.
 
     Returns
     -------
@@ -77,12 +85,12 @@ def correlations(model: Model, moments: Moments, mode: int = 0, *, most: int = 1
         The axes drawn on.
     """
     names, values = named_correlations(model, moments, mode + 1)
-    ax = _bars(axes_or_new(ax), names, values[:, mode], most, f"correlation with mode {mode + 1}")
+    ax = _bars(axes_or_new(ax), names, values[:, mode], most, f"correlation with mode {mode + 1}", kwargs)
     ax.set_xlim(-1, 1)
     return ax
 
 
-def sparse_path(path: SparsePath, mode: int = 0, *, ax: "Axes | None" = None) -> "Axes":
+def sparse_path(path: SparsePath, mode: int = 0, *, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
     """Draw a mode's pseudo-eigenvalue against the penalty, with the number of its features at each change.
 
     Parameters
@@ -93,6 +101,8 @@ def sparse_path(path: SparsePath, mode: int = 0, *, ax: "Axes | None" = None) ->
         Counted from 0.
     ax : matplotlib.axes.Axes
         By default, those of a new figure.
+    **kwargs
+        Passed to `Axes.plot` for the path, such as `color=` or `linewidth=`.
 
     Returns
     -------
@@ -102,7 +112,9 @@ def sparse_path(path: SparsePath, mode: int = 0, *, ax: "Axes | None" = None) ->
     ax = axes_or_new(ax)
     sizes = [len(supports[mode]) for supports in path.supports]
     eigenvalues = path.eigenvalues[:, mode]
-    ax.plot(path.rho, eigenvalues, "o-", markersize=4, label="sparse (number of features)")
+    ax.plot(
+        path.rho, eigenvalues, **line_keywords(kwargs, marker="o", markersize=4, label="sparse (number of features)")
+    )
 
     model = path.models[0].fitted  # each holds the same dense timescales
     dense_eigenvalue = np.exp(-model.lag * model.time_step / model.dense_timescales[mode])

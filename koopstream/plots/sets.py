@@ -1,13 +1,13 @@
 """Plots of metastable sets."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..base.display import number_text
 from ..markov.metastable import Metastable, n_sets_of
-from .canvas import LOG_AXIS_RATIO, axes_or_new, literal
+from .canvas import LOG_AXIS_RATIO, axes_or_new, line_keywords, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ def _text(value: float, unit: str) -> str:
     return "unresolved" if np.isnan(value) else f"{number_text(value, 2)} {unit}"
 
 
-def network(sets: Metastable, *, ax: "Axes | None" = None) -> "Axes":
+def network(sets: Metastable, *, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
     """Draw the metastable sets as discs by population, with the mean passage times between them as arrows.
 
     Of more than three sets, each gets the arrows to the two that it reaches soonest.
@@ -30,6 +30,8 @@ def network(sets: Metastable, *, ax: "Axes | None" = None) -> "Axes":
         From `koopstream.metastable`.
     ax : matplotlib.axes.Axes
         By default, those of a new figure.
+    **kwargs
+        Passed to `Axes.plot` for each disc, such as `color=` or `alpha=`.
 
     Returns
     -------
@@ -43,7 +45,8 @@ def network(sets: Metastable, *, ax: "Axes | None" = None) -> "Axes":
     places = np.column_stack([1.35 * np.cos(angles), np.sin(angles)])
     diameters = rcParams["font.size"] * (3 + 2.8 * np.sqrt(np.nan_to_num(sets.populations)))  # in points
     for index, (place, diameter) in enumerate(zip(places, diameters, strict=True)):
-        ax.plot(*place, "o", color=f"C{index}", markersize=diameter, alpha=0.45, markeredgewidth=0, clip_on=False)
+        disc = line_keywords(kwargs, marker="o", color=f"C{index}", markersize=diameter, alpha=0.45, markeredgewidth=0)
+        ax.plot(*place, **{"clip_on": False} | disc)
         ax.text(
             *place,
             f"set {index}\n{_text(100 * sets.populations[index], '%')}",
@@ -54,7 +57,7 @@ def network(sets: Metastable, *, ax: "Axes | None" = None) -> "Axes":
         soonest = [other for other in np.argsort(sets.fitted.passage_times[index]).tolist() if other != index][:2]
         for other in soonest:
             step = places[other] - place
-            arrow = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={_BEND}", "color": f"C{index}"}
+            arrow = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={_BEND}", "color": disc["color"]}
             ax.annotate(
                 "",
                 places[other],
@@ -64,7 +67,7 @@ def network(sets: Metastable, *, ax: "Axes | None" = None) -> "Axes":
             middle = place + step / 2 + _BEND / 2 * np.array([step[1], -step[0]])
             text = _text(sets.passage_times[index, other], literal(sets.unit))
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-            ax.text(*middle, text, color=f"C{index}", ha="center", va="center", fontsize="small", bbox=box)
+            ax.text(*middle, text, color=disc["color"], ha="center", va="center", fontsize="small", bbox=box)
     (left, bottom), (right, top) = places.min(axis=0) - 0.5, places.max(axis=0) + 0.5
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
     ax.set_axis_off()

@@ -1,17 +1,17 @@
 """The plot of cross-validation scores."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..kinetics.cross_validation import Scores
-from .canvas import LOG_AXIS_RATIO, axes_or_new, literal
+from .canvas import LOG_AXIS_RATIO, axes_or_new, line_keywords, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def scores(result: Scores, *, ax: "Axes | None" = None) -> "Axes":
+def scores(result: Scores, *, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
     """Draw the training and test scores: their means and spreads for each candidate, or else for each split.
 
     Parameters
@@ -20,6 +20,8 @@ def scores(result: Scores, *, ax: "Axes | None" = None) -> "Axes":
         From `cross_validate` or `cross_validate_states`.
     ax : matplotlib.axes.Axes
         By default, those of a new figure.
+    **kwargs
+        Passed to `Axes.errorbar` for both kinds of score, such as `marker=` or `linewidth=`.
 
     Returns
     -------
@@ -28,20 +30,20 @@ def scores(result: Scores, *, ax: "Axes | None" = None) -> "Axes":
     """
     ax = axes_or_new(ax)
     if result.candidates:
-        _scores_by_candidate(ax, result)
+        _scores_by_candidate(ax, result, kwargs)
     else:
-        _scores_by_split(ax, result)
+        _scores_by_split(ax, result, kwargs)
     ax.set(ylabel=literal(result.score.upper().replace("VAMP", "VAMP-")))
     ax.legend(frameon=False, fontsize="small", title="test scores are withheld" if result.doubt else None)
     return ax
 
 
-def _scores_by_candidate(ax: "Axes", result: Scores) -> None:
+def _scores_by_candidate(ax: "Axes", result: Scores, kwargs: dict[str, Any]) -> None:
     numeric = all(isinstance(candidate, int | float | np.number) for candidate in result.candidates)
     places = np.array(result.candidates) if numeric else np.arange(len(result.test))
-    marks = "o-" if numeric else "o"
+    marks = {"marker": "o", "markersize": 4, "linestyle": "-" if numeric else "none", "capsize": 3}
     for values, label in ((result.train, "training"), (result.test, "test")):
-        ax.errorbar(places, values.mean(axis=1), values.std(axis=1), fmt=marks, capsize=3, markersize=4, label=label)
+        ax.errorbar(places, values.mean(axis=1), values.std(axis=1), **line_keywords(kwargs, label=label, **marks))
     if not numeric:
         ax.set_xticks(places, [literal(candidate) for candidate in result.candidates])
     elif places.min() > 0 and places.max() > LOG_AXIS_RATIO * places.min():
@@ -49,9 +51,9 @@ def _scores_by_candidate(ax: "Axes", result: Scores) -> None:
     ax.set(xlabel=literal(result.option))
 
 
-def _scores_by_split(ax: "Axes", result: Scores) -> None:
+def _scores_by_split(ax: "Axes", result: Scores, kwargs: dict[str, Any]) -> None:
     splits = np.arange(len(result.test))
-    ax.plot(splits, result.train, "o", label="training")
-    ax.plot(splits, result.test, "o", label="test")
+    for values, label in ((result.train, "training"), (result.test, "test")):
+        ax.errorbar(splits, values, **line_keywords(kwargs, marker="o", linestyle="none", label=label))
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel="split")

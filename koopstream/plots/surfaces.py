@@ -8,7 +8,7 @@ import numpy as np
 from ..base.errors import InputError
 from ..dga.pathways import Pathways
 from ..engine.passes.surfaces import FreeEnergy
-from .canvas import axes_or_new, by_label, line_style, literal
+from .canvas import axes_or_new, by_label, line_keywords, line_style, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,17 +28,20 @@ def _field(
     names: Sequence[str],
     values: np.ndarray,
     label: str,
+    kwargs: Mapping[str, Any],
     line_label: str | None = None,
     **colours: Any,
 ) -> None:
-    """Draw values on one coordinate as a line, and on two as colours."""
+    """Draw values on one coordinate as a line, and on two as colours. `kwargs` are the user's."""
     if len(edges) > 2:
         raise InputError(f"A plot shows one or two coordinates, and these are {len(edges)}. Project on fewer.")
     if len(edges) == 1:
-        ax.plot(_centres(edges[0]), np.ma.masked_invalid(values), label=line_label)
+        ax.plot(_centres(edges[0]), np.ma.masked_invalid(values), **line_keywords(kwargs, label=line_label))
         ax.set(xlabel=literal(names[0]), ylabel=label)
     else:
-        mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(values.T), rasterized=True, **colours)
+        if "norm" in kwargs:  # it has limits of its own
+            colours = {"cmap": colours.get("cmap")}
+        mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(values.T), **{"rasterized": True, **colours, **kwargs})
         ax.figure.colorbar(mesh, ax=ax, label=label)
         ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
 
@@ -52,7 +55,7 @@ def _contours(ax: "Axes", surface: FreeEnergy, name: str, style: str) -> None:
 
 
 def free_energy(
-    surfaces: FreeEnergy | Mapping[str, FreeEnergy], *, ax: "Axes | None" = None, unit: str | None = None
+    surfaces: FreeEnergy | Mapping[str, FreeEnergy], *, ax: "Axes | None" = None, unit: str | None = None, **kwargs: Any
 ) -> "Axes":
     """Draw a free-energy surface on one or two coordinates.
 
@@ -65,6 +68,9 @@ def free_energy(
         The name of the energy unit, for the label. It converts nothing.
     ax : matplotlib.axes.Axes
         By default, those of a new figure.
+    **kwargs
+        Passed to `Axes.plot` on one coordinate, such as `color=`. On two they go to `Axes.pcolormesh`, such as `cmap=`
+        or `vmax=`.
 
     Returns
     -------
@@ -81,13 +87,14 @@ def free_energy(
         else:
             own_unit = "kT" if surface.kT == 1 else f"where kT is {surface.kT:g}"
             label = f"free energy ({literal(unit or own_unit)})"
-            _field(ax, surface.edges, surface.names, surface.values, label, line_label=name or None)
+            _field(ax, surface.edges, surface.names, surface.values, label, kwargs, line_label=name or None)
             if not is_plane and surface.low is not None and surface.high is not None:
                 band = (np.ma.masked_invalid(end) for end in (surface.low, surface.high))
                 ax.fill_between(
                     _centres(surface.edges[0]), *band, color=ax.lines[-1].get_color(), alpha=0.25, linewidth=0
                 )
-            ax.set_title(name if is_plane else "")
+            if is_plane and name:
+                ax.set_title(name)
     if len(labelled) > 1:
         ax.legend(fontsize="small")
     return ax
@@ -98,10 +105,7 @@ def sets_on_surface(surface: FreeEnergy, points: np.ndarray, sets: np.ndarray, *
     numbers = np.unique(sets[sets >= 0]).astype(int).tolist()
     counts = np.array([np.histogramdd(points[sets == number], surface.edges)[0] for number in numbers])
     centres = [_centres(edges) for edges in surface.edges]
-    if len(centres) == 1:
-        _field(ax, surface.edges, surface.names, surface.values, "free energy (kT)")
-    else:
-        _field(ax, surface.edges, surface.names, surface.values, "free energy (kT)", cmap="Greys_r")
+    _field(ax, surface.edges, surface.names, surface.values, "free energy (kT)", {}, cmap="Greys_r")
     for index, number in enumerate(numbers):
         is_own = (counts.argmax(axis=0) == index) & (counts[index] > 0) & np.isfinite(surface.values)
         if not is_own.any():
@@ -118,7 +122,7 @@ def sets_on_surface(surface: FreeEnergy, points: np.ndarray, sets: np.ndarray, *
         ax.text(*place, str(number), ha="center", va="center", fontsize="small", bbox=box)
 
 
-def committor(pathways: Pathways, *, ax: "Axes | None" = None) -> "Axes":
+def committor(pathways: Pathways, *, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
     """Draw the mean committor of each bin.
 
     Parameters
@@ -127,6 +131,9 @@ def committor(pathways: Pathways, *, ax: "Axes | None" = None) -> "Axes":
         From `dga.pathways`, on one or two coordinates.
     ax : matplotlib.axes.Axes
         By default, those of a new figure.
+    **kwargs
+        Passed to `Axes.plot` on one coordinate, such as `color=`. On two they go to `Axes.pcolormesh`, such as `cmap=`
+        or `vmax=`.
 
     Returns
     -------
@@ -134,11 +141,11 @@ def committor(pathways: Pathways, *, ax: "Axes | None" = None) -> "Axes":
         The axes drawn on.
     """
     ax = axes_or_new(ax)
-    _field(ax, pathways.edges, pathways.names, pathways.committor, "committor", cmap="coolwarm", vmin=0, vmax=1)
+    _field(ax, pathways.edges, pathways.names, pathways.committor, "committor", kwargs, cmap="coolwarm", vmin=0, vmax=1)
     return ax
 
 
-def current(pathways: Pathways, *, ax: "Axes | None" = None) -> "Axes":
+def current(pathways: Pathways, *, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
     """Draw the reactive current; on two coordinates, as arrows over the reactive density.
 
     Parameters
@@ -147,6 +154,9 @@ def current(pathways: Pathways, *, ax: "Axes | None" = None) -> "Axes":
         From `dga.pathways`, on one or two coordinates.
     ax : matplotlib.axes.Axes
         By default, those of a new figure.
+    **kwargs
+        Passed to `Axes.plot` on one coordinate. On two they go to `Axes.quiver`, such as `color=`, except that `cmap=`,
+        `norm=`, `vmin=` and `vmax=` colour the density.
 
     Returns
     -------
@@ -156,16 +166,18 @@ def current(pathways: Pathways, *, ax: "Axes | None" = None) -> "Axes":
     ax = axes_or_new(ax)
     if len(pathways.edges) == 1:
         label = f"reactive current (1 / {literal(pathways.unit)})"
-        _field(ax, pathways.edges, pathways.names, pathways.current[:, 0], label)
+        _field(ax, pathways.edges, pathways.names, pathways.current[:, 0], label, kwargs)
         return ax
-    _field(ax, pathways.edges, pathways.names, pathways.density, "reactive density", cmap="Blues", vmin=0)
+    of_density: dict[str, Any] = {key: kwargs.pop(key) for key in ("cmap", "norm", "vmin", "vmax") if key in kwargs}
+    _field(ax, pathways.edges, pathways.names, pathways.density, "reactive density", of_density, cmap="Blues", vmin=0)
     sizes = np.linalg.norm(pathways.current, axis=2)
     shown = sizes > _WEAKEST_ARROW * sizes.max()
     x, y = np.meshgrid(*map(_centres, pathways.edges), indexing="ij")
     along_x, along_y = pathways.current[shown].T
     bin_width = min(np.diff(edges).mean() for edges in pathways.edges)
     scale = sizes.max() / (_LONGEST_ARROW * bin_width)
-    ax.quiver(x[shown], y[shown], along_x, along_y, angles="xy", scale_units="xy", scale=scale, pivot="mid")
+    arrows = {"angles": "xy", "scale_units": "xy", "scale": scale, "pivot": "mid"}
+    ax.quiver(x[shown], y[shown], along_x, along_y, **arrows | kwargs)
     return ax
 
 

@@ -1,8 +1,12 @@
 """Plots, and displays in notebooks."""
 
+import inspect
+
 import numpy as np
 import pytest
 from markup_names import NAMES, moments_of, named_data
+from matplotlib.collections import QuadMesh
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from pages import Parsed
 from twins import quietly
@@ -24,8 +28,30 @@ def drawn(plot, *arguments, **options):
     ax = Figure().subplots()
     assert plot(*arguments, ax=ax, **options) is ax
     ax.figure.draw_without_rendering()
-    assert ax.get_xlabel()
+    assert ax.get_xlabel() or plot is ks.plots.network
+    styled = plot(*arguments, ax=Figure().subplots(), alpha=0.123, zorder=7, **options)
+    assert any((each.get_alpha(), round(each.get_zorder())) == (0.123, 7) for each in styled.get_children())
     return ax
+
+
+@pytest.mark.parametrize("name", ks.plots.__all__)
+def test_every_plot_takes_axes_and_keywords(name):
+    assert {"ax", "kwargs"} <= set(inspect.signature(getattr(ks.plots, name)).parameters)
+
+
+def test_keywords_replace_the_defaults_in_either_spelling(data, moments):
+    sets = ks.metastable(ks.msm(ks.count(ks.systems.double_well().simulate(20, 500), ks.basis.Bins(8, (0, 2)), 5)), 2)
+    for plot, result in (
+        (ks.plots.implied_timescales, ks.implied_timescales(moments, dim=2, n=10)),
+        (ks.plots.ck_test, ks.ck_test(moments, n=10)),
+        (ks.plots.scores, ks.cross_validate(ks.tica, moments, 1, dim=1, splits=2)),
+        (ks.plots.network, sets),
+    ):
+        line = drawn(plot, result, c="red", ms=9, ls=":").lines[0]
+        assert (line.get_color(), line.get_markersize(), line.get_linestyle()) == ("red", 9, ":")
+    surface = ks.free_energy(ks.open(data, columns=[0, 1]), bins=12)
+    mesh = drawn(ks.plots.free_energy, surface, cmap="magma", vmax=3).collections[0]
+    assert (mesh.cmap.name, mesh.norm.vmax) == ("magma", 3)
 
 
 def test_plots_show_the_results(data, moments):
@@ -73,6 +99,9 @@ def test_surfaces_and_pathways(data, moments, columns):
         (ks.plots.current, pathways),
     ):
         assert "cost" in drawn(plot, result).get_xlabel()
+        if len(columns) == 2:
+            meshes = drawn(plot, result, norm="log").findobj(QuadMesh)
+            assert isinstance(meshes[0].norm, LogNorm)
 
 
 def test_notebook_displays_keep_names_as_text(data, moments):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base import files
 from ..base.errors import InputError
-from ..base.options import check_integer, check_seed
+from ..base.options import check_choice, check_integer, check_seed
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
 from ..engine.options import StreamOptions, documents_run_options
@@ -20,12 +20,22 @@ from ..engine.passes.setup import PerFrame, per_frame
 from .structures import Frame, Structures
 
 _MOST_SETS = 10_000
+_FORMATS = ("pdb", "gro", "xtc", "dcd", "trr", "nc", "h5")
+_WITHOUT_NAMES = ("xtc", "dcd", "trr", "nc")
+_TOPOLOGY = "set-topology.pdb"
 
 
-def write_sets(structures: Structures, draws: np.ndarray, path_of: Callable[[int], Path]) -> list[list[Frame]]:
-    """Write the frames of each label to a file, all fitted onto one where that does no harm."""
+def write_sets(
+    structures: Structures, draws: np.ndarray, path_of: Callable[[int], Path], topology: Path | None = None
+) -> list[list[Frame]]:
+    """Write the frames of each label to a file, all fitted onto one where that does no harm.
+
+    `topology` gets the first frame, for formats that name no atoms.
+    """
     frames, origins = structures.read(draws[["run", "frame", "label"]].tolist())
     structures.fit_if_harmless(frames, by_backbone=True)
+    if topology is not None:
+        structures.write(frames[0], origins[:1], topology)
     saved = []
     for label in range(draws["label"].max() + 1):
         members = np.flatnonzero(draws["label"] == label)
@@ -35,8 +45,9 @@ def write_sets(structures: Structures, draws: np.ndarray, path_of: Callable[[int
     return saved
 
 
-def earlier_files(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.glob("set-*.pdb") if re.fullmatch(r"set-\d+\.pdb", path.name))
+def _earlier_files(folder: Path) -> list[Path]:
+    ours = re.compile(rf"set-\d+\.({'|'.join(_FORMATS)})|{re.escape(_TOPOLOGY)}")
+    return sorted(path for path in folder.glob("set-*") if ours.fullmatch(path.name))
 
 
 @documents_run_options()
@@ -47,6 +58,7 @@ def save_sets(
     *,
     n: int = 10,
     seed: int = 0,
+    format: str = "pdb",
     overwrite: bool = False,
     **options: Unpack[StreamOptions],
 ) -> list[list[Frame]]:
@@ -67,8 +79,10 @@ def save_sets(
         The number of frames for each set, or all of a set that has fewer.
     seed : int
         For the sample, which does not depend on the threads or the memory.
+    format : {"pdb", "gro", "xtc", "dcd", "trr", "nc", "h5"}
+        The ending of the files. XTC, DCD, TRR and NetCDF name no atoms, so they get a `set-topology.pdb` beside them.
     overwrite : bool
-        Replace or remove the files of sets that the folder already holds.
+        Replace or remove the files of sets that the folder already holds, in any of these formats.
 
     Returns
     -------
@@ -76,10 +90,11 @@ def save_sets(
         For each set up to the last that occurs, the frames in its file. A set without frames gets no file.
     """
     data, n, seed = as_trajectories(data), check_integer("n", n), check_seed(seed)
+    check_choice("format", format, _FORMATS)
     structures, target = Structures.of(data, "save_sets"), files.output_path(folder, data.source.paths())
     if target.exists() and not target.is_dir():
         raise InputError(f"{folder} is a file. Name a folder for the structures.")
-    if (earlier := earlier_files(target)) and not overwrite:
+    if (earlier := _earlier_files(target)) and not overwrite:
         raise InputError(f"{earlier[0]} already exists. Choose another folder, or pass overwrite=True to replace it.")
 
     labels = {"sets_of_frames": per_frame(sets_of_frames, data, "sets_of_frames", 1)}
@@ -90,8 +105,10 @@ def save_sets(
         raise InputError(f"sets_of_frames has {last:,}. It takes whole numbers from 0 to {_MOST_SETS - 1:,}.")
     with files.writing(target):
         target.mkdir(exist_ok=True)
-    saved = write_sets(structures, draws, lambda label: target / f"set-{label}.pdb")
+    paths = {label: target / f"set-{label}.{format}" for label in draws["label"].tolist()}
+    topology = target / _TOPOLOGY if format in _WITHOUT_NAMES else None
+    saved = write_sets(structures, draws, paths.__getitem__, topology)
     with files.writing(target):
-        for path in set(earlier) - {target / f"set-{label}.pdb" for label in draws["label"].tolist()}:
+        for path in set(earlier) - {*paths.values(), topology}:
             path.unlink(missing_ok=True)  # it would pass for a set of this call
     return saved

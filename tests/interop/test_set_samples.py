@@ -83,6 +83,16 @@ def test_several_topologies(runs):
     check_file("1.pdb", save_frames(both("backbone"), [np.zeros(40), np.ones(30)], [1], "1.pdb"), runs, "backbone")
 
 
+@pytest.mark.parametrize("ending", ["gro", "xtc", "dcd", "trr", "nc", "h5"])
+def test_other_formats_hold_the_same_frames_and_replace_the_earlier_ones(ending, tmp_path):
+    found = save_sets(opened(), SETS, "sets", n=5)
+    expected = mdtraj.load("sets/set-1.pdb")
+    assert save_sets(opened(), SETS, "sets", n=5, format=ending, overwrite=True) == found
+    topology = {} if ending in ("gro", "h5") else {"top": "sets/set-topology.pdb"}
+    np.testing.assert_allclose(mdtraj.load(f"sets/set-1.{ending}", **topology).xyz, expected.xyz, atol=1e-3)
+    assert len(list((tmp_path / "sets").glob("*"))) == 3 + len(topology)
+
+
 def test_earlier_files_go_only_when_asked(tmp_path):
     save_sets(opened(), SETS, "sets")
     (tmp_path / "sets" / "set-mine.pdb").touch()
@@ -99,6 +109,8 @@ def test_bad_sets(value, message):
 
 
 def test_bad_places():
+    with pytest.raises(ks.InputError, match="xtc"):
+        save_sets(opened(), SETS, "sets", format="mp4")
     with pytest.raises(ks.InputError, match="needs the MD files"):
         save_sets(np.zeros(5), np.zeros(5), "sets")
     with pytest.raises(ks.InputError, match="change the input"):

@@ -1,6 +1,10 @@
 """Each result has one table of estimates, and every route shows that table."""
 
+import dataclasses
+import inspect
 import json
+import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -91,6 +95,16 @@ def test_a_result_has_a_table_and_prints_briefly(stores, store, make, quantity, 
     (row,) = [row for row in frame.to_dict("records") if (row["quantity"], row["index"]) == (quantity, index)]
     assert tuple(frame.columns) == COLUMNS and (row["value"], row["unit"]) == (number(result), unit)
     assert unit in repr(result) and len(repr(result)) < 900
+
+
+def test_no_public_class_prints_whole_arrays_or_only_its_address():
+    public = runpy.run_path(Path(__file__).parents[1] / "scripts" / "public.py")
+    named = (getattr(module, name) for module in public["MODULES"] for name in module.__all__)
+    for kind in {*public["result_classes"](), *filter(inspect.isclass, named)}:
+        assert kind.__repr__ is not object.__repr__, kind
+        if dataclasses.is_dataclass(kind) and hasattr(kind.__repr__, "__wrapped__"):  # the one that dataclasses make
+            shown = [str(field.type) for field in dataclasses.fields(kind) if field.repr]
+            assert not re.search(r"ndarray'?>?$|Any", "\n".join(shown), re.MULTILINE), kind
 
 
 def withhold(monkeypatch, kind, quantity):

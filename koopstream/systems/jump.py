@@ -28,7 +28,7 @@ def grid_generator(energy: np.ndarray, spacing: Sequence[float], diffusion: floa
     return rates - sparse.diags_array(rates.sum(axis=1))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class JumpProcess:
     """A reversible process on a grid, sampled without discretisation error.
 
@@ -56,6 +56,9 @@ class JumpProcess:
     lag: int
     n_runs: int
     n_steps: int
+
+    def __repr__(self) -> str:
+        return f"<jump process on {len(self.centres):,} cells, with frames {self.dt:g} apart>"
 
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:

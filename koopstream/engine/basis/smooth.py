@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...base.errors import InputError, listing
+from ...base.errors import InputError, counted, listing
 from ...base.machine import check_size
 from ...base.options import check_integer, check_number
 from ...base.storable import stored
@@ -46,7 +46,7 @@ def as_points(values: ArrayLike, option: str) -> np.ndarray:
 
 
 @stored("gaussians")
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Gaussians(OnColumns):
     """One function exp(−|x − centre|² / (2 width²)) for each centre.
 
@@ -68,6 +68,9 @@ class Gaussians(OnColumns):
 
     centres: Any
     width: ArrayLike
+
+    def __repr__(self) -> str:
+        return f"<{counted(len(self.centres), 'Gaussian')} of {counted(self.centres.shape[1], 'feature')}>"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "centres", as_points(self.centres, "centres"))
@@ -95,7 +98,7 @@ class Gaussians(OnColumns):
 
 
 @stored("random_gaussians")
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class RidgeGaussians(OnColumns):
     """The functions exp(−(w · x + b)²), from `random_gaussians`.
 
@@ -111,6 +114,9 @@ class RidgeGaussians(OnColumns):
 
     slopes: np.ndarray
     offsets: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"<{counted(len(self.offsets), 'ridge Gaussian')}>"
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         from koopstream_kernels.bases import exponentiate

@@ -68,7 +68,7 @@ def _sort(
     n_changes = 0
     for at in range(np.uint64(1), start):
         n_changes += later_labels[at] != later_labels[at - np.uint64(1)]
-    return n_changes + min(len(by_earlier), np.int64(start))
+    return n_changes + min(len(by_earlier), len(later_labels))
 
 
 @kernel

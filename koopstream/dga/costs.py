@@ -16,7 +16,6 @@ from ..data.opening.inputs import DataLike
 from ..data.spans import Spans, whole_spans
 from ..io.handles import files_kept_open
 from .functions import Solution
-from .windows import next_stops
 
 _MOST_FRAMES_IN_BLOCK = 16384
 
@@ -28,7 +27,7 @@ class _Block(NamedTuple):
     start: int
     stop: int
     predicted: np.ndarray
-    inside: np.ndarray
+    next_stops: np.ndarray
     boundary: np.ndarray
 
 
@@ -79,7 +78,7 @@ def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> f
         values = solution.setup.on(frames)
         trajectory, start, stop = next(iter(span))
         predicted = solution.evaluate(frames)
-        return _Block(trajectory, start, stop, predicted, values.inside(problem), values.boundary(problem))
+        return _Block(trajectory, start, stop, predicted, values.stops(problem)[1], values.boundary(problem))
 
     block_length = min(source.natural_block, _MOST_FRAMES_IN_BLOCK)
     spans = Spans.joined(list(whole_spans(source.lengths).cut(block_length, source.boundary)))
@@ -93,7 +92,7 @@ def cost(solution: Solution, data: DataLike, *, threads: int | None = None) -> f
             if block.stop == source.lengths[block.trajectory]:
                 later_visit = later_outcome = np.nan
             frame_numbers = np.arange(block.start, block.stop)
-            following = next_stops(block.inside)  # one past the end picks the later visit
+            following = block.next_stops  # one past the end picks the later visit
             visits = np.append(frame_numbers, later_visit)[following]
             outcomes = np.append(block.boundary, later_outcome)[following]
             observed = outcomes if problem == "committor" else time_step * (visits - frame_numbers)

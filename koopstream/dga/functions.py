@@ -25,31 +25,38 @@ _NAMES = {
 
 def look_up(coefficients: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Return the coefficient of each label; NaN for labels beyond those that the sums have seen."""
-    return np.append(coefficients, np.nan)[np.minimum(labels, len(coefficients))]
+    return np.append(coefficients, np.nan)[np.minimum(labels, len(coefficients), dtype=np.intp)]
+
+
+def defined(values: np.ndarray) -> np.ndarray:
+    """Put 0 where a solution has no value, in place."""
+    values[~np.isfinite(values)] = 0
+    return values
+
+
+def _of_basis(values: Values, problem: str, coefficients: np.ndarray, mean: np.ndarray | None) -> np.ndarray:
+    """Return basis @ coefficients within the domain, and 0 outside."""
+    basis = values.basis(problem)
+    if values.setup.indicator:
+        found = look_up(coefficients, basis)
+    else:
+        found = basis @ coefficients if mean is None else centred_product(basis, mean, coefficients)
+    return found if problem == "whole" else np.where(values.inside(problem), found, 0.0)
 
 
 def combine(values: Values, problem: str, coefficients: np.ndarray, mean: np.ndarray | None = None) -> np.ndarray:
-    """Return guess + basis @ coefficients (46). With `mean`, the basis is centred and the guess is 1."""
-    basis = values.basis(problem)
-    if values.setup.indicator:
-        correction = look_up(coefficients, basis)
-    elif mean is None:
-        correction = basis @ coefficients
-    else:
-        correction = 1 + centred_product(basis, mean, coefficients)
-    if problem == "whole":
-        return correction
-    return values.guess(problem) + np.where(values.inside(problem), correction, 0.0)
+    """Return guess + basis @ coefficients (46). With `mean`, a smooth basis is centred and the guess is 1."""
+    found = _of_basis(values, problem, coefficients, mean)
+    if problem != "whole":
+        return values.guess(problem) + found
+    return found if mean is None or values.setup.indicator else 1 + found
 
 
 def corrections(
     values: Values, problem: str, coefficients: Iterable[np.ndarray], mean: np.ndarray | None = None
 ) -> list[np.ndarray]:
     """Return the combinations of the basis that memory adds to a solution; 0 where they are undefined."""
-    return [
-        np.nan_to_num(combine(values, problem, row, mean) - combine(values, problem, 0 * row, mean))
-        for row in coefficients
-    ]
+    return [defined(_of_basis(values, problem, row, mean)) for row in coefficients]
 
 
 @stored("dga_solution")

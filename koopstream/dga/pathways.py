@@ -17,14 +17,14 @@ from ..data.opening.inputs import DataLike
 from ..engine.batch import Batch
 from ..engine.options import StreamOptions, documents_run_options
 from ..engine.passes.averages import Tally, observed, stream
-from ..engine.passes.grids import bin_edges
+from ..engine.passes.grids import Grid, bin_edges
 from ..engine.passes.setup import PerFrame
 from ..engine.passes.surfaces import bin_middles, extremes_text, grid_text
 from ..engine.passes.weights import weight_sources
 from ..engine.store.result import check_stride, stored_lag
 from .accumulate import dga_sources
 from .checks import doubt_of_basis, doubt_of_motion
-from .functions import Solution, combine
+from .functions import Solution, combine, defined
 from .moments import DgaMoments, require_dga
 from .quantities import backward_committor, committor, rate, stationary
 from .regions import PeriodLike, each_period
@@ -149,7 +149,7 @@ def pathways(
 
     def summary(batch: Batch, *_: object) -> np.ndarray:
         windows = Windows.of(batch, values_of(batch, setup), lag)
-        return _histograms(windows, solutions, edges, periods).joined()
+        return _histograms(windows, solutions, Grid(tuple(edges), np.zeros(len(edges))), periods).joined()
 
     terms = stream(embedded, extras, Tally([lag], summary, whole_windows=True), "Pathways", options)
     sums = _Histograms.split(terms[f"sum/{lag}"])
@@ -207,35 +207,34 @@ class _Histograms(NamedTuple):
 
 def _unclipped(solution: Solution, values: Values) -> np.ndarray:
     """Return a solution on each row, with 0 where it is undefined."""
-    return np.nan_to_num(combine(values, solution.problem, solution.coefficients, solution.mean))
+    return defined(combine(values, solution.problem, solution.coefficients, solution.mean))
 
 
-def _histograms(plain: Windows, solutions: _Solutions, edges: list[np.ndarray], periods: np.ndarray) -> _Histograms:
+def _histograms(plain: Windows, solutions: _Solutions, grid: Grid, periods: np.ndarray) -> _Histograms:
     """Bin the windows of one piece. `periods` is infinite for a coordinate that has none."""
-    forward = _unclipped(solutions.forward, plain.values)
-    backward = _unclipped(solutions.backward, plain.values)
-    density = _unclipped(solutions.stationary, plain.values)
-    starts = plain.starts
-    windows = plain.times(density)
-    points = np.nan_to_num(plain.batch.values("coordinates").astype(float))
+    forward, backward, density = (_unclipped(solution, plain.values) for solution in solutions)
+    windows, runs = plain.times(density), plain.batch.pairs(plain.lag)
+    points = defined(plain.batch.values("coordinates").astype(float, order="F"))
+    bins, is_inside = grid.bins_of(points)
+    bins[~is_inside] = grid.size
 
-    def histogram(places: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        return np.histogramdd(places, edges, weights=amounts)[0]
+    def histogram(places: np.ndarray, amounts: np.ndarray | None) -> np.ndarray:
+        return np.bincount(places, amounts, grid.size + 1)[:-1].reshape(grid.shape)
 
-    step_weights = windows.reactive(forward, backward, progress=forward).by_step[:-1]  # no step starts at the last row
-    steps = np.diff(points, axis=0)
-    is_periodic = np.isfinite(periods)
-    turns = np.rint(steps[:, is_periodic] / periods[is_periodic])
-    steps[:, is_periodic] -= periods[is_periodic] * turns
-    # Half of each step counts where it starts and half where it ends.
-    flows = [(histogram(points[:-1], flow) + histogram(points[1:], flow)) / 2 for flow in steps.T * step_weights]
+    # Half of each step counts where it starts and half where it ends. None starts at the last row.
+    halves, flows = windows.reactive_steps(forward, backward)[:-1] / 2, []
+    for coordinate, period in zip(points.T, periods, strict=True):
+        steps = np.diff(coordinate)
+        if period < np.inf:
+            steps -= period * np.rint(steps / period)
+        steps *= halves
+        flows.append(histogram(bins[:-1], steps) + histogram(bins[1:], steps))
 
-    start_points = points[starts]
-    towards_b = forward[starts].clip(0, 1)
-    from_a = backward[starts].clip(0, 1)
+    starts = runs.index(runs.earlier)
+    towards_b, from_a = forward[starts].clip(0, 1), backward[starts].clip(0, 1)
     return _Histograms(
-        frames=histogram(start_points, np.ones(len(starts))),
-        committor=histogram(start_points, towards_b),
-        reactive=histogram(start_points, windows.weights * (towards_b * from_a)),
+        frames=histogram(at_start := bins[starts], None),
+        committor=histogram(at_start, towards_b),
+        reactive=histogram(at_start, windows.weights[starts] * (towards_b * from_a)),
         flows=np.stack(flows, axis=-1),
     )

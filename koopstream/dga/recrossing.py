@@ -18,7 +18,7 @@ from ..data.spans import expand
 from ..engine.batch import Batch
 from ..engine.store.terms import Terms
 from .doubts import RATE_FALLS, RATE_RISES
-from .windows import Windows, last_stops, next_stops
+from .windows import Windows
 
 _GROUPS = 32  # of windows, which lie in different runs or far apart, and give the noise
 # The longest window: so many frames or so many lags, whichever is more.
@@ -92,40 +92,27 @@ class WindowPlan:
         """Return the group of each of the piece's own rows, which does not depend on how the data was cut."""
         spans, block = batch.spans, self.n_frames // _GROUPS + 1
         firsts = spans.trajectory * (self.longest_run // block + 1)
-        groups = np.zeros(len(batch.frames), np.int64)
-        own = batch.all_pairs(0)
-        groups[own.index(own.later)] = np.repeat(firsts, spans.sizes) + expand(spans.start, spans.sizes) // block
-        return groups % _GROUPS
-
-
-def _following_totals(values: np.ndarray, stride: int) -> np.ndarray:
-    """Add up every `stride`-th value from each on. The result is one stride longer."""
-    padded = np.zeros((len(values) // stride + 2) * stride)
-    padded[: len(values)] = values
-    return np.cumsum(padded.reshape(-1, stride)[::-1], axis=0)[::-1].ravel()
+        first_blocks = spans.start // block
+        n_blocks = -(-spans.stop // block) - first_blocks
+        blocks, span = expand(first_blocks, n_blocks), np.repeat(np.arange(len(spans)), n_blocks)
+        sizes = np.minimum((blocks + 1) * block, spans.stop[span]) - np.maximum(blocks * block, spans.start[span])
+        groups, own = np.zeros(len(batch.frames), np.uint8), batch.all_pairs(0)
+        groups[own.index(own.later)] = np.repeat(((firsts[span] + blocks) % _GROUPS).astype(np.uint8), sizes)
+        return groups
 
 
 def window_sums(
     windows: Windows, plan: WindowPlan, committor: np.ndarray, density: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Sum the longer windows of one piece, given those of the lag, and the committor and π of each row."""
-    from koopstream_kernels.reactive import reactive_squares
+    from koopstream_kernels.reactive import find_stops, reactive_squares, stretch_squares
 
-    batch, lag, inside = windows.batch, windows.lag, windows.values.inside("committor")
+    batch, lag, stops = windows.batch, windows.lag, windows.values.stops("committor")
     if (unknown := np.isnan(committor)).any():  # a frame that has no committor is given no step
-        committor = np.nan_to_num(committor[last_stops(unknown).clip(min=0)])
+        committor = np.nan_to_num(committor[find_stops(unknown)[0].clip(min=0)])
     committor = committor.clip(0, 1)
-    last, following = last_stops(inside), next_stops(inside)
-    behind, ahead = last.clip(min=0), following.clip(max=len(inside) - 1)
-    transitions = np.cumsum(np.diff(committor[behind], prepend=0) != 0)
-    head = (committor[ahead] - committor) ** 2 - transitions[ahead]
-    tail = transitions + (committor - committor[behind]) ** 2
-    has_stop = following[:-lag] < np.arange(lag, len(inside))
-    of_lag = np.where(has_stop, head[:-lag] + tail[lag:], (committor[lag:] - committor[:-lag]) ** 2)
-    by_row = (committor, last, following, head, tail, _following_totals(of_lag, lag))
-
-    at_starts, groups = committor[windows.starts], plan.groups(batch)
-    terms = {_SAMPLED_BARRIER: np.array([windows.weights @ (at_starts * (1 - at_starts))])}
+    by_row, groups = (committor, *stops, *stretch_squares(committor, *stops, lag)), plan.groups(batch)
+    terms = {_SAMPLED_BARRIER: np.array([windows.weights @ (committor * (1 - committor))])}
     for begin, end in plan.parts(lag):
         runs, of_paths = batch.pairs(end), batch.weights(end)
         weights = density if of_paths is None else density * of_paths

@@ -17,7 +17,7 @@ from ..engine.runner import execute
 from ..engine.store.terms import Terms
 from .accumulate import dga_sources
 from .setup import Setup
-from .windows import Windows, next_stops, values_of
+from .windows import Windows, values_of
 
 _SAMPLE_BYTES = 200_000_000
 _BLOCKS = 200  # long runs are held out in about this many parts
@@ -102,8 +102,8 @@ class _Sampling:
         values = values_of(batch, self.setup)
         windows = Windows.of(batch, values, lag)
         inside = values.inside("committor")
-        counts = inside[windows.starts] & (windows.weights != 0)
-        starts, weights = windows.starts[counts], np.abs(windows.weights[counts])
+        starts = np.flatnonzero(inside & (windows.weights != 0))
+        weights = np.abs(windows.weights[starts])
 
         # A window is known by its last frame, since in a weighted ensemble several share their first.
         spans = batch.spans
@@ -115,7 +115,7 @@ class _Sampling:
 
         kept = np.argsort(keys, kind="stable")[: self.most]
         starts = starts[kept]
-        ends = np.minimum(next_stops(inside)[starts], starts + lag)
+        ends = np.minimum(values.stops("committor")[1, starts], starts + lag)
         sample = Sample(
             keys=keys[kept],
             blocks=blocks[kept],

@@ -7,14 +7,18 @@ A *problem* is 𝓛g = h in a domain, with g given outside it. Its name is "comm
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
+from functools import cache, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..base.errors import InputError, listing
 from ..base.storable import stored
 from ..data.functions import Builtin, FunctionOfFrames, apply
+from ..engine.sparse_sums import distinct
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ _OFFSET_IN_B = 2
 
 
 def _split_labels(clusters: np.ndarray, in_a: np.ndarray, in_b: np.ndarray) -> np.ndarray:
-    return _LABELS_PER_CLUSTER * clusters + _OFFSET_IN_A * in_a + _OFFSET_IN_B * in_b
+    return _LABELS_PER_CLUSTER * clusters + (_OFFSET_IN_A * in_a.view(np.int8) + _OFFSET_IN_B * in_b.view(np.int8))
 
 
 def clusters_of(labels: np.ndarray) -> np.ndarray:
@@ -185,6 +189,18 @@ class Setup:
         return Values(self, cache(get), len(frames))
 
 
+def _once(method: Callable[..., Found]) -> Callable[..., Found]:
+    """Keep what a method of `Values` returns, for every lag and step. No caller may change it."""
+
+    @wraps(method)
+    def remembered(values: "Values", *arguments: object) -> Found:
+        if (key := (method, *arguments)) not in values._found:
+            values._found[key] = method(values, *arguments)
+        return values._found[key]
+
+    return remembered
+
+
 @dataclass(frozen=True)
 class Values:
     """The functions of a job on some frames."""
@@ -192,17 +208,20 @@ class Values:
     setup: Setup
     get: Callable[[str], np.ndarray]  # from a role to (frames, columns)
     length: int
+    _found: dict[object, Any] = field(default_factory=dict)
 
     def _column(self, role: str) -> np.ndarray:
         """Return a function that gives one number for each frame."""
         return self.get(role)[:, 0]
 
+    @_once
     def state(self, role: str) -> np.ndarray:
         """Tell which frames are in "A", "B" or "domain". One that was not given is empty."""
         if role not in self.setup.roles:
             return np.zeros(self.length, bool)
         return self._column(role) != 0
 
+    @_once
     def inside(self, problem: str) -> np.ndarray:
         """Tell which frames are in the domain of a problem."""
         if problem in _GENERAL_PROBLEMS:
@@ -212,6 +231,13 @@ class Values:
         if problem == "whole":
             return np.ones(self.length, bool)
         return ~(self.state("A") | self.state("B"))
+
+    @_once
+    def stops(self, problem: str) -> np.ndarray:
+        """Return for each row the last row outside the domain, and the next. Both count the row itself."""
+        from koopstream_kernels.reactive import find_stops
+
+        return self.stops(_SAME_DOMAIN[problem]) if problem in _SAME_DOMAIN else find_stops(self.inside(problem))
 
     def boundary(self, problem: str) -> np.ndarray:
         """Return the values that the solution takes outside the domain."""
@@ -223,33 +249,54 @@ class Values:
             return self._column("boundary").astype(float)
         return np.zeros(self.length)
 
+    @_once
     def guess(self, problem: str) -> np.ndarray:
         """Return a function that has the boundary values; the basis corrects it within the domain."""
-        within = self._guess_within(problem)
-        return np.where(self.inside(problem), within, self.boundary(problem))
+        within, boundary = self._guess_within(problem), self.boundary(problem)
+        if within is None and problem not in _GENERAL_PROBLEMS:  # then the boundary values are 0 within
+            return boundary
+        return np.where(self.inside(problem), 0 if within is None else within, boundary)
 
-    def _guess_within(self, problem: str) -> np.ndarray:
+    def _guess_within(self, problem: str) -> np.ndarray | None:
         setup = self.setup
         if setup.is_guessed(problem):
             forward = self._column("guess").astype(float)
         elif not setup.has_one_basis:
-            forward = self.get(domain_basis_role(problem))[:, -1]
+            forward = self.get(domain_basis_role(problem))[:, -1].astype(float)
         else:
-            return np.zeros(1)
+            return None
         return 1 - forward if problem == "backward" else forward
 
     def source(self, problem: str) -> np.ndarray:
-        """Return h, which is −1 for a passage time."""
+        """Return h, which is −1 for a passage time. Where it is 0 throughout, the result is empty."""
         if problem in _GENERAL_PROBLEMS and "source" in self.setup.roles:
-            return np.where(self.inside(problem), self._column("source"), 0.0)
-        return np.full(self.length, -1.0 if problem.startswith("mfpt_") else -0.0)
+            return np.where(self.inside(problem), self._column("source").astype(float), 0.0)
+        return np.full(self.length if problem.startswith("mfpt_") else 0, -1.0)
+
+    @_once
+    def running_source(self, problem: str, backwards: bool) -> np.ndarray:
+        """Return a total whose change from a row to a stop is the sum of h over the rows before that stop."""
+        source = self.source(problem)
+        return -np.cumsum(source) if backwards else np.cumsum(source) - source
+
+    @_once
+    def labels(self) -> np.ndarray:
+        """Return those of an indicator basis."""
+        if (clusters := self._column("basis")).dtype != np.int32:  # as it is in a pass, which has checked them
+            clusters = np.nan_to_num(clusters).astype(np.int64)
+        return _split_labels(clusters, self.state("A"), self.state("B"))
+
+    @_once
+    def numbered_labels(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the labels that get a row in a table of sums, and the number of each frame's. Few go unused."""
+        if (n_labels := self.labels().max(initial=0) + 1) <= self.length:
+            return np.arange(n_labels), self.labels()
+        in_use, numbers = distinct(self.labels())
+        return in_use, numbers.astype(np.int32)
 
     def basis(self, problem: str) -> np.ndarray:
         """Return the basis, not yet masked: (frames, functions), or labels for an indicator basis."""
-        role = self.setup.basis_role(problem)
         if self.setup.indicator:
-            clusters = np.nan_to_num(self._column(role)).astype(np.int64)
-            return _split_labels(clusters, self.state("A"), self.state("B"))
-        if self.setup.has_one_basis:
-            return self.get(role)
-        return self.get(role)[:, :-1]  # without the guess
+            return self.labels()
+        functions = self.get(self.setup.basis_role(problem))
+        return functions if self.setup.has_one_basis else functions[:, :-1]  # without the guess

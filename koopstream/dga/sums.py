@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..engine.store.terms import Terms
 from ..linear.sums import typical_frame, weighted_moments
 from ..markov.count import count_pairs
 from .bundles import Bundle, ObservableColumns, longer_name, step_name
-from .functions import combine, corrections
+from .functions import combine, corrections, defined
 from .recrossing import WindowPlan, window_sums
 from .setup import Setup
 from .windows import Windows, values_of
@@ -41,21 +42,22 @@ class Transitions:
     @classmethod
     def of(cls, batch: Batch, in_a: np.ndarray, in_b: np.ndarray) -> "Transitions":
         piece = batch.spans
-        states = batch.all_pairs(0).at_earlier(_A * in_a + _B * in_b)
-        visits = np.flatnonzero(states)
-        visited, span_of = states[visits], np.searchsorted(offsets(piece.sizes), visits, side="right") - 1
-        is_crossing = (np.diff(visited) != 0) & (np.diff(span_of) == 0)
-        a_to_b = int((visited[1:][is_crossing] == _B).sum())
+        states = batch.all_pairs(0).at_earlier(_A * in_a.view(np.int8) + _B * in_b.view(np.int8))
+        visits = np.flatnonzero(in_a_state := states != 0)
+        visited, firsts = states[in_a_state], np.searchsorted(visits, offsets(piece.sizes))
+        stops = np.append(firsts[1:], len(visits))
+        has_visits = stops > firsts
+        is_crossing = np.diff(visited, prepend=visited[:1]) != 0
+        is_crossing[firsts[has_visits]] = False
+        entered = visited[is_crossing]
 
         spans = np.zeros(len(piece), _SPAN)
         spans["run"] = piece.tag
         spans["start"] = piece.start
         spans["stop"] = piece.stop
-        is_first = np.diff(span_of, prepend=-1) != 0  # of the visits in its span
-        is_last = np.diff(span_of, append=-1) != 0
-        spans["first"][span_of[is_first]] = visited[is_first]
-        spans["last"][span_of[is_last]] = visited[is_last]
-        return cls(a_to_b, int(is_crossing.sum()) - a_to_b, spans)
+        spans["first"][has_visits] = visited[firsts[has_visits]]
+        spans["last"][has_visits] = visited[stops[has_visits] - 1]
+        return cls(int((entered == _B).sum()), int((entered == _A).sum()), spans)
 
     @property
     def n_frames(self) -> int:
@@ -138,7 +140,7 @@ class DgaReduction:
         return len(self.stored_lags) * matrices * matrix_bytes
 
     def frame_bytes(self) -> int:
-        return _FLOAT_BYTES * (self.width + 3 * self.setup.memory_terms) + _BOOKKEEPING_BYTES
+        return _FLOAT_BYTES * (self.width + 4 * self.setup.memory_terms) + _BOOKKEEPING_BYTES
 
     def __call__(self, batch: Batch) -> Terms:
         if not self.first and not any(str(lag) in self.estimates for lag in self.stored_lags):
@@ -187,39 +189,38 @@ class DgaReduction:
 
     def _weighted(self, plain: Windows, found: Parameters) -> Terms:
         values = plain.values
-        starts = plain.starts
-        density = np.nan_to_num(combine(values, "whole", found["stationary"], found["mean"]))
+        density = defined(combine(values, "whole", found["stationary"], found["mean"]))
         densities = [density, *corrections(values, "whole", found.get("stationary memory", ()), found["mean"])]
-        windows = plain.times(density)
+        under = [plain.times(each) for each in densities]
+        windows = under[0]
 
         sums: dict[str, Bundle | np.ndarray] = {}
         for problem in self.setup.backward:
-            sums |= _backward_sums(plain, problem, densities)
+            sums |= _backward_sums(plain, problem, under)
         if self.setup.averages_passage:
             for problem, origin in (("mfpt_A", "B"), ("mfpt_B", "A")):
-                weights_in_origin = windows.weights * values.state(origin)[starts]
-                sums[problem] = windows.functional(problem, starts, weights_in_origin)
+                sums[problem] = windows.functional(problem, windows.weights * values.state(origin))
         if "committor" in found:
             forward = combine(values, "committor", found["committor"])
             if self.plan:
                 sums |= window_sums(plain, self.plan, forward, density)
-            forward = np.nan_to_num(forward)
+            forward = defined(forward)
             forwards = [forward, *corrections(values, "committor", found.get("committor memory", ()))]
-            sums |= _flux_sums(plain, densities, forwards)
-            sums["origin"] = windows.functional("backward", starts, windows.weights)
+            sums |= _flux_sums(plain, under, forwards)
+            sums["origin"] = windows.functional("backward", windows.weights)
         if "autocorrelation_time" in self.setup.quantities:
             sums["observables"] = _observable_sums(plain, windows.weights, density, found)
         return sums
 
 
-def _backward_sums(plain: Windows, problem: str, densities: Sequence[np.ndarray]) -> dict[str, Bundle]:
-    """Sum a backward problem after each step. `densities` are π, and what memory adds to it after each step."""
-    n_steps, sums = len(densities), {}
+def _backward_sums(plain: Windows, problem: str, under: Sequence[Windows]) -> dict[str, Bundle]:
+    """Sum a backward problem after each step. The windows are `under` π, and what memory adds to it after each step."""
+    n_steps, sums = len(under), {}
     for step in range(1, n_steps + 1):
-        under_density = plain.times(densities[0]).first_steps(step)
+        under_density = under[0].first_steps(step)
         total = under_density.stopped(problem, backwards=True, with_gram=step == n_steps)
         for added_at in range(1, step):
-            under_correction = plain.times(densities[added_at]).first_steps(step - added_at)
+            under_correction = under[added_at].first_steps(step - added_at)
             total += under_correction.stopped(problem, backwards=True, with_gram=False)
         sums[step_name(problem, step, n_steps)] = total
         if step < n_steps:  # how a correction in the domain is carried on
@@ -228,28 +229,24 @@ def _backward_sums(plain: Windows, problem: str, densities: Sequence[np.ndarray]
     return sums
 
 
-def _flux_sums(plain: Windows, densities: Sequence[np.ndarray], forwards: Sequence[np.ndarray]) -> dict[str, Bundle]:
+def _flux_sums(plain: Windows, under: Sequence[Windows], forwards: Sequence[np.ndarray]) -> dict[str, Bundle]:
     """Return the flux as functionals of the backward committor and its corrections, which come from this very pass.
 
     With memory, the flux is the sum over all ways to share the steps of a lag among the correction of what came
     before, a window, and the correction of what follows. See docs/methods.md.
     """
-    n_steps, rows = len(densities), np.arange(len(forwards[0]))
-    changes = np.diff(forwards, axis=0, prepend=0)
-    unknown = np.zeros(len(rows))
+    n_steps = len(under)
+    changes = [forwards[0], *(later - earlier for earlier, later in pairwise(forwards))]
 
-    def by_stop(windows: Windows, before: int) -> np.ndarray:
-        total = np.zeros(len(rows))
-        for length in range(1, n_steps - before + 1):
-            following = changes[n_steps - before - length]
-            total += length * windows.first_steps(length).reactive(following, unknown, progress=forwards[0]).by_stop
-        return total
+    def functional(by_steps_before: Mapping[int, Windows]) -> Bundle:
+        flux = np.zeros(plain.values.length)
+        for before, windows in by_steps_before.items():
+            for length in range(1, n_steps - before + 1):
+                windows.first_steps(length).add_flux(changes[n_steps - before - length], forwards[0], flux)
+        return plain.functional("backward", flux / plain.first_steps(1).lag)
 
-    under_density = sum(by_stop(plain.times(density), before) for before, density in enumerate(densities))
-    sums = {"flux": plain.functional("backward", rows, np.asarray(under_density))}
-    for before in range(1, n_steps):
-        sums[f"flux of correction {before}"] = plain.functional("backward", rows, by_stop(plain, before))
-    return sums
+    corrected = {f"flux of correction {before}": functional({before: plain}) for before in range(1, n_steps)}
+    return {"flux": functional(dict(enumerate(under))), **corrected}
 
 
 def _unstopped_sums(windows: Windows, length: int) -> PairMoments | SparseSums:
@@ -268,25 +265,26 @@ def _unstopped_sums(windows: Windows, length: int) -> PairMoments | SparseSums:
 def _visits(windows: Windows) -> Bundle:
     """Count the piece's own frames and those of them in each state, and sum the observables over them."""
     values = windows.values
-    own = windows.batch.all_pairs(0).earlier_rows()
-    visits: dict[str, int | np.ndarray] = {"frames": len(own)}
+    own = windows.batch.all_pairs(0)
+    rows = own.index(own.earlier)
+    visits: dict[str, int | np.ndarray] = {"frames": own.n_pairs}
     for state in "AB":
-        visits[state] = int(values.state(state)[own].sum())
+        visits[state] = int(np.count_nonzero(values.state(state)[rows]))
     if "observables" in values.setup.roles:
-        visits["observables"] = values.get("observables")[own].sum(axis=0, dtype=float)
+        visits["observables"] = values.get("observables")[rows].sum(axis=0, dtype=float)
     return Bundle(visits)
 
 
 def _observable_sums(plain: Windows, weighted: np.ndarray, density: np.ndarray, found: Parameters) -> Bundle:
     """Sum the basis against each observable's sum over the window, and under π against its first value."""
     values = plain.values
-    starts = plain.starts
-    ends = starts + plain.lag
+    starts = np.flatnonzero(plain.weights)
+    ends, weighted = starts + plain.lag, weighted[starts]
     observed = values.get("observables") - found["offsets"]
     running = np.cumsum(np.vstack([np.zeros(observed.shape[1]), observed]), axis=0)
     first = observed[starts]
 
-    weights = plain.weights
+    weights = plain.weights[starts]
     if values.setup.indicator:  # π and the source must rest on the same pairs
         weights = weights * (density[starts] > 0) * (density[ends] > 0)
     over_window = weights[:, None] * (running[ends] - running[starts])

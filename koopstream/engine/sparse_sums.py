@@ -48,16 +48,17 @@ class SparseSums:
         return cls((rows.astype(np.int64) << 32) | columns, values)
 
     @classmethod
-    def of_columns(cls, columns: np.ndarray) -> "SparseSums":
+    def of_columns(cls, columns: np.ndarray, labels: np.ndarray | None = None) -> "SparseSums":
+        """`labels` has that of each row, in order."""
         rows, places = np.nonzero(columns)
-        return cls.of_entries(rows, places, columns[rows, places])
+        return cls.of_entries(rows if labels is None else labels[rows], places, columns[rows, places])
 
     @classmethod
     def by_label(cls, labels: np.ndarray, columns: Iterable[np.ndarray]) -> "SparseSums":
         """Sum each column over the entries of each label, at no cost for labels not in use."""
         in_use, labels = distinct(labels) if labels.max(initial=0) > len(labels) else (None, labels)
-        sums = cls.of_columns(np.column_stack([np.bincount(labels, column) for column in columns]).astype(float))
-        return sums if in_use is None else cls.of_entries(in_use[sums.keys >> 32], sums.keys & 0xFFFFFFFF, sums.values)
+        table = np.column_stack([np.bincount(labels, column) for column in columns])
+        return cls.of_columns(table.astype(float), in_use)
 
     @property
     def size(self) -> int:
@@ -66,7 +67,10 @@ class SparseSums:
 
     @property
     def nbytes(self) -> int:
-        return sum(part.keys.nbytes + part.values.nbytes for part in vars(self).get("_parts", (self,)))
+        return sum(part.keys.nbytes + part.values.nbytes for part in self._unmerged())
+
+    def _unmerged(self) -> Sequence["SparseSums"]:
+        return vars(self).get("_parts", (self,))
 
     def matrix(self, rows: int, columns: int | None = None) -> "csr_array":
         from scipy.sparse import csr_array
@@ -105,7 +109,7 @@ class SparseSums:
 
         The bits are the same whenever that happens, since each entry's parts are added in their order.
         """
-        first, *waiting = (*vars(self).get("_parts", (self,)), other)
+        first, *waiting = [*self._unmerged(), other]
         n_waiting = sum(len(part.keys) for part in waiting)
         if len(first.keys) < max(2 * n_waiting, _WORTH_A_KERNEL) or len(waiting) > _MOST_WAITING:
             return first.plus(waiting)

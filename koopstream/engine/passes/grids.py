@@ -56,6 +56,17 @@ def _periods_by_weights(coordinates: Source, weights: Source) -> np.ndarray:
     return (np.isclose(ours, theirs, equal_nan=True).all(axis=0) * periods).max(axis=1)
 
 
+def _places_on(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the nearest bin of each value. Even edges give it by a product; only where that is wrong is it sought."""
+    with np.errstate(all="ignore"):
+        places = ((values - edges[0]) * ((len(edges) - 1) / (edges[-1] - edges[0]))).astype(np.intp)
+    places.clip(0, len(edges) - 2, out=places)
+    bounds = np.r_[-np.inf, edges[1:-1], np.inf]
+    wrong = np.flatnonzero(~((bounds[places] <= values) & (values < bounds[1:][places])))
+    places[wrong] = np.searchsorted(edges[1:-1], values[wrong], side="right")
+    return places
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     edges: tuple[np.ndarray, ...]
@@ -76,7 +87,7 @@ class Grid:
             if period:
                 is_beyond = (values < axis[0]) | (values > axis[-1])
                 values = np.where(is_beyond, axis[0] + (values - axis[0]) % period, values)
-            places.append(np.searchsorted(axis[1:-1], values, side="right"))
+            places.append(_places_on(axis, values))
             is_inside &= (axis[0] <= values) & (values <= axis[-1])
         return np.ravel_multi_index(places, self.shape), is_inside
 

@@ -84,6 +84,10 @@ def implied_timescales(
     ax.set(yscale="log", xlabel=f"lag ({unit})", ylabel=f"timescale ({unit})")
     if longest > LOG_AXIS_RATIO * shortest:
         ax.set_xscale("log")
+        if longest < 100 * shortest:  # Matplotlib would label the minor ticks, which overlap in a narrow figure
+            ax.set_xticks([], minor=True)
+            ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5))
+            ax.xaxis.set_major_formatter("{x:g}")
     _shade_faster_than_lag(ax, shortest, longest)
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -24,7 +24,7 @@ def periods_of(source: Source) -> dict[str, float]:
     periods: dict[str, float] = {}
     for layer in source.layers():
         if isinstance(layer, Stored):
-            for reader in layer.readers:
+            for reader in layer.readers.holders:
                 if reader.column_names:
                     periods |= reader.periods
         elif isinstance(layer, Mapped) and not isinstance(

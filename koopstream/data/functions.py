@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
 from ..base.facts import NO_FACTS, Facts
-from ..io.reader import Reader
+from .readers import Readers
 
 _VALUES_PER_FLIP = 50_000
 
@@ -62,7 +62,7 @@ class Builtin:
         """Return what a result keeps of it, to be read in the features before it."""
         return {}
 
-    def _facts(self, runs: Sequence[Reader]) -> Facts:
+    def _facts(self, runs: Readers) -> Facts:
         """Return what its use on these runs tells of them."""
         return NO_FACTS
 

@@ -63,7 +63,7 @@ def fold_border(source: Source, run: int, frame: int) -> int:
     return int(lineage.iteration_starts[np.abs(lineage.iteration_starts - frame).argmin()])
 
 
-def lineage_digests(source: Source, runs: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
+def lineage_digests(source: Source, runs: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Digest the weights and parents of the segments within the first frames of some runs; 0 for an ordinary run."""
     digests = np.zeros(len(runs), np.uint64)
     for index, run in enumerate(runs if source.branching else ()):

@@ -57,7 +57,7 @@ def following_sums(steps: np.ndarray, lag: int) -> np.ndarray:
 def summed_over_stride(source: Source) -> PathLogs:
     """Return the same frames as `source`, where each also has the values of those that its stride passed over."""
     layers = list(source.layers())
-    has_inner_stride = any(isinstance(reader, ViewReader) and reader.source.spacing > 1 for reader in source.readers)
+    has_inner_stride = any(isinstance(each, ViewReader) and each.source.spacing > 1 for each in source.readers.holders)
     if has_inner_stride or source.reach:
         raise InputError("path_weights= cannot be a delayed view or a list of strided ones. Open them in one call.")
     if source.spacing == 1:

@@ -14,6 +14,7 @@ from ..io.arrays.chunks import sharing_chunks
 from ..io.handles import files_kept_open
 from ..io.reader import Reader
 from .columns import default_names
+from .readers import Readers
 from .spans import Spans, spans_at, whole_spans
 
 # A view reads what lies under it this much at a time, so its memory is its output and a constant.
@@ -40,7 +41,7 @@ class Source:
 
     def __init__(self, inner: "Source") -> None:
         self.inner: Source = inner
-        self.readers: Sequence[Reader] = inner.readers
+        self.readers: Readers = inner.readers
         self.lengths: np.ndarray = inner.lengths
 
     def read(self, spans: Spans) -> np.ndarray:
@@ -131,8 +132,8 @@ class Source:
         """Return what is known of some trajectories; by default, of all."""
         return self.inner.facts(trajectories)
 
-    def readers_of(self, trajectories: Sequence[int] | None) -> Sequence[Reader]:
-        return self.readers if trajectories is None else [self.readers[index] for index in trajectories]
+    def readers_of(self, trajectories: Sequence[int] | None) -> Readers:
+        return self.readers if trajectories is None else self.readers[np.array(trajectories, np.int64)]
 
     def layers(self) -> Iterator["Source"]:
         """Yield the views from the stored frames up to this one."""
@@ -146,7 +147,7 @@ class Source:
         part.readers, part.lengths = part.inner.readers, self.lengths[trajectories]
         return part
 
-    def on_readers(self, readers: Sequence[Reader]) -> "Source":
+    def on_readers(self, readers: Readers) -> "Source":
         """Return the same view, through other readers of the same frames."""
         twin = copy.copy(self)
         twin.readers = readers
@@ -156,7 +157,7 @@ class Source:
 
     def leaves(self) -> list[Reader]:
         """Return the readers of all the files that it draws on."""
-        return [leaf for reader in self.readers if reader.path for leaf in reader.leaves()]
+        return [leaf for reader in self.readers.holders if reader.path for leaf in reader.leaves()]
 
     def paths(self) -> set[str]:
         return {path for leaf in self.leaves() for path in leaf.paths()}
@@ -195,8 +196,8 @@ class Stored(Source):
     """The frames as the readers give them, in their common type."""
 
     def __init__(self, readers: Sequence[Reader], branching: float | None = None) -> None:
-        self.readers = readers
-        self.lengths = np.array([reader.length for reader in readers], np.int64)
+        self.readers = Readers(readers)
+        self.lengths = self.readers.lengths
         filled = [reader for reader in readers if reader.length] or readers
         self._first = filled[0]
         self._dtype = np.result_type(*{reader.dtype for reader in filled})
@@ -205,22 +206,14 @@ class Stored(Source):
         self._branching = _branching(readers) if branching is None else branching
 
     def read(self, spans: Spans) -> np.ndarray:
-        readers = self.readers
-        with sharing_chunks():
-            parts = [readers[index].read(start, stop) for index, start, stop in spans if start < stop]
-        frames = self._join(parts, self.width)
+        frames = self._joined(spans)
         if len(frames) != spans.n_frames:
-            names = [readers[index].name for index in np.unique(spans.trajectory).tolist()]
+            names = self.readers[np.unique(spans.trajectory)].names()
             raise InputError(f"Fewer frames came from {listing(names)} than there were on opening. Open it again.")
         return frames
 
     def read_columns(self, spans: Spans, columns: np.ndarray) -> np.ndarray:
-        def produce(block: Spans) -> np.ndarray:
-            with sharing_chunks():
-                parts = [self.readers[index].read_columns(start, stop, columns) for index, start, stop in block]
-            return self._join(parts, len(columns))
-
-        return self._gather(spans, self, produce, len(columns))
+        return self._gather(spans, self, lambda block: self._joined(block, columns), len(columns))
 
     @property
     def grid(self) -> float | None:
@@ -236,7 +229,9 @@ class Stored(Source):
         for index, start, stop in spans[spans.sizes * self.effort >= _WORTH_A_HINT]:
             self.readers[index].read_ahead(start, stop)
 
-    def _join(self, parts: list[np.ndarray], width: int) -> np.ndarray:
+    def _joined(self, spans: Spans, columns: np.ndarray | None = None) -> np.ndarray:
+        with sharing_chunks():
+            parts, width = list(self.readers.parts(spans, columns)), self.width if columns is None else len(columns)
         frames = parts[0] if len(parts) == 1 else np.concatenate(parts or [np.empty((0, width), self.dtype)])
         return np.ascontiguousarray(frames, self.dtype)
 
@@ -250,7 +245,7 @@ class Stored(Source):
 
     @cached_property
     def feature_names(self) -> tuple[str, ...]:
-        named = (reader for reader in self.readers if reader.column_names and reader.width == self.width)
+        named = (reader for reader in self.readers.holders if reader.column_names and reader.width == self.width)
         return next(named, self._first).column_names or default_names(self.width)
 
     @property
@@ -279,13 +274,13 @@ class Stored(Source):
         return frame
 
     def facts(self, trajectories: Sequence[int] | None = None) -> Facts:
-        return Facts.of_all(reader.facts for reader in self.readers_of(trajectories))
+        return Facts.of_all(reader.facts for reader in self.readers_of(trajectories).holders)
 
     def layers(self) -> Iterator[Source]:
         yield self
 
     def subset(self, trajectories: np.ndarray) -> Source:
         part = copy.copy(self)
-        part.readers, part.lengths = [self.readers[index] for index in trajectories], self.lengths[trajectories]
-        part._branching = self._branching and _branching(part.readers)
+        part.readers, part.lengths = self.readers[trajectories], self.lengths[trajectories]
+        part._branching = self._branching and _branching(part.readers.holders)
         return part

@@ -71,7 +71,7 @@ class Trajectories(Described):
     @property
     def names(self) -> list[str]:
         """The file, dataset or array of each trajectory."""
-        return [reader.name for reader in self.source.readers]
+        return list(self.source.readers.names())
 
     @property
     def n_features(self) -> int:
@@ -249,12 +249,12 @@ class Trajectories(Described):
         """Return the numbers of each system's runs, in order of first appearance."""
         names: dict[tuple[str, ...], str] = {}
         found: dict[str, list[int]] = {}
-        for run, reader in enumerate(self.source.readers):
-            facts = reader.facts
+        for holder, runs in self.source.readers.groups():
+            facts = holder.facts
             if facts.systems not in names:
                 name = " and ".join(facts.system_names) or "system"
                 names[facts.systems] = f"{name} {len(names) + 1}" if name in found else name
-            found.setdefault(names[facts.systems], []).append(run)
+            found.setdefault(names[facts.systems], []).extend(range(runs.start, runs.stop))
         return found
 
 

@@ -58,7 +58,7 @@ def sink_for(
         as_text = ", or for text in .csv, .txt or .dat" if in_order else ""
         raise InputError(f"Cannot tell the format of {path}. End its name in .h5, .zarr or .npy{as_text}.")
     if not source.facts().biased:  # a store keeps no stamps; biased runs give no kinetics in any case
-        check_one_spacing(source.readers)
+        check_one_spacing(source.readers.holders)
     if source.branching and (is_text or suffix == ".npy") and "weights" not in unchecked:
         raise InputError(
             f"{path} would hold the frames of a weighted ensemble without their lineages and weights, and would pass "

@@ -19,7 +19,7 @@ from .identity import describe_views, probe_differences, probe_without, take_pro
 from .options import Run, Shard
 from .plan import new_stretches
 from .store import upgrade
-from .store.fingerprints import own_sources, take_ledger
+from .store.fingerprints import take_ledger
 from .store.ledger import Evidence, Listing, Stretches
 from .store.matching import check_no_copies, match_inputs
 from .store.record import IS_BORROWED, PATH_WEIGHTS, SOURCE, Identity, Progress, Record, missing_shards
@@ -186,9 +186,10 @@ class Job:
         entry_of[trajectories] = np.arange(len(trajectories))
         stretches = Stretches.joined([old.stretches, new.renumbered(entry_of)])
         readers = self.sources["data"].readers
-        has_files = any(reader.path for source in own_sources(self.sources) for reader in source.readers)
+        has_files = any(source.readers.has_files for source in self.sources.values())
         evidence = Evidence.NONE if run.store is None else Evidence.DIGEST
-        ledger = take_ledger(self.sources, trajectories, stretches, evidence, self.analysis.is_kept or has_files)
+        is_sampled = self.analysis.is_kept or has_files
+        ledger = take_ledger(self.sources, trajectories, stretches, evidence, is_sampled, run.threads)
         ledger.inputs.tags[: len(known)] = old.inputs.tags
         done = _summed_so_far(record)
         if verdict is not None:
@@ -204,10 +205,10 @@ class Job:
         if is_current:
             return Start(record, known)
         if "copies" not in self.data.unchecked:
-            check_no_copies(ledger.inputs, [readers[index] for index in trajectories.tolist()])
+            check_no_copies(ledger.inputs, readers[trajectories])
         record = replace(
             record,
-            listing=Listing.of([reader.name for reader in readers]) if run.shard else None,
+            listing=Listing.of(readers.names()) if run.shard else None,
             attachments={**attachments_of(self.sources["data"]), **self.analysis.attachments},
             notes=(*self.data.notes, *self.notes),
         )

@@ -13,7 +13,7 @@ from ..data.sources import Source, Stored
 from ..data.spans import Spans
 from ..io.reader import Reader
 
-# For each of the job's distinct stored views, the readers of some trajectories by number.
+# For each of the job's distinct stored views, some holders of its runs, by their place.
 Excerpts = Sequence[Mapping[int, Reader]]
 
 
@@ -47,7 +47,8 @@ def without_files(sources: Mapping[str, Source]) -> dict[str, Source]:
         absent.width, absent.dtype, absent.column_names = stored.width, stored.dtype, stored.feature_names
         absent.stored_bytes, absent.resolution = stored.effort, stored.grid
         bare = Stored([absent], stored.branching)
-        bare.readers, bare.lengths = [absent if reader.path else reader for reader in stored.readers], stored.lengths
+        holders = [absent if holder.path else holder for holder in stored.readers.holders]
+        bare.readers, bare.lengths = stored.readers.through(holders), stored.lengths
         bottoms.append(bare)
     return _restacked(sources, bottoms)
 
@@ -63,14 +64,14 @@ def excerpts_for(sources: Mapping[str, Source], spans: Spans, longest_lag: int) 
         if sources["data"].branching:  # a segment's ancestors may lie anywhere before it
             starts = np.zeros_like(starts)
         stops = source.stored_frame(0) + source.spacing * (spans.stop - 1) + source.reach + 1
-        for trajectory, start, stop in Spans(spans.trajectory, starts, stops):
-            known_start, known_stop = needed.get(trajectory, (start, stop))
-            needed[trajectory] = min(start, known_start), max(stop, known_stop)
+        for place, start, stop in Spans(source.readers.holder[spans.trajectory], starts, stops):
+            known_start, known_stop = needed.get(place, (start, stop))
+            needed[place] = min(start, known_start), max(stop, known_stop)
     return [
         {
-            index: stored.readers[index].excerpt(*limits)
-            for index, limits in needed.items()
-            if stored.readers[index].path
+            place: stored.readers.holders[place].excerpt(*limits)
+            for place, limits in needed.items()
+            if stored.readers.holders[place].path
         }
         for stored, needed in needs.items()
     ]
@@ -81,8 +82,8 @@ def with_excerpts(sources: Mapping[str, Source], excerpts: Excerpts) -> dict[str
     bottoms = []
     for bare, readers in zip(_bottoms(sources), excerpts, strict=True):
         stored = copy.copy(bare)
-        stored.readers = filled = list(bare.readers)
-        for index, reader in readers.items():
-            filled[index] = reader
+        stored.readers = bare.readers.through(filled := list(bare.readers.holders))
+        for place, reader in readers.items():
+            filled[place] = reader
         bottoms.append(stored)
     return _restacked(sources, bottoms)

@@ -63,8 +63,11 @@ def read_digests(sources: Mapping[str, Source], spans: Spans, wanted: np.ndarray
 
 def have_exact_digests(sources: Mapping[str, Source], trajectories: np.ndarray) -> np.ndarray:
     """Mark the trajectories whose digests can differ only if their frames do."""
-    lists = [source.readers for source in sources.values()]
-    return np.array([not any(hides_a_function(each[run]) for each in lists) for run in trajectories.tolist()], bool)
+    is_exact = np.ones(len(trajectories), bool)
+    for source in sources.values():
+        for holder, rows in source.readers.groups(trajectories):
+            is_exact[rows] &= not hides_a_function(holder)
+    return is_exact
 
 
 @dataclass(frozen=True, eq=False)

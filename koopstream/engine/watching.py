@@ -39,11 +39,11 @@ class Watch:
         self.digests = ledger.checks.digests  # those of the pass under way
         self.compared = np.zeros(self.digests.shape, bool)  # which of them must equal those of the first pass
         self.written = np.zeros(0, np.uint64)  # what those of each run must add up to, if it is in a feature store
-        self.on_disk = [source for source in own_sources(sources) if any(reader.path for reader in source.readers)]
+        self.on_disk = [source for source in own_sources(sources) if source.readers.has_files]
         self.entry_of = {
             trajectory: entry for entry, trajectory in enumerate(trajectories.tolist() if self.on_disk else [])
         }
-        readers = [source.readers[trajectory] for source in self.on_disk for trajectory in self.entry_of]
+        readers = [holder for source in self.on_disk for holder in source.readers[trajectories].holders]
         self.first_statuses = {
             path: _file_status(path) for reader in readers for leaf in reader.leaves() for path in leaf.paths()
         }
@@ -86,19 +86,19 @@ class Watch:
     def check(self, piece: Spans, longest_lag: int) -> None:
         """Refuse a piece that was just read, if its frames may be another file's."""
         for source in self.on_disk:
-            for trajectory, start, stop in piece:
-                frames = source.stored_frame(max(0, start - longest_lag)), source.stored_frame(stop)
-                for path in source.readers[trajectory].paths_within(*frames):
-                    if (status := _file_status(path)) != self.checked.get(
-                        (trajectory, path), self.first_statuses[path]
-                    ):
-                        self._check_samples(trajectory)
-                        self.checked[trajectory, path] = status
+            for holder, rows in source.readers.groups(piece.trajectory):
+                first, end = max(0, int(piece.start[rows].min()) - longest_lag), int(piece.stop[rows].max())
+                for path in holder.paths_within(source.stored_frame(first), source.stored_frame(end)):
+                    if (status := _file_status(path)) != self.first_statuses[path]:
+                        for trajectory in piece.trajectory[rows].tolist():
+                            if self.checked.get((trajectory, path)) != status:
+                                self._check_samples(trajectory)
+                                self.checked[trajectory, path] = status
 
     def _check_samples(self, trajectory: int) -> None:
         close_idle()  # a handle that was kept open would still show the old file
         known, entry = self.known, self.entry_of[trajectory]
-        reader, asked = self.sources["data"].readers[trajectory], ([trajectory], [int(known.lengths[entry])])
+        reader, asked = self.sources["data"].readers[trajectory], (np.array([trajectory]), known.lengths[[entry]])
         if frames_digest(reader, int(known.stored_lengths[entry])) != known.bodies[entry]:
             changed = reader.name
         elif weight_digests(self.sources, *asked)[0] != known.weights[entry]:

@@ -2,11 +2,14 @@
 
 import os
 import stat
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
 import xxhash
 
+from .bundles import Bundle
 from .reader import Reader
 
 _LARGEST = 2**63 - 1
@@ -57,13 +60,24 @@ class Versions(dict[str, Version]):
 
     def stamp(self, reader: Reader, stop: int) -> int:
         """Digest the name, size and time of the files that hold the frames before `stop`, wherever they lie."""
+        return _digest(self._files(reader, stop))
+
+    def stamps(self, bundle: Bundle, numbers: Sequence[int]) -> np.ndarray:
+        """Return the `stamp` of each of some runs, which share their files."""
+        files, members = self._files(bundle, bundle.length), bundle.members(numbers)
+        return np.array([_digest([(name, member, *rest) for name, _, *rest in files]) for member in members], np.uint64)
+
+    def _files(self, reader: Reader, stop: int) -> list[tuple[object, ...]]:
+        """Return the name, the member, the size and the time of each file; or nothing, if any has no version."""
         leaves = reader.leaves()
         if not all(leaf.path for leaf in leaves):
-            return NO_STAMP
-        needed, facts = set(reader.paths_within(0, stop)), []
-        for leaf in leaves:
-            for place in (_place(leaf, path) for path in leaf.paths() if path in needed):
-                if not any(version := self[place]):
-                    return NO_STAMP
-                facts.append((os.path.basename(place), leaf.member, *(leaf.version_held or version)))
-        return xxhash.xxh3_64_intdigest(ascii(facts).encode())
+            return []
+        needed = set(reader.paths_within(0, stop))
+        places = [(leaf, _place(leaf, path)) for leaf in leaves for path in leaf.paths() if path in needed]
+        if not all(any(self[place]) for _, place in places):
+            return []
+        return [(os.path.basename(place), leaf.member, *(leaf.version_held or self[place])) for leaf, place in places]
+
+
+def _digest(files: list[tuple[object, ...]]) -> int:
+    return xxhash.xxh3_64_intdigest(ascii(files).encode()) if files else NO_STAMP

@@ -19,6 +19,7 @@ from ..base.storable import stored
 from ..data.columns import default_names
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
+from ..data.readers import Readers
 from ..engine.analysis import Analysis, Parameters
 from ..engine.basis.function import FrameFunction, with_features
 from ..engine.batch import Batch, PairRuns
@@ -26,11 +27,10 @@ from ..engine.doubts import PAIRS_FOR_A_DIRECTION
 from ..engine.model import Model, real_modes
 from ..engine.pair_moments import PairMoments
 from ..engine.passes.averages import Tally, stream, weighted_mean
-from ..engine.store.fingerprints import head_digest
+from ..engine.store.fingerprints import head_digests
 from ..engine.store.record import RESULT, Record
 from ..engine.store.result import Result
 from ..engine.whitening import signs, whiten
-from ..io.reader import Reader
 from .moments import Moments, moments_settings, require_moments
 
 _LASTING = 0.2  # a correlation that turns or flips counts if it is this far above what noise gives
@@ -204,8 +204,8 @@ class Compression(Described, FrameFunction):
     def _attachments(self) -> Mapping[str, object]:
         return {"compression": self}
 
-    def _facts(self, runs: Sequence[Reader]) -> Facts:
-        return Facts(seen_by_fit=any(head_digest(run) in self._seen for run in runs))
+    def _facts(self, runs: Readers) -> Facts:
+        return Facts(seen_by_fit=bool(np.isin(head_digests(runs), self._seen).any()))
 
     def _modes(self, model: Model, dim: int | None) -> np.ndarray:
         """Return a model's modes as (outputs, modes), though it may use only some outputs, or have lost their names."""

@@ -1,6 +1,6 @@
 """What goes with the frames of a study: their systems, their weights and any observables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 from ..base.errors import InputError, listing
 from ..base.facts import Facts
 from ..data.functions import Builtin
+from ..data.readers import Readers
 from ..data.sources import Source
 from ..data.spans import evenly_spaced
 from ..data.trajectories import Trajectories
 from ..engine.options import StreamOptions
 from ..engine.passes.setup import PerFrame, per_frame
 from ..engine.passes.weights import weight_sources
-from ..io.reader import Reader
 from .feature_stores import stored_copy
 from .folder import Folder
 from .step import Step
@@ -29,7 +29,7 @@ class _OfBias(Builtin):
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         return frames
 
-    def _facts(self, runs: Sequence[Reader]) -> Facts:
+    def _facts(self, runs: Readers) -> Facts:
         return Facts(biased=True)
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..base.facts import Facts
 from ..base.storable import stored
+from ..data.readers import Readers
 from ..engine.basis.states import signature
 from ..engine.batch import Batch, PairRuns
 from ..engine.passes.grids import Grid, OfCoordinates
 from ..engine.passes.stretches import Cells, Folds
-from ..io.reader import Reader
 from .biases import Biases
 from .sums import in_chunks
 
@@ -63,7 +63,7 @@ class Weights(OfCoordinates):
     def names(self, inputs: Sequence[str]) -> Sequence[str]:
         return ["weight"]
 
-    def _facts(self, runs: Sequence[Reader]) -> Facts:
+    def _facts(self, runs: Readers) -> Facts:
         return Facts(biased=True, from_ensembles=True)
 
 

@@ -11,6 +11,7 @@ from ...base import options
 from ...base.errors import InputError, collecting_warnings
 from ...base.files import PathLike
 from ...base.machine import within_memory
+from ...io.bundles import unbundled
 from ...io.file import Choice
 from ...io.handles import files_kept_open
 from ...io.reader import Clock, Reader
@@ -184,10 +185,10 @@ def open(
                 readers = [reader.with_unnamed_clocks() for reader in readers]
             mark_biased(readers, "bias" in waived)
             if columns is not None and not is_md and _headers_differ(readers):
-                readers, columns = [_own_columns(reader, columns) for reader in readers], None
+                readers, columns = [_own_columns(reader, columns) for reader in unbundled(readers)], None
             check_alike(readers)
             source = Stored(readers)
-            if len(readers) > 1 and dt is None and TIME not in waived:
+            if len(source.readers) > 1 and dt is None and TIME not in waived:
                 measure_spacings(readers, has_dt=False)
             if dt is None:
                 clock = stored_clock(readers, unit)
@@ -196,10 +197,10 @@ def open(
         if step is not None and lineages.strides(source):
             raise InputError("dt cannot be set on a weighted ensemble that has a stride. Pass both in one call.")
         if step is not None and TIME not in waived:
-            measure_spacings(source.readers, has_dt=True)
-            check_dt(source.readers, Clock(step, unit))
+            measure_spacings(source.readers.holders, has_dt=True)
+            check_dt(source.readers.holders, Clock(step, unit))
         if dt is not None:
-            clock = stamped_clock(source.readers, unit) if step is None else Clock(step, unit)
+            clock = stamped_clock(source.readers.holders, unit) if step is None else Clock(step, unit)
     if unit is not None and (clock is None or clock.unit != unit):
         raise InputError(f"unit={unit!r} needs dt=, the time between stored frames in that unit.")
     if (skip, stride) != (0, 1):
@@ -237,12 +238,12 @@ def _waived(unchecked: str | Sequence[str], ignore_time: bool, inputs: Any) -> f
 
 def _unmarked(source: Source, waived: frozenset[str]) -> Source:
     """Return the same view of readers that have forgotten what the checks which are now off had found."""
-    readers = [copy.copy(reader) for reader in source.readers]
+    readers = [copy.copy(reader) for reader in source.readers.holders]
     for reader in readers:
         reader.spacing = None if TIME in waived else reader.spacing
     if "bias" in waived:
         mark_biased(readers, is_harmless=True)
-    return source.on_readers(readers)
+    return source.on_readers(source.readers.through(readers))
 
 
 def _patterns(datasets: str | Sequence[str] | None) -> Sequence[str] | None:

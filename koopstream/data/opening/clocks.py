@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...base.errors import InputError
-from ...io.arrays.memory import ArrayReader
 from ...io.md.reader import MdReader
 from ...io.reader import Clock, Reader, Stamp
 from ..spacing import SECONDS, check_one_spacing, clock_text, in_unit
@@ -96,8 +95,6 @@ def stored_clock(readers: Sequence[Reader], unit: str | None) -> Clock | None:
 def measure_spacings(readers: Sequence[Reader], has_dt: bool) -> None:
     """Note on each reader how far apart its stamps are. Beside a dt, stamps that only number the frames say nothing."""
     for reader in readers:
-        if type(reader) is ArrayReader and reader.clock is None:  # for speed
-            continue
         if reader.clock is not None:
             reader.spacing = None if isinstance(reader, ViewReader) else reader.clock
         elif reader.length > 1:

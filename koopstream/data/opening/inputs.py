@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ from ...io.arrays.layout import arrange
 from ...io.arrays.memory import ArrayReader, Sliceable, open_arrays
 from ...io.arrays.xarray_objects import from_xarray_object
 from ...io.arrays.zarr_arrays import from_zarr_object
+from ...io.bundles import unbundled
 from ...io.file import Choice, File
 from ...io.formats import FORMATS, Holds, format_of, open_as
 from ...io.md.mdanalysis import UniverseReader
@@ -99,7 +101,7 @@ def readers_of(
         )
         if choice.datasets is None and all(is_path(item) for item in items):
             check_one_temperature(found)
-    elif parts is None and names is None and all(type(item) is np.ndarray and item.ndim <= most_axes for item in items):
+    elif parts is None and names is None and _are_plain_arrays(items, most_axes):
         found = open_arrays(items)
     else:
         runs = runs_of(items, parts)
@@ -108,9 +110,8 @@ def readers_of(
     if not found:
         raise InputError(_NO_INPUT)
     if names is not None:
-        name_systems(
-            found, [run.items[0] for run, own in zip(runs, by_run, strict=True) for _ in own], len(items), names
-        )
+        item_of_run = [run.items[0] for run, own in zip(runs, by_run, strict=True) for _ in unbundled(own)]
+        name_systems(found := unbundled(found), item_of_run, len(items), names)
     warn_of_gaps(gaps)
     if choice.keeps_copies or not any(reader.path for reader in found):
         return found
@@ -157,7 +158,7 @@ class Inputs:
         return [reader for stretch in stretches for reader in join(stretch, self.choice.ignore_time, keep_first=True)]
 
     def _one_run(self, item: object, name: str, rule: str) -> list[Reader]:
-        readers = self._item(item, name)
+        readers = unbundled(self._item(item, name))
         if len(readers) > 1 and not _is_cut_at_jumps(readers[0]):
             raise InputError(
                 f"{rule}, but {readers[0].name} is one of {len(readers)} in its file. Choose one with datasets=, "
@@ -223,6 +224,10 @@ class Inputs:
                 f"{file.name} is an MD file, which needs features=, such as features='torsions', and top=."
             )
         return open_as(row, file)
+
+
+def _are_plain_arrays(items: Sequence[Any], most_axes: int) -> bool:
+    return set(map(type, items)) == {np.ndarray} and max(map(attrgetter("ndim"), items)) <= most_axes
 
 
 def _is_cut_at_jumps(reader: Reader) -> bool:

@@ -15,13 +15,13 @@ from ...data.functions import Builtin
 from ...data.opening import open
 from ...data.opening.checks import UnlikeColumns
 from ...data.opening.inputs import DataLike
+from ...data.readers import Readers
 from ...data.sampling import spread_stretches
 from ...data.sources import Source
 from ...data.spans import evenly_spaced
 from ...data.suspects import of_a_bias
 from ...data.trajectories import Trajectories
 from ...data.views import Mapped, Selected
-from ...io.reader import Reader
 from ..batch import LARGEST_LOG
 from .grids import bin_edges
 
@@ -45,7 +45,7 @@ class _Boltzmann(Builtin):
     def identity(self) -> str:
         return f"exp(bias / {self.kT:g} − {self.offset:g})"
 
-    def _facts(self, runs: Sequence[Reader]) -> Facts:
+    def _facts(self, runs: Readers) -> Facts:
         return Facts(biased=self.matters)
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:

@@ -71,7 +71,7 @@ def in_order_of(data: Source, values: Source, by_likeness: bool) -> Source:
 
 def check_lags(data: Trajectories, lags: Sequence[int]) -> None:
     if lags[-1]:
-        check_one_spacing(data.source.readers)
+        check_one_spacing(data.source.readers.holders)
     lengths = data.source.lengths.copy()
     for run, longest in longest_lines(data.source).items():
         lengths[run] = longest

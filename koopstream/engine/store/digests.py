@@ -18,6 +18,7 @@ from ...data.spans import Spans, offsets
 from ...data.view_reader import ViewReader
 from ...data.views import Central, Delayed, Gridded, Mapped, Selected, Strided
 from ...io.arrays.sinks import MISSING_STEP
+from ...io.bundles import Bundle
 from ...io.reader import Reader
 from ...io.spliced import SplicedReader
 from ...io.versions import NO_STAMP, Versions
@@ -141,7 +142,7 @@ class _Tapped(Source):
     def __init__(self, inner: Source, trajectories: np.ndarray) -> None:
         super().__init__(inner)
         self.tallies: list[_Tally] = []
-        self._has_one_type = {self.readers[run].dtype for run in trajectories.tolist()} <= {inner.dtype}
+        self._has_one_type = {holder.dtype for holder, _ in self.readers.groups(trajectories)} <= {inner.dtype}
 
     @property
     def grid(self) -> float | None:
@@ -222,9 +223,12 @@ def stamps_of(sources: Mapping[str, Source], spans: Spans, versions: Versions) -
     for column, _, behind in _views_behind(sources):
         plain, readers = behind.plain, behind.plain.readers
         stops = plain.stored_frame(0) + (behind.owned_by(spans).stop - 1) * plain.spacing + 1
-        pairs = zip(spans.trajectory.tolist(), stops.tolist(), strict=True)
-        own = [versions.stamp(readers[run], stop) if readers[run].path else NO_STAMP for run, stop in pairs]
-        found = np.array(own, np.uint64)
+        found = np.full(len(spans), NO_STAMP, np.uint64)
+        for holder, rows in readers.groups(spans.trajectory) if readers.has_files else ():
+            if holder.path and isinstance(holder, Bundle):
+                found[rows] = versions.stamps(holder, readers.number[spans.trajectory[rows]].tolist())
+            elif holder.path:
+                found[rows] = np.array([versions.stamp(holder, stop) for stop in stops[rows].tolist()], np.uint64)
         stamps[:, column] = stamps[:, column] * np.uint64(3) + found
         is_stamped[:, column] &= found != NO_STAMP
     return np.where(is_stamped, stamps, np.uint64(NO_STAMP))
@@ -236,7 +240,7 @@ def digests_as_written(data: Source, spans: Spans) -> np.ndarray:
     That is known if the run lies in a store from `featurize`, and the spans draw on all its frames and columns.
     """
     behind, expected = _Behind.of(data), np.zeros(len(data.readers), np.uint64)
-    if type(behind.plain) is Stored and behind.step == 1:
+    if type(behind.plain) is Stored and behind.step == 1 and any(each.made_from for each in data.readers.holders):
         n_read, runs_in = np.bincount(spans.trajectory, behind.owned_by(spans).sizes), cache(written_runs)
         for run in np.flatnonzero(n_read).tolist():
             if (reader := data.readers[run]).made_from and not isinstance(reader, ViewReader):

@@ -1,17 +1,22 @@
 """Describing inputs by sampled frames, so that a store finds them again and a merge counts none twice."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 
+from ...base.teams import in_order
 from ...data.lineages import lineage_digests
+from ...data.readers import Readers
 from ...data.sources import Source, Stored
+from ...data.spans import Spans, offsets
 from ...data.view_reader import ViewReader
 from ...data.views import Delayed, Mapped
 from ...io.arrays.chunks import sharing_chunks
+from ...io.bundles import Bundle
 from ...io.reader import Reader
 from ...io.versions import Versions
 from .digests import stamps_of
@@ -19,16 +24,21 @@ from .ledger import FIRST_SPOT, HEAD_FRAMES, Checks, Evidence, InputTable, Ledge
 
 SAMPLED_WHOLE = 8192  # values
 WEIGHTS_WHOLE = 1 << 20  # values; weights are narrow, and are often edited in a few places
+_BATCH_VALUES = 1 << 20
 _LONG = 1 << 16  # frames
 _DISTINCT_IN_HEAD = 12  # values of one column, for a head to be taken as unique
 _SIGNATURE_VALUES = 1 << 16
 _TELLING_BITS = 64  # of information in the frames at which a run changes; two runs do not share so much by chance
 
 
+def _is_sampled_whole(length: Any, width: int, whole: int) -> Any:
+    return (length <= 2 * HEAD_FRAMES) | (length * width <= whole)
+
+
 def _sample(reader: Reader, length: int, whole: int = SAMPLED_WHOLE) -> np.ndarray:
     """Return the frames by which the first `length` of a trajectory are known: its head, and some up to the end."""
     reader = reader.for_fingerprint()
-    if length <= 2 * HEAD_FRAMES or length * reader.width <= whole:
+    if _is_sampled_whole(length, reader.width, whole):
         return as_hashed(reader.read(0, length), reader)
     spots = 8 if length > _LONG else 2
     ends = [HEAD_FRAMES + (length - HEAD_FRAMES) * spot // spots for spot in range(1, spots + 1)]
@@ -45,25 +55,60 @@ def frames_digest(reader: Reader, length: int, whole: int = SAMPLED_WHOLE) -> in
     return xxhash.xxh3_64_intdigest(_sample(reader, length, whole)) if length else 0
 
 
-def head_digest(reader: Reader) -> np.uint64:
-    return np.uint64(frames_digest(reader, min(reader.length, HEAD_FRAMES)))
+class _Samples(NamedTuple):
+    """The samples of some runs, end to end."""
+
+    runs: np.ndarray
+    frames: np.ndarray
+    sizes: np.ndarray
+
+    def digests(self, start: int, stops: np.ndarray | int, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Digest a range of rows of each chosen sample. No Python code runs for each, since they may be very many."""
+        row_bytes, firsts = self.frames[0].nbytes, offsets(self.sizes)[chosen]
+        ranges = map(slice, ((firsts + start) * row_bytes).tolist(), ((firsts + stops) * row_bytes).tolist())
+        parts = map(self.frames.reshape(-1).view(np.uint8).data.__getitem__, ranges)
+        return np.fromiter(map(xxhash.xxh3_64_intdigest, parts), np.uint64, len(firsts))
 
 
-def _spot_digests(readers: Sequence[Reader], samples: Sequence[np.ndarray], end: int) -> list[int]:
-    """Digest the frame before `end` of each run, or give 0 if it has none."""
-    digest = xxhash.xxh3_64_intdigest
-    return [
-        (
-            digest(sample[end - 1] if len(sample) == reader.length else _frame(reader, end - 1))
-            if end <= reader.length
-            else 0
-        )
-        for reader, sample in zip(readers, samples, strict=True)
-    ]
+def _batches(readers: Readers, lengths: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the runs that have frames, in batches whose samples stay in the cache."""
+    filled = np.flatnonzero(lengths)
+    if len(filled):
+        width = max(1, readers[int(filled[0])].for_fingerprint().width)
+        values = np.minimum(lengths[filled] * width, max(SAMPLED_WHOLE, 2 * HEAD_FRAMES * width))
+        yield from np.split(filled, np.flatnonzero(np.diff(np.cumsum(values) // _BATCH_VALUES)) + 1)
 
 
-def _frame(reader: Reader, number: int) -> np.ndarray:
-    return as_hashed(reader.for_fingerprint().read(number, number + 1), reader)
+def _samples(readers: Readers, runs: np.ndarray, lengths: np.ndarray, whole: int) -> Iterator[_Samples]:
+    """Sample the first frames of some runs. `lengths` has an item for each reader."""
+    apart: dict[tuple[np.dtype, int], list[tuple[int, np.ndarray]]] = defaultdict(list)
+    for holder, rows in readers.groups(runs):
+        own = runs[rows]
+        if isinstance(holder, Bundle) and (is_whole := _is_sampled_whole(lengths[own], holder.width, whole)).any():
+            short, own = own[is_whole], own[~is_whole]
+            parts = list(readers.parts(Spans.of(short, 0, lengths[short])))
+            frames = parts[0] if len(parts) == 1 else np.concatenate(parts)
+            yield _Samples(short, as_hashed(frames, holder), lengths[short])
+        for run in own.tolist():
+            sample = _sample(readers[run], int(lengths[run]), whole)
+            apart[sample.dtype, sample.shape[1]].append((run, sample))
+    for alike in apart.values():
+        numbers, samples = zip(*alike, strict=True)
+        yield _Samples(np.array(numbers), np.concatenate(samples), np.array(list(map(len, samples))))
+
+
+@sharing_chunks()
+def frames_digests(readers: Readers, lengths: np.ndarray, whole: int = SAMPLED_WHOLE) -> np.ndarray:
+    """Return the `frames_digest` of each run."""
+    digests = np.zeros(len(readers), np.uint64)
+    for batch in _batches(readers, lengths):
+        for samples in _samples(readers, batch, lengths, whole):
+            digests[samples.runs] = samples.digests(0, samples.sizes)
+    return digests
+
+
+def head_digests(readers: Readers) -> np.ndarray:
+    return frames_digests(readers, np.minimum(readers.lengths, HEAD_FRAMES))
 
 
 def _signature(reader: Reader, sample: np.ndarray) -> int:
@@ -77,6 +122,18 @@ def _signature(reader: Reader, sample: np.ndarray) -> int:
     return xxhash.xxh3_64_intdigest(sample) if is_telling else 0
 
 
+def _are_distinctive(samples: _Samples) -> np.ndarray:
+    """Mark the samples whose head has many distinct values in one of three columns."""
+    width, firsts = samples.frames.shape[1], offsets(samples.sizes)
+    found = np.zeros(len(firsts), bool)
+    for column in dict.fromkeys(((width - 1) // 3, 0, 2 * width // 3)):
+        asked = np.flatnonzero(~found & (samples.sizes >= _DISTINCT_IN_HEAD))
+        rows = np.minimum(firsts[asked] + np.arange(HEAD_FRAMES)[:, None], (firsts + samples.sizes - 1)[asked])
+        heads = np.sort(samples.frames[:, column][rows], axis=0)
+        found[asked] = 1 + (heads[1:] != heads[:-1]).sum(axis=0, dtype=np.uint8) >= _DISTINCT_IN_HEAD
+    return found
+
+
 class _Fingerprints(NamedTuple):
     """Columns of `InputTable`."""
 
@@ -86,40 +143,42 @@ class _Fingerprints(NamedTuple):
     spot_digests: np.ndarray
     signatures: np.ndarray
 
+    @classmethod
+    def blank(cls, n_runs: int, n_spots: int) -> "_Fingerprints":
+        heads, bodies, signatures = np.zeros((3, n_runs), np.uint64)
+        return cls(heads, bodies, np.zeros(n_runs, bool), np.zeros((n_runs, n_spots), np.uint64), signatures)
 
-@sharing_chunks()
-def _fingerprints(readers: Sequence[Reader]) -> _Fingerprints:
-    most_spots = (max((reader.length for reader in readers), default=0) // FIRST_SPOT).bit_length()
-    spot_digests, signatures = np.zeros((len(readers), most_spots), np.uint64), np.zeros(len(readers), np.uint64)
-    heads, bodies = np.zeros((2, len(readers)), np.uint64)
-    distinctive = np.zeros(len(readers), bool)
-    filled = [row for row, reader in enumerate(readers) if reader.length]
-    width = readers[filled[0]].for_fingerprint().width if filled else 1
-    # In batches that stay in the cache, since there may be very many short trajectories.
-    step = max(1, min(256, (1 << 14) // width))
-    for first in range(0, len(filled), step):
-        batch = [readers[row] for row in filled[first : first + step]]
-        rows = np.array(filled[first : first + step])
-        samples = [_sample(reader, reader.length) for reader in batch]
-        tops = [frames[:HEAD_FRAMES] for frames in samples]
-        bodies[rows] = list(map(xxhash.xxh3_64_intdigest, samples))
-        heads[rows] = list(map(xxhash.xxh3_64_intdigest, tops))
-        for column in ((width - 1) // 3, 0, 2 * width // 3):
-            if not distinctive[rows].all():
-                distinctive[rows] |= _n_distinct([frames[:, column] for frames in tops]) >= _DISTINCT_IN_HEAD
-        for spot in range(most_spots):
-            spot_digests[rows, spot] = np.array(_spot_digests(batch, samples, FIRST_SPOT << spot), np.uint64)
-        for place in np.flatnonzero(~distinctive[rows]).tolist():
-            if batch[place].path:
-                signatures[rows[place]] = _signature(batch[place], samples[place])
-    return _Fingerprints(heads, bodies, distinctive, spot_digests, np.where(distinctive, bodies, signatures))
+    def fill(self, readers: Readers, samples: _Samples) -> None:
+        runs, sizes, lengths = samples.runs, samples.sizes, readers.lengths[samples.runs]
+        self.bodies[runs] = samples.digests(0, sizes)
+        self.heads[runs] = samples.digests(0, np.minimum(sizes, HEAD_FRAMES))
+        self.distinctive[runs] = is_distinctive = _are_distinctive(samples)
+        for spot in range(self.spot_digests.shape[1]):
+            end = FIRST_SPOT << spot
+            is_at_hand = (end <= lengths) & (sizes == lengths)
+            self.spot_digests[runs[is_at_hand], spot] = samples.digests(end - 1, end, is_at_hand)
+            for run in runs[(end <= lengths) & ~is_at_hand].tolist():
+                frame = readers[run].for_fingerprint().read(end - 1, end)
+                self.spot_digests[run, spot] = xxhash.xxh3_64_intdigest(as_hashed(frame, readers[run]))
+        self.signatures[runs] = np.where(is_distinctive, self.bodies[runs], np.uint64(0))
+        firsts = offsets(sizes)
+        for holder, rows in readers.groups(runs):
+            for row in rows.start + np.flatnonzero(~is_distinctive[rows]) if holder.path else ():
+                sample = samples.frames[firsts[row] : firsts[row] + sizes[row]]
+                self.signatures[runs[row]] = _signature(readers[int(runs[row])], sample)
 
 
-def _n_distinct(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """Count the distinct values in each of some columns of at most `HEAD_FRAMES`."""
-    padded = np.array([values if len(values) == HEAD_FRAMES else np.resize(values, HEAD_FRAMES) for values in columns])
-    padded.sort(axis=1)
-    return 1 + (padded[:, 1:] != padded[:, :-1]).sum(axis=1)
+def _fingerprints(readers: Readers, threads: int) -> _Fingerprints:
+    found = _Fingerprints.blank(len(readers), (int(readers.lengths.max(initial=0)) // FIRST_SPOT).bit_length())
+
+    @sharing_chunks()
+    def fill(batch: np.ndarray) -> None:
+        for samples in _samples(readers, batch, readers.lengths, SAMPLED_WHOLE):
+            found.fill(readers, samples)
+
+    # Only reading lets go of the GIL, so threads would slow down arrays in memory.
+    list(in_order(fill, _batches(readers, readers.lengths), threads if readers.has_files else 1))
+    return found
 
 
 def own_sources(sources: Mapping[str, Source]) -> list[Source]:
@@ -130,29 +189,29 @@ def own_sources(sources: Mapping[str, Source]) -> list[Source]:
     return list(first_with.values())
 
 
-def plain_readers(sources: Mapping[str, Source], role: str, rows: Sequence[int]) -> list[Reader]:
+def plain_readers(sources: Mapping[str, Source], role: str, rows: np.ndarray) -> Readers:
     """Return what lies under a source's functions, which may round differently on another machine."""
     source = sources.get(role)
     if source is None or source.readers is sources["data"].readers:
-        return []
+        return Readers([])
     plain = next((layer.inner for layer in source.layers() if isinstance(layer, Mapped | Delayed)), source)
-    return [plain.readers[row] if isinstance(plain, Stored) else ViewReader(plain, row) for row in rows]
+    return plain.readers[rows] if isinstance(plain, Stored) else Readers([ViewReader(plain, r) for r in rows.tolist()])
 
 
-def weight_digests(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
+def weight_digests(sources: Mapping[str, Source], rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Digest the weights of each trajectory, where they are data of their own or come with its lineage."""
-    digests = np.zeros(len(rows), np.uint64)
-    for index, reader in enumerate(plain_readers(sources, "weights", rows)):
-        digests[index] = frames_digest(reader, lengths[index], WEIGHTS_WHOLE)
-    return digests ^ lineage_digests(sources["data"], rows, lengths)
+    digests = lineage_digests(sources["data"], rows, lengths)
+    if readers := plain_readers(sources, "weights", rows):
+        digests ^= frames_digests(readers, lengths, WEIGHTS_WHOLE)
+    return digests
 
 
-def digests_of_extras(sources: Mapping[str, Source], rows: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
+def digests_of_extras(sources: Mapping[str, Source], rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Digest samples of the per-frame data that `weight_digests` does not cover."""
     digests = np.zeros(len(rows), np.uint64)
     for role in sources:
         if role != "weights" and (readers := plain_readers(sources, role, rows)):
-            digests = digests * np.uint64(3) + np.array(list(map(frames_digest, readers, lengths)), np.uint64)
+            digests = digests * np.uint64(3) + frames_digests(readers, lengths)
     return digests
 
 
@@ -162,25 +221,25 @@ def take_ledger(
     stretches: Stretches,
     evidence: Evidence = Evidence.NONE,
     is_sampled: bool = True,
+    threads: int = 1,
 ) -> Ledger:
     """Describe some trajectories of a job's data, in this order, before any of the stretches is read."""
-    data, chosen, versions = sources["data"], trajectories.tolist(), Versions()
-    readers, lengths = [data.readers[index] for index in chosen], data.lengths[trajectories]
-    checks, names = Checks.blank(len(stretches), evidence), tuple([reader.name for reader in readers])
-    unknown = np.zeros(len(readers), np.uint64)
-    weights, extras, tags = unknown, unknown, unknown.copy()
-    fingerprints = _Fingerprints(unknown, unknown, unknown != 0, unknown[:, None], unknown)
+    data, versions = sources["data"], Versions()
+    readers, lengths = data.readers[trajectories], data.lengths[trajectories]
+    checks, names = Checks.blank(len(stretches), evidence), readers.names()
+    weights, extras, tags = np.zeros((3, len(readers)), np.uint64)
+    fingerprints = _Fingerprints.blank(len(readers), 1)
     if is_sampled:
         checks.stamps[:] = stamps_of(sources, stretches.renumbered(trajectories), versions)
-        fingerprints = _fingerprints(readers)
-        weights = weight_digests(sources, chosen, lengths.tolist())
-        extras, tags = digests_of_extras(sources, chosen, lengths.tolist()), name_digests(names) ^ fingerprints.heads
+        fingerprints = _fingerprints(readers, threads)
+        weights = weight_digests(sources, trajectories, lengths)
+        extras, tags = digests_of_extras(sources, trajectories, lengths), name_digests(names) ^ fingerprints.heads
     inputs = InputTable(
         names=names,
-        paths=tuple([reader.path for reader in readers]),
-        members=tuple([reader.member for reader in readers]),
+        paths=readers.paths(),
+        members=readers.members(),
         lengths=lengths,
-        stored_lengths=np.array([reader.length for reader in readers], np.int64),
+        stored_lengths=readers.lengths,
         weights=weights,
         extra_digests=extras,
         old_digests=np.zeros((len(readers), 2), np.uint64),

@@ -25,7 +25,14 @@ DOUBTED = 1  # a stamp that no file has
 
 
 def name_digests(names: Sequence[str]) -> np.ndarray:
-    return np.array([xxhash.xxh3_64_intdigest(name.encode(errors="replace")) for name in names], np.uint64)
+    encoded = "\0".join(names).encode(errors="replace").split(b"\0")
+    return np.fromiter(map(xxhash.xxh3_64_intdigest, encoded), np.uint64, len(names))
+
+
+def repeated(digests: np.ndarray) -> np.ndarray:
+    """Return the places of the digests that occur more than once."""
+    _, place, counts = np.unique(digests, return_inverse=True, return_counts=True)
+    return np.flatnonzero(counts[place] > 1)
 
 
 @stored("inputs")
@@ -95,7 +102,8 @@ class InputTable:
         """Return pairs of entries in different places that surely hold the same frames."""
         first_of: dict[Hashable, int] = {}
         found = []
-        for entry in np.flatnonzero(self.signatures).tolist():
+        alike = repeated(self.signatures)
+        for entry in alike[self.signatures[alike] != 0].tolist():
             key = self.signatures[entry], self.bodies[entry], self.stored_lengths[entry]
             first = first_of.setdefault(key, entry)
             if self.place(first) != self.place(entry):

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.errors import listing
+from ...data.readers import Readers
 from ...data.sources import Source
 from ...io.reader import Reader
 from ...io.versions import Versions
-from .fingerprints import digests_of_extras, frames_digest, weight_digests
-from .ledger import HEAD_FRAMES, InputTable, Ledger
+from .fingerprints import digests_of_extras, frames_digest, frames_digests, weight_digests
+from .ledger import HEAD_FRAMES, InputTable, Ledger, repeated
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,16 @@ def _match_keys(known: InputTable) -> list[_MatchKey]:
     return [same_place, in_a_moved_folder, same_head, same_name]
 
 
-def match_samples(known: InputTable, readers: Sequence[Reader]) -> np.ndarray:
+def match_samples(known: InputTable, readers: Readers) -> np.ndarray:
     """Return the reader that has the sampled frames of each entry, or −1."""
     found, taken = np.full(len(known), -1), np.zeros(len(readers), bool)
+
+    # Usually the runs are listed as before, and all can be compared at once.
+    first = readers[: len(known)]
+    if (first.names(), first.paths(), first.members()) == (known.names, known.paths, known.members):
+        digests = frames_digests(first, np.minimum(first.lengths, known.stored_lengths))
+        same = np.flatnonzero((first.lengths >= known.stored_lengths) & (digests == known.bodies))
+        found[same], taken[same] = same, True
 
     def claim(entry: int, candidates: deque[int]) -> None:
         length, body = int(known.stored_lengths[entry]), int(known.bodies[entry])
@@ -83,7 +91,7 @@ class RunMatches:
     changed: np.ndarray  # it is known to have other frames
 
 
-def find_runs(ledger: Ledger, readers: Sequence[Reader]) -> RunMatches:
+def find_runs(ledger: Ledger, readers: Readers) -> RunMatches:
     """Find the runs of a ledger among today's, wherever they have moved. Nothing else decides what is the same run.
 
     Other sampled frames are another run, unless the file was written again in its place and is no shorter.
@@ -109,16 +117,15 @@ def match_inputs(ledger: Ledger, sources: Mapping[str, Source]) -> RunMatches | 
     if lost := np.flatnonzero(found < 0).tolist():
         others = [readers[index] for index in np.setdiff1d(np.arange(len(readers)), found).tolist()]
         return listing([_why_missing(known, entry, others, readers) for entry in lost[:4]], 4, len(lost))
-    rows, lengths = found.tolist(), known.lengths.tolist()
-    differ = weight_digests(sources, rows, lengths) != known.weights
+    differ = weight_digests(sources, found, known.lengths) != known.weights
     if known.extra_digests.any():
-        differ |= (digests_of_extras(sources, rows, lengths) != known.extra_digests) & (known.extra_digests != 0)
+        differ |= (digests_of_extras(sources, found, known.lengths) != known.extra_digests) & (known.extra_digests != 0)
     extras = {role: source.readers for role, source in sources.items() if source.readers is not readers}
     holders = [*extras.values(), *([readers] if sources["data"].branching else [])]
     if others_given := [
         known.names[entry]
         for entry in np.flatnonzero(differ).tolist()
-        if not any(ledger.was_written_to(each[rows[entry]], versions) for each in holders)
+        if not any(ledger.was_written_to(each[found[entry]], versions) for each in holders)
     ]:
         return f"the {' or '.join(extras) or 'weights'} of {listing(others_given)} have changed"
     return RunMatches(found, matches.changed | differ)
@@ -128,9 +135,9 @@ def check_no_copies(inputs: InputTable, readers: Sequence[Reader]) -> None:
     """Refuse files that repeat another, or its start. `readers` are those of the entries."""
     if not any(inputs.paths):
         return
-    pairs = inputs.copies()
+    pairs, clones = inputs.copies(), repeated(inputs.heads)
     by_start: dict[Hashable, int] = {}  # the longest run with each head and first few spot digests
-    for entry in np.argsort(-inputs.stored_lengths, kind="stable").tolist():
+    for entry in clones[np.argsort(-inputs.stored_lengths[clones], kind="stable")].tolist():
         if inputs.distinctive[entry] and inputs.paths[entry]:
             length = int(inputs.stored_lengths[entry])
             start = (int(inputs.heads[entry]), *filter(None, inputs.spot_digests[entry].tolist()))

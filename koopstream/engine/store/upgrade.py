@@ -314,7 +314,7 @@ def _companions_digest(sources: Mapping[str, Source], run: int, length: int) -> 
     """The second of `old_digests`: of all the extras in memory, and of samples of those in files."""
     total = 0
     for role in sources:
-        for reader in plain_readers(sources, role, [run]):
+        for reader in plain_readers(sources, role, np.array([run])):
             if role != "weights" or not (reader.path or length * reader.width <= WEIGHTS_WHOLE):
                 found = frames_digest(reader, length, WEIGHTS_WHOLE) if reader.path else _whole_digest(reader, length)
                 total = xxhash.xxh3_64_intdigest(f"{total} {found}".encode())

@@ -1,12 +1,14 @@
 """Arrays that the user holds."""
 
-import gc
+import math
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any, Protocol
 
 import numpy as np
 
 from ...base.errors import InputError
+from ..bundles import LONGEST_BUNDLED, Bundle
 from ..reader import Reader
 
 
@@ -34,13 +36,7 @@ class ArrayReader(Reader):
         self._take_shape(array.shape, array.dtype)
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        frames = self.array
-        if type(frames) is np.ndarray and frames.shape == (stop - start, self.width):
-            return frames  # short trajectories are read whole, and a view would cost as much as the rest
-        frames = frames[start:stop]
-        if type(frames) is not np.ndarray or len(frames) != stop - start:
-            frames = self._take(frames, stop - start)
-        return frames if frames.ndim == 2 else frames.reshape(stop - start, self.width)
+        return self._take(self.array[start:stop], stop - start).reshape(stop - start, self.width)
 
     @property
     def is_in_memory(self) -> bool:
@@ -62,12 +58,27 @@ class ArrayReader(Reader):
         return frames
 
 
+class _ShortArrays(Bundle):
+    def __init__(self, arrays: Sequence[np.ndarray], lengths: np.ndarray) -> None:
+        self.name, self.arrays, self.run_lengths = "array 0", arrays, lengths
+        self._take_shape((int(lengths.max()), *arrays[0].shape[1:]), arrays[0].dtype)
+
+    def run(self, number: int) -> Reader:
+        return ArrayReader(self.arrays[number], *self.names([number]))
+
+    def names(self, numbers: Sequence[int]) -> list[str]:
+        return [f"array {number}" for number in numbers]
+
+    def read_runs(self, numbers: np.ndarray) -> np.ndarray:
+        frames = np.concatenate(list(map(self.arrays.__getitem__, numbers.tolist())))
+        return frames.reshape(len(frames), self.width)
+
+
 def open_arrays(arrays: Sequence[np.ndarray]) -> list[Reader]:
-    """Open what may be very many arrays. That makes no garbage, yet collecting would take most of the time."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        return [ArrayReader(array, f"array {index}") for index, array in enumerate(arrays)]
-    finally:
-        if collecting:
-            gc.enable()
+    """Open a list of plain arrays; as one bundle if they are short, and alike in type and width."""
+    shapes = set(map(attrgetter("shape"), arrays))
+    if len(arrays) > 1 and all(shapes) and len({shape[1:] for shape in shapes}) == 1:
+        is_short = math.prod(max(shapes)) * arrays[0].itemsize <= LONGEST_BUNDLED
+        if is_short and len(set(map(attrgetter("dtype"), arrays))) == 1:
+            return [_ShortArrays(arrays, np.fromiter(map(len, arrays), np.int64, len(arrays)))]
+    return [ArrayReader(array, f"array {index}") for index, array in enumerate(arrays)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from .jit import inlined, kernel
 from .lanes import LANES, Vector, cross, dot, empty_rows, exact_position, gather, minus, put, sqrt, where
-from .lattices import empty_lattices, gather_lattices, lattice_of, nearest
+from .lattices import TABLE_ROWS, gather_lattices, lattice_of, nearest
 
 
 @inlined
@@ -18,7 +18,8 @@ def angles(
     frames: np.ndarray, boxes: np.ndarray, atoms: np.ndarray, chains: np.ndarray, imaged: np.ndarray, out: np.ndarray
 ) -> None:
     """Write the cosine, then the sine, of each chain of three or four places in `atoms`."""
-    block, square, table = empty_rows(3 * len(atoms), np.float32), empty_rows(LANES, np.float32), empty_lattices()
+    block, square = empty_rows(3 * len(atoms), np.float32), empty_rows(LANES, np.float32)
+    table = empty_rows(TABLE_ROWS, np.float64)
     for first in range(0, len(frames), LANES):
         gather(frames, first, atoms, block)
         gather_lattices(boxes, first, table)

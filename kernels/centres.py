@@ -4,6 +4,7 @@ import numpy as np
 
 from .jit import frozen, inlined, kernel
 from .lanes import LANES, Lanes, empty_rows, greater, in_lane, lesser, like, load, multiply_add, store, where
+from .scratch import empty, zeros
 
 _GROUP = 4  # centres, for each of two vectors of points: eight sums keep the multipliers busy
 _ROUNDING = 2.0**-23
@@ -52,12 +53,17 @@ def _plus(sums: tuple[Lanes, ...], values: Lanes, factors: np.ndarray, place: in
 
 @kernel
 def _nearest(
-    points: np.ndarray, centres: np.ndarray, origin: np.ndarray, table: np.ndarray, slack: float, out: np.ndarray
+    points: np.ndarray,
+    centres: np.ndarray,
+    origin: np.ndarray,
+    table: np.ndarray,
+    slack: float,
+    widest: float,
+    out: np.ndarray,
 ) -> None:
     """Rank in float32, and settle in float64 where the second is within `slack` × the squared sizes of the first."""
     width, last = points.shape[1], len(points) - 1
     block, ranked = empty_rows(2 * width, np.float32), empty_rows(6, np.float32)
-    reach = np.sqrt(((centres - origin) ** 2).sum(axis=1).max())
     for first in range(0, len(points), 2 * LANES):
         for lane in range(2 * LANES):
             point, half = points[min(first + lane, last)], lane // LANES
@@ -86,8 +92,8 @@ def _nearest(
             upper, lower = _ranked(upper, above[2], label + 2), _ranked(lower, below[2], label + 2)
             upper, lower = _ranked(upper, above[3], label + 3), _ranked(lower, below[3], label + 3)
             label = label + _GROUP
-        store(ranked, 0, upper[1] - upper[0] - slack * (upper_size + reach**2))
-        store(ranked, 1, lower[1] - lower[0] - slack * (lower_size + reach**2))
+        store(ranked, 0, upper[1] - upper[0] - slack * (upper_size + widest))
+        store(ranked, 1, lower[1] - lower[0] - slack * (lower_size + widest))
         store(ranked, 2, upper[2])
         store(ranked, 3, lower[2])
         for lane in range(min(2 * LANES, len(points) - first)):
@@ -102,19 +108,33 @@ def nearest(points: np.ndarray, centres: np.ndarray, is_exact: bool = True) -> n
     # A point's cost is |c|² / 2 − x · c. Each group of centres has the first term, and then each feature's factors.
     costs = np.zeros((n + -n % _GROUP, width + 1), np.float32)
     with np.errstate(over="ignore"):
-        costs[:n] = np.column_stack([((centres - origin) ** 2).sum(axis=1) / 2, origin - centres])
+        sizes = ((centres - origin) ** 2).sum(axis=1)
+        costs[:n] = np.column_stack([sizes / 2, origin - centres])
     costs[n:, 0] = np.inf
     table, out = costs.reshape(-1, _GROUP, width + 1).swapaxes(1, 2).ravel(), np.empty(len(points))
-    _nearest(frozen(points, float), frozen(centres, float), origin, table, is_exact * (width + 4) * _ROUNDING, out)
+    slack = is_exact * (width + 4) * _ROUNDING
+    _nearest(frozen(points, float), frozen(centres, float), origin, table, slack, float(sizes.max()), out)
     return out
+
+
+@inlined
+def _first_above(rising: np.ndarray, value: float) -> int:
+    """Return the place of the first that is above a value, or else the last."""
+    low, high = 0, len(rising) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if rising[middle] > value else (middle + 1, high)
+    return low
 
 
 @kernel
 def _seeds(points: np.ndarray, weights: np.ndarray, chances: np.ndarray) -> np.ndarray:
     """Greedy k-means++ (Arthur and Vassilvitskii 2007) on (features, points). Each centre has a row of `chances`."""
     size, (n, trials) = np.uint64(points.shape[1]), chances.shape
-    chosen, tried = np.zeros(n, np.int64), np.empty((trials, size), np.float32)
-    least, bounds = np.full(size, np.float32(1e30)), np.empty(size)
+    chosen, tried = zeros(n, np.int64), empty((trials, points.shape[1]), np.float32)
+    least, bounds = empty(size, np.float32), empty(size, np.float64)
+    for t in range(size):
+        least[t] = 1e30
     for centre in range(n):
         total = 0.0
         for t in range(size):
@@ -122,9 +142,10 @@ def _seeds(points: np.ndarray, weights: np.ndarray, chances: np.ndarray) -> np.n
             bounds[t] = total
         best, lowest = 0, np.inf
         for trial in range(trials if centre else 1):
-            candidate = min(np.searchsorted(bounds, chances[centre, trial] * total, side="right"), len(bounds) - 1)
+            candidate = _first_above(bounds, chances[centre, trial] * total)
             distances = tried[trial]
-            distances[:] = 0
+            for t in range(size):
+                distances[t] = 0
             for feature in range(len(points)):
                 row, value = points[feature], points[feature, candidate]
                 for t in range(size):
@@ -147,7 +168,8 @@ def _seeds(points: np.ndarray, weights: np.ndarray, chances: np.ndarray) -> np.n
 @kernel
 def _gathered(points: np.ndarray, labels: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return each centre's number of points and the sum of their offsets, and each point's squared distance."""
-    counts, offsets, distances = np.zeros(len(centres)), np.zeros(centres.shape), np.zeros(len(points))
+    counts, offsets = zeros(len(centres), np.float64), zeros(centres.shape, np.float64)
+    distances = empty(len(points), np.float64)
     for row in range(len(points)):
         label, distance = int(labels[row]), 0.0
         for feature in range(points.shape[1]):
@@ -161,7 +183,7 @@ def _gathered(points: np.ndarray, labels: np.ndarray, centres: np.ndarray) -> tu
 @kernel
 def _halves(points: np.ndarray, labels: np.ndarray, centres: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Cut each cluster across its direction, into the labels 2 k and 2 k + 1."""
-    halves = np.empty(len(points))
+    halves = empty(len(points), np.float64)
     for row in range(len(points)):
         label, along = int(labels[row]), 0.0
         for feature in range(points.shape[1]):
@@ -212,10 +234,10 @@ def k_means(points: np.ndarray, n: int, seed: int) -> np.ndarray:
         labels = nearest(points, centres, is_exact=False)
         counts, offsets, distances = _gathered(points, labels, centres)
         centres = centres + offsets / np.maximum(counts, 1)[:, None]
-        if len(empty := np.flatnonzero(counts == 0)):
+        if len(unused := np.flatnonzero(counts == 0)):
             far = np.argsort(-distances, kind="stable")
-            distinct = np.sort(np.unique(distances[far], return_index=True)[1])[: len(empty)]
-            centres[empty[: len(distinct)]] = points[far[distinct]]
+            distinct = np.sort(np.unique(distances[far], return_index=True)[1])[: len(unused)]
+            centres[unused[: len(distinct)]] = points[far[distinct]]
         elif distances.sum() >= (1 - _SETTLED) * before:
             break
         elif step in _RELOCATING_STEPS and n > 2:

@@ -8,6 +8,7 @@ word times the key of its place in the block, times the key of the block. Keys a
 import numpy as np
 
 from .jit import inlined, kernel
+from .scratch import empty
 
 BLOCK = 1024
 FRAME_BITS = 40  # an address is the number of a trajectory, and below it so many bits for the number of a frame
@@ -23,40 +24,39 @@ def _key(number: int) -> np.uint64:
 
 
 @inlined
-def _digest(words: np.ndarray, position: int, keys: np.ndarray) -> np.uint64:
-    """Return the share of some words, of which the first is at `position` in its stream."""
-    total, done = np.uint64(0), 0
-    while done < len(words):
-        block, place = divmod(position + done, BLOCK)
-        own, own_keys, products = words[done : done + BLOCK - place], keys[place:], np.uint64(0)
-        for i in range(len(own)):
-            products += np.uint64(own[i]) * np.uint64(own_keys[i])
-        total += products * _key(BLOCK + block)
-        done += len(own)
+def _in_quarters(words: np.ndarray, start: int, first_block: int, n_blocks: int, keys: np.ndarray) -> np.uint64:
+    """Return the share of 4 × `n_blocks` whole blocks. Memory serves four streams almost twice as fast as one."""
+    total, quarter = np.uint64(0), n_blocks * BLOCK
+    for block in range(n_blocks):
+        at = start + block * BLOCK
+        of_a = of_b = of_c = of_d = np.uint64(0)
+        for i in range(BLOCK):
+            key = np.uint64(keys[i])
+            of_a += np.uint64(words[np.uint64(at + i)]) * key
+            of_b += np.uint64(words[np.uint64(at + quarter + i)]) * key
+            of_c += np.uint64(words[np.uint64(at + 2 * quarter + i)]) * key
+            of_d += np.uint64(words[np.uint64(at + 3 * quarter + i)]) * key
+        number = BLOCK + first_block + block
+        total += of_a * _key(number) + of_b * _key(number + n_blocks)
+        total += of_c * _key(number + 2 * n_blocks) + of_d * _key(number + 3 * n_blocks)
     return total
 
 
 @inlined
-def _digest_in_quarters(words: np.ndarray, position: int, keys: np.ndarray) -> np.uint64:
-    """Return the same, reading four quarters side by side: memory serves four streams almost twice as fast as one."""
-    lead = min(-position % BLOCK, len(words))
-    n_blocks, first = (len(words) - lead) // (4 * BLOCK), (position + lead) // BLOCK
-    quarter = n_blocks * BLOCK
-    end = lead + 4 * quarter
-    total = _digest(words[:lead], position, keys) + _digest(words[end:], position + end, keys)
-    for block in range(n_blocks):
-        a = words[lead + block * BLOCK :]
-        b, c, d = a[quarter:], a[2 * quarter :], a[3 * quarter :]
-        of_a = of_b = of_c = of_d = np.uint64(0)
-        for i in range(BLOCK):
-            key = np.uint64(keys[i])
-            of_a += np.uint64(a[i]) * key
-            of_b += np.uint64(b[i]) * key
-            of_c += np.uint64(c[i]) * key
-            of_d += np.uint64(d[i]) * key
-        number = BLOCK + first + block
-        total += of_a * _key(number) + of_b * _key(number + n_blocks)
-        total += of_c * _key(number + 2 * n_blocks) + of_d * _key(number + 3 * n_blocks)
+def _digest(words: np.ndarray, start: int, count: int, position: int, keys: np.ndarray) -> np.uint64:
+    """Return the share of `count` words from `start` on, of which the first is at `position` in its stream."""
+    total = np.uint64(0)
+    while count > 0:
+        block, place = position // BLOCK, position % BLOCK
+        if place == 0 and count >= 4 * BLOCK:
+            done = count - count % (4 * BLOCK)
+            total += _in_quarters(words, start, block, done // (4 * BLOCK), keys)
+        else:
+            done, products = min(count, BLOCK - place), np.uint64(0)
+            for i in range(done):
+                products += np.uint64(words[np.uint64(start + i)]) * np.uint64(keys[np.uint64(place + i)])
+            total += products * _key(BLOCK + block)
+        start, count, position = start + done, count - done, position + done
     return total
 
 
@@ -69,7 +69,7 @@ def add_digests(
     `reached` moves on, so a frame that is read twice counts once. The ranges are disjoint and in order. `words` holds
     frames of `width` words, end to end, and `read` has a row (address, count) for each span of them.
     """
-    keys = np.empty(BLOCK, np.uint32)
+    keys = empty(BLOCK, np.uint32)
     for place in range(BLOCK):
         keys[place] = np.uint32(_key(place) & np.uint64(0xFFFFFFFF))
     row = 0
@@ -87,7 +87,7 @@ def add_digests(
             while first <= reached[i] < last:
                 count = last - reached[i] if step == 1 else 1
                 start, frame = (row + reached[i] - first) * width, reached[i] & ((1 << FRAME_BITS) - 1)
-                out[i] += _digest_in_quarters(words[start : start + count * width], frame * width, keys)
+                out[i] += _digest(words, start, count * width, frame * width, keys)
                 reached[i] += count * step
             if stops[i] >= end:
                 break

@@ -31,7 +31,8 @@ from .lanes import (
     store,
     where,
 )
-from .lattices import empty_lattices, gather_lattices, into_brick, lattice_of, nearest
+from .lattices import TABLE_ROWS, gather_lattices, into_brick, lattice_of, nearest
+from .scratch import zeros
 
 _ROUNDING = 1e-6  # relative; above the error of a float32 distance, which is three half units in the last place
 
@@ -74,7 +75,15 @@ def _least_exact(
     return where(is_unsafe, searched, least)
 
 
-@kernel
+@inlined
+def _any(marks: np.ndarray) -> bool:
+    found = False
+    for index in range(len(marks)):
+        found |= marks[index]
+    return found
+
+
+@inlined
 def _find_damage(block: np.ndarray, starts: np.ndarray, damage: np.ndarray) -> None:
     """Give each group a NaN if some coordinate of it is not finite, else 0. A minimum would lose the NaN."""
     for group in range(len(starts) - 1):
@@ -96,8 +105,8 @@ def closest_distances(
 ) -> None:
     """For each pair of groups, find the least distance. Group g is `atoms[starts[g] : starts[g + 1]]`."""
     block, damage = empty_rows(3 * len(atoms), np.float32), empty_rows(len(starts) - 1, np.float32)
-    square, table = empty_rows(LANES, np.float32), empty_lattices()
-    has_images, are_single_atoms = imaged.any(), len(starts) - 1 == len(atoms)
+    square, table = empty_rows(LANES, np.float32), empty_rows(TABLE_ROWS, np.float64)
+    has_images, are_single_atoms = _any(imaged), len(starts) - 1 == len(atoms)
     for first in range(0, len(frames), LANES):
         gather(frames, first, atoms, block)
         _find_damage(block, starts, damage)
@@ -114,7 +123,7 @@ def closest_distances(
             put(square, distance + (load(damage, p) + load(damage, q)), out, first, column)
 
 
-@kernel
+@inlined
 def _bound(block: np.ndarray, starts: np.ndarray, cutoff: float, centres: np.ndarray, reaches: np.ndarray) -> None:
     """Give each group a sphere, so wide that groups whose spheres are apart are surely not in contact."""
     for group in range(len(starts) - 1):
@@ -143,9 +152,9 @@ def contacts(
     n_groups = len(starts) - 1
     block, centres = empty_rows(3 * len(atoms), np.float32), empty_rows(3 * n_groups, np.float32)
     reaches, damage = empty_rows(n_groups, np.float32), empty_rows(n_groups, np.float32)
-    square, table, no_box = empty_rows(LANES, np.float32), empty_lattices(), empty_lattices()
-    gather_lattices(np.zeros_like(boxes[:1]), 0, no_box)
-    has_images = imaged.any()
+    square, table = empty_rows(LANES, np.float32), empty_rows(TABLE_ROWS, np.float64)
+    no_box, has_images = empty_rows(TABLE_ROWS, np.float64), _any(imaged)
+    gather_lattices(zeros((1, 3, 3), np.float32), 0, no_box)
     for first in range(0, len(frames), LANES):
         gather(frames, first, atoms, block)
         _find_damage(block, starts, damage)

@@ -48,11 +48,12 @@ def _add_to(sums: np.ndarray, atom: int, powers: Vector) -> None:
     store(sums, 3 * atom + 2, third)
 
 
-@kernel
+@inlined
 def _sum_powers(block: np.ndarray, partners: np.ndarray, sums: np.ndarray) -> None:
     """Take each pair once, for both of its atoms."""
-    sums[:] = 0
     zero = like(load(sums, 0), 0)
+    for row in range(len(sums)):
+        store(sums, row, zero)
     for band in range(0, len(partners), _BAND):
         for atom in range(band + 1, len(partners)):
             here, own = exact_position(block, atom), (zero, zero, zero)

@@ -22,6 +22,7 @@ from .lanes import (
     squared_distance,
     where,
 )
+from .scratch import zeros
 
 
 @inlined
@@ -42,7 +43,7 @@ def rmsd(frames: np.ndarray, atoms: np.ndarray, references: np.ndarray, out: np.
 
     The best overlap is the largest root of a quartic (Theobald 2005), found by Newton's method from above.
     """
-    block, sizes = empty_rows(3 * len(atoms), frames.dtype), np.zeros(len(references))
+    block, sizes = empty_rows(3 * len(atoms), frames.dtype), zeros(len(references), np.float64)
     for j in range(len(references)):
         for value in references[j].flat:
             sizes[j] += value * value

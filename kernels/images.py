@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import kernel
+from .jit import inlined, kernel
+from .scratch import empty
 
 Vector = tuple[float, float, float]
 
@@ -26,11 +27,10 @@ class Box(NamedTuple):
     slanted: bool
 
 
-@kernel
+@inlined
 def compact_box(vectors: np.ndarray) -> Box:
-    a, b, c = vectors[0], vectors[1], vectors[2]
-    ax, bx, by = np.float64(a[0]), np.float64(b[0]), np.float64(b[1])
-    cx, cy, cz = np.float64(c[0]), np.float64(c[1]), np.float64(c[2])
+    ax, bx, by = np.float64(vectors[0, 0]), np.float64(vectors[1, 0]), np.float64(vectors[1, 1])
+    cx, cy, cz = np.float64(vectors[2, 0]), np.float64(vectors[2, 1]), np.float64(vectors[2, 2])
     if ax <= 0 or by <= 0 or cz <= 0:
         return Box(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, np.inf, False)
     turns = np.rint(cy / by)
@@ -38,15 +38,16 @@ def compact_box(vectors: np.ndarray) -> Box:
     cx, bx = cx - np.rint(cx / ax) * ax, bx - np.rint(bx / ax) * ax
     damage = 0 * (ax + bx + by + cx + cy + cz)  # NaN unless all are finite
     slanted = abs(bx) + abs(cx) + abs(cy) >= 1e-6 * ax
-    return Box(ax + damage, bx, by, cx, cy, cz, (min(ax, by, cz) / 2) ** 2 + damage, slanted)
+    half = min(ax, by, cz) / 2
+    return Box(ax + damage, bx, by, cx, cy, cz, half * half + damage, slanted)
 
 
-@kernel
+@inlined
 def _squared(v: Vector) -> float:
     return v[0] * v[0] + v[1] * v[1] + v[2] * v[2]
 
 
-@kernel
+@inlined
 def _into_brick(v: Vector, box: Box) -> Vector:
     """Return the nearest image, unless the box is slanted and that image is longer than `safe`."""
     x, y, z = v
@@ -57,7 +58,7 @@ def _into_brick(v: Vector, box: Box) -> Vector:
     return x - np.rint(x * (1 / box.ax)) * box.ax, y, z
 
 
-@kernel
+@inlined
 def _nearest(v: Vector, box: Box) -> Vector:
     if box.ax == 0:
         return v
@@ -72,13 +73,13 @@ def _nearest(v: Vector, box: Box) -> Vector:
     return best
 
 
-@kernel
+@inlined
 def _between(row: np.ndarray, first: int, second: int) -> Vector:
     a, b, one, two = np.uint64(3 * first), np.uint64(3 * second), np.uint64(1), np.uint64(2)
     return np.float64(row[b]) - row[a], np.float64(row[b + one]) - row[a + one], np.float64(row[b + two]) - row[a + two]
 
 
-@kernel
+@inlined
 def _move(row: np.ndarray, atom: int, old: Vector, new: Vector) -> None:
     for axis in range(3):
         row[3 * atom + axis] += new[axis] - old[axis]
@@ -86,13 +87,13 @@ def _move(row: np.ndarray, atom: int, old: Vector, new: Vector) -> None:
 
 @kernel
 def nearest_lengths(row: np.ndarray, vectors: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    box, out = compact_box(vectors), np.empty(len(pairs))
+    box, out = compact_box(vectors), empty(len(pairs), np.float64)
     for k in range(len(pairs)):
         out[k] = np.sqrt(_squared(_nearest(_between(row, pairs[k, 0], pairs[k, 1]), box)))
     return out
 
 
-@kernel
+@inlined
 def _closest_pair(
     row: np.ndarray, box: Box, ours: np.ndarray, theirs: np.ndarray, touching: float
 ) -> tuple[Vector, Vector]:
@@ -113,11 +114,19 @@ def _closest_pair(
     return stored, image
 
 
-@kernel
-def _assemble(row: np.ndarray, box: Box, members: np.ndarray, fragments: np.ndarray, touching: float) -> None:
+@inlined
+def _assemble(
+    row: np.ndarray,
+    box: Box,
+    members: np.ndarray,
+    fragments: np.ndarray,
+    touching: float,
+    room: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> None:
     """Grow a complex from its first fragment, each time by the one that comes closest to those placed."""
-    count = len(fragments)
-    gaps, shifts, placed = np.full(count, np.inf), np.zeros((count, 3)), np.zeros(count, np.bool_)
+    count, (gaps, shifts, placed) = len(fragments), room
+    for other in range(count):
+        gaps[other], placed[other] = np.inf, False
     newest = 0
     for _ in range(count - 1):
         placed[newest], following = True, -1
@@ -149,6 +158,8 @@ def make_whole(
     touching: float,
 ) -> None:
     """Carry out a `Joining`. An atom whose place depends on a NaN becomes one."""
+    count = len(fragments)
+    room = empty(count, np.float64), empty((count, 3), np.float64), empty(count, np.bool_)
     for t in range(len(frames)):
         row, box = frames[t], compact_box(boxes[t])
         if box.ax == 0:
@@ -157,5 +168,4 @@ def make_whole(
             step = _between(row, steps[k, 1], steps[k, 0])
             if not _squared(step) < box.safe:
                 _move(row, steps[k, 0], step, _nearest(step, box))
-        if len(fragments):
-            _assemble(row, box, members, fragments, touching)
+        _assemble(row, box, members, fragments, touching, room)

@@ -16,8 +16,9 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .jit import kernel
-from .tiles import CROSS, SQUARE, STEP, STRIPS_PER_TILE, Emitter, Panel, aligned, tile_adder
+from .jit import inlined, kernel
+from .scratch import empty, zeros
+from .tiles import CROSS, SQUARE, STEP, STRIPS_PER_TILE, Emitter, Panel, tile_adder
 
 BUNDLE = 64  # frames
 BLOCK = 8 * BUNDLE
@@ -125,7 +126,7 @@ def _pack_strip(
     return numba.void(tile, frames, starts, less, less_starts, index, index, packed, index, sums, squares), generate
 
 
-@kernel
+@inlined
 def _multiply(
     tile: Any, packed: np.ndarray, left: int, right: int, stride: int, steps: int, out: np.ndarray, panel: Panel
 ) -> None:
@@ -147,27 +148,28 @@ def _multiply(
 def add_products(
     tile: Any,
     kind: int,
-    frames: np.ndarray,
+    flat: np.ndarray,
+    n: int,
     runs: np.ndarray,
     shift: np.ndarray,
     out: np.ndarray,
     sums: np.ndarray,
     panel: Panel,
-) -> np.ndarray:
-    """Do what `tiles.add_products` does without weights, and return the number of each bundle that was left out.
+    is_left_out: np.ndarray,
+) -> None:
+    """Do what `tiles.add_products` does without weights, and mark each whole bundle that was left out.
 
-    Strips read past the end of a frame, into columns that nobody uses, so `frames` must go on for a strip beyond any
-    row of `runs`. The pairs after the last whole bundle are left out too.
+    `flat` has frames of `n` features, end to end. Strips read past the end of a frame, into columns that nobody uses,
+    so it must go on for a strip beyond any row of `runs`. The pairs after the last whole bundle are left out too.
     """
-    lanes, n, width, (top, bottom, start, stop) = len(tile[0]), frames.shape[1], out.shape[1], panel
+    lanes, width, (top, bottom, start, stop) = len(tile[0]), out.shape[1], panel
     stride, sides = BLOCK // 2 * lanes + 16, 2 if kind == CROSS or top != start else 1
-    flat, right, steps = frames.reshape(-1), (sides - 1) * (bottom - top) // lanes * stride, BUNDLE // 2
-    packed = aligned((right + (stop - start) // lanes * stride) // 2).view(np.int32)
-    x, y, zeros = np.zeros(BUNDLE, np.int64), np.zeros(BUNDLE, np.int64), np.zeros(BUNDLE, np.int64)
-    own_sums, squares = np.zeros((2, width), np.int32), np.zeros(width, np.float32)
-    n_pairs = runs[:, 3].sum()
-    is_left_out = np.zeros(n_pairs // BUNDLE, np.bool_)
-    run, done, first, filled, so_far = 0, 0, np.int64(0), np.int64(0), 0.0
+    right, steps = (sides - 1) * (bottom - top) // lanes * stride, BUNDLE // 2
+    packed = empty(right + (stop - start) // lanes * stride, np.int32)
+    x, y, origin = empty(BUNDLE, np.int64), empty(BUNDLE, np.int64), zeros(BUNDLE, np.int64)
+    own_sums, spare = empty(width, np.int32), zeros(width, np.int32)
+    squares = empty(width, np.int32)  # the bits of float32
+    run, done, first, filled, so_far = 0, 0, 0, 0, 0.0
     for bundle in range(len(is_left_out)):
         for t in range(BUNDLE):
             while done == runs[run, 3]:
@@ -176,38 +178,41 @@ def add_products(
         largest = 0.0
         for side in range(sides):
             low, high = (start, stop) if side else (top, bottom)
-            squares[low:high], own_sums[side, low:high] = 0, 0
-            starts, total = x if kind == SQUARE or (kind == CROSS and side == 0) else y, own_sums[side]
-            less, less_starts = (flat, x) if kind == STEP else (shift, zeros)
+            starts, total = x if kind == SQUARE or (kind == CROSS and side == 0) else y, spare if side else own_sums
+            less, less_starts = (flat, x) if kind == STEP else (shift, origin)
+            for column in range(low, high):
+                squares[np.uint64(column)] = total[np.uint64(column)] = 0
             for t in range(0, BUNDLE, 2 * _SWEEP):
                 for strip in range((high - low) // lanes):
                     place = side * right + strip * stride + (filled + t // 2) * lanes
                     column = low + strip * lanes
                     _pack_strip(tile, flat, starts, less, less_starts, t, column, packed, place, total, squares)
-            largest = max(largest, _largest(squares[low : min(high, n)]))
+            largest = _largest(squares, low, min(high, n), largest)
         is_left_out[bundle] = largest > _SAFE_ALONE
-        if filled > first and (is_left_out[bundle] or so_far + largest > _SAFE_TOGETHER):
-            _multiply(tile, packed, first * lanes, right + first * lanes, stride, filled - first, out, panel)
-            first, so_far = filled, 0.0
-        if not is_left_out[bundle]:
+        # What waits is multiplied before a bundle that cannot join it, and after one that ends a block.
+        is_due, is_taken = is_left_out[bundle] or so_far + largest > _SAFE_TOGETHER, False
+        while True:
+            if is_due and filled > first:
+                _multiply(tile, packed, first * lanes, right + first * lanes, stride, filled - first, out, panel)
+                first, so_far = filled, 0.0
+            if is_taken or is_left_out[bundle]:
+                break
             filled, so_far = filled + steps, so_far + largest
-            if top == start:
-                target, found = sums[top:bottom], own_sums[0, top:bottom]
-                for column in range(min(bottom, n) - top):
-                    target[column] += found[column]
-        if filled > first and (filled == BLOCK // 2 or bundle + 1 == len(is_left_out)):
-            _multiply(tile, packed, first * lanes, right + first * lanes, stride, filled - first, out, panel)
-            first, filled, so_far = np.int64(0), np.int64(0), 0.0
-    return np.flatnonzero(is_left_out)
+            for column in range(top, min(bottom, n) if top == start else top):
+                sums[np.uint64(column)] += own_sums[np.uint64(column)]
+            is_due, is_taken = filled == BLOCK // 2 or bundle + 1 == len(is_left_out), True
+        if filled == BLOCK // 2:
+            first = filled = 0
 
 
-@kernel
-def _largest(squares: np.ndarray) -> float:
+@inlined
+def _largest(bits: np.ndarray, start: int, stop: int, so_far: float) -> float:
     """The bits of floats that are not negative are in their order, and a maximum of integers is vectorised."""
-    bits, most = squares.view(np.int32), np.int32(0)
-    for index in range(len(bits)):
-        most = max(most, bits[index])
-    return float(np.int32(most).view(np.float32))
+    most = np.float32(so_far).view(np.int32)
+    for index in range(start, stop):
+        value = bits[np.uint64(index)]
+        most = value if value > most else most
+    return np.float64(np.int32(most).view(np.float32))
 
 
 @kernel

@@ -15,10 +15,13 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+from .compiling import KernelCompiler
+
 # Numba's cache misses changes in other files, so a kernel calls only those of its own module and of these.
-_SHARED = ("images.py", "lanes.py", "lattices.py", "tiles.py")
+_SHARED = ("images.py", "lanes.py", "lattices.py", "scratch.py", "tiles.py")
 
 
 @cache
@@ -81,7 +84,9 @@ class _OptionalCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload((sig, _shared_version()), target_context)
+            # Numba would first import all that it can compile, which takes longer than a small job.
+            rtsys.initialize(target_context)
+            return self._load_overload((sig, _shared_version()), target_context)
         except Exception:
             return None
 
@@ -90,9 +95,13 @@ class _OptionalCache(FunctionCache):
             super().save_overload((sig, _shared_version()), data)
 
 
+def _compiled(function: Callable[..., Any], **options: bool) -> Any:
+    return numba.njit(error_model="numpy", no_cfunc_wrapper=True, pipeline_class=KernelCompiler, **options)(function)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on its first call."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled = _compiled(function, nogil=True)
     with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable, or the source is not a file
         compiled._cache = _OptionalCache(function)
     return compiled
@@ -100,8 +109,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Mark a part of kernels, which Python never calls. It must not allocate, so it counts no references."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(error_model="numpy", forceinline=True, **options)(function)
+    part = _compiled(function, forceinline=True, no_cpython_wrapper=True, _nrt=False)
+    # Numba would compile it again for each constant that it is called with.
+    template_for = part.get_call_template
+    part.get_call_template = lambda kinds, named: template_for(tuple(map(numba.types.unliteral, kinds)), named)
+    return part
 
 
 def frozen(array: np.ndarray, dtype: Any = None) -> np.ndarray:

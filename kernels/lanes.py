@@ -12,10 +12,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .jit import inlined, kernel
+from .jit import inlined
 from .products import host_tile
+from .scratch import allocated
 
 LANES = 2 * host_tile().lanes  # as many float32 as one register holds
 
@@ -70,14 +71,17 @@ def _lanewise(emit: Callable[..., ir.Value], kinds: tuple[types.Type, ...], resu
 
 
 def _define_operator(function: Callable[..., Any], emit: Callable[..., ir.Value], result: types.Type | None) -> None:
-    @intrinsic
-    def operation(_: Any, a: Any, b: Any) -> Any:
-        return _lanewise(emit, (a, b), result)
+    """An `overload` would be shorter, but would compile a function for each pair of types."""
 
-    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the signature of the lambda
-        return (lambda a, b: operation(a, b)) if isinstance(a, LanesType) or isinstance(b, LanesType) else None
+    def result_of(a, b):  # type: ignore[no-untyped-def]  # Numba takes no annotations here
+        return (found := _lanewise(emit, (a, b), result)) and found[0].return_type
 
-    overload(function, jit_options={"forceinline": True})(choose)
+    def generate(context: Any, build: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        return _lanewise(emit, signature.args, result)[1](context, build, signature, values)
+
+    type_callable(function)(lambda _: result_of)
+    for kinds in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
+        lower_builtin(function, *kinds)(generate)
 
 
 _define_operator(operator.add, ir.IRBuilder.fadd, None)
@@ -205,15 +209,18 @@ def _store_transposed(_: Any, square: Any, out: Any, corner: Any, width: Any) ->
     return types.void(square, out, types.intp, types.intp), generate
 
 
-@kernel
-def empty_rows(count: int, dtype: Any) -> np.ndarray:
+@intrinsic
+def empty_rows(_: Any, count: Any, dtype: Any) -> Any:
     """Return (count, LANES) numbers that start on a cache line."""
-    raw = np.empty(count * LANES + 16, dtype)
-    first = (-np.int64(raw.ctypes.data) % 64) // raw.itemsize
-    return raw[first : first + count * LANES].reshape(count, LANES)
+    kind = types.Array(dtype.dtype, 2, "C")
+
+    def generate(context: Any, build: ir.IRBuilder, _: Any, values: Any) -> ir.Value:
+        return allocated(context, build, kind, [values[0], cgutils.intp_t(LANES)])._getvalue()
+
+    return kind(types.intp, dtype), generate
 
 
-@kernel
+@inlined
 def gather(frames: np.ndarray, first: int, atoms: np.ndarray, block: np.ndarray) -> None:
     """Fill a block with some atoms of the frames from `first` on. Lanes beyond the end repeat the last frame."""
     last = len(frames) - 1

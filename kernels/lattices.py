@@ -5,25 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .images import compact_box
-from .jit import inlined, kernel
-from .lanes import (
-    LANES,
-    Lanes,
-    Vector,
-    dot,
-    empty_rows,
-    in_any,
-    like,
-    load,
-    multiply_add,
-    plus_times,
-    rint,
-    size,
-    where,
-)
+from .jit import inlined
+from .lanes import LANES, Lanes, Vector, dot, in_any, like, load, multiply_add, plus_times, rint, size, where
 
 _FIELDS = 10
 _NEIGHBOURS = 13  # of the 26 cells around one, those whose opposite is not among them
+TABLE_ROWS = _FIELDS + 4 * _NEIGHBOURS
 
 
 class Lattice(NamedTuple):
@@ -41,25 +28,21 @@ class Lattice(NamedTuple):
     safe: Lanes  # infinite unless the box is slanted
 
 
-@kernel
-def empty_lattices() -> np.ndarray:
-    return empty_rows(_FIELDS + 4 * _NEIGHBOURS, np.float64)
-
-
-@kernel
+@inlined
 def gather_lattices(boxes: np.ndarray, first: int, table: np.ndarray) -> None:
     """Fill a table with the fields of `Lattice`, then each neighbour's vector and its squared length."""
     for lane in range(LANES):
         box = compact_box(boxes[min(first + lane, len(boxes) - 1)])
-        back = (0.0, 0.0, 0.0) if box.ax == 0 else (-1 / box.ax, -1 / box.by, -1 / box.cz)
-        edges = box.ax, box.bx, box.by, box.cx, box.cy, box.cz
-        for row, value in enumerate(edges + back + (box.safe if box.slanted else np.inf,)):
-            table[row, lane] = value
+        back_x, back_y, back_z = (0.0, 0.0, 0.0) if box.ax == 0 else (-1 / box.ax, -1 / box.by, -1 / box.cz)
+        safe = box.safe if box.slanted else np.inf
+        fields = box.ax, box.bx, box.by, box.cx, box.cy, box.cz, back_x, back_y, back_z, safe
+        for row in range(_FIELDS):
+            table[row, lane] = fields[row]
         for cell in range(_NEIGHBOURS):
             i, j, k = cell % 3 - 1, cell // 3 % 3 - 1, cell // 9 - 1
             x, y, z = i * box.ax + j * box.bx + k * box.cx, j * box.by + k * box.cy, k * box.cz
-            for row, value in enumerate((x, y, z, x * x + y * y + z * z)):
-                table[_FIELDS + 4 * cell + row, lane] = value
+            for row in range(4):
+                table[_FIELDS + 4 * cell + row, lane] = (x, y, z, x * x + y * y + z * z)[row]
 
 
 @inlined

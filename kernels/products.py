@@ -264,7 +264,12 @@ class Products:
         if n_pairs < bundle:
             return runs
         shape, shift = ((0,) * 2 * self.tile.lanes,) * self.tile.rows, frozen(self.shift, np.int16)
-        add = partial(integers.add_products, shape, kind, frames, inner, shift, total.matrix, total.vector)
+
+        def add(panel: Panel) -> np.ndarray:
+            is_left_out, sums = np.empty(n_pairs // bundle, bool), (total.matrix, total.vector)
+            integers.add_products(shape, kind, frames.ravel(), self.n, inner, shift, *sums, panel, is_left_out)
+            return np.flatnonzero(is_left_out)
+
         parts = self._panels(kind, n_pairs)
         unsafe = {
             panel: bundles for panel, bundles in zip(parts, self.team.map(add, parts), strict=True) if len(bundles)

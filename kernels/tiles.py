@@ -22,7 +22,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .jit import kernel
+from .jit import inlined, kernel
+from .scratch import empty, zeros
 
 STRIPS_PER_TILE = 3
 # The part of a result that one thread sums, and packs the columns for: (top, bottom, start, stop), in rows and columns.
@@ -256,26 +257,19 @@ def _pack_strip(
     return signature, generate
 
 
-@kernel
+@inlined
 def _place_squares(rows: int, squares: np.ndarray, out: np.ndarray, top: int) -> None:
     """Add each strip's products with its rotations to their places in the upper triangle of `out`."""
-    by_rotation = squares.reshape(-1, rows // 2 + 1, rows)
-    for strip in range(len(by_rotation)):
+    n_rotations = rows // 2 + 1
+    for strip in range(len(squares) // (n_rotations * rows)):
         corner = top + strip * rows
         for i in range(rows):
             for j in range(i, rows):
                 rotation, lane = (j - i, i) if j - i <= rows // 2 else (rows + i - j, j)
-                out[corner + i, corner + j] += by_rotation[strip, rotation, lane]
+                out[corner + i, corner + j] += squares[(strip * n_rotations + rotation) * rows + lane]
 
 
-@kernel
-def aligned(size: int) -> np.ndarray:
-    """Return scratch space that starts a cache line."""
-    raw = np.empty(size + 8)
-    return raw[(64 - np.int64(raw.ctypes.data) % 64) // 8 :][:size]
-
-
-@kernel
+@inlined
 def _multiply(
     tile: Any, packed: np.ndarray, right: int, stride: int, frames: int, triangle: bool, out: np.ndarray, panel: Panel
 ) -> None:
@@ -325,17 +319,20 @@ def add_products(
     stride = block * rows + 8  # the extra cache line keeps the strips from competing for one set of the cache
     weighted, triangle = len(weights) > 0, kind <= STEP and top == start
     right = down * stride if weighted or not triangle else 0
-    packed, spare = aligned(right + across * stride), np.zeros(len(sums))
+    packed, spare = empty(right + across * stride, np.float64), zeros(len(sums), np.float64)
     # Few frames at a time, so that their cache lines last through all the strips.
     sweep = max(_FEWEST_IN_SWEEP, 1024 // n)
     # Like the tiles, the strips' own squares are summed block by block, which keeps the rounding small.
     square_size = (rows // 2 + 1) * rows
-    block_squares, squares = np.zeros(down * square_size), np.zeros(down * square_size)
-    filled = np.int64(0)
-    for run in range(len(runs)):
-        done = 0
-        while done < runs[run, 3]:
-            count = min(runs[run, 3] - done, block - filled, sweep)
+    block_squares, squares = zeros(down * square_size, np.float64), zeros(down * square_size, np.float64)
+    run = done = 0
+    while run < len(runs):
+        filled = 0
+        while filled < block and run < len(runs):
+            if done >= runs[run, 3]:
+                run, done = run + 1, 0
+                continue
+            count = min(min(runs[run, 3] - done, block - filled), sweep)
             x, y = runs[run, 0] + done, runs[run, 1] + done
             for side in range(2 if right else 1):
                 differenced = kind == STEP or (side == 1 and kind == DRIFT)
@@ -364,16 +361,13 @@ def add_products(
                     )
             done += count
             filled += count
-            if filled == block:
-                _multiply(tile, packed, right, stride, filled, triangle, out, panel)
-                for index in range(len(squares)):
-                    squares[index] += block_squares[index]
-                    block_squares[index] = 0.0
-                filled = np.int64(0)
-    if filled:
-        _multiply(tile, packed, right, stride, filled, triangle, out, panel)
+        if filled:
+            _multiply(tile, packed, right, stride, filled, triangle, out, panel)
+            for index in range(len(squares)):
+                squares[index] += block_squares[index]
+                block_squares[index] = 0.0
     if triangle:
-        _place_squares(rows, squares + block_squares, out, top)
+        _place_squares(rows, squares, out, top)
 
 
 @kernel

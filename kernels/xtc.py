@@ -11,9 +11,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.cpython.unsafe.numbers import leading_zeros
 from numba.extending import intrinsic
 
 from .jit import inlined, kernel
+from .scratch import empty, zeros
 
 HEADER_BYTES = 96
 PADDING = 64  # readable bytes that must follow a buffer: more than one group of atoms can overrun
@@ -84,7 +86,8 @@ def _real(data: np.ndarray, at: int) -> np.float32:
 def _frame_bytes(data: np.ndarray, at: int, n_atoms: int) -> int:
     """Return the size of the frame whose header is at `at`, or −1 if that is no header."""
     magic = _word(data, at)
-    if magic not in (_MAGIC, _MAGIC_LARGE) or _word(data, at + 4) != n_atoms or _word(data, at + 52) != n_atoms:
+    is_known = (magic == _MAGIC) | (magic == _MAGIC_LARGE)
+    if not is_known or _word(data, at + 4) != n_atoms or _word(data, at + 52) != n_atoms:
         return -1
     if n_atoms <= 9:
         return 56 + 12 * n_atoms
@@ -115,9 +118,8 @@ def read_starts(
     Those go to `data`, one after the other. A read that fails just ends the walk.
     """
     for count in range(len(starts)):
-        slot = data[count * prefix : (count + 1) * prefix]
-        wanted = min(len(slot), size - offset)
-        if wanted < HEADER_BYTES or _pread(descriptor, slot.ctypes.data, wanted, offset) != wanted:
+        wanted, slot = min(min(prefix, len(data) - count * prefix), size - offset), np.uint64(count * prefix)
+        if wanted < HEADER_BYTES or _pread(descriptor, data.ctypes.data + slot, wanted, offset) != wanted:
             return count, offset, True
         length = _frame_bytes(data, count * prefix, n_atoms)
         if length < 0:
@@ -166,10 +168,7 @@ def _long_digits(data: np.ndarray, position: int, count: int, radix_y: int, radi
 
 @inlined
 def _bit_length(value: int) -> int:
-    length = 0
-    while value >> length:
-        length += 1
-    return length
+    return 64 - leading_zeros(value)
 
 
 @inlined
@@ -210,9 +209,9 @@ class _Grid(NamedTuple):
 def _grid_of(data: np.ndarray, at: int) -> _Grid:
     low = _signed(data, at + 60), _signed(data, at + 64), _signed(data, at + 68)
     size = _signed(data, at + 72) - low[0] + 1, _signed(data, at + 76) - low[1] + 1, _signed(data, at + 80) - low[2] + 1
-    if min(size) < 1:
+    if (size[0] < 1) | (size[1] < 1) | (size[2] < 1):
         return _Grid(low, size, (0, 0, 0), 0)
-    if max(size) > 0xFFFFFF:
+    if size[0] | size[1] | size[2] > 0xFFFFFF:
         x, y, z = min(32, _bit_length(size[0])), min(32, _bit_length(size[1])), min(32, _bit_length(size[2]))
         return _Grid(low, size, (x, y, z), x + y + z)
     plane = size[0] * size[1]  # the volume may not fit 64 bits
@@ -236,11 +235,10 @@ def _long_whole(data: np.ndarray, position: int, grid: _Grid) -> tuple[int, int,
 
 @inlined
 def _set(points: np.ndarray, atom: int, x: int, y: int, z: int) -> None:
-    row = np.uint64(atom)
-    points[row, 0], points[row, 1], points[row, 2] = x, y, z
+    points[np.uint64(3 * atom)], points[np.uint64(3 * atom + 1)], points[np.uint64(3 * atom + 2)] = x, y, z
 
 
-@kernel
+@inlined
 def _unpack(data: np.ndarray, at: int, stop: int, n_atoms: int, next_wanted: np.ndarray, points: np.ndarray) -> bool:
     """Put the wanted atoms of a frame into `points`; tell whether they are sound and end before the byte `stop`."""
     grid, step_bits = _grid_of(data, at), _word(data, at + 84)
@@ -290,16 +288,16 @@ def _unpack(data: np.ndarray, at: int, stop: int, n_atoms: int, next_wanted: np.
     return atom < n_atoms or 8 * (start + _word(data, start - 4)) - position < 8
 
 
-@kernel
+@inlined
 def _scale(points: np.ndarray, atoms: np.ndarray, is_range: bool, spacing: np.float32, row: np.ndarray) -> None:
     if is_range:
-        flat = points[atoms[0] :].ravel()
+        first = 3 * atoms[0]
         for item in range(3 * len(atoms)):
-            row[item] = np.float32(flat[item]) * spacing
+            row[item] = np.float32(points[np.uint64(first + item)]) * spacing
     else:
         for index in range(len(atoms)):
             for axis in range(3):
-                row[np.uint64(3 * index + axis)] = np.float32(points[np.uint64(atoms[index]), axis]) * spacing
+                row[np.uint64(3 * index + axis)] = np.float32(points[np.uint64(3 * atoms[index] + axis)]) * spacing
 
 
 @kernel
@@ -316,12 +314,15 @@ def decode(
 
     Frame f, or as much of it as was read, is `data[starts[f] : starts[f + 1]]`, and has a header.
     """
-    next_wanted = np.full(atoms.max() + 1, n_atoms, np.int32)
-    next_wanted[atoms] = atoms
-    for atom in range(len(next_wanted) - 2, -1, -1):
-        next_wanted[atom] = min(next_wanted[atom], next_wanted[atom + 1])
-    points = np.empty((len(next_wanted) + _LARGEST_GROUP, 3), np.int32)
-    is_range = (np.diff(atoms) == 1).all()
+    n_reached, is_range = 0, True
+    for index in range(len(atoms)):
+        n_reached = atoms[index] + 1 if atoms[index] >= n_reached else n_reached
+        is_range &= atoms[index] == atoms[0] + index
+    next_wanted, points = zeros(n_reached, np.int32), empty(3 * (n_reached + _LARGEST_GROUP), np.int32)
+    for index in range(len(atoms)):
+        next_wanted[atoms[index]] = atoms[index]
+    for atom in range(n_reached - 2, 0, -1):
+        next_wanted[atom] = next_wanted[atom] or next_wanted[atom + 1]
     for frame in range(len(out)):
         at, row = starts[frame], out[frame]
         for index in range(9):

@@ -40,7 +40,7 @@ class AllConstant(InputError):
 
 
 class DataWarning(UserWarning):
-    """A result that stands but deserves a look. Models and stores also keep the text of their warnings."""
+    """A result that is valid but deserves a look. Models and stores also keep the text of their warnings."""
 
     __module__ = "koopstream"
 

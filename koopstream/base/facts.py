@@ -18,7 +18,7 @@ class Doubt:
     cure : str
         What would help.
     at_least : bool
-        Whether the number still stands as a lower bound.
+        Whether the number is still valid as a lower bound.
     """
 
     reason: str

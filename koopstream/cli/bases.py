@@ -42,10 +42,13 @@ basis_flags = flags.together(
         "--A",
         "A",
         metavar="REGION",
-        help="Such as '-1 < psi < 0.5', 'arc(psi, 2, -2.5)' or 'ball(x=0, y=1, radius=0.2)'.",
+        help="The start region, such as '-1 < psi < 0.5', 'arc(psi, 2, -2.5)' or 'ball(x=0, y=1, radius=0.2)'.",
     ),
     click.option(
-        "--B", "B", metavar="REGION", help="As --A, or such as \"min('closest*') > 1\". They combine with and, or, not."
+        "--B",
+        "B",
+        metavar="REGION",
+        help="The end region, written like --A or as \"min('closest*') > 1\". Regions combine with and, or, not.",
     ),
     click.option(
         "--basis",
@@ -58,7 +61,9 @@ basis_flags = flags.together(
     click.option("--quantities", metavar="LIST", help="For --A and --B, such as committor,mfpt. Default: all."),
     click.option("--delay", default=0, help="For --A and --B: let the basis see this many more frames."),
     click.option(
-        "--memory-terms", type=int, help="For --A and --B: the published formula with this many, and no correction."
+        "--memory-terms",
+        type=int,
+        help="For --A and --B: use the published formula with this many memory terms, unchecked.",
     ),
 )
 

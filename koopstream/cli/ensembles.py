@@ -69,23 +69,47 @@ def _windows(data: Trajectories, numbers: np.ndarray, kT: float, period: list[fl
 @click.command()
 @click.argument("windows")
 @click.option("--output", "-o", required=True, metavar="FOLDER", help="Where the weights, tables and report go.")
-@click.option("--kT", "kT", type=float, required=True, help="In the unit of energy: 2.494 for kJ/mol at 300 K.")
-@click.option("--energy-unit", metavar="NAME", help="That of --kT, for the figure. Default: kJ/mol or kcal/mol, by kT.")
+@click.option(
+    "--kT",
+    "kT",
+    type=float,
+    required=True,
+    help="Thermal energy, in the unit of the springs or energies: 2.494 for kJ/mol at 300 K.",
+)
+@click.option(
+    "--energy-unit",
+    metavar="NAME",
+    help="Name of the unit of --kT, for the figure. Default: kJ/mol or kcal/mol, by kT.",
+)
 @click.option(
     "--columns", type=flags.column_list, metavar="LIST", help="The coordinates of the windows and the surface."
 )
-@click.option("--period", type=_periods, metavar="LIST", help="Of angles: 360 or 2pi; 0 for none. Default: as found.")
+@click.option(
+    "--period", type=_periods, metavar="LIST", help="Period of angles: 360 or 2pi; 0 for none. Default: from the data."
+)
 @click.option("--energy", type=flags.column_list, metavar="COLUMN", help="The potential energy, for temperatures.")
-@click.option("--temperature", type=float, help="That of --kT. The list then has temperatures in its unit, not kT.")
-@click.option("--exchanges/--no-exchanges", default=True, help="Whether the temperatures may have swapped their runs.")
+@click.option("--temperature", type=float, help="The temperature of --kT. The list then gives temperatures, not kT.")
+@click.option(
+    "--exchanges/--no-exchanges", default=True, help="Whether runs may have been swapped between temperatures."
+)
 @click.option("--surface", type=flags.column_list, metavar="LIST", help="Other coordinates for the surface.")
 @click.option(
-    "--bins", type=_bins, default="50", show_default=True, metavar="N|EDGES", help="Of the surface, on each coordinate."
+    "--bins",
+    type=_bins,
+    default="50",
+    show_default=True,
+    metavar="N|EDGES",
+    help="Number or edges of the surface's bins, on each coordinate.",
 )
 @click.option("--observables", type=flags.column_list, metavar="LIST", help="Columns to average, with intervals.")
 @click.option("--lag", type=int, help="Use TRAM at this lag, in frames, and compare MBAR with it.")
-@click.option("--states", default="kmeans:50", show_default=True, metavar="KIND:N", help="For TRAM.")
-@click.option("--basis-columns", type=flags.column_list, metavar="LIST", help="Those of --states. Default: --columns.")
+@click.option("--states", default="kmeans:50", show_default=True, metavar="KIND:N", help="The states for TRAM.")
+@click.option(
+    "--basis-columns",
+    type=flags.column_list,
+    metavar="LIST",
+    help="The columns that --states uses. Default: --columns.",
+)
 @click.option("--skip", default=0, help="Frames to leave out at the start of each run.")
 @click.option("--stride", default=1, help="Use every n-th frame.")
 @click.option("--dt", type=flags.number_or("auto"), help="Time between stored frames.")
@@ -118,8 +142,8 @@ def ensembles(
 ) -> None:
     """Weigh umbrella windows or temperatures by MBAR or TRAM, and write the free-energy surface and a report.
 
-    Each line of WINDOWS has a COLVAR or pull file, its centres, and then its springs, for a bias of half the spring
-    times the square. With --energy, a line has a file and its kT. Run the same command again to resume.
+    Each line of WINDOWS has a COLVAR or pull file, its centres, and then its springs, for a bias of spring * (x -
+    centre)^2 / 2. With --energy, a line has a file and its kT. Run the same command again to resume.
     """
     listed = read_list(windows)
     view = {name: options.pop(name) for name in ("skip", "stride", "dt", "unit", "ignore_time", "unchecked")}

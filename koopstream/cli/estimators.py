@@ -84,7 +84,9 @@ model_flags = flags.together(
     click.option("--containing", type=int, metavar="STATE", help="For msm: take the connected set with this state."),
     click.option("--rho", type=float, help="For sparse-tica: the penalty."),
     click.option("--n-nonzero", type=int, help="For sparse-tica: the number of features in a mode."),
-    click.option("--standardize", is_flag=True, default=None, help="For sparse-tica: let units not matter."),
+    click.option(
+        "--standardize", is_flag=True, default=None, help="For sparse-tica: scale the features to variance 1."
+    ),
 )
 
 

@@ -20,7 +20,7 @@ from .weights import open_weighted, weight_flags
 @click.argument("inputs", nargs=-1)
 @model_flags
 @click.option(
-    "--sets", "n_sets", type=click.IntRange(2), metavar="N", help="For a rate model. Default: the true wells."
+    "--sets", "n_sets", type=click.IntRange(2), metavar="N", help="The sets of a rate model. Default: the true wells."
 )
 @click.option(
     "--score",
@@ -41,8 +41,8 @@ from .weights import open_weighted, weight_flags
     is_flag=True,
     help="Resample by a report's shortcuts, as is done where exact intervals need INPUTS.",
 )
-@click.option("--level", default=0.95, show_default=True, help="Of the intervals.")
-@click.option("--seed", default=0, help="Of the resamples.")
+@click.option("--level", default=0.95, show_default=True, help="Confidence level of the intervals.")
+@click.option("--seed", default=0, help="Random seed of the resamples.")
 @click.option("--output", "-o", metavar="FILE", help="Save the model here.")
 @flags.overwrite_flag
 @flags.json_flag

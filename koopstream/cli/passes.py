@@ -83,7 +83,9 @@ def featurize(inputs: tuple[str, ...], output: str, **options: Any) -> None:
 
 @click.command()
 @click.argument("inputs", nargs=-1, required=True)
-@click.option("--lag", "--lags", "lag", type=int, metavar="N", help="In frames. Not needed by variance.")
+@click.option(
+    "--lag", "--lags", "lag", type=int, metavar="N", help="The lag, in frames. Not needed with --by variance."
+)
 @click.option(
     "--by", default="slowness", type=click.Choice(["slowness", "variance"]), help="Use variance for driven systems."
 )

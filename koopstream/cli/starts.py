@@ -34,7 +34,7 @@ def _opened(inputs: Sequence[str], options: dict[str, Any], is_of_study: bool) -
 @click.option("--output", "-o", required=True, metavar="FOLDER", help="A new folder for the structures and the table.")
 @click.option("--n", "-n", default=10, show_default=True, help="The number of runs to start, for each system.")
 @click.option("--format", "ending", type=click.Choice(["pdb", "gro"]), help="Default: gro for a topology of GROMACS.")
-@click.option("--seed", default=0, help="Of the draw.")
+@click.option("--seed", default=0, help="Random seed.")
 @flags.input_flags
 @flags.skip_flag
 @flags.threads_flag

@@ -54,8 +54,8 @@ def _sets(text: str) -> int | list[list[int]]:
 @frame_weight_flags
 @observables_flag
 @click.option("--bound", type=flags.whole_numbers, metavar="LIST", help="The bound sets. Default: from the atoms.")
-@click.option("--concentration", type=float, help="That of the ligand, in M. Default: one molecule in the box.")
-@click.option("--seed", default=0, help="Of the states and the resamples.")
+@click.option("--concentration", type=float, help="The ligand's concentration, in M. Default: one molecule in the box.")
+@click.option("--seed", default=0, help="Random seed of the states and the resamples.")
 @flags.opening_flags
 @flags.folder_flags
 def study(inputs: tuple[str, ...], output: str, scheduler: str | None, as_json: bool, **options: Any) -> None:

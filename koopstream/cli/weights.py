@@ -31,7 +31,7 @@ frame_weight_flags = together(
         "--weights",
         multiple=True,
         metavar="FILES",
-        help="One for each stored frame, where --join, --parts, --skip and --stride apply. Or one for each "
+        help="A weight for each stored frame; --join, --parts, --skip and --stride apply. Or one for each "
         "trajectory, in a file or as 0.5,2,1.",
     ),
     click.option(
@@ -40,7 +40,7 @@ frame_weight_flags = together(
         metavar="COLUMN",
         help="Weigh frames by exp(bias / kT). It is a column of the inputs, and then no feature; or of --weights.",
     ),
-    click.option("--kT", "kT", type=float, help="In the unit of the bias: 2.494 for kJ/mol at 300 K."),
+    click.option("--kT", "kT", type=float, help="Thermal energy, in the unit of the bias: 2.494 for kJ/mol at 300 K."),
 )
 weight_flags = together(
     frame_weight_flags,

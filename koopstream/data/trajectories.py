@@ -42,7 +42,7 @@ class Trajectories(Described):
     unit : str or None
         The unit of `dt`.
     unchecked : frozenset of str
-        The checks that `open` was told to leave out; "time" stands for `ignore_time`.
+        The checks that were turned off in `open`; "time" stands for `ignore_time`.
 
     Examples
     --------

@@ -200,8 +200,8 @@ def accumulate(
     observables : function of frames, optional
         For `autocorrelation_time`.
     quantities : str or list of str, optional
-        The names of the functions that will be asked; by default, all that the arguments allow. Those
-        that are weighted by the stationary distribution π take a second pass: all but `committor`, `mfpt`,
+        The names of the functions of `koopstream.dga` that you will call; by default, all that the arguments allow.
+        Those that are weighted by the stationary distribution π take a second pass: all but `committor`, `mfpt`,
         `stationary` and `solve`.
     guess : function of frames, optional
         A guess for the committor or, without A and B, for the general problem.
@@ -219,7 +219,8 @@ def accumulate(
     weights, path_weights : data or function of frames, optional
         As for `koopstream.accumulate`.
     reweight : DgaMoments, optional
-        Take π and the committor from these and read only once, as shards must.
+        Take π and the committor from these earlier sums, and read only once. Shards must do so, since those depend on
+        all the data.
 
     Returns
     -------

@@ -47,7 +47,8 @@ def with_ends(rows: Iterable[Estimate], intervals: np.ndarray | None) -> Estimat
 class Rate(Withholding):
     """How often the system goes from A to B, per unit of `dt`, or else per stored frame.
 
-    A number that does not stand is NaN. Printing the result says why, and gives an upper bound where there is one.
+    A number that the data does not support is NaN. Printing the result says why, and gives an upper bound where there
+    is one.
 
     Attributes
     ----------

@@ -36,7 +36,8 @@ from .windows import Windows, values_of
 class Pathways(Withholding):
     """Projections of the reactive trajectories from A to B, from `koopstream.dga.pathways`.
 
-    The arrays have one axis of bins for each coordinate. One that does not stand is NaN, and printing says why.
+    The arrays have one axis of bins for each coordinate. An array that the data does not support is NaN, and printing
+    the result says why.
 
     Attributes
     ----------

@@ -140,7 +140,7 @@ def mfpt(moments: DgaMoments, lag: int | None = None, *, to: str = "A", start: s
     -------
     Solution or float
         A function of frames, or with `start` a number. Times are in the unit of `dt`, or else in stored frames.
-        They are corrected as the `rate` is, and are NaN where they do not stand.
+        They are corrected as the `rate` is, and are NaN if they are withheld.
 
     Examples
     --------
@@ -196,8 +196,9 @@ def stationary(moments: DgaMoments, lag: int | None = None) -> Solution:
 def rate(moments: DgaMoments, lag: int | None = None) -> Rate:
     """Return the reactive flux and the rate constant from A to B.
 
-    A poor basis or a short lag takes recrossings for transitions. Unless `memory_terms` was given, the rate is checked
-    against the transitions that the runs make in longer windows, and is corrected or withheld where those disagree.
+    With a poor basis or a short lag, recrossings look like transitions. Unless `memory_terms` was given, the rate is
+    checked against the transitions that the runs make in longer windows, and is corrected or withheld where those
+    disagree.
 
     Parameters
     ----------

@@ -204,7 +204,7 @@ def Range(
     period : float, optional
         That of an angle. The range then runs upwards from `low` to `high`, around the circle if need be.
     of : {"min", "max"}, optional
-        Take that of the features, as for a ligand's least distance to any residue.
+        Apply the range to the least or the largest of the features, such as a ligand's least distance to any residue.
 
     Returns
     -------

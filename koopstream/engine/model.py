@@ -86,8 +86,8 @@ class Model(Withholding, codec.Saveable):
     """Slow modes at one lag, as the estimators return them. The constant function is left out.
 
     Models from `tica`, `koopman`, `reversible_koopman` and `msm` also predict: see `propagate`, `propagate_density`
-    and `correlation`. Those with shrinkage do not, nor do those whose runs lack the system's own motion, as under a
-    bias. These keep their modes, and their timescales are withheld.
+    and `correlation`. Models with shrinkage cannot predict. Nor can models of runs whose dynamics are distorted, as by
+    a bias; those keep their modes, but their timescales are withheld.
 
     Attributes
     ----------

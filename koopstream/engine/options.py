@@ -50,7 +50,10 @@ class RunOptions(StreamOptions, total=False):
 
 # The kind and the meaning of each option, as a docstring gives them.
 _DOCS = {
-    "folds": ("int", "Also keep this many disjoint parts, for cross-validation and error bars."),
+    "folds": (
+        "int",
+        "Split the data into this many parts and keep the sums of each, for cross-validation and error bars.",
+    ),
     "store": (
         "path, optional",
         "Keep the result and checkpoints here. The same call resumes it, or adds what is new in the data.",
@@ -58,13 +61,13 @@ _DOCS = {
     "overwrite": ("bool", "Start again, whatever the store holds."),
     "checkpoint_every": (
         "float",
-        "Seconds between checkpoints. The default stretches if they would cost over 4 % of the time.",
+        "Seconds between checkpoints. By default 60, or more if checkpoints would cost over 4 % of the time.",
     ),
     "shard": (
         "str or tuple of int, optional",
         '"i/n" or (i, n): sum only this share of the job. The results of all n add up to the whole.',
     ),
-    "skip_nonfinite": ("bool", "Drop the pairs that touch a NaN or an infinity, where those are otherwise refused."),
+    "skip_nonfinite": ("bool", "Drop the pairs that touch a NaN or an infinity. Without it, such values are refused."),
     "threads": ("int, optional", "By default, the cores that this process may use."),
     "memory": (
         "str or int, optional",

@@ -139,7 +139,7 @@ class PairMoments:
 
     @property
     def effective_size(self) -> float:
-        """The number of equally weighted pairs that would be worth as much (Kish)."""
+        """The effective number of pairs, (Σw)² / Σw² (Kish)."""
         return kish_size(self.weight, self.weight_squares)
 
     def varying(self, later: bool = False) -> np.ndarray:

@@ -63,7 +63,7 @@ def save_frames(
     overwrite: bool = False,
     **options: Unpack[StreamOptions],
 ) -> list[Frame]:
-    """Save another frame near each of `values`, and say which frames those are. A warning tells if none is near.
+    """Save a different frame near each of `values`, and return which frames those are. It warns if none is near.
 
     Several molecules in a periodic box keep their cell and their orientation, so a run can start from them. Any other
     frames are fitted onto the first, and have no cell.

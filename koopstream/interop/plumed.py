@@ -163,7 +163,8 @@ def to_plumed(
     label : str
         The modes are named `mode1`, `mode2`, ... after it, and every other label starts with it.
     top : path or topology, optional
-        That of the simulation to be biased, if the runs saved only some of its atoms. They are found there by name.
+        The topology of the simulation to be biased, if the runs saved only some of its atoms. They are found there by
+        name.
 
     Returns
     -------

@@ -64,7 +64,8 @@ def save_sets(
 ) -> list[list[Frame]]:
     """Save a uniform sample of the frames in each set, as `set-0.pdb`, `set-1.pdb` and so on.
 
-    Where `save_frames` would fit them, all are fitted onto one frame, by the backbone or else by the features' atoms.
+    All frames are fitted onto one, by the backbone or else by the features' atoms. Several molecules in a periodic box
+    are not fitted, so that they keep their cell.
 
     Parameters
     ----------

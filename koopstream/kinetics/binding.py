@@ -50,7 +50,7 @@ class Binding(Withholding, codec.Saveable):
     concentration : float
         In M.
     doubt : Doubt or None
-        Why the figures cannot be quoted, if they cannot. They are then NaN, and `fitted` has what the fit gave.
+        Why the constants are withheld, if they are. They are then NaN, and `fitted` has what the fit gave.
     """
 
     k_on: float
@@ -133,9 +133,9 @@ def binding(
     bound : int or list of int
         The sets in which the ligand is bound.
     concentration : float
-        That of the ligand, in M: 1.6605 / V for a box of V nm³.
+        The ligand's concentration, in M: 1.6605 / V for a box of V nm³.
     bulk : int or list of int, optional
-        The sets in which it is free. By default, all the others.
+        The sets in which the ligand is free. By default, all the others.
 
     Returns
     -------

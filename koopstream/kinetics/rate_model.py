@@ -51,7 +51,7 @@ class RateModel(Metastable):
     It offers all that `Metastable` does, and so maps labels to sets. Its sets are the wells behind the states, which
     may overlap, so its populations and passage times are not those of the labels in `sets`. Its `transitions` are
     those between sets, and its `lag` is the first of its `lags`. Where it finds no such wells it has only timescales.
-    Intervals are at 95 %, and NaN without folds. A figure that is not resolved is NaN, and `fitted` has what the fit
+    Intervals are at 95 %, and NaN without folds. A number that is not resolved is NaN, and `fitted` has what the fit
     gave. The timescale of such a process may keep the lower end of its interval, which is then a lower bound.
 
     Attributes
@@ -59,7 +59,7 @@ class RateModel(Metastable):
     rates : ndarray of shape (sets, sets)
         From set i to set j, per `unit`. Rows sum to 0.
     lags : tuple of int
-        The two from which the sets come, in frames after the stride. A slow timescale may come from later ones.
+        The two lags from which the sets come, in frames after the stride. A slow timescale may come from later ones.
     intervals : ndarray of shape (timescales, 2)
         Those of the timescales.
     doubts : tuple
@@ -161,7 +161,7 @@ class RateModel(Metastable):
 
     @property
     def detailed_balance(self) -> bool | None:
-        """Whether the data allows it: False if a net flux surely runs around a cycle of sets. None without folds."""
+        """False if a significant net flux runs around a cycle of sets, and otherwise True. None without folds."""
         return None if self._has_cycle is None or self._has_withheld_rates else not self._has_cycle
 
     @property
@@ -185,7 +185,7 @@ class RateModel(Metastable):
     @cached_property
     @_withheld_with_rates
     def observed_by_set_intervals(self) -> np.ndarray:
-        """Those of `observed_by_set`, of shape (sets, observables, 2). They allow for where a well is taken to end."""
+        """Those of `observed_by_set`, of shape (sets, observables, 2). They allow for the wells' uncertain edges."""
         allowance = _EDGE_OF_WELL * np.ptp(required(self._means).values, axis=0)[:, None] * [-1, 1]
         return (self._observed_intervals(lambda _, means: means) + allowance)[: len(self.rates)]
 

@@ -144,7 +144,7 @@ class SharedSets:
 class SystemKinetics(Withholding):
     """One system of a study, on the sets that all share. Times are in `unit`, and intervals are at 95 %.
 
-    Figures that the runs cannot give are NaN, and `fitted` has what the fit gave. Where only one end of an interval is
+    Numbers that the runs cannot give are NaN, and `fitted` has what the fit gave. Where only one end of an interval is
     left, it is a bound. So a set that the system never visits has a highest population, which holds if the set lives
     no longer than in the system that does visit it.
 
@@ -182,7 +182,7 @@ class SystemKinetics(Withholding):
     is_compared : bool
         Whether there is a first system other than this one.
     binding : Binding or None
-        Of its ligand, if it has one and the sets tell bound from free.
+        The constants of its ligand, if it has one and the sets separate bound from free.
     landscape : Landscape or None
         The share of its frames in each set, how crisp that is, and the events between the sets.
     """

@@ -194,16 +194,17 @@ def accumulate(
         In frames after the stride. All are summed in one read.
     weights : data or function of frames, optional
         One value for each frame, or one number for each trajectory. A pair has the weight of its earlier frame.
-        Zero and negative are legal.
+        Weights may be zero or negative.
     path_weights : data or function of frames, optional
         For each frame, the log-weight of the path since the frame before, from a biased run (Girsanov). A pair's
-        weight is multiplied by the exponential of their sum. Those of frames that a stride leaves out are added in.
+        weight is multiplied by the exponential of their sum. The log-weights of frames that a stride skips are
+        included.
     symmetric : bool
         Count each pair half forwards and half backwards. It is cheaper, and serves only reversible models.
     reweight : bool, "one-pass" or Moments
         Also sum under the Koopman weights, which correct for runs that are out of equilibrium, as
         `moments.equilibrium`. True reads the data twice. "one-pass" keeps third moments, for up to 128 features.
-        Other moments lend their weights, as shards need.
+        Given other moments, it uses their weights; shards must do so, since the weights depend on all the data.
 
     Returns
     -------

@@ -247,16 +247,16 @@ def compress(
 ) -> Compression:
     """Find a function from very many features to a few slow ones, by hierarchical TICA (Pérez-Hernández and Noé 2016).
 
-    Full moments of 100,000 features fit nowhere, and would overfit. Here each block of neighbouring features keeps its
-    slowest modes, among which counts an oscillation that lasts. While those are too many, another pass does the same
-    to them. Time and memory are linear in the features.
+    The covariances of 100,000 features would not fit in memory, and would overfit. So the features are split into
+    blocks of neighbours, and each block keeps its slowest modes and any lasting oscillation. If too many modes are
+    left, another pass does the same to them. Time and memory are linear in the features.
 
     Parameters
     ----------
     data : Trajectories, or anything that `open` takes
         With up to a million features.
     lag : int
-        In frames after the stride. It is not needed by variance.
+        In frames after the stride. It is not needed with `by="variance"`.
     by : {"slowness", "variance"}
         "variance" takes the principal components, in three randomised passes, each scaled to variance 1.
     dim : int, optional
@@ -271,8 +271,8 @@ def compress(
     Returns
     -------
     Compression
-        For `data.map`. The runs that made it give no held-out scores (data leakage). For those, accumulate runs that
-        it has not seen.
+        For `data.map`. Test scores on the runs that it was fitted to would be too good, and are withheld. For a test
+        score, accumulate other runs.
 
     Examples
     --------

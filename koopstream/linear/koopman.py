@@ -144,7 +144,7 @@ class EquilibriumWeights(Affine, Reweighting):
     lag : int
         The lag at which they were solved, in frames after the stride.
     effective_size : float
-        The number of equilibrium samples that the reweighted pairs are worth.
+        The effective number of pairs under these weights.
     negative_share : float or None
         The share of pairs of negative weight; known only after a pass with `reweight=True`.
     on_top_of_weights : bool

@@ -21,7 +21,7 @@ def pca(moments: Moments, lag: int | None = None, *, dim: int | None = None) -> 
     moments : Moments
         With any weights. For the Koopman weights, pass `moments.equilibrium`.
     lag : int, optional
-        The stored lag whose pairs give the frames, both ends alike. By default, the shortest.
+        The stored lag to take the covariance from; both frames of each pair count. By default, the shortest.
     dim : int, optional
         The number of components to keep; by default, all that vary.
 

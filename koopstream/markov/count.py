@@ -209,7 +209,7 @@ def count(
         As for `koopstream.accumulate`.
     observables : data or function of frames, optional
         Values to sum by state, such as a distance that an experiment measures. Models then have `observed`.
-        With `skip_nonfinite=True`, a gap in them stands for the mean of its state, and drops no pair.
+        With `skip_nonfinite=True`, a missing value is replaced by the mean of its state, and drops no pair.
 
     Returns
     -------

@@ -41,7 +41,7 @@ class Metastable(Withholding, FrameFunction):
     """Metastable sets of states, from `koopstream.metastable`: the most populated first, or in the order given.
 
     Each state is in the set of its largest membership. Called on labels, this gives the set of each, and −1 for a
-    label that is −1, NaN or in no set. A figure that is withheld is NaN, and `fitted` has what the model gave.
+    label that is −1, NaN or in no set. A number that is withheld is NaN, and `fitted` has what the model gave.
 
     Attributes
     ----------

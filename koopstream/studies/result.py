@@ -43,7 +43,7 @@ def _as_a_whole(systems: Sequence[SystemKinetics]) -> SystemKinetics:
 @stored("study")
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Estimated, codec.Saveable):
-    """The figures of a study. Times are in `unit`, and intervals are at 95 %.
+    """The results of a study. Times are in `unit`, and intervals are at 95 %.
 
     What is not resolved is NaN, and `fitted` has what the fit gave. An interval with only its lower end is a bound.
 
@@ -58,8 +58,8 @@ class Study(Estimated, codec.Saveable):
     population_intervals : (sets, 2) ndarray
     unit : str
     markov : MarkovModel
-        The familiar check, at the lag in `choices`. Its `assign` gives frames of the chosen features the labels that
-        `sets` takes.
+        The Markov state model, at the lag in `choices`. Its `assign` gives frames of the chosen features the labels
+        that `sets` takes.
     sets : RateModel, Metastable or None
         With the rates, passage times and pathways. Where there is no rate model of sets, these are `Metastable` sets
         that only label frames; of biased runs, their populations hold too. None if no process outlasts the lag.
@@ -75,7 +75,7 @@ class Study(Estimated, codec.Saveable):
         Their means at equilibrium. `sets` has those in each set, and predicts their relaxation.
     observed_intervals : (observables, 2) ndarray
     binding : Binding or None
-        Where the sets tell a bound ligand from a free one.
+        The binding constants, if there is a ligand and the sets separate bound from free.
     """
 
     timescales: np.ndarray
@@ -117,7 +117,7 @@ class Study(Estimated, codec.Saveable):
 
     @property
     def systems(self) -> dict[str, SystemKinetics]:
-        """Where there are several, the figures of each by its name. Those of the study itself are then NaN."""
+        """The results of each system by name, if there are several. The study's own numbers are then NaN."""
         return {each.name: each for each in self._systems if each.name}
 
     @property

@@ -160,7 +160,8 @@ class Ensembles(Described):
     Parameters
     ----------
     energies : Trajectories, or anything that `open` takes
-        Each frame's bias in every ensemble, in kT, as (frames, ensembles). The weights stand for a bias of 0.
+        Each frame's bias in every ensemble, in kT, as (frames, ensembles). The resulting weights represent the system
+        with a bias of 0.
     sampled : list of int, or data of the same lengths
         The ensemble that made each run, or each frame, as a column number. An ensemble may have no frames.
 
@@ -208,13 +209,13 @@ class Ensembles(Described):
         coordinate : Trajectories, or anything that `open` takes
             Just the biased coordinates.
         centres, springs : array_like of shape (runs,) or (runs, coordinates)
-            Runs with equal ones are one ensemble, and a spring of 0 is no bias. One spring may serve for all.
-            A file that holds several runs, as where its clock restarts, needs only one entry.
+            Runs with equal centres and springs form one ensemble, and a spring of 0 means no bias. One spring may serve
+            for all. A file that holds several runs, as where its clock restarts, needs only one entry.
         kT : float
             In the springs' unit of energy: 2.494 for kJ/mol at 300 K.
         period : float, or one for each coordinate, optional
-            Of an angle, and 0 or None for another coordinate. By default, any that the file marks, or else 360 or 2π
-            if frames were wrapped at that.
+            The period of each angle, and 0 or None for any other coordinate. By default it is read from the file, or
+            else is 360 or 2π if the frames wrap around at that value.
 
         Returns
         -------
@@ -239,12 +240,11 @@ class Ensembles(Described):
         energy : Trajectories, or anything that `open` takes
             The potential energy of each frame; at constant pressure, with pV added.
         kT : list of float, or data of the same lengths
-            That of the thermostat, for each run or each frame, in the unit of the energy.
+            The thermostat's kT, for each run or each frame, in the unit of the energy.
         target : float
-            The kT that the weights stand for. One that is a kT of the runs but for rounding, such as 2.494 for 2.49434,
-            means that one.
+            The kT to reweight to. A rounded kT of the runs, such as 2.494 for 2.49434, is taken to mean that one.
         exchanges : bool
-            False is your word that runs at one temperature each were never swapped. Only then does `tram` give their
+            Pass False if the runs, each at one temperature, were never swapped. Only then does `tram` give their
             timescales, since a swap looks like a transition.
 
         Returns

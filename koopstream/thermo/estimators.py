@@ -231,7 +231,7 @@ def tram(ensembles: Ensembles, labels: PerFrame, lag: int, **options: Unpack[Run
     ensembles : Ensembles
         The runs. Timescales need some without a bias.
     labels : data of the same lengths, or a function of the ensembles' frames
-        The state of each frame. The states must tell apart whatever is slow, biased or not.
+        The state of each frame. The states must resolve every slow motion, whether or not it is biased.
     lag : int
         In frames after the stride. A pair counts if it stays in one ensemble.
     **options

@@ -289,7 +289,7 @@ class Mbar(Reweighted):
 
     @cached_property
     def free_energies(self) -> np.ndarray:
-        """That of each ensemble less that of the first, in kT, of shape (ensembles,). NaN where it is withheld."""
+        """The free energy of each ensemble relative to the first, in kT, of shape (ensembles,). NaN if withheld."""
         return self._where_sound(self._free_energies(np.ones((1, self._folds.n)))[0])
 
     @cached_property
@@ -304,7 +304,7 @@ class Mbar(Reweighted):
 
     @cached_property
     def overlap(self) -> np.ndarray:
-        """The chance that a frame of ensemble i is taken for one of j, of shape (ensembles, ensembles)."""
+        """The mean probability that a frame of ensemble i belongs to j, of shape (ensembles, ensembles)."""
         return self._shares.products[0] / np.maximum(self._shares.sums[0].sum(axis=0), 1e-300)[:, None]
 
     def _title(self) -> str:

@@ -81,8 +81,8 @@ def open(
         A pattern for one folder or file name, such as "results*". Files whose paths differ only in that name are one
         trajectory, in natural order. A part that is missing from the numbering ends it, and another starts.
     columns : name, pattern, number, or a list of those, optional
-        The features to keep, in this order. Numbers count from 0; a table's time is not a feature. In a table
-        without a header, a time does have its number, but is left out unless it is chosen.
+        The features to keep, in this order. Numbers count from 0; a table's time is not a feature. In a table without a
+        header, the numbers also count the time column, which is left out unless you choose it.
     trig : bool, columns, or dict
         Put the cosine and sine of angles in their place. True takes the columns that the file marks as periodic.
         Others are taken as radians, unless a dict gives their periods: `{"phi": 360}`.
@@ -90,8 +90,8 @@ def open(
         The topology of MD files. A list has one for each item of `inputs` or for each run. The features are then
         those that all the systems have, matched by chain, residue number and atom name.
     system : str or list of str, optional
-        A name for each item of `inputs` or for each run, as `systems` gives them back. Runs of one name are one system.
-        By default, runs of one solute are, and have the name of their topology's file.
+        A name for each item of `inputs` or for each run, as `systems` gives them back. Runs with the same name form one
+        system. By default, runs of the same solute form one, named after their topology's file.
     select : str or list of int, optional
         The atoms of MD files to keep: a selection such as "protein", or their numbers.
     features : str, feature, function, or a list of those, optional
@@ -120,16 +120,16 @@ def open(
     ignore_time : bool
         Take frames and files as evenly spaced, and `dt` as true, whatever their time stamps say.
     unchecked : str or list of str
-        Turn off checks that rest on a guess, where you know that the input is sound. "atoms": their order and unit.
-        "bias": a bias column does not make the run biased. "columns": models take angles and the columns of a bias as
-        they are, and `resolution` holds however coarse. "copies": a run may count twice. "ensembles": windows and
-        temperatures are as described, and in equilibrium. "weights": they are used as
-        they are given.
+        Turn off heuristic checks, if you know that the input is sound. "atoms": the order of atoms and the unit of
+        length are right. "bias": a bias column does not make the run biased. "columns": models take angles and the
+        columns of a bias as they are, and `resolution` holds however coarse. "copies": a run may count twice.
+        "ensembles": windows and temperatures are as described, and in equilibrium. "weights": they are used as they are
+        given.
     storage_options : dict, optional
         Passed to fsspec, for a URL.
     store, client : optional
-        Those of the job to come, as for `accumulate`. Opening must walk each XTC file to find its frames: a store
-        remembers that for unchanged files, and a Dask cluster does the rest.
+        The store and Dask client that you will give to `accumulate`. Opening must scan each XTC file for the positions
+        of its frames. The store remembers those for unchanged files, and the cluster scans the rest.
 
     Returns
     -------

@@ -119,7 +119,8 @@ class DiffusionMap(OnColumns):
     n : int
         The number of functions.
     landmarks : int
-        The number of frames that define the kernel. Fitting takes time as its cube, and memory as its square.
+        The number of frames that define the kernel. The time for fitting grows as its cube, and the memory as its
+        square.
     seed : int
         For the landmarks.
     kernel

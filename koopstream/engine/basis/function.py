@@ -61,7 +61,8 @@ class FrameFunction(Builtin):
         path : path
             An HDF5 file.
         overwrite : bool
-            Replace the file, whatever it holds. Without it, nothing that took a pass over the data is lost.
+            Replace the file, whatever it holds. Without it, a result that needed a pass over the data is never
+            replaced.
         """
         if not is_storable(self):
             raise InputError(

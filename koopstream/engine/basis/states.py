@@ -325,7 +325,7 @@ class UPGMA(_Clusters):
     metric : {"euclidean", "rmsd"}
         "rmsd" is after the best fit, and needs x, y and z of each atom as the features.
     sample : int
-        The most landmarks. Fitting takes memory as its square.
+        The most landmarks. The memory for fitting grows as its square.
     seed : int
         For the landmarks.
     centres : (landmarks, features) ndarray

@@ -232,8 +232,8 @@ def average(
         The result of `equilibrium_weights`, or the `weights` of a Markov state model. It gives the equilibrium
         average, over the earlier frames of the pairs at the weights' lag.
     as_sampled : bool
-        Take the frames as they are. Without it, runs are refused that are known to be biased and have no `weights`,
-        or whose walkers were recycled.
+        Average over the frames as they were sampled. Without it, biased runs that have no `weights` are refused, and so
+        are weighted ensembles with recycling.
     folds : int, optional
         For intervals, cut the runs, end to end, into this many stretches, such as 20, and resample those. The
         intervals are widened if neighbouring stretches are correlated, and withheld if the runs drift.

@@ -129,7 +129,8 @@ def bias_weights(data: DataLike, columns: ColumnsLike | None = None, *, kT: floa
     """Return the weights exp(bias / kT), for `weights=`. They correct averages; only `path_weights=` corrects times.
 
     They are right only if all runs had one bias that no longer grew, so umbrella windows and unfinished metadynamics
-    are refused. For windows, use `mbar` or `tram`. Where a table has PLUMED's `rbias` beside the `bias`, that is taken.
+    are refused. For windows, use `mbar` or `tram`. If a table also has PLUMED's `rbias`, that is used in place of
+    `bias`.
 
     Parameters
     ----------
@@ -147,8 +148,8 @@ def bias_weights(data: DataLike, columns: ColumnsLike | None = None, *, kT: floa
 
     Notes
     -----
-    One pass finds the largest bias. Beyond 300 kT, a multiple of 200 kT is taken off so that nothing overflows.
-    Stores with unlike multiples refuse to merge or grow.
+    One pass finds the largest bias. If it exceeds 300 kT, a multiple of 200 kT is subtracted so that nothing overflows.
+    Stores with different multiples refuse to merge or grow.
 
     Examples
     --------

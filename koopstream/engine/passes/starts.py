@@ -54,8 +54,9 @@ def choose_starts(labels: DataLike, n: int, seed: int, options: StreamOptions) -
 def next_starts(labels: DataLike, n: int, *, seed: int = 0, **options: Unpack[StreamOptions]) -> np.ndarray:
     """Choose frames from which to start new runs, for adaptive sampling.
 
-    Each is of a state that is drawn with a chance inverse to its frames, which pushes the runs towards barriers and new
-    wells. The Markov and rate models correct for such starts. `koopstream starts` writes them as structures.
+    For each start, a state is drawn with a chance proportional to 1 / its number of frames. That pushes the runs
+    towards barriers and new wells. The Markov and rate models correct for such starts. `koopstream starts` writes them
+    as structures.
 
     Parameters
     ----------

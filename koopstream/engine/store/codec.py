@@ -284,7 +284,7 @@ class Saveable:
         path : path
             The HDF5 file to write.
         overwrite : bool
-            Replace whatever is there. Without it, a model replaces a model, and nothing that took a pass is lost.
+            Replace whatever is there. Without it, a model may replace another model, but never a store of sums.
         """
         save(path, self, overwrite)
 

@@ -94,7 +94,7 @@ class Result(Described):
 
     @property
     def effective_sizes(self) -> dict[int, float]:
-        """With path weights, the number of equally weighted pairs that those of each lag are worth; else empty."""
+        """The effective number of pairs at each lag, under path weights. Without those, it is empty."""
         return {lag: sums.effective_size for lag, sums in path_sums(self.terms).items()}
 
     @property
@@ -133,7 +133,7 @@ class Result(Described):
         path : path
             The HDF5 file to write.
         overwrite : bool
-            Replace whatever is there. Without it, only sums that these include are replaced.
+            Replace whatever is there. Without it, a store is replaced only if these sums include all its frames.
         """
         record = self.record if len(self.record.folds) == 1 else replace(self.record, total=self.terms)
         codec.save(path, record, overwrite, record.ledger.paths)

@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 from .jit import frozen, inlined, kernel
 
-_ARRAYS = 8  # that a merge takes, since the length of a tuple is compiled in. Any further parts share the last
+_ARRAYS = 20  # that a merge takes, since the length of a tuple is compiled in. Any further parts share the last
 
 
 @kernel

@@ -64,8 +64,8 @@ def add_flux(
 
     A backward committor, which is not yet known, is still to multiply each row.
     """
-    one, n_windows = np.uint64(1), len(weights) - lag
-    for start in range(np.uint64(max(n_windows, 0))):
+    one, n_windows = np.uint64(1), max(len(weights) - lag, 0)
+    for start in range(np.uint64(n_windows)):
         end = start + np.uint64(lag)
         first, last = min(np.uint64(next_stop[start + one]), end), np.int64(last_stop[end - one])
         flux[start] += weights[start] * forward[first] * (progress[first] - progress[start])
@@ -76,8 +76,8 @@ def add_flux(
         # Between two stops only a transition makes progress, so the windows around it are seldom added up.
         if (next_stop[row] == np.int64(row)) & (progress[ahead] != progress[row]):
             around = 0.0
-            for start in range(max(np.int64(ahead) - lag + 1, 0), min(np.int64(row), n_windows)):
-                around += weights[start]
+            for weight in weights[np.maximum(np.int64(ahead) - lag + 1, 0) : np.minimum(np.int64(row), n_windows)]:
+                around += weight
             flux[row] += around * forward[ahead] * (progress[ahead] - progress[row])
 
 
@@ -96,7 +96,7 @@ def reactive_steps(
     """
     by_step = np.zeros(len(weights))
     for step in range(len(weights) - 1):
-        last, following = np.int64(last_stop[step]), np.int64(next_stop[step + 1])
+        last, following = last_stop[step], next_stop[step + 1]
         earliest, latest = max(step + 1 - lag, 0), min(step, len(weights) - 1 - lag)
         at_last, at_following = backward[max(last, 0)], forward[min(following, len(weights) - 1)]
         if (last >= latest and at_last == 0) or (following <= earliest + lag and at_following == 0):

@@ -5,7 +5,10 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
+
+_shown: ContextVar[bool | None] = ContextVar("shown", default=None)
 
 
 @contextmanager
@@ -45,12 +48,22 @@ def _in_notebook() -> bool:
 
 
 @contextmanager
+def showing_progress(show: bool | None) -> Iterator[None]:
+    """Pass a user's choice on to the bars in the block that have no option of their own, as those of fits."""
+    token = _shown.set(_shown.get() if show is None else show)
+    try:
+        yield
+    finally:
+        _shown.reset(token)
+
+
+@contextmanager
 def progress_bar(
     label: str, total: int | None, show: bool | None, *, done: int = 0, unit: str = "frames"
 ) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances the bar. By default it shows on a terminal or in a notebook, after 1 s."""
     watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if show is None else show):
+    if not next(each for each in (show, _shown.get(), watched) if each is not None):
         yield lambda _: None
         return
     from tqdm import tqdm

@@ -5,12 +5,14 @@ import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any, TypeVar
 
 import numpy as np
 
+from .errors import collecting_warnings, warn
 from .machine import serial_blas
+from .progress import progress_bar
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -111,6 +113,7 @@ class Team:
 
 
 _current: contextvars.ContextVar[Team] = contextvars.ContextVar("team")
+_is_side_by_side = contextvars.ContextVar("is_side_by_side", default=False)
 _ALONE = Team(1)
 
 
@@ -123,3 +126,42 @@ def in_order(work: Callable[[Item], Output], items: Iterable[Item], threads: int
     """Yield `work(item)` in order, from a team of its own; at most `threads` + 2 results are alive."""
     with serial_blas, closing(Team(threads)) as team:
         yield from team.in_order(work, items, threads + 2)
+
+
+def side_by_side(
+    work: Callable[[Item], Output], items: Iterable[Item], threads: int | None, unit: str, total: int | None = None
+) -> list[Output]:
+    """Return `work(item)` for each of many fits, with a bar, and the warnings and first error that a loop would give.
+
+    With `threads`, even 1, BLAS has one thread, so their number changes no bit. With None, the fits take turns and
+    BLAS keeps its threads. Loops within `work` are plain ones. `total` is the number of items, if they are no list.
+    """
+    total = len(items) if isinstance(items, Sequence) else total
+    if _is_side_by_side.get() or total == 1:
+        with serial_blas if threads else ExitStack():
+            return [work(item) for item in items]
+
+    def quietly(item: Item) -> tuple[list[str], Any, Exception | None]:
+        _is_side_by_side.set(True)
+        with collecting_warnings(mute=True) as notes:
+            try:
+                return notes, work(item), None
+            except Exception as error:
+                return notes, None, error
+
+    context, found = contextvars.copy_context(), []
+    with ExitStack() as stack:
+        advance = stack.enter_context(progress_bar("Fitting", total, None, unit=unit))
+        team = _ALONE
+        if threads:
+            stack.enter_context(serial_blas)
+            team = stack.enter_context(closing(Team(threads)))
+        results = team.in_order(lambda item: context.copy().run(quietly, item), items, 2 * team.threads)
+        for notes, result, error in stack.enter_context(closing(results)):
+            for note in notes:
+                warn(note)
+            if error is not None:
+                raise error
+            found.append(result)
+            advance(1)
+    return found

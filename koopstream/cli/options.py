@@ -14,6 +14,7 @@ import numpy as np
 
 from ..base.errors import InputError, optional
 from ..base.files import PathLike
+from ..base.progress import showing_progress
 from ..data.angles import TrigLike
 from ..data.features.featurizer import NAMED
 from ..data.opening import CHECKS, open
@@ -24,6 +25,11 @@ from ..linear.compression import Compression
 
 _MOST_IN_RANGE = 2_000_000
 Decorator = Callable[[Any], Any]
+
+
+def _for_all_bars(context: click.Context, _: object, show: bool | None) -> bool | None:
+    context.with_resource(showing_progress(show))
+    return show
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -138,7 +144,9 @@ input_flags = together(
     click.option("--compress", metavar="FILE", help="Apply this result of `koopstream compress` to the features."),
 )
 threads_flag = click.option("--threads", type=int, help="Default: the cores this process may use.")
-progress_flag = click.option("--progress/--no-progress", default=None, help="Default: on a terminal.")
+progress_flag = click.option(
+    "--progress/--no-progress", default=None, callback=_for_all_bars, help="Default: on a terminal."
+)
 overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what is there.")
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
 memory_flag = click.option(

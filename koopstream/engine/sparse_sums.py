@@ -54,6 +54,12 @@ class SparseSums:
         return cls.of_entries(rows if labels is None else labels[rows], places, columns[rows, places])
 
     @classmethod
+    def of_matrix(cls, matrix: "csr_array") -> "SparseSums":
+        matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+        rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64) << 32, np.diff(matrix.indptr))
+        return cls(rows | matrix.indices, matrix.data)
+
+    @classmethod
     def by_label(cls, labels: np.ndarray, columns: Iterable[np.ndarray]) -> "SparseSums":
         """Sum each column over the entries of each label, at no cost for labels not in use."""
         in_use, labels = distinct(labels) if labels.max(initial=0) > len(labels) else (None, labels)

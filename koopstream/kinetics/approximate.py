@@ -8,13 +8,13 @@ import numpy as np
 
 from ..base.errors import collecting_warnings
 from ..engine.model import Model, real_modes
-from ..engine.resampling.bootstrap import Bootstrap, bootstrap
+from ..engine.resampling.bootstrap import Bootstrap, OnThreads, bootstrap
 from ..engine.resampling.second_pass import FAILURES
 from ..engine.store.result import NeedsOwnWeights, Result
 from ..linear.koopman import koopman
 from ..linear.moments import Moments, projected_moments
 from ..linear.reversible import tica
-from .estimators import Estimator, fit_up_to, padded_timescales
+from .estimators import Estimator, fit_up_to, padded_timescales, threads_for_fits
 
 _FEW_FEATURES = 24  # more are resampled within the span of their slow modes
 # By a model's method, and whether it is reweighted. The Koopman model has no weights to solve again, and varies as
@@ -69,7 +69,9 @@ def approximate_resamples(
             row[:] = np.where(np.isnan(times), 0, times)
         return rows
 
-    found = bootstrap(timescales, small, **options)
+    found = bootstrap(
+        OnThreads(timescales, threads_for_fits(estimator, small, options.get("threads"))), small, **options
+    )
     values = np.array([padded_timescales(model, dim) for model in models.values()])
     with np.errstate(divide="ignore", invalid="ignore"):
         factors = values / found.estimate

@@ -13,13 +13,13 @@ from ..base.machine import within_memory
 from ..base.storable import stored
 from ..engine.batch import NO_STATE
 from ..engine.model import Model
-from ..engine.resampling.bootstrap import Bootstrap, bootstrap_if_folds, derived, low_and_high, stacked_ends
+from ..engine.resampling.bootstrap import Bootstrap, OnThreads, bootstrap_if_folds, derived, low_and_high, stacked_ends
 from ..engine.store.result import Result, stored_lag
 from ..markov.counts import Counts
 from ..markov.metastable import Metastable
 from ..markov.msm import MarkovModel
 from .count_windows import Matrix, shares
-from .estimators import Estimator, default_estimator, fit, number_of_modes
+from .estimators import Estimator, default_estimator, fit, number_of_modes, threads_for_fits
 from .scores import covariances
 
 _ROUNDING = 1e-9  # at the model's own lag, observed and predicted differ by this alone
@@ -189,7 +189,8 @@ def ck_test(
         model = fit(estimator, sample, base, dim).fitted
         return np.array(_of_modes(model, sample, dim, lags) if sets is None else _of_sets(model, sample, sets, lags))
 
-    found = bootstrap_if_folds(statistic, moments, n, options)
+    threads = threads_for_fits(estimator, moments, options.get("threads"))
+    found = bootstrap_if_folds(OnThreads(statistic, threads), moments, n, options)
     predicted, observed = found.estimate
     differences = derived(found, lambda both: both[..., 1, :, :] - both[..., 0, :, :])
     return compared(moments, lags, predicted, observed, differences, level, "mode" if sets is None else "set")

@@ -12,7 +12,7 @@ from ..engine.doubts import doubt_of_motion
 from ..markov.counts import Counts, counts_in_use
 from ..markov.windows import Window, window_from, windows_of
 from .count_windows import CountWindow, Matrix, summed_terms
-from .ladder import Rung, Timescale, can_be_judged, most_modes, timescales_on
+from .ladder import Rung, Timescale, climb, timescales_on
 from .thresholds import LEAST_LIFETIME, MINOR_SHARE, MOST_BLUR
 from .wells import ProjectedCounts, fit_wells
 
@@ -50,6 +50,7 @@ class CountLadder:
         is_given: bool,
         n_modes: int,
         span: np.ndarray | None,
+        threads: int | None,
     ) -> None:
         """With `is_given`, the first window is the one to use. A `span` confines the functions to given sets."""
         self.counts, self.states = counts, states
@@ -57,17 +58,21 @@ class CountLadder:
         self.folds = list(compress(counts.record.folds, self._holds_pairs))
         if len(self.folds) < 2:
             self.folds = [counts.terms]
-        self.rungs: list[Rung] = []
-        self.projected: dict[Window, ProjectedCounts] = {}
-        self.factors: dict[Window, np.ndarray] = {}
-        for window in windows:
+
+        def pairs_by_fold(window: Window) -> list[float]:
             key = f"counts/{window.last}"
-            if self.rungs and not can_be_judged([fold[key].values.sum() if key in fold else 0 for fold in self.folds]):
-                break
+            return [fold[key].values.sum() if key in fold else 0 for fold in self.folds]
+
+        def step(window: Window, most: int) -> tuple[Rung, tuple[ProjectedCounts, np.ndarray]]:
             sums = CountWindow.of(counts, self.folds, window, states, n_modes, span)
-            functions = sums.slow_functions(np.ones(len(self.folds), bool))
-            self.rungs.append(Rung.of(sums, functions[:, : 1 + most_modes(self.rungs)]))
-            self.projected[window], self.factors[window] = ProjectedCounts.of(sums, functions), sums.factors
+            projected = ProjectedCounts.of(sums, sums.slow_functions(np.ones(len(self.folds), bool)))
+            tried = projected.first(1 + most)
+            return Rung.of(sums, tried.functions, tried.by_fold.swapaxes(0, 1)), (projected, sums.factors)
+
+        climbed = climb(windows, pairs_by_fold, step, threads)
+        self.rungs = [rung for rung, _ in climbed]
+        self.projected = {rung.window: projected for rung, (projected, _) in climbed}
+        self.factors = {rung.window: factors for rung, (_, factors) in climbed}
         self.timescales = timescales_on(self.rungs, len(self.folds), is_given)
 
     @property

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def summed_terms(terms: Terms, keys: Sequence[str], states: np.ndarray) -> Matri
     if (size := max(int(states[-1]) + 1, *(part.size for part in parts))) <= _DENSE:
         matrix = np.sum([part.dense(size) for part in parts], axis=0)
         return matrix if size == len(states) else matrix[np.ix_(states, states)]
-    sparse = sum((part.among(states) for part in parts[1:]), parts[0].among(states))
+    sparse = parts[0].plus(parts[1:]).among(states)
     return sparse.toarray() if len(states) <= _DENSE else sparse
 
 
@@ -54,7 +54,8 @@ def towards_equilibrium(pairs: Matrix) -> np.ndarray:
 
     matrix = csr_array(pairs)
     connected = chains.largest_connected(matrix)
-    matrix, factors = matrix[connected][:, connected], np.ones(matrix.shape[0])
+    factors = np.ones(matrix.shape[0])
+    matrix = matrix if len(connected) == len(factors) else matrix[connected][:, connected]
     if len(connected) > 1:
         with collecting_warnings(mute=True):  # any weights are right, so these need not have converged
             ratios = chains.reversible_flows(matrix).sum(axis=1) / matrix.sum(axis=1)
@@ -65,24 +66,25 @@ def towards_equilibrium(pairs: Matrix) -> np.ndarray:
 def slow_functions(pairs: Matrix, n_modes: int, span: np.ndarray | None = None) -> np.ndarray:
     """Return the constant and the slowest functions of the states, or the slowest within the span of some columns."""
     from scipy.linalg import eigh
-    from scipy.sparse.linalg import aslinearoperator, eigsh
+    from scipy.sparse.linalg import eigsh
 
+    is_small, pairs = isinstance(pairs, np.ndarray), chains.dense_if_full(pairs)
     both = (pairs + pairs.T) / (2 * pairs.sum() or 1)
     visits = both.sum(axis=1)
     root, n = np.sqrt(visits), len(visits)
     inverse = np.divide(1, root, out=np.zeros(n), where=root > 0)
-    scaled = both * inverse[:, None] * inverse
+    scaled = chains.scaled(both, inverse, inverse)
     if span is not None:
         basis = np.linalg.qr(np.column_stack([root, span * root[:, None]]))[0][:, 1:]
         vectors = basis @ np.linalg.eigh(basis.T @ (scaled @ basis))[1]
-    elif isinstance(scaled, np.ndarray) or 2 * n_modes > n:
+    elif is_small or 2 * n_modes > n:
         dense = scaled if isinstance(scaled, np.ndarray) else scaled.toarray()
         # This sends the constant to the far end of the spectrum.
         vectors = eigh(dense - 3 * np.outer(root, root), subset_by_index=[n - n_modes, n - 1])[1]
     else:
-        constant = aslinearoperator(root[:, None]) @ aslinearoperator(root[None])
+        without_constant = chains.deflated(scaled, root[:, None], root[None])
         start = np.random.default_rng(0).normal(size=n)
-        vectors = eigsh(aslinearoperator(scaled.tocsr()) - constant, n_modes, which="LA", v0=start, tol=1e-2)[1]
+        vectors = eigsh(without_constant, n_modes, which="LA", v0=start, tol=1e-2)[1]
     return np.column_stack([np.ones(n), vectors[:, ::-1] * inverse[:, None]])
 
 
@@ -98,6 +100,7 @@ class CountWindow:
     window: Window
     early: Sequence[Matrix]  # for each fold, with the same row sums in total as `late`
     late: Sequence[Matrix]
+    both: Sequence[Any]  # the sum of those two, as an array or as `SparseSums`, of which many add up quickly
     factors: np.ndarray  # on each first state
     visits: np.ndarray  # the share of each state among the weighted pairs
     unlike_starts: np.ndarray  # by how much its share of the stored first frames differed between the lags
@@ -127,14 +130,15 @@ class CountWindow:
             early = [summed_terms({"": each}, [""], rows) for each in diagonals]
         if factors is None:
             factors = towards_equilibrium(summed_terms(counts.terms, [f"counts/{window.lag}"], states))
-        own, starts = total(early).sum(axis=1), total(late).sum(axis=1)
+        own, starts = (total(each.sum(axis=1) for each in by_fold) for by_fold in (early, late))
         ratios = np.divide(starts, own, out=np.zeros(len(own)), where=own > _TINY * own.max())
-        early = [each * (factors * ratios)[:, None] for each in early]
-        late = [each * (factors * (ratios > 0))[:, None] for each in late]
-        both = total(early) + total(late)
-        visits = shares(both.sum(axis=0) + both.sum(axis=1))
+        early = [chains.scaled(each, factors * ratios) for each in early]
+        late = [chains.scaled(each, factors * (ratios > 0)) for each in late]
+        both = [one + other for one, other in zip(early, late, strict=True)]
+        visits = shares(total(each.sum(axis=0) + each.sum(axis=1) for each in both))
+        both = [each if isinstance(each, np.ndarray) else SparseSums.of_matrix(each) for each in both]
         n_frames = counts.record.ledger.n_frames / (_WEIGHTS_COST if is_weighted(counts) else 1)
-        return cls(window, early, late, factors, visits, shares(own) - shares(starts), n_frames, n_modes, span)
+        return cls(window, early, late, both, factors, visits, shares(own) - shares(starts), n_frames, n_modes, span)
 
     @property
     def n_folds(self) -> int:
@@ -145,7 +149,8 @@ class CountWindow:
         return len(self.factors)
 
     def slow_functions(self, is_used: np.ndarray) -> np.ndarray:
-        pairs = total(compress(self.early, is_used)) + total(compress(self.late, is_used))
+        first, *others = compress(self.both, is_used)
+        pairs = first.plus(others).matrix(self.size) if isinstance(first, SparseSums) else sum(others, first)
         return slow_functions(pairs, min(self.n_modes, self.size - 1), self.span)
 
     def projected(self, functions: np.ndarray, is_used: np.ndarray) -> np.ndarray:

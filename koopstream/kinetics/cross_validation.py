@@ -14,6 +14,8 @@ from ..base.estimates import Estimates, Withholding
 from ..base.facts import Doubt, refuse_under
 from ..base.machine import within_memory
 from ..base.options import check_integer
+from ..base.progress import showing_progress
+from ..base.teams import side_by_side
 from ..data.functions import FunctionOfFrames
 from ..data.opening import as_trajectories
 from ..data.opening.inputs import DataLike
@@ -26,7 +28,7 @@ from ..engine.store.result import Result, check_folds, stored_lag
 from ..linear.moments import Moments, moments_settings
 from ..markov.count import count
 from ..markov.msm import msm
-from .estimators import Estimator, LagOrWindow, fit, side_by_side, threads_for_fits, warning_once
+from .estimators import Estimator, LagOrWindow, fit, threads_for_fits, warning_once
 from .scores import SCORES, ScoreFunction
 
 _MOST_REFITS = 10_000
@@ -277,8 +279,8 @@ def cross_validate(
             elif option != "":
                 given[option] = value
             scored = partial(split_scores, estimator, chosen, lag=lag, dim=dim, score=score, **given)
-            threads = threads_for_fits(estimator, chosen) if isinstance(score, str) else 1
-            rows.append(side_by_side(scored, test_sets, threads))
+            threads = threads_for_fits(estimator, chosen) if isinstance(score, str) else None
+            rows.append(side_by_side(scored, test_sets, threads, "splits"))
 
     several = over is not None
     train, test = train_and_test(rows, several)
@@ -360,22 +362,21 @@ def cross_validate_states(
     candidates = states if several else {None: states}
     folds, lag = check_integer("folds", folds, 2, _MOST_REFITS), check_integer("lag", lag)
 
-    rows = []
-    with warning_once("cross-validation"):
-        for candidate in candidates.values():
-            row = []
-            counts = counted_with = None
-            for held_out in held_out_folds(folds, folds):
-                fitted = _refitted(candidate, training_data(data, held_out, lag))
-                # A fixed function is counted once. What has `fit` may have changed in place.
-                if counts is None or fitted is not counted_with or hasattr(fitted, "fit"):
-                    counts = count(
-                        data, fitted, lag, folds=folds, weights=weights, path_weights=path_weights, **options
-                    )
-                    counted_with = fitted
-                check_folds(counts, "Cross-validation")
-                row.append(split_scores(msm, counts, held_out, lag, dim, score, method=method))
-            rows.append(row)
+    counts = counted_with = None
+
+    def scored(candidate: Any, held_out: np.ndarray) -> _SplitScores:
+        nonlocal counts, counted_with
+        fitted = _refitted(candidate, training_data(data, held_out, lag))
+        # A fixed function is counted once. What has `fit` may have changed in place.
+        if counts is None or fitted is not counted_with or hasattr(fitted, "fit"):
+            counts = count(data, fitted, lag, folds=folds, weights=weights, path_weights=path_weights, **options)
+            counted_with = fitted
+        check_folds(counts, "Cross-validation")
+        return split_scores(msm, counts, held_out, lag, dim, score, method=method)
+
+    test_sets = held_out_folds(folds, folds)
+    with warning_once("cross-validation"), showing_progress(options.get("progress")):
+        rows = [side_by_side(partial(scored, each), test_sets, None, "splits") for each in candidates.values()]
 
     train, test = train_and_test(rows, several)
     labels = tuple(candidates) if several else ()

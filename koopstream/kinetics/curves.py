@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from ..base.errors import InputError, warn
+from ..base.teams import side_by_side
 from ..engine.model import Model
 from ..engine.resampling.bootstrap import Bootstrap, without_samples
 from ..engine.store.result import Result, has_full_folds
 from ..linear.moments import moments_settings
 from .approximate import approximate_resamples
-from .estimators import Estimator, fit_up_to, padded_timescales, warning_once
+from .estimators import Estimator, fit_up_to, padded_timescales, threads_for_fits, warning_once
 from .timescales import ImpliedTimescales, implied_timescales_of
 
 
@@ -40,17 +41,17 @@ class Curves:
 
 
 def _fitted(moments: Result, estimator: Estimator, dim: int) -> Curves:
-    models: dict[int, Model] = {}
-    failures = []
+    def attempt(lag: int) -> Model | InputError:
+        try:
+            return fit_up_to(estimator, moments, lag, dim)
+        except InputError as error:
+            warn(str(error))
+            return error
+
     with warning_once("the fits at each lag"):
-        for lag in moments.lags:
-            try:
-                models[lag] = fit_up_to(estimator, moments, lag, dim)
-            except InputError as error:
-                failures.append(error)
-                warn(str(error))
-    if not models:
-        raise failures[0]
+        found = side_by_side(attempt, moments.lags, threads_for_fits(estimator, moments), "lags")
+    if not (models := {lag: each for lag, each in zip(moments.lags, found, strict=True) if isinstance(each, Model)}):
+        raise next(each for each in found if isinstance(each, InputError))
     dim = min(dim, max(len(model.timescales) for model in models.values()))
     return Curves(
         moments, estimator, models, np.array([padded_timescales(models.get(lag), dim) for lag in moments.lags])

@@ -3,13 +3,12 @@
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError, collecting_warnings, warn
-from ..base.machine import blas_threads, serial_blas
-from ..base.teams import Team
+from ..base.machine import blas_threads, memory_limit, thread_count
 from ..engine.cholesky import FEWEST_FEATURES
 from ..engine.model import Model
 from ..engine.store.result import Result
@@ -23,12 +22,11 @@ from ..markov.msm import msm
 
 Estimator = Callable[..., Model]  # of (moments, lag, **options)
 LagOrWindow = int | Sequence[int] | None  # `ivac` takes several lags
-Item = TypeVar("Item")
-Fit = TypeVar("Fit")
 
 _DEFAULT_MODES = 3
 _LINEAR = (suited_model, tica, reversible_koopman, koopman, vamp)
-_FEATURES_WORTH_A_THREAD = 100  # a smaller fit spends its time in the interpreter
+_FEATURES_WORTH_A_THREAD, _STATES_WORTH_A_THREAD = 100, 200  # a smaller fit spends its time in the interpreter
+_MOST_DENSE = 4000  # states, whose system may be solved as a dense one
 
 
 def default_estimator(moments: Result) -> Estimator:
@@ -62,38 +60,21 @@ def fit_at_least(estimator: Estimator, moments: Result, lag: int, dim: int) -> M
     return fit(estimator, moments, lag, None)
 
 
-def threads_for_fits(estimator: Estimator, moments: Result) -> int:
-    """Return how many fits to run side by side, in place of BLAS's threads, which gain little on small matrices.
+def threads_for_fits(estimator: Estimator, moments: Result, most: int | None = None) -> int | None:
+    """Return how many fits to run `side_by_side` in place of BLAS's threads, which gain little on small matrices.
 
-    A user's estimator may not be safe on threads. Large fits go through SciPy, which holds the GIL and leaves the cores
-    to BLAS.
+    A user's estimator may not be safe on threads. Wide linear fits go through SciPy's LAPACK, which holds the GIL, so
+    they leave the cores to BLAS.
     """
-    is_ours = getattr(estimator, "func", estimator) in _LINEAR and isinstance(moments, Moments)
-    return blas_threads() if is_ours and _FEATURES_WORTH_A_THREAD <= moments.n_features < FEWEST_FEATURES else 1
-
-
-def side_by_side(work: Callable[[Item], Fit], items: Sequence[Item], threads: int) -> list[Fit]:
-    """Return `work(item)` for each item, with the warnings and the first error that one thread would give."""
-    if threads == 1 or len(items) == 1:
-        return [work(item) for item in items]
-    notes: dict[int, list[str]] = {}
-    finished = set()
-
-    def quietly(index: int) -> Fit:
-        with collecting_warnings(mute=True) as notes[index]:
-            found = work(items[index])
-        finished.add(index)
-        return found
-
-    try:
-        with serial_blas, Team(threads) as team:
-            return team.map(quietly, range(len(items)))
-    finally:
-        for index in sorted(notes):
-            for note in notes[index]:
-                warn(note)
-            if index not in finished:
-                break
+    function, n_lags = getattr(estimator, "func", estimator), len(moments.lags)
+    if function is msm and isinstance(moments, Counts):
+        size = moments.n_states
+        is_worth_it, most_entries = size >= _STATES_WORTH_A_THREAD, min(size**2, moments.record.ledger.n_frames)
+        fit_bytes = 32 * (min(size, _MOST_DENSE) ** 2 + (n_lags + 4) * most_entries)
+    else:
+        size = moments.n_features if function in _LINEAR and isinstance(moments, Moments) else 0
+        is_worth_it, fit_bytes = _FEATURES_WORTH_A_THREAD <= size < FEWEST_FEATURES, 32 * (n_lags + 8) * size**2
+    return min(blas_threads(), thread_count(most), max(1, memory_limit() // 4 // fit_bytes)) if is_worth_it else None
 
 
 @contextmanager

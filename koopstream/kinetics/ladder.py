@@ -8,14 +8,18 @@ the error of sampling, the gap between the two rates, and the change on the next
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from itertools import takewhile
+from typing import Protocol, TypeVar
 
 import numpy as np
 
+from ..base.teams import side_by_side
 from ..engine.pair_moments import kish_size
 from ..engine.resampling.bootstrap import LEVEL
 from ..markov.windows import Window
 from .thresholds import LATER_WIDENING, LEAST_FOLDS, LEAST_LAG_IN_TIMESCALES, LEAST_SIGNAL, NOTABLE
+
+Kept = TypeVar("Kept")
 
 _GROUPS = 5  # of folds, which are held out in turn
 _SIZES = (1, 2, 3, 4, 6, 8, 12)  # numbers of modes that are tried, beside all that last
@@ -52,7 +56,7 @@ class WindowSums(Protocol):
         """Return by what part the first frames of the two lags differ, as a function sees them."""
 
 
-def can_be_judged(pairs_by_fold: Sequence[float]) -> bool:
+def _can_be_judged(pairs_by_fold: Sequence[float]) -> bool:
     """Tell whether several folds have a fair share of the pairs at a lag. One long run may have them all."""
     pairs = np.abs(pairs_by_fold)
     return kish_size(pairs.sum(), (pairs**2).sum()) > min(LEAST_FOLDS, len(pairs)) - 0.5
@@ -96,14 +100,14 @@ def decays(sums: np.ndarray) -> np.ndarray:
     return -np.log(np.abs(_factors(sums)))
 
 
-def _sizes_to_try(fitted: np.ndarray, n_lasting: int) -> list[int]:
-    """Leave out those that part the two modes of a sure oscillation. Either one alone can seem slower than both are."""
-    if n_lasting < 2:
-        return [1] if n_lasting else []
-    own = fitted[..., : n_lasting + 1, : n_lasting + 1]
-    angles, left_out = _jackknife(lambda sums: np.abs(np.angle(_factors(sums))), own)
-    is_first_of_pair = (np.cumsum(angles > 0) % 2 == 1) & (angles > _margin(left_out))
-    return [*(size for size in _SIZES if size < n_lasting and not is_first_of_pair[size - 1]), n_lasting]
+def _sizes_to_try(factors: np.ndarray, left_out: np.ndarray) -> list[int]:
+    """Leave out those that part the two modes of a sure oscillation. Either one alone can seem slower than both are.
+
+    The arguments are the jackknife of the factors of all the modes that last.
+    """
+    angles = np.abs(np.angle(factors))
+    is_first_of_pair = (np.cumsum(angles > 0) % 2 == 1) & (angles > _margin(np.abs(np.angle(left_out))))
+    return [*(size for size in _SIZES if size < len(angles) and not is_first_of_pair[size - 1]), len(angles)]
 
 
 def _limits(rate: np.ndarray, margin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -177,9 +181,8 @@ class Rung:
     unlike_starts: np.ndarray  # by how much the rate may be off since the two lags start from other frames
 
     @classmethod
-    def of(cls, sums: WindowSums, functions: np.ndarray) -> "Rung":
-        """`functions` are the slow ones of all the folds."""
-        fitted = sums.projected(functions, np.ones(sums.n_folds, bool))
+    def of(cls, sums: WindowSums, functions: np.ndarray, fitted: np.ndarray) -> "Rung":
+        """`functions` are the slow ones of all the folds, and `fitted` is what `projected` gives for those."""
         figures = _cross_fitted(sums, functions, fitted) if sums.n_folds > 1 else _without_folds(sums, fitted)
         # Other starts change how much of a function is noise. That passes for decay, unless there is no noise.
         at_first = _correlations(fitted[0].sum(axis=0))[: figures.shape[1]]
@@ -205,9 +208,17 @@ class Rung:
         return _limits(self.rates, np.hypot(self.margin, self.unlike_starts))
 
 
-def most_modes(earlier: Sequence[Rung]) -> int:
-    """Return how many modes to try on the next rung. Modes only die out, so any beyond those of the first are stray."""
-    return max(1, len(earlier[0])) if earlier else sys.maxsize - 1
+def climb(
+    windows: Sequence[Window],
+    pairs_by_fold: Callable[[Window], Sequence[float]],
+    step: Callable[[Window, int], tuple[Rung, Kept]],
+    threads: int | None,
+) -> list[tuple[Rung, Kept]]:
+    """Return `step(window, most modes)` for the first window, and for those after it that can be judged."""
+    first = step(windows[0], sys.maxsize - 1)
+    most = max(1, len(first[0]))  # modes only die out, so any beyond those of the first are stray
+    later = list(takewhile(lambda window: _can_be_judged(pairs_by_fold(window)), windows[1:]))
+    return [first, *side_by_side(lambda window: step(window, most), later, threads, "windows")]
 
 
 def _cross_fitted(sums: WindowSums, functions: np.ndarray, fitted: np.ndarray) -> np.ndarray:
@@ -215,9 +226,14 @@ def _cross_fitted(sums: WindowSums, functions: np.ndarray, fitted: np.ndarray) -
     unseen, overlaps, signals = _held_out_sums(sums, functions)
     n_lasting = _n_leading(signals > _widening(np.arange(len(signals))))
     best, scores = np.zeros((4, n_lasting)), np.full(n_lasting, -1.0)
-    for n in _sizes_to_try(fitted, n_lasting):
+    if not n_lasting:
+        return best
+    of_all = _jackknife(_factors, fitted[..., : n_lasting + 1, : n_lasting + 1])
+    for n in _sizes_to_try(*of_all):
         own = np.s_[..., : n + 1, : n + 1]
-        inside, inside_left_out = _jackknife(decays, fitted[own])
+        inside, inside_left_out = (
+            -np.log(np.abs(each)) for each in (of_all if n == n_lasting else _jackknife(_factors, fitted[own]))
+        )
         outside, outside_left_out = _jackknife(decays, _aligned(unseen[own], overlaps[own]))
         margin = _margin((inside_left_out + outside_left_out) / 2)
         inside, outside, margin, outside_margin = np.divide(
@@ -227,7 +243,7 @@ def _cross_fitted(sums: WindowSums, functions: np.ndarray, fitted: np.ndarray) -
         better = np.flatnonzero(floor * (outside > 0) > scores[:n])
         best[:, better] = np.array([inside, outside, margin, floor])[:, better]
         scores[better] = (floor * (outside > 0))[better]
-    if n_lasting and signals[0] <= LATER_WIDENING:  # among many windows, noise comes so far in some
+    if signals[0] <= LATER_WIDENING:  # among many windows, noise comes so far in some
         best[3] = _TINY
     return best
 

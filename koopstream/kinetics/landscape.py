@@ -162,7 +162,7 @@ def sets_without_figures(
     """Return sets that only label frames. Their `fitted` has the figures of the counts taken both ways."""
     pairs = counts.term("counts", lag).among(labels)
     visits = pairs.sum(axis=0) + pairs.sum(axis=1)
-    moves = chains.scaled_rows(pairs + pairs.T, 1 / np.where(visits > 0, visits, np.inf)).sorted_indices().tocoo()
+    moves = chains.scaled(pairs + pairs.T, 1 / np.where(visits > 0, visits, np.inf)).sorted_indices().tocoo()
     doubt, n_processes = replace(doubt, at_least=False), memberships.shape[1] - 1
     found = Metastable(
         states=labels,

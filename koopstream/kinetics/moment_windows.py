@@ -14,8 +14,8 @@ from ..linear.moments import Moments
 from ..markov.windows import Window
 from .choosing import windows_from
 from .crossings import crossings_of_mode
-from .estimators import Estimator, fit_up_to
-from .ladder import Rung, can_be_judged, most_modes, timescales_on
+from .estimators import Estimator, fit_up_to, threads_for_fits
+from .ladder import Rung, climb, timescales_on
 from .verdict import NO_SIGNAL, Process, judged, usable_lags
 
 _MOST_MODES = 8
@@ -106,16 +106,19 @@ def processes_of_moments(
 
     `lag` fixes the first of the two lags.
     """
-    rungs: list[Rung] = []
-    functions = {}
     windows = windows_from(usable_lags(moments), None, lag)
-    folds = np.flatnonzero([fold.term("pairs", windows[0].last).n_pairs for fold in moments.folds])
-    for window in windows:
-        if rungs and not can_be_judged([fold.term("pairs", window.last).n_pairs for fold in moments.folds]):
-            break
-        sums = MomentWindow(moments, folds, window, estimator)
-        functions[window] = sums.slow_functions(np.ones(len(folds), bool))
-        rungs.append(Rung.of(sums, functions[window][:, : 1 + most_modes(rungs)]))
+
+    def pairs_by_fold(window: Window) -> list[float]:
+        return [fold.term("pairs", window.last).n_pairs for fold in moments.folds]
+
+    def step(window: Window, most: int) -> tuple[Rung, np.ndarray]:
+        sums, every = MomentWindow(moments, folds, window, estimator), np.ones(len(folds), bool)
+        own = sums.slow_functions(every)
+        return Rung.of(sums, own[:, : 1 + most], sums.projected(own[:, : 1 + most], every)), own
+
+    folds = np.flatnonzero(pairs_by_fold(windows[0]))
+    climbed = climb(windows, pairs_by_fold, step, threads_for_fits(estimator, moments))
+    rungs, functions = [rung for rung, _ in climbed], {rung.window: own for rung, own in climbed}
     found = timescales_on(rungs, len(folds), is_given=lag is not None)[:dim]
     window = found[0].window if found else windows[0]
     of_data = doubt_of_motion(moments, window.last)

@@ -18,13 +18,14 @@ from ..engine.store.terms import Terms
 from ..markov.by_state import StateWeights, assignment_of
 from ..markov.counts import Counts, counts_in_use
 from ..markov.metastable import sets_by_gap
-from ..markov.msm import connected_states, state_weights
+from ..markov.msm import connected_states, msm, state_weights
 from ..markov.observables import Means, observable_names
 from ..markov.windows import Window
 from .chapman_kolmogorov import ChapmanKolmogorov, compared
 from .choosing import MOST_SETS, Candidate, CountLadder, windows_from
 from .count_windows import CountWindow, is_weighted, shares, summed_terms
 from .crossings import crossings_between, crossings_without_sets, frames_in
+from .estimators import threads_for_fits
 from .ladder import Rung, student
 from .rate_matrices import circulation_of, modes_of
 from .rate_model import RateModel, reordered, transitions_of
@@ -305,6 +306,7 @@ def fit_rates(
     first_lag: int | None = None,
 ) -> tuple[RateModel, Recipe]:
     """`first_lag` fixes the first lag, and leaves the last to be chosen."""
+    threads = threads_for_fits(msm, counts)
     with serial_blas, np.errstate(all="ignore"), collecting_warnings() as notes:
         check_shards(counts)
         labels, pairs = counts_in_use(counts, counts.lags[0])
@@ -317,7 +319,7 @@ def fit_rates(
         windows = windows_from(usable_lags(counts), _window(counts, lags), first_lag)
         is_given = lags is not None or first_lag is not None
         span = None if cores is None else cores[:, 1:] - cores[:, :1]
-        ladder = CountLadder(counts, states, windows, is_given, max(n or 0, MOST_SETS) - 1, span)
+        ladder = CountLadder(counts, states, windows, is_given, max(n or 0, MOST_SETS) - 1, span, threads)
         if n is None:
             model, recipe = _with_most_wells(ladder, seed)
         else:

@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 
 from ..base.estimates import Estimates, Withholding
 from ..base.facts import Doubt
-from ..base.machine import thread_count, within_memory
+from ..base.machine import within_memory
 from ..base.options import check_lag_list
 from ..base.storable import stored
+from ..base.teams import side_by_side
 from ..engine.model import Model, doubted, where_sound
-from ..engine.resampling.bootstrap import LEVEL, Bootstrap, bootstrap_if_folds, low_and_high, stacked_ends
+from ..engine.resampling.bootstrap import LEVEL, Bootstrap, OnThreads, bootstrap_if_folds, low_and_high, stacked_ends
 from ..engine.store.result import Result
 from .approximate import approximate_resamples
-from .estimators import Estimator, default_estimator, fit, number_of_modes, side_by_side, threads_for_fits, warning_once
+from .estimators import Estimator, default_estimator, fit, number_of_modes, threads_for_fits, warning_once
 from .one_lag import quotable
 
 
@@ -140,11 +141,11 @@ def implied_timescales(
     dim = number_of_modes(estimator, moments, lags[-1], dim)
 
     models: dict[int, Model] = {}  # of all the data
-    threads = min(threads_for_fits(estimator, moments), thread_count(options.get("threads")))
+    threads = threads_for_fits(estimator, moments, options.get("threads"))
 
     def statistic(sample: Result) -> np.ndarray:
         with warning_once("the fits at each lag"):
-            found = side_by_side(lambda lag: fit(estimator, sample, lag, dim), lags, threads)
+            found = side_by_side(lambda lag: fit(estimator, sample, lag, dim), lags, threads, "lags")
         fits = dict(zip(lags, found, strict=True))
         if not models:
             models.update(fits)
@@ -154,7 +155,7 @@ def implied_timescales(
         statistic(moments)
         found = approximate_resamples(moments, estimator, models, dim, n=n, **options)
     else:
-        found = bootstrap_if_folds(statistic, moments, n, options)
+        found = bootstrap_if_folds(OnThreads(statistic, threads), moments, n, options)
     result = implied_timescales_of(moments, lags, found, level)
     quoted_models = (model if is_named else quotable(model, moments) for model in models.values())
     if not any(doubts := tuple(doubt for model in quoted_models for doubt in model.doubts[:dim])):

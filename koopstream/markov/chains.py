@@ -1,7 +1,7 @@
 """Algebra on sparse count matrices."""
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from scipy.sparse import coo_array, csr_array
     from scipy.sparse.linalg import LinearOperator
 
+Matrix = Any  # a NumPy array or a sparse one
+
+_FULL = 4  # cells for each entry, up to which a dense matrix is the quicker
 _SMALL = 300  # states; up to here, building a sparse system takes longer than solving a dense one
 _LARGE = 700  # states; above this, iteration is tried before a factorisation, which may take minutes
 _MOST_STEPS = 1e7  # a solve is off by about this times the rounding
@@ -48,10 +51,28 @@ def solve(matrix: "csr_array", right: np.ndarray) -> np.ndarray:
     return spsolve(matrix.tocsc(), right).reshape(right.shape) if len(right) else right
 
 
-def scaled_rows(matrix: "csr_array", factors: np.ndarray) -> "csr_array":
-    scaled = matrix.tocsr(copy=True)
-    scaled.data = scaled.data * np.repeat(factors, np.diff(scaled.indptr))
-    return scaled
+def scaled(matrix: Matrix, of_rows: np.ndarray, of_columns: np.ndarray | None = None) -> Matrix:
+    """Multiply the rows, and perhaps the columns, by factors. SciPy's own product would leave the CSR format."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * (of_rows[:, None] if of_columns is None else np.outer(of_rows, of_columns))
+    found = matrix.tocsr(copy=True)
+    found.data = found.data * np.repeat(of_rows, np.diff(found.indptr))
+    if of_columns is not None:
+        found.data *= of_columns[found.indices]
+    return found
+
+
+def dense_if_full(matrix: Matrix) -> Matrix:
+    """Return the form whose products with a vector are quicker."""
+    is_full = not isinstance(matrix, np.ndarray) and _FULL * matrix.nnz > matrix.shape[0] ** 2
+    return matrix.toarray() if is_full else matrix
+
+
+def deflated(matrix: Matrix, left: np.ndarray, right: np.ndarray) -> "LinearOperator":
+    """Return matrix − left @ right, for iteration."""
+    from scipy.sparse.linalg import LinearOperator
+
+    return LinearOperator(matrix.shape, lambda vector: matrix @ vector - left @ (right @ vector), dtype=float)
 
 
 def laplacian(counts: "csr_array") -> "csr_array":
@@ -81,19 +102,24 @@ def _by_iteration(matrix: "csr_array", right: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _solve_laplacian(moves: "coo_array", free: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return x with (laplacian(moves) @ x)[free] = right[free], and 0 for the other states."""
-    solution = np.zeros(len(right))
-    if len(right) > _SMALL:
-        sparse = laplacian(moves.tocsr())[free][:, free]
-        may_iterate = len(free) > _LARGE and abs(sparse - sparse.T).max() <= 1e-10 * sparse.max()  # only if symmetric
-        found = _by_iteration(sparse, right[free]) if may_iterate else None
-        solution[free] = solve(sparse, right[free]) if found is None else found
-    else:
-        system = -moves.toarray()
+def _solve_laplacian(moves: "coo_array", free: np.ndarray, right: np.ndarray, both_ways: bool = False) -> np.ndarray:
+    """Return x with (laplacian(moves) @ x)[free] = right[free], and 0 for the other states.
+
+    With `both_ways`, each move also counts in the other direction.
+    """
+    solution, n = np.zeros(len(right)), len(right)
+    if n <= _SMALL or (n <= _LARGE and moves.nnz * 100 > n**2):
+        dense = moves.toarray()
+        system = -dense - dense.T if both_ways else -dense
         np.fill_diagonal(system, 0)
         np.fill_diagonal(system, -system.sum(axis=1))
-        solution[free] = np.linalg.solve(system[np.ix_(free, free)], right[free])
+        solution[free] = np.linalg.solve(system[free].take(free, axis=1), right[free])
+        return solution
+    sparse = moves.tocsr()
+    sparse = laplacian(sparse + sparse.T if both_ways else sparse)[free][:, free]
+    may_iterate = len(free) > _LARGE and (both_ways or abs(sparse - sparse.T).max() <= 1e-10 * sparse.max())
+    found = _by_iteration(sparse, right[free]) if may_iterate else None  # only a symmetric system allows that
+    solution[free] = solve(sparse, right[free]) if found is None else found
     return solution
 
 
@@ -111,20 +137,20 @@ def balancing(counts: "coo_array", start: np.ndarray, tilts: np.ndarray | float 
     It minimises a convex function. Newton's method takes a few steps where the usual fixed-point iteration takes about
     as many as the slowest timescale is long. Entries may repeat, with other tilts.
     """
-    from scipy.sparse import coo_array
-    from scipy.special import expit
-
-    i, j, u = counts.row, counts.col, start
-    curvatures = coo_array((np.zeros(2 * len(i)), (np.r_[i, j], np.r_[j, i])), shape=counts.shape)
+    i, j, u, curvatures = counts.row.astype(np.intp), counts.col.astype(np.intp), start, counts.copy()
+    rise = u[j] - u[i] + tilts
     for _ in range(200):
-        moved = counts.data * expit(odds := u[j] - u[i] + tilts)
+        against = np.exp(np.minimum(-rise, 700))
+        chance = 1 / (1 + against)
+        moved = counts.data * chance
         slope = np.bincount(j, moved, len(u)) - np.bincount(i, moved, len(u))
-        curvatures.data = np.tile(moved * expit(-odds), 2)
-        step = _solve_laplacian(curvatures, np.arange(1, len(u)), -slope)
-        size = float(np.abs(step[i] - step[j]).max())
+        curvatures.data = moved * (against * chance)
+        step = _solve_laplacian(curvatures, np.arange(1, len(u)), -slope, both_ways=True)
+        size = float(np.abs(change := step[j] - step[i]).max())
         # The curvature changes at most as exp(size), so a step shortened like this is sure to descend.
-        u = u + step * (np.log1p(size) / size if size > 1e-3 else 1)
-        if size < 1e-8:  # and the next would be its square
+        length = np.log1p(size) / size if size > 1e-3 else 1
+        u, rise = u + length * step, rise + length * change
+        if size < 1e-7:  # and the next would be its square
             return u
     raise InputError(
         f"The reversible estimate did not converge; its residual is {np.abs(slope / counts.sum(axis=1)).max():.1e}. "
@@ -134,11 +160,10 @@ def balancing(counts: "coo_array", start: np.ndarray, tilts: np.ndarray | float 
 
 def reversible_flows(counts: "csr_array") -> "csr_array":
     """Return the symmetric flows πᵢ Pᵢⱼ of the reversible maximum-likelihood estimate, up to a factor."""
-    from scipy.sparse import csr_array
-
-    both = (counts + counts.T).tocoo()
-    u = balancing(counts.tocoo(), np.log(counts.sum(axis=1) / both.sum(axis=1)))
-    return csr_array((both.data * np.exp(-np.logaddexp(u[both.row], u[both.col])), (both.row, both.col)))
+    both = (counts + counts.T).tocsr()
+    factors = np.exp(balancing(counts.tocoo(), np.log(counts.sum(axis=1) / both.sum(axis=1))))
+    both.data = both.data / (np.repeat(factors, np.diff(both.indptr)) + factors[both.indices])
+    return both
 
 
 def flows_without_bias(counts: "csr_array") -> "csr_array":
@@ -146,7 +171,7 @@ def flows_without_bias(counts: "csr_array") -> "csr_array":
     from scipy.sparse import csr_array, diags_array
 
     wanted = counts.sum(axis=1)
-    biased = reversible_flows(scaled_rows(counts, 1 / wanted)).tocoo()
+    biased = reversible_flows(scaled(counts, 1 / wanted)).tocoo()
     i, j, weights = biased.row, biased.col, wanted / biased.sum(axis=1)
     moves = csr_array((biased.data * (i != j) * np.minimum(weights[i], weights[j]), (i, j)), counts.shape)
     return (moves + diags_array(np.maximum(wanted - moves.sum(axis=1), 0))).tocsr()
@@ -216,7 +241,7 @@ def committor(flows: "csr_array", sources: np.ndarray, targets: np.ndarray) -> n
 
 
 def _by_arpack(
-    operator: "csr_array | LinearOperator", dim: int, reversible: bool, most_restarts: int | None, seed: int = 0
+    operator: "Matrix | LinearOperator", dim: int, reversible: bool, most_restarts: int | None, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     from scipy.sparse import linalg
 
@@ -226,16 +251,16 @@ def _by_arpack(
     return linalg.eigs(operator, dim + 2, v0=start, maxiter=most_restarts)
 
 
-def _quickly(similar: "csr_array", dim: int, reversible: bool) -> tuple[np.ndarray, np.ndarray] | None:
+def _quickly(similar: Matrix, dim: int, reversible: bool) -> tuple[np.ndarray, np.ndarray] | None:
     """Return None if iteration is slow, or if another start finds a mode that was missed, as a repeated one can be."""
-    from scipy.sparse.linalg import ArpackError, aslinearoperator
+    from scipy.sparse.linalg import ArpackError
 
     most_restarts = similar.shape[0] // 4
     try:
         values, vectors = _by_arpack(similar, dim, reversible, most_restarts)
         basis = np.linalg.svd(np.hstack([vectors.real, vectors.imag]), full_matrices=False)
         known = basis.U[:, basis.S > 1e-8]
-        rest = aslinearoperator(similar) - aslinearoperator(known) @ aslinearoperator((similar.T @ known).T)
+        rest = deflated(similar, known, (similar.T @ known).T)
         others = _by_arpack(rest, 0, reversible, most_restarts, seed=1)[0]
     except ArpackError:
         return None
@@ -251,13 +276,12 @@ def leading_modes(
     A few are found by iteration; with more than `most_dense` states, however long that takes.
     """
     root = np.sqrt(stationary)
-    similar = scaled_rows(matrix, root)
-    similar.data /= root[similar.indices]
+    similar = scaled(matrix, root, 1 / root)
     found = None
     if len(root) > most_dense and dim <= len(root) // 4:
-        found = _by_arpack(similar, dim, reversible, None)
+        found = _by_arpack(dense_if_full(similar), dim, reversible, None)
     elif len(root) > _SMALL and dim <= len(root) // 50:
-        found = _quickly(similar, dim, reversible)
+        found = _quickly(dense_if_full(similar), dim, reversible)
     values, vectors = found or (np.linalg.eigh if reversible else np.linalg.eig)(similar.toarray())
     keys = (-values,) if reversible else (-values.imag, -values.real, -np.abs(values))
     order = np.lexsort(keys)

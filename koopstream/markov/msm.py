@@ -258,7 +258,7 @@ class MarkovModel(Model):
         kept = np.flatnonzero(self._stationary)
         if not (in_a[kept].any() and in_b[kept].any()):
             raise InputError("This resample does not connect A and B. Add runs that cross between the two.")
-        flows = chains.scaled_rows(self.koopman_matrix, self._stationary / (self.lag * self.time_step))
+        flows = chains.scaled(self.koopman_matrix, self._stationary / (self.lag * self.time_step))
         return flows[kept][:, kept], kept, in_a[kept], in_b[kept]
 
     def mfpt(self, A: ArrayLike, B: ArrayLike) -> float:
@@ -414,7 +414,7 @@ def msm(
         flows = everything if len(states) == len(labels) else everything[places][:, places]
         is_biased, is_weighted = counts.facts.biased, counts.settings.weights
         if method == "direct":
-            flows = chains.scaled_rows(flows, chains.stationary_ratio(flows))
+            flows = chains.scaled(flows, chains.stationary_ratio(flows))
         elif method == "reversible" and is_biased and is_weighted:  # a free fit would find the bias again
             flows = chains.flows_without_bias(flows)
         elif method == "reversible":
@@ -484,10 +484,9 @@ def model_of(
 ) -> MarkovModel:
     """Make a model of the flows πᵢ Pᵢⱼ on some states. `fields` has its lag and its clock."""
     sums, rank = flows.sum(axis=1), len(states) - 1
-    stationary, matrix = sums / sums.sum(), chains.scaled_rows(flows, 1 / sums)
+    stationary, matrix = sums / sums.sum(), chains.scaled(flows, 1 / sums)
     dim = check_dim(_ITERATIVE_MODES if dim is None and rank >= _DENSE else dim, rank, rank)
     values, modes = chains.leading_modes(matrix, stationary, dim, reversible, _DENSE)
-    entries = matrix.sorted_indices().tocoo()
     return MarkovModel(
         method="msm",
         eigenvalues=values,
@@ -499,7 +498,7 @@ def model_of(
         reversible=reversible,
         states=states,
         left_out=states[:0],
-        transitions=SparseSums.of_entries(entries.row, entries.col, entries.data),
+        transitions=SparseSums.of_matrix(matrix),
         **{name: value for name, value in fields.items() if name != "feature_names"},
     )
 

@@ -13,6 +13,7 @@ from ..base import files
 from ..base.errors import InputError, collecting_warnings
 from ..base.machine import within_memory
 from ..base.options import check_integer, check_number, check_seed, refuse_unknown
+from ..base.progress import showing_progress
 from ..data.opening import open
 from ..data.opening.inputs import DataLike
 from ..data.opening.paths import holds_atoms
@@ -191,7 +192,7 @@ def study(
     )
     Run(**streaming)  # refuse a bad option before any work
 
-    with collecting_warnings() as notes:
+    with collecting_warnings() as notes, showing_progress(streaming.get("progress")):
         candidates: list[FeatureSet] = []
         if options.get("features") is None and not isinstance(data, Trajectories) and holds_atoms(data, options):
             candidates = candidate_sets(data, options)

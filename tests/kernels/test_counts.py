@@ -32,7 +32,7 @@ def _parts(height, width, sizes):
 
 
 @pytest.mark.parametrize(("height", "width"), [(2, 2), (70, 64), (3, 900), (500, 500), (10**6, 10**6)])
-@pytest.mark.parametrize("sizes", [[0, 0], [5, 0, 9], [3000] * 3, [9000, *[300, 0] * 40]])
+@pytest.mark.parametrize("sizes", [[0, 0], [5, 0, 9], [3000] * 3, [9000, *[100, 0] * 40]])
 def test_sums_have_the_bits_of_a_dictionary_whenever_they_are_merged(height, width, sizes):
     parts, expected = list(_parts(height, width, sizes)), Counter()
     for part in parts:

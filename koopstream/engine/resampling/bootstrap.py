@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Unpack
@@ -14,8 +13,10 @@ from numpy.typing import ArrayLike
 from ...base.errors import InputError, collecting_warnings, warn
 from ...base.estimates import Estimate, Estimated, Estimates
 from ...base.facts import Doubt
-from ...base.machine import check_size, serial_blas, within_memory
+from ...base.machine import check_size, within_memory
 from ...base.options import check_integer, refuse_unknown
+from ...base.progress import showing_progress
+from ...base.teams import side_by_side
 from ...data.opening.inputs import DataLike
 from ..doubts import doubt_of_motion
 from ..options import StreamOptions, documents_run_options, streaming_run
@@ -122,6 +123,17 @@ class Bootstrap(Estimated):
         }
 
 
+@dataclass(frozen=True)
+class OnThreads:
+    """A statistic of our own, whose resamples may be fitted `side_by_side`. A user's may not be safe on threads."""
+
+    statistic: Statistic
+    threads: int | None
+
+    def __call__(self, sample: Any) -> ArrayLike:
+        return self.statistic(sample)
+
+
 def without_samples(estimate: ArrayLike) -> Bootstrap:
     values = np.asarray(estimate)
     return Bootstrap(values, np.zeros((0, *values.shape)), 0, ())
@@ -211,7 +223,8 @@ def bootstrap(
     if not isinstance(moments, Result):
         raise InputError(f"bootstrap takes a statistic and then moments or counts; got {type(moments).__name__}.")
     _check_options(options)
-    estimate, used_terms = _estimate_and_terms(statistic, moments)
+    with showing_progress(options.get("progress")):
+        estimate, used_terms = _estimate_and_terms(statistic, moments)
     if estimate.dtype.kind not in "fiub":
         cure = "Take .real, or abs()." if estimate.dtype.kind == "c" else "Pick a figure, such as .timescales or .rate."
         raise InputError(f"The statistic must return real numbers; got {estimate.dtype}. {cure}")
@@ -230,9 +243,10 @@ def bootstrap(
     else:
         resamples = (moments.sum_of_folds(each.draw.tolist()).with_resample(each) for each in drawn)
 
-    blas_limit = serial_blas if moments.n_features < _FEATURES_FOR_THREADS else nullcontext()
-    with collecting_warnings(mute=True), blas_limit:
-        samples, failures, lost = _evaluate(statistic, resamples, n, estimate.shape)
+    threads = statistic.threads if isinstance(statistic, OnThreads) else None
+    threads = threads or (1 if moments.n_features < _FEATURES_FOR_THREADS else None)
+    with collecting_warnings(mute=True), showing_progress(options.get("progress")):
+        samples, failures, lost = _evaluate(statistic, resamples, n, estimate.shape, threads)
     if len(failures) == n:
         raise InputError(f"All {n} resamples failed. The first: {failures[0]}")
     if n_folds < _ENOUGH_FOLDS:
@@ -281,15 +295,16 @@ def _estimate_and_terms(statistic: Statistic, moments: Result) -> tuple[np.ndarr
 
 
 def _evaluate(
-    statistic: Statistic, resamples: Iterable[Result | Exception], n: int, shape: tuple[int, ...]
+    statistic: Statistic, resamples: Iterator[Result | Exception], n: int, shape: tuple[int, ...], threads: int | None
 ) -> tuple[np.ndarray, list[str], dict[int, float]]:
     """Return the statistic of each resample, NaN where that failed, and the messages of the failures.
 
     Last comes the population that each disconnected resample lost, by its row.
     """
     samples = np.full((n, *shape), np.nan)
-    failures, lost = [], {}
-    for index, resample in enumerate(resamples):
+
+    def evaluate(numbered: tuple[int, Result | Exception]) -> tuple[str | None, float | None]:
+        index, resample = numbered
         try:
             if isinstance(resample, Exception):
                 raise resample
@@ -297,14 +312,19 @@ def _evaluate(
                 value = statistic(resample)
             if np.shape(value) != shape:
                 raise InputError(f"Its statistic has shape {np.shape(value)}, not {shape}; fix the size with dim=.")
-            samples[index] = value
-            if (drawn := resample.resample) and drawn.lost_population is not None:
-                lost[index] = drawn.lost_population
         except (NeedsOwnWeights, ReadsAllFrames):
             raise  # every other resample would fail alike
         except FAILURES as error:
-            failures.append(str(error))
-    return samples, failures, lost
+            return str(error), None
+        samples[index] = value
+        return None, resample.resample.lost_population if resample.resample else None
+
+    numbered = enumerate(resamples)
+    # The first makes the fits to all the data, which the others share.
+    found = side_by_side(evaluate, [next(numbered)], threads, "resamples")
+    found += side_by_side(evaluate, numbered, threads, "resamples", n - 1)
+    lost = {index: population for index, (_, population) in enumerate(found) if population is not None}
+    return samples, [failure for failure, _ in found if failure is not None], lost
 
 
 def bootstrap_if_folds(statistic: Statistic, moments: Result, n: int, options: Mapping[str, Any]) -> Bootstrap:
@@ -312,4 +332,5 @@ def bootstrap_if_folds(statistic: Statistic, moments: Result, n: int, options: M
     _check_options(options)
     if len(moments.record.folds) > 1 and check_integer("n", n, 0):
         return bootstrap(statistic, moments, n=n, **options)
-    return without_samples(statistic(moments))
+    with showing_progress(options.get("progress")):
+        return without_samples(statistic(moments))

@@ -51,6 +51,13 @@ def stopped_sums(
 
 
 @kernel
+def sum_by_label(weights: np.ndarray, inside: np.ndarray, labels: np.ndarray, sums: np.ndarray) -> None:
+    """Add the weight of each row in the domain to its label's sum. `bincount` would hold the GIL."""
+    for row in range(len(weights)):
+        sums[np.uint32(labels[row])] += weights[row] * inside[row]
+
+
+@kernel
 def add_flux(
     weights: np.ndarray,
     lag: int,

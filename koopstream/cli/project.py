@@ -16,7 +16,7 @@ from ..linear.moments import Moments
 from ..markov.by_state import Assignment, assignment_of, labels_from
 from ..markov.counts import Counts
 from ..markov.metastable import Metastable, metastable
-from ..markov.msm import MarkovModel
+from ..markov.model import MarkovModel
 from . import options as flags
 from .estimators import FITTING_OPTIONS, estimator_for, fit_request, model_flags
 from .info import echo_description

@@ -10,6 +10,7 @@ import numpy as np
 from ..base.errors import InputError, warn
 from ..base.machine import serial_blas, within_memory
 from ..base.options import check_integer, check_seed
+from ..base.progress import progress_bar, showing_progress
 from ..data.columns import ColumnsLike, find_columns
 from ..data.functions import FunctionOfFrames
 from ..data.opening import as_trajectories
@@ -81,17 +82,23 @@ def _fitted(view: _View, used: np.ndarray, strength: float, held_out: Sample, se
 
 def best_fit(training: Sample, varying: np.ndarray, held_out: Sample, seed: int) -> Fit:
     """Choose in turn whether to decorrelate the features, the penalty, and how many of the features to keep."""
-    views = (_View(training, None), _whitened(training))
-    fits = [_fitted(view, varying, _STRONG, held_out, seed) for view in views]
-    view, best = min(zip(views, fits, strict=True), key=lambda pair: pair[1].score)
-    strength, lighter = _STRONG, _fitted(view, varying, _LIGHT, held_out, seed)
-    if lighter.score < best.score:
-        strength, best = _LIGHT, lighter
-    latest = best
-    for count in (count for count in _FEATURES_KEPT if count < len(varying)):
-        leading = np.sort(np.argsort(-latest.shares, kind="stable")[:count])
-        latest = _fitted(view, leading, strength, held_out, seed)
-        best = min(best, latest, key=lambda fit: fit.score)
+    fewer = [count for count in _FEATURES_KEPT if count < len(varying)]
+    with progress_bar("Learning", 3 + len(fewer), None, unit="fits") as advance:
+
+        def fitted(view: _View, used: np.ndarray, strength: float) -> Fit:
+            fit = _fitted(view, used, strength, held_out, seed)
+            advance(1)
+            return fit
+
+        views = (_View(training, None), _whitened(training))
+        view, best = min(((view, fitted(view, varying, _STRONG)) for view in views), key=lambda pair: pair[1].score)
+        strength, lighter = _STRONG, fitted(view, varying, _LIGHT)
+        if lighter.score < best.score:
+            strength, best = _LIGHT, lighter
+        latest = best
+        for count in fewer:
+            latest = fitted(view, np.sort(np.argsort(-latest.shares, kind="stable")[:count]), strength)
+            best = min(best, latest, key=lambda fit: fit.score)
     return best
 
 
@@ -235,7 +242,8 @@ def learn_basis(
         )
         training, held_out = _split(windows)
         del windows
-        fit = best_fit(training, np.flatnonzero(scales), held_out, seed)
+        with showing_progress(options.get("progress")):
+            fit = best_fit(training, np.flatnonzero(scales), held_out, seed)
         warn_if_flat(fit, training, held_out)
         directions = steep_directions(fit, training)
         states = best_states(_placed(training, fit, directions), _placed(held_out, fit, directions), seed)

@@ -106,13 +106,15 @@ class Windows:
 
     def functional(self, problem: str, by_row: np.ndarray) -> Bundle:
         """Sum a solution that is not yet known, with a weight for each row: its basis functions and its guess."""
-        values = self.values
-        masked = by_row * values.inside(problem)
-        basis = values.basis(problem)
+        from koopstream_kernels.reactive import sum_by_label
+
+        values, inside = self.values, self.values.inside(problem)
         if values.setup.indicator:
-            sums = SparseSums.by_label(basis, [masked])
+            in_use, numbers = values.numbered_labels()
+            sum_by_label(by_row, inside, numbers, totals := np.zeros(len(in_use)))
+            sums = SparseSums.of_columns(totals[:, None], in_use)
         else:
-            sums = masked @ basis
+            sums = (by_row * inside) @ values.basis(problem)
         return Bundle({"basis": sums, "guess": by_row @ values.guess(problem), "weight": by_row.sum()})
 
     def add_flux(self, forward: np.ndarray, progress: np.ndarray, flux: np.ndarray) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from ..base.errors import InputError, optional
 from ..engine.model import Model
-from ..markov.msm import MarkovModel
+from ..markov.model import MarkovModel
 
 
 def to_deeptime(model: Model, dim: int | None = None, scaling: str | None = None) -> Any:

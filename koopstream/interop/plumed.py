@@ -20,7 +20,7 @@ from ..data.views import Gridded, Mapped, Selected, Strided
 from ..engine.basis.function import with_features
 from ..engine.model import Model
 from ..io.structures import TopologyLike, load_structure
-from ..markov.msm import MarkovModel
+from ..markov.model import MarkovModel
 from ..molecules.matching import match_atoms
 from ..molecules.whole import Joining
 

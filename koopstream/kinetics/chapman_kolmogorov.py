@@ -17,7 +17,7 @@ from ..engine.resampling.bootstrap import Bootstrap, OnThreads, bootstrap_if_fol
 from ..engine.store.result import Result, stored_lag
 from ..markov.counts import Counts
 from ..markov.metastable import Metastable
-from ..markov.msm import MarkovModel
+from ..markov.model import MarkovModel
 from .count_windows import Matrix, shares
 from .estimators import Estimator, default_estimator, fit, number_of_modes, threads_for_fits
 from .scores import covariances

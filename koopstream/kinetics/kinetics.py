@@ -8,7 +8,8 @@ from ..base.errors import collecting_warnings
 from ..base.facts import Doubt
 from ..markov.counts import Counts
 from ..markov.metastable import without_fast_timescales
-from ..markov.msm import MarkovModel, msm
+from ..markov.model import MarkovModel
+from ..markov.msm import msm
 from .curves import Curves, timescale_curves
 from .rate_fit import fit_rates
 from .rate_matrices import modes_of

@@ -12,7 +12,7 @@ from ..engine.pair_moments import PairMoments
 from ..engine.store.result import Result
 from ..linear.moments import Moments
 from ..markov.metastable import without_fast_timescales
-from ..markov.msm import MarkovModel
+from ..markov.model import MarkovModel
 from ..markov.recrossing import decays_more_slowly, partner_lags
 from .verdict import FASTER_THAN_LAG
 

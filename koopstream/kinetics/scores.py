@@ -17,7 +17,7 @@ from ..linear.compression import compression_of
 from ..linear.moments import Moments, moments_settings, require_moments
 from ..linear.reversible import window
 from ..markov.counts import Counts
-from ..markov.msm import MarkovModel
+from ..markov.model import MarkovModel
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

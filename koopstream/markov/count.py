@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
@@ -73,38 +73,53 @@ def _from_same_starts(batch: Batch, window: Window) -> PairRuns:
     return replace(longer, later=between.earlier + between.count - longer.count)
 
 
-def _without_dropped(batch: Batch, runs: PairRuns, last: int) -> PairRuns:
-    starts, middles = runs.earlier_rows(), runs.later_rows()
-    is_kept = np.isin(starts, batch.pairs(last).earlier_rows())
-    if batch.bad is not None:
-        is_kept &= ~batch.bad[middles]
+def _without_dropped(batch: Batch, runs: PairRuns, longer: PairRuns) -> PairRuns:
+    """Keep the pairs that start where one of the `longer` does, and end in a row that is not dropped."""
+    if batch.bad is None:
+        return runs
+    starts, middles, is_start = runs.earlier_rows(), runs.later_rows(), np.zeros(len(batch.bad), bool)
+    is_start[longer.index(longer.earlier)] = True
+    is_kept = is_start[starts] & ~batch.bad[middles]
     return PairRuns.of_pairs(starts[is_kept], middles[is_kept])
 
 
-def _to_same_starts(batch: Batch, labels: np.ndarray, window: Window) -> SparseSums:
+class _AtLag(NamedTuple):
+    """The pairs of a piece at the last lag of some windows."""
+
+    batch: Batch
+    labels: np.ndarray
+    runs: PairRuns
+    weights: np.ndarray | None
+
+    def counted(self, runs: PairRuns) -> SparseSums:
+        return count_pairs(self.labels, runs, self.weights)
+
+
+def _to_same_starts(longer: _AtLag, window: Window, at_first: SparseSums) -> SparseSums:
     """Return what turns the counts at one lag into those from just the frames that start a pair at a longer one.
 
     Within a piece both have the same pairs, so as a rule only those at the ends of its spans need be counted.
     """
-    (first, last), wanted = window, _from_same_starts(batch, window)
-    if batch.bad is None and PATH_WEIGHTS not in batch.sources:
-        plain = batch.all_pairs(first)
-        shared = np.clip(plain.count - window.span, 0, wanted.count)
-        wanted, plain = replace(wanted, count=wanted.count - shared), plain.without_first(shared)
-    else:
-        wanted, plain = _without_dropped(batch, wanted, last), batch.pairs(first)
-    return count_pairs(labels, wanted, batch.weights(last)) + count_pairs(labels, plain, batch.weights(first)) * -1
+    batch, wanted = longer.batch, _from_same_starts(longer.batch, window)
+    if batch.bad is not None or PATH_WEIGHTS in batch.sources:
+        return longer.counted(_without_dropped(batch, wanted, longer.runs)).plus([at_first * -1])
+    plain = batch.all_pairs(window.first)
+    shared = np.clip(plain.count - window.span, 0, wanted.count)
+    return (
+        longer.counted(replace(wanted, count=wanted.count - shared)) + longer.counted(plain.without_first(shared)) * -1
+    )
 
 
-def _beside(batch: Batch, labels: np.ndarray, window: Window, neighbours: Sequence[Window]) -> Terms:
+def _beside(longer: _AtLag, window: Window, neighbours: Sequence[Window]) -> Terms:
     """Return the counts at the first and at the last lags of a window's neighbours, each from the same first frames."""
-    early = [_from_same_starts(batch, each) for each in neighbours]
-    if batch.bad is not None:
-        early = [_without_dropped(batch, runs, each.last) for runs, each in zip(early, neighbours, strict=True)]
-    late, name = [batch.pairs(each.last) for each in neighbours], f"{window.first}/{window.last}"
+    batch, name = longer.batch, f"{window.first}/{window.last}"
+    late = [batch.pairs(each.last) for each in neighbours]
+    early = [
+        _without_dropped(batch, _from_same_starts(batch, each), own) for each, own in zip(neighbours, late, strict=True)
+    ]
     return {
-        f"{group} {name}": count_pairs(labels, PairRuns.joined(runs), batch.weights(window.last))
-        for group, runs in (("early", early), ("late", late))
+        f"early {name}": longer.counted(PairRuns.joined(early)),
+        f"late {name}": longer.counted(PairRuns.joined(late)),
     }
 
 
@@ -135,19 +150,21 @@ class _Counting:
         return 0
 
     def frame_bytes(self) -> int:
-        return 56 + 4 * len(self.lags) + 64 * self.n_observables  # the table, and the keys that come out of it
+        return 56 + 4 * len(self.lags) + 64 * self.n_observables  # the sort, and the keys that come out of it
 
     def __call__(self, batch: Batch) -> Terms:
         batch.paired_lags = self.counted[::-1]
         batch.screen(labels=self.role, apart=self.apart)
         labels = labels_of(batch, self.role)
-        return {
-            **batch.tallies(),
-            **{f"counts/{lag}": count_pairs(labels, batch.pairs(lag), batch.weights(lag)) for lag in self.counted},
-            **(observed_terms(batch, labels, self.counted) if self.n_observables else {}),
-            **{f"starts {each.first}/{each.last}": _to_same_starts(batch, labels, each) for each in self.paired},
-            **{key: sums for item in self.averaged.items() for key, sums in _beside(batch, labels, *item).items()},
-        }
+        terms = {**batch.tallies(), **(observed_terms(batch, labels, self.counted) if self.n_observables else {})}
+        for lag in self.counted:
+            pairs = _AtLag(batch, labels, batch.pairs(lag), batch.weights(lag))
+            terms[f"counts/{lag}"] = pairs.counted(pairs.runs)
+            for window in (window for window in self.paired if window.last == lag):
+                terms[f"starts {window.first}/{lag}"] = _to_same_starts(pairs, window, terms[f"counts/{window.first}"])
+            for window in (window for window in self.averaged if window.last == lag):
+                terms |= _beside(pairs, window, self.averaged[window])
+        return terms
 
 
 class _CountAnalysis(Analysis):

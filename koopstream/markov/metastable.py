@@ -21,7 +21,7 @@ from ..engine.sparse_sums import SparseSums
 from ..engine.store.terms import term_digest
 from . import chains, pcca, recrossing, routes
 from .by_state import holds_labels
-from .msm import MarkovModel, among_states
+from .model import MarkovModel, among_states
 from .observables import Means, required
 
 if TYPE_CHECKING:

@@ -15,7 +15,8 @@ from ..engine.store.result import has_full_folds
 from ..kinetics.systems import SystemKinetics
 from ..markov.counts import Counts
 from ..markov.metastable import Metastable, metastable
-from ..markov.msm import MarkovModel, msm
+from ..markov.model import MarkovModel
+from ..markov.msm import msm
 from ..markov.observables import AT_START, observable_names, observed_sums
 from .counting import Counting
 from .kinetics import INTERVALS

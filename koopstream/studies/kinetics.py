@@ -20,7 +20,8 @@ from ..kinetics.rate_model import RateModel, with_doubt
 from ..kinetics.systems import STAYS, SharedSets, SystemKinetics, compared, figures_of
 from ..kinetics.verdict import BLOCKED, withholds
 from ..markov.metastable import Metastable
-from ..markov.msm import MarkovModel, msm
+from ..markov.model import MarkovModel
+from ..markov.msm import msm
 from .coordinates import FOLDS
 from .counting import Counting
 from .held_out import HeldOut

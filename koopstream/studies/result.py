@@ -17,7 +17,7 @@ from ..kinetics.landscape import Landscape
 from ..kinetics.systems import SystemKinetics
 from ..kinetics.verdict import Process
 from ..markov.metastable import Metastable
-from ..markov.msm import MarkovModel
+from ..markov.model import MarkovModel
 
 # The figures that a study has of its one system, under the same names.
 _OF_SYSTEM = (

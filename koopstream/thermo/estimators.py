@@ -22,7 +22,7 @@ from ..engine.passes.stretches import MOST_FOLDS, Folds
 from ..engine.runner import execute
 from ..engine.store.record import RESULT, Record
 from ..io.handles import files_kept_open
-from ..markov.msm import MarkovModel
+from ..markov.model import MarkovModel
 from .doubts import CHECK, Evidence, check_dropped
 from .ensembles import Ensembles, Setup
 from .results import Mbar, Tram, state_populations

@@ -28,7 +28,7 @@ from ..engine.passes.surfaces import FreeEnergy, with_intervals
 from ..engine.resampling.bootstrap import Bootstrap, derived, fold_draws
 from ..engine.sparse_sums import SparseSums
 from ..engine.store import codec
-from ..markov.msm import MarkovModel
+from ..markov.model import MarkovModel
 from .biases import Biases
 from .doubts import FEW_FRAMES, correlation_of, overlapping
 from .solving import Solved

@@ -12,7 +12,8 @@ from ..data.sources import Source
 from ..data.spans import Spans
 from ..engine.sparse_sums import SparseSums
 from ..markov import chains
-from ..markov.msm import MarkovModel, model_of, model_without_motion
+from ..markov.model import MarkovModel
+from ..markov.msm import model_of, model_without_motion
 from .doubts import LEFT_OUT
 
 if TYPE_CHECKING:

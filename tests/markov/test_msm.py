@@ -51,7 +51,7 @@ def test_many_states_get_the_same_leading_modes_iteratively(monkeypatch, method)
     runs = slow_process([30_000], 1)
     counts = ks.count(runs, ks.basis.Bins(60, (-5, 5)), 1)
     dense = ks.msm(counts, dim=3, method=method)
-    monkeypatch.setattr(msm_module, "_DENSE", 10)
+    monkeypatch.setattr(msm_module, "DENSE", 10)
     np.testing.assert_allclose(ks.msm(counts, dim=3, method=method).eigenvectors, dense.eigenvectors, atol=1e-7)
 
 

@@ -30,8 +30,7 @@ _KEPT_BYTES = 8 << 20
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open, "": open}
 _SIGNATURES = {b"\x1f\x8b": ".gz", b"BZh": ".bz2", b"\xfd7zXZ": ".xz"}
 # Among all encodings, a few symbols in a table of numbers cannot tell which is meant.
-_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-_ASCII_SAMPLE_BYTES = 256  # enough to show the zero bytes of UTF-16; more would be most of the time of a small file
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _MINUS = "\u2212".encode()
 Chunks = Generator[bytes, None, None]
 
@@ -171,15 +170,15 @@ class TextFile:
 
     @classmethod
     def of(cls, content: Content) -> "TextFile":
-        import chardet
-
         head = b""
         with suppress(EOFError), closing(content.chunks()) as chunks:
             while len(head) < _CHUNK_BYTES and (chunk := next(chunks, b"")):
                 head += chunk
-        telling = head[:_ASCII_SAMPLE_BYTES] if head.isascii() else head
-        encoding = chardet.detect(telling, include_encodings=_ENCODINGS)["encoding"]
-        return cls(content, "utf-8" if encoding in (None, "ascii") else encoding)
+        if head.isascii() and b"\0" not in head:  # chardet would take longer than a small table's parsing
+            return cls(content, "utf-8")
+        import chardet
+
+        return cls(content, chardet.detect(head, include_encodings=_ENCODINGS)["encoding"] or "utf-8")
 
     @property
     def name(self) -> str:

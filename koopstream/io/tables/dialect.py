@@ -4,7 +4,7 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,8 @@ MOST_COLUMNS = 1_000_000
 _SAMPLE_ROWS = 200
 _MOST_UNNAMED_CLOCKS = 3  # a row's number, a step and a time
 _NO_ROWS, _EMPTY_FIELDS, _BLANK_LINES = range(3)
+_STARTS_OF_ROWS = frozenset("-0123456789")
+_ZEROS = str.maketrans("123456789", "000000000")
 _MISSING = re.compile(
     r"#?n/?a|none|null|missing|[-?*]+|[-+]?[\d.]+[^\d\s]?[\d.]*", re.IGNORECASE
 )  # or a mangled number
@@ -235,16 +237,14 @@ def _most_fields(line: str) -> int:
     return sum(map(line.count, ",;\t|")) or len(line.split())
 
 
-def sniff(head: Iterable[str], name: str, is_xvg: bool, has_runs: bool = True) -> Dialect | None:
+def sniff(lines: Sequence[str], name: str, is_xvg: bool, has_runs: bool = True) -> Dialect | None:
     """Describe a table from its first lines; None if they hold no row of numbers."""
-    lines, content = [], []
-    for number, line in enumerate(head):
-        lines.append(line)
-        if line.strip(' \t,;|"\x1a') and not is_comment(line):
-            content.append(number)
-        if len(content) == _SAMPLE_ROWS:
-            break
-    if not content:
+    filled = (
+        number
+        for number, line in enumerate(lines)
+        if line[:1] in _STARTS_OF_ROWS or (line.strip(' \t,;|"\x1a') and not is_comment(line))
+    )
+    if not (content := list(itertools.islice(filled, _SAMPLE_ROWS))):
         return None
     sample = [lines[number] for number in content]
     late = sample[len(sample) // 2 :][:20]
@@ -297,7 +297,8 @@ def sniff(head: Iterable[str], name: str, is_xvg: bool, has_runs: bool = True) -
     first_line = content[first]
     while first_line and lines[first_line - 1].strip() == '""':
         first_line -= 1
-    digits = [decimals_length(row[-1]) for row in rows[:-1] or rows]
+    last_fields = "\n".join([row[-1] for row in rows[:-1] or rows])
+    digits = list(map(decimals_length, set(last_fields.translate(_ZEROS).split("\n"))))  # few shapes are left
     # Where commas set fields apart, only a quoted field can hold one.
     mark = '"' if delimiter == "," else ","
     fields = [row[column] for row in rows for column in numeric[:50]] if mark in "".join(sample[first:]) else []

@@ -254,8 +254,8 @@ class _EmptyTable(Reader):
 
 def _lines(file: TextFile, data: bytes) -> list[str]:
     """Lines end where the parser ends them; `str.splitlines` knows more ends."""
-    lines = file.decode(b"\n".join(data.splitlines())).split("\n")
-    return [line.lstrip("\ufeff") for line in lines]  # joined files have a mark where each began
+    text = file.decode(data).replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\n\ufeff", "\n").split("\n")  # joined files have a mark where each began
 
 
 def _read_head(file: TextFile, blocks: Iterator[Block], has_runs: bool) -> tuple[list[Block], Dialect | None]:

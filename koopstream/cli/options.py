@@ -90,7 +90,10 @@ def angle_list(text: str) -> TrigLike:
 
 
 unchecked_flag = click.option(
-    "--unchecked", multiple=True, type=click.Choice(CHECKS), help="Turn off a check that refuses a sound input."
+    "--unchecked",
+    multiple=True,
+    type=click.Choice(CHECKS),
+    help="Turn off a heuristic check that wrongly refuses your input.",
 )
 opening_flags = together(
     click.option("--datasets", multiple=True, metavar="PATTERN", help="Arrays to take from HDF5, Zarr or NPZ."),
@@ -111,7 +114,7 @@ opening_flags = together(
         help="Topology of MD files; or one for each argument, in order. Default: the only one beside them.",
     ),
     click.option(
-        "--system", multiple=True, metavar="NAME", help="One for each argument, in order. Default: its topology's."
+        "--system", multiple=True, metavar="NAME", help="A name for each argument, in order. Default: by topology."
     ),
     click.option("--select", metavar="ATOMS", help="Atoms to keep, such as 'protein'."),
     click.option(
@@ -121,7 +124,7 @@ opening_flags = together(
         help=f"What to compute from MD files: {', '.join(NAMED)}. With options: \"distances select='name CA'\".",
     ),
     click.option("--whole/--no-whole", default=True, help="Make molecules whole before any feature. Default: yes."),
-    click.option("--length-unit", metavar="UNIT", help="Of coordinates in plain arrays: nm or angstrom."),
+    click.option("--length-unit", metavar="UNIT", help="Unit of coordinates in plain arrays: nm or angstrom."),
     click.option("--resolution", type=float, help="Round features to multiples of this, to sum them faster."),
     click.option("--join", is_flag=True, help="Each argument is one trajectory, split over the files it matches."),
     click.option("--skip", default=0, help="Frames to leave out at the start of each trajectory."),
@@ -143,9 +146,9 @@ input_flags = together(
     opening_flags,
     click.option("--compress", metavar="FILE", help="Apply this result of `koopstream compress` to the features."),
 )
-threads_flag = click.option("--threads", type=int, help="Default: the cores this process may use.")
+threads_flag = click.option("--threads", type=int, help="Number of threads. Default: the cores this process may use.")
 progress_flag = click.option(
-    "--progress/--no-progress", default=None, callback=_for_all_bars, help="Default: on a terminal."
+    "--progress/--no-progress", default=None, callback=_for_all_bars, help="Show progress. Default: on a terminal."
 )
 overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what is there.")
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
@@ -166,14 +169,14 @@ local_flags = together(
     verify_flag,
 )
 lags_flag = click.option(
-    "--lags", required=True, type=whole_numbers, metavar="LIST", help="In frames: 1,2,5 or 10-100:10."
+    "--lags", required=True, type=whole_numbers, metavar="LIST", help="Lags, in frames: 1,2,5 or 10-100:10."
 )
 folder_flags = together(
     skip_flag, scheduler_flag, overwrite_flag, threads_flag, memory_flag, progress_flag, verify_flag, json_flag
 )
 stream_flags = together(skip_flag, scheduler_flag, local_flags)
 run_flags = together(
-    click.option("--folds", default=1, help="Also keep this many parts, for scores and error bars."),
+    click.option("--folds", default=1, help="Split the data into this many parts, for scores and error bars."),
     click.option("--shard", metavar="I/N", help="Sum one share of the job, for a job array; then merge."),
     stream_flags,
 )

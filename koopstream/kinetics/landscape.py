@@ -37,12 +37,12 @@ def count_row(quantity: str, count: float, label: str, index: tuple[int, ...] = 
 @stored("landscape")
 @dataclass(frozen=True, eq=False, repr=False)
 class Landscape(Estimated):
-    """What the frames of a study show of its sets. All of it is counted, so it stands even if no rate does.
+    """What the frames of a study show of its sets. It is all counted, so it is there even if no rate is resolved.
 
     Attributes
     ----------
     shares : (sets,) ndarray
-        Of the frames. They follow where the runs started, and are no populations.
+        The fraction of the frames in each set. It depends on where the runs started, so it is not a population.
     crispness : (sets,) ndarray
         The mean membership of a set's frames in it: 0.9 or more for a well, and less for a slice of a continuum or for
         a well that the features blur. NaN for a set without frames.

@@ -357,7 +357,7 @@ def rate_model(
     n : int, optional
         The number of sets. By default the most, up to 20, that are true wells; none if nothing is metastable.
     lags : pair of int, optional
-        Two stored lags. By default each timescale takes the first two that are late enough for it.
+        Two stored lags. By default, each timescale uses the shortest two lags that are long enough for it.
     sets : list of lists of int, optional
         In place of `n`: the labels in each set, or just some in its core. They keep this order.
     seed : int

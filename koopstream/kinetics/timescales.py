@@ -109,7 +109,7 @@ def implied_timescales(
     estimator : function of (moments, lag), optional
         By default `reversible_koopman` for reweighted moments; for others `tica` where the runs are at equilibrium,
         and else `koopman`. For counts it is `msm`. A timescale that other lags show to be too short is then only a
-        lower bound, and one below half its lag is withheld. An estimator that you name gives its own figures.
+        lower bound, and one below half its lag is withheld. An estimator that you name is not tested in this way.
     lags : list of int, optional
         The stored lags to use; by default, all.
     dim : int, optional

@@ -57,8 +57,8 @@ def msm(
         The maximum-likelihood estimate with detailed balance or without, or the counts plus their
         transpose, which is biased out of equilibrium. Under the weights of a bias, the first keeps their equilibrium.
     containing : int, optional
-        Take the connected set that has this label instead. Naming one also says that this set is all that you
-        want: otherwise nothing is quoted if over 2 % of the pairs lie where no run comes back from.
+        Take the connected set that has this label instead. Without it, timescales and populations are withheld if over
+        2 % of the pairs end in states that never lead back to the connected set.
 
     Returns
     -------

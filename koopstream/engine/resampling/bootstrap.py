@@ -66,7 +66,7 @@ class Bootstrap(Estimated):
     approximation : str or None
         The shortcut that the resamples took, if `approximate=True` allowed one.
     doubt : Doubt or None
-        Why no resamples of these folds give true intervals.
+        Why resampling these folds cannot give valid intervals.
     """
 
     estimate: np.ndarray
@@ -199,7 +199,7 @@ def bootstrap(
     seed : int
         For the draws.
     approximate : bool
-        Let the rates and passage times of DGA do without `data`. The result names the approximation.
+        Approximate the resamples of DGA's rates and passage times, so that they need no `data`. The result says so.
     data, weights, path_weights : optional
         What the moments were made from. No frames are read unless the statistic uses the sums of a second pass, as
         after `reweight=True`. These are then needed, and that pass is redone for every resample, many in each read.

@@ -63,11 +63,15 @@ def _emit_tile(
         for offset in range(0, strips * emit.lanes, 8):
             emit.prefetch(emit.at(target, offset))
     sums = [[cgutils.alloca_once_value(build, emit.constant(0)) for _ in sources] for _ in targets]
+    # AVX2 has one register too few, so each row loads the last strip again. LLVM must not see that it is the same.
+    reloads, unknown_zero = emit.lanes == 8 and strips == STRIPS_PER_TILE, build.and_(stride, _INT64(1))
     with cgutils.for_range(build, steps) as loop:
         step = emit.times(loop.index, emit.lanes)
         columns = [emit.get(emit.at(source, step), _INT32) for source in sources]
         for row, registers in enumerate(sums):
             value = emit.broadcast(build.load(emit.at(left, step, row)))
+            if reloads:
+                columns[-1] = emit.get(emit.at(sources[-1], step, emit.times(unknown_zero, row)), _INT32)
             for column, register in zip(columns, registers, strict=True):
                 build.store(build.add(build.load(register), emit.products_of_halves(value, column)), register)
     for target, registers in zip(targets, sums, strict=True):

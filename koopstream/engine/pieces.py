@@ -18,7 +18,11 @@ from .options import Run
 from .plan import Piece
 from .reading import part_frames
 
-_PIECE_BYTES = 16 << 20  # so that Python's overhead for each piece is negligible
+# Python's work for each piece takes about a millisecond, under the GIL. These sizes hide it.
+_PIECE_BYTES, _NARROW_PIECE_BYTES = 16 << 20, 64 << 20
+_NARROW_PARTIAL = 256 << 10  # bytes; a job with a smaller one sums as fast as it reads
+_NARROW_BUFFERS = 192 << 20  # bytes; within what the default budget has for a thread
+_SMALL_PIECE_BYTES = 4 << 20  # where the budget is too small for larger ones on many threads
 _LONGEST_PIECE_BYTES = 128 << 20  # of work in the heaviest layer, so that checkpoints can be frequent
 _FRAMES_TO_HIDE_A_MERGE = 12288
 _WORK_FOR_A_PARTIAL = 16  # a piece's work, in sizes of its partial, which is cleared, copied and merged
@@ -73,7 +77,15 @@ def _bytes_of_work(sources: Mapping[str, Source]) -> int:
     return max(source.effort for source in sources.values())
 
 
-def _wanted_frames(sources: Mapping[str, Source], reduction: Reduction, least_bytes: int = _PIECE_BYTES) -> int:
+def _piece_bytes(sources: Mapping[str, Source], reduction: Reduction) -> int:
+    """Return how much work hides Python's overhead for a piece."""
+    if reduction.partial_bytes() > _NARROW_PARTIAL:
+        return _PIECE_BYTES
+    buffers = _buffer_bytes(sources, reduction, max(1, _NARROW_PIECE_BYTES // _bytes_of_work(sources)))
+    return max(_PIECE_BYTES, _NARROW_PIECE_BYTES * _NARROW_BUFFERS // max(buffers, _NARROW_BUFFERS))
+
+
+def _wanted_frames(sources: Mapping[str, Source], reduction: Reduction, least_bytes: int) -> int:
     """Return a length at which the fixed costs of a piece are small: its merge, its lag overlap and a shared chunk."""
     effort, longest_lag = _bytes_of_work(sources), max(reduction.lags, default=0)
     longest = max(_LONGEST_PIECE_BYTES, _WORK_FOR_A_PARTIAL * reduction.partial_bytes())
@@ -92,7 +104,8 @@ def _piece_frames(sources: Mapping[str, Source], reduction: Reduction, total: in
     A budget that `is_fixed`, and does not grow with the threads, gets pieces of which many fit.
     """
     chunk, partial = sources["data"].chunk, reduction.partial_bytes()
-    effort, wanted = _bytes_of_work(sources), _wanted_frames(sources, reduction)
+    effort, piece_bytes = _bytes_of_work(sources), _piece_bytes(sources, reduction)
+    wanted = _wanted_frames(sources, reduction, piece_bytes)
 
     def fitting(workers: int) -> int:
         """Return the most frames, up to those wanted, for which this many workers stay within the memory."""
@@ -108,13 +121,14 @@ def _piece_frames(sources: Mapping[str, Source], reduction: Reduction, total: in
     workers = 2
     if is_short or (frames := fitting(2)) < worth_a_worker:
         workers, frames = 1, fitting(1)
-    if is_fixed and frames > (long_enough := _wanted_frames(sources, reduction, _PIECE_BYTES // 4)):
+    if is_fixed and frames > (long_enough := _wanted_frames(sources, reduction, _SMALL_PIECE_BYTES)):
         frames = max(long_enough, fitting(_MANY_THREADS))
     # A budget too small even for one chunk or window is not met by reading those over and over.
     smallest = max(chunk, max(reduction.lags, default=0) if reads_windows(sources, reduction) else 0)
     frames = max(frames, min(smallest, wanted), 16)
     # A job of a few pieces gets more of them, as the root of its size, so that each costs little beside the whole.
-    while partial <= LARGE_PARTIAL and 1 < workers < _MANY_THREADS and (2 * workers) ** 2 << 20 <= total * effort:
+    most_pieces = min(_MANY_THREADS, math.sqrt(_MANY_THREADS * total * effort / piece_bytes))
+    while partial <= LARGE_PARTIAL and 1 < workers <= most_pieces / 2:
         workers *= 2
     return _evened(frames, max(total, 1), workers, chunk)
 

@@ -25,6 +25,9 @@ def _opened(form, folder, runs):
         np.save(source := folder / "x.npy", runs)
     elif form == "zarr":
         zarr.create_array(source := folder / "x.zarr", data=runs, chunks=(7, *runs.shape[1:]))
+    elif form == "named axes":
+        axes = ["run", "time", "feature"]
+        return ks.open(zarr.create_array(folder / "x.zarr", data=np.atleast_3d(runs), dimension_names=axes))
     elif form == "hdf5":
         with h5py.File(source := folder / "x.h5", "w") as file:
             file.create_dataset("x", data=runs, chunks=(5, 16, *runs.shape[2:]), compression="gzip")
@@ -62,7 +65,7 @@ def test_any_spans_of_ragged_runs(seed, n_runs, most_unwanted):
         np.testing.assert_array_equal(source.read_columns(Spans(which, start, stop), np.array([1])), expected[:, 1:])
 
 
-@pytest.mark.parametrize("form", ["list", "array", "fortran", "npy", "hdf5", "zarr"])
+@pytest.mark.parametrize("form", ["list", "array", "fortran", "npy", "hdf5", "zarr", "named axes"])
 @pytest.mark.parametrize("kind", ["features", "labels"])
 def test_each_form_gives_the_frames_and_the_ledger_of_separate_runs(form, kind, tmp_path):
     random = np.random.default_rng(0)

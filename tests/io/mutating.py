@@ -26,6 +26,7 @@ import zarr
 from peptides import peptide
 
 import koopstream as ks
+from koopstream.io.bundles import unbundled
 from koopstream.io.file import File
 from koopstream.io.formats import Holds, format_of, open_as
 from koopstream.molecules.structure import Structure
@@ -227,7 +228,7 @@ def long_titles(folder):
 def read(sample):
     """Read all that a user could ask of the file, and return the number of frames."""
     file = File(str(sample.path), structure=lambda: Structure(RUN.topology))
-    readers = open_as(format_of(file, sample.holds), file)
+    readers = unbundled(open_as(format_of(file, sample.holds), file))
     for reader in readers:
         if hasattr(reader, "own_structure") and (own := reader.own_structure()):
             own.load()

@@ -1,5 +1,6 @@
 """HDF5 datasets whose values lie in other files."""
 
+import itertools
 import os
 import pickle
 import subprocess
@@ -12,6 +13,7 @@ from h5py import h5d, h5p, h5s, h5t
 
 import koopstream as ks
 from koopstream.io.arrays.hdf5 import open_hdf5
+from koopstream.io.bundles import unbundled
 from koopstream.io.file import Choice, File
 from koopstream.io.md.h5md import H5mdReader
 from koopstream.io.md.hdf5 import Hdf5MdReader
@@ -85,7 +87,7 @@ def opened(form, kind):
             file[key].attrs["unit"] = "nm"
     if form in ("h5md", "mdtraj"):
         return (H5mdReader if form == "h5md" else Hdf5MdReader)(File("all.h5")), last
-    return open_hdf5(File("all.h5", Choice(layout=form)))[-1], last
+    return unbundled(open_hdf5(File("all.h5", Choice(layout=form))))[-1], last
 
 
 @pytest.mark.parametrize("form", ["frames", "trajectories", "h5md", "mdtraj"])
@@ -179,3 +181,17 @@ def test_overlapping_mappings_hide_no_gap():
         file.create_virtual_dataset("x", layout)
     with pytest.raises(ks.InputError, match="no source in frame 30"):
         ks.open("all.h5").load()
+
+
+@pytest.mark.parametrize("dtype", ["<f4", ">f8"])
+def test_any_rows_of_unfiltered_chunks_that_lie_out_of_order(dtype, tmp_path):
+    frames = np.random.default_rng(0).normal(size=(7000, 16)).astype(dtype)
+    with h5py.File(tmp_path / "rows.h5", "w") as file:
+        dataset = file.create_dataset("x", frames.shape, dtype, chunks=(1100, 16))
+        for chunk in (1, 2, 0, 5, 6, 3, 4):
+            dataset[chunk * 1100 : (chunk + 1) * 1100] = frames[chunk * 1100 : (chunk + 1) * 1100]
+            file.flush()
+    (reader,) = open_hdf5(File(str(tmp_path / "rows.h5")))
+    assert reader.table is not None
+    for start, stop in itertools.combinations_with_replacement([0, 1, 1099, 1100, 2300, 5500, 6999, 7000], 2):
+        np.testing.assert_array_equal(reader.read(start, stop), frames[start:stop])

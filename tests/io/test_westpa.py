@@ -294,7 +294,7 @@ def test_a_task_is_sent_the_weights_of_its_ancestors(west):
     weights = mock.Mock(wraps=data.source.readers[0])
     weights.path = "weights.h5"
     stored = copy.copy(data.source)
-    stored.readers = [weights]
+    stored.readers = stored.readers.through([weights])
     excerpts_for({"data": data.source, "weights": stored}, late, 2)
     weights.excerpt.assert_called_once_with(0, 410)
 

@@ -124,7 +124,7 @@ def enclosing_run(shape: tuple[int, ...], region: Region) -> tuple[int, tuple[in
 
 def _copy(target: np.ndarray, source: np.ndarray) -> None:
     """Copy a block. NumPy is slow on many short rows, so those move as one item each."""
-    narrow = target.ndim == 2 and 1 < target.shape[1] <= 16
+    narrow = target.ndim == 2 and 1 < target.shape[1] <= 16 and not target.flags.c_contiguous
     if narrow and source.dtype == target.dtype and source.strides[1] == source.itemsize:
         row = np.dtype((np.void, target.shape[1] * target.itemsize))
         target, source = target.view(row), source.view(row)

@@ -17,6 +17,7 @@ from ..tables.columns import Column, open_columns
 from ..tables.data_frames import column_of
 from ..tables.runs import RUN_WORDS, is_run_name
 from ..tables.time_columns import find_clocks, is_clock_name
+from .slabs import Slabs
 
 _TIME = re.compile(r"(n_?)?(t|times?|frames?|steps?|snapshots?|samples?)([ _]?\d+|_\w+)?", re.IGNORECASE)
 _RUNS = re.compile(rf"(n_?)?(({RUN_WORDS}|member|reali[sz]ation)s?|trajectories)", re.IGNORECASE)
@@ -206,6 +207,10 @@ def open_variables(
             if axis in (time, run_axis) and sizes.setdefault(axis, size) != size:
                 raise InputError(f"{name}: {entry} and {first} differ in the length of {axis}. Write it again.")
     labels = [_labels(entry, _other_axes(entry, time, run_axis), near) for entry in variables]
+    is_unnamed = is_alone and labels[0] is None
+    if is_unnamed and not beside and first.axes[:2] == (run_axis, time) and len(first.axes) == 3:
+        if (slabs := Slabs(wholes[0])).are_short:
+            return [slabs]
     runs: list[Reader] = []
     for run in range(1 if run_axis is None else sizes[run_axis]):
         columns = [_index(own, whole and _along(whole, own, time, run_axis, run), time) for own, whole in beside]
@@ -217,7 +222,7 @@ def open_variables(
             else:
                 prefix = "" if is_alone else f"{entry.leaf}."
                 columns += [Column(prefix + label, reader, place) for place, label in enumerate(own_labels)]
-        suffix, is_unnamed = "" if run_axis is None else f"[{run}]", is_alone and labels[0] is None
+        suffix = "" if run_axis is None else f"[{run}]"
         if is_unnamed and not beside:
             runs.append(reader)
         else:

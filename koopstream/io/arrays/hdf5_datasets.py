@@ -6,6 +6,7 @@ their offsets instead. h5py reads the rest, and any file that has changed since 
 
 import contextlib
 import copy
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -253,7 +254,10 @@ class Hdf5Reader(ChunkedReader):
     def read_region(self, region: Region) -> np.ndarray:
         self._locate_when_due(region)
         with contextlib.suppress(_Changed):
-            if self._table_rows(*region[0]) is not None:
+            if (chunks := self._table_rows(*region[0])) is not None:
+                are_rows = self.chunks[1:] == self.shape[1:] == tuple(stop - start for start, stop in region[1:])
+                if are_rows and not self.filters:
+                    return self._read_rows(*region[0], chunks[..., 0].ravel())
                 return super().read_region(region)
             if self.contiguous is not None:
                 return self._read_contiguous(self.contiguous, region)
@@ -272,6 +276,19 @@ class Hdf5Reader(ChunkedReader):
             if values is None or raw.version(descriptor) != self.version:
                 raise _Changed
         return values
+
+    def _read_rows(self, start: int, stop: int, offsets: np.ndarray) -> np.ndarray:
+        """Read unfiltered chunks of whole rows straight into their place. Neighbours in the file take one call."""
+        out, row_bytes = np.empty((stop - start, *self.shape[1:]), self.stored_type), self.chunk_bytes() // self.chunk
+        places = np.flatnonzero(np.diff(offsets, prepend=-self.chunk_bytes() - 1) != self.chunk_bytes())
+        firsts = [*(places * self.chunk - start % self.chunk).tolist(), len(out)]
+        with raw.opened(self.file, self.name) as descriptor:
+            for offset, (first, end) in zip(offsets[places].tolist(), itertools.pairwise(firsts), strict=True):
+                if not raw.read_into(descriptor, out[max(first, 0) : end], offset + max(-first, 0) * row_bytes):
+                    raise _Changed
+            if raw.version(descriptor) != self.version:
+                raise _Changed
+        return out
 
     def decode(self, cells: list[Cell]) -> Iterator[np.ndarray]:
         assert self.table is not None

@@ -9,15 +9,15 @@ import numpy as np
 
 from ...base.errors import InputError, listing
 from ...base.ordering import natural_key
-from ..bundles import LONGEST_BUNDLED, Bundle, unbundled
+from ..bundles import unbundled
 from ..file import Choice
 from ..reader import Reader
 from ..spliced import Part, SplicedReader
 from .cf import holds_integers
 from .dimensions import Entry, named_time, open_variables, tables_of
 from .labels import Labels
+from .slabs import Slabs
 
-_LARGEST_READ, _WORTH_A_CALL = 4 << 20, 1 << 17  # bytes, with the runs that are not wanted
 _SIDE_DATA = re.compile(
     r"(^|[^a-z])(t|w|times?|timestamps?|steps?|weights?|logw|bias|energy|energies|lengths?|labels?|index|indices"
     r"|forces?|velocities|box|mean|std|dist|distances?|angles?|dihedrals?|torsions?|contacts?|phi|psi|chi"
@@ -35,8 +35,8 @@ def arrange(reader: Reader, choice: Choice) -> list[Reader]:
     # A single column is one run's labels, as `write` stores them.
     is_labels = len(shape) == 2 and holds_integers(reader) and shape[1] > 1
     if choice.layout == "trajectories" and (len(shape) == 3 or is_labels):
-        slabs = _Slabs(reader)
-        return [slabs] if shape[0] > 1 and 0 < slabs.run_bytes <= LONGEST_BUNDLED else unbundled([slabs])
+        slabs = Slabs(reader)
+        return [slabs] if slabs.are_short else unbundled([slabs])
     if len(shape) <= 2 or choice.layout == "frames":
         return [reader]
     raise InputError(
@@ -82,54 +82,6 @@ def _of_atoms(entries: Sequence[Entry], name: str, patterns: Sequence[str] | Non
             )
         chosen.update((entry.key, entry) for entry in found)
     return list(chosen.values())
-
-
-class _SlabReader(Reader):
-    """One trajectory of a (trajectories, frames, features) array, or of (trajectories, frames) labels."""
-
-    def __init__(self, whole: Reader, index: int) -> None:
-        self.whole, self.index, self.name = whole, index, f"{whole.name}[{index}]"
-        self.path, self.member = whole.path, f"{whole.member}[{index}]"
-        self._take_shape(whole.shape[1:], whole.dtype)
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        if len(self.shape) == 1:
-            return self.whole.read_row(self.index, start, stop)[:, None]
-        return self.whole.read_slab(self.index, start, stop)
-
-    def paths(self) -> tuple[str, ...]:
-        return self.whole.paths()
-
-
-class _Slabs(Bundle):
-    """All the trajectories of such an array."""
-
-    def __init__(self, whole: Reader) -> None:
-        self.whole, self.name, self.path, self.member = whole, whole.name, whole.path, f"{whole.member}[]"
-        self._take_shape(whole.shape[1:], whole.dtype)
-        self.run_lengths, self.run_bytes = np.full(whole.length, self.length), whole.width * whole.dtype.itemsize
-
-    def run(self, number: int) -> Reader:
-        return _SlabReader(self.whole, number)
-
-    def names(self, numbers: Sequence[int]) -> list[str]:
-        return [f"{self.name}[{number}]" for number in numbers]
-
-    def members(self, numbers: Sequence[int]) -> list[str]:
-        return [f"{self.whole.member}[{number}]" for number in numbers]
-
-    def read_runs(self, numbers: np.ndarray) -> np.ndarray:
-        """Runs that lie near each other, as those of one fold do, are read with those between them."""
-        gaps, blocks = np.diff(numbers), numbers // (_LARGEST_READ // self.run_bytes)
-        is_apart = (gaps > 1) & ((gaps * self.run_bytes > _WORTH_A_CALL) | (np.diff(blocks) > 0))
-        parts = []
-        for near in np.split(numbers, np.flatnonzero(is_apart) + 1):
-            rows = self.whole.read(int(near[0]), int(near[-1]) + 1)
-            parts.append(rows if len(rows) == len(near) else rows[near - near[0]])
-        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(-1, self.width)
-
-    def paths(self) -> tuple[str, ...]:
-        return self.whole.paths()
 
 
 def choose(

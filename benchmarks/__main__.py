@@ -21,6 +21,7 @@ SUITES = [
     "footprint",
     "analyses",
     "dense",
+    "breadth",
     "accuracy",
     "rates",
     "coarse",

@@ -1,6 +1,8 @@
 """Algebra on sparse count matrices."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +19,7 @@ Matrix = Any  # a NumPy array or a sparse one
 _FULL = 4  # cells for each entry, up to which a dense matrix is the quicker
 _SMALL = 300  # states; up to here, building a sparse system takes longer than solving a dense one
 _LARGE = 700  # states; above this, iteration is tried before a factorisation, which may take minutes
+_STALE = 1e-2  # a relative change of the curvature, up to which Newton's method keeps a dense factorisation
 _MOST_STEPS = 1e7  # a solve is off by about this times the rounding
 
 
@@ -83,43 +86,68 @@ def laplacian(counts: "csr_array") -> "csr_array":
     return (diags_array(moves.sum(axis=1)) - moves).tocsr()
 
 
-def _by_iteration(matrix: "csr_array", right: np.ndarray) -> np.ndarray | None:
-    """Solve a positive definite system by conjugate gradients, or return None if they do not reach rounding.
+def _by_iteration(matrix: "csr_array", right: np.ndarray, precision: float) -> np.ndarray | None:
+    """Solve a positive definite system by conjugate gradients, or return None if they do not reach that precision.
 
     They are quick where a state reaches many others, which is just where a factorisation fills in.
     """
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import cg
 
-    diagonal, solution = matrix.diagonal(), np.zeros(len(right))
+    diagonal, solution, residual = matrix.diagonal(), np.zeros(len(right)), right
     for _ in range(3):  # the norm that stops them overlooks rare states, so each state's residual is checked
-        step, unfinished = cg(matrix, right - matrix @ solution, rtol=1e-8, maxiter=1000, M=diags_array(1 / diagonal))
+        step, unfinished = cg(matrix, residual, rtol=1e-8, maxiter=1000, M=diags_array(1 / diagonal))
         if unfinished:
             break
         solution += step
-        if np.abs((right - matrix @ solution) / diagonal).max() <= 1e-14 * np.abs(solution).max():
+        if np.abs((residual := right - matrix @ solution) / diagonal).max() <= precision * np.abs(solution).max():
             return solution
     return None
 
 
-def _solve_laplacian(moves: "coo_array", free: np.ndarray, right: np.ndarray, both_ways: bool = False) -> np.ndarray:
-    """Return x with (laplacian(moves) @ x)[free] = right[free], and 0 for the other states.
+def _is_solved_densely(moves: "coo_array") -> bool:
+    n = moves.shape[0]
+    return n <= _SMALL or (n <= _LARGE and moves.nnz * 100 > n**2)
 
-    With `both_ways`, each move also counts in the other direction.
-    """
-    solution, n = np.zeros(len(right)), len(right)
-    if n <= _SMALL or (n <= _LARGE and moves.nnz * 100 > n**2):
-        dense = moves.toarray()
-        system = -dense - dense.T if both_ways else -dense
-        np.fill_diagonal(system, 0)
-        np.fill_diagonal(system, -system.sum(axis=1))
-        solution[free] = np.linalg.solve(system[free].take(free, axis=1), right[free])
-        return solution
-    sparse = moves.tocsr()
-    sparse = laplacian(sparse + sparse.T if both_ways else sparse)[free][:, free]
-    may_iterate = len(free) > _LARGE and (both_ways or abs(sparse - sparse.T).max() <= 1e-10 * sparse.max())
-    found = _by_iteration(sparse, right[free]) if may_iterate else None  # only a symmetric system allows that
-    solution[free] = solve(sparse, right[free]) if found is None else found
+
+def _dense_laplacian(moves: np.ndarray) -> np.ndarray:
+    """Turn an array of moves into their `laplacian`, in place."""
+    np.fill_diagonal(moves, 0)
+    np.fill_diagonal(moves, -moves.sum(axis=1))
+    return np.negative(moves, out=moves)
+
+
+def _solve_laplacian(moves: "coo_array", free: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return x with (laplacian(moves) @ x)[free] = right[free], and 0 for the other states."""
+    solution = np.zeros(len(right))
+    if _is_solved_densely(moves):
+        solution[free] = np.linalg.solve(_dense_laplacian(moves.toarray())[np.ix_(free, free)], right[free])
+    else:
+        sparse = laplacian(moves.tocsr())[free][:, free]
+        may_iterate = len(free) > _LARGE and abs(sparse - sparse.T).max() <= 1e-10 * sparse.max()  # only if symmetric
+        found = _by_iteration(sparse, right[free], 1e-14) if may_iterate else None
+        solution[free] = solve(sparse, right[free]) if found is None else found
+    return solution
+
+
+def _newton_solver(curvatures: "coo_array") -> Callable[[np.ndarray], np.ndarray]:
+    """Return what solves with the `laplacian` of some moves, each taken both ways, less its first row and column."""
+    from scipy.linalg import cho_solve
+
+    if _is_solved_densely(curvatures):
+        dense = curvatures.toarray()
+        system = _dense_laplacian(dense + dense.T)[1:, 1:]
+        try:
+            return partial(cho_solve, (np.linalg.cholesky(system).T, False), check_finite=False)
+        except np.linalg.LinAlgError:  # a weak link was lost in rounding
+            return partial(np.linalg.solve, system)
+    one_way = curvatures.tocsr()
+    sparse = laplacian(one_way + one_way.T)[1:, 1:]
+
+    def solution(right: np.ndarray) -> np.ndarray:
+        found = _by_iteration(sparse, right, 1e-7) if len(right) >= _LARGE else None  # the next step mends the rest
+        return solve(sparse, right) if found is None else found
+
     return solution
 
 
@@ -138,20 +166,24 @@ def balancing(counts: "coo_array", start: np.ndarray, tilts: np.ndarray | float 
     as many as the slowest timescale is long. Entries may repeat, with other tilts.
     """
     i, j, u, curvatures = counts.row.astype(np.intp), counts.col.astype(np.intp), start, counts.copy()
-    rise = u[j] - u[i] + tilts
+    rise, size, keeps_system = u[j] - u[i] + tilts, np.inf, False
     for _ in range(200):
         against = np.exp(np.minimum(-rise, 700))
         chance = 1 / (1 + against)
         moved = counts.data * chance
         slope = np.bincount(j, moved, len(u)) - np.bincount(i, moved, len(u))
-        curvatures.data = moved * (against * chance)
-        step = _solve_laplacian(curvatures, np.arange(1, len(u)), -slope, both_ways=True)
-        size = float(np.abs(change := step[j] - step[i]).max())
+        if not keeps_system:
+            curvatures.data, drift = moved * (against * chance), 0.0  # a bound on how much it has changed since
+            solver = _newton_solver(curvatures)
+        step = np.append(0, solver(-slope[1:]))
+        before, size = size, float(np.abs(change := step[j] - step[i]).max())
         # The curvature changes at most as exp(size), so a step shortened like this is sure to descend.
         length = np.log1p(size) / size if size > 1e-3 else 1
-        u, rise = u + length * step, rise + length * change
-        if size < 1e-7:  # and the next would be its square
+        u, rise, drift = u + length * step, rise + length * change, drift + size
+        # The next step would be this product. One that has stopped shrinking is rounding, as across a weak link.
+        if size * drift < 1e-14 or before <= size < 1e-3:
             return u
+        keeps_system = _is_solved_densely(counts) and drift < _STALE and size < before / 10
     raise InputError(
         f"The reversible estimate did not converge; its residual is {np.abs(slope / counts.sum(axis=1)).max():.1e}. "
         "Use fewer states, or method='direct'."

@@ -107,3 +107,17 @@ def test_a_few_modes_of_many_states_miss_no_repeated_one(reversible):
     within = np.kron(np.eye(4), np.full((100, 100), 0.01))
     values, _ = leading_modes(csr_array(0.9 * within + 0.1 / 400), np.full(400, 1 / 400), 3, reversible, 2000)
     assert values == pytest.approx([0.9] * 3)
+
+
+@pytest.mark.parametrize("link", [1, 1e-4, 1e-8])
+@pytest.mark.parametrize(("n", "reach"), [(20, 3), (400, 1), (400, 30), (800, 30)])
+def test_reversible_flows_meet_the_conditions_of_the_maximum(n, reach, link):
+    """The sizes take each way of solving Newton's system. Two halves are joined by one weak link."""
+    random, (i, j) = np.random.default_rng(n), np.indices((n, n))
+    counts = random.uniform(1, 1.2, (n, n)) * (abs(i - j) <= reach) * (2 * i // n == 2 * j // n)
+    counts[0, -1], counts[-1, 0] = link, 2 * link
+    flows = reversible_flows(SparseSums.of_columns(counts).matrix(n)).toarray()
+    ratios = counts.sum(axis=1) / flows.sum(axis=1)
+    np.testing.assert_allclose(flows * (ratios[:, None] + ratios), counts + counts.T, rtol=1e-11)
+    # Only the link carries anything between the halves, so the estimate must keep both its counts.
+    np.testing.assert_allclose(flows[0, -1] * ratios[[0, -1]], [link, 2 * link], rtol=1e-11 / link)

@@ -21,7 +21,7 @@ from koopstream.data.sources import Stored
 from koopstream.io.reader import Reader
 from synthetic.protein import CUBE, complex_structure, simulate
 
-from .common import Row, Scale, at_most, faster, noise, scratch
+from .common import Row, Scale, at_most, faster, for_terminal, noise, scratch
 
 LAGS = (1, 2, 5, 10, 20)
 GRID = 2**-10
@@ -59,16 +59,20 @@ def _moments(data: ks.Trajectories, threads: int) -> None:
 
 def two_threads(scale: Scale) -> Iterator[Row]:
     """Two threads against one: symmetrised moments at five lags, and of 8,000 features at one"""
-    sizes = scale(((16, 3_000_000), (256, 100_000), (2145, 4500), (8000, 1200)), ((30, 400),))
+    sizes = scale(((16, 6_000_000), (256, 120_000), (2145, 4500), (8000, 1200)), ((30, 400),))
     for n, frames in sizes:
+        gains = []
         for form in ("gzip HDF5", "Zarr", "XTC"):
             with scratch() as folder:
-                opener = _opener(folder, form, min(frames, 100_000) if form == "XTC" else frames, n, scale)
+                opener = _opener(folder, form, min(frames, 400_000) if form == "XTC" else frames, n, scale)
                 for resolution in (None, GRID):
                     data = opener(resolution=resolution)
                     times = scale.seconds(*(partial(_moments, data, threads) for threads in (2, 1)), repeats=2)
                     case = f"{n:,} features from {form}{', on a grid' if resolution else ''}"
-                    yield faster(case, *times, "one thread", 1.8)
+                    gains.append(times[1] / times[0])
+                    yield for_terminal(faster(case, *times, "one thread", 1.8))
+        spread = f"{min(gains):.2f} to {max(gains):.2f}, from gzip HDF5, Zarr and XTC, in float64 and on a grid"
+        yield Row(f"{n:,} features, the median of {len(gains)} jobs", spread, f"**{np.median(gains):.2f}×** as fast")
 
 
 def _cpu_seconds(action: Callable[[], object]) -> float:
@@ -138,10 +142,15 @@ def many_threads(scale: Scale) -> Iterator[Row]:
 
 # The set-up of each job, its call, and the most of its time for which it may hold the GIL.
 _PASSES = {
-    "Moments of 16 features": ("x = noise(16 * N, 16)", "ks.accumulate(x, 10, symmetric=True, threads=1)", 5),
-    "Moments of 64 features": ("x = noise(4 * N, 64)", "ks.accumulate(x, [1, 10], threads=1)", 5),
-    "Moments of runs of 25 frames": (
-        "x = ks.open(list(noise(N, 64).reshape(-1, 25, 64)))",
+    "Moments of 16 features": ("x = np.tile(noise(N, 16), (64, 1))", "ks.accumulate(x, 10, symmetric=True, threads=1)", 5),
+    "Moments of 64 features": ("x = np.tile(noise(N, 64), (16, 1))", "ks.accumulate(x, [1, 10], threads=1)", 5),
+    "Moments of 64 features, from a list of runs of 25 frames": (
+        "x = ks.open(list(np.tile(noise(N, 64), (4, 1)).reshape(-1, 25, 64)))",
+        "ks.accumulate(x, 2, threads=1)",
+        10,
+    ),
+    "The same runs in one array": (
+        "x = ks.open(np.tile(noise(N, 64), (4, 1)).reshape(-1, 25, 64), layout='trajectories')",
         "ks.accumulate(x, 2, threads=1)",
         10,
     ),

@@ -139,3 +139,20 @@ def test_the_command_line_uses_its_stores_scans(walked):
 def test_a_cluster_does_the_scans(walked, client):
     data = ks.open("run*.xtc", features="torsions", client=client)
     assert (data.lengths, walked) == ([30] * 3, [])
+
+
+@pytest.mark.parametrize("at_once", [1, 9000])
+def test_frames_that_outgrow_their_prefix_are_read_a_few_at_a_time(tmp_path, monkeypatch, at_once):
+    xyz = np.random.default_rng(0).normal(0, 0.003, (30, 1500, 3))
+    xyz[7:, :100] *= 3000
+    expected = write(path := tmp_path / "run.xtc", xyz)
+    monkeypatch.setattr(reading, "_READ_AT_ONCE", at_once)
+    np.testing.assert_array_equal(read(path, range(100), 3, 29), expected[3:29, :100])
+
+
+def test_pieces_are_sized_by_the_atoms_that_are_decoded(tmp_path):
+    write(path := tmp_path / "run.xtc", solvated(6000, 3))
+    whole = reading.XtcReader(File(str(path)))
+    solute = whole.of_atoms(np.arange(300))
+    assert 12 * 300 <= solute.stored_bytes < whole.stored_bytes / 10
+    assert solute.of_atoms(np.array([5999])).stored_bytes == whole.stored_bytes

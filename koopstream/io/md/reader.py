@@ -49,7 +49,7 @@ class MdReader(Reader):
                 "used."
             )
 
-    def of_atoms(self, atoms: np.ndarray, n_used: int | None = None) -> "MdReader":
+    def of_atoms(self, atoms: np.ndarray, n_used: int | None = None) -> Self:
         """Return a reader that gives only these atoms. Those after `n_used` are no part of its fingerprint."""
         narrowed = copy.copy(self)
         narrowed.atoms, narrowed.n_used, narrowed.width = atoms, n_used or len(atoms), row_width(len(atoms))
@@ -74,9 +74,14 @@ class MdReader(Reader):
         """Write `self.atoms` of the frames from `start` on into `out`, which is all zero."""
         raise NotImplementedError
 
+    @property
+    def frames_at_once(self) -> int:
+        """How many frames `fill` gets, so that the bytes which it holds are bounded."""
+        return max(1, _BLOCK_BYTES // (12 * self.n_atoms))
+
     def read(self, start: int, stop: int) -> np.ndarray:
         out = Frames.zeros(stop - start, len(self.atoms))
-        step = max(1, _BLOCK_BYTES // (12 * self.n_atoms))
+        step = self.frames_at_once
         for first in range(start, stop, step):
             self.fill(first, out[first - start : first - start + step])
         if not self.has_time:

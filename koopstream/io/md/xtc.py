@@ -18,7 +18,8 @@ _MAGIC = (1995, 2023)
 _STEP_OFFSET = 8  # bytes into a frame
 _INDEX_SPACING = 65536  # bytes between the frames whose places are remembered
 _WORTH_A_READ = 500  # atoms; to pass over a smaller frame saves less than one more read costs
-_WALKED_AT_ONCE = 1 << 20  # bytes
+_WALKED_AT_ONCE, _READ_AT_ONCE = 1 << 20, 4 << 20  # bytes
+_PAGE_BYTES = 4096  # the least that a read costs
 # A solute packs worse than water, which sets the mean. Where this allowance fails, whole frames are read.
 _SOLUTE_ALLOWANCE, _SPARE_BYTES = 1.75, 192
 
@@ -83,6 +84,7 @@ def scan_xtc(file: File) -> Scan:
 class XtcReader(MdReader):
     file_scan: Scan
     first_mark = 0  # an excerpt has none of those before
+    prefix: int | None = None  # how many bytes of a frame should hold the atoms, if it pays to read only those
 
     def __init__(self, file: File) -> None:
         super().__init__(file)
@@ -119,26 +121,36 @@ class XtcReader(MdReader):
         xtc.walk(data, end - first, self.n_atoms, starts)
         return struct.unpack_from(">i", data.data, starts[-1] + _STEP_OFFSET)[0]
 
-    def _prefix(self) -> int | None:
-        """Return how many bytes of a frame should hold the atoms, if it pays to read only those."""
-        frame_bytes = self.end / self.length
-        prefix = int(_SOLUTE_ALLOWANCE * frame_bytes * (self.atoms.max() + 1) / self.n_atoms) + _SPARE_BYTES
-        pays = self.n_atoms >= _WORTH_A_READ and prefix < frame_bytes / 2 and not self.content.compression
-        return prefix if pays else None
+    def of_atoms(self, atoms: np.ndarray, n_used: int | None = None) -> "XtcReader":
+        narrowed = super().of_atoms(atoms, n_used)
+        share = _SOLUTE_ALLOWANCE * (atoms.max(initial=0) + 1) / max(1, self.n_atoms)
+        prefix = int(share * self._frame_bytes) + _SPARE_BYTES
+        pays = self.n_atoms >= _WORTH_A_READ and prefix < self._frame_bytes / 2 and not self.content.compression
+        narrowed.prefix = prefix if pays else None
+        narrowed.stored_bytes = max(_PAGE_BYTES, int(share * 12 * self.n_atoms)) if pays else 12 * self.n_atoms
+        return narrowed
+
+    @property
+    def _frame_bytes(self) -> float:
+        return self.end / max(1, self.length)
+
+    @property
+    def frames_at_once(self) -> int:
+        return max(1, int(_READ_AT_ONCE / max(1, self.prefix or self._frame_bytes)))
 
     def read_ahead(self, start: int, stop: int) -> None:
-        if (prefix := self._prefix()) and self.every == 1:
+        if (prefix := self.prefix) and self.every == 1:
             raw.read_ahead(self.path, [(first, first + prefix) for first in self._marks(start, stop)[:-1].tolist()])
         elif not self.content.compression:
             raw.read_ahead(self.path, [self._extent(start, stop)])
 
     def fill(self, start: int, out: Frames) -> None:
-        prefix = self._prefix()
-        done = self._fill_from_prefixes(start, prefix, out) if prefix else 0
-        if done < len(out):
-            done += self._fill_from_whole_frames(start + done, out[done:])
-        if done < len(out):
-            raise self._damaged(start + done)
+        done = self._fill_from_prefixes(start, self.prefix, out) if self.prefix else 0
+        while done < len(out):
+            part = out[done : done + max(1, int(_READ_AT_ONCE / self._frame_bytes))]
+            done += (count := self._fill_from_whole_frames(start + done, part))
+            if count < len(part):
+                raise self._damaged(start + done)
 
     def _fill_from_prefixes(self, start: int, prefix: int, out: Frames) -> int:
         from koopstream_kernels import xtc
@@ -162,7 +174,7 @@ class XtcReader(MdReader):
         data, passed = self._bytes(first, end - first, xtc.PADDING), start % self.every
         starts = np.empty(passed + len(out), np.int64)
         count, last_end, _ = xtc.walk(data, end - first, self.n_atoms, starts)
-        borders = np.r_[starts[:count], last_end][passed:]
+        borders = np.append(starts[:count], last_end)[passed:]
         borders = borders[borders <= end - first]
         return self._decode(data, borders, out[: len(borders) - 1]) if len(borders) else 0
 

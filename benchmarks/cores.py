@@ -142,7 +142,11 @@ def many_threads(scale: Scale) -> Iterator[Row]:
 
 # The set-up of each job, its call, and the most of its time for which it may hold the GIL.
 _PASSES = {
-    "Moments of 16 features": ("x = np.tile(noise(N, 16), (64, 1))", "ks.accumulate(x, 10, symmetric=True, threads=1)", 5),
+    "Moments of 16 features": (
+        "x = np.tile(noise(N, 16), (64, 1))",
+        "ks.accumulate(x, 10, symmetric=True, threads=1)",
+        5,
+    ),
     "Moments of 64 features": ("x = np.tile(noise(N, 64), (16, 1))", "ks.accumulate(x, [1, 10], threads=1)", 5),
     "Moments of 64 features, from a list of runs of 25 frames": (
         "x = ks.open(list(np.tile(noise(N, 64), (4, 1)).reshape(-1, 25, 64)))",

@@ -7,7 +7,7 @@ from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from ..base.errors import InputError, warn
+from ..base.errors import InputError
 from ..base.machine import serial_blas, within_memory
 from ..base.options import check_integer, check_seed
 from ..base.progress import progress_bar, showing_progress
@@ -102,14 +102,14 @@ def best_fit(training: Sample, varying: np.ndarray, held_out: Sample, seed: int)
     return best
 
 
-def warn_if_flat(fit: Fit, training: Sample, held_out: Sample) -> None:
-    """Say if the features tell nothing of the reaction: the committor is then no better than a constant."""
+def _check_not_flat(fit: Fit, training: Sample, held_out: Sample) -> None:
+    """Refuse features that tell nothing of the reaction: the committor is then no better than a constant."""
     constant = np.average(training.outcomes[training.stopped], weights=training.weights[training.stopped])
     flat = np.full(len(held_out.keys), constant)
     if held_out.stopped.any() and fit.score > (1 - TOLERANCE) * held_out.mean_squared_step(flat, flat):
-        warn(
-            "On windows that were held out, the learned committor is no better than a constant, so these "
-            "states tell nothing of the reaction. Use other features, a shorter lag or more data."
+        raise InputError(
+            "On windows that were held out, the learned committor is no better than a constant, so the "
+            "features tell nothing of the reaction. Use other features, a shorter lag or more data."
         )
 
 
@@ -244,7 +244,7 @@ def learn_basis(
         del windows
         with showing_progress(options.get("progress")):
             fit = best_fit(training, np.flatnonzero(scales), held_out, seed)
-        warn_if_flat(fit, training, held_out)
+        _check_not_flat(fit, training, held_out)
         directions = steep_directions(fit, training)
         states = best_states(_placed(training, fit, directions), _placed(held_out, fit, directions), seed)
     return LearnedStates(

@@ -97,8 +97,8 @@ def test_the_reaction_is_found_among_slower_constant_repeated_and_ill_scaled_fea
     assert np.isnan(basis(run[:3])).tolist() == [True, True, False]
 
 
-def test_features_that_say_nothing_are_flagged():
-    with pytest.warns(ks.DataWarning, match="no better than a constant"):
+def test_features_that_say_nothing_are_refused():
+    with pytest.raises(ks.InputError, match="no better than a constant"):
         ks.dga.learn_basis(harmonic(4000, [0.9, 0.9]), 1, columns=[1], **STATES)
 
 

@@ -168,11 +168,11 @@ def test_clones_with_a_common_start_are_different_runs(shared):
         ks.accumulate(a[:3000], 1) + ks.accumulate(a, 1)
 
 
-def test_a_very_short_run_that_grew_between_two_jobs_is_told():
+def test_a_very_short_run_that_grew_between_two_jobs_is_refused():
     np.save("run.npy", (x := walk(100))[:10])
     early = ks.accumulate("run.npy", 1)
     np.save("run.npy", x)
-    with pytest.warns(ks.DataWarning, match="run.npy: one part read a few frames"):
+    with pytest.raises(ks.InputError, match="run.npy: one part read a few frames"):
         early + ks.accumulate("run.npy", 1)
 
 

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import xxhash
 
-from ...base.errors import InputError, listing, warn
+from ...base.errors import InputError, listing
 from ...base.storable import stored
 from ...data.spans import Spans
 from ...io.reader import Reader
@@ -159,12 +159,12 @@ def _united(tables: Sequence[InputTable]) -> tuple[InputTable, list[np.ndarray]]
     inputs = everything.take(np.array(chosen, np.int64))
     across = (pair for pair in inputs.copies() if part_of[pair[0]] != part_of[pair[1]])
     inputs.refuse_copies(across, "Leave out the part that read the copy, or make it again without that file.")
-    _warn_of_short_starts(inputs, part_of)
+    _check_no_short_starts(inputs, part_of)
     return inputs, numbers
 
 
-def _warn_of_short_starts(inputs: InputTable, part_of: Sequence[int]) -> None:
-    """Warn of a run that one part read while it was shorter than a head. Only its path shows that it is the same."""
+def _check_no_short_starts(inputs: InputTable, part_of: Sequence[int]) -> None:
+    """Refuse a run that one part read while it was shorter than a head. Only its path shows that it is the same."""
     short = {inputs.place(entry): entry for entry in np.flatnonzero(inputs.stored_lengths < HEAD_FRAMES).tolist()}
     again = [
         inputs.names[entry]
@@ -175,7 +175,10 @@ def _warn_of_short_starts(inputs: InputTable, part_of: Sequence[int]) -> None:
         and 0 < inputs.stored_lengths[first] < inputs.stored_lengths[entry]
     ]
     if again:
-        warn(f"{listing(again)}: one part read a few frames, and another more. If it grew, those few count twice.")
+        raise InputError(
+            f"{listing(again)}: one part read a few frames, and another more. If it grew, those few would count twice. "
+            "Make the first part again without that file."
+        )
 
 
 @dataclass(frozen=True, eq=False)

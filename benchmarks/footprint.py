@@ -6,8 +6,11 @@ from collections.abc import Iterator
 
 import h5py
 
+from synthetic.binding import write_binding_runs
+
 from .common import Row, Scale, at_most, for_terminal, in_new_process, noise, scratch
 
+_COMMAND = "from koopstream.cli import main\nmain"
 _FIRST_RESULT = "import numpy as np, koopstream as ks\nks.tica(ks.accumulate(np.random.rand(1000, 8), 1))"
 
 
@@ -50,9 +53,19 @@ def start_up(scale: Scale) -> Iterator[Row]:
         )
         again = min(in_new_process(_FIRST_RESULT, **environment)["wall"] for _ in range(scale(3, 1)))
         yield at_most("First result of each later process", "", again, " s", 2)
+    if not scale.toy:
+        with scratch() as folder:
+            write_binding_runs(folder, 8, 10, 2000)
+            inputs = [str(folder / "run*.xtc"), "--top", str(folder / "system.pdb"), "--dt", "1", "--unit", "ps"]
+            codes = [
+                f"{_COMMAND}({['study', *inputs, '-o', str(folder / name)]!r}, standalone_mode=False)" for name in "ab"
+            ]
+            first, later = (in_new_process(code, NUMBA_CACHE_DIR=str(folder / "cache"))["wall"] for code in codes)
+        case = "First `study` of XTC files ever, compilation included"
+        yield at_most(case, f"a later one of the same 20,000 frames {later:.2g} s", first, " s", 20)
     if not (scale.toy or scale.for_page):
         with scratch() as folder:
-            demo = f"from koopstream.cli import main\nmain(['demo', '-o', {str(folder)!r}], standalone_mode=False)"
+            demo = f"{_COMMAND}(['demo', '-o', {str(folder)!r}], standalone_mode=False)"
             seconds = in_new_process(demo, NUMBA_CACHE_DIR=str(folder))["wall"]
         yield for_terminal(at_most("`koopstream demo`, compilation included", "", seconds, " s", 30))
 

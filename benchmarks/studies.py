@@ -39,6 +39,35 @@ def whole_study(scale: Scale) -> Iterator[Row]:
             )
 
 
+def study_again(scale: Scale) -> Iterator[Row]:
+    """What a protein's study reads of its feature store, and what it costs to call it again"""
+    with scratch() as folder:
+        write_binding_runs(folder, scale(60, 8), scale(10, 2), scale(2000, 150))
+        report = in_new_process(f"""
+import os, warnings
+import koopstream as ks
+warnings.simplefilter("ignore")
+os.chdir({str(folder)!r})
+sizes, preadv = [], os.preadv
+def counting(descriptor, *arguments):
+    size = preadv(descriptor, *arguments)
+    sizes.append(size * ("/features/" in os.readlink(f"/proc/self/fd/{{descriptor}}")))
+    return size
+os.preadv = counting
+for name, options in {{"first": {{}}, "unchanged": {{}}, "sets": {{"sets": 2}}}}.items():
+    sizes.clear()
+    started = time.perf_counter()
+    ks.study("run*.xtc", "study", top="system.pdb", **options, **{scale({}, {"states": 5, "dim": 1})})
+    report[name] = time.perf_counter() - started, sum(sizes) / os.path.getsize("study/features/0.h5")
+""")
+    (first, reads), (unchanged, _), (other_sets, reads_again) = (
+        report[name] for name in ("first", "unchanged", "sets")
+    )
+    yield at_most("The first call, with five sets of features", f"{first:.3g} s", reads, " readings of the store", 4)
+    yield at_most("The same call again", f"{unchanged:.2g} s", unchanged / first, " of the first's time", 0.2)
+    yield at_most("With other `sets`", f"{other_sets:.3g} s", reads_again, " readings of the store", 0.1)
+
+
 def _write_wells(folder: Path, n_runs: int, length: int) -> list[Path]:
     """Four wells in 60 noisy features."""
     random = np.random.default_rng(0)
@@ -114,4 +143,4 @@ def study_accuracy(scale: Scale) -> Iterator[Row]:
         )
 
 
-BENCHMARKS = [whole_study, study_cost, study_accuracy]
+BENCHMARKS = [whole_study, study_again, study_cost, study_accuracy]

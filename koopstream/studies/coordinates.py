@@ -16,6 +16,7 @@ from ..data.trajectories import Trajectories
 from ..engine.model import Model, implied
 from ..engine.options import Run, StreamOptions
 from ..engine.resampling.splits import held_out_folds, training_data
+from ..engine.store.ledger import Ledger
 from ..engine.store.result import with_clock_of
 from ..kinetics.estimators import fit_up_to
 from ..kinetics.scores import covariances
@@ -29,6 +30,7 @@ from .feature_stores import cached, fits_in_memory
 from .features import Features
 from .folder import Folder, store_name
 from .held_out import HeldOut, held_out
+from .last_call import LastCall
 from .metadata import RunMetadata
 from .step import Choice, Step, as_ranges, pass_options, simplest_near_best
 
@@ -68,13 +70,12 @@ def lags_for(data: Trajectories, metadata: RunMetadata, wanted: int | None, most
 
 
 @dataclass(frozen=True, eq=False)
-class FeatureMoments:
-    """One set of features with its moments."""
+class Linear:
+    """One set of features, as its linear model takes it."""
 
     name: str
     original: Trajectories
     compression: Compression | None
-    moments: Moments
 
     @property
     def data(self) -> Trajectories:
@@ -82,9 +83,15 @@ class FeatureMoments:
 
 
 @dataclass(frozen=True, eq=False)
+class FeatureMoments(Linear):
+    moments: Moments
+
+
+@dataclass(frozen=True, eq=False)
 class Coordinates(Step):
-    linear: FeatureMoments
-    of_frames: FeatureMoments  # the same, before any frames were averaged
+    linear: Linear
+    of_frames: Linear  # the same, before any frames were averaged
+    ledger: Ledger  # of the pass over those
     model: Model
     block: int  # from here on, each frame is the mean of so many
     n_lasting: int  # leading modes that hold all which is about as slow as the slowest
@@ -93,6 +100,41 @@ class Coordinates(Step):
     all_names: Sequence[str]  # of the features that `linear` was chosen from
     metadata: RunMetadata
     options: StreamOptions
+
+    @classmethod
+    def of(
+        cls,
+        features: Features,
+        metadata: RunMetadata,
+        wanted_lag: int | None,
+        last_call: LastCall,
+        options: StreamOptions,
+    ) -> tuple["Coordinates", Trajectories]:
+        """Also return the frames of `linear.data`, from memory if they are there."""
+        by_set, quick = features.by_set(), None
+
+        def choose() -> dict[str, Any]:
+            nonlocal quick
+            found, quick = _choose(by_set, bool(features.tried), metadata, wanted_lag, last_call.folder, options)
+            return found
+
+        found = last_call.found("coordinates", choose)
+        name, block = found["choice"]["value"], found["block"]
+        of_frames = Linear(name, by_set[name], found["compression"])
+        coordinates = cls(
+            replace(of_frames, original=of_frames.original.block_means(block)),
+            of_frames,
+            found["ledger"],
+            found["model"],
+            block,
+            found["n_lasting"],
+            HeldOut(*found["tested"]),
+            Choice(**found["choice"]),
+            features.data.feature_names,
+            metadata,
+            options,
+        )
+        return coordinates, coordinates.linear.data if quick is None else quick
 
     @property
     def choices(self) -> Sequence[Choice]:
@@ -214,13 +256,13 @@ def _lag_for_modes(tests: Iterable[Mapping[int, HeldOut]], lags: Sequence[int]) 
 
 
 def _on_blocks(
-    linear: FeatureMoments, by_lag: Mapping[int, HeldOut], options: StreamOptions
+    linear: FeatureMoments, data: Trajectories, by_lag: Mapping[int, HeldOut], options: StreamOptions
 ) -> tuple[int, Moments, Mapping[int, HeldOut]]:
     """Return the shortest block whose means stay correlated much longer than the frames do, with their moments.
 
     If there is none, the block is 1. Data that is too large to hold shows a faint process in single frames too.
     """
-    best, data, size = (1, linear.moments, by_lag), linear.data, 1
+    best, size = (1, linear.moments, by_lag), 1
     quiet: StreamOptions = {**options, "client": None, "progress": False}
     reach, timescale = _last_sure_lag(linear.moments, by_lag), 0.0
     for block in _BLOCKS:
@@ -230,7 +272,7 @@ def _on_blocks(
             break
         if not fits_in_memory(data := data.block_means(block // size), options):
             break
-        data, size = cached(data, None, options), block
+        data, size = cached(data, options), block
         with collecting_warnings(mute=True):  # the frames have given theirs
             moments = accumulate(data, lags, folds=FOLDS, **quiet)
         tests = _by_lag(moments, linear.compression is None)
@@ -246,13 +288,17 @@ def _on_blocks(
     return best
 
 
-def choose_coordinates(
-    features: Features, metadata: RunMetadata, wanted_lag: int | None, folder: Folder, options: StreamOptions
-) -> Coordinates:
-    """Take the set whose slow modes hold up best on runs that were held out, and its TICA."""
-    lags = lags_for(features.data, metadata, wanted_lag, _MOST_LAGS)
-    by_set = features.by_set().items()
-    sets = [each for name, data in by_set if (each := _summed(name, data, lags, metadata, folder, options))]
+def _choose(
+    by_set: Mapping[str, Trajectories],
+    were_tried: bool,
+    metadata: RunMetadata,
+    wanted_lag: int | None,
+    folder: Folder,
+    options: StreamOptions,
+) -> tuple[dict[str, Any], Trajectories]:
+    """Take the set whose slow modes hold up best on runs that were held out, and its TICA. Also return its frames."""
+    lags = lags_for(next(iter(by_set.values())), metadata, wanted_lag, _MOST_LAGS)
+    sets = [each for name, data in by_set.items() if (each := _summed(name, data, lags, metadata, folder, options))]
     if not sets:
         raise AllConstant
     both_ways = all(each.compression is None for each in sets)
@@ -276,21 +322,25 @@ def choose_coordinates(
     reason = f"The fewest whose held-out GMRQ, of {counted(n_scored, 'mode')} at lag {lag}, is about the best."
     header = ["features", "number", "training", "held out"]
     choice = Choice(
-        "features",
-        best.name,
-        reason if features.tried else "They were given.",
-        header,
-        rows,
-        is_given=not features.tried,
+        "features", best.name, reason if were_tried else "They were given.", header, rows, is_given=not were_tried
     )
     by_lag: Mapping[int, HeldOut]
     block, moments, by_lag = 1, best.moments, tests[best.name]
+    # The blocks and the modes then need only one more reading of wide features between them.
+    frames = best.data if best.compression is None else cached(best.data, options)
     is_plain = len(metadata.systems) == 1 and metadata.weights is None and metadata.observables is None
     if is_plain and wanted_lag is None and not best.data.source.branching:
-        block, moments, by_lag = _on_blocks(best, by_lag, options)
+        block, moments, by_lag = _on_blocks(best, frames, by_lag, options)
         lag = lag if block == 1 else _lag_for_modes([by_lag], moments.lags)
     with collecting_warnings(mute=True):  # the report judges the timescales
         model = fit_up_to(tica, moments, lag, MOST_MODES)
-    n_lasting, names = _n_lasting(model, moments, by_lag), features.data.feature_names
-    linear = replace(best, original=best.original.block_means(block), moments=moments)
-    return Coordinates(linear, best, model, block, n_lasting, by_lag[lag], choice, names, metadata, options)
+    found = {
+        "choice": vars(choice),
+        "compression": best.compression,
+        "ledger": best.moments.record.ledger,
+        "block": block,
+        "model": model,
+        "n_lasting": _n_lasting(model, moments, by_lag),
+        "tested": by_lag[lag],
+    }
+    return found, frames.block_means(block)

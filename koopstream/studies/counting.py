@@ -16,6 +16,7 @@ from ..markov.count import as_counts_of, count
 from ..markov.counts import Counts
 from .coordinates import FOLDS, Coordinates, lags_for
 from .folder import Folder, store_name
+from .last_call import LastCall
 from .metadata import RunMetadata
 from .report.page import Page
 from .states import Clustering
@@ -70,6 +71,7 @@ class Counting(Step):
     counts: Mapping[str, Counts]  # by system
     draws: Mapping[str, Draws]  # likewise; their runs are numbered among all
     options: StreamOptions
+    last_call: LastCall
 
     @classmethod
     def of(
@@ -77,7 +79,7 @@ class Counting(Step):
         coordinates: Coordinates,
         clustering: Clustering,
         given: StudyOptions,
-        folder: Folder,
+        last_call: LastCall,
         options: StreamOptions,
     ) -> "Counting":
         linear, metadata = coordinates.linear, coordinates.metadata
@@ -89,9 +91,11 @@ class Counting(Step):
             projection=coordinates.model.projection(modes.n_features, "kinetic"),
             clusters=clusters,
         )
-        counts = count_systems(linear.original, states, modes, clusters, lags, metadata, folder, options)
+        counts = count_systems(linear.original, states, modes, clusters, lags, metadata, last_call.folder, options)
         draws = draws_by_system(labels := clusters(modes), states.n_states, metadata, given.seed, options)
-        return cls(coordinates, labels, modes, np.asarray(clusters.centres), metadata, counts, draws, options)
+        return cls(
+            coordinates, labels, modes, np.asarray(clusters.centres), metadata, counts, draws, options, last_call
+        )
 
     @property
     def stored_draws(self) -> dict[str, Draws]:

@@ -4,6 +4,8 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from ..base.errors import collecting_warnings
 from ..base.files import PathLike
 from ..data.opening import open
@@ -18,6 +20,7 @@ from ..engine.runner import StoreMismatch
 from ..io.arrays.sinks import labels_of_store
 from .feature_sets import resolution_for
 from .folder import Folder
+from .last_call import LastCall
 
 
 def numbered_stores(folder: Folder) -> list[Path]:
@@ -31,7 +34,7 @@ def _next_store(folder: Folder) -> Path:
     return folder.path / "features" / f"{number}.h5"
 
 
-def feature_store(data: Trajectories, folder: Folder, overwrite: bool, options: StreamOptions) -> Path:
+def feature_store(data: Trajectories, folder: Folder, overwrite: bool, has_sets: bool, options: StreamOptions) -> Path:
     """Return the one store that holds just these frames. A new one takes what it can from those before it."""
     earlier: list[HeldFeatures] = []
     if not overwrite:
@@ -41,7 +44,9 @@ def feature_store(data: Trajectories, folder: Folder, overwrite: bool, options: 
     if earlier and earlier[0].is_current(data) and earlier[0].path == numbered_stores(folder)[0]:
         earlier[0].keep_stamps()
         return earlier[0].path
-    return write_features(data, _next_store(folder), options, overwrite=True, earlier=earlier)
+    return write_features(
+        data, _next_store(folder), options, overwrite=True, earlier=earlier, is_read_by_columns=has_sets
+    )
 
 
 def on_grid(data: Trajectories) -> Trajectories | None:
@@ -101,8 +106,14 @@ def fits_in_memory(data: Trajectories, options: StreamOptions) -> bool:
     return int(data.source.lengths.sum()) * data.source.frame_bytes <= Run(**options).memory // 4
 
 
-def cached(data: Trajectories, folder: Folder | None, options: StreamOptions) -> Trajectories:
-    """Return frames that will be read many times from memory if they fit, and else from a store in the folder."""
-    if fits_in_memory(data, options):
-        return as_copy_of(data, data.load())
-    return data if folder is None else stored_copy(data, folder, "modes.h5", options)
+def cached(data: Trajectories, options: StreamOptions) -> Trajectories:
+    """Return frames that will be read many times from memory, if they fit."""
+    return as_copy_of(data, data.load()) if fits_in_memory(data, options) else data
+
+
+def remembered(data: Trajectories, name: str, last_call: LastCall, options: StreamOptions) -> Trajectories:
+    """Return frames from memory, or else from a store. A call that repeats this one has them without reading `data`."""
+    if not fits_in_memory(data, options):
+        return stored_copy(data, last_call.folder, f"{name}.h5", options)
+    frames = last_call.found(name, lambda: np.concatenate(data.load()))
+    return as_copy_of(data, np.split(frames, np.cumsum(data.lengths)[:-1]))

@@ -51,9 +51,9 @@ class Features(Step):
         store, gridded = None, on_grid(opened)
         if gridded is not None and (overwrite or not has_float_store(opened, folder)):
             with suppress(OffTheGrid):
-                store = feature_store(gridded, folder, overwrite, options)
+                store = feature_store(gridded, folder, overwrite, len(tried) > 1, options)
         written = opened if store is None or gridded is None else gridded
-        store = store or feature_store(opened, folder, overwrite, options)
+        store = store or feature_store(opened, folder, overwrite, len(tried) > 1, options)
         return cls(opened, as_copy_of(opened, store), store, ledger_in(store, written), call, tried, options)
 
     def changed_runs(self) -> list[str]:

@@ -25,8 +25,11 @@ from ..engine.store.upgrade import upgrade_manifest
 
 MANIFEST = "study.json"  # marks the folder as a study's, and lists the results that it wrote
 REPORT = "report.html"
+LAST_CALL, FINDINGS = "last_call.json", "findings.h5"  # among the stores
 _VERSION = 2
-_STORE = re.compile(r"([0-9a-f]{8}\.(moments|compression|counts)|counts|modes|ensembles|weights|observables)\.h5")
+_STORE = re.compile(
+    r"([0-9a-f]{8}\.(moments|compression|counts)|counts|modes|quantities|ensembles|weights|observables)\.h5"
+)
 Made = TypeVar("Made")
 
 
@@ -126,8 +129,17 @@ class Folder:
     def remove_stores(self) -> None:
         """Remove those that this call has not used."""
         for path in (self.path / "stores").iterdir():
-            if _STORE.fullmatch(path.name) and path not in self.in_use:
+            if (_STORE.fullmatch(path.name) and path not in self.in_use) or path.name in (LAST_CALL, FINDINGS):
                 path.unlink()
+
+    def published(self) -> Mapping[str, str]:
+        """Return the digests of the results that it has now."""
+        return _read_manifest(self.path) or {}
+
+    def is_intact(self) -> bool:
+        """Tell whether the results of the call before are all as it wrote them."""
+        present = _files_in(self.path)
+        return all(name in present and _digest(present[name]) == digest for name, digest in self.results.items())
 
     @contextmanager
     def publishing(self) -> Iterator[Path]:

@@ -20,9 +20,10 @@ from ..markov.by_state import ByState, holds_labels
 from ..markov.counts import Counts, counts_in_use
 from .coordinates import lags_for
 from .counting import Counting, count_systems, draws_by_system
-from .feature_stores import cached
+from .feature_stores import cached, fits_in_memory, stored_copy
 from .features import Features
 from .folder import Folder
+from .last_call import LastCall
 from .metadata import RunMetadata
 from .report.page import Page
 from .step import LABELS, Choice, Step, StudyOptions
@@ -94,7 +95,12 @@ class Labels(Step):
         """
         if not _may_be_labels(features, given):
             return None
-        frames, is_given = cached(features.data, folder, options), given.states == LABELS
+        frames, is_given = features.data, given.states == LABELS
+        frames = (
+            cached(frames, options)
+            if fits_in_memory(frames, options)
+            else stored_copy(frames, folder, "modes.h5", options)
+        )
         with collecting_warnings(mute=True):  # the count says the same
             values = stream(frames, {}, Tally([0], _Distinct.of), "Finding the labels", options)["sum/0"].values
         used = values[values != NO_STATE]
@@ -112,13 +118,18 @@ class Labels(Step):
         return cls(frames, states, len(used), len(used) < len(values), is_given)
 
     def counted(
-        self, data: Trajectories, metadata: RunMetadata, given: StudyOptions, folder: Folder, options: StreamOptions
+        self,
+        data: Trajectories,
+        metadata: RunMetadata,
+        given: StudyOptions,
+        last_call: LastCall,
+        options: StreamOptions,
     ) -> Counting:
         """The slow coordinates are the slow modes of the counts, so they owe nothing to the numbering."""
         options = {**options, "skip_nonfinite": True} if self.has_gaps else options
 
         def counts_at(lags: list[int]) -> dict[str, Counts]:
-            return count_systems(data, self.states, self.frames, self.states, lags, metadata, folder, options)
+            return count_systems(data, self.states, self.frames, self.states, lags, metadata, last_call.folder, options)
 
         counts = counts_at(lags := lags_for(data, metadata, given.lag))
         if self.has_gaps and given.lag is None and (later := min(map(_bridging, counts.values()), key=len)) != lags:
@@ -130,7 +141,7 @@ class Labels(Step):
         names = tuple(f"mode {number + 1}" for number in range(modes.shape[1]))
         on_modes = labels.map(ByState(table=centres, output_names=names, takes="labels"))
         draws = draws_by_system(labels, self.n_used, metadata, given.seed, options)
-        return Counting(None, labels, on_modes, centres, metadata, counts, draws, options)
+        return Counting(None, labels, on_modes, centres, metadata, counts, draws, options, last_call)
 
     @property
     def choices(self) -> Sequence[Choice]:

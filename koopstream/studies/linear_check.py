@@ -34,9 +34,8 @@ def compare_with_states(data: Trajectories, page: Page, linear: LinearFindings) 
     """For the report on moments of this `data`: put states on the linear modes, and add what those say."""
     model, moments, options = linear.model, linear.moments, StreamOptions()
     n_modes = n_modes_to_keep(np.abs(model.eigenvalues), len(model.eigenvalues))
-    modes = cached(model.transform(data, n_modes, "kinetic"), None, options)
-    clustering = choose_states(modes, model.lag, n_modes, None, 0, options)
-    states = clustering.states
+    modes = cached(model.transform(data, n_modes, "kinetic"), options)
+    states, _ = choose_states(modes, model.lag, n_modes, None, 0, options)
     n_folds = max(len(moments.record.folds), FOLDS)
     kinetics = Kinetics.of(count(modes, states, moments.lags, folds=n_folds, **options))
     page.heading("Is a linear model enough?")

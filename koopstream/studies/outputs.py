@@ -16,7 +16,7 @@ from .report.tables import Table, write_text
 from .result import Study
 from .step import Choice, Step, choices_of, script_text
 
-_RESULT = "study.h5"
+RESULT = "study.h5"
 
 
 def _columns(index: str, value: str, *others: str, **named: Field) -> dict[str, Field]:
@@ -66,7 +66,7 @@ def _write_estimates(study: Study, folder: Path) -> None:
 def _moved_choices(page: Page, choices: Sequence[Choice], folder: Folder) -> None:
     """Say which choices the study has made otherwise than the one before it in this folder."""
     with suppress(InputError, AttributeError):  # there is none
-        before = load(folder.path / _RESULT).choices
+        before = load(folder.path / RESULT).choices
         moved = [each for each in choices if not each.is_given and before.get(each.option, each.value) != each.value]
         if changes := [f"{each.option} from {before[each.option]} to {each.value}" for each in moved]:
             page.finding(f"Since the last study in this folder, these choices have moved: {listing(changes, 20)}.")
@@ -88,7 +88,7 @@ def _what_was_chosen(page: Page, choices: Sequence[Choice]) -> None:
 def publish(steps: Sequence[Step], study: Study, folder: Folder, notes: Sequence[str]) -> None:
     """Write all the results. `notes` are the warnings of the call, which may still grow."""
     choices, methods = choices_of(steps), " ".join(filter(None, (step.methods() for step in steps)))
-    saved = {_RESULT: study} | {name: thing for step in steps for name, thing in step.saved().items()}
+    saved = {RESULT: study} | {name: thing for step in steps for name, thing in step.saved().items()}
     with folder.publishing() as draft:
         page = Page(draft / "figures")
         write_text(draft / "repeat.py", script_text(steps))

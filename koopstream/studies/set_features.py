@@ -12,13 +12,15 @@ from ..base.display import rounded
 from ..base.errors import listing
 from ..data.angles import periods_of
 from ..data.features.quantities import Quantity, quantities_of
+from ..data.opening import open
 from ..data.spans import Spans
 from ..data.trajectories import Trajectories
 from ..engine.options import StreamOptions
 from ..io.handles import files_kept_open
 from ..plots.sets import ranking
 from .counting import Counting
-from .feature_stores import cached
+from .feature_stores import remembered
+from .last_call import LastCall
 from .report.page import Page
 from .report.tables import Table
 from .step import Step
@@ -91,11 +93,12 @@ def _best(scores: np.ndarray, most: int) -> list[int]:
 @dataclass(frozen=True, eq=False)
 class SetFeatures(Step):
     quantities: Sequence[Quantity]
-    values: np.ndarray  # (frames, quantities), complex
+    values: np.ndarray  # (frames, quantities); complex if any is an angle
     labels: np.ndarray
     partition: Partition
     data: Trajectories
     options: StreamOptions
+    last_call: LastCall
 
     @classmethod
     def of(cls, data: Trajectories, counting: Counting, partition: Partition) -> "SetFeatures":
@@ -103,11 +106,12 @@ class SetFeatures(Step):
         draws = np.concatenate([each.frames for each in counting.draws.values()])
         draws = draws[:: 1 + len(draws) * 16 * features.width // _SAMPLE_BYTES]  # they come state by state
         draws = np.sort(draws, order=["run", "frame"])
+        spans = Spans(draws["run"], draws["frame"], draws["frame"] + 1)
         with files_kept_open:
-            frames = features.read(Spans(draws["run"], draws["frame"], draws["frame"] + 1)).astype(float)
+            frames = counting.last_call.found("sample", lambda: features.read(spans)).astype(float)
         quantities = quantities_of(features.feature_names, periods_of(features))
-        values = np.column_stack([each.values(frames) for each in quantities]).astype(complex)
-        return cls(quantities, values, draws["label"], partition, data, counting.options)
+        values = np.column_stack([each.values(frames) for each in quantities])
+        return cls(quantities, values, draws["label"], partition, data, counting.options, counting.last_call)
 
     @cached_property
     def plane(self) -> Plane | None:
@@ -115,9 +119,14 @@ class SetFeatures(Step):
         if len(self.quantities) > _FEW:
             return None
         closeness = self.correlations[: max(1, self.partition.n_sets - 1)].max(axis=0, initial=0)
-        drawn = [self.quantities[column] for column in np.sort(np.argsort(-closeness, kind="stable")[:2])]
+        columns = np.sort(np.argsort(-closeness, kind="stable")[:2])
+        drawn = [self.quantities[column] for column in columns]
         names = [each.name + {"angle": " (°)", "length": " (nm)"}.get(each.kind, "") for each in drawn]
-        return Plane(cached(self.data.map(partial(_to_draw, drawn)), None, self.options), names, "-features")
+        # All are kept, since other sets may be drawn on others of them.
+        of_all = remembered(
+            self.data.map(partial(_to_draw, self.quantities)), "quantities", self.last_call, self.options
+        )
+        return Plane(open(of_all, columns=columns), names, "-features")
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -130,11 +139,15 @@ class SetFeatures(Step):
         numbers = np.unique(sets[(sets >= 0) & (self._weights > 0)]).astype(int).tolist()
         return {number: _Spread.of(self.values, self._weights * (sets == number)) for number in numbers}
 
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        return np.var(self.values, axis=0)
+
     def _telling(self, number: int) -> list[int]:
         """Return the quantities that best tell a set from the others; first, the best against each of those."""
         if len(self._in_sets) < 2:
             return []
-        own, floor = self._in_sets[number], 0.01 * np.var(self.values, axis=0) + 1e-300
+        own, floor = self._in_sets[number], 0.01 * self._variances + 1e-300
         against = np.array(
             [
                 np.abs(own.means - other.means) / np.sqrt(own.variances + other.variances + floor)

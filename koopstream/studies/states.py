@@ -115,7 +115,7 @@ def choose_states(
     seed: int,
     options: StreamOptions,
     least_dim: int = 1,
-) -> Clustering:
+) -> tuple[KMeans, list[Choice]]:
     """Return fitted states on the first `dim` modes. What is None is chosen by held-out scores."""
     most, choices = max(_SIZES[0], sum(modes.lengths) // _FRAMES_FOR_A_STATE), []
     with collecting_warnings(mute=True):
@@ -137,7 +137,7 @@ def choose_states(
             sizes = sorted({usual, *(each for each in _SIZES if min(_FEWEST_IF_POSSIBLE, usual) <= each <= most)})
             size, choice = trial.compare("states", {each: k_means(each, dim, seed) for each in sizes}, n_modes, usual)
             choices.append(choice)
-    return Clustering(modes, KMeans(size, columns=list(range(dim)), sample=SAMPLE, seed=seed).fit(modes), choices)
+    return KMeans(size, columns=list(range(dim)), sample=SAMPLE, seed=seed).fit(modes), choices
 
 
 def n_modes_to_keep(correlations: np.ndarray, rank: int) -> int:

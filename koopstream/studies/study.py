@@ -18,54 +18,66 @@ from ..data.opening import open
 from ..data.opening.inputs import DataLike
 from ..data.opening.paths import holds_atoms
 from ..data.trajectories import Trajectories
+from ..engine.basis.states import KMeans
 from ..engine.options import Run, StreamOptions
 from ..engine.passes.held_features import ledger_in
 from ..engine.passes.setup import PerFrame
-from .coordinates import choose_coordinates
+from ..engine.store.result import load
+from .call_key import call_key
+from .coordinates import Coordinates
 from .counting import Counting
 from .equilibrium import BiasedPopulations
 from .feature_sets import FeatureSet, all_features, candidate_sets
-from .feature_stores import cached, remove_outdated
+from .feature_stores import remembered, remove_outdated
 from .features import Features
-from .folder import REPORT, Folder, held
+from .folder import REPORT, held
 from .kinetics import RateModels
 from .labels import Labels
+from .last_call import LastCall
 from .ligand import Ligand
 from .metadata import RunMetadata
-from .outputs import publish
+from .outputs import RESULT, publish
 from .result import Study
 from .run_ranges import RunRanges
-from .states import choose_states, n_modes_to_keep
-from .step import LABELS, Step, StudyOptions, choices_of, opening_call
+from .states import Clustering, choose_states, n_modes_to_keep
+from .step import LABELS, Choice, Step, StudyOptions, choices_of, opening_call
 from .structure_files import FramesByState, StructureFiles, sets_seen
 
 
 def _clustered(
-    features: Features, metadata: RunMetadata, folder: Folder, given: StudyOptions, options: StreamOptions
+    features: Features, metadata: RunMetadata, last_call: LastCall, given: StudyOptions, options: StreamOptions
 ) -> tuple[list[Step], Counting]:
     """Return the steps from features to states, and the counts."""
     if isinstance(given.sets, list):
         raise InputError("Sets can be listed only where the runs are labels. For features, give their number.")
-    coordinates = choose_coordinates(features, metadata, given.lag, folder, options)
+    coordinates, frames = Coordinates.of(features, metadata, given.lag, last_call, options)
 
     model, rank = coordinates.model, len(coordinates.model.eigenvalues)
     if given.dim is not None and given.dim > rank:
         raise InputError(f"dim={given.dim}, but the study has only {rank} slow coordinates. Use at most that many.")
     n_modes = max(given.dim or 0, coordinates.n_lasting, n_modes_to_keep(coordinates.tested.test, rank))
-    modes = cached(model.transform(coordinates.linear.data, n_modes, "kinetic"), folder, options)
-    size = cast(int | None, given.states)
-    clustering = choose_states(modes, model.lag, given.dim, size, given.seed, options, coordinates.n_lasting)
-    return [coordinates, clustering], Counting.of(coordinates, clustering, given, folder, options)
+    modes = remembered(model.transform(frames, n_modes, "kinetic"), "modes", last_call, options)
+    del frames
+
+    def cluster() -> tuple[KMeans, list[dict[str, Any]]]:
+        size = cast(int | None, given.states)
+        states, choices = choose_states(modes, model.lag, given.dim, size, given.seed, options, coordinates.n_lasting)
+        return states, [vars(choice) for choice in choices]
+
+    states, choices = last_call.found("states", cluster)
+    clustering = Clustering(modes, states, [Choice(**choice) for choice in choices])
+    return [coordinates, clustering], Counting.of(coordinates, clustering, given, last_call, options)
 
 
 def _run_steps(
-    features: Features, metadata: RunMetadata, folder: Folder, given: StudyOptions, options: StreamOptions
+    features: Features, metadata: RunMetadata, last_call: LastCall, given: StudyOptions, options: StreamOptions
 ) -> tuple[list[Step], Study]:
     to_states: list[Step]
+    folder = last_call.folder
     if labels := Labels.of(features, given, folder, options):
-        to_states, counting = [labels], labels.counted(features.data, metadata, given, folder, options)
+        to_states, counting = [labels], labels.counted(features.data, metadata, given, last_call, options)
     else:
-        to_states, counting = _clustered(features, metadata, folder, given, options)
+        to_states, counting = _clustered(features, metadata, last_call, given, options)
     runs = RunRanges.of(features.opened.names, counting.modes, counting.options)
 
     found = BiasedPopulations.of(counting, given) if metadata.facts.biased else RateModels.of(counting, runs, given)
@@ -77,7 +89,7 @@ def _run_steps(
     )
 
     if coordinates := counting.coordinates:
-        features.check_unchanged(coordinates.of_frames.moments.record.ledger, coordinates.of_frames.data)
+        features.check_unchanged(coordinates.ledger, coordinates.of_frames.data)
     if metadata.weights is not None:
         features.check_unchanged(ledger_in(folder.path / "stores" / "weights.h5", metadata.weights), metadata.weights)
 
@@ -123,7 +135,7 @@ def study(
     """Find the metastable sets of some runs, with populations, times and error bars, and write a report on them.
 
     It compares a few sets of features, takes the slow coordinates of the best, clusters those into states, and fits a
-    rate model. Call it again to resume after an interruption, or to take in new runs.
+    rate model. Call it again to resume after an interruption, to take in new runs, or to try other `sets`.
 
     Parameters
     ----------
@@ -201,10 +213,21 @@ def study(
         notes += opened.notes
         others = [each for each in (weights, observables) if isinstance(each, Trajectories)]
         with held(folder, opened, overwrite, [path for each in others for path in each.source.paths()]) as own:
-            features = Features.of(opened, opening_call(data, options), candidates, own, overwrite, streaming)
+            call, n_notes = opening_call(data, options), len(notes)
+            settings = call, candidates, chosen.lag, chosen.dim, chosen.states, chosen.seed
+            key = call_key(opened, {"weights": weights, "observables": observables}, settings, streaming)
+            last_call = LastCall.of(own, key, ascii((chosen, own.path)))
+            if last_call.has_the_results():
+                return load(own.path / RESULT)
+            last_call.recall()
+            # A repeat takes no frames from the feature store, so it need not read all of them to look for damage.
+            checking: StreamOptions = {**streaming, "verify": False} if last_call.is_repeated else streaming
+            features = replace(Features.of(opened, call, candidates, own, overwrite, checking), options=streaming)
             metadata = RunMetadata.of(features.data, weights, observables, own, streaming)
-            steps, result = _run_steps(features, metadata, own, chosen, streaming)
+            steps, result = _run_steps(features, metadata, last_call, chosen, streaming)
             publish(steps, result, own, notes)
-            remove_outdated(own, features.store)
-            own.remove_stores()
+            if not last_call.is_repeated:
+                remove_outdated(own, features.store)
+                own.remove_stores()
+            last_call.leave(notes[n_notes:])
     return result

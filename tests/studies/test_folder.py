@@ -2,6 +2,8 @@
 
 import os
 import runpy
+import warnings
+from collections import Counter
 from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
@@ -13,6 +15,8 @@ from twins import quietly
 
 import koopstream as ks
 from koopstream.data.features.featurizer import Featurizer
+from koopstream.data.sources import Stored
+from koopstream.studies import study as steps
 from koopstream.studies.report.page import Page
 from koopstream.studies.states import choose_states
 from synthetic.hinge import hinge
@@ -80,6 +84,118 @@ def test_a_run_that_is_edited_between_the_samples_is_featurised_again():
     edited.save("run0.dcd")
     os.utime("run0.dcd", (1e9, 1e9))  # as mv, cp -p and rsync -a leave it
     assert study().timescales[0] == pytest.approx(study("fresh").timescales[0])
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """The frames that are read from the feature store, and the steps that are taken."""
+    done, read = Counter(), Stored._joined
+
+    def reading(source, spans, *columns):
+        done["frames"] += spans.n_frames * any("/features/" in path for path in source.paths())
+        return read(source, spans, *columns)
+
+    def in_steps(source, spans, *columns, read=Stored.read_steps):
+        done["frames"] += spans.n_frames
+        return read(source, spans, *columns)
+
+    monkeypatch.setattr(Stored, "_joined", reading)
+    monkeypatch.setattr(Stored, "read_steps", in_steps)
+    for name in ("choose_states", "publish"):
+        step = getattr(steps, name)
+        monkeypatch.setattr(steps, name, lambda *a, name=name, step=step: done.update([name]) or step(*a))
+    return done
+
+
+def results(folder):
+    found = {name: text for name, text in contents(folder).items() if not name.startswith(("stores", "features"))}
+    return {name: text for name, text in found.items() if not name.endswith((".h5", ".json", ".html"))}
+
+
+def test_an_unchanged_study_gives_its_result_and_warnings_again_and_does_no_work(work):
+    def warned():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ks.DataWarning)
+            found = ks.study("run*.dcd", "out", sets=2, **OPTIONS | {"states": 30})
+        return found, {str(each.message) for each in caught if each.category is ks.DataWarning}
+
+    (first, of_first), before = warned(), contents("out")
+    work.clear()
+    again, of_again = warned()
+    assert not +work and contents("out") == before
+    assert repr(again) == repr(first) and of_again == of_first
+    np.testing.assert_equal(again.summary(), first.summary())
+    Path("out/timescales.csv").unlink()
+    warned()
+    assert contents("out")["timescales.csv"] == before["timescales.csv"]
+
+
+@pytest.mark.parametrize("options", [{}, {"memory": "60kB"}, {"features": "distances select='index 0 3 5'"}])
+def test_other_sets_read_no_features_and_give_what_a_new_study_gives(work, options):
+    study("again", sets=2, **options)
+    stores = os.listdir("again/stores")
+    work.clear()
+    study("again", sets=3, **options)
+    assert work["frames"] < 300 and (work["choose_states"], work["publish"]) == (0, 1)
+    assert os.listdir("again/stores") == stores
+    study("fresh", sets=3, **options)
+    assert results("again") == results("fresh")
+
+
+def rename_an_atom():
+    top = hinge(0)[0]
+    top.topology.atom(0).residue.resSeq += 100
+    top.save("top.pdb")
+
+
+def damage_the_findings():
+    findings = Path("out/stores/findings.h5")
+    findings.write_bytes(findings.read_bytes()[:-1] + b"?")
+
+
+CHANGES = {
+    "topology": rename_an_atom,
+    "run": lambda: hinge(9, 1000).save("run1.dcd"),
+    "findings": damage_the_findings,
+    "dt": lambda: {"dt": 2},
+    "lag": lambda: {"lag": 3},
+    "seed": lambda: {"seed": 1},
+    "states": lambda: {"states": 5},
+    "weights": lambda: {"weights": [1, 2]},
+    "verify": lambda: {"verify": False},
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_whatever_changes_the_states_are_found_again(work, change):
+    study(weights=[1, 3])
+    study(**{"weights": [1, 3]} | (CHANGES[change]() or {}))
+    assert work["choose_states"] == 2
+
+
+def test_another_release_finds_the_states_again(work, monkeypatch):
+    study()
+    monkeypatch.setattr("koopstream.studies.call_key.VERSION", "next")
+    study()
+    assert work["choose_states"] == 2
+
+
+def test_arrays_in_memory_are_known_by_every_value_and_a_users_function_is_not_trusted(work):
+    runs, plain = ks.open("run*.dcd", top="top.pdb", features="distances").load(), {"top": None, "features": None}
+    study(inputs=runs, **plain), study(inputs=runs, **plain)
+    assert work["publish"] == 1
+    runs[1][517, 2] += 0.01
+    study(inputs=runs, **plain)
+    assert work["choose_states"] == 2
+    study(inputs=ks.open(runs).map(np.tanh), **plain), study(inputs=ks.open(runs).map(np.tanh), **plain)
+    assert work["choose_states"] == 4
+
+
+def test_what_was_left_out_is_tried_again(work):
+    with mock.patch("koopstream.studies.structure_files.write_starts", side_effect=ks.InputError("The disk is full.")):
+        study()
+    study()
+    assert work["choose_states"] == 1 and Path("out/starts/starts.csv").exists()
 
 
 def test_a_damaged_feature_store_is_made_again():

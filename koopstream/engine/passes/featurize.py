@@ -157,6 +157,7 @@ def write_features(
     overwrite: bool,
     earlier: Sequence[HeldFeatures] = (),
     checkpoint_every: float = DEFAULT_CHECKPOINT,
+    is_read_by_columns: bool = False,
 ) -> Path:
     """Write or resume a feature store. The frames that `earlier` stores hold are copied, and not computed again."""
     journal, planned = journal_of(path), None if overwrite else interrupted(files.output_path(path))
@@ -164,6 +165,7 @@ def write_features(
     if planned is not None:
         data = _as_planned(data, planned)
     sink = sink_for(path, data.source, data.clock if data.dt else None, data.unchecked)
+    sink.is_read_by_columns = is_read_by_columns
     job, begun = Job(_Writing(sink, data, np.arange(len(data))), data), None
     with filling(sink, overwrite or planned is not None, keep_draft=True), files_kept_open:
         if planned is None:

@@ -13,6 +13,7 @@ from ..file import Choice, File
 from ..reader import Reader
 from .cf import NAMING_KEYS, decoded, named_coordinates, words
 from .dimensions import Entry
+from .hdf5_bands import by_bands
 from .hdf5_datasets import stored_reader
 from .hdf5_files import Container, attributes_of, open_file, path_of, translating_hdf5_errors
 from .labels import LABELS
@@ -29,7 +30,7 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 def _reader(dataset: "h5py.h5d.DatasetID", container: Container, name: str, key: str) -> Reader:
     stored = stored_reader(dataset, container, name, key)
-    return decoded(stored, stored.encoding)
+    return decoded(by_bands(stored), stored.encoding)
 
 
 def _axes(dataset: "h5py.h5d.DatasetID") -> tuple[str, ...]:

@@ -13,6 +13,7 @@ import numpy as np
 from ...base import files
 from ...base.display import csv_line, one_line
 from ...base.errors import InputError
+from .hdf5_bands import band_shape
 from .hdf5_files import open_file
 from .labels import LABELS, Labels
 
@@ -27,6 +28,7 @@ class Sink:
     is_folder = False
     can_pack = True  # whether its format can hold frames as steps of a grid
     grid: float | None = None
+    is_read_by_columns = False  # then a format that can keeps bands of columns apart
 
     def __init__(self, target: Path, lengths: list[int], dtype: np.dtype, labels: Labels) -> None:
         self.target, self.draft = target, files.beside(target, "draft")
@@ -80,37 +82,51 @@ class _FlatSink(Sink):
         super().create()
 
     @cached_property
-    def offsets(self) -> list[int]:
-        """Where each array starts in the file."""
+    def offsets(self) -> list[list[int]]:
+        """Where each band of each array starts in the file. Most arrays are one band."""
         raise NotImplementedError
 
     def put(self, trajectory: int, start: int, frames: np.ndarray) -> None:
-        offset = self.offsets[trajectory] + start * self.width * self.dtype.itemsize
+        offsets = self.offsets[trajectory]
+        band = -(-self.width // len(offsets))
         with open(self.draft, "r+b") as file:
-            file.seek(offset)
-            file.write(np.ascontiguousarray(frames, self.dtype).data)
+            for offset, left in zip(offsets, range(0, self.width, band), strict=True):
+                values = np.ascontiguousarray(frames[:, left : left + band], self.dtype)
+                file.seek(offset + start * band * self.dtype.itemsize)
+                file.write(
+                    np.pad(values, [(0, 0), (0, lacking)]).data if (lacking := band - values.shape[1]) else values.data
+                )
 
 
 class _Hdf5Sink(_FlatSink):
     def _lay_out(self) -> None:
         import h5py
 
-        properties, stored_type = files.unfilled_layout(), h5py.h5t.py_create(self.dtype, logical=True)
+        stored_type = h5py.h5t.py_create(self.dtype, logical=True)
         with files.new_hdf5(self.draft) as file:
             file.attrs[LABELS] = self.labels.as_json()
             for index, length in enumerate(self.lengths):
-                space = h5py.h5s.create_simple((length, self.width))
+                space, properties = h5py.h5s.create_simple((length, self.width)), files.unfilled_layout()
+                if self.is_read_by_columns and (chunks := band_shape(length, self.width, self.dtype)):
+                    properties.set_chunk(chunks)
                 dataset = h5py.h5d.create(file.id, str(index).encode(), stored_type, space, dcpl=properties)
                 if self.grid is not None:
                     # netCDF takes a fill value only in the type of its array.
                     h5py.Dataset(dataset).attrs.update(self._encoding | {"_FillValue": np.int16(MISSING_STEP)})
 
     @cached_property
-    def offsets(self) -> list[int]:
+    def offsets(self) -> list[list[int]]:
+        """A draft that is resumed has the layout that it was given."""
         import h5py
 
+        def of_bands(dataset: h5py.h5d.DatasetID) -> list[int]:
+            if dataset.get_offset() is not None or not dataset.get_storage_size():
+                return [dataset.get_offset()]
+            chunks = map(dataset.get_chunk_info, range(dataset.get_num_chunks()))
+            return [chunk.byte_offset for chunk in sorted(chunks, key=lambda chunk: chunk.chunk_offset)]
+
         with h5py.File(self.draft, "r", locking=False) as file:
-            return [h5py.h5d.open(file.id, str(index).encode()).get_offset() for index in range(len(self.lengths))]
+            return [of_bands(h5py.h5d.open(file.id, str(index).encode())) for index in range(len(self.lengths))]
 
 
 class _NpySink(_FlatSink):
@@ -126,9 +142,9 @@ class _NpySink(_FlatSink):
             np.lib.format.write_array_header_1_0(file, header)
 
     @cached_property
-    def offsets(self) -> list[int]:
+    def offsets(self) -> list[list[int]]:
         with open(self.draft, "rb") as file:
-            return [10 + int.from_bytes(file.read(10)[8:], "little")]
+            return [[10 + int.from_bytes(file.read(10)[8:], "little")]]
 
 
 class _ZarrSink(Sink):

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 MARK = '<meta name="generator" content="koopstream">'  # as in the template
 _COLUMN_INCHES, _PICTURE_DPI = (3.4, 2.6), 220  # one column of a journal
 _PRINT_STYLE: Any = {"font.size": 8, "lines.linewidth": 1.2, "svg.fonttype": "none", "svg.hashsalt": "koopstream"}
+_LEFT_OUT = " is left out. "
 Cell = str | float | Estimate
 
 
@@ -30,7 +31,11 @@ def attempt(what: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        warn(f"{what} is left out. {error}")
+        warn(f"{what}{_LEFT_OUT}{error}")
+
+
+def is_omission(warning: str) -> bool:
+    return _LEFT_OUT in warning
 
 
 def _text(cell: Cell) -> str:

@@ -7,6 +7,7 @@ import xxhash
 import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from twins import quietly
 
 import koopstream as ks
 from koopstream.data import readers as readers_module
@@ -104,3 +105,13 @@ def test_bundled_runs_take_names_and_cannot_be_parts():
     ]
     with pytest.raises(ks.InputError, match="one of 3"):
         ks.open([[runs, runs + 1]], layout="trajectories")
+
+
+@pytest.mark.parametrize("longest", [9, 40_000])
+def test_one_weight_for_each_run_is_that_weight_for_each_frame(longest):
+    runs = [np.random.default_rng(length).normal(size=(length, 2)) for length in (5, longest, 0, 7)]
+    with quietly():
+        by_run = ks.accumulate(runs, 1, weights=np.array([1.0, 2, 3, 4]))
+        by_frame = ks.accumulate(runs, 1, weights=[np.full(len(run), 1.0 + k) for k, run in enumerate(runs)])
+    np.testing.assert_allclose(by_run[1].xty, by_frame[1].xty)
+    np.testing.assert_array_equal(by_run.record.ledger.inputs.weights, by_frame.record.ledger.inputs.weights)

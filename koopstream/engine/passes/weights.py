@@ -16,6 +16,7 @@ from ...data.spans import offsets, sampled_spans
 from ...data.suspects import check_no_raw_angles, linear_features
 from ...data.trajectories import Trajectories
 from ...data.views import Mapped, Strided
+from ...io.bundles import LONGEST_BUNDLED, Bundle, unbundled
 from ...io.reader import Reader
 from ...io.spliced import SplicedReader
 from ..store.record import PATH_WEIGHTS
@@ -42,9 +43,25 @@ class _RunValue(Reader):
         return np.full((stop - start, 1), self.value)
 
 
+class _RunValues(Bundle):
+    def __init__(self, values: np.ndarray, data: Trajectories, what: str) -> None:
+        self.values, self.run_lengths, self.run_names = values.astype(float), data.source.lengths, data.names
+        self.name = f"the {what}"
+        self._take_shape((int(self.run_lengths.max()),), float)
+
+    def run(self, number: int) -> Reader:
+        return _RunValue(float(self.values[number]), int(self.run_lengths[number]), *self.names([number]))
+
+    def names(self, numbers: Sequence[int]) -> list[str]:
+        return [f"{self.name} of {self.run_names[number]}" for number in numbers]
+
+    def read_runs(self, numbers: np.ndarray) -> np.ndarray:
+        return np.repeat(self.values[numbers], self.run_lengths[numbers])[:, None]
+
+
 def for_each_run(values: np.ndarray, data: Trajectories, what: str) -> Source:
-    runs = zip(values.tolist(), data.lengths, data.names, strict=True)
-    return Stored([_RunValue(value, length, f"the {what} of {name}") for value, length, name in runs])
+    bundle = _RunValues(values, data, what)
+    return Stored([bundle] if bundle.length * bundle.dtype.itemsize <= LONGEST_BUNDLED else unbundled([bundle]))
 
 
 def _rows_of_runs(row_names: Sequence[str], data: Trajectories) -> list[int] | None:

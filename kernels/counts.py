@@ -1,4 +1,7 @@
-"""Sums by pair of labels, in constant time for each pair. A pair's key is earlier << 32 | later."""
+"""Sums by pair of labels, in constant time for each pair. A pair's key is earlier << 32 | later.
+
+Few states are counted in a table. Many are hashed as long as their pairs mostly repeat, and else sorted by counting.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +12,7 @@ from numba.extending import intrinsic
 
 from .jit import frozen, inlined, kernel
 
+_FEW_PAIRS, _REPEATS, _MOST_HASHED = 1024, 16, 65_000  # so many keys stay in a cache, and are soon put in order
 _ARRAYS = 20  # that a merge takes, since the length of a tuple is compiled in. Any further parts share the last
 
 
@@ -21,6 +25,32 @@ def _by_table(labels: np.ndarray, runs: np.ndarray, weights: np.ndarray, n_state
         for t in range(np.uint64(count)):
             table[np.uint32(earlier[t]), np.uint32(later[t])] += weights[w + np.int64(t)] if len(weights) else 1.0
     return table
+
+
+@kernel
+def _by_hash(
+    labels: np.ndarray, runs: np.ndarray, weights: np.ndarray, keys: np.ndarray, sums: np.ndarray, most: int
+) -> bool:
+    """Add up the pairs in a power of two of slots, of which a free one holds −1.
+
+    Give up after `most` keys, or sooner if over a quarter of the pairs so far were new.
+    """
+    last, n_keys, n_before = np.uint64(len(keys) - 1), 0, 0
+    for run in range(len(runs)):
+        earlier, later, own = labels[runs[run, 0] :], labels[runs[run, 1] :], weights[runs[run, 2] :]
+        for t in range(np.uint64(runs[run, 3])):
+            key = (np.int64(earlier[t]) << 32) | later[t]
+            slot = (np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(33) & last
+            while keys[slot] != key:
+                if keys[slot] >= 0:
+                    slot = (slot + np.uint64(1)) & last
+                elif n_keys < most and 4 * (n_keys - _FEW_PAIRS - most // 8) <= n_before + np.int64(t):
+                    keys[slot], n_keys = key, n_keys + 1
+                else:
+                    return False
+            sums[slot] += own[t] if len(weights) else 1.0
+        n_before += runs[run, 3]
+    return True
 
 
 @inlined
@@ -108,29 +138,27 @@ def _first(n: int, keys: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.n
     return keys, sums
 
 
-def _among_used(labels: np.ndarray, runs: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Count with new labels from 0, at no cost for the labels and frames that are in no pair."""
-    counts = runs[:, 3]
-    rows = np.repeat(runs[:, :3].T - (np.cumsum(counts) - counts), counts, axis=1) + np.arange(counts.sum())
-    paired, n_pairs = labels[rows[:2].ravel()], rows.shape[1]
-    used, own = np.unique(paired).astype(np.int64), None if weights is None else weights[rows[2]]
-    keys, sums = count_pairs(used.searchsorted(paired), np.array([[0, n_pairs, 0, n_pairs]]), own)
-    return used[keys >> 32] << 32 | used[keys & 0xFFFFFFFF], sums
-
-
 def count_pairs(labels: np.ndarray, runs: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted keys of the pairs in `runs`, and the sum of the weights of each. No sum is 0."""
     labels, runs = frozen(labels, np.int32), frozen(runs, np.int64)
-    if not (n_pairs := int(runs[:, 3].sum())):
-        return np.zeros(0, np.int64), np.zeros(0)
-    if len(labels) > 1000 * n_pairs + 200_000 or (n_states := int(labels.max()) + 1) > 8 * n_pairs + 20_000:
-        return _among_used(labels, runs, weights)
-    weights = frozen(np.zeros(0) if weights is None else weights, float)
-    if n_states**2 > max(2 * n_pairs, 4096):
+    weights, n_pairs = frozen(np.zeros(0) if weights is None else weights, float), int(runs[:, 3].sum())
+    # A few pairs are hashed without a look at all the labels.
+    n_states = int(labels.max()) + 1 if n_pairs > _FEW_PAIRS else 0
+    if 0 < n_states**2 <= 2 * n_pairs:
+        table = _by_table(labels, runs, weights, n_states).ravel()
+        used = (table != 0).nonzero()[0]
+        return used + used // n_states * (2**32 - n_states), table[used]
+    most = min(n_pairs, max(_FEW_PAIRS, n_pairs // _REPEATS), _MOST_HASHED)
+    keys = np.full(2 << most.bit_length(), -1)
+    if _by_hash(labels, runs, weights, keys, sums := np.zeros(len(keys)), most):
+        used = (sums != 0).nonzero()[0]
+        used = used[keys[used].argsort()]
+        return keys[used], sums[used]
+    if n_states <= 8 * n_pairs:
         return _by_sorting(labels, runs, weights, n_states, n_pairs)
-    table = _by_table(labels, runs, weights, n_states).ravel()
-    used = (table != 0).nonzero()[0]
-    return used + used // n_states * (2**32 - n_states), table[used]
+    in_use = np.unique(labels).astype(np.int64)  # so that labels which no frame has cost nothing
+    keys, sums = _by_sorting(frozen(in_use.searchsorted(labels), np.int32), runs, weights, len(in_use), n_pairs)
+    return in_use[keys >> 32] << 32 | in_use[keys & 0xFFFFFFFF], sums
 
 
 @intrinsic

@@ -11,7 +11,7 @@ from koopstream_kernels.counts import count_pairs
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(
-    ("n_states", "length"), [(3, 5), (7, 900), (40, 390), (10**6, 2000), (900, 50_000), (3000, 40)]
+    ("n_states", "length"), [(3, 0), (3, 5), (7, 2000), (40, 390), (10**6, 2000), (900, 50_000), (3000, 1024)]
 )
 def test_pairs_are_counted_as_a_dictionary_counts_them(n_states, length, weighted):
     random = np.random.default_rng(length)

@@ -6,6 +6,7 @@ deep in the tree, as under Slurm, and any group above it may be tighter. `joblib
 
 import contextlib
 import contextvars
+import gc
 import math
 import os
 import re
@@ -179,3 +180,15 @@ def check_size(what: str, n_bytes: float) -> None:
     """Refuse at once an option that no memory here could hold."""
     if n_bytes > (limit := memory_limit()):
         raise InputError(f"{what} need {size_text(n_bytes)}, and this machine has {size_text(limit)}. Ask for fewer.")
+
+
+@contextlib.contextmanager
+def collecting_no_garbage() -> Iterator[None]:
+    """For making very many objects that all stay, which Python would search for cycles again and again."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()

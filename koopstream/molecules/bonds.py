@@ -112,7 +112,7 @@ def _peptide_ends(topology: "mdtraj.Topology", residue_of: np.ndarray, links: np
 def true_bonds(structure: Structure, kinds: np.ndarray, residue_of: np.ndarray, lengths_of: PairLengths) -> np.ndarray:
     """Return the bonds as sorted pairs. Those that were guessed from names are checked and completed."""
     topology = structure.topology
-    bonds = np.sort(as_pairs((first.index, second.index) for first, second in topology.bonds), axis=1)
+    bonds = np.sort(np.array([atom.index for bond in topology.bonds for atom in bond], np.int64).reshape(-1, 2), axis=1)
     if structure.has_true_bonds:
         return bonds
     within = bonds[residue_of[bonds[:, 0]] == residue_of[bonds[:, 1]]]
@@ -134,8 +134,10 @@ def true_bonds(structure: Structure, kinds: np.ndarray, residue_of: np.ndarray, 
         ends = _peptide_ends(topology, residue_of, links[holds])
         lengths = lengths_of(ends)
         added = np.concatenate([added, ends[(lengths > _HEAVY_BOND[0]) & (lengths < _HEAVY_BOND[1])]])
-    found = {tuple(pair) for pair in np.sort(np.concatenate([bonds, added, links[holds]]), axis=1).tolist()}
-    return as_pairs(sorted(found - {tuple(pair) for pair in links[~holds].tolist()}))
+    as_number = np.array([topology.n_atoms, 1])
+    found = np.sort(np.sort(np.concatenate([bonds, added, links[holds]]), axis=1) @ as_number)
+    found = found[(np.diff(found, prepend=-1) != 0) & ~np.isin(found, links[~holds] @ as_number)]
+    return np.column_stack(np.divmod(found, topology.n_atoms))
 
 
 def _residue_tree(
@@ -161,19 +163,24 @@ def _residue_tree(
 
 
 def ties(
-    topology: "mdtraj.Topology", kinds: np.ndarray, bonds: np.ndarray, is_hydrogen: np.ndarray, lengths_of: PairLengths
+    topology: "mdtraj.Topology",
+    kinds: np.ndarray,
+    residue_of: np.ndarray,
+    bonds: np.ndarray,
+    is_hydrogen: np.ndarray,
+    lengths_of: PairLengths,
 ) -> np.ndarray:
     """Return pairs of atoms that stay close though no bond says so: in ligands, Cα traces and coarse models."""
     part = components(topology.n_atoms, bonds)
     found, trees = [as_pairs(())], dict[tuple[str, ...], np.ndarray]()
-    part_of = part.tolist()
-    for residue in topology.residues:
-        if len({part_of[atom.index] for atom in residue.atoms}) > 1:
-            atoms = np.array([atom.index for atom in residue.atoms], np.int64)
-            if (key := (residue.name, *(atom.name for atom in residue.atoms))) not in trees:
-                is_one = len(atoms) <= _SURELY_ONE_MOLECULE or kinds[residue.index] != Kind.OTHER
-                trees[key] = _residue_tree(atoms, is_hydrogen, is_one, lengths_of)
-            found.append(atoms[trees[key]])
+    one_part = np.zeros(topology.n_residues, np.int64)
+    one_part[residue_of] = part
+    for residue in map(topology.residue, np.unique(residue_of[part != one_part[residue_of]]).tolist()):
+        atoms = np.array([atom.index for atom in residue.atoms], np.int64)
+        if (key := (residue.name, *(atom.name for atom in residue.atoms))) not in trees:
+            is_one = len(atoms) <= _SURELY_ONE_MOLECULE or kinds[residue.index] != Kind.OTHER
+            trees[key] = _residue_tree(atoms, is_hydrogen, is_one, lengths_of)
+        found.append(atoms[trees[key]])
     part = components(topology.n_atoms, np.concatenate([bonds, *found]))
     return np.concatenate(
         [*found, _bead_ties(topology, kinds, part, lengths_of), _unit_ties(topology, kinds, part, lengths_of)]

@@ -45,8 +45,9 @@ def with_right_elements(topology: "mdtraj.Topology", kinds: np.ndarray) -> "mdtr
     """Return the topology, or a copy in which the elements that were guessed wrongly from names are mended."""
     import mdtraj
 
-    kind_of = [Kind(kind) for kind in kinds.tolist()]
-    found = ((atom.index, _right_symbol(atom, kind_of[atom.residue.index])) for atom in topology.atoms)
+    # Most atoms have the element that their name starts with.
+    doubtful = (atom for atom in topology.atoms if atom.element is None or atom.name[:1] != atom.element.symbol)
+    found = ((atom.index, _right_symbol(atom, Kind(kinds[atom.residue.index]))) for atom in doubtful)
     if not (wrong := {index: symbol for index, symbol in found if symbol is not None}):
         return topology
     mended = topology.subset(range(topology.n_atoms))  # unlike copy(), this keeps the chains' names
@@ -109,7 +110,7 @@ class Chemistry:
             BoxRule(topology.n_atoms, kinds.min() in POLYMERS).tidy(example)
         lengths_of = PairLengths(examples)
         bonds = true_bonds(structure, kinds, residue_of, lengths_of)
-        links = np.concatenate([bonds, ties(topology, kinds, bonds, is_hydrogen, lengths_of)])
+        links = np.concatenate([bonds, ties(topology, kinds, residue_of, bonds, is_hydrogen, lengths_of)])
         fragment = components(topology.n_atoms, links)
         molecule = components(topology.n_atoms, np.concatenate([links, missing_loops(topology, kinds)]))
         return cls(topology, kinds, residue_of, is_hydrogen, bonds, links, lengths_of(links), fragment, molecule)

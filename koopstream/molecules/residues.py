@@ -3,6 +3,7 @@
 import enum
 import re
 from collections import Counter
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -68,6 +69,7 @@ _SUGAR = re.compile(r"NAG|NDG|MAN|BMA|GAL|GLC|BGC|FUC|SIA|[AB](GLC|MAN|GAL|FUC|N
 _COPIES_OF_A_SOLVENT = 32  # beside a protein or nucleic acid, so many of one small molecule are no ligand
 
 
+@lru_cache(1024)
 def standard_name(name: str) -> str | None:
     """Return the standard amino acid or nucleotide of which a residue is a form: ASP for ASH, or DA for DA5."""
     name = name.upper()

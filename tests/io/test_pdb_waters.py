@@ -6,8 +6,11 @@ import mdtraj
 import numpy as np
 import pytest
 
+from koopstream.io.file import File
 from koopstream.io.md import pdb, saving
+from koopstream.io.md.text import TextTrajectoryReader
 from koopstream.io.structures import load_structure
+from koopstream.molecules.frames import Frames
 from koopstream.molecules.structure import AtomLabel
 
 WATERS = {"HOH": ("O", "H1", "H2"), "SOL": ("OW", "HW1", "HW2"), "NA": ("NA",)}
@@ -54,3 +57,31 @@ def test_serials_that_start_again_bond_only_neighbours():
     places = [(1, 0), (2, 1.5), (1, 40), (2, 60)]
     atoms = [b"HETATM%5d  C   LIG A   1    %8.3f   0.000   0.000" % place for place in places]
     assert pdb._listed_bonds(atoms, [b"CONECT    1    2"]) == {(0, 1)}
+
+
+@pytest.mark.parametrize("ending", ["gro", "pdb"])
+@pytest.mark.parametrize("sites", [("OW", "HW1", "HW2"), ("OW", "HW1", "HW2", "MW")])
+def test_waters_of_three_or_four_sites_between_ions_are_those_of_mdtraj(tmp_path, ending, sites):
+    topology, path = mdtraj.Topology(), str(tmp_path / f"x.{ending}")
+    chain, kinds = topology.add_chain(), [*["SOL"] * 6, "NA", *["SOL"] * 2, "NA", *["SOL"] * 5]
+    for number, kind in enumerate(kinds, 1):
+        residue = topology.add_residue(kind, chain, number + 10 * (number > 13))
+        for name in sites if kind == "SOL" else ["NA"]:
+            topology.add_atom(name, mdtraj.element.hydrogen if name[0] == "H" else mdtraj.element.oxygen, residue)
+    xyz = np.random.default_rng(0).uniform(-3, 30, (3, topology.n_atoms, 3))
+    run = mdtraj.Trajectory(xyz, topology, [0.5, 2.5, 4.5], np.full((3, 3), 40), np.tile([80, 90, 70], (3, 1)))
+    run.save(path, **({"precision": 4} if ending == "gro" else {}))
+    theirs, ours = mdtraj.load(path), load_structure(path).topology
+
+    def described(of):
+        atoms = [(each.name, each.element, each.serial, each.residue.name, each.residue.resSeq) for each in of.atoms]
+        return atoms, sorted((first.index, second.index) for first, second in of.bonds)
+
+    assert described(ours) == described(theirs.topology)
+    if ending == "gro":
+        with open(path, "a") as file:
+            file.write("\n")
+        frames = Frames(TextTrajectoryReader(File(path)).read(0, 3))
+        np.testing.assert_equal(
+            (frames.xyz, frames.box, frames.time), (theirs.xyz, theirs.unitcell_vectors.astype("f4"), theirs.time)
+        )

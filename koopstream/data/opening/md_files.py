@@ -11,6 +11,7 @@ import numpy as np
 
 from ...base.errors import InputError, listing
 from ...base.facts import Facts
+from ...base.machine import collecting_no_garbage
 from ...io.arrays.hdf5 import from_h5py_object
 from ...io.arrays.hdf5_files import path_of
 from ...io.file import Choice, File, is_url
@@ -72,6 +73,7 @@ class MdOpener:
     def _given(self) -> Structure | None:
         return None if self._top is None else load_structure(self._top)
 
+    @collecting_no_garbage()
     def open(self, file: File) -> list[Reader]:
         row, has_unit = format_of(file, Holds.ATOMS), True
         if row.open == Hdf5MdReader.open:
@@ -127,6 +129,7 @@ class MdOpener:
             self.has_arrays = True
         return readers
 
+    @collecting_no_garbage()
     def runs_in(
         self, reader: MdReader, choice: Choice, file: File | None = None, has_unit: bool = True
     ) -> list[Reader]:

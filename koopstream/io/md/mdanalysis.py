@@ -1,5 +1,6 @@
 """Whatever MDAnalysis reads: the formats that have no reader here, and a user's own `Universe`."""
 
+import copy
 import os
 import re
 import shutil
@@ -7,25 +8,37 @@ import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from ...base.errors import InputError
+from ...base.errors import InputError, collecting_warnings
+from ...molecules.bonds import as_pairs
 from ...molecules.frames import Frames, box_from_cell
 from ...molecules.residues import standard_atom_name
 from ...molecules.structure import AtomLabel, Structure
 from ..file import File
 from ..handles import borrow
+from ..reader import Reader
+from .dcd import DcdReader
 from .libraries import by_library, mdanalysis_for
 from .reader import MdReader, OwnStructure
+from .trr import TrrReader
+from .xtc import XtcReader
 
 if TYPE_CHECKING:
     import MDAnalysis
 
 MDANALYSIS_TRAJECTORIES = (".tng", ".gsd", ".trz", ".trc", ".coor", ".namdbin", ".history")
 MDANALYSIS_TOPOLOGIES = (".tpr", ".top", ".dms", ".pqr", ".pdbqt", ".mmtf", ".itp", ".data", ".cor")
+_OWN_READERS: dict[str, type[MdReader]] = {
+    "MDAnalysis.coordinates.DCD.DCDReader": DcdReader,
+    "MDAnalysis.coordinates.XTC.XTCReader": XtcReader,
+    "MDAnalysis.coordinates.TRR.TRRReader": TrrReader,
+}
+_WORTH_OUR_READER = 10  # frames
 _lock = threading.Lock()  # its readers keep a position, and a user's own is shared by all threads
 
 
@@ -52,6 +65,12 @@ def _has_times(trajectory: Any) -> bool:
     return "time" in trajectory.ts.data and str(getattr(trajectory, "format", "")) not in ("DCD", "MEMORY", "CHAIN")
 
 
+def _bonds_of(universe: "MDAnalysis.Universe") -> np.ndarray:
+    """Return what `universe.bonds.indices` does, which first makes a list for every atom."""
+    listed = getattr(universe._topology, "bonds", None)
+    return np.unique(np.sort(as_pairs(() if listed is None else listed.values), axis=1), axis=0)
+
+
 def as_structure(group: "MDAnalysis.AtomGroup", frames: Frames | None) -> Structure:
     """Convert the topology of some atoms."""
     import mdtraj
@@ -64,26 +83,31 @@ def as_structure(group: "MDAnalysis.AtomGroup", frames: Frames | None) -> Struct
     residue_names, segments = column("resnames", ["MOL"] * count), group.segids.tolist()
     chains = list(zip(segments, column("chainIDs", [""] * count), strict=True))
     residues, numbers = group.resindices.tolist(), group.resids.tolist()
+
+    @cache
+    def described(residue_name: str, name: str, symbol: str) -> tuple[str, "mdtraj.element.Element"]:
+        try:
+            element = mdtraj.element.get_by_symbol(symbol or name.lstrip("0123456789")[:1])
+        except KeyError:
+            element = mdtraj.element.virtual
+        return standard_atom_name(residue_name, name), element
+
+    atoms = []
     for index in range(count):
         if index == 0 or chains[index] != chains[index - 1]:
             chain = topology.add_chain(chains[index][1] or None)
         if index == 0 or (chains[index], residues[index]) != (chains[index - 1], residues[index - 1]):
             residue = topology.add_residue(str(residue_names[index]), chain, numbers[index], segments[index])
-        try:
-            element = mdtraj.element.get_by_symbol(symbols[index] or str(names[index]).lstrip("0123456789")[:1])
-        except KeyError:
-            element = mdtraj.element.virtual
-        topology.add_atom(standard_atom_name(residue.name, str(names[index])), element, residue)
+        atoms.append(topology.add_atom(*described(residue.name, str(names[index]), symbols[index]), residue))
     place = np.full(len(group.universe.atoms), -1)
     place[group.indices] = np.arange(count)
-    bonds = place[group.universe.bonds.indices] if len(getattr(group.universe, "bonds", ())) else np.zeros((0, 2), int)
+    bonds = place[_bonds_of(group.universe)]
     for first, second in bonds[(bonds >= 0).all(axis=1)].tolist():
-        topology.add_bond(topology.atom(first), topology.atom(second))
+        topology.add_bond(atoms[first], atoms[second])
     if not (has_true_bonds := hasattr(group, "charges") and len(bonds) > 0):
         topology.create_standard_bonds()
-    labels = [
-        AtomLabel(*map(str, each)) for each in zip(names, residue_names, column("icodes", [""] * count), strict=True)
-    ]
+    label = cache(lambda *fields: AtomLabel(*map(str, fields)))
+    labels = list(map(label, names, residue_names, column("icodes", [""] * count)))
     return Structure(topology, frames, has_true_bonds, labels=labels)
 
 
@@ -101,9 +125,44 @@ class UniverseReader(MdReader):
         self.member = f"{len(self.group)} atoms from {self.group.indices[:1].tolist()}"
         self.has_time = _has_times(trajectory)
         self._start(len(self.group), len(trajectory))
+        self.trajectory, self.of_file = trajectory, None
+        with suppress(InputError), collecting_warnings(mute=True):
+            self.of_file = self._reader_of_file()
+
+    def _reader_of_file(self) -> MdReader | None:
+        """Return our own reader, if the Universe shows one file as it is. Its options could change units and times."""
+        trajectory, kind = self.trajectory, type(self.trajectory)
+        own = _OWN_READERS.get(f"{kind.__module__}.{kind.__name__}")
+        if own is None or trajectory.transformations or self.length < _WORTH_OUR_READER:
+            return None
+        reader = own(File(self.path))
+        if (reader.length, reader.n_atoms) != (self.length, trajectory.n_atoms):
+            return None
+        for frame in (0, self.length - 1):
+            ours = Frames.zeros(1, self.n_atoms)
+            self._fill_from(reader, frame, ours)
+            if not np.allclose(ours.rows, self.read(frame, frame + 1), 1e-6, 1e-5):
+                return None
+        return reader
+
+    def _fill_from(self, reader: MdReader, start: int, out: Frames) -> None:
+        out.rows[:] = reader.of_atoms(self.group.indices[self.atoms]).read(start, start + len(out))
+        if not isinstance(reader, DcdReader):  # MDAnalysis goes by way of ångström, and stores know those last bits
+            out.xyz[:] = out.xyz * np.float32(10) * np.float32(0.1)
+        if not self.has_time:
+            out.time[:] = np.arange(start, start + len(out))
+
+    def for_fingerprint(self) -> Reader:
+        """A box has other last bits from our own reader."""
+        same = copy.copy(cast(UniverseReader, super().for_fingerprint()))
+        same.of_file = None
+        return same
 
     def fill(self, start: int, out: Frames) -> None:
         trajectory, atoms = self.group.universe.trajectory, self.group.indices[self.atoms]
+        if self.of_file and trajectory is self.trajectory and not trajectory.transformations:
+            self._fill_from(self.of_file, start, out)
+            return
         with _lock, by_library("MDAnalysis", self.name):
             current = trajectory.ts.frame
             try:

@@ -1,8 +1,4 @@
-"""PDB files of one model or many.
-
-Coordinates are read here, and the topology by mdtraj. Waters are most of a file and all alike, so mdtraj is given
-only the two ends of each row of them, and the others are put back into its topology.
-"""
+"""PDB files of one model or many. Coordinates are read here, and the topology by mdtraj."""
 
 import itertools
 import math
@@ -11,7 +7,7 @@ import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import IO, TYPE_CHECKING, NamedTuple
+from typing import IO
 
 import numpy as np
 
@@ -21,12 +17,9 @@ from ...molecules.structure import AtomLabel, Structure
 from ..file import File
 from .libraries import by_library
 from .reader import MdReader, OwnStructure
+from .waters import WATER_NAMES, Columns, repeated_waters, with_repeated_waters
 
-if TYPE_CHECKING:
-    import mdtraj
-
-_WATER_NAMES = (b"HOH ", b"SOL ", b"WAT ", b"TIP3")
-_ATOMS_OF_WATER = 3
+_WATER_NAMES = tuple(name.ljust(4) for name in WATER_NAMES)
 _MOST_SERIALS = 99_999
 _LONGEST_BOND = 3.0  # Å
 # A serial number of six digits starts in the record's name.
@@ -36,68 +29,14 @@ _LABEL, _LOCATION, _RESIDUE_NAME, _XYZ = slice(12, 27), 16, slice(17, 21), slice
 _CELL_FIELDS = (6, 15, 24, 33, 40, 47, 54)
 
 
-class _Water(NamedTuple):
-    serial: int
-    number: int
-    rest: bytes  # all of its lines but the numbers and coordinates
-
-    def follows(self, other: "_Water | None") -> bool:
-        return other is not None and self == (other.serial + _ATOMS_OF_WATER, other.number + 1, other.rest)
-
-
-def _water(lines: Sequence[bytes]) -> _Water | None:
-    """Recognise a residue of three atoms with plain decimal numbers."""
-    if len(lines) != _ATOMS_OF_WATER or lines[0][17:21] not in _WATER_NAMES:
-        return None
-    numbers = [lines[0][22:26], *(line[6:11] for line in lines)]
-    if not all(text.strip().isdigit() for text in numbers):
-        return None
-    number, first, *others = map(int, numbers)
-    rest = b"".join([line[:6] + line[11:22] + line[26:30] + line[66:] for line in lines])
-    return _Water(first, number, rest) if others == [first + 1, first + 2] else None
-
-
-def without_repeated_waters(lines: Sequence[bytes], bonded: Sequence[bytes]) -> tuple[list[bytes], dict[int, int]]:
-    """Keep the two ends of each row of waters. Also return how many were left out, by the first atom of the row."""
-    named = {int(text) for line in bonded for at in range(6, 31, 5) if (text := line[at : at + 5].strip()).isdigit()}
-    residues = [list(own) for _, own in itertools.groupby(lines, lambda line: line[17:27])]
-    waters = [
-        None if not water or named & {*range(water.serial, water.serial + _ATOMS_OF_WATER)} else water
-        for water in map(_water, residues)
-    ]
-    continues = [
-        water is not None and water.follows(before) for before, water in itertools.pairwise([None, *waters, None])
-    ]
-    kept: list[bytes] = []
-    repeats: dict[int, int] = {}
-    n_atoms = 0
-    for own, (is_after, is_before) in zip(residues, itertools.pairwise(continues), strict=True):
-        if is_after and is_before:
-            repeats[n_atoms - _ATOMS_OF_WATER] = repeats.get(n_atoms - _ATOMS_OF_WATER, 0) + 1
-        else:
-            kept += own
-            n_atoms += sum(line != b"TER" for line in own)
-    return kept, repeats
-
-
-def with_repeated_waters(short: "mdtraj.Topology", repeats: dict[int, int]) -> "mdtraj.Topology":
-    import mdtraj
-
-    whole, copies = mdtraj.Topology(), {atom.index: list["mdtraj.core.topology.Atom"]() for atom in short.atoms}
-    for chain in short.chains:
-        own_chain = whole.add_chain(chain.chain_id)
-        for residue in chain.residues:
-            atoms = list(residue.atoms)
-            for step in range(1 + repeats.get(atoms[0].index, 0)):
-                own = whole.add_residue(residue.name, own_chain, residue.resSeq + step, residue.segment_id)
-                for atom in atoms:
-                    added = whole.add_atom(atom.name, atom.element, own, atom.serial + _ATOMS_OF_WATER * step)
-                    added.formal_charge = getattr(atom, "formal_charge", None)
-                    copies[atom.index].append(added)
-    for bond in short.bonds:
-        for first, second in zip(copies[bond[0].index], copies[bond[1].index], strict=False):
-            whole.add_bond(first, second, bond.type, bond.order)
-    return whole
+def _repeated_waters(lines: Sequence[bytes], bonded: Sequence[bytes]) -> np.ndarray:
+    """A water that a CONECT line names is kept."""
+    named = [int(text) for line in bonded for at in range(6, 31, 5) if (text := line[at : at + 5].strip()).isdigit()]
+    columns = Columns(lines, 80)
+    serials, is_water = columns.number(slice(6, 11)), np.isin(columns.text(_RESIDUE_NAME), _WATER_NAMES)
+    rest = columns.text(slice(6), slice(11, 22), slice(26, 30), slice(66, 80))
+    may_repeat = is_water & ~np.isin(serials, named)
+    return repeated_waters(columns.text(slice(17, 27)), may_repeat, columns.number(slice(22, 26)), serials, rest)
 
 
 def _listed_bonds(atoms: Sequence[bytes], bonded: Sequence[bytes]) -> set[tuple[int, int]]:
@@ -247,12 +186,12 @@ class PdbReader(MdReader):
                 line[:6] + b"%5d" % (n % _MOST_SERIALS + 1) + line[11:] if line[3:] else line
                 for n, line in enumerate(lines)
             ]
-        fewer, repeats = without_repeated_waters(lines, bonded)
+        counts = _repeated_waters(lines, bonded)
         with tempfile.NamedTemporaryFile(suffix=".pdb") as first_model, by_library("mdtraj", self.name):
-            first_model.write(b"\n".join([*fewer, *bonded, b"END\n"]))
+            first_model.write(b"\n".join([*itertools.compress(lines, counts), *bonded, b"END\n"]))
             first_model.flush()
             topology = mdtraj.load_pdb(first_model.name).topology
-        topology = with_repeated_waters(topology, repeats) if repeats else topology
+            topology = with_repeated_waters(topology, counts[[line != b"TER" for line in lines]])
         if bonds and topology.n_atoms == len(atoms):
             known = {(min(a.index, b.index), max(a.index, b.index)) for a, b in topology.bonds}
             for first, second in sorted(bonds - known):

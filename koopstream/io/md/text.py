@@ -2,7 +2,9 @@
 
 import itertools
 import math
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +17,7 @@ from ..versions import version_of
 from .libraries import by_library
 from .memory import HeldReader
 from .text_parsers import ParsedFrames, parse_lammps_dump, parse_xyz
+from .waters import WATER_NAMES, Columns, repeated_waters, with_repeated_waters
 
 if TYPE_CHECKING:
     import mdtraj
@@ -66,11 +69,12 @@ class TextTrajectoryReader(HeldReader):
         if structure and ending == ".mdcrd":
             _check_amber_layout(path, structure.topology.n_atoms, self.name)
         with by_library("mdtraj", self.name):
-            trajectory = mdtraj.load(path, top=structure.topology) if structure else mdtraj.load(path)
+            if ending == ".gro":
+                trajectory, self.labels = _load_gro(path)
+            else:
+                trajectory = mdtraj.load(path, top=structure.topology) if structure else mdtraj.load(path)
         self._hold(trajectory, has_time=ending == ".gro" and _gro_has_times(trajectory), names_atoms=not structure)
-        if ending == ".gro":
-            self.labels = _gro_labels(path, trajectory.n_atoms)
-        elif structure and ending == ".mdcrd" and self.boxes is not None:
+        if structure and ending == ".mdcrd" and self.boxes is not None:
             self.boxes = _amber_boxes(trajectory, structure, self.name)
 
     def step(self, frame: int) -> float | None:
@@ -92,9 +96,40 @@ def _usual_ending(file: File) -> str:
     return ".xyz" if file.ending == ".extxyz" else file.ending
 
 
-def _gro_labels(path: str, n_atoms: int) -> list[AtomLabel]:
-    with open(path, encoding="latin-1") as lines:
-        return [AtomLabel(line[10:15].strip(), line[5:10].strip()) for line in itertools.islice(lines, 2, 2 + n_atoms)]
+def _gro_coordinates(atoms: Sequence[bytes]) -> np.ndarray:
+    """The fields are as wide as their decimal points are apart."""
+    point = atoms[0].index(b".", 20)
+    width = atoms[0].index(b".", point + 1) - point
+    fields = Columns(atoms, 20 + 3 * width).text(slice(20, None)).view(f"S{width}")
+    return fields.astype(float).astype(np.float32).reshape(-1, 3)
+
+
+def _load_gro(path: str) -> tuple["mdtraj.Trajectory", list[AtomLabel]]:
+    """A frame is a title, the number of atoms, a line for each, and the box. mdtraj gets it without most waters."""
+    import mdtraj
+
+    lines = Path(path).read_bytes().rstrip().splitlines()
+    n_atoms = int(lines[1])
+    frames = [lines[first : first + n_atoms + 3] for first in range(0, len(lines), n_atoms + 3)]
+    columns = Columns(frames[0][2 : 2 + n_atoms], 20)
+    names, of_atom = np.unique(columns.text(slice(5, 15)), return_inverse=True)
+    labels = [
+        AtomLabel(*(field.decode("latin-1").strip() for field in (name[5:], name[:5]))) for name in names.tolist()
+    ]
+    is_water = np.array([name[:5].strip() in WATER_NAMES for name in names.tolist()])[of_atom]
+    numbers, serials = columns.number(slice(5)), columns.number(slice(15, 20))
+    counts = repeated_waters(columns.text(slice(10)), is_water, numbers, serials, of_atom)
+    is_kept = [True, True, *(counts > 0).tolist(), True]
+    with tempfile.NamedTemporaryFile(suffix=".gro") as short:
+        for frame in frames:
+            if frame[1:2] and int(frame[1]) == n_atoms:
+                frame[1] = b"%d" % np.count_nonzero(counts)
+            short.writelines(line + b"\n" for line in itertools.compress(frame, is_kept))
+        short.flush()
+        trajectory = mdtraj.load(short.name)
+    trajectory.topology = with_repeated_waters(trajectory.topology, counts)
+    trajectory.xyz = np.array([_gro_coordinates(frame[2 : 2 + n_atoms]) for frame in frames])
+    return trajectory, [labels[place] for place in of_atom.tolist()]
 
 
 def _gro_has_times(trajectory: "mdtraj.Trajectory") -> bool:

@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...base.teams import current_team
+from ..sparse_sums import SparseSums
 
 Terms = Mapping[str, Any]
 _AT_ONCE = 7  # terms in one merge; each may have been loaded for it
+_SPARSE_AT_ONCE = 19
 
 
 class LazyTerms(Mapping[str, Any]):
@@ -70,7 +72,9 @@ def summed(parts: Sequence[Terms], counts: Sequence[float] | None = None, rememb
     def make(key: str) -> Any:
         terms = (part[key] if count == 1 else part[key] * count for part, count in taken if key in part)
         total = next(terms)
-        while more := list(itertools.islice(terms, _AT_ONCE)):
+        # Each merge of sparse sums writes all of the total again, and those that are in memory take no more room.
+        is_at_hand = isinstance(total, SparseSums) and all(isinstance(part, dict) for part, _ in taken)
+        while more := list(itertools.islice(terms, _SPARSE_AT_ONCE if is_at_hand else _AT_ONCE)):
             total = total.plus(more) if hasattr(total, "plus") else reduce(operator.add, more, total)
         return total
 

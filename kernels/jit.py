@@ -90,6 +90,14 @@ class _OptionalCache(FunctionCache):
         except Exception:
             return None
 
+    def holds(self, sig: Any, target_context: Any) -> bool:
+        try:
+            return (
+                self._cache_file.load(self._index_key((sig, _shared_version()), target_context.codegen())) is not None
+            )
+        except Exception:
+            return False
+
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):
             super().save_overload((sig, _shared_version()), data)
@@ -105,6 +113,13 @@ def kernel(function: Callable[..., Any]) -> Any:
     with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable, or the source is not a file
         compiled._cache = _OptionalCache(function)
     return compiled
+
+
+def is_missing_from_cache(compiled: Any, *arguments: object) -> bool:
+    """Tell whether a kernel has a cache, and would have to be compiled for arguments like these."""
+    return isinstance(own := compiled._cache, _OptionalCache) and not own.holds(
+        tuple(map(numba.typeof, arguments)), compiled.targetctx
+    )
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Literal, cast
 
@@ -14,6 +15,7 @@ from ..base.errors import InputError, collecting_warnings
 from ..base.machine import within_memory
 from ..base.options import check_integer, check_number, check_seed, refuse_unknown
 from ..base.progress import showing_progress
+from ..data.features.featurizer import featurizing_layer
 from ..data.opening import open
 from ..data.opening.inputs import DataLike
 from ..data.opening.paths import holds_atoms
@@ -24,6 +26,7 @@ from ..engine.passes.held_features import ledger_in
 from ..engine.passes.setup import PerFrame
 from ..engine.store.result import load
 from .call_key import call_key
+from .compile_ahead import compiling_ahead
 from .coordinates import Coordinates
 from .counting import Counting
 from .equilibrium import BiasedPopulations
@@ -202,11 +205,16 @@ def study(
     streaming = cast(
         StreamOptions, {name: options.pop(name) for name in StreamOptions.__annotations__ if name in options}
     )
-    Run(**streaming)  # refuse a bad option before any work
+    run = Run(**streaming)  # refuse a bad option before any work
+    if isinstance(data, Trajectories):
+        has_atoms = featurizing_layer(data.source) is not None
+    else:
+        has_atoms = options.get("features") is not None or holds_atoms(data, options)
+    ahead = compiling_ahead(run.threads) if has_atoms else nullcontext()
 
-    with collecting_warnings() as notes, showing_progress(streaming.get("progress")):
+    with collecting_warnings() as notes, showing_progress(streaming.get("progress")), ahead:
         candidates: list[FeatureSet] = []
-        if options.get("features") is None and not isinstance(data, Trajectories) and holds_atoms(data, options):
+        if has_atoms and options.get("features") is None and not isinstance(data, Trajectories):
             candidates = candidate_sets(data, options)
             options["features"] = all_features(candidates)
         opened = open(data, client=streaming.get("client"), **options)

@@ -14,6 +14,7 @@ from twins import quietly
 
 import koopstream as ks
 from koopstream.data.features.featurizer import Featurizer
+from koopstream.studies import compile_ahead
 from synthetic.binding import BINDING_TIME, BOUND_SHARE, write_binding_runs
 
 FRAMES = 1500
@@ -114,3 +115,19 @@ def test_another_cutoff_is_featurised_again_and_the_users_files_stay(tmp_path):
     with quietly():
         ks.study(features="contacts select=all cutoff=0.7", **options)
     assert os.listdir(tmp_path / "out" / "features") == ["1.h5"]
+
+
+@pytest.mark.parametrize("threads, is_cached, is_started", [(2, False, True), (1, False, False), (2, True, False)])
+def test_only_a_first_study_with_a_spare_core_starts_a_process_and_it_ends_with_the_study(
+    threads, is_cached, is_started, monkeypatch
+):
+    compile_ahead.take_later_steps()
+    if not is_cached:
+        monkeypatch.setattr("koopstream_kernels.jit._shared_version", lambda: "of another release")
+    with (
+        mock.patch("subprocess.Popen") as start,
+        pytest.raises(KeyboardInterrupt),
+        compile_ahead.compiling_ahead(threads),
+    ):
+        raise KeyboardInterrupt
+    assert start.called == start.return_value.kill.called == is_started

@@ -69,8 +69,11 @@ class WeightSums:
 
     @classmethod
     def of(cls, weights: np.ndarray) -> "WeightSums":
+        are_positive = weights.min(initial=1) > 0  # as most are, which spares three sweeps
         with np.errstate(over="ignore"):
-            sizes, squares = float(np.abs(weights).sum()), float(weights @ weights)
+            sizes, squares = float((weights if are_positive else np.abs(weights)).sum()), float(weights @ weights)
+        if are_positive:
+            return cls(len(weights), 0, sizes, squares)
         return cls(int(np.count_nonzero(weights)), int((weights < 0).sum()), sizes, squares)
 
     @property

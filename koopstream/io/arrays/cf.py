@@ -27,7 +27,7 @@ def named_coordinates(attributes: Mapping[str, Any], group: str) -> tuple[str, .
     """Return the keys that the attributes of a group, or of an array in it, may mean. A bare name may lie above."""
     parts = group.split("/")
     groups = ["/".join(parts[:depth]) for depth in range(len(parts) + 1)]
-    names = [name for key in NAMING_KEYS for name in words(attributes.get(key))]
+    names = [name for key in NAMING_KEYS if key in attributes for name in words(attributes[key])]
     return tuple(posixpath.normpath(posixpath.join(place, name)).lstrip("/") for name in names for place in groups)
 
 

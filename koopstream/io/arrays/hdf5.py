@@ -83,12 +83,13 @@ def _pandas_groups(item: "h5py.Group", entries: list[Entry], name: str, choice: 
 
 
 def _group_coordinates(item: "h5py.Group", entries: list[Entry]) -> list[str]:
-    groups = {entry.key.rpartition("/")[0] for entry in entries}
-    return [
-        key
-        for group in groups
-        for key in named_coordinates(item[group.encode(errors="surrogateescape") or b"."].attrs, group)
-    ]
+    import h5py
+
+    found: list[str] = []
+    for group in {entry.key.rpartition("/")[0] for entry in entries}:
+        node = h5py.h5g.open(item.id, group.encode(errors="surrogateescape") or b".")
+        found += named_coordinates(attributes_of(node, NAMING_KEYS), group)
+    return found
 
 
 def _datasets(
@@ -147,7 +148,8 @@ def _trajectories(item: "h5py.Group | h5py.Dataset", file: File) -> list[Reader]
     container = Container(item, file.path, choice.allow_missing)
     if isinstance(item, h5py.Dataset):
         return _alone(item, container, f"{name}:{item.name[1:]}", choice)
-    if "koopstream" in item.attrs:
+    group_id = h5py.h5g.open(item.id, b".")
+    if "koopstream" in (marks := attributes_of(group_id, ("koopstream", LABELS))):
         raise InputError(f"{name} holds results, not frames. Open it with koopstream.load (`koopstream info`).")
     if is_ensemble(item, choice.datasets):
         return [EnsembleReader(item, file)]
@@ -162,13 +164,13 @@ def _trajectories(item: "h5py.Group | h5py.Dataset", file: File) -> list[Reader]
 
     entries = [
         _entry(key.removeprefix(root), dataset, partial(reader, key))
-        for key, dataset in _datasets(item["."].id, root, name, lambda key: choice.may_take(key.removeprefix(root)))
+        for key, dataset in _datasets(group_id, root, name, lambda key: choice.may_take(key.removeprefix(root)))
     ]
     if choice.datasets is None and not root:  # a soft link is a second name for something else in the file
         entries = [entry for entry in entries if not _is_alias(item.id, entry.key)]
     if not choice.atoms and (frames := _pandas_groups(item, entries, name, choice)):
         return [run for group in frames for run in open_pandas_group(group, container, name, choice)]
-    return choose(entries, name, choice, item.attrs.get(LABELS), _group_coordinates(item, entries))
+    return choose(entries, name, choice, marks.get(LABELS), _group_coordinates(item, entries))
 
 
 def from_h5py_object(item: "h5py.Group | h5py.Dataset", choice: Choice) -> list[Reader]:

@@ -125,10 +125,10 @@ def read_as_stored(dataset: "h5py.Dataset", region: Sequence[tuple[int, int]]) -
     return values
 
 
-def attributes_of(dataset: "h5py.h5d.DatasetID", keys: tuple[str, ...]) -> dict[str, Any]:
-    """Return those of some attributes that a dataset has."""
+def attributes_of(node: "h5py.h5d.DatasetID | h5py.h5g.GroupID", keys: tuple[str, ...]) -> dict[str, Any]:
+    """Return those of some attributes that a dataset or group has. h5py's `get` is slow for one that it lacks."""
     import h5py
 
-    if not h5py.h5a.get_num_attrs(dataset):
+    if not h5py.h5a.get_num_attrs(node):
         return {}
-    return {key: h5py.Dataset(dataset).attrs[key] for key in keys if h5py.h5a.exists(dataset, key.encode())}
+    return {key: h5py.HLObject(node).attrs[key] for key in keys if h5py.h5a.exists(node, key.encode())}

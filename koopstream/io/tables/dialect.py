@@ -14,7 +14,7 @@ from .runs import are_whole, is_run_name
 from .time_columns import OPENMM_BOOKKEEPING, find_clocks, is_clock_name, no_features, rises_evenly, warn_of_text
 
 MOST_COLUMNS = 1_000_000
-_SAMPLE_ROWS = 200
+_SAMPLE_ROWS, _PLUMED_SAMPLE_ROWS = 200, 24  # PLUMED writes all rows alike
 _MOST_UNNAMED_CLOCKS = 3  # a row's number, a step and a time
 _NO_ROWS, _EMPTY_FIELDS, _BLANK_LINES = range(3)
 _STARTS_OF_ROWS = frozenset("-0123456789")
@@ -244,7 +244,8 @@ def sniff(lines: Sequence[str], name: str, is_xvg: bool, has_runs: bool = True) 
         for number, line in enumerate(lines)
         if line[:1] in _STARTS_OF_ROWS or (line.strip(' \t,;|"\x1a') and not is_comment(line))
     )
-    if not (content := list(itertools.islice(filled, _SAMPLE_ROWS))):
+    is_plumeds = bool(lines) and lines[0].startswith("#! FIELDS time ")
+    if not (content := list(itertools.islice(filled, _PLUMED_SAMPLE_ROWS if is_plumeds else _SAMPLE_ROWS))):
         return None
     sample = [lines[number] for number in content]
     late = sample[len(sample) // 2 :][:20]

@@ -2,7 +2,7 @@
 
 import importlib.util
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -55,6 +55,20 @@ def _memory(scale: Scale) -> Row:
     )
 
 
+def _many_windows(scale: Scale) -> Row:
+    n_frames, few, many = scale(2_000_000, 8000), scale(30, 10), scale(1000, 80)
+
+    def fit(n_windows: int) -> Callable[[], object]:
+        centres = np.linspace(-4, 4, n_windows)
+        spring = (1.2 / (centres[1] - centres[0])) ** 2  # so that neighbours overlap alike
+        runs = gaussian_windows(centres, spring, n_frames // n_windows, seed=0)
+        return lambda: ks.mbar(ks.Ensembles.umbrella(runs, centres, spring, kT=1))
+
+    of_few, of_many = scale.seconds(fit(few), fit(many), repeats=2)
+    case = f"MBAR of {many:,} windows, against {few} with the same {n_frames:,} frames"
+    return at_most(case, f"{of_many:.3g} s against {of_few:.3g} s", of_many / of_few, "× the time", 3)
+
+
 def _against_deeptime(scale: Scale) -> Row:
     from deeptime.markov.msm import TRAM
 
@@ -79,6 +93,7 @@ def ensembles(scale: Scale) -> Iterator[Row]:
     """Umbrella windows, against pymbar's fastest solver and deeptime's TRAM"""
     yield _against_pymbar(scale)
     yield _memory(scale)
+    yield _many_windows(scale)
     yield _against_deeptime(scale)
 
 

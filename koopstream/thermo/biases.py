@@ -8,6 +8,9 @@ from ..base.storable import stored
 from ..engine.basis.states import signature
 from ..engine.batch import lacks_energies
 
+FEW = 32  # ensembles, among which it does not pay to look for those that matter to some frames
+_NEGLIGIBLE = 40.0  # a share below exp(−that) is lost in rounding
+
 
 class Biases:
     may_be_infinite = False  # whether +∞ in the frames is a bias, which forbids a frame, and so no gap
@@ -20,6 +23,18 @@ class Biases:
     def __call__(self, frames: np.ndarray, ensembles: np.ndarray) -> np.ndarray:
         """Return a new C-ordered array of float64, (frames, ensembles)."""
         raise NotImplementedError
+
+    def _most_log_shares(self, frames: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Return an upper bound on the logarithm of each ensemble's share of any of these frames."""
+        raise NotImplementedError
+
+    def reach(self, frames: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Mark the ensembles that may have a share of any of these frames, which is as exp(offset − bias)."""
+        is_sampled = offsets > -np.inf
+        if np.count_nonzero(is_sampled) <= FEW:
+            return is_sampled
+        with np.errstate(invalid="ignore"):  # walls may leave no bound
+            return is_sampled & ~(self._most_log_shares(frames, offsets) < -_NEGLIGIBLE)
 
     @property
     def role_of_energies(self) -> str | None:
@@ -60,6 +75,16 @@ class Tabled(Biases):
     def __call__(self, frames: np.ndarray, ensembles: np.ndarray) -> np.ndarray:
         return frames.take(ensembles, axis=1).astype(float, copy=False)
 
+    def _most_log_shares(self, frames: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Against the likeliest ensemble of one frame, since whole energies differ far more between frames."""
+        likeliest = np.nan_to_num(offsets - frames[0], nan=-np.inf).argmax()
+        gaps = np.subtract(frames, frames[:, [likeliest]], dtype=float)
+        return offsets - offsets[likeliest] - gaps.min(axis=0)
+
+
+def _wrapped(offsets: np.ndarray, period: float) -> np.ndarray:
+    return offsets - period * np.rint(offsets / period) if period else offsets
+
 
 @stored("harmonic_biases")
 @dataclass(frozen=True, eq=False)
@@ -79,6 +104,19 @@ class Harmonic(Biases):
 
         centres, springs = (frozen(table[ensembles].T) for table in (self.centres, self.springs))
         return harmonic(frozen(frames, float), centres, springs, frozen(self.periods))
+
+    def _most_log_shares(self, frames: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """From the least and the most bias in the box around the frames."""
+        least, most = np.zeros((2, len(self)))
+        for values, centres, springs, period in zip(
+            frames.T, self.centres.T, self.springs.T, self.periods, strict=True
+        ):
+            steps = _wrapped(np.subtract(values, values[0], dtype=float), period)
+            low, high = steps.min(), steps.max()
+            to_middle, radius = np.abs(_wrapped(centres - values[0] - (low + high) / 2, period)), (high - low) / 2
+            least += springs / 2 * np.maximum(to_middle - radius, 0) ** 2
+            most += springs / 2 * (to_middle + radius) ** 2
+        return offsets - least - (offsets - most).max()
 
     def name(self, ensemble: int) -> str:
         place = ", ".join(f"{value:g}" for value in self.centres[ensemble])
@@ -115,6 +153,11 @@ class Thermal(Biases):
 
     def __call__(self, frames: np.ndarray, ensembles: np.ndarray) -> np.ndarray:
         return frames * (1 / self.kT[ensembles] - 1 / self.target)
+
+    def _most_log_shares(self, frames: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Against any one ensemble, that is linear in the energy, and so largest at an end."""
+        logs = offsets - self(np.array([[frames.min()], [frames.max()]]), np.arange(len(self)))
+        return (logs - logs[:, [logs.sum(axis=0).argmax()]]).max(axis=0)
 
     def name(self, ensemble: int) -> str:
         return f"ensemble {ensemble} (kT = {self.kT[ensemble]:g})"

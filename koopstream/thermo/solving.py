@@ -15,15 +15,14 @@ _RIDGE = 1e-6  # frames; it holds ensembles that do not overlap in place
 def neighbours(census: Census, group: int) -> list[tuple[int, int]]:
     """Return a tree that joins the sampled ensembles by those most alike. Each edge starts at one already reached."""
     sampled = np.flatnonzero(census.sizes[group])
-    means = census.means(group)[np.ix_(sampled, sampled)]
-    gaps, is_reached = np.nan_to_num(np.abs(means + means.T), nan=np.inf), np.arange(len(sampled)) == 0
-    nearest, edges = np.zeros(len(sampled), int), []
-    while not is_reached.all():
-        waiting = np.flatnonzero(~is_reached)
-        new = waiting[gaps[nearest[waiting], waiting].argmin()]
+    means = census.means(group)[sampled].take(sampled, axis=1)
+    gaps, is_reached = np.fmin(np.abs(means + means.T), np.finfo(float).max), np.arange(len(sampled)) == 0
+    nearest, least, edges = np.zeros(len(sampled), int), gaps[:1].ravel(), []
+    for _ in sampled[1:]:
+        new = np.where(is_reached, np.inf, least).argmin()
         edges.append((int(sampled[nearest[new]]), int(sampled[new])))
         is_reached[new] = True
-        nearest = np.where(gaps[new] < gaps[nearest, np.arange(len(sampled))], new, nearest)
+        nearest, least = np.where(gaps[new] < least, new, nearest), np.minimum(gaps[new], least)
     return edges
 
 

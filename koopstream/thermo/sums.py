@@ -14,7 +14,7 @@ from ..engine.passes.stretches import Folds
 from ..engine.sparse_sums import SparseSums, distinct
 from ..engine.store.terms import Terms
 from ..markov.count import count_pairs, labels_of
-from .biases import Biases
+from .biases import FEW, Biases
 
 CENSUS, SHARES, COUNTS = "census", "shares", "counts"
 TAKEN_FOR = "taken for"  # (sampled, other): Σ of the other ensemble's shares of the frames
@@ -22,17 +22,19 @@ IMPOSSIBLE = "impossible"  # for each ensemble, its frames of which it has a sha
 _SURPRISE = 14.0
 PARTLY_KNOWN = "partly known"  # for each ensemble, the frames that were dropped and have some of their energies
 _CLASH, _CLASH_SAMPLE = 20.0, 15  # in kT beyond the usual differences of energy, and the frames that show those
-_VALUES_AT_ONCE = 1 << 16
+_VALUES_AT_ONCE, _USUAL_REACH = 1 << 16, 64  # of many ensembles, about so many have a share of a frame
+_FAR = 10.0  # in kT; two ensembles do not overlap if the difference of their energies varies by as much
+_LOST_IN_ROUNDING = 1e-16  # a mean share
 # The first columns of `Targets`. Those of the ensembles without frames follow.
 UNBIASED, SQUARED, N_FIXED = 0, 1, 2
 
 
 def in_chunks(rows: np.ndarray, keys: np.ndarray, width: int) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield each key with its rows, so few at a time that `width` values for each stay in the cache."""
+    """Yield each key with its rows, so few at a time that their biases in `width` ensembles stay in the cache."""
     if (np.diff(keys) < 0).any():
         order = np.argsort(keys.astype(np.uint16) if keys.max() < 2**16 else keys, kind="stable")
         rows, keys = rows[order], keys[order]
-    starts, step = np.flatnonzero(np.diff(keys, prepend=-1)).tolist(), max(256, _VALUES_AT_ONCE // width)
+    starts, step = np.flatnonzero(np.diff(keys, prepend=-1)).tolist(), _VALUES_AT_ONCE // min(width, _USUAL_REACH)
     for start, stop in zip(starts, [*starts[1:], len(keys)], strict=False):
         for first in range(start, stop, step):
             yield int(keys[start]), rows[first : min(first + step, stop)]
@@ -45,7 +47,7 @@ class Census:
 
     labels: np.ndarray  # of the state of each group after the first, in order
     sizes: np.ndarray  # (groups, ensembles)
-    counted: np.ndarray  # the frames in the sums, which leave out those that clash in the other ensemble
+    counted: np.ndarray  # the frames in the sums, which leave out clashes, and most frames if the other is far
     sums: np.ndarray
     squares: np.ndarray
     least: np.ndarray
@@ -62,15 +64,15 @@ class Census:
         labels = np.union1d(self.labels, other.labels)
         total = Census.empty(labels, self.sizes.shape[1], self.n_switches + other.n_switches)
         for part in (self, other):
-            groups = np.r_[0, 1 + np.searchsorted(labels, part.labels)]
+            groups = np.r_[0, 1 + np.searchsorted(labels, part.labels)] if len(part.labels) < len(labels) else ...
             for name in ("sizes", "counted", "sums", "squares"):
                 getattr(total, name)[groups] += getattr(part, name)
             total.least[groups] = np.minimum(total.least[groups], part.least)
         return total
 
-    def add(self, group: int, sampled: int, gaps: np.ndarray) -> None:
+    def add(self, group: int, sampled: int, others: np.ndarray, gaps: np.ndarray) -> None:
         """Add some frames. One clash would swamp a mean and a variance, though its weight is as good as 0."""
-        place, least, n_counted = (group, sampled), gaps.min(axis=0), np.full(gaps.shape[1], len(gaps))
+        place, least, n_counted = (group, sampled, others), gaps.min(axis=0), np.full(gaps.shape[1], len(gaps))
         sample = np.sort(gaps[:: 1 + len(gaps) // _CLASH_SAMPLE], axis=0)
         usual = sample[(len(sample) - 1) // 2]
         with np.errstate(invalid="ignore"):
@@ -78,7 +80,6 @@ class Census:
         if (clashes := gaps > limits).any():
             gaps[clashes] = 0
             n_counted -= clashes.sum(axis=0)
-        self.sizes[place] += len(gaps)
         self.counted[place] += n_counted
         self.sums[place] += np.ones(len(gaps)) @ gaps
         self.squares[place] += np.einsum("tk,tk->k", gaps, gaps)
@@ -107,7 +108,9 @@ class Targets:
         a, b = (each.in_units(np.maximum(self.scales, other.scales)) for each in (self, other))
         return Targets(a.scales, a.by_fold + b.by_fold, a.by_share + b.by_share, a.by_state + b.by_state)
 
-    def add(self, group: int, fold: int, logs: np.ndarray, shares: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def add(
+        self, group: int, logs: np.ndarray, in_fold: np.ndarray, folds: slice, shares: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
         """Add frames, whose log-weights are (targets, frames), and return their weights without a bias."""
         scales = np.maximum(self.scales[group], logs.max(axis=1))
         factors, weights = np.exp(self.scales[group] - scales)[:, None], np.exp(logs - scales[:, None])
@@ -116,7 +119,7 @@ class Targets:
         if not group:
             self.by_state[:] *= factors[UNBIASED]
         self.scales[group] = scales
-        self.by_fold[group, :, fold] += weights.sum(axis=1)
+        self.by_fold[group, :, folds] += weights @ in_fold.T
         self.by_share[group][:, columns] += weights @ shares
         return weights[UNBIASED]
 
@@ -150,7 +153,7 @@ class Reading:
         return 32 * self.n_groups * len(self.biases) ** 2
 
     def frame_bytes(self) -> int:
-        return 256 + 8 * len(self.biases)  # more than it takes, which keeps a piece's time short
+        return 256 + 8 * min(len(self.biases), _USUAL_REACH)  # more than it takes, which keeps a piece's time short
 
     def read(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Return the rows to sum, and the ensemble and the state in every row."""
@@ -168,23 +171,39 @@ class Reading:
 class TakingCensus(Reading):
     def __call__(self, batch: Batch) -> Terms:
         rows, sampled, states = self.read(batch)
-        n, everyone = len(self.biases), np.arange(len(self.biases))
+        n = len(self.biases)
         labels, places = (rows[:0], np.full(len(rows), -1)) if states is None else distinct(states[rows].astype(int))
         n_switches = int(np.count_nonzero(np.diff(sampled[rows]))) - len(batch.spans) + 1
         census = Census.empty(labels, n, max(n_switches, 0))
         for key, part in in_chunks(rows, (1 + places) * n + sampled[rows], n):
-            (group, own), gaps = divmod(key, n), self.biases(batch.frames[part], everyone)
-            if np.isinf(gaps[:, own]).any():
+            (group, own), frames = divmod(key, n), batch.frames[part]
+            if np.isinf(energies := self.biases(frames, np.array([own]))).any():
                 raise InputError(
-                    f"The energy of {batch.place(int(part[gaps[:, own].argmax()]))} is infinite in ensemble {own}, "
+                    f"The energy of {batch.place(int(part[energies.argmax()]))} is infinite in ensemble {own}, "
                     "which made that frame. Check its ensemble, or give NaN for all the energies of a missing frame."
                 )
-            gaps -= gaps[:, [own]]
-            census.add(group, own, gaps)
-        for table in (census.sizes, census.counted, census.sums, census.squares):
-            table[0] = table.sum(axis=0)
-        census.least[0] = census.least.min(axis=0)
+            census.sizes[group, own] += len(part)
+            for others, gaps in self._gaps(frames, energies):
+                census.add(group, own, others, gaps)
+        if len(labels):
+            for table in (census.sizes, census.counted, census.sums, census.squares):
+                table[0] = table.sum(axis=0)
+            census.least[0] = census.least.min(axis=0)
         return {CENSUS: census, **self._partly_known(batch), **batch.tallies()}
+
+    def _gaps(self, frames: np.ndarray, own: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield ensembles, and their biases less the frames' own. A few frames show all that matters of far ones."""
+        near, few = np.arange(len(self.biases)), slice(None, None, 1 + len(frames) // _CLASH_SAMPLE)
+        if len(near) > 2 * FEW and len(frames) > 2 * _CLASH_SAMPLE:
+            gaps = self.biases(frames[few], near) - own[few]
+            with np.errstate(invalid="ignore", over="ignore"):
+                spreads = gaps.std(axis=0)
+            is_far = spreads > np.maximum(_FAR, np.partition(spreads, FEW)[FEW])
+            yield near[is_far], gaps[:, is_far]
+            near = near[~is_far]
+        gaps = self.biases(frames, near)
+        gaps -= own
+        yield near, gaps
 
     def _partly_known(self, batch: Batch) -> Terms:
         if batch.bad is None or not self.biases.may_be_infinite:
@@ -192,6 +211,14 @@ class TakingCensus(Reading):
         frames, sampled = (batch.all_pairs(0).at_earlier(batch.values(role)) for role in ("data", "sampled"))
         is_partly_known = ~self.biases.is_known(frames) & np.isfinite(frames).any(axis=1)
         return {PARTLY_KNOWN: (sampled[is_partly_known] == np.arange(len(self.biases))).sum(axis=0)}
+
+
+def _add_products(products: np.ndarray, shares: np.ndarray, columns: np.ndarray, sums: np.ndarray) -> None:
+    """This takes time as the square of the ensembles, so it leaves out those that turned out to have no share."""
+    if len(columns) > 2 * FEW:
+        has_share = sums > _LOST_IN_ROUNDING * len(shares)
+        shares, columns = shares.compress(has_share, axis=1), columns[has_share]
+    products[np.ix_(columns, columns)] += shares.T @ shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,24 +249,28 @@ class Sharing(Reading):
             targets=targets,
         )
         taken_for, impossible = np.zeros((n, n)), np.zeros(n)
-        for group, fold, part in self._chunks(rows, sampled, states, folds):
-            frames, columns = batch.frames[part], np.flatnonzero(np.isfinite(self.offsets[group]))
+        for group, part in self._chunks(rows, sampled, states):
+            frames, made_by, fold_of = batch.frames[part], sampled[part], folds[part]
+            is_reached = self.biases.reach(frames, self.offsets[group])
+            is_reached[made_by] = True
+            columns, own = np.flatnonzero(is_reached), (np.cumsum(is_reached) - 1)[made_by]
             shares, offsets = self.biases(frames, columns), self.offsets[group, columns]
-            own = np.searchsorted(columns, sampled[part])
             own_logs = offsets[own] - shares[np.arange(len(part)), own]
             mixture = to_shares(shares, offsets)
-            surprises, sums = mixture - own_logs, np.ones(len(part)) @ shares
+            present = slice(fold_of.min(), fold_of.max() + 1)
+            in_fold = (fold_of == np.arange(n_folds)[present, None]).astype(float)
+            surprises, sums = mixture - own_logs, in_fold @ shares
             total.loss[group] += surprises.sum()
-            total.sizes[group, fold] += np.bincount(sampled[part], minlength=n)
-            total.sums[group, fold, columns] += sums
-            total.products[group][np.ix_(columns, columns)] += shares.T @ shares
+            sizes = np.bincount((fold_of - present.start) * len(columns) + own, minlength=sums.size)
+            total.sizes[group, present][:, columns] += sizes.reshape(sums.shape)
+            total.sums[group, present][:, columns] += sums
+            _add_products(total.products[group], shares, columns, sums.sum(axis=0))
             logs = -np.vstack([mixture, 2 * mixture, self.biases(frames, unsampled).T + mixture])
-            weights = targets.add(group, fold, logs, shares, columns)
+            weights = targets.add(group, logs, in_fold, present, shares, columns)
             if not group:
-                ensemble = sampled[part[0]]
-                total.places[fold, ensemble] += sums @ columns
-                taken_for[ensemble, columns] += sums
-                impossible[ensemble] += np.count_nonzero(surprises > _SURPRISE)
+                total.places[present, made_by[0]] += sums @ columns
+                taken_for[made_by[0], columns] += sums.sum(axis=0)
+                impossible[made_by[0]] += np.count_nonzero(surprises > _SURPRISE)
             if states is not None and not group:
                 targets.by_state[:] += np.bincount(states[part], weights, n_groups - 1)
         terms = {SHARES: total, TAKEN_FOR: taken_for, IMPOSSIBLE: impossible}
@@ -248,15 +279,13 @@ class Sharing(Reading):
         return {**terms, COUNTS: self._counts(batch, sampled, states, folds)}
 
     def _chunks(
-        self, rows: np.ndarray, sampled: np.ndarray, states: np.ndarray | None, folds: np.ndarray
-    ) -> Iterator[tuple[int, int, np.ndarray]]:
-        """Yield a group, a fold and some of their rows. In group 0, those are all of one ensemble."""
-        n = len(self.biases)
-        for key, part in in_chunks(rows, folds[rows] * n + sampled[rows], n):
-            yield 0, key // n, part
+        self, rows: np.ndarray, sampled: np.ndarray, states: np.ndarray | None
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield a group and some of its rows. In group 0, those are all of one ensemble."""
+        for _, part in in_chunks(rows, sampled[rows], len(self.biases)):
+            yield 0, part
         if states is not None:
-            for key, part in in_chunks(rows, (1 + states[rows]) * self.folds.n + folds[rows], n):
-                yield *divmod(key, self.folds.n), part
+            yield from in_chunks(rows, 1 + states[rows], len(self.biases))
 
     def _counts(self, batch: Batch, sampled: np.ndarray, states: np.ndarray, folds: np.ndarray) -> SparseSums:
         """Count the pairs that stay in one ensemble. A row stands for a fold, an ensemble and the first state."""

@@ -32,8 +32,8 @@ class Weights(OfCoordinates):
             return self.biases.is_known(frames[:, :-1]) & np.isfinite(frames[:, -1])
         return self.biases.is_known(frames)
 
-    def chunks(self, frames: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield a group, some of its rows, their weights, and the shares of its sampled ensembles."""
+    def chunks(self, frames: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield a group, some of its rows, their weights, the ensembles that reach them, and the shares of those."""
         from koopstream_kernels.mixtures import to_shares
 
         rows = np.flatnonzero(self._is_known(frames))
@@ -43,14 +43,15 @@ class Weights(OfCoordinates):
             is_in_a_group = self.labels[groups] == states
             rows, groups = rows[is_in_a_group], groups[is_in_a_group]
         for group, part in in_chunks(rows, groups, len(self.biases)):
-            if len(columns := np.flatnonzero(np.isfinite(self.offsets[group]))):
-                shares = self.biases(frames[part, : frames.shape[1] - self.has_states], columns)
+            inputs = frames[part, : frames.shape[1] - self.has_states]
+            if len(columns := np.flatnonzero(self.biases.reach(inputs, self.offsets[group]))):
+                shares = self.biases(inputs, columns)
                 logs = self.log_scales[group] - to_shares(shares, self.offsets[group, columns])
-                yield group, part, np.exp(np.minimum(logs, 0)), shares
+                yield group, part, np.exp(np.minimum(logs, 0)), columns, shares
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         weights = np.where(self._is_known(frames), 0.0, np.nan)
-        for _, part, own, _ in self.chunks(frames):
+        for _, part, own, _, _ in self.chunks(frames):
             weights[part] = own
         return weights
 
@@ -91,16 +92,16 @@ class Summing:
 
     def __call__(self, batch: Batch, runs: PairRuns, _: np.ndarray) -> Cells:
         values, folds = runs.at_earlier(batch.values("values")), runs.at_earlier(self.folds.of_rows(batch))
-        n_folds, offsets = self.folds.n, self.weights.offsets
+        n_folds = self.folds.n
         keys, sums = [np.zeros(0, np.int64)], [np.zeros((0, self.width))]
-        for group, part, weights, shares in self.weights.chunks(runs.at_earlier(batch.frames)):
-            rows = np.zeros((len(part), self.width))
+        for group, part, weights, columns, shares in self.weights.chunks(runs.at_earlier(batch.frames)):
+            rows = np.zeros((len(part), n_folds + len(columns)))
             rows[np.arange(len(part)), folds[part]] = 1
-            columns = n_folds + np.flatnonzero(np.isfinite(offsets[group]))
-            rows[:, slice(n_folds, None) if len(columns) == offsets.shape[1] else columns] = shares
+            rows[:, n_folds:] = shares
             cells = self._cells(values[part], weights, rows)
             keys.append(group * self.n_quantities + cells.keys)
-            sums.append(cells.sums)
+            sums.append(np.zeros((len(cells.keys), self.width)))
+            sums[-1][:, np.r_[:n_folds, n_folds + columns]] = cells.sums
         return Cells.of(np.concatenate(keys), np.vstack(sums))
 
 

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from twins import quietly
 
 import koopstream as ks
-from koopstream.thermo import sums
+from koopstream.thermo import biases, sums
 from synthetic.umbrella import gaussian_free_energies, gaussian_windows, hidden_barrier
 
 CENTRES = np.linspace(-3, 3, 9)
@@ -44,6 +44,39 @@ def test_a_table_gives_the_self_consistent_solution(sizes, offset):
         found = ks.mbar(ks.Ensembles(np.split(energies + shifts, [20]), np.split(sampled, [20])), memory="20kB")
     np.testing.assert_allclose(found.free_energies, free + shifts, atol=1e-4, rtol=0)
     np.testing.assert_allclose(np.concatenate(found.weights.load()).ravel(), weights, rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["windows", "ring", "plane", "table", "temperatures"])
+def test_leaving_out_far_ensembles_changes_nothing(kind, monkeypatch):
+    random, centres = np.random.default_rng(0), np.arange(70.0)
+    runs = list(random.normal(centres[:, None], 1, (70, 100)))
+    if kind == "ring":
+        ensembles = ks.Ensembles.umbrella([run % 70 for run in runs], centres, 1, kT=1, period=70)
+    elif kind == "plane":
+        centres = np.column_stack(np.divmod(centres, 2))
+        ensembles = ks.Ensembles.umbrella(list(random.normal(centres[:, None], 1, (70, 100, 2))), centres, 1, kT=1)
+    elif kind == "table":
+        tables = [(run[:, None] - centres) ** 2 / 2 for run in runs]
+        ensembles = ks.Ensembles([np.where(table > 500, np.inf, table) for table in tables], range(70))
+    elif kind == "temperatures":
+        ladder = 1.05**centres
+        ensembles = ks.Ensembles.temperatures(list(random.gamma(400, ladder[:, None], (70, 100))), ladder, target=2)
+    else:
+        ensembles = ks.Ensembles.umbrella(runs, centres, 1, kT=1)
+
+    def numbers():
+        with quietly():
+            found = ks.mbar(ensembles).fitted
+        mean = found.average(runs)
+        return found.free_energies, found.errors, found.overlap, mean.samples, np.concatenate(found.weights.load())
+
+    quick = numbers()
+    for module in (biases, sums):
+        monkeypatch.setattr(module, "FEW", 10**6)
+    slow = numbers()
+    assert (quick[2] == 0).sum() > (slow[2] == 0).sum()
+    for ours, twin in zip(quick, slow, strict=True):
+        np.testing.assert_allclose(ours, twin, rtol=1e-9, atol=1e-11)
 
 
 def test_windows_agree_with_pymbar_and_their_surface_is_exact():

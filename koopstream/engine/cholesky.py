@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-FEWEST_FEATURES = 500  # below this, the full decomposition takes hundredths of a second
+FEWEST_FEATURES = 150  # below this, the full decomposition takes a few milliseconds
 _CLEAR = 4  # the factor by which eigenvalues must miss the cut, on either side
 _MOST_TILT = 1e-6  # of a loose bound on the angle between the directions kept here and by `whiten`
 _EPS = float(np.finfo(float).eps)
@@ -24,7 +24,8 @@ class CholeskyWhitening:
     n_features: int
     order: np.ndarray  # the varying features, the independent ones first
     scale: np.ndarray  # their standard deviations
-    inverse: np.ndarray  # of the lower Cholesky factor of the independent ones
+    factor: np.ndarray  # the lower Cholesky factor of the independent ones
+    inverse: np.ndarray  # of that
     dependence: np.ndarray  # (dependent, independent); the other features in terms of those
     rounding: float  # about the most by which whitening spoils a correlation
 
@@ -92,11 +93,22 @@ class CholeskyWhitening:
 
     def between(self, covariance: np.ndarray, later: "CholeskyWhitening") -> np.ndarray:
         """Return a covariance with its rows whitened by this and its columns by `later`, in Fortran order."""
-        scaled = covariance[np.ix_(self.order, later.order)]
-        scaled /= self.scale[:, None]
-        scaled /= later.scale
-        half = self._whiten_columns(scaled.T)
+        half = self._whiten_columns(self._scaled(covariance, later).T)
         return later._whiten_columns(np.asfortranarray(half.T))
+
+    def within(self, symmetric: np.ndarray) -> np.ndarray:
+        """Return the lower triangle of `between(symmetric, self)`, which at full rank takes half the work."""
+        from scipy.linalg import lapack
+
+        if len(self.dependence):
+            return self.between(symmetric, self)
+        return lapack.dsygst(self._scaled(symmetric, self).T, self.factor, lower=1, overwrite_a=1)[0]
+
+    def _scaled(self, covariance: np.ndarray, later: "CholeskyWhitening") -> np.ndarray:
+        scaled = covariance[self.order].take(later.order, axis=1)
+        scaled *= 1 / self.scale[:, None]
+        scaled *= 1 / later.scale
+        return scaled
 
     def _whiten_columns(self, scaled: np.ndarray) -> np.ndarray:
         """Multiply from the right by the whitening. This overwrites `scaled`."""
@@ -147,11 +159,12 @@ def cholesky_whitening(
     if not _CLEAR * dropped <= min(epsilon, negligible):
         return None
 
-    inverse, failed = lapack.dtrtri(factor[:rank, :rank], lower=1, overwrite_c=1)
+    factor = np.asfortranarray(factor[:rank, :rank])
+    inverse, failed = lapack.dtrtri(factor, lower=1)
     for column in range(1, rank):
         inverse[:column, column] = 0
     magnification = _squared_norm(inverse)  # at least 1 / the least eigenvalue that is kept
     if failed or not (_CLEAR * cut * magnification < 1 and dropped * magnification <= _MOST_TILT):
         return None
     dependence = blas.dtrmm(1.0, inverse, below, side=1, lower=1) if len(below) else below
-    return CholeskyWhitening(len(varying), order, scale, inverse, dependence, _EPS * magnification)
+    return CholeskyWhitening(len(varying), order, scale, factor, inverse, dependence, _EPS * magnification)

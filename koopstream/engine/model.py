@@ -25,6 +25,7 @@ from .whitening import Whitening
 
 PCA = "pca"  # the method whose eigenvalues are variances
 _DIGITS = 6  # the eigenvalue of a slow mode is close to 1
+_INDEFINITE = "negative weights make the covariance indefinite"
 _JSON_KEYS = {  # by quantity
     "timescale": "timescales",
     "eigenvalue": "eigenvalues",
@@ -199,6 +200,11 @@ class Model(Withholding, codec.Saveable):
     @property
     def facts(self) -> Facts:
         return self._facts
+
+    @property
+    def is_indefinite(self) -> bool:
+        """Whether the fit dropped directions for negative weights. Its warning is what a saved model keeps of that."""
+        return any(_INDEFINITE in warning for warning in self.warnings)
 
     @property
     def _n_features(self) -> int:
@@ -430,7 +436,7 @@ def fields_of_store(moments: Result, lag: int) -> dict[str, Any]:
 def check_definite(whitening: Whitening, lag: int) -> None:
     if whitening.n_negative or whitening.most_negative:
         warn(
-            f"At lag {lag} negative weights make the covariance indefinite, so the directions whose variance is below "
+            f"At lag {lag} {_INDEFINITE}, so the directions whose variance is below "
             "the size of the most negative were dropped, as Wu et al. do. More data, a longer lag or fewer features "
             "can help."
         )

@@ -10,6 +10,7 @@ from .pair_moments import PairMoments
 from .spectrum_bounds import solve_if_clear
 
 EPSILON = 1e-10
+_FEWEST_FOR_LU = 200  # directions; with fewer, an SVD takes a few milliseconds
 _TIE = 1e-5  # relative; well above the rounding of an ill-conditioned solve
 
 
@@ -88,7 +89,7 @@ class Regression:
         """Solve (I − Aᵀ) u = b for the stationary mean u of z, which is also the slope of the weights."""
         singular, too_slow = max(1e-11, 1e-3 / self.n_pairs), lag / self.n_pairs
         system = np.eye(len(self.drift)) - self.operator.T
-        is_quick = isinstance(self.whitening, CholeskyWhitening)
+        is_quick = isinstance(self.whitening, CholeskyWhitening) or len(system) >= _FEWEST_FOR_LU
         solved = solve_if_clear(system, self.drift, singular, too_slow) if is_quick else None
         solution, least = solved or _solve_by_svd(system, self.drift, singular)
         advice = "Check that every region is both entered and left, and that no feature just drifts, as a time does."

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..base.errors import InputError, collecting_warnings, warn
 from ..base.machine import blas_threads, memory_limit, thread_count
-from ..engine.cholesky import FEWEST_FEATURES
 from ..engine.model import Model
 from ..engine.store.result import Result
 from ..linear.koopman import koopman
@@ -73,7 +72,7 @@ def threads_for_fits(estimator: Estimator, moments: Result, most: int | None = N
         fit_bytes = 32 * (min(size, _MOST_DENSE) ** 2 + (n_lags + 4) * most_entries)
     else:
         size = moments.n_features if function in _LINEAR and isinstance(moments, Moments) else 0
-        is_worth_it, fit_bytes = _FEATURES_WORTH_A_THREAD <= size < FEWEST_FEATURES, 32 * (n_lags + 8) * size**2
+        is_worth_it, fit_bytes = _FEATURES_WORTH_A_THREAD <= size < _FEATURES_FOR_BLAS, 32 * (n_lags + 8) * size**2
     return min(blas_threads(), thread_count(most), max(1, memory_limit() // 4 // fit_bytes)) if is_worth_it else None
 
 

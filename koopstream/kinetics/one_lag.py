@@ -54,7 +54,7 @@ def _marked(model: Model, is_doubted: np.ndarray, doubt: Doubt) -> Model:
 
 
 def _linear(model: Model, moments: Moments, times: np.ndarray) -> Model:
-    if model.warnings:  # a linear fit has no other
+    if model.is_indefinite:
         return model.doubting([INDEFINITE] * len(times))
     n_pairs = moments[model.lag].effective_size or 1.0
     by_chance = min(_ABOVE_NOISE * np.sqrt(2 * (model.rank + 3) / n_pairs), _NEVER_NOISE)

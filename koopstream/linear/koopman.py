@@ -25,7 +25,7 @@ from ..engine.whitening import EPSILON, Regression, Whitening, signs, whiten, wh
 from ..markov.by_state import StateWeights
 from ..markov.counts import Counts
 from ..markov.msm import msm
-from . import leading
+from ..engine import leading
 from .moments import Moments, plain_pairs, require_moments, stationary_mean
 
 

@@ -14,7 +14,7 @@ from ..engine.model import Model, Propagator, check_definite, check_dim, fields_
 from ..engine.pair_moments import PairMoments
 from ..engine.store.result import stored_lag
 from ..engine.whitening import EPSILON, Whitening, signs, whiten, whiten_quickly
-from . import leading
+from ..engine import leading
 from .moments import Moments, moments_settings, require_moments
 
 
@@ -53,31 +53,39 @@ def _solve(
     shrinkage: float | str | None,
 ) -> _Modes:
     """Find at least `dim` modes of `lagged`, a sum of covariances over `lags`."""
-    covariance, varying, epsilon = pairs.cov_00, pairs.varying(), check_number("epsilon", epsilon, 0, 1, closed=True)
-    if not shrinkage and (few := _few_modes(covariance, lagged, varying, dim, epsilon, len(lags))):
+    covariance, epsilon = pairs.cov_00, check_number("epsilon", epsilon, 0, 1, closed=True)
+    if few := _few_modes(pairs, covariance, lagged, dim, epsilon, shrinkage, len(lags)):
         return few
-    whitening = whiten(covariance, varying, epsilon)
+    whitening = whiten(covariance, pairs.varying(), epsilon)
     check_definite(whitening, lags[0])
     return _all_modes(pairs, covariance, lagged, whitening, dim, epsilon, shrinkage)
 
 
 def _few_modes(
-    covariance: np.ndarray, lagged: np.ndarray, varying: np.ndarray, dim: int | None, epsilon: float, n_lags: int
+    pairs: PairMoments, covariance: np.ndarray, lagged: np.ndarray, dim: int | None, epsilon: float, shrinkage: float | str | None, n_lags: int
 ) -> _Modes | None:
     """Find only the modes asked for; None unless they are surely the first of `_all_modes`."""
     if not leading.is_few(dim, len(covariance)):
         return None
-    whitening = whiten_quickly(covariance, varying, epsilon)
+    varying = pairs.varying()
+    if (plain := whiten_quickly(covariance, varying, epsilon)) is None:
+        return None
+    chooser, amount = shrunk(covariance, varying, shrinkage, pairs.effective_size)
+    whitening = whiten_quickly(chooser, varying, epsilon) if amount else plain
     if whitening is None:
         return None
-    whitened = whitening.between(lagged, whitening)
-    whitened /= n_lags  # so that a mode which never relaxes has the eigenvalue 1
+    whitened = whitening.within(lagged)
+    if n_lags > 1:
+        whitened /= n_lags  # so that a mode which never relaxes has the eigenvalue 1
     found = leading.of_symmetric(whitened, dim, whitening.rounding)
-    if found is None:
+    if found is None or (amount and found[0][-1] < 0):  # below 0 lie the directions that only shrinkage gives
         return None
-    values, vectors = found
-    vectors = whitening.loadings(vectors)
-    return _Modes(values * n_lags, vectors * signs(vectors), covariance, 0.0, whitening.rank)
+    values, vectors = found[0] * n_lags, whitening.loadings(found[1])
+    if amount:
+        variances = np.einsum("ij,ij->j", vectors, covariance @ vectors)
+        order = np.argsort(-values / variances, kind="stable")
+        values, vectors = (values / variances)[order], (vectors / np.sqrt(variances))[:, order]
+    return _Modes(values, vectors * signs(vectors), covariance, amount, min(plain.rank, whitening.rank))
 
 
 def _all_modes(
@@ -126,10 +134,9 @@ def _reversible(
         modes = _solve(pairs, pairs.cov_0t, [lag], dim, epsilon, shrinkage)
         timescales = implied(modes.values[:dim], lag * moments.time_step, reversible=True)
     propagator: Propagator | Callable[[], Propagator] | None = None
-    if len(modes.values) < modes.rank:
-        propagator = partial(_deferred_propagator, pairs, float(epsilon))
-    elif not modes.shrinkage:  # shrunk modes are not orthogonal
-        propagator = _propagator(pairs.mean_0, modes)
+    if not modes.shrinkage:  # shrunk modes are not orthogonal
+        has_all = len(modes.values) == modes.rank
+        propagator = _propagator(pairs.mean_0, modes) if has_all else partial(_deferred_propagator, pairs, float(epsilon))
     model = Model(
         method=method,
         eigenvalues=modes.values[:dim],

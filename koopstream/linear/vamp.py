@@ -11,7 +11,7 @@ from ..engine.model import Model, check_definite, check_dim, fields_of_store, im
 from ..engine.pair_moments import PairMoments
 from ..engine.store.result import stored_lag
 from ..engine.whitening import EPSILON, signs, whiten, whiten_quickly
-from . import leading
+from ..engine import leading
 from .moments import Moments, plain_pairs, require_moments
 
 

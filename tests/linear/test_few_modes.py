@@ -10,12 +10,12 @@ from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
 import koopstream as ks
-from koopstream.engine import cholesky, spectrum_bounds
-from koopstream.linear import leading
+from koopstream.engine import cholesky, leading, spectrum_bounds
 
 N = 160
 FITS = {
     "tica": partial(ks.tica, lag=1, dim=4),
+    "shrunk": partial(ks.tica, lag=1, dim=4, shrinkage=1e-9),
     "ivac": partial(ks.ivac, dim=4),
     "koopman": partial(ks.koopman, lag=1, dim=4),
     "vamp": partial(ks.vamp, lag=1, dim=4),
@@ -208,6 +208,16 @@ def test_an_eigenvalue_that_the_krylov_space_cannot_see_is_not_missed(solver):
     assert found is None or np.allclose(found[0], [0.9, 0.801], rtol=1e-12)
 
 
+@pytest.mark.parametrize("top", [[1, 0.9999, 0.999, 0.99], [0.9, 0.8, 0.7, 0.6], [1, 1, 0.99, 0.9], [1.1, 1, 0.9, 0.8]])
+def test_a_diffusion_gives_its_first_modes_unless_they_tie(top):
+    matrix = rotated(np.diag(np.r_[top, np.linspace(0, 0.5, 396)]))
+    found = leading.of_diffusion(matrix, 3)
+    assert (found is None) == (top[1] == 1)
+    if found:
+        np.testing.assert_allclose(found[0], top[:3], rtol=1e-13)
+        np.testing.assert_allclose(matrix @ found[1], found[1] * top[:3], atol=1e-13)
+
+
 def test_the_checks_notice_a_mode_that_is_left_out():
     matrix = rotated(np.diag(np.r_[0.9, 0.8, 0.8, np.linspace(-0.3, 0.3, 97)]))
     values, vectors = np.linalg.eigh(matrix)
@@ -229,8 +239,6 @@ def test_an_lu_solve_never_misjudges_the_least_singular_value(least):
 
 @pytest.mark.parametrize("slow", [[], [0.99, 0.8]])
 def test_a_crowded_spectrum_needs_no_full_solve(monkeypatch, slow):
-    from koopstream.linear import leading
-
     matrix = np.random.default_rng(0).normal(size=(600, 600)) / 60
     matrix[range(len(slow)), range(len(slow))] = slow
     exact, solve, sizes = np.linalg.eigvals(matrix), leading._sorted_eig, []

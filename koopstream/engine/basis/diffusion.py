@@ -13,6 +13,7 @@ from ...base.machine import serial_blas
 from ...base.options import check_integer
 from ...base.storable import stored
 from ...data.opening.inputs import DataLike
+from ..leading import of_diffusion
 from ..whitening import signs
 from .function import OnColumns
 from .smooth import squared_distances
@@ -208,9 +209,13 @@ class DiffusionMap(OnColumns):
                 f"None of the {len(inside):,} landmarks lies {where}. Check the states, or use more landmarks."
             )
         rows, log_sums = kernel.rows(kernel.points)
-        within, root = rows[np.ix_(inside, inside)], np.exp(log_sums[inside] / 2)
-        values, vectors = linalg.eigh(root[:, None] * within / root, subset_by_index=(max(0, size - self.n), size - 1))
-        vectors = (vectors / root[:, None] / values)[:, values > 1e-8][:, ::-1]
+        within, root = rows if inside.all() else rows[np.ix_(inside, inside)], np.exp(log_sums[inside] / 2)
+        symmetric = (root[:, None] * within / root).T
+        if not (found := of_diffusion(symmetric, self.n)):
+            rising = linalg.eigh(symmetric, subset_by_index=(max(0, size - self.n), size - 1), overwrite_a=True)
+            found = rising[0][::-1], rising[1][:, ::-1]
+        values, vectors = found
+        vectors = (vectors / root[:, None] / values)[:, values > 1e-8]
         vectors[:, np.ptp(vectors, axis=0) < 1e-7 * np.abs(vectors[0])] = size**-0.5  # or its noise would be a function
         columns = np.zeros((len(inside), vectors.shape[1] + sourced + 1))
         columns[inside, : vectors.shape[1]] = vectors * signs(vectors) * np.sqrt(size)

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from ..engine.spectrum_bounds import powers_vanish
+from .spectrum_bounds import powers_vanish
 
 Eigenpairs = tuple[np.ndarray, np.ndarray]
 
@@ -22,6 +22,7 @@ _RESIDUAL = 1e-13  # the one that is then measured
 _NEARLY_CONVERGED = 1e-9  # enough to set aside a mode that was not asked for
 _WORST_CONDITION = 1e4  # of an eigenvalue of a matrix that is not symmetric
 _SEED = 0
+_SHIFT = 0.01  # beyond the eigenvalue 1 of a diffusion
 _SQUARINGS = 5
 _FEWEST_STEPS = 150  # of Arnoldi, before a spectrum counts as crowded
 
@@ -77,18 +78,22 @@ def _krylov_spaces(
             next_look = count * 4 // 3
 
 
-def _lanczos(matrix: np.ndarray, dim: int) -> Eigenpairs | None:
+def _lanczos(times: Callable[[np.ndarray], np.ndarray], size: int, dim: int) -> Eigenpairs | None:
     from scipy.linalg import blas, eigh_tridiagonal
 
-    times = partial(blas.dsymv, 1.0, matrix, lower=1)
-    for basis, within, leaving in _krylov_spaces(times, len(matrix), dim, len(matrix) // 4):
+    for basis, within, leaving in _krylov_spaces(times, size, dim, size // 4):
         values, vectors = eigh_tridiagonal(np.diagonal(within), np.diagonal(within, -1))
         values, vectors = values[::-1][:dim], vectors[:, ::-1][:, :dim]
         if leaving * np.abs(vectors[-1]).max() <= _CONVERGED:
-            vectors = blas.dgemm(1.0, basis, vectors)
-            residual = blas.dsymm(1.0, matrix, vectors, lower=1) - vectors * values
-            return (values, vectors) if np.linalg.norm(residual, axis=0).max() <= _RESIDUAL else None
+            return values, blas.dgemm(1.0, basis, vectors)
     return None
+
+
+def _is_accurate(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> bool:
+    from scipy.linalg import blas
+
+    residual = blas.dsymm(1.0, matrix, vectors, lower=1) - vectors * values
+    return bool(np.linalg.norm(residual, axis=0).max() <= _RESIDUAL)
 
 
 def _others_are_below(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray, bound: float) -> bool:
@@ -102,12 +107,12 @@ def _others_are_below(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarra
 
 def of_symmetric(matrix: np.ndarray, dim: int, rounding: float) -> Eigenpairs | None:
     """Return the `dim` largest eigenvalues, and their vectors. Only the lower triangle is read."""
-    from scipy.linalg import eigh
+    from scipy.linalg import blas, eigh
 
     size, gap = len(matrix), _gap(rounding)
     if dim >= size:
         return None
-    if found := _lanczos(matrix, dim):
+    if (found := _lanczos(partial(blas.dsymv, 1.0, matrix, lower=1), size, dim)) and _is_accurate(matrix, *found):
         values, vectors = found
         is_sure = _are_clear(values, gap) and _others_are_below(matrix, values, vectors, values[-1] - gap)
         return found if is_sure else None
@@ -115,6 +120,28 @@ def of_symmetric(matrix: np.ndarray, dim: int, rounding: float) -> Eigenpairs | 
     values, vectors = values[::-1], vectors[:, ::-1]
     is_sure = len(values) == dim + 1 and _are_clear(values, gap)
     return (values[:dim], vectors[:, :dim]) if is_sure else None
+
+
+def of_diffusion(matrix: np.ndarray, dim: int) -> Eigenpairs | None:
+    """As `of_symmetric`, for eigenvalues that crowd up to 1 and do not pass it. An inverse pulls them apart."""
+    from scipy.linalg import blas, lapack
+
+    if not is_few(4 * dim, size := len(matrix)):
+        return None
+    shifted = np.negative(matrix, order="F")
+    shifted[np.diag_indices(size)] += 1 + _SHIFT
+    factor, failed = lapack.dpotrf(shifted, lower=1, clean=0, overwrite_a=1)
+    if failed:
+        return None
+
+    def times(vector: np.ndarray) -> np.ndarray:
+        return _SHIFT * blas.dtrsv(factor, blas.dtrsv(factor, vector, lower=1), lower=1, trans=1)
+
+    if (found := _lanczos(times, size, dim)) is None:
+        return None
+    values, vectors = 1 + _SHIFT - _SHIFT / found[0], found[1]
+    is_clear = _is_accurate(matrix, values, vectors) and (-np.diff(values) > _LEAST_GAP).all()
+    return (values, vectors) if is_clear and _others_are_below(matrix, values, vectors, values[-1] - _LEAST_GAP) else None
 
 
 def singular(matrix: np.ndarray, dim: int, rounding: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:

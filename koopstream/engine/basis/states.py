@@ -229,7 +229,12 @@ class _Clusters(States):
 
     def _costs(self, frames: np.ndarray) -> np.ndarray:
         """Return (frames, states); a frame belongs to the state of least cost."""
-        return squared_distances(frames, self._points)
+        raise NotImplementedError
+
+    def _nearest(self, frames: np.ndarray) -> np.ndarray:
+        from koopstream_kernels.centres import nearest
+
+        return nearest(self._pick(frames, self._points.shape[1]), self._points)
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         values, step = self._pick(frames, self._points.shape[1]), max(16, (1 << 17) // len(self._points))
@@ -274,9 +279,7 @@ class KMeans(_Clusters):
         return {"centres": k_means(frames, self.n, self.seed)}
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
-        from koopstream_kernels.centres import nearest
-
-        return nearest(self._pick(frames, self._points.shape[1]), self._points)
+        return self._nearest(frames)
 
 
 @stored("k_centers")
@@ -303,11 +306,24 @@ class KCenters(_Clusters):
     metric: str = field(default="euclidean", kw_only=True)
 
     def _fit(self, frames: np.ndarray) -> dict[str, Any]:
-        chosen, nearest = [int(np.random.default_rng(self.seed).integers(len(frames)))], np.full(len(frames), np.inf)
+        distances, chosen = _distances(self.metric), [int(np.random.default_rng(self.seed).integers(len(frames)))]
+        centred = np.asfortranarray(frames - frames[chosen])  # so that an offset costs no digits
+        halves, nearest = np.einsum("ij,ij->i", centred, centred) / 2, np.full(len(frames), np.inf)
+        slack = 1e-12 * halves.max()
         for _ in range(self.n - 1):
-            nearest = np.minimum(nearest, _distances(self.metric)(frames, frames[chosen[-1:]])[:, 0])
+            last = frames[chosen[-1:]]
+            if self.metric == "euclidean":
+                # One product finds the frames that may have come nearer. Their distances then keep every digit.
+                half_squares = halves + halves[chosen[-1]] - centred @ centred[chosen[-1]]
+                near = np.flatnonzero(half_squares < nearest + slack)
+                nearest[near] = np.minimum(nearest[near], np.square(frames[near] - last).sum(axis=1) / 2)
+            else:
+                np.minimum(nearest, distances(frames, last)[:, 0], out=nearest)
             chosen.append(int(nearest.argmax()))
         return {"centres": frames[chosen]}
+
+    def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        return self._nearest(frames) if self.metric == "euclidean" else super().evaluate(frames)
 
     def _costs(self, frames: np.ndarray) -> np.ndarray:
         return _distances(self.metric)(frames, self._points)

@@ -29,7 +29,7 @@ MACHINERY = {
     "Reweighted": {"biases", "mbar"},
     "Tram": {"populations_of_groups"},
     "Feature": {"resolve"},
-    "Model": {"check_motion", "doubting", "facts", "without_motion", "projection", "scales"},
+    "Model": {"check_motion", "doubting", "facts", "is_indefinite", "without_motion", "projection", "scales"},
     "RateModel": {"candidates", "doubt_of_sets", "estimates", "lags_text", "observable_names", "processes"},
     "Binding": {"circumstances", "figures_for_json"},
     "SystemKinetics": {"figures_for_json", "of"},

@@ -128,7 +128,7 @@ def solve_stationary(sums: Sequence[PairMoments] | Sequence[SparseSums], plain: 
     if not moments:
         return _stationary_of_counts([counts for counts in sums if isinstance(counts, SparseSums)], plain)
     whitening = whiten(moments[-1].cov_00, moments[-1].varying())
-    regressions = [Regression.within(whitening, pairs) for pairs in moments]
+    regressions = [Regression(whitening, pairs) for pairs in moments]
     steps = [_Step(each.operator.T - np.eye(whitening.rank), each.drift) for each in regressions]
     rows = _solve(steps, [step.drift for step in steps]) @ whitening.matrix.T
     return Solved(rows[0], rows[1:])

@@ -93,7 +93,7 @@ class CholeskyWhitening:
 
     def between(self, covariance: np.ndarray, later: "CholeskyWhitening") -> np.ndarray:
         """Return a covariance with its rows whitened by this and its columns by `later`, in Fortran order."""
-        half = self._whiten_columns(self._scaled(covariance, later).T)
+        half = self._whiten_columns(self.scaled(covariance, later).T)
         return later._whiten_columns(np.asfortranarray(half.T))
 
     def within(self, symmetric: np.ndarray) -> np.ndarray:
@@ -102,9 +102,10 @@ class CholeskyWhitening:
 
         if len(self.dependence):
             return self.between(symmetric, self)
-        return lapack.dsygst(self._scaled(symmetric, self).T, self.factor, lower=1, overwrite_a=1)[0]
+        return lapack.dsygst(self.scaled(symmetric, self).T, self.factor, lower=1, overwrite_a=1)[0]
 
-    def _scaled(self, covariance: np.ndarray, later: "CholeskyWhitening") -> np.ndarray:
+    def scaled(self, covariance: np.ndarray, later: "CholeskyWhitening") -> np.ndarray:
+        """Return a covariance in the order and the units of the factors."""
         scaled = covariance[self.order].take(later.order, axis=1)
         scaled *= 1 / self.scale[:, None]
         scaled *= 1 / later.scale
@@ -164,6 +165,8 @@ def cholesky_whitening(
     for column in range(1, rank):
         inverse[:column, column] = 0
     magnification = _squared_norm(inverse)  # at least 1 / the least eigenvalue that is kept
+    if not failed and _CLEAR * cut * magnification >= 1:  # many small eigenvalues add up in that, and less in squares
+        magnification = np.sqrt(2 * _squared_norm(lapack.dlauum(inverse, lower=1)[0]))
     if failed or not (_CLEAR * cut * magnification < 1 and dropped * magnification <= _MOST_TILT):
         return None
     dependence = blas.dtrmm(1.0, inverse, below, side=1, lower=1) if len(below) else below

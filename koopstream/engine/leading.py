@@ -23,7 +23,7 @@ _NEARLY_CONVERGED = 1e-9  # enough to set aside a mode that was not asked for
 _WORST_CONDITION = 1e4  # of an eigenvalue of a matrix that is not symmetric
 _SEED = 0
 _SHIFT = 0.01  # beyond the eigenvalue 1 of a diffusion
-_SQUARINGS = 5
+_SQUARINGS = (2, 5)  # after which a crowded spectrum is tried again; each costs as much as hundreds of steps
 _FEWEST_STEPS = 150  # of Arnoldi, before a spectrum counts as crowded
 
 
@@ -44,11 +44,11 @@ def by_modulus(values: np.ndarray) -> np.ndarray:
     return np.lexsort((-values.imag, -values.real, -np.abs(values)))
 
 
-def _gap(rounding: float) -> float:
+def least_gap(rounding: float) -> float:
     return max(_LEAST_GAP, 1e3 * rounding)
 
 
-def _are_clear(falling: np.ndarray, gap: float) -> bool:
+def are_clear(falling: np.ndarray, gap: float) -> bool:
     sizes = np.abs(falling)
     return bool((-np.diff(falling) > gap).all() and (sizes > gap).all() and (np.abs(sizes - 1) > gap).all())
 
@@ -109,16 +109,16 @@ def of_symmetric(matrix: np.ndarray, dim: int, rounding: float) -> Eigenpairs | 
     """Return the `dim` largest eigenvalues, and their vectors. Only the lower triangle is read."""
     from scipy.linalg import blas, eigh
 
-    size, gap = len(matrix), _gap(rounding)
+    size, gap = len(matrix), least_gap(rounding)
     if dim >= size:
         return None
     if (found := _lanczos(partial(blas.dsymv, 1.0, matrix, lower=1), size, dim)) and _is_accurate(matrix, *found):
         values, vectors = found
-        is_sure = _are_clear(values, gap) and _others_are_below(matrix, values, vectors, values[-1] - gap)
+        is_sure = are_clear(values, gap) and _others_are_below(matrix, values, vectors, values[-1] - gap)
         return found if is_sure else None
     values, vectors = eigh(matrix, subset_by_index=(size - dim - 1, size - 1), check_finite=False)
     values, vectors = values[::-1], vectors[:, ::-1]
-    is_sure = len(values) == dim + 1 and _are_clear(values, gap)
+    is_sure = len(values) == dim + 1 and are_clear(values, gap)
     return (values[:dim], vectors[:, :dim]) if is_sure else None
 
 
@@ -141,7 +141,9 @@ def of_diffusion(matrix: np.ndarray, dim: int) -> Eigenpairs | None:
         return None
     values, vectors = 1 + _SHIFT - _SHIFT / found[0], found[1]
     is_clear = _is_accurate(matrix, values, vectors) and (-np.diff(values) > _LEAST_GAP).all()
-    return (values, vectors) if is_clear and _others_are_below(matrix, values, vectors, values[-1] - _LEAST_GAP) else None
+    return (
+        (values, vectors) if is_clear and _others_are_below(matrix, values, vectors, values[-1] - _LEAST_GAP) else None
+    )
 
 
 def singular(matrix: np.ndarray, dim: int, rounding: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -160,7 +162,7 @@ def singular(matrix: np.ndarray, dim: int, rounding: float) -> tuple[np.ndarray,
 def _moduli_are_clear(values: np.ndarray, gap: float) -> bool:
     """A conjugate pair ties in modulus, but its order is fixed."""
     is_nearly_real = (values.imag != 0) & (np.abs(values.imag) <= gap)
-    return not is_nearly_real.any() and _are_clear(np.abs(values[values.imag >= 0]), gap)
+    return not is_nearly_real.any() and are_clear(np.abs(values[values.imag >= 0]), gap)
 
 
 def _real_basis(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -215,27 +217,31 @@ def _by_powers(matrix: np.ndarray, dim: int, known: np.ndarray, gap: float) -> _
     """Pull crowded moduli apart, in a high power of what is left without the `known` subspace, and prove the result."""
     from scipy.linalg import blas
 
-    power, log_scale = np.asfortranarray(matrix - known @ (known.T @ matrix)), 0.0
-    for _ in range(_SQUARINGS):
+    power, log_scale = np.asfortranarray(matrix - known @ (known.T @ matrix)) if known.size else matrix, 0.0
+    for squarings in range(1, _SQUARINGS[-1] + 1):
         power = blas.dgemm(1.0, power, power)
-        if not (size := np.linalg.norm(power)) > 0:
+        if not (size := blas.dnrm2(power.ravel("F"))) > 0:
             return None
         power /= size
         log_scale = 2 * log_scale + np.log(size)
-    rest, n_converged = _arnoldi(power, dim - known.shape[1] + 2, len(matrix) // 4)
-    if known.shape[1] + n_converged <= dim:
-        return None
-    basis = np.linalg.qr(np.hstack([known, _real_basis(rest.values[:n_converged], rest.vectors[:, :n_converged])]))[0]
-    values, vectors, alignments = _sorted_eig(basis.T @ matrix @ basis)
-    if not (radius := abs(values[dim - 1]) - gap) > 0:
-        return None
-    is_proved = _others_are_within(power, rest.values, rest.vectors, np.exp(2**_SQUARINGS * np.log(radius) - log_scale))
-    return _Modes(values, _times(basis, vectors), alignments) if is_proved else None
+        if squarings not in _SQUARINGS:
+            continue
+        rest, n_converged = _arnoldi(power, dim - known.shape[1] + 2, len(matrix) // 4)
+        if known.shape[1] + n_converged <= dim:
+            continue
+        new = _real_basis(rest.values[:n_converged], rest.vectors[:, :n_converged])
+        basis = np.linalg.qr(np.hstack([known, new]))[0]
+        values, vectors, alignments = _sorted_eig(basis.T @ matrix @ basis)
+        if not (radius := abs(values[dim - 1]) - gap) > 0:
+            return None
+        if _others_are_within(power, rest.values, rest.vectors, np.exp(2**squarings * np.log(radius) - log_scale)):
+            return _Modes(values, _times(basis, vectors), alignments)
+    return None
 
 
 def of_general(matrix: np.ndarray, dim: int, rounding: float) -> Eigenpairs | None:
     """Return the first `dim` eigenvalues in the order of `by_modulus`, and their unit vectors."""
-    gap = _gap(rounding)
+    gap = least_gap(rounding)
     if dim >= len(matrix):
         return None
 

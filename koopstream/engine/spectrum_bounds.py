@@ -22,20 +22,28 @@ def _probe(size: int) -> tuple[np.ndarray, float]:
 
 
 def solve_if_clear(
-    system: np.ndarray, target: np.ndarray, singular: float, mark: float
+    system: np.ndarray, target: np.ndarray, singular: float, mark: float, lower: np.ndarray | None = None
 ) -> tuple[np.ndarray, float] | None:
     """Solve by LU, if the least singular value is clearly above `singular` and clearly on one side of `mark`.
 
-    Return the solution, and an estimate of that value which lies on the same side.
+    Return the solution, and an estimate of that value which lies on the same side. With a triangular `lower`, the
+    matrix is lower⁻¹ `system` lower⁻ᵀ, which is never formed.
     """
     from scipy.linalg import blas, lapack
 
     factors, pivots, failed = lapack.dgetrf(system.T)  # the transpose is in LAPACK's order
     if failed:
         return None
+
+    def solved(vector: np.ndarray, trans: int) -> np.ndarray:
+        if lower is None:
+            return lapack.dgetrs(factors, pivots, vector, trans=trans)[0]
+        inner = lapack.dgetrs(factors, pivots, blas.dtrmv(lower, vector, lower=1), trans=trans)[0]
+        return blas.dtrmv(lower, inner, lower=1, trans=1)
+
     probe, log_length = _probe(len(target))
     for step in range(1, _MOST_SOLVES + 1):
-        probe = lapack.dgetrs(factors, pivots, probe, trans=step % 2)[0]
+        probe = solved(probe, step % 2)
         growth = blas.dnrm2(probe)
         if not 0 < growth < 1 / singular:
             return None
@@ -43,7 +51,7 @@ def solve_if_clear(
         log_length += np.log(growth)
         at_least, at_most = np.exp(-log_length / step) / _MARGIN, _MARGIN / growth
         if at_least > singular and (at_least > mark or at_most < mark):
-            return lapack.dgetrs(factors, pivots, target, trans=1)[0], 1 / growth
+            return solved(target, 1), 1 / growth
     return None
 
 

@@ -1,6 +1,7 @@
 """Decorrelating a basis, and the stationary weights in it (Wu et al. 2017, appendix F)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -66,32 +67,44 @@ class Regression:
     """The best linear prediction of the later frame: z(t + lag) ≈ `operator`ᵀ z(t) + `drift`, z being whitened."""
 
     whitening: Whitening | CholeskyWhitening
-    operator: np.ndarray
-    drift: np.ndarray
-    n_pairs: int
+    pairs: PairMoments
 
     @classmethod
     def of(cls, pairs: PairMoments, epsilon: float = EPSILON) -> "Regression":
         """Regress in whichever whitened basis is quickest to find."""
         covariance, varying = pairs.cov_00, pairs.varying()
-        whitening = whiten_quickly(covariance, varying, epsilon) or whiten(covariance, varying, epsilon)
-        return cls.within(whitening, pairs)
+        return cls(whiten_quickly(covariance, varying, epsilon) or whiten(covariance, varying, epsilon), pairs)
 
-    @classmethod
-    def within(cls, whitening: Whitening | CholeskyWhitening, pairs: PairMoments) -> "Regression":
-        if isinstance(whitening, CholeskyWhitening):
-            operator = whitening.between(pairs.cov_0t, whitening)
-            return cls(whitening, operator, whitening.whitened(pairs.drift), pairs.n_pairs)
-        basis = whitening.matrix
-        return cls(whitening, basis.T @ pairs.cov_0t @ basis, basis.T @ pairs.drift, pairs.n_pairs)
+    @cached_property
+    def operator(self) -> np.ndarray:
+        if isinstance(self.whitening, CholeskyWhitening):
+            return self.whitening.between(self.pairs.cov_0t, self.whitening)
+        return self.whitening.matrix.T @ self.pairs.cov_0t @ self.whitening.matrix
+
+    @cached_property
+    def drift(self) -> np.ndarray:
+        if isinstance(self.whitening, CholeskyWhitening):
+            return self.whitening.whitened(self.pairs.drift)
+        return self.whitening.matrix.T @ self.pairs.drift
+
+    def _system(self) -> np.ndarray:
+        return np.eye(len(self.drift)) - self.operator.T
+
+    def _solve_by_lu(self, singular: float, too_slow: float) -> tuple[np.ndarray, float] | None:
+        whitening = self.whitening
+        if isinstance(whitening, Whitening) and whitening.rank < _FEWEST_FOR_LU:
+            return None
+        if isinstance(whitening, Whitening) or len(whitening.dependence) or "operator" in vars(self):
+            return solve_if_clear(self._system(), self.drift, singular, too_slow)
+        # To whiten the operator would take longer than all the rest.
+        system = self.pairs.cov_00
+        system -= self.pairs.cov_0t.T
+        return solve_if_clear(whitening.scaled(system, whitening), self.drift, singular, too_slow, whitening.factor)
 
     def solve_stationary(self, lag: int) -> "Stationary":
         """Solve (I − Aᵀ) u = b for the stationary mean u of z, which is also the slope of the weights."""
-        singular, too_slow = max(1e-11, 1e-3 / self.n_pairs), lag / self.n_pairs
-        system = np.eye(len(self.drift)) - self.operator.T
-        is_quick = isinstance(self.whitening, CholeskyWhitening) or len(system) >= _FEWEST_FOR_LU
-        solved = solve_if_clear(system, self.drift, singular, too_slow) if is_quick else None
-        solution, least = solved or _solve_by_svd(system, self.drift, singular)
+        singular, too_slow = max(1e-11, 1e-3 / self.pairs.n_pairs), lag / self.pairs.n_pairs
+        solution, least = self._solve_by_lu(singular, too_slow) or _solve_by_svd(self._system(), self.drift, singular)
         advice = "Check that every region is both entered and left, and that no feature just drifts, as a time does."
         problem = None
         if least <= singular:

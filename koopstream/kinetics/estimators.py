@@ -24,6 +24,7 @@ LagOrWindow = int | Sequence[int] | None  # `ivac` takes several lags
 
 _DEFAULT_MODES = 3
 _LINEAR = (suited_model, tica, reversible_koopman, koopman, vamp)
+_FEATURES_FOR_BLAS = 500  # from which one fit keeps its threads busy
 _FEATURES_WORTH_A_THREAD, _STATES_WORTH_A_THREAD = 100, 200  # a smaller fit spends its time in the interpreter
 _MOST_DENSE = 4000  # states, whose system may be solved as a dense one
 

@@ -12,6 +12,7 @@ from ..base.facts import refuse_under
 from ..base.machine import within_memory
 from ..base.options import check_number
 from ..base.storable import stored
+from ..engine import leading
 from ..engine.basis.function import Affine
 from ..engine.doubts import PAIRS_FOR_A_DIRECTION, TOO_FEW_PAIRS, doubt_of_motion
 from ..engine.model import Model, Propagator, check_definite, check_dim, fields_of_store, implied, judged
@@ -25,7 +26,6 @@ from ..engine.whitening import EPSILON, Regression, Whitening, signs, whiten, wh
 from ..markov.by_state import StateWeights
 from ..markov.counts import Counts
 from ..markov.msm import msm
-from ..engine import leading
 from .moments import Moments, plain_pairs, require_moments, stationary_mean
 
 
@@ -106,7 +106,7 @@ def _few_modes(pairs: PairMoments, covariance: np.ndarray, dim: int | None, epsi
     whitening = whiten_quickly(covariance, pairs.varying(), epsilon)
     if whitening is None:
         return None
-    regression = Regression.within(whitening, pairs)
+    regression = Regression(whitening, pairs)
     found = leading.of_general(regression.operator, dim, whitening.rounding)
     return None if found is None else _Modes(regression, *found)
 
@@ -114,7 +114,7 @@ def _few_modes(pairs: PairMoments, covariance: np.ndarray, dim: int | None, epsi
 def _all_modes(pairs: PairMoments, covariance: np.ndarray, lag: int, dim: int | None, epsilon: float) -> _Modes:
     whitening = whiten(covariance, pairs.varying(), epsilon)
     check_definite(whitening, lag)
-    regression = Regression.within(whitening, pairs)
+    regression = Regression(whitening, pairs)
     values, vectors = np.linalg.eig(regression.operator)
     order = leading.by_modulus(values)[: check_dim(dim, whitening.rank, whitening.rank)]
     return _Modes(regression, values[order], vectors[:, order])
@@ -129,7 +129,7 @@ def _deferred_propagator(pairs: PairMoments, epsilon: float) -> Propagator:
     """`koopman_matrix` shows the basis, so it is that of `whiten` whatever `dim` is."""
     covariance = pairs.cov_00
     whitening = whiten(covariance, pairs.varying(), epsilon)
-    return _propagator(pairs, covariance, Regression.within(whitening, pairs))
+    return _propagator(pairs, covariance, Regression(whitening, pairs))
 
 
 @stored("equilibrium_weights")

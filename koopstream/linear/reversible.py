@@ -10,11 +10,11 @@ import numpy as np
 from ..base.errors import collecting_warnings
 from ..base.machine import within_memory
 from ..base.options import check_lag_list, check_number
+from ..engine import leading
 from ..engine.model import Model, Propagator, check_definite, check_dim, fields_of_store, implied, judged
 from ..engine.pair_moments import PairMoments
 from ..engine.store.result import stored_lag
 from ..engine.whitening import EPSILON, Whitening, signs, whiten, whiten_quickly
-from ..engine import leading
 from .moments import Moments, moments_settings, require_moments
 
 
@@ -62,7 +62,13 @@ def _solve(
 
 
 def _few_modes(
-    pairs: PairMoments, covariance: np.ndarray, lagged: np.ndarray, dim: int | None, epsilon: float, shrinkage: float | str | None, n_lags: int
+    pairs: PairMoments,
+    covariance: np.ndarray,
+    lagged: np.ndarray,
+    dim: int | None,
+    epsilon: float,
+    shrinkage: float | str | None,
+    n_lags: int,
 ) -> _Modes | None:
     """Find only the modes asked for; None unless they are surely the first of `_all_modes`."""
     if not leading.is_few(dim, len(covariance)):
@@ -85,6 +91,8 @@ def _few_modes(
         variances = np.einsum("ij,ij->j", vectors, covariance @ vectors)
         order = np.argsort(-values / variances, kind="stable")
         values, vectors = (values / variances)[order], (vectors / np.sqrt(variances))[:, order]
+        if not leading.are_clear(values / n_lags, leading.least_gap(plain.rounding)):
+            return None
     return _Modes(values, vectors * signs(vectors), covariance, amount, min(plain.rank, whitening.rank))
 
 
@@ -136,7 +144,9 @@ def _reversible(
     propagator: Propagator | Callable[[], Propagator] | None = None
     if not modes.shrinkage:  # shrunk modes are not orthogonal
         has_all = len(modes.values) == modes.rank
-        propagator = _propagator(pairs.mean_0, modes) if has_all else partial(_deferred_propagator, pairs, float(epsilon))
+        propagator = (
+            _propagator(pairs.mean_0, modes) if has_all else partial(_deferred_propagator, pairs, float(epsilon))
+        )
     model = Model(
         method=method,
         eigenvalues=modes.values[:dim],

@@ -7,11 +7,11 @@ import numpy as np
 from ..base.errors import collecting_warnings
 from ..base.machine import within_memory
 from ..base.options import check_number
+from ..engine import leading
 from ..engine.model import Model, check_definite, check_dim, fields_of_store, implied, judged
 from ..engine.pair_moments import PairMoments
 from ..engine.store.result import stored_lag
 from ..engine.whitening import EPSILON, signs, whiten, whiten_quickly
-from ..engine import leading
 from .moments import Moments, plain_pairs, require_moments
 
 

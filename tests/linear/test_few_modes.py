@@ -15,7 +15,6 @@ from koopstream.engine import cholesky, leading, spectrum_bounds
 N = 160
 FITS = {
     "tica": partial(ks.tica, lag=1, dim=4),
-    "shrunk": partial(ks.tica, lag=1, dim=4, shrinkage=1e-9),
     "ivac": partial(ks.ivac, dim=4),
     "koopman": partial(ks.koopman, lag=1, dim=4),
     "vamp": partial(ks.vamp, lag=1, dim=4),
@@ -87,10 +86,11 @@ def numbers(result):
     return [result.matrix, np.asarray(result.effective_size)]
 
 
-def compare(case, name, tolerance):
+def compare(case, name, tolerance, **options):
     """Return whether the quick path was taken."""
-    quick, warned, was_full = outcome(FITS[name], moments_of(case), quick=True)
-    slow, expected, _ = outcome(FITS[name], moments_of(case), quick=False)
+    fit = partial(FITS[name], **options)
+    quick, warned, was_full = outcome(fit, moments_of(case), quick=True)
+    slow, expected, _ = outcome(fit, moments_of(case), quick=False)
     assert warned == expected
     if isinstance(slow, str):
         assert quick == slow
@@ -110,6 +110,13 @@ def compare(case, name, tolerance):
 )
 def test_clear_cases_are_solved_in_part(case, name):
     assert compare(case, name, 1e-9)
+
+
+@pytest.mark.parametrize("shrinkage", [1e-5, "auto"])
+@pytest.mark.parametrize("name", ["tica", "ivac"])
+@pytest.mark.parametrize("case", ["plain", "deficient", "mostly dependent"])
+def test_shrinkage_is_solved_in_part(case, name, shrinkage):
+    assert compare(case, name, 1e-9, shrinkage=shrinkage)
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -191,6 +198,12 @@ def test_model_selection_needs_no_full_decomposition(analysis):
     assert warned == expected
     assert not was_full
     np.testing.assert_allclose(quick, slow, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("least", "is_quick"), [(1e-8, True), (1.5e-10, False)])
+def test_many_small_variances_are_not_taken_for_one_near_the_cut(least, is_quick):
+    covariance = rotated(np.diag(np.r_[np.full(100, least), np.full(100, 2.0)]))
+    assert (cholesky.cholesky_whitening(covariance, np.ones(200, bool), 1e-10, 1e-10) is not None) == is_quick
 
 
 def rotated(matrix):

@@ -35,13 +35,13 @@ def write_sets(
     frames, origins = structures.read(draws[["run", "frame", "label"]].tolist())
     structures.fit_if_harmless(frames, by_backbone=True)
     if topology is not None:
-        structures.write(frames[0], origins[:1], topology)
+        structures.write(frames.slice(0, copy=False), origins[:1], topology)
     saved = []
     for label in range(draws["label"].max() + 1):
         members = np.flatnonzero(draws["label"] == label)
         saved.append([origins[member] for member in members])
         if len(members):
-            structures.write(frames[members], saved[-1], path_of(label))
+            structures.write(frames.slice(members, copy=False), saved[-1], path_of(label))
     return saved
 
 

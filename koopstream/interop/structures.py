@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,7 +16,7 @@ from ..data.features.featurizer import Featurizer, featurizing_layer
 from ..data.features.shared import SharedFeaturizer
 from ..data.trajectories import Trajectories
 from ..io.md.reader import MdReader
-from ..io.md.saving import save_structures
+from ..io.md.saving import StructureWriter
 from ..io.reader import Reader
 from ..molecules.chemistry import Chemistry
 from ..molecules.frames import Frames
@@ -156,5 +157,9 @@ class Structures:
         structures.unitcell_vectors = None
         structures.superpose(structures[0], atom_indices=atoms if len(atoms) else None)
 
+    @cached_property
+    def _writer(self) -> StructureWriter:
+        return StructureWriter(self.system.topology, self.system.labels)
+
     def write(self, structures: mdtraj.Trajectory, frames: Sequence[Frame], path: Path) -> None:
-        save_structures(structures, self.system.labels, [f"frame {each.frame} of {each.file}" for each in frames], path)
+        self._writer.save(structures, [f"frame {each.frame} of {each.file}" for each in frames], path)

@@ -7,7 +7,7 @@ from proteins import in_box, polyalanine
 from scipy.spatial.transform import Rotation
 
 import koopstream as ks
-from koopstream.io.md.saving import _pdb_lines
+from koopstream.io.md.saving import StructureWriter
 from koopstream.molecules.frames import OPEN_EDGE
 from koopstream.molecules.structure import AtomLabel
 
@@ -48,7 +48,7 @@ def test_names_and_numbers_are_as_in_the_topologys_file(tmp_path):
 
 def test_a_line_break_in_a_name_breaks_no_line(tmp_path):
     run = polyalanine(2, 1)
-    run.topology.atom(0).name = "N\nEND"
+    run.topology.atom(0).name = "%s\nEND"
     assert mdtraj.load(save_all(ks.open(run, features="distances"), tmp_path / "out.pdb")).n_atoms == run.n_atoms
 
 
@@ -56,5 +56,5 @@ def test_a_box_with_an_open_side_fits_its_field(tmp_path):
     run = in_box(polyalanine(2, 1))
     run.unitcell_lengths = np.array([[5, 5, OPEN_EDGE]])
     labels = [AtomLabel(atom.name, atom.residue.name) for atom in run.topology.atoms]
-    (tmp_path / "slab.pdb").write_text("\n".join(_pdb_lines(run, labels, [""])))
+    StructureWriter(run.topology, labels).save(run, [""], tmp_path / "slab.pdb")
     assert mdtraj.load(tmp_path / "slab.pdb", no_boxchk=True).unitcell_lengths[0] == pytest.approx([5, 5, 999.9])

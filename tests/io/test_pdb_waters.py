@@ -47,7 +47,9 @@ def test_a_ligand_keeps_its_bonds_where_the_serials_go_on_with_letters(tmp_path,
     for first, second in itertools.pairwise(atoms):
         topology.add_bond(first, second)
     frame = mdtraj.Trajectory(0.15 * np.arange(6)[None, :, None] * [1, 0, 0], topology)
-    saving.save_structures(frame, [AtomLabel(atom.name, "LIG", "") for atom in atoms], ["x"], tmp_path / "x.pdb")
+    saving.StructureWriter(frame.topology, [AtomLabel(atom.name, "LIG", "") for atom in atoms]).save(
+        frame, ["x"], tmp_path / "x.pdb"
+    )
     assert ("CONECT    3A0000" in (tmp_path / "x.pdb").read_text()) == (n_decimal == 3)
     bonds = load_structure(tmp_path / "x.pdb").topology.bonds
     assert [(first.index, second.index) for first, second in bonds] == list(itertools.pairwise(range(6)))

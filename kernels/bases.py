@@ -27,6 +27,9 @@ _ROUNDER = 1.5 * 2.0**52 + 1023
 _MANTISSA_BITS = 52
 # Highest power first. What is left out is below 0.05 ulp within ±ln(2) / 2.
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+# Likewise within ±π / 4, in the square of the angle.
+_COSINE = tuple((-1) ** half / math.factorial(2 * half) for half in range(8, -1, -1))
+_SINE = tuple((-1) ** half / math.factorial(2 * half + 1) for half in range(8, -1, -1))
 
 
 @intrinsic
@@ -71,6 +74,23 @@ def exponentiate(values: np.ndarray, floor: float) -> None:
         first = _multiply_add(doublings, 0.5, _ROUNDER)
         second = doublings - (first - _ROUNDER) + _ROUNDER
         values[index] = series * _power_of_two(first) * _power_of_two(second)
+
+
+@kernel
+def cosines_and_sines(quarters: np.ndarray, out: np.ndarray) -> None:
+    """Write the cosine and then the sine of each angle, which is in quarter turns. One that is not finite gives NaN."""
+    for index in range(len(quarters)):
+        whole = np.rint(quarters[index])
+        rest, quadrant = (quarters[index] - whole) * (np.pi / 2), whole - 4 * np.floor(whole / 4)
+        cosine = sine = 0.0
+        for coefficient in _COSINE:
+            cosine = _multiply_add(cosine, rest * rest, coefficient)
+        for coefficient in _SINE:
+            sine = _multiply_add(sine, rest * rest, coefficient)
+        sine *= rest
+        is_odd, sign = (quadrant == 1) | (quadrant == 3), -1.0 if quadrant >= 2 else 1.0
+        out[2 * index] = sign * (-sine if is_odd else cosine)
+        out[2 * index + 1] = sign * (cosine if is_odd else sine)
 
 
 @kernel

@@ -11,7 +11,6 @@ from ..base.options import check_number
 from .columns import ColumnsLike, find_columns
 from .functions import Builtin
 from .sources import Source, Stored
-from .spans import offsets
 from .views import Delayed, Mapped
 
 # True for the columns that the file marks as periodic; or some columns; or the period of each.
@@ -51,12 +50,17 @@ class Trig(Builtin):
     periods: np.ndarray  # of each input column; NaN for one that stays
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
+        from koopstream_kernels.bases import cosines_and_sines
+
         is_angle = np.isfinite(self.periods)
+        quarters = (frames if is_angle.all() else frames.compress(is_angle, axis=1)).astype(float, order="C")
+        quarters /= self.periods[is_angle] / 4
+        both = np.empty((len(frames), 2 * quarters.shape[1]))
+        cosines_and_sines(quarters.reshape(-1), both.reshape(-1))
+        if is_angle.all():
+            return both
         out = frames.astype(float).repeat(1 + is_angle, axis=1)
-        cosines = offsets(1 + is_angle)[is_angle]
-        with np.errstate(invalid="ignore"):
-            radians = out[:, cosines] * (2 * np.pi / self.periods[is_angle])
-            out[:, cosines], out[:, cosines + 1] = np.cos(radians), np.sin(radians)
+        out[:, is_angle.repeat(1 + is_angle)] = both
         return out
 
     def names(self, inputs: Sequence[str]) -> Sequence[str]:

@@ -252,7 +252,7 @@ class Delayed(Source):
         def produce(block: Spans) -> np.ndarray:
             frames = self.inner.read(Spans(block.trajectory, block.start, block.stop + self.n))
             rows = expand(offsets(block.sizes + self.n), block.sizes)
-            return frames[rows[:, None] + np.arange(self.n + 1)].reshape(len(rows), self.width)
+            return frames.take(rows[:, None] + np.arange(self.n + 1), axis=0).reshape(len(rows), self.width)
 
         return self._gather(spans, self, produce, self.width)
 

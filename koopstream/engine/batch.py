@@ -62,6 +62,17 @@ class PairRuns:
     def n_pairs(self) -> int:
         return int(self.count.sum())
 
+    def only(self, is_kept: np.ndarray) -> "PairRuns":
+        """Keep the marked pairs, which cuts the runs."""
+        starts, is_edge = offsets(self.count), np.ones(len(is_kept) + 1, bool)
+        np.not_equal(is_kept[1:], is_kept[:-1], out=is_edge[1:-1])
+        is_edge[starts] = True
+        edges = np.flatnonzero(is_edge)
+        firsts, counts = (each[is_kept[edges[:-1]]] for each in (edges[:-1], np.diff(edges)))
+        run = np.searchsorted(starts, firsts, side="right") - 1
+        earlier, later, weight = (rows[run] + firsts - starts[run] for rows in (self.earlier, self.later, self.weight))
+        return PairRuns(earlier, later, weight, counts)
+
     def without_first(self, n_pairs: np.ndarray) -> "PairRuns":
         return PairRuns(self.earlier + n_pairs, self.later + n_pairs, self.weight + n_pairs, self.count - n_pairs)
 
@@ -95,6 +106,15 @@ class PairRuns:
 
 def _capped_exp(logs: np.ndarray) -> np.ndarray:
     return np.exp(np.minimum(logs, LARGEST_LOG))
+
+
+def _rows_lacking(is_known: np.ndarray) -> np.ndarray:
+    """Return `~is_known.all(axis=1)`, which NumPy takes slowly for short rows."""
+    if np.count_nonzero(is_known) < is_known.size - len(is_known):  # then the places would take much memory
+        return np.logical_not(is_known.all(axis=1))
+    is_lacking = np.zeros(len(is_known), bool)
+    is_lacking[np.flatnonzero(~is_known) // is_known.shape[1]] = True
+    return is_lacking
 
 
 def lacks_energies(values: np.ndarray) -> np.ndarray:
@@ -263,14 +283,13 @@ class Batch:
         runs = self.all_pairs(lag)
         if self.bad is None:
             return runs
-        earlier, later = runs.earlier_rows(), runs.later_rows()
-        kept = ~(self.bad[earlier] | self.bad[later])
+        kept = ~(runs.at_earlier(self.bad) | runs.at_later(self.bad))
         if self._unweighted is not None:
-            kept &= ~self._unweighted[earlier]
+            kept &= ~runs.at_earlier(self._unweighted)
         if self._bad_between is not None:
             bad_before = np.r_[0, np.cumsum(self._bad_between)]
-            kept &= bad_before[later + 1] == bad_before[earlier]
-        return PairRuns.of_pairs(earlier[kept], later[kept])
+            kept &= runs.at_later(bad_before[1:]) == runs.at_earlier(bad_before)
+        return runs.only(kept)
 
     def tallies(self) -> Terms:
         """Return the terms that the first pass of any job keeps: the pairs left out, and how the weights fare."""
@@ -333,8 +352,8 @@ class Batch:
         found: dict[str, np.ndarray] = {}
         for role in roles or self.sources:
             values = self.values(role)
-            if values.dtype.kind == "f" and not np.isfinite(values).all():
-                found[role] = lacks_energies(values) if role == energies else ~np.isfinite(values).all(axis=1)
+            if values.dtype.kind == "f" and not (is_finite := np.isfinite(values)).all():
+                found[role] = lacks_energies(values) if role == energies else _rows_lacking(is_finite)
             if role == labels and (unassigned := values[:, 0] == NO_STATE).any():
                 found[role] = found.get(role, False) | unassigned
         for role, bad in found.items():
@@ -355,6 +374,8 @@ class Batch:
 
         A function may give a number even for a frame that is not finite, so its values there are unknown too.
         """
+        if not self._gaps:
+            return None
         source = self.sources[role]
         under = self._gaps.get(role_under(source, self.sources) or "") if isinstance(source, Mapped) else None
         if under is None and role not in self._gaps:

@@ -82,6 +82,8 @@ class MomentsReduction:
 
     def __call__(self, batch: Batch) -> Terms:
         frames, grid = (batch.frames, None) if self.third else (batch.steps, batch.grid)
+        if batch.skip_nonfinite and grid is None:  # gaps are expected, and to look is quicker than to sum twice
+            batch.screen()
         return screened(batch, lambda: self.sums(batch, frames, grid), is_first_pass=self.pairs is not None)
 
     def sums(self, batch: Batch, frames: np.ndarray, grid: float | None) -> dict[str, Any]:

@@ -49,12 +49,13 @@ class Tally:
     """A reduction whose partial is small: `summary(batch, runs, weights of those pairs)` for each lag."""
 
     lags: Sequence[int]
-    summary: Callable[[Batch, PairRuns, np.ndarray], Any]
+    summary: Callable[[Batch, PairRuns, Any], Any]
     whole_windows: bool = False
     apart: Sequence[str] = ()  # these two are as for `Batch.screen`
     energies: str | None = None
     result_bytes: int = 0  # of one summary, if that is large
     working_bytes: int = 0  # for each frame, likewise
+    takes_no_weights: bool = False  # whether the summary takes None where all are 1
 
     def partial_bytes(self) -> int:
         return max(1 << 16, self.result_bytes * len(self.lags))
@@ -68,6 +69,9 @@ class Tally:
         for lag in self.lags:
             runs = batch.pairs(lag)
             of_rows = batch.weights(lag)
+            if self.takes_no_weights and of_rows is None and not {"reweight", DRAWN} & batch.sources.keys():
+                terms |= {f"sum/{lag}": self.summary(batch, runs, None), f"weight/{lag}": float(runs.n_pairs)}
+                continue
             weights = np.ones(runs.n_pairs) if of_rows is None else runs.at_earlier(of_rows)
             if "reweight" in batch.sources:
                 weights = weights * runs.at_earlier(batch.values("reweight")[:, 0])
@@ -137,6 +141,13 @@ def _means_with_intervals(
     return replace(found, doubt=DRIFTING) if max(correlations) > MOST_CORRELATION else found
 
 
+def _dot_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return that of each pair of columns, in float64."""
+    if first.shape[1] == 1:
+        return np.array([np.vdot(first.astype(float, copy=False), second.astype(float, copy=False))])
+    return np.einsum("ti,ti->i", first, second, dtype=float)
+
+
 def _means_by_column(
     data: Trajectories, extras: Mapping[str, Source], roles: Sequence[str], lags: Sequence[int], options: StreamOptions
 ) -> dict[int, np.ndarray]:
@@ -145,19 +156,23 @@ def _means_by_column(
     A gap in one column leaves the means of the others alone.
     """
 
-    def summary(batch: Batch, runs: PairRuns, weights: np.ndarray) -> np.ndarray:
+    def summary(batch: Batch, runs: PairRuns, weights: np.ndarray | None) -> np.ndarray:
         ends = list(zip(roles, (runs.at_earlier, runs.at_later), strict=False))
         first, *second = (at(batch.values(role)) for role, at in ends)
+        gaps = [at(own) for role, at in ends if (own := batch.gaps(role)) is not None]
+        if weights is None and second and not gaps:
+            return np.array([_dot_products(first, second[0]), np.full(first.shape[1], len(first))])
+        weights = np.ones(len(first)) if weights is None else weights
         with np.errstate(invalid="ignore"):
             values = np.multiply(first, second[0], dtype=float) if second else first
-        if gaps := [at(own) for role, at in ends if (own := batch.gaps(role)) is not None]:
+        if gaps:
             is_known = ~np.any(gaps, axis=0)
             return np.array([weights @ np.where(is_known, values, 0), weights @ is_known])
         return np.array([weights @ values, np.full(values.shape[1], weights.sum())])
 
     apart = [*roles, *unless_weights_need(data, extras)]
     label = "Average" if len(roles) == 1 else "Correlation"
-    terms = stream(data, extras, Tally(lags, summary, apart=apart), label, options)
+    terms = stream(data, extras, Tally(lags, summary, apart=apart, takes_no_weights=True), label, options)
     with np.errstate(divide="ignore", invalid="ignore"):  # a column without a value has no mean
         means = {lag: np.divide(*weighted_mean(terms, lag)) for lag in lags}
     if rests_on_few_frames(terms, data):

@@ -42,7 +42,7 @@ def whole_study(scale: Scale) -> Iterator[Row]:
 def study_again(scale: Scale) -> Iterator[Row]:
     """What a protein's study reads of its feature store, and what it costs to call it again"""
     with scratch() as folder:
-        write_binding_runs(folder, scale(60, 8), scale(10, 2), scale(2000, 150))
+        write_binding_runs(folder, scale(60, 8), scale(10, 4), scale(2000, 500))
         report = in_new_process(f"""
 import os, warnings
 import koopstream as ks
@@ -57,7 +57,7 @@ os.preadv = counting
 for name, options in {{"first": {{}}, "unchanged": {{}}, "sets": {{"sets": 2}}}}.items():
     sizes.clear()
     started = time.perf_counter()
-    ks.study("run*.xtc", "study", top="system.pdb", **options, **{scale({}, {"states": 5, "dim": 1})})
+    ks.study("run*.xtc", "study", top="system.pdb", **options)
     report[name] = time.perf_counter() - started, sum(sizes) / os.path.getsize("study/features/0.h5")
 """)
     (first, reads), (unchanged, _), (other_sets, reads_again) = (

@@ -40,7 +40,7 @@ def test_imports_point_down():
 def test_only_the_engine_sums_over_frames():
     copying = {"data/trajectories.py", "data/sampling.py"}  # they hand frames on, as they are
     loops = {str(path.relative_to(PACKAGE)) for path in PACKAGE.rglob("*.py") if ".blocks(" in path.read_text()}
-    assert loops == copying
+    assert loops == copying | {"studies/call_key.py"}  # which only digests them
 
 
 def test_importing_loads_no_heavy_library():

@@ -1,5 +1,7 @@
 """The nearest centre of each point, and k-means."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .jit import frozen, inlined, kernel
@@ -213,7 +215,7 @@ def _relocated(points: np.ndarray, labels: np.ndarray, centres: np.ndarray, dire
     return centres
 
 
-def k_means(points: np.ndarray, n: int, seed: int) -> np.ndarray:
+def k_means(points: np.ndarray, n: int, seed: int, advance: Callable[[int], object] = lambda _: None) -> np.ndarray:
     """Return `n` centres by Lloyd's iteration. The points are finite, and at least `n` are distinct."""
     random, origin = np.random.RandomState(seed), points.mean(axis=0)
     scale = np.abs(points - origin).max() or 1.0
@@ -245,4 +247,5 @@ def k_means(points: np.ndarray, n: int, seed: int) -> np.ndarray:
             members[labels[shuffled].astype(np.int64)] = shuffled
             centres = _relocated(points, labels, centres, points[members] - centres)
         before = distances.sum()
+        advance(1)
     return origin + scale * centres

@@ -382,17 +382,17 @@ class Batch:
             return None
         return ~np.isfinite(self.values(role)) | (under is not None and under[:, None])
 
-    def locate(self, row: int) -> tuple[int, int]:
-        """Return the trajectory and the frame of a row."""
+    def locate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the trajectory and the frame of each row."""
         if self._unfolded is not None:
-            row = int(self._unfolded.rows[row])
+            rows = self._unfolded.rows[rows]
         starts = offsets(self.fetched.sizes)
-        span = int(np.searchsorted(starts, row, side="right")) - 1
-        return int(self.fetched.trajectory[span]), int(self.fetched.start[span] + row - starts[span])
+        span = np.searchsorted(starts, rows, side="right") - 1
+        return self.fetched.trajectory[span], self.fetched.start[span] + rows - starts[span]
 
     def place(self, row: int, role: str = "data") -> str:
         """Name the file and stored frame of a row."""
-        return self.sources[role].place(*self.locate(row))
+        return self.sources[role].place(*map(int, self.locate(np.array(row))))
 
     def _refusal(self, role: str, row: int, is_apart: bool, is_energy: bool) -> InputError:
         source, values = self.sources[role], self.values(role)[row]

@@ -26,6 +26,7 @@ from .whitening import Whitening
 PCA = "pca"  # the method whose eigenvalues are variances
 _DIGITS = 6  # the eigenvalue of a slow mode is close to 1
 _INDEFINITE = "negative weights make the covariance indefinite"
+_COLUMNS_AS_ONE = 8  # a product with fewer takes as long, since it waits for memory
 _JSON_KEYS = {  # by quantity
     "timescale": "timescales",
     "eigenvalue": "eigenvalues",
@@ -48,11 +49,22 @@ class Propagator:
     operator: np.ndarray  # its diagonal, where the basis is that of the modes
     drift: np.ndarray
 
-    def matrix(self, steps: int = 1) -> np.ndarray:
-        """Return K to the power `steps`, with the constant function last."""
+    def matrix(self) -> np.ndarray:
+        """Return K, with the constant function last."""
         operator = np.diag(self.operator) if self.operator.ndim == 1 else self.operator
-        matrix = np.block([[operator, np.zeros((len(operator), 1))], [self.drift, 1.0]])
-        return np.linalg.matrix_power(matrix, check_integer("steps", steps, 0))
+        return np.block([[operator, np.zeros((len(operator), 1))], [self.drift, 1.0]])
+
+    def applied(self, vectors: np.ndarray, steps: int, transposed: bool = False) -> np.ndarray:
+        """Return K to the power `steps` times a vector or columns. The power is formed only if that is quicker."""
+        steps = check_integer("steps", steps, 0)
+        if self.operator.ndim == 1 and not self.drift.any():
+            return (vectors.T * np.append(self.operator, 1.0) ** steps).T
+        matrix = self.matrix().T if transposed else self.matrix()
+        if steps * max(vectors[0].size, _COLUMNS_AS_ONE) > len(matrix) * steps.bit_length():
+            return np.linalg.matrix_power(matrix, steps) @ vectors
+        for _ in range(steps):
+            vectors = matrix @ vectors
+        return vectors
 
 
 class _OnFirstUse:
@@ -292,7 +304,7 @@ class Model(Withholding, codec.Saveable):
         """
         self.check_motion("prediction")
         p, coefficients = self._propagator, self._coefficients(observable)
-        moved = p.matrix(steps)[:, :-1] @ (p.colouring.T @ coefficients)
+        moved = p.applied(np.concatenate([p.colouring.T @ coefficients, 0 * coefficients[:1]]), steps)
         names = self.feature_names if observable is None else tuple(f"observable {k}" for k in range(moved[0].size))
         return Affine(
             p.origin, p.whitening @ moved[:-1], p.origin @ coefficients + moved[-1], self.feature_names, names
@@ -317,7 +329,7 @@ class Model(Withholding, codec.Saveable):
         self.check_motion("prediction")
         p = self._propagator
         now = (as_frames(start, len(self.mean), "propagate_density") - p.origin).mean(axis=0) @ p.whitening
-        later = (np.r_[now, 1.0] @ p.matrix(steps))[:-1]
+        later = p.applied(np.r_[now, 1.0], steps, transposed=True)[:-1]
         return Affine(p.origin, p.whitening @ later, 1.0, self.feature_names, ("density",))
 
     def correlation(self, first: ArrayLike, second: ArrayLike | None = None, steps: ArrayLike = 1) -> np.ndarray:
@@ -343,7 +355,7 @@ class Model(Withholding, codec.Saveable):
         p = self._propagator
         a, b = (self._coefficients(item) for item in (first, first if second is None else second))
         left, right = (np.concatenate([p.colouring.T @ c, [p.origin @ c]]) for c in (a, b))
-        values = np.array([left.T @ p.matrix(count) @ right for count in np.ravel(steps)])
+        values = np.array([left.T @ p.applied(right, count) for count in np.ravel(steps)])
         return values if np.ndim(steps) else values[0]
 
     @property

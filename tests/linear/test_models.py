@@ -216,3 +216,14 @@ def test_a_model_picks_its_features_by_name(tmp_path):
     np.testing.assert_allclose(model.transform(data).load()[0], model.transform(data.load()[0][:, [6, 0]]))
     with pytest.raises(ks.InputError, match="made for 2 features"):
         model.transform(ks.open(data, columns=["x0^2", "x0"]))
+
+
+@pytest.mark.parametrize("steps", [0, 3, 500])
+@pytest.mark.parametrize("estimator", [ks.tica, ks.koopman])
+def test_a_propagator_is_applied_as_its_power_would_be(estimator, steps):
+    random = np.random.default_rng(0)
+    model = estimator(ks.accumulate(random.normal(size=(2000, 30)).cumsum(axis=0), 1))
+    power = np.linalg.matrix_power(model.koopman_matrix, steps)
+    for vectors in (random.normal(size=31), random.normal(size=(31, 2))):
+        np.testing.assert_allclose(model.propagator.applied(vectors, steps), power @ vectors, atol=1e-11)
+        np.testing.assert_allclose(model.propagator.applied(vectors, steps, True), power.T @ vectors, atol=1e-11)

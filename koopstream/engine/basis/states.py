@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ...base.errors import InputError
 from ...base.machine import serial_blas
 from ...base.options import check_choice, check_integer
+from ...base.progress import progress_bar
 from ...base.storable import stored
 from ...data.columns import ColumnsLike
 from ...data.features.fitted import least_rmsd
@@ -276,7 +277,8 @@ class KMeans(_Clusters):
     def _fit(self, frames: np.ndarray) -> dict[str, Any]:
         from koopstream_kernels.centres import k_means
 
-        return {"centres": k_means(frames, self.n, self.seed)}
+        with progress_bar("k-means", None, None, unit="steps") as advance:
+            return {"centres": k_means(frames, self.n, self.seed, advance)}
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:
         return self._nearest(frames)
@@ -310,16 +312,18 @@ class KCenters(_Clusters):
         centred = np.asfortranarray(frames - frames[chosen])  # so that an offset costs no digits
         halves, nearest = np.einsum("ij,ij->i", centred, centred) / 2, np.full(len(frames), np.inf)
         slack = 1e-12 * halves.max()
-        for _ in range(self.n - 1):
-            last = frames[chosen[-1:]]
-            if self.metric == "euclidean":
-                # One product finds the frames that may have come nearer. Their distances then keep every digit.
-                half_squares = halves + halves[chosen[-1]] - centred @ centred[chosen[-1]]
-                near = np.flatnonzero(half_squares < nearest + slack)
-                nearest[near] = np.minimum(nearest[near], np.square(frames[near] - last).sum(axis=1) / 2)
-            else:
-                np.minimum(nearest, distances(frames, last)[:, 0], out=nearest)
-            chosen.append(int(nearest.argmax()))
+        with progress_bar("k-centres", self.n, None, done=1, unit="centres") as advance:
+            for _ in range(self.n - 1):
+                last = frames[chosen[-1:]]
+                if self.metric == "euclidean":
+                    # One product finds the frames that may have come nearer. Their distances then keep every digit.
+                    half_squares = halves + halves[chosen[-1]] - centred @ centred[chosen[-1]]
+                    near = np.flatnonzero(half_squares < nearest + slack)
+                    nearest[near] = np.minimum(nearest[near], np.square(frames[near] - last).sum(axis=1) / 2)
+                else:
+                    np.minimum(nearest, distances(frames, last)[:, 0], out=nearest)
+                chosen.append(int(nearest.argmax()))
+                advance(1)
         return {"centres": frames[chosen]}
 
     def evaluate(self, frames: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def _scrambled(numbers: np.ndarray) -> np.ndarray:
 def places_in(batch: Batch, seed: int) -> np.ndarray:
     """Return a `PLACE` for each row. Its priority is a hash, so a draw does not depend on how the data is cut."""
     spans, places = batch.all_pairs(0), np.zeros(batch.n_rows, PLACE)
-    runs, firsts = np.array([batch.locate(row) for row in spans.earlier.tolist()], np.int64).reshape(-1, 2).T
+    runs, firsts = batch.locate(spans.earlier)
     of_runs = _scrambled(_scrambled(np.full(len(runs), seed % 2**64, np.uint64)) ^ runs.astype(np.uint64))
     rows, frames = spans.index(spans.earlier), expand(firsts, spans.count)
     places["run"][rows], places["frame"][rows] = np.repeat(runs, spans.count), frames

@@ -157,7 +157,7 @@ def bin_edges(
     if limits is None and any(np.ndim(axis) == 0 for axis in axes):
 
         def extent(batch: Batch, runs: PairRuns, _: np.ndarray) -> _Extent:
-            values = runs.at_earlier(batch.values("coordinates")).astype(float)
+            values = runs.at_earlier(batch.values("coordinates")).astype(float, order="F")  # quicker to reduce
             return _Extent(values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf))
 
         has_own_values = not isinstance(extras["coordinates"], Mapped)

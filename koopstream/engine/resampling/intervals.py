@@ -26,10 +26,9 @@ _SCALES = {
 }
 
 
-def _scale_of(values: np.ndarray) -> str:
-    if (values < 0).any():
-        return "linear"
-    return "log" if (values > 1).any() else "logit"
+def _scales_of(values: np.ndarray) -> np.ndarray:
+    """Name the scale of each row."""
+    return np.where((values < 0).any(axis=1), "linear", np.where((values > 1).any(axis=1), "log", "logit"))
 
 
 def intervals(
@@ -47,39 +46,53 @@ def intervals(
     student_over_normal = stdtrit(degrees_of_freedom, upper_quantile) / ndtri(upper_quantile)
     widening = student_over_normal * np.sqrt(n_folds / degrees_of_freedom)
 
-    columns = samples.reshape(len(samples), -1).T  # the samples of each number in the statistic
-    ends = []
-    for column, centre in zip(columns, estimate.ravel(), strict=True):
-        own = _SCALES[scale or _scale_of(np.append(column, centre))]
+    centres = estimate.ravel()
+    rows, ends = samples.reshape(len(samples), -1).T, np.empty((2, len(centres)))  # a row for each number
+    scales = np.full(len(rows), scale) if scale else _scales_of(np.column_stack([rows, centres]))
+    for name, own in _SCALES.items():
+        numbers = np.flatnonzero(scales == name)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            values = own.there(column)
-            is_disconnected = (lost >= _MAJOR_LOSS) | (np.isinf(values) & ~np.isnan(lost))
-            ends.append(own.back(_widened(values, is_disconnected, own.there(centre), upper_quantile, widening)))
-    low, high = np.array(ends).T.reshape(2, *estimate.shape)
+            values = own.there(rows[numbers])
+            is_kept = ~np.isnan(values)
+            is_connected = is_kept & ~((lost >= _MAJOR_LOSS) | (np.isinf(values) & ~np.isnan(lost)))
+            for alike in _equal_rows(np.hstack([is_kept, is_connected])):
+                kept, centre = is_kept[alike[0]], own.there(centres[numbers[alike]])
+                found = _widened(values[alike][:, kept], is_connected[alike[0], kept], centre, upper_quantile, widening)
+                is_withheld = np.isnan(centre) | (kept.mean() < 1 - MOST_MISSING)
+                ends[:, numbers[alike]] = own.back(np.where(is_withheld, np.nan, found))
+    low, high = ends.reshape(2, *estimate.shape)
     return low, high
 
 
+def _equal_rows(marks: np.ndarray) -> list[list[int]]:
+    """Group the numbers that lack the same resamples, since a surface has too many bins to take them one by one."""
+    groups: dict[bytes, list[int]] = {}
+    for number, row in enumerate(marks):
+        groups.setdefault(row.tobytes(), []).append(number)
+    return list(groups.values())
+
+
 def _quantiles(samples: np.ndarray, upper_quantile: float) -> np.ndarray:
+    """Return the low end, the median and the high end of each row."""
+    found, is_finite = np.full((3, len(samples)), np.nan), np.isfinite(samples).all(axis=1)
     # Interpolating towards an infinite timescale, or the logarithm of 0, would give NaN.
-    method: Any = "weibull" if np.isfinite(samples).all() else "nearest"
-    return np.quantile(samples, [1 - upper_quantile, 0.5, upper_quantile], method=method)
+    methods: dict[Any, np.ndarray] = {"weibull": is_finite, "nearest": ~is_finite}
+    for method, rows in methods.items():
+        if samples.size and rows.any():
+            found[:, rows] = np.quantile(samples[rows], [1 - upper_quantile, 0.5, upper_quantile], 1, method=method)
+    return found
 
 
 def _widened(
-    samples: np.ndarray, is_disconnected: np.ndarray, estimate: float, upper_quantile: float, widening: float
-) -> tuple[float, float]:
-    """Return the interval of one number. `is_disconnected` marks the resamples that lost a part which matters to it."""
-    is_kept = ~np.isnan(samples)
-    if np.isnan(estimate) or is_kept.mean() < 1 - MOST_MISSING:
-        return np.nan, np.nan
-    low, median, high = _quantiles(samples[is_kept], upper_quantile)
-    connected = samples[is_kept & ~is_disconnected]
-    if 0 < len(connected) < is_kept.sum():
+    samples: np.ndarray, is_connected: np.ndarray, estimates: np.ndarray, upper_quantile: float, widening: float
+) -> np.ndarray:
+    """Return the ends for each row. `is_connected` marks the resamples that lost no part which matters to those."""
+    low, median, high = _quantiles(samples, upper_quantile)
+    if is_connected.any() and not is_connected.all():
         # Disconnected resamples all fall to one side, so they may stretch the interval but not move it. The
         # connected ones all hold the few crossings, and so agree too well.
-        own_low, median, own_high = _quantiles(connected, upper_quantile)
-        low, high = min(low, own_low), max(high, own_high)
-        widening /= max(len(connected) / is_kept.sum(), _LEAST_CONNECTED)
-    if not np.isfinite([median, estimate]).all():
-        return low, high
-    return estimate + widening * (low - median), estimate + widening * (high - median)
+        own_low, median, own_high = _quantiles(samples[:, is_connected], upper_quantile)
+        low, high = np.minimum(low, own_low), np.maximum(high, own_high)
+        widening /= max(is_connected.mean(), _LEAST_CONNECTED)
+    ends = np.array([low, high])
+    return np.where(np.isfinite(median) & np.isfinite(estimates), estimates + widening * (ends - median), ends)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base.errors import collecting_warnings
+from ..base.facts import NO_FACTS
 from ..base.files import PathLike
 from ..data.opening import open
 from ..data.opening.inputs import DataLike
@@ -18,6 +19,7 @@ from ..engine.passes.featurize import finish_interrupted, interrupted, write_fea
 from ..engine.passes.held_features import HeldFeatures, held_features, made_like
 from ..engine.runner import StoreMismatch
 from ..io.arrays.sinks import labels_of_store
+from ..io.bundles import unbundled
 from .feature_sets import resolution_for
 from .folder import Folder
 from .last_call import LastCall
@@ -80,9 +82,11 @@ def as_copy_of(data: Trajectories, frames: DataLike) -> Trajectories:
     """Open a copy of the frames of `data`, and give it all else that is known of those runs."""
     source = data.source
     with collecting_warnings(mute=True):
-        readers = open(frames).source.readers
-    for run, reader in enumerate(readers):
-        reader.lineage, reader.facts = source.readers[run].lineage, source.facts([run])
+        readers = open(frames).source.readers.holders
+    if source.branching or source.facts() != NO_FACTS or any(reader.path for reader in readers):
+        readers = unbundled(readers)  # a bundle cannot hold those of each run
+        for run, reader in enumerate(readers):
+            reader.lineage, reader.facts = source.readers[run].lineage, source.facts([run])
     clock = data.clock
     return Trajectories(
         Stored(readers), clock.dt if data.dt or clock.dt != 1 else None, clock.unit, unchecked=data.unchecked

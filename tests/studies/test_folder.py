@@ -14,9 +14,11 @@ import pytest
 from twins import quietly
 
 import koopstream as ks
+from koopstream.base.facts import NO_FACTS
 from koopstream.data.features.featurizer import Featurizer
 from koopstream.data.sources import Stored
 from koopstream.studies import study as steps
+from koopstream.studies.feature_stores import as_copy_of
 from koopstream.studies.report.page import Page
 from koopstream.studies.states import choose_states
 from synthetic.hinge import hinge
@@ -310,3 +312,8 @@ def test_a_study_of_other_runs_takes_the_folder_only_when_asked(has_atoms):
     assert contents("out") == before
     study(inputs=runs[1:2], **options)
     study(inputs=runs[2:], overwrite=True, **options)
+
+
+def test_a_copy_of_short_runs_in_memory_keeps_what_is_known_of_them():
+    data = ks.open("run*.dcd", top="top.pdb", features="distances")
+    assert as_copy_of(data, data.load()).source.facts() == data.source.facts() != NO_FACTS

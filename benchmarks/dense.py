@@ -9,6 +9,7 @@ import scipy.linalg
 from scipy.signal import lfilter
 
 import koopstream as ks
+from synthetic.protein import CUBE, complex_structure, simulate
 
 from .common import Row, Scale, at_most, faster, noise
 
@@ -52,6 +53,24 @@ def dense_fits(scale: Scale) -> Iterator[Row]:
                 (ours,) = scale.seconds(fit, repeats=2)
                 measured = f"{ours:.3g} s; eigh {unit:.3g} s"
                 yield at_most(f"`{name}`, {n:,} features, {kind}", measured, ours / unit, "× the time", target)
+    yield from _of_a_protein(scale)
+
+
+def _of_a_protein(scale: Scale) -> Iterator[Row]:
+    """Its distances are nearly dependent, and their spectrum is crowded."""
+    run = simulate(complex_structure(scale(54, 8)), scale(8000, 600), CUBE)
+    atoms = run.xyz[:, run.topology.select("name CA")].round(3)
+    first, second = np.triu_indices(atoms.shape[1], 1)
+    moments, n = ks.accumulate(np.linalg.norm(atoms[:, first] - atoms[:, second], axis=2), 1), len(first)
+    c, s = moments[1].symmetrised().cov_0t, moments[1].symmetrised().cov_00
+    (unit,) = scale.seconds(lambda: scipy.linalg.eigh(c, s, subset_by_index=(n - DIM, n - 1)))
+    for name, fit, target in (
+        ("equilibrium_weights", lambda: ks.equilibrium_weights(moments), 1.4),
+        ("koopman", lambda: ks.koopman(moments, dim=DIM), 2.9),
+    ):
+        (ours,) = scale.seconds(fit, repeats=2)
+        case = f"`{name}`, {n:,} distances of a protein"
+        yield at_most(case, f"{ours:.3g} s; eigh {unit:.3g} s", ours / unit, "× the time", target)
 
 
 def small_solves(scale: Scale) -> Iterator[Row]:

@@ -102,7 +102,7 @@ class Harmonic(Biases):
         from koopstream_kernels.jit import frozen
         from koopstream_kernels.mixtures import harmonic
 
-        centres, springs = (frozen(table[ensembles].T) for table in (self.centres, self.springs))
+        centres, springs = (frozen(table.take(ensembles, axis=0).T) for table in (self.centres, self.springs))
         return harmonic(frozen(frames, float), centres, springs, frozen(self.periods))
 
     def _most_log_shares(self, frames: np.ndarray, offsets: np.ndarray) -> np.ndarray:

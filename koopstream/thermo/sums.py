@@ -176,14 +176,14 @@ class TakingCensus(Reading):
         n_switches = int(np.count_nonzero(np.diff(sampled[rows]))) - len(batch.spans) + 1
         census = Census.empty(labels, n, max(n_switches, 0))
         for key, part in in_chunks(rows, (1 + places) * n + sampled[rows], n):
-            (group, own), frames = divmod(key, n), batch.frames[part]
-            if np.isinf(energies := self.biases(frames, np.array([own]))).any():
+            (group, own), frames = divmod(key, n), batch.frames.take(part, axis=0)
+            if self.biases.may_be_infinite and np.isinf(frames[:, own]).any():
                 raise InputError(
-                    f"The energy of {batch.place(int(part[energies.argmax()]))} is infinite in ensemble {own}, "
+                    f"The energy of {batch.place(int(part[frames[:, own].argmax()]))} is infinite in ensemble {own}, "
                     "which made that frame. Check its ensemble, or give NaN for all the energies of a missing frame."
                 )
             census.sizes[group, own] += len(part)
-            for others, gaps in self._gaps(frames, energies):
+            for others, gaps in self._gaps(frames, own):
                 census.add(group, own, others, gaps)
         if len(labels):
             for table in (census.sizes, census.counted, census.sums, census.squares):
@@ -191,18 +191,19 @@ class TakingCensus(Reading):
             census.least[0] = census.least.min(axis=0)
         return {CENSUS: census, **self._partly_known(batch), **batch.tallies()}
 
-    def _gaps(self, frames: np.ndarray, own: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _gaps(self, frames: np.ndarray, own: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield ensembles, and their biases less the frames' own. A few frames show all that matters of far ones."""
         near, few = np.arange(len(self.biases)), slice(None, None, 1 + len(frames) // _CLASH_SAMPLE)
         if len(near) > 2 * FEW and len(frames) > 2 * _CLASH_SAMPLE:
-            gaps = self.biases(frames[few], near) - own[few]
+            gaps = self.biases(frames[few], near)
+            gaps -= gaps[:, [own]]
             with np.errstate(invalid="ignore", over="ignore"):
                 spreads = gaps.std(axis=0)
             is_far = spreads > np.maximum(_FAR, np.partition(spreads, FEW)[FEW])
             yield near[is_far], gaps[:, is_far]
             near = near[~is_far]
         gaps = self.biases(frames, near)
-        gaps -= own
+        gaps -= gaps[:, [near.searchsorted(own)]]
         yield near, gaps
 
     def _partly_known(self, batch: Batch) -> Terms:
@@ -218,7 +219,8 @@ def _add_products(products: np.ndarray, shares: np.ndarray, columns: np.ndarray,
     if len(columns) > 2 * FEW:
         has_share = sums > _LOST_IN_ROUNDING * len(shares)
         shares, columns = shares.compress(has_share, axis=1), columns[has_share]
-    products[np.ix_(columns, columns)] += shares.T @ shares
+    is_band = columns[-1] - columns[0] < len(columns)  # slices are quicker
+    products[(slice(columns[0], columns[-1] + 1),) * 2 if is_band else np.ix_(columns, columns)] += shares.T @ shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,14 +252,14 @@ class Sharing(Reading):
         )
         taken_for, impossible = np.zeros((n, n)), np.zeros(n)
         for group, part in self._chunks(rows, sampled, states):
-            frames, made_by, fold_of = batch.frames[part], sampled[part], folds[part]
+            frames, made_by, fold_of = (each.take(part, axis=0) for each in (batch.frames, sampled, folds))
             is_reached = self.biases.reach(frames, self.offsets[group])
             is_reached[made_by] = True
             columns, own = np.flatnonzero(is_reached), (np.cumsum(is_reached) - 1)[made_by]
             shares, offsets = self.biases(frames, columns), self.offsets[group, columns]
-            own_logs = offsets[own] - shares[np.arange(len(part)), own]
+            own_logs = offsets[own] - shares.take(np.arange(0, shares.size, len(columns)) + own)
             mixture = to_shares(shares, offsets)
-            present = slice(fold_of.min(), fold_of.max() + 1)
+            present = slice(int(fold_of.min()), int(fold_of.max()) + 1)
             in_fold = (fold_of == np.arange(n_folds)[present, None]).astype(float)
             surprises, sums = mixture - own_logs, in_fold @ shares
             total.loss[group] += surprises.sum()
@@ -265,7 +267,9 @@ class Sharing(Reading):
             total.sizes[group, present][:, columns] += sizes.reshape(sums.shape)
             total.sums[group, present][:, columns] += sums
             _add_products(total.products[group], shares, columns, sums.sum(axis=0))
-            logs = -np.vstack([mixture, 2 * mixture, self.biases(frames, unsampled).T + mixture])
+            logs = np.outer([-1.0, -2.0], mixture)
+            if len(unsampled):
+                logs = np.vstack([logs, logs[0] - self.biases(frames, unsampled).T])
             weights = targets.add(group, logs, in_fold, present, shares, columns)
             if not group:
                 total.places[present, made_by[0]] += sums @ columns

@@ -67,3 +67,17 @@ def test_centres_may_be_a_list():
         assert ks.basis.KMeans(2, centres=centres)(np.array([-0.9, 2.0])).tolist() == [0, 1]
     with pytest.raises(ks.InputError, match="3 rows"):
         ks.basis.KMeans(3, centres=[[-1.0], [1.0]])
+
+
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_k_centers_equal_a_plain_search_even_within_tight_clusters(offset):
+    from scipy.spatial.distance import cdist
+
+    random = np.random.default_rng(0)
+    frames = offset + 1e4 * random.integers(2, size=(500, 3)) + 1e-4 * random.normal(size=(500, 3))
+    states = ks.basis.KCenters(30).fit(frames)
+    centres = list(states.centres[:1])
+    while len(centres) < 30:
+        centres.append(frames[cdist(frames, centres).min(axis=1).argmax()])
+    np.testing.assert_array_equal(states.centres, centres)
+    np.testing.assert_array_equal(states(frames), cdist(frames, centres).argmin(axis=1))

@@ -143,8 +143,9 @@ def study(
     Parameters
     ----------
     data
-        Anything that `open` takes. MD files need no `features`. Several systems get shared sets and their own figures.
-        One column of whole numbers is taken as labels, with −1 for no state, unless `dim` or fewer `states` are given.
+        Anything that `open` takes. MD files need no `features`. Several systems share the sets, and each gets its own
+        numbers. One column of whole numbers is taken as labels, with −1 for no state, unless `dim` or fewer `states`
+        are given.
     folder : path
         It gets `report.html`, tables as CSV, `figures/` for print, `structures/` of each set, `starts/` for the next
         runs, the stores, and the script `repeat.py`.
@@ -164,11 +165,12 @@ def study(
     bound : int or list of int, optional
         The sets in which a ligand is bound. By default they are found from the atoms.
     concentration : float, optional
-        That of the ligand, in M. By default, one molecule in the box.
+        The ligand's concentration, in M. By default, one molecule in the box.
     seed : int
         For the states and the resamples.
     overwrite : bool
-        Make every store again, and take a folder that holds the study of other runs, or files of yours, which are kept.
+        Compute everything again. It also allows a folder that holds a study of other runs, or files of your own; your
+        files are kept.
     **options
         Those of `open`, such as `top`, `dt`, `unit` and `features`; and `threads`, `memory`, `client`, `progress`,
         `verify` and `skip_nonfinite`, as for `accumulate`.

@@ -85,7 +85,7 @@ class Job:
         """Return a record with all still to do: an empty one, grown by the data."""
         check_integer("folds", run.folds, most=max(_MOST_FOLDS, len(self.data)))
         none = np.zeros(0, np.int64)
-        ledger = take_ledger(self.sources, none, Stretches(none, none, none, none))
+        ledger = take_ledger(self.sources, none, Stretches(none, none, none, none), is_sampled=False)
         shards = (run.shard,) if run.shard else ()
         empty = Record(
             self.identity, ledger, ({},) * run.folds, shards=shards, parameters=self.analysis.first_parameters

@@ -176,8 +176,9 @@ def _fingerprints(readers: Readers, threads: int) -> _Fingerprints:
         for samples in _samples(readers, batch, readers.lengths, SAMPLED_WHOLE):
             found.fill(readers, samples)
 
+    batches = _batches(readers, readers.lengths)
     # Only reading lets go of the GIL, so threads would slow down arrays in memory.
-    list(in_order(fill, _batches(readers, readers.lengths), threads if readers.has_files else 1))
+    list(in_order(fill, batches, threads) if readers.has_files else map(fill, batches))
     return found
 
 

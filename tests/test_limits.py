@@ -10,6 +10,7 @@ import pytest
 from twins import quietly
 
 import koopstream as ks
+from koopstream.engine.store.fingerprints import weight_digests
 from synthetic.ensemble import write_ensemble
 
 RUNS = list(np.random.default_rng(0).normal(size=(4, 100, 2)))
@@ -132,3 +133,15 @@ def test_a_row_of_a_text_file_does_not_keep_its_neighbours_in_memory(tmp_path):
     np.savetxt(tmp_path / "x.dat", np.arange(20_000) % 7, "%d")
     row = ks.open(tmp_path / "x.dat").source.readers[0].read(15_000, 15_001)
     assert row.tolist() == [[15_000 % 7]] and (row.base is None or row.base.nbytes < 1000)
+
+
+def test_the_fingerprints_of_weights_take_no_more_memory_for_more_runs():
+    frames, weights = np.zeros(500_000, np.float32), np.ones(500_000)
+    sources = {
+        role: ks.open([each] * 40, unchecked="copies").source for role, each in [("data", frames), ("weights", weights)]
+    }
+    tracemalloc.start()
+    weight_digests(sources, np.arange(40), sources["data"].lengths)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10 * weights.nbytes

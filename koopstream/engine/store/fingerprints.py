@@ -70,12 +70,12 @@ class _Samples(NamedTuple):
         return np.fromiter(map(xxhash.xxh3_64_intdigest, parts), np.uint64, len(firsts))
 
 
-def _batches(readers: Readers, lengths: np.ndarray) -> Iterator[np.ndarray]:
+def _batches(readers: Readers, lengths: np.ndarray, whole: int) -> Iterator[np.ndarray]:
     """Yield the runs that have frames, in batches whose samples stay in the cache."""
     filled = np.flatnonzero(lengths)
     if len(filled):
         width = max(1, readers[int(filled[0])].for_fingerprint().width)
-        values = np.minimum(lengths[filled] * width, max(SAMPLED_WHOLE, 2 * HEAD_FRAMES * width))
+        values = np.minimum(lengths[filled] * width, max(whole, 2 * HEAD_FRAMES * width))
         yield from np.split(filled, np.flatnonzero(np.diff(np.cumsum(values) // _BATCH_VALUES)) + 1)
 
 
@@ -101,7 +101,7 @@ def _samples(readers: Readers, runs: np.ndarray, lengths: np.ndarray, whole: int
 def frames_digests(readers: Readers, lengths: np.ndarray, whole: int = SAMPLED_WHOLE) -> np.ndarray:
     """Return the `frames_digest` of each run."""
     digests = np.zeros(len(readers), np.uint64)
-    for batch in _batches(readers, lengths):
+    for batch in _batches(readers, lengths, whole):
         for samples in _samples(readers, batch, lengths, whole):
             digests[samples.runs] = samples.digests(0, samples.sizes)
     return digests
@@ -176,7 +176,7 @@ def _fingerprints(readers: Readers, threads: int) -> _Fingerprints:
         for samples in _samples(readers, batch, readers.lengths, SAMPLED_WHOLE):
             found.fill(readers, samples)
 
-    batches = _batches(readers, readers.lengths)
+    batches = _batches(readers, readers.lengths, SAMPLED_WHOLE)
     # Only reading lets go of the GIL, so threads would slow down arrays in memory.
     list(in_order(fill, batches, threads) if readers.has_files else map(fill, batches))
     return found

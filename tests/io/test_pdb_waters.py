@@ -6,6 +6,7 @@ import mdtraj
 import numpy as np
 import pytest
 
+from koopstream import InputError
 from koopstream.io.file import File
 from koopstream.io.md import pdb, saving
 from koopstream.io.md.text import TextTrajectoryReader
@@ -87,3 +88,11 @@ def test_waters_of_three_or_four_sites_between_ions_are_those_of_mdtraj(tmp_path
         np.testing.assert_equal(
             (frames.xyz, frames.box, frames.time), (theirs.xyz, theirs.unitcell_vectors.astype("f4"), theirs.time)
         )
+
+
+@pytest.mark.parametrize("last_frame", ["1\n{atom}", "2\n{atom}{atom}   3 3 3\n"])
+def test_a_gro_frame_without_its_box_or_with_other_atoms_is_named(tmp_path, last_frame):
+    atom = "    1SOL     OW    1   0.100   0.200   0.300\n"
+    (path := tmp_path / "x.gro").write_text(f"first\n1\n{atom}   3 3 3\nsecond\n" + last_frame.format(atom=atom))
+    with pytest.raises(InputError, match=r"Frame 1 of .*x\.gro does not have"):
+        load_structure(path)

@@ -70,7 +70,7 @@ class TextTrajectoryReader(HeldReader):
             _check_amber_layout(path, structure.topology.n_atoms, self.name)
         with by_library("mdtraj", self.name):
             if ending == ".gro":
-                trajectory, self.labels = _load_gro(path)
+                trajectory, self.labels = _load_gro(path, self.name)
             else:
                 trajectory = mdtraj.load(path, top=structure.topology) if structure else mdtraj.load(path)
         self._hold(trajectory, has_time=ending == ".gro" and _gro_has_times(trajectory), names_atoms=not structure)
@@ -104,26 +104,28 @@ def _gro_coordinates(atoms: Sequence[bytes]) -> np.ndarray:
     return fields.astype(float).astype(np.float32).reshape(-1, 3)
 
 
-def _load_gro(path: str) -> tuple["mdtraj.Trajectory", list[AtomLabel]]:
+def _load_gro(path: str, name: str) -> tuple["mdtraj.Trajectory", list[AtomLabel]]:
     """A frame is a title, the number of atoms, a line for each, and the box. mdtraj gets it without most waters."""
     import mdtraj
 
     lines = Path(path).read_bytes().rstrip().splitlines()
     n_atoms = int(lines[1])
     frames = [lines[first : first + n_atoms + 3] for first in range(0, len(lines), n_atoms + 3)]
+    for number, frame in enumerate(frames):
+        if len(frame) < n_atoms + 3 or int(frame[1]) != n_atoms:
+            raise InputError(
+                f"Frame {number} of {name} does not have {n_atoms:,} atoms and a box. If it was cut short, remove it."
+            )
     columns = Columns(frames[0][2 : 2 + n_atoms], 20)
-    names, of_atom = np.unique(columns.text(slice(5, 15)), return_inverse=True)
-    labels = [
-        AtomLabel(*(field.decode("latin-1").strip() for field in (name[5:], name[:5]))) for name in names.tolist()
-    ]
-    is_water = np.array([name[:5].strip() in WATER_NAMES for name in names.tolist()])[of_atom]
+    kinds, of_atom = np.unique(columns.text(slice(5, 15)), return_inverse=True)  # a residue's name, then an atom's
+    labels = [AtomLabel(*(field.decode("latin-1").strip() for field in (kind[5:], kind[:5]))) for kind in kinds]
+    is_water = np.array([kind[:5].strip() in WATER_NAMES for kind in kinds])[of_atom]
     numbers, serials = columns.number(slice(5)), columns.number(slice(15, 20))
     counts = repeated_waters(columns.text(slice(10)), is_water, numbers, serials, of_atom)
     is_kept = [True, True, *(counts > 0).tolist(), True]
     with tempfile.NamedTemporaryFile(suffix=".gro") as short:
         for frame in frames:
-            if frame[1:2] and int(frame[1]) == n_atoms:
-                frame[1] = b"%d" % np.count_nonzero(counts)
+            frame[1] = b"%d" % np.count_nonzero(counts)
             short.writelines(line + b"\n" for line in itertools.compress(frame, is_kept))
         short.flush()
         trajectory = mdtraj.load(short.name)

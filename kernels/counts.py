@@ -4,11 +4,9 @@ Few states are counted in a table. Many are hashed as long as their pairs mostly
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .jit import frozen, inlined, kernel
 
@@ -161,14 +159,6 @@ def count_pairs(labels: np.ndarray, runs: np.ndarray, weights: np.ndarray | None
     return in_use[keys >> 32] << 32 | in_use[keys & 0xFFFFFFFF], sums
 
 
-@intrinsic
-def _lowest_bit(_: Any, word: Any) -> Any:
-    def generate(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
-        return build.cttz(arguments[0], context.get_constant(types.boolean, True))
-
-    return word(word), generate
-
-
 @kernel
 def _merge(
     keys: tuple[np.ndarray, ...],
@@ -204,7 +194,7 @@ def _merge(
         for place in range(low, high + 1):
             word, marks[place] = marks[place], 0
             while word:
-                column = np.uint64(64 * place) + _lowest_bit(word)
+                column = np.uint64(64 * place) + trailing_zeros(word)
                 total, dense[column] = dense[column], 0
                 merged_keys[n], sums[n] = (row << 32) | np.int64(column), total
                 n, word = n + np.uint64(total != 0), word & (word - one)

@@ -42,9 +42,8 @@ class PairRuns:
     count: np.ndarray
 
     @classmethod
-    def of_pairs(cls, earlier: np.ndarray, later: np.ndarray, weight: np.ndarray | None = None) -> "PairRuns":
-        """Join single pairs of rows into runs. By default, a pair's weight is in its earlier row."""
-        weight = earlier if weight is None else weight
+    def of_pairs(cls, earlier: np.ndarray, later: np.ndarray, weight: np.ndarray) -> "PairRuns":
+        """Join single pairs of rows into runs."""
         apart = (np.diff(earlier) != 1) | (np.diff(later) != 1) | (np.diff(weight) != 1)
         firsts = np.flatnonzero(np.r_[len(earlier) > 0, apart])
         return cls(earlier[firsts], later[firsts], weight[firsts], np.diff(firsts, append=len(earlier)))
@@ -83,9 +82,6 @@ class PairRuns:
 
     def earlier_rows(self) -> np.ndarray:
         return expand(self.earlier, self.count)
-
-    def later_rows(self) -> np.ndarray:
-        return expand(self.later, self.count)
 
     def index(self, firsts: np.ndarray) -> slice | np.ndarray:
         """Index the rows that start at `earlier`, `later` or `weight`; one run gives a slice, which copies nothing."""

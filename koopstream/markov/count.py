@@ -77,10 +77,9 @@ def _without_dropped(batch: Batch, runs: PairRuns, longer: PairRuns) -> PairRuns
     """Keep the pairs that start where one of the `longer` does, and end in a row that is not dropped."""
     if batch.bad is None:
         return runs
-    starts, middles, is_start = runs.earlier_rows(), runs.later_rows(), np.zeros(len(batch.bad), bool)
+    is_start = np.zeros(len(batch.bad), bool)
     is_start[longer.index(longer.earlier)] = True
-    is_kept = is_start[starts] & ~batch.bad[middles]
-    return PairRuns.of_pairs(starts[is_kept], middles[is_kept])
+    return runs.only(runs.at_earlier(is_start) & ~runs.at_later(batch.bad))
 
 
 class _AtLag(NamedTuple):

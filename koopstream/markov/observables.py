@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
 from ..base.storable import stored
-from ..engine.batch import Batch, PairRuns
+from ..engine.batch import Batch
 from ..engine.sparse_sums import SparseSums, distinct
 from ..engine.store.terms import Terms
 from .counts import Counts, counts_in_use
@@ -53,8 +53,8 @@ def observed_terms(batch: Batch, labels: np.ndarray, lags: Sequence[int]) -> Ter
             terms[f"{group}/{lag}"] = SparseSums.of_entries(present[rows], columns, sums[rows, columns])
             for number, has_gap in enumerate(() if gaps is None else at(gaps).T):
                 if has_gap.any():
-                    own = PairRuns.of_pairs(runs.earlier_rows()[has_gap], runs.later_rows()[has_gap])
-                    terms[f"{_gap_group(group, number)}/{lag}"] = SparseSums(*count_pairs(labels, own.table, of_rows))
+                    counted = count_pairs(labels, runs.only(has_gap).table, of_rows)
+                    terms[f"{_gap_group(group, number)}/{lag}"] = SparseSums(*counted)
     return terms
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -294,9 +294,8 @@ class Sharing(Reading):
     def _counts(self, batch: Batch, sampled: np.ndarray, states: np.ndarray, folds: np.ndarray) -> SparseSums:
         """Count the pairs that stay in one ensemble. A row stands for a fold, an ensemble and the first state."""
         runs, switches = batch.pairs(self.lags[0]), np.cumsum(np.diff(sampled, prepend=0) != 0)
-        earlier, later = runs.earlier_rows(), runs.later_rows()
-        stays = switches[earlier] == switches[later] if self.whole_windows else np.ones(len(earlier), bool)
-        earlier, later = earlier[stays], later[stays]
-        starts = (folds[later] * len(self.biases) + sampled[later]) * (self.n_groups - 1) + states[earlier]
-        side_by_side = PairRuns.of_rows(np.zeros(1, int), np.array([len(later)]))
-        return count_pairs(np.r_[starts, states[later]], replace(side_by_side, later=side_by_side.count), None)
+        if self.whole_windows:
+            runs = runs.only(runs.at_earlier(switches) == runs.at_later(switches))
+        starts = runs.at_later(folds * len(self.biases) + sampled) * (self.n_groups - 1) + runs.at_earlier(states)
+        halves = PairRuns(*np.array([[0], [len(starts)], [0], [len(starts)]]))
+        return count_pairs(np.r_[starts, runs.at_later(states)], halves, None)

@@ -121,11 +121,11 @@ def match_inputs(ledger: Ledger, sources: Mapping[str, Source]) -> RunMatches | 
     if known.extra_digests.any():
         differ |= (digests_of_extras(sources, found, known.lengths) != known.extra_digests) & (known.extra_digests != 0)
     extras = {role: source.readers for role, source in sources.items() if source.readers is not readers}
-    holders = [*extras.values(), *([readers] if sources["data"].branching else [])]
+    weighted_by = [*extras.values(), *([readers] if sources["data"].branching else [])]
     if others_given := [
         known.names[entry]
         for entry in np.flatnonzero(differ).tolist()
-        if not any(ledger.was_written_to(each[found[entry]], versions) for each in holders)
+        if not any(ledger.was_written_to(each[found[entry]], versions) for each in weighted_by)
     ]:
         return f"the {' or '.join(extras) or 'weights'} of {listing(others_given)} have changed"
     return RunMatches(found, matches.changed | differ)

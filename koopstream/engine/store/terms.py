@@ -15,7 +15,7 @@ from ..sparse_sums import SparseSums
 
 Terms = Mapping[str, Any]
 _AT_ONCE = 7  # terms in one merge; each may have been loaded for it
-_SPARSE_AT_ONCE = 19
+_SPARSE_AT_ONCE = 19  # with the total, as many as the kernel merges without a copy
 
 
 class LazyTerms(Mapping[str, Any]):

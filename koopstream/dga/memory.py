@@ -10,7 +10,7 @@ are divided by K₀ here. With M = 1 this is plain DGA, whose solvers have check
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +20,8 @@ from ..engine.pair_moments import PairMoments
 from ..engine.sparse_sums import SparseSums
 from ..engine.whitening import Regression, whiten
 from ..markov import chains
+from ..markov.chains import Matrix
 from .bundles import Bundle, DriftColumns, StateColumns
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-Matrix: TypeAlias = "np.ndarray | csr_array"
 
 
 class Solved(NamedTuple):

@@ -15,10 +15,11 @@ from ..engine.batch import NO_STATE
 from ..engine.model import Model
 from ..engine.resampling.bootstrap import Bootstrap, OnThreads, bootstrap_if_folds, derived, low_and_high, stacked_ends
 from ..engine.store.result import Result, stored_lag
+from ..markov.chains import Matrix
 from ..markov.counts import Counts
 from ..markov.metastable import Metastable
 from ..markov.model import MarkovModel
-from .count_windows import Matrix, shares
+from .count_windows import shares
 from .estimators import Estimator, default_estimator, fit, number_of_modes, threads_for_fits
 from .scores import covariances
 

@@ -9,9 +9,10 @@ import numpy as np
 from ..base.facts import Doubt
 from ..base.storable import stored
 from ..engine.doubts import doubt_of_motion
+from ..markov.chains import Matrix
 from ..markov.counts import Counts, counts_in_use
 from ..markov.windows import Window, window_from, windows_of
-from .count_windows import CountWindow, Matrix, summed_terms
+from .count_windows import CountWindow, summed_terms
 from .ladder import Rung, Timescale, climb, timescales_on
 from .thresholds import LEAST_LIFETIME, MINOR_SHARE, MOST_BLUR
 from .wells import ProjectedCounts, fit_wells

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +11,10 @@ from ..base.errors import collecting_warnings
 from ..engine.sparse_sums import SparseSums
 from ..engine.store.terms import Terms
 from ..markov import chains
+from ..markov.chains import Matrix
 from ..markov.counts import Counts
 from ..markov.windows import Window
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-Matrix: TypeAlias = "np.ndarray | csr_array"
 _DENSE = 300  # states
 _WEIGHTS_COST = 4  # pairs that are worth one, where weights hide the number
 _TINY = 1e-12

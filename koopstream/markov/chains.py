@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from scipy.sparse import coo_array, csr_array
     from scipy.sparse.linalg import LinearOperator
 
-Matrix = Any  # a NumPy array or a sparse one
+Matrix: TypeAlias = "np.ndarray | csr_array"
 
 _FULL = 4  # cells for each entry, up to which a dense matrix is the quicker
 _SMALL = 300  # states; up to here, building a sparse system takes longer than solving a dense one
@@ -54,7 +54,7 @@ def solve(matrix: "csr_array", right: np.ndarray) -> np.ndarray:
     return spsolve(matrix.tocsc(), right).reshape(right.shape) if len(right) else right
 
 
-def scaled(matrix: Matrix, of_rows: np.ndarray, of_columns: np.ndarray | None = None) -> Matrix:
+def scaled(matrix: Matrix, of_rows: np.ndarray, of_columns: np.ndarray | None = None) -> Any:
     """Multiply the rows, and perhaps the columns, by factors. SciPy's own product would leave the CSR format."""
     if isinstance(matrix, np.ndarray):
         return matrix * (of_rows[:, None] if of_columns is None else np.outer(of_rows, of_columns))
@@ -67,8 +67,7 @@ def scaled(matrix: Matrix, of_rows: np.ndarray, of_columns: np.ndarray | None = 
 
 def dense_if_full(matrix: Matrix) -> Matrix:
     """Return the form whose products with a vector are quicker."""
-    is_full = not isinstance(matrix, np.ndarray) and _FULL * matrix.nnz > matrix.shape[0] ** 2
-    return matrix.toarray() if is_full else matrix
+    return matrix if isinstance(matrix, np.ndarray) or _FULL * matrix.nnz <= matrix.shape[0] ** 2 else matrix.toarray()
 
 
 def deflated(matrix: Matrix, left: np.ndarray, right: np.ndarray) -> "LinearOperator":

@@ -70,7 +70,7 @@ def lags_for(data: Trajectories, metadata: RunMetadata, wanted: int | None, most
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
+class LinearInput:
     """One set of features, as its linear model takes it."""
 
     name: str
@@ -83,14 +83,14 @@ class Linear:
 
 
 @dataclass(frozen=True, eq=False)
-class FeatureMoments(Linear):
+class FeatureMoments(LinearInput):
     moments: Moments
 
 
 @dataclass(frozen=True, eq=False)
 class Coordinates(Step):
-    linear: Linear
-    of_frames: Linear  # the same, before any frames were averaged
+    linear: LinearInput
+    of_frames: LinearInput  # the same, before any frames were averaged
     ledger: Ledger  # of the pass over those
     model: Model
     block: int  # from here on, each frame is the mean of so many
@@ -111,16 +111,16 @@ class Coordinates(Step):
         options: StreamOptions,
     ) -> tuple["Coordinates", Trajectories]:
         """Also return the frames of `linear.data`, from memory if they are there."""
-        by_set, quick = features.by_set(), None
+        by_set, in_memory = features.by_set(), None
 
         def choose() -> dict[str, Any]:
-            nonlocal quick
-            found, quick = _choose(by_set, bool(features.tried), metadata, wanted_lag, last_call.folder, options)
+            nonlocal in_memory
+            found, in_memory = _choose(by_set, bool(features.tried), metadata, wanted_lag, last_call.folder, options)
             return found
 
         found = last_call.found("coordinates", choose)
         name, block = found["choice"]["value"], found["block"]
-        of_frames = Linear(name, by_set[name], found["compression"])
+        of_frames = LinearInput(name, by_set[name], found["compression"])
         coordinates = cls(
             replace(of_frames, original=of_frames.original.block_means(block)),
             of_frames,
@@ -134,7 +134,7 @@ class Coordinates(Step):
             metadata,
             options,
         )
-        return coordinates, coordinates.linear.data if quick is None else quick
+        return coordinates, coordinates.linear.data if in_memory is None else in_memory
 
     @property
     def choices(self) -> Sequence[Choice]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..base.display import one_line
-from ..base.errors import optional
+from ..base.errors import InputError, optional
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +18,11 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     if ax is None:
         _, ax = optional("matplotlib.pyplot", "Plotting").subplots(layout="constrained")
     return ax
+
+
+def check_plotted(result: object, kind: type, makers: str) -> None:
+    if not isinstance(result, kind):
+        raise InputError(f"This plot takes the result of {makers}; got {type(result).__name__}.")
 
 
 def line_style(index: int) -> str:
@@ -38,7 +43,8 @@ def literal(name: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def by_label(results: _Plotted | Mapping[str, _Plotted]) -> dict[str, _Plotted]:
-    if isinstance(results, Mapping):
-        return {literal(label): result for label, result in results.items()}
-    return {"": results}
+def by_label(results: _Plotted | Mapping[str, _Plotted], kind: type[_Plotted], makers: str) -> dict[str, _Plotted]:
+    labelled = results if isinstance(results, Mapping) else {"": results}
+    for result in labelled.values() or [results]:
+        check_plotted(result, kind, makers)
+    return {literal(label): result for label, result in labelled.items()}

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..base.errors import InputError
 from ..kinetics.chapman_kolmogorov import ChapmanKolmogorov
 from ..kinetics.timescales import ImpliedTimescales
 from ..kinetics.verdict import FASTER_THAN_LAG
-from .canvas import LOG_AXIS_RATIO, axes_or_new, by_label, line_keywords, line_style, literal
+from .canvas import LOG_AXIS_RATIO, axes_or_new, by_label, check_plotted, line_keywords, line_style, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,8 +51,7 @@ def implied_timescales(
     >>> ks.plots.implied_timescales(times, ax=Figure().subplots()).get_ylabel()
     'timescale (frames)'
     """
-    ax = axes_or_new(ax)
-    curves: dict[str, ImpliedTimescales] = by_label(results)
+    curves, ax = by_label(results, ImpliedTimescales, "koopstream.implied_timescales"), axes_or_new(ax)
     for index, (name, curve) in enumerate(curves.items()):
         style, fitted = line_style(index), curve.fitted.timescales
         is_bound = np.reshape([np.isnan(row.value) and row.low > 0 for row in curve.estimates], fitted.shape)
@@ -131,6 +131,12 @@ def ck_test(result: ChapmanKolmogorov, *, ax: "Axes | None" = None, **kwargs: An
     matplotlib.axes.Axes
         The axes drawn on.
     """
+    if result is None:
+        raise InputError(
+            "There is no test to draw. A rate model has one only if it has found sets, and the counts have a lag "
+            "beyond its own two but not far beyond its slowest timescale. Count again with such a lag as well."
+        )
+    check_plotted(result, ChapmanKolmogorov, "koopstream.ck_test, or a rate model's .ck_test")
     ax, of_sets = axes_or_new(ax), result.columns_are == "set"
     for mode, (predicted, observed) in enumerate(zip(result.predicted.T, result.observed.T, strict=True)):
         keywords = line_keywords(kwargs, color=f"C{mode}", label=f"set {mode}" if of_sets else f"mode {mode + 1}")

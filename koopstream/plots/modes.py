@@ -9,10 +9,12 @@ from ..engine.model import Model, real_modes
 from ..kinetics.scores import named_correlations
 from ..linear.moments import Moments
 from ..linear.sparse import SparsePath
-from .canvas import axes_or_new, line_keywords, literal
+from .canvas import axes_or_new, check_plotted, line_keywords, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_ESTIMATORS = "an estimator, such as koopstream.tica"
 
 _LONGEST_NAME = 48
 
@@ -55,6 +57,7 @@ def loadings(model: Model, mode: int = 0, *, most: int = 15, ax: "Axes | None" =
     matplotlib.axes.Axes
         The axes drawn on.
     """
+    check_plotted(model, Model, _ESTIMATORS)
     values = real_modes(model, mode + 1)[:, mode]
     return _bars(axes_or_new(ax), model.feature_names, values, most, f"loading in mode {mode + 1}", kwargs)
 
@@ -84,6 +87,7 @@ def correlations(
     matplotlib.axes.Axes
         The axes drawn on.
     """
+    check_plotted(model, Model, _ESTIMATORS)
     names, values = named_correlations(model, moments, mode + 1)
     ax = _bars(axes_or_new(ax), names, values[:, mode], most, f"correlation with mode {mode + 1}", kwargs)
     ax.set_xlim(-1, 1)
@@ -109,6 +113,7 @@ def sparse_path(path: SparsePath, mode: int = 0, *, ax: "Axes | None" = None, **
     matplotlib.axes.Axes
         The axes drawn on.
     """
+    check_plotted(path, SparsePath, "koopstream.sparse_tica_path")
     ax = axes_or_new(ax)
     sizes = [len(supports[mode]) for supports in path.supports]
     eigenvalues = path.eigenvalues[:, mode]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.display import number_text
 from ..markov.metastable import Metastable, n_sets_of
-from .canvas import LOG_AXIS_RATIO, axes_or_new, line_keywords, literal
+from .canvas import LOG_AXIS_RATIO, axes_or_new, check_plotted, line_keywords, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +38,7 @@ def network(sets: Metastable, *, ax: "Axes | None" = None, **kwargs: Any) -> "Ax
     matplotlib.axes.Axes
         The axes drawn on.
     """
+    check_plotted(sets, Metastable, "koopstream.metastable or koopstream.rate_model, or a study's .sets")
     count, ax = n_sets_of(sets), axes_or_new(ax)
     from matplotlib import rcParams
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..kinetics.cross_validation import Scores
-from .canvas import LOG_AXIS_RATIO, axes_or_new, line_keywords, literal
+from .canvas import LOG_AXIS_RATIO, axes_or_new, check_plotted, line_keywords, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +28,7 @@ def scores(result: Scores, *, ax: "Axes | None" = None, **kwargs: Any) -> "Axes"
     matplotlib.axes.Axes
         The axes drawn on.
     """
+    check_plotted(result, Scores, "koopstream.cross_validate or koopstream.cross_validate_states")
     ax = axes_or_new(ax)
     if result.candidates:
         _scores_by_candidate(ax, result, kwargs)

@@ -8,7 +8,7 @@ import numpy as np
 from ..base.errors import InputError
 from ..dga.pathways import Pathways
 from ..engine.passes.surfaces import FreeEnergy
-from .canvas import axes_or_new, by_label, line_keywords, line_style, literal
+from .canvas import axes_or_new, by_label, check_plotted, line_keywords, line_style, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,8 +77,7 @@ def free_energy(
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    ax = axes_or_new(ax)
-    labelled: dict[str, FreeEnergy] = by_label(surfaces)
+    labelled, ax = by_label(surfaces, FreeEnergy, "koopstream.free_energy, or MBAR's .surface()"), axes_or_new(ax)
     for index, (name, surface) in enumerate(labelled.items()):
         is_plane = len(surface.edges) == 2
         is_last = index == len(labelled) - 1
@@ -140,6 +139,7 @@ def committor(pathways: Pathways, *, ax: "Axes | None" = None, **kwargs: Any) ->
     matplotlib.axes.Axes
         The axes drawn on.
     """
+    check_plotted(pathways, Pathways, "koopstream.dga.pathways")
     ax = axes_or_new(ax)
     _field(ax, pathways.edges, pathways.names, pathways.committor, "committor", kwargs, cmap="coolwarm", vmin=0, vmax=1)
     return ax
@@ -163,6 +163,7 @@ def current(pathways: Pathways, *, ax: "Axes | None" = None, **kwargs: Any) -> "
     matplotlib.axes.Axes
         The axes drawn on.
     """
+    check_plotted(pathways, Pathways, "koopstream.dga.pathways")
     ax = axes_or_new(ax)
     if len(pathways.edges) == 1:
         label = f"reactive current (1 / {literal(pathways.unit)})"

@@ -39,6 +39,19 @@ def test_every_plot_takes_axes_and_keywords(name):
     assert {"ax", "kwargs"} <= set(inspect.signature(getattr(ks.plots, name)).parameters)
 
 
+@pytest.mark.parametrize("name", ks.plots.__all__)
+def test_a_plot_of_the_wrong_thing_says_what_it_takes(name, moments):
+    with pytest.raises(ks.InputError, match=r"takes the result of .*koopstream\..*; got Moments"):
+        getattr(ks.plots, name)(*[moments] * (2 if name == "correlations" else 1))
+
+
+def test_a_rate_model_without_a_longer_lag_has_no_test_to_draw():
+    labels = np.cumsum(np.random.default_rng(0).random(20_000) < 0.01) % 2
+    model = ks.rate_model(ks.count(labels, None, [1, 5], folds=20))
+    with pytest.raises(ks.InputError, match="a lag beyond its own two"):
+        ks.plots.ck_test(model.ck_test)
+
+
 def test_keywords_replace_the_defaults_in_either_spelling(data, moments):
     sets = ks.metastable(ks.msm(ks.count(ks.systems.double_well().simulate(20, 500), ks.basis.Bins(8, (0, 2)), 5)), 2)
     for plot, result in (

@@ -1,6 +1,7 @@
 """`koopstream.Ensembles`: which ensemble made each frame, and its bias in all of them."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -29,7 +30,8 @@ from .doubts import CHECK, OVERRULE
 
 MOST_ENSEMBLES = 2000
 _PLACES, _FRAMES_AT_A_PLACE = 64, 128  # of the sample that shows a period
-_TURNS = (2 * np.pi, 360.0)
+_TURNS = {2 * np.pi: r"\brad(ians?)?\b", 360.0: r"\bdeg(rees?)?\b|°"}  # with how a column's name gives the unit
+_ROUNDED_TURN = 6e-4  # as when π is written 3.14
 _UNREACHABLE = 50.0  # kT of bias
 _MOST_TURNS = 1.5  # that the centres of windows can span
 _ROUNDED, _SAME = 3e-3, 2e-4  # how far a rounded kT, and one from another Boltzmann constant, may be off
@@ -115,6 +117,27 @@ def _period_shown(values: np.ndarray, centres: np.ndarray, springs: np.ndarray) 
     return 0.0
 
 
+def _period_passed(name: str, values: np.ndarray, centres: np.ndarray) -> float:
+    """Return the period of an angle that was not wrapped and covers more than a turn, or 0.
+
+    Taken for a line, it would have the same shapes at both ends, and count them twice.
+    """
+    centres = np.unique(centres)
+    for turn, unit in _TURNS.items() if len(centres) > 2 and len(values) else ():
+        if np.ptp(values) <= turn or np.ptp(centres) > _MOST_TURNS * turn:
+            continue
+        if re.search(unit, name, re.IGNORECASE):
+            return turn
+        to_close = turn - np.ptp(centres)
+        if min(abs(to_close), abs(to_close - np.diff(centres).mean())) < _ROUNDED_TURN * turn:
+            period = "360" if turn == 360 else "2pi"
+            raise InputError(
+                f"The centres on {name} go just once round a circle, but nothing says that it is an angle. "
+                f"If it is, give period={turn:.8g} (--period {period}). If it is not, give period=0 (--period 0)."
+            )
+    return 0.0
+
+
 def _periods(data: Trajectories, centres: np.ndarray, springs: np.ndarray, period: PeriodLike) -> np.ndarray:
     """Return the period of each coordinate: as given, as the file marks it, or as the frames show it."""
     periods = given_periods(data.source, period)
@@ -123,7 +146,9 @@ def _periods(data: Trajectories, centres: np.ndarray, springs: np.ndarray, perio
         frames, runs = data.source.read(spans), np.repeat(spans.trajectory, spans.sizes)
         for axis in np.flatnonzero(periods == 0).tolist():
             known = np.isfinite(frames[:, axis])
-            periods[axis] = _period_shown(frames[known, axis], centres[runs[known], axis], springs[runs[known], axis])
+            values, of_windows = frames[known, axis], centres[springs[:, axis] > 0, axis]
+            shown = _period_shown(values, centres[runs[known], axis], springs[runs[known], axis])
+            periods[axis] = shown or _period_passed(data.feature_names[axis], values, of_windows)
     if CHECK in data.unchecked:
         return periods
     for name, turn, places, is_biased in zip(data.feature_names, periods, centres.T, springs.T > 0, strict=True):
@@ -215,7 +240,8 @@ class Ensembles(Described):
             In the springs' unit of energy: 2.494 for kJ/mol at 300 K.
         period : float, or one for each coordinate, optional
             The period of each angle, and 0 or None for any other coordinate. By default it is read from the file, or
-            else is 360 or 2π if the frames wrap around at that value.
+            else is 360 or 2π if the frames wrap around at that value. So it is if the column's name says degrees or
+            radians, and the frames cover more than a turn.
 
         Returns
         -------

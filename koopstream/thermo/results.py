@@ -150,7 +150,7 @@ class Reweighted(Withholding):
         totals, is_lost = by_fold.sum(axis=1), np.isneginf(weights.log_scales)[groups]
         draws = self._draws() if n_folds > 1 else np.ones((1, 1))
         solution, samples = Solved.of(self._shares, self._offsets, draws), np.zeros((len(draws), n))
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # as where the windows do not overlap
             changes = np.nan_to_num((self._offsets + solution.changes)[:, int(weights.has_states) :] - weights.offsets)
             factors = np.exp(np.nan_to_num(self._log_scales(solution, draws) - weights.log_scales, nan=-np.inf))
             for group in np.unique(groups[~is_lost]).tolist():

@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from pages import text_of
 from scipy.special import ndtr
@@ -161,6 +162,34 @@ def test_frames_that_were_wrapped_show_their_period(turn, start):
     surface = fit(runs, centres, spring).surface(bins=12)
     assert np.ptp(surface.values) < 0.4 and surface.edges[0][[0, -1]] == pytest.approx([start, start + turn])
     withheld("period", runs, centres, spring, period=0)
+
+
+@pytest.mark.parametrize(("turn", "name"), [(360, "Angle (degrees)"), (360, "χ (°)"), (2 * np.pi, "phi [RAD]")])
+def test_an_angle_that_was_not_wrapped_is_not_counted_twice(turn, name):
+    runs, centres, spring = ring(turn)
+    named = [pd.DataFrame({name: run}) for run in runs]
+    at_the_seam = fit(named, centres, spring).average(lambda angles: np.cos(2 * np.pi * angles / turn) < -0.5)
+    assert at_the_seam.estimate == pytest.approx(1 / 3, abs=0.03)
+    assert "period" not in repr(fit(named, centres, spring, period=0))
+    runs, centres, spring = ring(turn, np.arange(24) / 12)  # as in twisting a strand
+    assert "period" not in repr(fit([pd.DataFrame({name: run}) for run in runs], centres, spring))
+
+
+@pytest.mark.parametrize("turn", [360, 6.28])
+@pytest.mark.parametrize("centres", [ALL_ROUND, np.arange(13) / 12])
+def test_a_nameless_ring_of_windows_needs_its_period(turn, centres):
+    runs, centres, spring = ring(turn, centres)
+    with pytest.raises(ks.InputError, match="once round.*--period 0"):
+        fit(list(runs), centres, spring)
+    assert fit(list(runs), centres, spring, period=0).doubt is None
+    assert "period" not in repr(fit(list(1.1 * runs), 1.1 * centres, spring / 1.1**2))
+
+
+def test_a_spring_per_square_radian_on_degrees_gives_no_overflow():
+    runs, centres, spring = ring(360)
+    found = withheld("does not fit kT", list(runs), centres, spring * (180 / np.pi) ** 2, period=0)
+    with np.errstate(over="raise"):
+        assert np.isnan(found.surface(bins=12).values).all()
 
 
 def test_a_line_as_long_as_a_turn_has_no_period_and_a_short_period_is_refused():

@@ -181,7 +181,7 @@ class Estimates(Sequence[Estimate]):
                     if row.doubt:
                         doubted.setdefault(row.doubt, row.name.removesuffix(f" ({row.unit})"))
                 if len(rows) > _MOST_SHOWN:
-                    lines[f"{prefix}{rows[0].quantity} ..."] = f"{len(rows) - _MOST_SHOWN:,} more"
+                    lines[f"{prefix}{rows[0].quantity.replace('_', ' ')} ..."] = f"{len(rows) - _MOST_SHOWN:,} more"
             for doubt, first in doubted.items():
                 n_more = sum(row.doubt == doubt and row.system == system for row in self) - 1
                 lines[f"{prefix}doubt on {first}" + f" and {n_more} more" * bool(n_more)] = str(doubt)

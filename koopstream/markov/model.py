@@ -328,7 +328,10 @@ class MarkovModel(Model):
         return Estimates(super().estimates, populations, means)
 
     def description(self) -> dict[str, str]:
-        return super().description() | self.estimates.doubt_lines()
+        facts = super().description()
+        del facts["features"]  # which are the labels, in use or not
+        states = f"{len(self.states):,}" + f", and {len(self.left_out):,} left out" * bool(len(self.left_out))
+        return {"states": states} | facts | self.estimates.doubt_lines()
 
     def summary(self) -> dict[str, Any]:
         observables = {"observables": self._means.names} if self._means else {}

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from deeptime.markov.msm import MarkovStateModel
+from twins import quietly
 
 import koopstream as ks
 from koopstream.markov import chains, pcca
@@ -136,3 +137,9 @@ def test_many_sets_are_about_as_crisp_as_by_linear_programmes(monkeypatch):
     twin = pcca.memberships(model.eigenvectors)
     monkeypatch.setattr(pcca, "_MOST_BY_CORNERS", 2)
     np.testing.assert_allclose(pcca.memberships(model.eigenvectors), twin, atol=0.01)
+
+
+def test_a_markov_model_prints_the_states_that_it_has():
+    labels = np.r_[9, np.random.default_rng(0).integers(1, 4, 500)]
+    with quietly():
+        assert ks.msm(ks.count(labels, None, 1)).description()["states"] == "3, and 1 left out"

@@ -145,7 +145,7 @@ def _open_parts(folder: Path, top: mdtraj.Topology) -> None:
     ks.open(folder / "CLONE*/results*/positions.xtc", parts="results*", top=top, features="torsions")
 
 
-def planning_parts(scale: Scale, counts: tuple[int, int] = (10_000, 100_000)) -> Iterator[Row]:
+def planning_parts(scale: Scale, counts: tuple[int, int] = (3000, 30_000)) -> Iterator[Row]:
     """Opening a project of small XTC files, and joining each ten of them into one run"""
     times, run = [], _chain(4, 50)
     for count in scale(counts, (10, 20)):

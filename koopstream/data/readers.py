@@ -57,6 +57,14 @@ class Readers(Sequence[Reader]):
         twin.holders = holders
         return twin
 
+    def holding(self, runs: np.ndarray) -> "Readers":
+        """Return the same runs, of which those that are given and bundled have been read."""
+        holders, places = list(self.holders), self.holder[runs]
+        for place in np.unique(places).tolist():
+            if isinstance(bundle := holders[place], Bundle):
+                holders[place] = bundle.holding(np.unique(self.number[runs[places == place]]))
+        return self.through(holders)
+
     def groups(self, runs: np.ndarray | slice = slice(None)) -> Iterator[tuple[Reader, slice]]:
         """Cut some runs, by default all, into ranges that have one holder each."""
         places = self.holder[runs]

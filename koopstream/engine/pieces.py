@@ -12,6 +12,7 @@ import numpy as np
 
 from ..data.sources import Source
 from ..data.views import Mapped
+from ..io.bundles import Bundle
 from .analysis import Reduction
 from .batch import reads_windows, role_under
 from .options import Run
@@ -32,6 +33,7 @@ _SHORTEST_WIDE_TASK = 2048  # frames; a shorter one spends its time on sending a
 _LONGEST_TASK_BYTES = 1 << 30  # of work; a Dask scheduler takes only a few hundred tasks a second
 _CHEAP_TASKS = 256  # so many cost the scheduler about a second
 _MOST_TASKS_MERGED = 16
+_PARTIALS_OF_ALL_FOLDS = 32 << 20  # bytes that one thread may hold
 _MANY_THREADS = 16  # pieces suit so many where that costs little, since the bits must not depend on the real number
 
 
@@ -202,3 +204,33 @@ def pieces(
     by_fold = np.argsort(stretches.fold, kind="stable")
     for of_fold in np.split(by_fold, np.flatnonzero(np.diff(stretches.fold[by_fold])) + 1):
         yield from left[of_fold].cut(frames, sources["data"].boundary, overlap[of_fold])
+
+
+def size_rounds(sources: Mapping[str, Source], reduction: Reduction, stretches: Piece, run: Run) -> Sizing | None:
+    """Return the size of a round in stored frames, or None if the job goes fold by fold.
+
+    Runs are dealt to the folds in turn, so each chunk of a file of short runs would be read once for every fold.
+    A round reads neighbouring runs once, and sums a piece of each fold from them.
+    """
+    holders, n_folds = sources["data"].readers.holders, len(np.unique(stretches.fold))
+    partials = n_folds * reduction.partial_bytes()
+    are_in_files = all(isinstance(holder, Bundle) and holder.path for holder in holders)
+    if n_folds < 2 or not are_in_files or partials > min(_PARTIALS_OF_ALL_FOLDS, run.memory // 8):
+        return None
+    plain = size_pieces(sources, reduction, stretches.n_frames, run)
+    held = sum(stored.frame_bytes for stored in {next(source.layers()) for source in sources.values()})
+    frames = max(1, min(plain.frames, run.memory // _MANY_THREADS // held))
+    each = frames * held + partials + _buffer_bytes(sources, reduction, math.ceil(frames / n_folds))
+    at_once = max(1, min(plain.at_once, run.budget // each))
+    return Sizing(frames, at_once, 1, at_once * each)
+
+
+def rounds(
+    sources: Mapping[str, Source], stretches: Piece, done: np.ndarray, frames: int, reduction: Reduction
+) -> Iterator[list[Piece]]:
+    """Yield what is left of each round. Its borders do not depend on what is done, so a resumed job meets the same."""
+    lengths = sources["data"].readers.lengths[stretches.trajectory]
+    borders = np.flatnonzero(np.diff(np.cumsum(lengths) // frames)) + 1
+    for rows in np.split(np.arange(len(stretches)), borders):
+        if left := list(pieces(sources, stretches[rows], done[rows], frames, reduction)):
+            yield left

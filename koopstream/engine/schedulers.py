@@ -6,6 +6,7 @@ import threading
 import uuid
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import TYPE_CHECKING
@@ -19,9 +20,9 @@ from ..io.handles import files_kept_open
 from .analysis import Reduction
 from .batch import Batch
 from .options import Run
-from .pieces import ClusterSizing, pieces, size_pieces, size_tasks
+from .pieces import ClusterSizing, pieces, rounds, size_pieces, size_rounds, size_tasks
 from .plan import Piece
-from .shipping import Excerpts, excerpts_for, with_excerpts, without_files
+from .shipping import Excerpts, excerpts_for, holding, with_excerpts, without_files
 from .store.digests import Digesting
 from .store.terms import Terms, added
 
@@ -75,6 +76,8 @@ def run_pieces(
         if returns_frames:  # a partial is then as large as what it covers
             tasks = replace(tasks, task_frames=tasks.frames, merged=1)
         return on_dask(task, left(tasks.task_frames), tasks, run.client)
+    if sizing := size_rounds(sources, reduction, stretches, run):
+        return _in_rounds(task, rounds(sources, stretches, done.copy(), sizing.frames, reduction), sizing.at_once)
     sizing = size_pieces(sources, reduction, stretches.n_frames, run)
     return on_threads(replace(task, readers=sizing.readers), left(sizing.frames), sizing.at_once)
 
@@ -82,6 +85,15 @@ def run_pieces(
 def on_threads(task: Task, left: Iterable[Piece], at_once: int) -> Generator[Done, None, None]:
     hinted = _reading_ahead(left, task.sources["data"])
     return current_team().in_order(lambda piece: (piece, task(piece)), hinted, at_once)
+
+
+def _in_rounds(task: Task, left: Iterable[list[Piece]], at_once: int) -> Generator[Done, None, None]:
+    def summed(of_round: list[Piece]) -> list[Done]:
+        held = replace(task, sources=holding(task.sources, Piece.joined(of_round).trajectory))
+        return [(piece, held(piece)) for piece in of_round]
+
+    with closing(current_team().in_order(summed, left, at_once)) as results:
+        yield from itertools.chain.from_iterable(results)
 
 
 def _reading_ahead(left: Iterable[Piece], data: Source) -> Iterator[Piece]:

@@ -37,6 +37,11 @@ def _restacked(sources: Mapping[str, Source], bottoms: Sequence[Source]) -> dict
     return {role: copies[source] for role, source in sources.items()}
 
 
+def holding(sources: Mapping[str, Source], runs: np.ndarray) -> dict[str, Source]:
+    """Return the sources with some short runs in memory."""
+    return _restacked(sources, [stored.on_readers(stored.readers.holding(runs)) for stored in _bottoms(sources)])
+
+
 def without_files(sources: Mapping[str, Source]) -> dict[str, Source]:
     """Return the sources with no readers but those of arrays in memory."""
     bottoms = []

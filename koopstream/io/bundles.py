@@ -32,6 +32,10 @@ class Bundle(Reader):
         """Return whole runs end to end. Their numbers rise."""
         raise NotImplementedError
 
+    def holding(self, numbers: np.ndarray) -> "Bundle":
+        """Return a twin that has read some runs, whose numbers rise, and gives any of them without reading again."""
+        return self
+
 
 def unbundled(readers: Iterable[Reader]) -> list[Reader]:
     """Return one reader for each run."""

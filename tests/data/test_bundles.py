@@ -1,5 +1,8 @@
 """Short runs that are read together, against the same runs with a reader each."""
 
+import itertools
+from functools import partial
+
 import h5py
 import numpy as np
 import pytest
@@ -14,6 +17,7 @@ from koopstream.data import readers as readers_module
 from koopstream.data.sources import Stored
 from koopstream.data.spans import Spans
 from koopstream.engine.plan import deal
+from koopstream.engine.runner import _Runner
 from koopstream.engine.store.fingerprints import take_ledger
 from koopstream.io.arrays.hdf5_datasets import Hdf5Reader
 from koopstream.io.bundles import Bundle
@@ -115,3 +119,23 @@ def test_one_weight_for_each_run_is_that_weight_for_each_frame(longest):
         by_frame = ks.accumulate(runs, 1, weights=[np.full(len(run), 1.0 + k) for k, run in enumerate(runs)])
     np.testing.assert_allclose(by_run[1].xty, by_frame[1].xty)
     np.testing.assert_array_equal(by_run.record.ledger.inputs.weights, by_frame.record.ledger.inputs.weights)
+
+
+def test_folds_share_one_reading_of_short_runs_and_resume_to_the_same_bits(tmp_path, monkeypatch):
+    runs = np.random.default_rng(0).normal(size=(900, 20, 3))
+    data, rows, read = ks.open(_opened("hdf5", tmp_path, runs), skip=1), [], Hdf5Reader.read
+    job = partial(ks.accumulate, data, 3, folds=7, memory="1MB", weights=np.arange(900.0), checkpoint_every=0)
+    monkeypatch.setattr(
+        Hdf5Reader, "read", lambda own, start, stop: rows.append(stop - start) or read(own, start, stop)
+    )
+    whole = job(threads=3)
+    assert len(rows) > 4 and sum(rows) < 2.1 * len(runs)  # the fingerprints take one reading
+    for fold, terms in enumerate(whole.record.folds):
+        expected = np.einsum("r,rti,rtj->ij", np.arange(900.0)[fold::7], runs[fold::7, 1:-3], runs[fold::7, 4:])
+        np.testing.assert_allclose(terms["pairs/3"].xty, expected, atol=1e-6)
+
+    merges, merge = itertools.count(), _Runner._merge
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(_Runner, "_merge", lambda *arguments: merge(*arguments) if next(merges) < 10 else 1 / 0)
+        job(store=tmp_path / "sums.h5")
+    np.testing.assert_array_equal(job(store=tmp_path / "sums.h5", threads=1)[3].sum_0t, whole[3].sum_0t)

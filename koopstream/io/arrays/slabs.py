@@ -1,5 +1,6 @@
 """The runs of an array whose first axis counts them."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,6 +31,8 @@ class _SlabReader(Reader):
 class Slabs(Bundle):
     """All the trajectories of such an array."""
 
+    _held: tuple[np.ndarray, np.ndarray] | None = None  # the numbers of some runs, and a row for each
+
     def __init__(self, whole: Reader) -> None:
         self.whole, self.name, self.path, self.member = whole, whole.name, whole.path, f"{whole.member}[]"
         self._take_shape(whole.shape[1:], whole.dtype)
@@ -51,6 +54,8 @@ class Slabs(Bundle):
 
     def read_runs(self, numbers: np.ndarray) -> np.ndarray:
         """Runs that lie near each other, as those of one fold do, are read with those between them."""
+        if self._held is not None and np.isin(numbers, self._held[0]).all():
+            return self._held[1][np.searchsorted(self._held[0], numbers)].reshape(-1, self.width)
         gaps, blocks = np.diff(numbers), numbers // (_LARGEST_READ // self.run_bytes)
         is_apart = (gaps > 1) & ((gaps * self.run_bytes > _WORTH_A_CALL) | (np.diff(blocks) > 0))
         parts = []
@@ -58,6 +63,11 @@ class Slabs(Bundle):
             rows = self.whole.read(int(near[0]), int(near[-1]) + 1)
             parts.append(rows if len(rows) == len(near) else rows[near - near[0]])
         return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(-1, self.width)
+
+    def holding(self, numbers: np.ndarray) -> Bundle:
+        twin = copy.copy(self)
+        twin._held = numbers, self.read_runs(numbers).reshape(len(numbers), -1)
+        return twin
 
     def paths(self) -> tuple[str, ...]:
         return self.whole.paths()

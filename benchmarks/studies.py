@@ -47,7 +47,7 @@ def study_again(scale: Scale) -> Iterator[Row]:
 import os, warnings
 import koopstream as ks
 warnings.simplefilter("ignore")
-os.chdir({str(folder)!r})
+runs, out, top = {[str(folder / name) for name in ("run*.xtc", "study", "system.pdb")]}
 sizes, preadv = [], os.preadv
 def counting(descriptor, *arguments):
     size = preadv(descriptor, *arguments)
@@ -57,8 +57,9 @@ os.preadv = counting
 for name, options in {{"first": {{}}, "unchanged": {{}}, "sets": {{"sets": 2}}}}.items():
     sizes.clear()
     started = time.perf_counter()
-    ks.study("run*.xtc", "study", top="system.pdb", **options)
-    report[name] = time.perf_counter() - started, sum(sizes) / os.path.getsize("study/features/0.h5")
+    ks.study(runs, out, top=top, **options)
+    report[name] = time.perf_counter() - started, sum(sizes) / os.path.getsize(out + "/features/0.h5")
+os.preadv = preadv
 """)
     (first, reads), (unchanged, _), (other_sets, reads_again) = (
         report[name] for name in ("first", "unchanged", "sets")

@@ -42,7 +42,7 @@ def compiling_ahead(threads: int) -> Iterator[None]:
     """Whatever the other process has not finished, or fails at, is compiled here when it is needed."""
     helper = None
     if _is_worth_it(threads):
-        command = [sys.executable, "-P", "-c", f"from {__name__} import take_later_steps; take_later_steps()"]
+        command = [sys.executable, "-P", "-m", __name__]
         environment, nowhere = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}, subprocess.DEVNULL
         with suppress(OSError):
             helper = subprocess.Popen(command, env=environment, stdin=nowhere, stdout=nowhere, stderr=nowhere)
@@ -52,3 +52,7 @@ def compiling_ahead(threads: int) -> Iterator[None]:
         if helper is not None:
             helper.kill()
             helper.wait()
+
+
+if __name__ == "__main__":
+    take_later_steps()

@@ -62,9 +62,12 @@ def comparison_accuracy(scale: Scale) -> Iterator[Row]:
             study = ks.study(data, folder, system=["wild", "mutant"], observables=in_second, **choices)
         if (found := study.systems["mutant"]).doubt_of_differences is not None:
             continue
+        # Sets are ordered by their pooled populations, which are nearly equal, so the wild type must tell them apart.
+        first, second = np.argsort(-study.systems["wild"].populations)[:2]
+        sign, both_ways = second - first, ([first, second], [second, first])
         estimates = {
-            "ΔΔG": (found.ddG[1], found.ddG_intervals[1]),
-            "Ratios of rates": (found.rate_ratios[[0, 1], [1, 0]], found.rate_ratio_intervals[[0, 1], [1, 0]]),
+            "ΔΔG": (sign * found.ddG[1], np.sort(sign * found.ddG_intervals[1])),
+            "Ratios of rates": (found.rate_ratios[both_ways], found.rate_ratio_intervals[both_ways]),
             "An observable's mean": (found.observed[0], found.observed_intervals[0]),
         }
         for name, (value, ends) in estimates.items():

@@ -46,7 +46,7 @@ def _study(path: Path) -> dict[str, float]:
         f"""import koopstream as ks
 path = {str(path)!r}
 compression = ks.compress(path, {LAG})
-compression.save(path + ".compression")
+compression.save(path + ".compression", overwrite=True)
 ks.tica(ks.accumulate(compression(path), {LAG}, symmetric=True), dim=3).save(path + ".model")
 report["dim"] = compression.dim"""
     )
